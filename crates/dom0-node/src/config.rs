@@ -1,0 +1,55 @@
+//! node.toml, which `kindred-node join` writes and an operator may edit.
+
+use std::fs::{self, File};
+use std::net::{IpAddr, SocketAddr};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use model::{Bytes, document};
+use protocol::identity::PeerId;
+use serde::{Deserialize, Serialize};
+
+pub(crate) const VERSION: u32 = 1;
+pub(crate) const KEY_FILE: &str = "node.key";
+const FILE: &str = "node.toml";
+const LARGEST_FILE: Bytes = Bytes::mib(1);
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(remote = "Self")]
+pub(crate) struct Config {
+    pub(crate) version: u32,
+    pub(crate) manager: SocketAddr,
+    pub(crate) manager_id: PeerId,
+    pub(crate) listen: SocketAddr,
+    /// The address that other nodes are told, if not the one that leads to the manager.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) advertise: Option<IpAddr>,
+    pub(crate) libvirt: String,
+    #[serde(default)]
+    pub(crate) shared_paths: Vec<PathBuf>,
+}
+
+model::tables!(Config);
+
+impl Config {
+    /// `None` on a host that has not joined.
+    pub(crate) fn load(dir: &Path) -> Result<Option<Self>> {
+        let path = dir.join(FILE);
+        let file = match File::open(&path) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(None),
+            file => file.with_context(|| format!("cannot read {}", path.display()))?,
+        };
+        document::read(file, LARGEST_FILE, VERSION)
+            .map(Some)
+            .with_context(|| path.display().to_string())
+    }
+
+    pub(crate) fn save(&self, dir: &Path) -> Result<()> {
+        let (draft, path) = (dir.join("node.toml.new"), dir.join(FILE));
+        let written =
+            fs::write(&draft, toml::to_string(self)?).and_then(|()| File::open(&draft)?.sync_all());
+        written
+            .and_then(|()| fs::rename(&draft, &path))
+            .with_context(|| format!("cannot write {}", path.display()))
+    }
+}

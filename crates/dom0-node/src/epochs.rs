@@ -1,0 +1,189 @@
+//! The node's part in the open epoch, and in the closed one until the manager has its classes.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+
+use model::sampling::{self, Key, Level};
+use model::sharing::Classes;
+use model::{Direction, VmId};
+use protocol::codec::CodecError;
+use protocol::guest::Report;
+use protocol::identity::PeerId;
+use protocol::network::Network;
+use protocol::peer::{Closing, Epoch, Heard};
+
+use crate::index::{MOST_SAMPLES_PER_VM, SharingIndex};
+use crate::lock;
+use crate::outbox::Outbox;
+
+/// Entries in the reader lists of all nodes' classes together. Past it, classes are thinned.
+const MOST_READERS: usize = 2_000_000;
+const OUT_OF_STEP: &str = "this node is not in that epoch";
+
+struct Range {
+    epoch: Epoch,
+    index: Arc<Mutex<SharingIndex>>,
+}
+
+struct Collection {
+    outbox: Outbox,
+    heard: HashMap<VmId, Heard>,
+}
+
+#[derive(Default)]
+struct State {
+    open: Option<(Range, Collection)>,
+    closed: Option<Range>,
+}
+
+impl State {
+    fn ranges(&self) -> impl Iterator<Item = &Range> {
+        self.open.iter().map(|(range, _)| range).chain(&self.closed)
+    }
+}
+
+pub(crate) struct Epochs {
+    me: PeerId,
+    state: Mutex<State>,
+}
+
+impl Epochs {
+    pub(crate) fn new(me: PeerId) -> Self {
+        Self { me, state: Mutex::default() }
+    }
+
+    pub(crate) fn is_member(&self, peer: &PeerId) -> bool {
+        lock(&self.state).ranges().any(|range| range.epoch.members.contains(peer))
+    }
+
+    /// `None` if this node was not in the epoch before.
+    pub(crate) async fn advance(&self, network: &Network, epoch: Epoch) -> Option<Closing> {
+        let index = Arc::<Mutex<SharingIndex>>::default();
+        let collection = Collection {
+            outbox: Outbox::open(network, self.me, &epoch, index.clone()),
+            heard: HashMap::new(),
+        };
+        let (before, same_members) = {
+            let mut state = lock(&self.state);
+            let same_members = state.ranges().count() > 0
+                && state.ranges().all(|range| range.epoch.members == epoch.members);
+            let previous = epoch.number.checked_sub(1);
+            let before = state.open.replace((Range { epoch, index }, collection));
+            let (range, collection) =
+                before.filter(|(range, _)| Some(range.epoch.number) == previous).unzip();
+            state.closed = range;
+            (collection, same_members)
+        };
+        if !same_members {
+            network.review_peers();
+        }
+        let Collection { outbox, heard } = before?;
+        Some(Closing { heard: heard.into_iter().collect(), unreached: outbox.close().await })
+    }
+
+    /// Takes one frame from the channel of `vm`.
+    pub(crate) fn hear(&self, vm: VmId, frame: Result<Report, CodecError>) {
+        if let Some((_, Collection { outbox, heard })) = &mut lock(&self.state).open {
+            outbox.post(vm, account(heard.entry(vm).or_default(), frame));
+        }
+    }
+
+    pub(crate) fn receive(
+        &self,
+        sender: &PeerId,
+        epoch: u64,
+        batch: &[(VmId, Vec<Key>)],
+    ) -> Result<(), &'static str> {
+        let is_meant =
+            |range: &&Range| range.epoch.number == epoch && range.epoch.members.contains(sender);
+        let index = lock(&self.state).ranges().find(is_meant).ok_or(OUT_OF_STEP)?.index.clone();
+        let mut index = lock(&index);
+        batch.iter().for_each(|(vm, keys)| index.insert(*vm, keys));
+        Ok(())
+    }
+
+    /// Answers once, and frees the range's memory.
+    pub(crate) fn classes(
+        &self,
+        epoch: u64,
+        rate: Level,
+        vms: &[VmId],
+    ) -> Result<Classes, &'static str> {
+        let range = lock(&self.state)
+            .closed
+            .take_if(|range| range.epoch.number == epoch)
+            .ok_or(OUT_OF_STEP)?;
+        let members = &range.epoch.members;
+        let place = members.iter().position(|member| *member == self.me).ok_or(OUT_OF_STEP)?;
+        let classes = lock(&range.index).classes(vms, rate);
+        Ok(classes.thinned(MOST_READERS / members.len(), epoch << 32 | place as u64))
+    }
+}
+
+/// Notes the frame, and returns the keys that count toward sharing.
+fn account(heard: &mut Heard, frame: Result<Report, CodecError>) -> Vec<Key> {
+    match frame {
+        Ok(report) if report.sampling_version == sampling::VERSION => {
+            let reads = report.samples.iter().filter(|sample| sample.direction == Direction::Read);
+            let keys: Vec<Key> =
+                reads.map(|sample| Key::new(sample.fingerprint, sample.level)).collect();
+            heard.rate = heard.rate.max(Some(report.rate));
+            heard.method = heard.method.max(report.method);
+            heard.dropped = heard.dropped.saturating_add(report.dropped);
+            heard.reads += keys.len() as u64;
+            if heard.reads <= MOST_SAMPLES_PER_VM as u64 {
+                return keys;
+            }
+            heard.fault =
+                Some(format!("it sent more than the limit of {MOST_SAMPLES_PER_VM} samples"));
+        }
+        Ok(_) | Err(CodecError::Version { .. }) => {
+            heard.fault =
+                Some("its agent is from a release that this node does not understand".to_owned());
+        }
+        Err(_) => heard.damaged_frames += 1,
+    }
+    Vec::new()
+}
+
+#[cfg(test)]
+mod tests {
+    use model::Fingerprint;
+    use model::sampling::{Method, Sample};
+
+    use super::*;
+
+    fn report(rate: u32) -> Report {
+        let sample = |direction| Sample {
+            fingerprint: Fingerprint([1; 20]),
+            direction,
+            level: Level::THINNEST,
+        };
+        let samples = vec![sample(Direction::Read), sample(Direction::Write)];
+        Report {
+            sampling_version: 1,
+            method: Method::Content,
+            rate: Level::EVERY_BLOCK.thinner(rate),
+            dropped: u64::MAX,
+            samples,
+        }
+    }
+
+    #[test]
+    fn only_reads_count_and_the_thinnest_rate_is_kept() {
+        let mut heard = Heard::default();
+        assert_eq!([7, 6].map(|rate| account(&mut heard, Ok(report(rate))).len()), [1, 1]);
+        assert_eq!((heard.rate.unwrap().one_in(), heard.reads, heard.fault), (128, 2, None));
+    }
+
+    #[test]
+    fn a_flood_and_another_sampling_function_are_left_out() {
+        let mut flooded = Heard { reads: MOST_SAMPLES_PER_VM as u64, ..Heard::default() };
+        assert!(account(&mut flooded, Ok(report(6))).is_empty() && flooded.fault.is_some());
+        let mut newer = Heard::default();
+        assert!(
+            account(&mut newer, Ok(Report { sampling_version: 2, ..report(6) })).is_empty()
+                && newer.fault.is_some()
+        );
+    }
+}

@@ -1,0 +1,95 @@
+//! `kindred-node join`: trades a token for a place in the cluster.
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow};
+use model::HostName;
+use protocol::identity::Identity;
+use protocol::network::{Network, RequestError, Settings};
+use protocol::peer::Request;
+use protocol::token::Token;
+use vmm_bridge::Hypervisor;
+
+use crate::config::{self, Config};
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    /// What `kindred token` printed on the manager
+    token: String,
+    /// This host's name in the cluster [default: its host name]
+    #[arg(long)]
+    name: Option<HostName>,
+    /// Where other nodes reach this one [default: 0.0.0.0:7421]
+    #[arg(long, value_name = "IP:PORT")]
+    listen: Option<SocketAddr>,
+    /// This host's libvirt [default: qemu:///system]
+    #[arg(long, value_name = "URI")]
+    libvirt: Option<String>,
+}
+
+pub(crate) async fn run(dir: &Path, options: Options) -> Result<()> {
+    let Token { manager, address, identity: one_time } = options.token.parse()?;
+    let any_address = if address.is_ipv4() { "0.0.0.0:7421" } else { "[::]:7421" };
+    // A host that joins again keeps its settings.
+    let earlier = Config::load(dir)?.unwrap_or(Config {
+        version: config::VERSION,
+        manager: address,
+        manager_id: manager,
+        listen: any_address.parse()?,
+        advertise: None,
+        libvirt: "qemu:///system".to_owned(),
+        shared_paths: Vec::new(),
+    });
+    let config = Config {
+        manager: address,
+        manager_id: manager,
+        listen: options.listen.unwrap_or(earlier.listen),
+        libvirt: options.libvirt.unwrap_or(earlier.libvirt),
+        ..earlier
+    };
+
+    // Whatever can fail here fails before the token is used up.
+    let hypervisor = Hypervisor::new(config.libvirt.clone(), Vec::new());
+    let host_name = tokio::task::spawn_blocking(move || hypervisor.host_name()).await??;
+    let host = options.name.map_or_else(|| host_name.parse(), Ok)?;
+    let key = dir.join(config::KEY_FILE);
+    let node = Identity::load_or_create(&key)
+        .with_context(|| format!("cannot make the key {}", key.display()))?
+        .id();
+
+    let admission = Arc::new(move |peer: &_| *peer == manager);
+    let (network, _) = Network::start(Settings {
+        identity: one_time,
+        listen: None,
+        bootstrap: Some((manager, address)),
+        admission,
+    })?;
+    network
+        .ask(manager, Request::Join { host: host.clone(), node })
+        .await
+        .map_err(|error| advice(&error, address))?;
+    config.save(dir)?;
+    println!("{host} has joined the cluster. Start its node with `kindred-node serve`.");
+    Ok(())
+}
+
+fn advice(error: &RequestError, address: SocketAddr) -> anyhow::Error {
+    match error {
+        RequestError::Closed => anyhow!(
+            "the manager at {address} does not accept this token: it was used before, or has expired. \
+             Make a new one there with `kindred token`"
+        ),
+        RequestError::Impostor => {
+            anyhow!(
+                "this token is not from the manager that runs at {address}. Make a new one there with `kindred token`"
+            )
+        }
+        RequestError::Refused(reason) => anyhow!("the manager refused: {reason}"),
+        _ => anyhow!(
+            "cannot reach the manager at {address}: {error}. Check that `kindred serve` runs there and that the port \
+             is open; `kindred token --address` names another address"
+        ),
+    }
+}

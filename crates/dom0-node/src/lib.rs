@@ -1,0 +1,21 @@
+//! The daemon on each host: it reads its guests' channels, owns a range of the DHT, and carries out orders.
+
+pub mod index;
+
+mod channels;
+mod cli;
+mod config;
+mod epochs;
+mod join;
+mod orders;
+mod outbox;
+mod service;
+
+#[doc(hidden)]
+pub use cli::main;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

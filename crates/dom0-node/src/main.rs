@@ -1,0 +1,3 @@
+fn main() -> std::process::ExitCode {
+    dom0_node::main()
+}

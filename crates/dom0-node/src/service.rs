@@ -1,0 +1,132 @@
+//! `kindred-node serve`: starts the parts, and answers the manager and the other nodes.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use protocol::identity::{Identity, PeerId};
+use protocol::network::{Incoming, Network, RequestError, Settings, local_address_toward};
+use protocol::peer::{Request, Response};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::task::spawn_blocking;
+use vmm_bridge::Hypervisor;
+
+use crate::channels;
+use crate::config::{Config, KEY_FILE};
+use crate::epochs::Epochs;
+use crate::orders::Orders;
+
+const HELLO_INTERVAL: Duration = Duration::from_secs(2);
+
+struct Node {
+    manager: PeerId,
+    network: Network,
+    hypervisor: Arc<Hypervisor>,
+    epochs: Arc<Epochs>,
+    orders: Orders,
+}
+
+pub(crate) async fn run(dir: &Path) -> Result<()> {
+    let config = Config::load(dir)?.with_context(|| {
+        format!(
+            "{} holds no node; run `kindred-node join TOKEN` with a token from `kindred token`",
+            dir.display()
+        )
+    })?;
+    let key = dir.join(KEY_FILE);
+    let identity =
+        Identity::load(&key).with_context(|| format!("cannot read the key {}", key.display()))?;
+    let advertised =
+        match config.advertise.or(Some(config.listen.ip()).filter(|ip| !ip.is_unspecified())) {
+            Some(address) => address,
+            None => local_address_toward(config.manager)
+                .with_context(|| format!("no route leads to the manager at {}", config.manager))?,
+        };
+    let (manager, epochs) = (config.manager_id, Arc::new(Epochs::new(identity.id())));
+    let members = epochs.clone();
+    let (network, mut incoming) = Network::start(Settings {
+        identity,
+        listen: Some((config.listen, advertised)),
+        bootstrap: Some((manager, config.manager)),
+        admission: Arc::new(move |peer| *peer == manager || members.is_member(peer)),
+    })
+    .with_context(|| format!("cannot listen on {}", config.listen))?;
+
+    let hypervisor = Arc::new(Hypervisor::new(config.libvirt, config.shared_paths));
+    tokio::spawn(channels::follow(hypervisor.clone(), epochs.clone()));
+    tokio::spawn(greet(network.clone(), manager));
+    let node = Arc::new(Node {
+        manager,
+        network,
+        orders: Orders::new(hypervisor.clone()),
+        hypervisor,
+        epochs,
+    });
+    let mut terminate = signal(SignalKind::terminate())?;
+    loop {
+        tokio::select! {
+            Some(Incoming { peer, request, reply }) = incoming.recv() => {
+                let answer = node.clone().answer(peer, request);
+                tokio::spawn(async move { reply.send(answer.await.unwrap_or_else(|error| Response::Refused(error.to_string()))) });
+            }
+            _ = terminate.recv() => return Ok(()),
+            _ = tokio::signal::ctrl_c() => return Ok(()),
+        }
+    }
+}
+
+/// Keeps a connection to the manager, which never dials.
+async fn greet(network: Network, manager: PeerId) {
+    let mut last = None;
+    loop {
+        let outcome = network.ask(manager, Request::Hello).await.map(drop);
+        match &outcome {
+            _ if last.as_ref() == Some(&outcome) => {}
+            Ok(()) => tracing::info!("connected to the manager"),
+            Err(RequestError::Closed | RequestError::Impostor) => {
+                tracing::warn!(
+                    "the manager hung up; if this lasts, it does not know this node: join again with a new token"
+                );
+            }
+            Err(error) => tracing::warn!("cannot reach the manager: {error}; trying again"),
+        }
+        last = Some(outcome);
+        tokio::time::sleep(HELLO_INTERVAL).await;
+    }
+}
+
+impl Node {
+    async fn answer(self: Arc<Self>, peer: PeerId, request: Request) -> Result<Response> {
+        let is_order = !matches!(request, Request::Samples { .. });
+        anyhow::ensure!(!is_order || peer == self.manager, "only the manager gives orders");
+        match request {
+            Request::Advance(epoch) => {
+                Ok(Response::Closed(self.epochs.advance(&self.network, epoch).await))
+            }
+            request => spawn_blocking(move || self.answer_blocking(peer, request)).await?,
+        }
+    }
+
+    fn answer_blocking(&self, peer: PeerId, request: Request) -> Result<Response> {
+        Ok(match request {
+            Request::Samples { epoch, batch } => {
+                self.epochs.receive(&peer, epoch, &batch).map_err(anyhow::Error::msg)?;
+                Response::Done
+            }
+            Request::Classes { epoch, rate, vms } => Response::Classes(
+                self.epochs.classes(epoch, rate, &vms).map_err(anyhow::Error::msg)?,
+            ),
+            Request::Inventory => Response::Inventory(self.hypervisor.inventory()?),
+            Request::Migrate(order) => {
+                self.orders.start(&order);
+                Response::Migration(self.orders.state(order.id))
+            }
+            Request::Watch(order) => Response::Migration(self.orders.state(order)),
+            Request::Enroll(vm) => Response::Enrolled(self.hypervisor.enroll(vm)?),
+            Request::Advance(_) | Request::Join { .. } | Request::Hello => {
+                anyhow::bail!("this is a node, not the manager")
+            }
+        })
+    }
+}

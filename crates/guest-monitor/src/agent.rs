@@ -1,0 +1,120 @@
+//! The agent's loop: take blocks from the probe, tally their hashes, report at each interval.
+
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use model::sampling::{Level, Method};
+use model::{Block, Direction};
+use rustix::time::{ClockId, clock_gettime};
+
+use crate::channel::Channel;
+use crate::governor::Governor;
+use crate::probe::Probe;
+use crate::tally::Tally;
+
+const BUFFER_BYTES: u32 = 2 << 20;
+const IDLE_WAIT: Duration = Duration::from_secs(1);
+const SENDING_WAIT: Duration = Duration::from_millis(100);
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    /// Sample one block in N, a power of two
+    #[arg(long, value_name = "N", default_value = "64", value_parser = parse_rate)]
+    one_in: Level,
+    /// Choose blocks by "content", or "uniform" for every Nth, which understates sharing
+    #[arg(long, value_name = "METHOD", default_value_t = Method::Content)]
+    sampling: Method,
+    /// Sample more thinly when hashing would take more than this share of one CPU
+    #[arg(long, value_name = "PERCENT", default_value = "1", value_parser = parse_percent)]
+    cpu_percent: f64,
+    /// Seconds between reports
+    #[arg(long, value_name = "SECONDS", default_value_t = 10, value_parser = clap::value_parser!(u64).range(1..=3600))]
+    interval: u64,
+    /// Report to this device instead of the channel named org.kindred.agent.0
+    #[arg(long, value_name = "PATH")]
+    channel: Option<PathBuf>,
+}
+
+fn parse_rate(text: &str) -> Result<Level> {
+    Ok(Level::from_one_in(text.parse()?)?)
+}
+
+fn parse_percent(text: &str) -> Result<f64> {
+    let percent = text.parse()?;
+    anyhow::ensure!((0.001..=100.0).contains(&percent), "choose from 0.001 to 100");
+    Ok(percent)
+}
+
+pub(crate) fn run(options: &Options, stop: &AtomicBool) -> Result<()> {
+    let mut probe = Probe::sampler(options.sampling, BUFFER_BYTES)?;
+    let mut channel = Channel::new(options.channel.clone());
+    if let Err(error) = channel.open() {
+        eprintln!("waiting for the channel: {error}");
+        while channel.open().is_err() && !stop.load(Ordering::Relaxed) {
+            std::thread::sleep(IDLE_WAIT);
+        }
+    }
+    let mut rate = options.one_in;
+    probe.set_rate(rate)?;
+    probe.attach()?;
+    eprintln!(
+        "sampling {rate} blocks ({}), reporting every {} s",
+        options.sampling, options.interval
+    );
+
+    let mut governor = Governor::new(rate, options.cpu_percent / 100.0);
+    let mut tally = Tally::new(options.sampling, rate);
+    let interval = Duration::from_secs(options.interval);
+    let (mut accounted, mut due) = (Instant::now(), Instant::now() + interval);
+    let (mut discarded, mut losses_reported) = (0, 0);
+    while !stop.load(Ordering::Relaxed) {
+        let longest_wait = if channel.is_idle() { IDLE_WAIT } else { SENDING_WAIT };
+        probe.wait(due.saturating_duration_since(Instant::now()).min(longest_wait));
+        let used = take_samples(&mut probe, &mut tally, rate)?;
+        let now = Instant::now();
+        let affordable = governor.account(now - std::mem::replace(&mut accounted, now), used);
+        tally.thin_to(affordable);
+        if now >= due {
+            due = now + interval;
+            let finished = std::mem::replace(&mut tally, Tally::new(options.sampling, affordable));
+            if channel.is_idle() {
+                let losses = probe.dropped()? + discarded;
+                channel.queue(
+                    finished.into_reports(losses - std::mem::replace(&mut losses_reported, losses)),
+                )?;
+            } else {
+                // Nobody reads. Kept, these would be counted in an epoch that they are no part of.
+                discarded += finished.len() as u64;
+            }
+        }
+        if tally.rate() != rate {
+            rate = tally.rate();
+            probe.set_rate(rate)?;
+        }
+        channel.flush();
+    }
+    Ok(())
+}
+
+/// Returns the CPU time that the samples took.
+fn take_samples(probe: &mut Probe, tally: &mut Tally, rate: Level) -> Result<Duration> {
+    let cpu_time =
+        || Duration::try_from(clock_gettime(ClockId::ProcessCPUTime)).unwrap_or_default();
+    let (before, mut any) = (cpu_time(), false);
+    probe.drain(|event| {
+        // The layout of `struct event` in sample.c.
+        let Some((header, block)): Option<(&[u8], &Block)> = event.split_last_chunk() else {
+            return Ok(());
+        };
+        tally.add(
+            block,
+            if header.first() == Some(&0) { Direction::Read } else { Direction::Write },
+            rate,
+        );
+        any = true;
+        Ok(())
+    })?;
+    Ok(if any { cpu_time().saturating_sub(before) } else { Duration::ZERO })
+}

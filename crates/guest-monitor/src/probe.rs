@@ -1,0 +1,117 @@
+//! Loads a probe into the kernel and reads what it copies out.
+
+use std::os::fd::{AsFd, AsRawFd};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use aya::maps::{Array, Map, MapData, PerCpuArray, RingBuf};
+use aya::programs::RawTracePoint;
+use aya::{Ebpf, EbpfLoader, include_bytes_aligned};
+use model::sampling::{Level, Method};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use crate::kernel;
+
+/// Constants of the probes, and the kernel symbols whose addresses they hold. Only the recorder has the last.
+const SYMBOLS: [(&str, &str); 3] = [
+    ("page_offset_base_at", "page_offset_base"),
+    ("vmemmap_base_at", "vmemmap_base"),
+    ("direct_end_io_at", "iomap_dio_bio_end_io"),
+];
+const REFUSED: &str = "the kernel refused the probe. It needs Linux 5.15 or newer (5.16 to record), \
+                       not locked down in confidentiality mode";
+
+/// The kernel unloads the probe when this is dropped or the process ends.
+pub(crate) struct Probe {
+    ebpf: Ebpf,
+    events: RingBuf<MapData>,
+    dropped: PerCpuArray<MapData, u64>,
+    /// How many events the buffer can hold, at most.
+    capacity: usize,
+}
+
+impl Probe {
+    pub(crate) fn sampler(method: Method, buffer_bytes: u32) -> Result<Self> {
+        let object = include_bytes_aligned!(concat!(env!("OUT_DIR"), "/sample.o"));
+        Self::load(object, &SYMBOLS[..2], buffer_bytes, method)
+    }
+
+    pub(crate) fn recorder(buffer_bytes: u32) -> Result<Self> {
+        let object = include_bytes_aligned!(concat!(env!("OUT_DIR"), "/record.o"));
+        Self::load(object, &SYMBOLS, buffer_bytes, Method::Content)
+    }
+
+    fn load(
+        object: &[u8],
+        symbols: &[(&str, &str)],
+        buffer_bytes: u32,
+        method: Method,
+    ) -> Result<Self> {
+        kernel::check()?;
+        let addresses =
+            kernel::addresses(&symbols.iter().map(|(_, symbol)| *symbol).collect::<Vec<_>>())?;
+        let (wake_at_bytes, uniform) =
+            (u64::from(buffer_bytes / 8), u32::from(method == Method::Uniform));
+        let mut loader = EbpfLoader::new();
+        loader.map_max_entries("events", buffer_bytes);
+        loader
+            .override_global("wake_at_bytes", &wake_at_bytes, true)
+            .override_global("uniform", &uniform, false);
+        for ((constant, _), address) in symbols.iter().zip(&addresses) {
+            loader.override_global(constant, address, true);
+        }
+        let mut ebpf = loader.load(object).context(REFUSED)?;
+        for (_, program) in ebpf.programs_mut() {
+            <&mut RawTracePoint>::try_from(program)?.load().context(REFUSED)?;
+        }
+        let mut take = |name: &str| -> Result<Map> {
+            ebpf.take_map(name).with_context(|| format!("the probe has no map {name}"))
+        };
+        let (events, dropped) = (take("events")?.try_into()?, take("dropped")?.try_into()?);
+        Ok(Self { ebpf, events, dropped, capacity: buffer_bytes as usize / model::BLOCK_SIZE })
+    }
+
+    /// Each program is named after its tracepoint.
+    pub(crate) fn attach(&mut self) -> Result<()> {
+        for (tracepoint, program) in self.ebpf.programs_mut() {
+            <&mut RawTracePoint>::try_from(program)?.attach(tracepoint).context(REFUSED)?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn set_rate(&mut self, rate: Level) -> Result<()> {
+        let map = self.ebpf.map_mut("rate").context("the probe has no rate")?;
+        Ok(Array::try_from(map)?.set(0, u32::from(rate.get()), 0)?)
+    }
+
+    /// Returns early when the buffer starts to fill or a signal comes.
+    pub(crate) fn wait(&self, timeout: Duration) {
+        let timeout =
+            Timespec { tv_sec: timeout.as_secs() as i64, tv_nsec: timeout.subsec_nanos().into() };
+        poll(&mut [PollFd::new(&self.events, PollFlags::IN)], Some(&timeout)).ok();
+    }
+
+    /// Takes at most one bufferful, so that a busy disk cannot keep the caller here.
+    pub(crate) fn drain(&mut self, mut take: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        for _ in 0..self.capacity {
+            let Some(event) = self.events.next() else { break };
+            take(&event)?;
+        }
+        Ok(())
+    }
+
+    /// Since the start: blocks that found the buffer full, and requests that were not walked to their end.
+    pub(crate) fn dropped(&self) -> Result<u64> {
+        let counted: u64 = self.dropped.get(&0, 0)?.iter().sum();
+        let programs = self.ebpf.programs().filter_map(|(_, program)| program.fd().ok());
+        Ok(counted + programs.filter_map(skipped_runs).sum::<u64>())
+    }
+}
+
+/// The kernel skips a program that would interrupt itself, and counts that here.
+fn skipped_runs(program: impl AsFd) -> Option<u64> {
+    let info =
+        std::fs::read_to_string(format!("/proc/self/fdinfo/{}", program.as_fd().as_raw_fd()))
+            .ok()?;
+    info.lines().find_map(|line| line.strip_prefix("recursion_misses:"))?.trim().parse().ok()
+}

@@ -1,0 +1,94 @@
+//! The distinct samples of one interval, in bounded memory.
+
+use std::collections::HashSet;
+
+use model::sampling::{self, Level, Method, Sample};
+use model::{Block, Direction, Fingerprint};
+use protocol::guest::{Report, SAMPLES_PER_REPORT};
+
+/// The most that a hash table of 65,536 slots takes without growing.
+const MOST_SAMPLES: usize = 57_344;
+
+pub(crate) struct Tally {
+    method: Method,
+    rate: Level,
+    samples: HashSet<Sample>,
+}
+
+impl Tally {
+    pub(crate) fn new(method: Method, rate: Level) -> Self {
+        Self { method, rate, samples: HashSet::new() }
+    }
+
+    pub(crate) fn rate(&self) -> Level {
+        self.rate
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.samples.len()
+    }
+
+    /// `chosen_at` is the rate at which the probe picked the block.
+    pub(crate) fn add(&mut self, block: &Block, direction: Direction, chosen_at: Level) {
+        let Some(content_level) = sampling::level_of(block) else { return };
+        let fingerprint = Fingerprint::of(block);
+        let level = match self.method {
+            Method::Content => content_level,
+            Method::Uniform => sampling::uniform_level(fingerprint, chosen_at),
+        };
+        // Thinning a full set keeps it a fair sample, which dropping the latecomers would not.
+        while self.samples.len() >= MOST_SAMPLES && self.rate < Level::THINNEST {
+            self.thin_to(self.rate.thinner(1));
+        }
+        if level >= self.rate && self.samples.len() < MOST_SAMPLES {
+            self.samples.insert(Sample { fingerprint, direction, level });
+        }
+    }
+
+    /// An interval counts at the thinnest rate that held during it.
+    pub(crate) fn thin_to(&mut self, rate: Level) {
+        if rate > self.rate {
+            self.rate = rate;
+            self.samples.retain(|sample| sample.level >= rate);
+        }
+    }
+
+    /// At least one report, so that the host hears from an idle guest too.
+    pub(crate) fn into_reports(self, mut dropped: u64) -> impl Iterator<Item = Report> {
+        let reports = self.samples.len().div_ceil(SAMPLES_PER_REPORT).max(1);
+        let mut samples = self.samples.into_iter();
+        (0..reports).map(move |_| Report {
+            sampling_version: sampling::VERSION,
+            method: self.method,
+            rate: self.rate,
+            dropped: std::mem::take(&mut dropped),
+            samples: samples.by_ref().take(SAMPLES_PER_REPORT).collect(),
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn block(number: u32) -> Block {
+        let mut block = [0; model::BLOCK_SIZE];
+        block[..4].copy_from_slice(&number.to_le_bytes());
+        block
+    }
+
+    #[test]
+    fn too_many_blocks_thin_the_sample_and_keep_it_whole() {
+        let mut tally = Tally::new(Method::Content, Level::EVERY_BLOCK);
+        for number in (0..130_000).chain(0..1000) {
+            tally.add(&block(number), Direction::Read, Level::EVERY_BLOCK);
+        }
+        let reports: Vec<Report> = tally.into_reports(7).collect();
+        let rate = reports[0].rate;
+        let expected =
+            (0..130_000).filter(|&number| sampling::level_of(&block(number)) >= Some(rate)).count();
+        assert_eq!(rate.one_in(), 4);
+        assert_eq!(reports.iter().map(|report| report.samples.len()).sum::<usize>(), expected);
+        assert_eq!(reports.iter().map(|report| report.dropped).sum::<u64>(), 7);
+    }
+}

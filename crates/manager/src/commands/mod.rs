@@ -1,0 +1,84 @@
+//! One module for each command, with its options and its `run`.
+
+mod approve;
+mod enroll;
+mod history;
+mod init;
+mod inspect;
+mod plan;
+mod reject;
+mod serve;
+mod sharing;
+mod snapshot;
+mod status;
+mod token;
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
+
+use anyhow::{Context, Result};
+
+use crate::BadInput;
+use crate::home::Home;
+use crate::terminal::Output;
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Create a cluster on this machine
+    Init(init::Options),
+    /// Make a token with which one host can join
+    Token(token::Options),
+    /// Run the manager
+    Serve,
+    /// Show the hosts and their VMs
+    Status,
+    /// Show which VMs read the same data
+    Sharing(sharing::Options),
+    /// Show the plan that waits for approval, or plan a saved snapshot
+    Plan(plan::Options),
+    /// Carry out a plan
+    Approve(approve::Options),
+    /// Turn a plan down
+    Reject(reject::Options),
+    /// Show past plans and what came of them
+    History(history::Options),
+    /// Save all that the planner knows of the cluster
+    Snapshot(snapshot::Options),
+    /// Give a VM the channel through which its agent reports
+    Enroll(enroll::Options),
+    /// Show a libvirt domain as the planner sees it
+    Inspect(inspect::Options),
+}
+
+impl Command {
+    pub(crate) fn run(self, home: &Home, output: Output) -> Result<()> {
+        match self {
+            Self::Init(options) => init::run(options, home, output),
+            Self::Token(options) => token::run(options, home, output),
+            Self::Serve => serve::run(home),
+            Self::Status => status::run(home, output),
+            Self::Sharing(options) => sharing::run(options, home, output),
+            Self::Plan(options) => plan::run(options, home, output),
+            Self::Approve(options) => approve::run(options, home, output),
+            Self::Reject(options) => reject::run(options, home, output),
+            Self::History(options) => history::run(options, home, output),
+            Self::Snapshot(options) => snapshot::run(options, home),
+            Self::Enroll(options) => enroll::run(options, home, output),
+            Self::Inspect(options) => inspect::run(options, output),
+        }
+    }
+}
+
+/// Reads a file that the operator named, or standard input for `-`.
+fn read_input<T, E>(path: &Path, read: impl FnOnce(Box<dyn Read>) -> Result<T, E>) -> Result<T>
+where
+    E: std::error::Error + Send + Sync + 'static,
+{
+    if path == Path::new("-") {
+        return read(Box::new(io::stdin())).context("standard input");
+    }
+    let file = File::open(path)
+        .map_err(|error| BadInput(format!("cannot read {}: {error}", path.display())))?;
+    read(Box::new(file)).with_context(|| path.display().to_string())
+}

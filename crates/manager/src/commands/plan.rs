@@ -1,0 +1,86 @@
+//! `kindred plan`.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use jiff::Timestamp;
+use model::text::count;
+use model::{Move, Plan, Snapshot};
+
+use super::read_input;
+use crate::control::{Call, call};
+use crate::home::Home;
+use crate::terminal::{Output, Page, between};
+use crate::views::{PlanState, Proposal};
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    /// Plan this JSON or TOML snapshot, with no manager; - reads standard input
+    #[arg(long, value_name = "FILE")]
+    snapshot: Option<PathBuf>,
+    /// First wait for the next epoch to end
+    #[arg(long, conflicts_with = "snapshot")]
+    wait: bool,
+}
+
+pub(super) fn run(options: Options, home: &Home, output: Output) -> Result<()> {
+    if let Some(path) = options.snapshot {
+        let plan = planner::plan(&read_input(&path, Snapshot::read)?)
+            .context("the checker refused the plan, which is a fault in Kindred")?;
+        return output.show(&plan, |page| describe(page, "Plan", &plan));
+    }
+    if options.wait {
+        eprintln!("Waiting for the epoch to end.");
+        call::<()>(home, Call::AwaitEpoch)?;
+    }
+    let proposal: Proposal = call(home, Call::Proposal)?;
+    output.show(&proposal, |page| match &proposal {
+        Proposal::Settled { epoch, plan, .. } => describe(page, &format!("Epoch {epoch}"), plan),
+        Proposal::Offered(record) => {
+            let (id, time_left) = (record.id, between(Timestamp::now(), record.expires_at));
+            describe(page, &format!("Plan {id}"), &record.plan);
+            page.paragraph([match record.state {
+                PlanState::Running => {
+                    format!("It is running: `kindred history {id}` shows how far it is.")
+                }
+                _ => format!(
+                    "Nothing moves until `kindred approve {id}`. The plan expires in {time_left}."
+                ),
+            }]);
+        }
+    })
+}
+
+/// "web3: h2 → h1".
+pub(super) fn route(step: &Move) -> String {
+    format!(
+        "{}: {} → {}",
+        step.vm,
+        step.from.as_ref().map_or("(new)".to_owned(), ToString::to_string),
+        step.to
+    )
+}
+
+fn describe(page: &mut Page, title: &str, plan: &Plan) {
+    let moves = count(plan.moves.len(), "move");
+    page.line(match (plan.moves.is_empty(), plan.saved_bytes_per_epoch) {
+        (true, _) => format!("{title}: no moves."),
+        (false, saved) if saved.is_zero() => {
+            format!("{title}: {moves}. Copies {} once.", plan.moved_bytes)
+        }
+        (false, saved) => format!(
+            "{title}: {moves}. Saves {saved} of storage reads per epoch, copies {} once.",
+            plan.moved_bytes
+        ),
+    });
+    page.paragraph(
+        plan.moves
+            .iter()
+            .zip(1..)
+            .map(|(step, number)| format!("{number:>3}. {}, {}", route(step), step.reason)),
+    );
+    page.paragraph(
+        plan.unmet.iter().map(|unmet| format!("Unmet: {} {}.", unmet.subject, unmet.reason)),
+    );
+    page.paragraph(&plan.notes);
+}

@@ -1,0 +1,94 @@
+//! `kindred status`.
+
+use anyhow::Result;
+use jiff::Timestamp;
+use model::inventory::Activity;
+use model::text::count;
+
+use crate::control::{Call, call};
+use crate::home::Home;
+use crate::terminal::{Output, Page, between};
+use crate::views::{HostStatus, PlanState, Reading, Status, VmStatus};
+
+pub(super) fn run(home: &Home, output: Output) -> Result<()> {
+    let status: Status = call(home, Call::Status)?;
+    output.show(&status, |page| describe(page, &status))
+}
+
+fn describe(page: &mut Page, status: &Status) {
+    let mode =
+        if status.automatic { "Plans run without approval" } else { "Plans wait for approval" };
+    let epoch = match status.epoch.zip(status.epoch_ended_at) {
+        Some((epoch, ended_at)) => {
+            format!("Epoch {epoch} ended {} ago", between(ended_at, Timestamp::now()))
+        }
+        None => "No epoch has ended yet".to_owned(),
+    };
+    page.line(format!("{epoch}; each takes {} s. {mode}.", status.epoch_seconds));
+    page.paragraph(
+        status
+            .hosts
+            .is_empty()
+            .then_some("No host has joined. `kindred token` makes a token for one."),
+    );
+    page.table(
+        ["HOST", "STATE", "VMS", "MEMORY", "CPUS", "CACHE", "PROBLEM"],
+        status.hosts.iter().map(|host| host_row(host, status)),
+    );
+    let mut vms: Vec<&VmStatus> = status.vms.iter().collect();
+    vms.sort_by_key(|vm| &vm.host);
+    page.table(
+        ["VM", "HOST", "STATE", "MEMORY", "VCPUS", "READ IN EPOCH", "SAMPLES", "CANNOT MOVE"],
+        vms.into_iter().map(vm_row),
+    );
+    page.paragraph(&status.notes);
+    page.paragraph(status.plan.iter().map(|record| match record.state {
+        PlanState::Running => {
+            format!("Plan {0} is running: `kindred history {0}` shows how far it is.", record.id)
+        }
+        _ => format!(
+            "Plan {} waits with {}: `kindred plan` shows it.",
+            record.id,
+            count(record.plan.moves.len(), "move")
+        ),
+    }));
+}
+
+fn host_row(host: &HostStatus, status: &Status) -> [String; 7] {
+    [
+        host.name.to_string(),
+        host.state.to_string(),
+        status.vms.iter().filter(|vm| vm.host == host.name).count().to_string(),
+        format!("{} of {}", host.used_bytes, host.usable_bytes),
+        host.cpus.to_string(),
+        host.cache_bytes.map_or(host.cache.to_string(), |size| format!("{}, {size}", host.cache)),
+        host.problem.clone().unwrap_or_default(),
+    ]
+}
+
+fn vm_row(vm: &VmStatus) -> [String; 8] {
+    let samples = match &vm.reading {
+        Some(Reading { left_out: Some(_), .. }) => "left out".to_owned(),
+        Some(Reading { one_in: Some(one_in), dropped_samples: 0, .. }) => format!("1 in {one_in}"),
+        Some(Reading { one_in: Some(one_in), dropped_samples, .. }) => {
+            format!("1 in {one_in}, {dropped_samples} dropped")
+        }
+        _ if !vm.enrolled => "not enrolled".to_owned(),
+        _ if vm.state == Some(Activity::Running) => "none yet".to_owned(),
+        _ => String::new(),
+    };
+    [
+        vm.name.to_string(),
+        vm.host.to_string(),
+        vm.state.map_or("unknown", Activity::as_str).to_owned(),
+        vm.memory_bytes.to_string(),
+        vm.vcpus.to_string(),
+        vm.reading
+            .iter()
+            .filter(|reading| reading.left_out.is_none())
+            .map(|reading| reading.read_bytes.to_string())
+            .collect(),
+        samples,
+        vm.immovable.clone().unwrap_or_default(),
+    ]
+}

@@ -1,0 +1,188 @@
+//! Answers the control socket.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use model::inventory::Enrolment;
+use model::text::suggest;
+use model::{HostState, Plan, VmName};
+use protocol::peer::{Request, Response};
+use serde_json::{Value, to_value};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+
+use super::survey::Survey;
+use super::{Manager, lock, proposals};
+use crate::control::{self, Answer, Call, Envelope};
+use crate::state::EpochRecord;
+use crate::views::{HostStatus, PlanRecord, PlanState, Proposal, Status, StepState, VmStatus};
+use crate::{BadInput, is_bad_input};
+
+const LONGEST_CALL: u64 = 64 << 10;
+
+pub(super) async fn answer(manager: Arc<Manager>, listener: UnixListener) {
+    loop {
+        match listener.accept().await {
+            Ok((stream, _)) => drop(tokio::spawn(converse(manager.clone(), stream))),
+            Err(error) => {
+                tracing::warn!("cannot accept on the control socket: {error}");
+                tokio::time::sleep(Duration::from_secs(1)).await;
+            }
+        }
+    }
+}
+
+async fn converse(manager: Arc<Manager>, mut stream: UnixStream) -> Result<()> {
+    let caller = user_name(stream.peer_cred()?.uid());
+    let mut line = String::new();
+    BufReader::new((&mut stream).take(LONGEST_CALL)).read_line(&mut line).await?;
+    let body = match dispatch(&manager, &line, &caller).await {
+        Ok(value) => Answer::Done(value),
+        Err(error) if is_bad_input(&error) => Answer::BadInput(format!("{error:#}")),
+        Err(error) => Answer::Failed(format!("{error:#}")),
+    };
+    let reply = serde_json::to_string(&Envelope { version: control::VERSION, body })? + "\n";
+    Ok(stream.write_all(reply.as_bytes()).await?)
+}
+
+fn user_name(uid: u32) -> String {
+    uzers::get_user_by_uid(uid)
+        .map_or_else(|| format!("uid {uid}"), |user| user.name().to_string_lossy().into_owned())
+}
+
+async fn dispatch(manager: &Manager, line: &str, caller: &str) -> Result<Value> {
+    let call = serde_json::from_str::<Envelope<Call>>(line)
+        .ok()
+        .filter(|call| call.version == control::VERSION);
+    let plan = |id: i64| proposals::find(manager, id).map(|plan| with_progress(manager, plan));
+    Ok(match call.context("the manager runs another release of Kindred; restart it")?.body {
+        Call::Status => to_value(status(manager).await?)?,
+        Call::Snapshot => to_value(last_epoch(manager)?.snapshot)?,
+        Call::AwaitEpoch => {
+            ensure!(
+                !manager.hosts.names().is_empty(),
+                "no host has joined; `kindred token` makes a token for one"
+            );
+            to_value(manager.measured.subscribe().changed().await?)?
+        }
+        Call::Proposal => to_value(proposal(manager)?)?,
+        Call::Plan(id) => to_value(plan(id)?)?,
+        Call::PlanSnapshot(id) => to_value(manager.state.plan_snapshot(plan(id)?.id)?)?,
+        Call::Approve(id) => {
+            to_value(proposals::approve(manager, id, caller).and_then(|()| plan(id))?)?
+        }
+        Call::Reject(id) => to_value(
+            proposals::decide(manager, id, PlanState::Rejected, caller).and_then(|()| plan(id))?,
+        )?,
+        Call::History { most } => to_value(manager.state.history(most)?)?,
+        Call::Enroll(vm) => to_value(enroll(manager, &vm).await?)?,
+    })
+}
+
+fn last_epoch(manager: &Manager) -> Result<EpochRecord> {
+    let seconds = manager.config.epoch().as_secs();
+    let advice = || {
+        format!(
+            "no epoch has ended yet. One takes {seconds} s once a node runs; `kindred plan --wait` waits for it"
+        )
+    };
+    manager.state.last_epoch()?.with_context(advice)
+}
+
+fn with_progress(manager: &Manager, mut plan: PlanRecord) -> PlanRecord {
+    for step in plan.steps.iter_mut().filter(|step| step.state == StepState::Running) {
+        step.progress = Some(*lock(&manager.progress));
+    }
+    plan
+}
+
+fn proposal(manager: &Manager) -> Result<Proposal> {
+    if let Some(open) = manager.state.open_plan()? {
+        return Ok(Proposal::Offered(with_progress(manager, open).into()));
+    }
+    let EpochRecord { number, mut plan, .. } = last_epoch(manager)?;
+    if let Some(last) = manager.state.history(1)?.pop().filter(|_| !plan.moves.is_empty()) {
+        let note = format!(
+            "The state of plan {} is {}. `kindred plan --wait` waits for the next epoch's.",
+            last.id, last.state
+        );
+        plan = Plan { notes: vec![note], ..Plan::default() };
+    }
+    Ok(Proposal::Settled { id: None, epoch: number, plan })
+}
+
+/// Hosts and VMs as libvirt shows them now, with the last epoch's readings.
+async fn status(manager: &Manager) -> Result<Status> {
+    let sightings = manager.hosts.look_at_all().await;
+    let Survey { snapshot, domains } = Survey::new(&manager.config, &sightings);
+    let epoch = manager.state.last_epoch()?;
+    let vms = snapshot.vms.iter().zip(&domains).filter_map(|(vm, domain)| {
+        let host = sightings.iter().find(|host| Some(&host.name) == vm.host.as_ref())?;
+        Some(VmStatus {
+            name: vm.name.clone(),
+            host: host.name.clone(),
+            state: host.problem.is_none().then_some(domain.activity),
+            memory_bytes: vm.memory,
+            vcpus: vm.vcpus,
+            enrolled: domain.has_channel,
+            immovable: vm.immovable.clone(),
+            reading: epoch.as_ref().and_then(|epoch| epoch.readings.get(&vm.name)).cloned(),
+        })
+    });
+    let vms: Vec<VmStatus> = vms.collect();
+    let hosts = snapshot.hosts.iter().zip(&sightings).map(|(host, sighting)| HostStatus {
+        name: host.name.clone(),
+        state: host.state,
+        problem: sighting.problem.clone(),
+        cpus: host.cpus,
+        used_bytes: vms.iter().filter(|vm| vm.host == host.name).map(|vm| vm.memory_bytes).sum(),
+        usable_bytes: host.memory - host.reserved_memory,
+        cache: host.cache,
+        cache_bytes: host.cache_size,
+    });
+    let joined = manager.hosts.names();
+    let unknown_hosts =
+        manager.config.hosts.keys().filter(|name| !joined.contains(name)).map(|name| {
+            format!(
+                "kindred.toml describes {name}, which has not joined; {}",
+                suggest(name.as_str(), joined.iter().map(|n| n.as_str()))
+            )
+        });
+    let measured = epoch
+        .iter()
+        .flat_map(|epoch| &epoch.snapshot.measurement)
+        .flat_map(|measurement| measurement.notes.clone());
+    Ok(Status {
+        epoch: epoch.as_ref().map(|epoch| epoch.number),
+        epoch_ended_at: epoch.as_ref().map(|epoch| epoch.ended_at),
+        epoch_seconds: manager.config.epoch().as_secs(),
+        automatic: manager.config.automatic,
+        hosts: hosts.collect(),
+        plan: manager.state.open_plan()?.map(|plan| with_progress(manager, plan)),
+        notes: measured.chain(unknown_hosts).collect(),
+        vms,
+    })
+}
+
+async fn enroll(manager: &Manager, name: &VmName) -> Result<Enrolment> {
+    let survey = Survey::new(&manager.config, &manager.hosts.look_at_all().await);
+    let Some((host, domain)) =
+        survey.find(name).and_then(|(vm, domain)| Some((vm.host.as_ref()?, domain)))
+    else {
+        let advice = suggest(name.as_str(), survey.snapshot.vms.iter().map(|vm| vm.name.as_str()));
+        let offline =
+            survey.snapshot.hosts.iter().filter(|host| host.state == HostState::Offline).count();
+        let caveat = if offline > 0 { " (some hosts are offline)" } else { "" };
+        bail!(BadInput(format!("unknown VM \"{name}\"{caveat}; {advice}")));
+    };
+    match manager
+        .hosts
+        .ask(host, Request::Enroll(domain.id))
+        .await
+        .with_context(|| format!("cannot enroll {name} on {host}"))?
+    {
+        Response::Enrolled(enrolment) => Ok(enrolment),
+        _ => bail!("the node on {host} gave an answer that does not fit"),
+    }
+}

@@ -1,0 +1,110 @@
+//! The epoch clock: fixes each epoch's members, gathers what they measured, and has it planned.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use anyhow::Result;
+use futures::future::join_all;
+use model::HostName;
+use protocol::identity::PeerId;
+use protocol::network::RequestError;
+use protocol::peer::{Epoch, Request, Response};
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::measurement::{Member, Tally};
+use super::survey::Survey;
+use super::{Manager, proposals};
+use crate::views::PlanState;
+
+/// Long enough for every living node to say hello.
+const GATHERING_TIME: Duration = Duration::from_secs(3);
+
+struct Open {
+    number: u64,
+    members: Vec<(HostName, PeerId)>,
+}
+
+pub(super) async fn run(manager: Arc<Manager>) {
+    let mut open: Option<Open> = None;
+    loop {
+        while open.is_none() {
+            let was_empty = manager.hosts.alive().is_empty();
+            sleep(if was_empty { Duration::from_millis(200) } else { GATHERING_TIME }).await;
+            if !was_empty {
+                break;
+            }
+        }
+        let ends_at = Instant::now() + manager.config.epoch();
+        if let Err(error) = turn(&manager, &mut open).await {
+            tracing::error!("the epoch could not be finished: {error:#}");
+        }
+        if open.is_some() {
+            tokio::select! {
+                () = sleep_until(ends_at) => {}
+                () = manager.plan_ended.notified() => {}
+            }
+        }
+    }
+}
+
+/// Opens the next epoch, then measures and plans the one that this closed.
+async fn turn(manager: &Arc<Manager>, open: &mut Option<Open>) -> Result<()> {
+    let closed = open.take();
+    let next = Open { number: manager.state.open_epoch()?, members: manager.hosts.alive() };
+    let moving = manager.state.open_plan()?.is_some_and(|plan| plan.state == PlanState::Running);
+    let disturbed = manager.disturbed.swap(moving, Ordering::SeqCst) || moving;
+    let epoch = Epoch {
+        number: next.number,
+        members: next.members.iter().map(|(_, node)| *node).collect(),
+    };
+    let answers = join_all(
+        next.members
+            .iter()
+            .map(|(host, _)| manager.hosts.ask(host, Request::Advance(epoch.clone()))),
+    )
+    .await;
+    let members = closed.iter().flat_map(|closed| &closed.members).map(|(host, node)| {
+        let closing = match next
+            .members
+            .iter()
+            .position(|(_, other)| other == node)
+            .map(|place| &answers[place])
+        {
+            Some(Ok(Response::Closed(Some(closing)))) => Ok(closing.clone()),
+            Some(Ok(_)) => Err("its node was out of step".to_owned()),
+            Some(Err(RequestError::Unreachable | RequestError::Closed)) | None => {
+                Err("its node was silent".to_owned())
+            }
+            Some(Err(error)) => Err(error.to_string()),
+        };
+        Member { host: host.clone(), node: *node, closing }
+    });
+    let members: Vec<Member> = members.collect();
+    *open = Some(next).filter(|next| !next.members.is_empty());
+    match closed {
+        Some(closed) if !disturbed => measure(manager, closed.number, members).await,
+        _ => Ok(()),
+    }
+}
+
+async fn measure(manager: &Arc<Manager>, epoch: u64, members: Vec<Member>) -> Result<()> {
+    let mut survey = Survey::new(&manager.config, &manager.hosts.look_at_all().await);
+    let tally = Tally::new(members, &survey);
+    let request = Request::Classes { epoch, rate: tally.rate, vms: tally.counted_vms(&survey) };
+    let answers = join_all(tally.owners().map(async |host| {
+        match manager.hosts.ask(host, request.clone()).await {
+            Ok(Response::Classes(classes)) => Ok(classes),
+            answer => Err(answer.err().unwrap_or(RequestError::Unexpected).to_string()),
+        }
+    }));
+    let answers = answers.await;
+    let manager = manager.clone();
+    let planning = tokio::task::spawn_blocking(move || {
+        let readings = tally.finish(answers, &mut survey.snapshot);
+        proposals::conclude(&manager, epoch, survey, readings)?;
+        manager.measured.send_replace(epoch);
+        Ok(())
+    });
+    planning.await?
+}

@@ -1,0 +1,160 @@
+//! The hosts that have joined: which are alive, and what their libvirt last said.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail, ensure};
+use futures::future::join_all;
+use model::HostName;
+use model::inventory::Inventory;
+use protocol::identity::PeerId;
+use protocol::network::{Incoming, Network, RequestError};
+use protocol::peer::{Request, Response};
+use tokio::sync::mpsc;
+
+use super::{Manager, lock};
+use crate::state::State;
+
+/// Nodes say hello every two seconds.
+const SILENT_AFTER: Duration = Duration::from_secs(10);
+
+struct Member {
+    node: PeerId,
+    heard_at: Option<Instant>,
+    inventory: Option<Arc<Inventory>>,
+}
+
+impl Member {
+    fn new(node: PeerId) -> Self {
+        Self { node, heard_at: None, inventory: None }
+    }
+
+    fn is_alive(&self) -> bool {
+        self.heard_at.is_some_and(|heard_at| heard_at.elapsed() < SILENT_AFTER)
+    }
+}
+
+/// One look at one host.
+#[derive(Clone)]
+pub(super) struct Sighting {
+    pub(super) name: HostName,
+    /// With a `problem`, the last one known.
+    pub(super) inventory: Option<Arc<Inventory>>,
+    pub(super) problem: Option<String>,
+}
+
+pub(super) struct Hosts {
+    network: Network,
+    state: Arc<State>,
+    members: Mutex<BTreeMap<HostName, Member>>,
+}
+
+impl Hosts {
+    pub(super) fn new(network: Network, state: Arc<State>) -> Result<Self> {
+        let members =
+            state.hosts()?.into_iter().map(|(name, node)| (name, Member::new(node))).collect();
+        Ok(Self { network, state, members: Mutex::new(members) })
+    }
+
+    pub(super) fn names(&self) -> Vec<HostName> {
+        lock(&self.members).keys().cloned().collect()
+    }
+
+    pub(super) fn alive(&self) -> Vec<(HostName, PeerId)> {
+        let members = lock(&self.members);
+        members
+            .iter()
+            .filter(|(_, member)| member.is_alive())
+            .map(|(name, member)| (name.clone(), member.node))
+            .collect()
+    }
+
+    pub(super) async fn ask(
+        &self,
+        host: &HostName,
+        request: Request,
+    ) -> Result<Response, RequestError> {
+        let node = lock(&self.members)
+            .get(host)
+            .filter(|member| member.is_alive())
+            .map(|member| member.node);
+        self.network.ask(node.ok_or(RequestError::Unreachable)?, request).await
+    }
+
+    /// Asks the host's libvirt now.
+    pub(super) async fn look_at(&self, host: &HostName) -> Sighting {
+        let answer = self.ask(host, Request::Inventory).await;
+        let mut members = lock(&self.members);
+        let mut member = members.get_mut(host);
+        let problem = match (answer, &mut member) {
+            (Ok(Response::Inventory(inventory)), Some(member)) => {
+                member.inventory = Some(Arc::new(inventory));
+                None
+            }
+            (Err(RequestError::Refused(reason)), _) => Some(reason),
+            (answer, _) => {
+                let error = answer.err().unwrap_or(RequestError::Unexpected);
+                Some(format!(
+                    "its node does not answer ({error}); check that `kindred-node serve` runs there"
+                ))
+            }
+        };
+        Sighting {
+            name: host.clone(),
+            inventory: member.and_then(|member| member.inventory.clone()),
+            problem,
+        }
+    }
+
+    pub(super) async fn look_at_all(&self) -> Vec<Sighting> {
+        join_all(self.names().iter().map(|host| self.look_at(host))).await
+    }
+
+    fn hear(&self, peer: PeerId, request: Request) -> Result<()> {
+        let mut members = lock(&self.members);
+        match request {
+            Request::Hello => match members.values_mut().find(|member| member.node == peer) {
+                Some(member) => member.heard_at = Some(Instant::now()),
+                None => bail!("this node has not joined, or another has taken its place"),
+            },
+            Request::Join { host, node } => {
+                let is_plain = |c: char| c.is_ascii_alphanumeric() || matches!(c, '.' | '-' | '_');
+                ensure!(
+                    host.as_str().chars().all(is_plain) && !host.as_str().starts_with('-'),
+                    "a host's name goes into migration URIs, so it may have only letters, digits, dots, dashes and \
+                     underscores; choose one with --name"
+                );
+                let taken = members.iter().find(|(name, member)| {
+                    (**name == host) != (member.node == node) && member.is_alive()
+                });
+                if let Some((name, _)) = taken {
+                    bail!(
+                        "a node is already running as {name}; stop it first, or choose another --name and --dir"
+                    );
+                }
+                self.state.join(peer, &host, node)?;
+                tracing::info!(%host, "a host has joined");
+                members.retain(|_, member| member.node != node);
+                members.insert(host, Member::new(node));
+            }
+            _ => bail!("this is the manager, not a node"),
+        }
+        Ok(())
+    }
+}
+
+/// Answers what nodes ask.
+pub(super) async fn answer(manager: Arc<Manager>, mut incoming: mpsc::Receiver<Incoming>) {
+    while let Some(Incoming { peer, request, reply }) = incoming.recv().await {
+        let outcome = manager.hosts.hear(peer, request);
+        reply
+            .send(
+                outcome.map_or_else(
+                    |error| Response::Refused(format!("{error:#}")),
+                    |()| Response::Done,
+                ),
+            )
+            .ok();
+    }
+}

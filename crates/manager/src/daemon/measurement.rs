@@ -1,0 +1,274 @@
+//! Decides whose samples count in an epoch, and turns the nodes' classes into the snapshot's sharing.
+
+use std::collections::{BTreeMap, HashMap};
+
+use model::sampling::{Level, Method};
+use model::sharing::Classes;
+use model::text::list;
+use model::{Blocks, HostName, Measurement, SharingClass, Snapshot, VmId, VmName, VmState};
+use protocol::identity::PeerId;
+use protocol::peer::{Closing, Heard};
+
+use super::survey::Survey;
+use crate::views::Reading;
+
+/// A VM that samples more than 2² times as thinly as the median VM is left out, so that it does not coarsen them all.
+const MOST_THINNER: u32 = 2;
+
+/// How one member of the epoch closed it, or why it did not.
+pub(super) struct Member {
+    pub(super) host: HostName,
+    pub(super) node: PeerId,
+    pub(super) closing: Result<Closing, String>,
+}
+
+pub(super) struct Tally {
+    members: Vec<Member>,
+    /// The rate at which all VMs are compared.
+    pub(super) rate: Level,
+    /// Positions in the snapshot.
+    counted: Vec<usize>,
+    readings: BTreeMap<VmName, Reading>,
+    notes: Vec<String>,
+}
+
+impl Tally {
+    pub(super) fn new(mut members: Vec<Member>, survey: &Survey) -> Self {
+        leave_out_broken_links(&mut members);
+        let closings: HashMap<&HostName, &Closing> =
+            members.iter().filter_map(|m| Some((&m.host, m.closing.as_ref().ok()?))).collect();
+        // A node speaks only for the VMs that libvirt shows on its own host.
+        let heard: HashMap<(&HostName, VmId), &Heard> = closings
+            .iter()
+            .flat_map(|(&host, closing)| {
+                closing.heard.iter().map(move |(vm, heard)| ((host, *vm), heard))
+            })
+            .collect();
+        let running =
+            survey.snapshot.vms.iter().enumerate().filter(|(_, vm)| vm.state == VmState::Running);
+        let vms: Vec<_> = running
+            .filter_map(|(position, vm)| Some((position, vm, vm.host.as_ref()?)))
+            .map(|(position, vm, host)| {
+                (position, vm, host, heard.get(&(host, survey.domains[position].id)))
+            })
+            .collect();
+        let mut rates: Vec<Level> = vms
+            .iter()
+            .filter_map(|(.., heard)| heard.filter(|heard| heard.fault.is_none())?.rate)
+            .collect();
+        rates.sort_unstable();
+        let thinnest = rates
+            .get(rates.len().saturating_sub(1) / 2)
+            .map_or(Level::DEFAULT, |median| median.thinner(MOST_THINNER));
+        let rate = rates.into_iter().rfind(|&rate| rate <= thinnest).unwrap_or(Level::DEFAULT);
+
+        let (mut counted, mut readings) = (Vec::new(), BTreeMap::new());
+        let mut remarks: BTreeMap<String, Vec<&VmName>> = BTreeMap::new();
+        for (position, vm, host, heard) in vms {
+            let mut remark = |text: String| remarks.entry(text).or_default().push(&vm.name);
+            let reading = match heard {
+                Some(heard) => reading(heard, thinnest, &mut remark),
+                None if closings.contains_key(host) => continue,
+                None => Reading {
+                    left_out: Some("its node was left out of the epoch".to_owned()),
+                    ..Reading::default()
+                },
+            };
+            match &reading.left_out {
+                Some(reason) => remark(format!("Left out, as {reason}")),
+                None => counted.push(position),
+            }
+            readings.insert(vm.name.clone(), reading);
+        }
+        let notes = remarks
+            .into_iter()
+            .map(|(remark, vms)| format!("{remark}: {}.", list(vms, 5)))
+            .collect();
+        Self { members, rate, counted, readings, notes }
+    }
+
+    /// The hosts whose ranges are whole.
+    pub(super) fn owners(&self) -> impl Iterator<Item = &HostName> {
+        self.members.iter().filter(|member| member.closing.is_ok()).map(|member| &member.host)
+    }
+
+    pub(super) fn counted_vms(&self, survey: &Survey) -> Vec<VmId> {
+        self.counted.iter().map(|&position| survey.domains[position].id).collect()
+    }
+
+    /// Takes the answers of the [`owners`](Self::owners), in their order.
+    pub(super) fn finish(
+        mut self,
+        answers: Vec<Result<Classes, String>>,
+        snapshot: &mut Snapshot,
+    ) -> BTreeMap<VmName, Reading> {
+        let is_sound = |classes: &Classes| {
+            let mut lists = classes.classes.iter().map(|class| &class.readers);
+            lists.all(|readers| {
+                readers.is_sorted_by(|a, b| a < b)
+                    && readers.iter().all(|&vm| (vm as usize) < self.counted.len())
+            })
+        };
+        let mut ranges = Vec::new();
+        for (member, answer) in
+            self.members.iter_mut().filter(|member| member.closing.is_ok()).zip(answers)
+        {
+            match answer {
+                Ok(classes) if is_sound(&classes) => ranges.push(classes),
+                answer => {
+                    member.closing =
+                        Err(answer.err().unwrap_or("its answer made no sense".to_owned()))
+                }
+            }
+        }
+        let coverage = ranges.len() as f64 / self.members.len().max(1) as f64;
+        let blocks_per_count =
+            self.rate.one_in() as f64 / if ranges.is_empty() { 1.0 } else { coverage };
+        let Classes { classes, thinning } = Classes::sum(ranges);
+        for class in classes {
+            let blocks = Blocks::new(class.count).scaled(blocks_per_count);
+            let vms: Vec<VmName> = class
+                .readers
+                .iter()
+                .map(|&vm| snapshot.vms[self.counted[vm as usize]].name.clone())
+                .collect();
+            for vm in &vms {
+                self.readings.entry(vm.clone()).or_default().read_bytes += blocks.bytes();
+            }
+            snapshot.sharing.push(SharingClass { vms, blocks });
+        }
+        // With its reads unknown for now, moving a VM could undo more than it gains.
+        for vm in snapshot.vms.iter_mut().filter(|vm| vm.immovable.is_none()) {
+            vm.immovable = self.readings.get(&vm.name).and_then(|reading| reading.left_out.clone());
+        }
+
+        let missing = self.members.iter().filter_map(|member| {
+            Some(format!("{} ({})", member.host, member.closing.as_ref().err()?))
+        });
+        let mut notes = Vec::new();
+        if coverage < 1.0 {
+            let percent = 100.0 * coverage;
+            notes.push(format!("Sharing is scaled up from {percent:.0}% of the hash space. Left out of the epoch: {}.", list(missing, 5)));
+        }
+        if thinning > 1 {
+            notes.push(format!("Overlaps were so varied that small classes were thinned, at worst to 1 in {thinning}."));
+        }
+        notes.extend(self.notes);
+        snapshot.measurement =
+            Some(Measurement { blocks_per_sample: blocks_per_count * thinning as f64, notes });
+        self.readings
+    }
+}
+
+fn reading(heard: &Heard, thinnest: Level, remark: &mut impl FnMut(String)) -> Reading {
+    let left_out = heard.fault.clone().or_else(|| match heard.rate {
+        None => Some("its channel carried nothing readable".to_owned()),
+        Some(rate) => (rate > thinnest).then(|| format!("it sampled more thinly than {thinnest}")),
+    });
+    if heard.method == Method::Uniform {
+        remark("Sharing is understated by uniform sampling".to_owned());
+    }
+    if heard.dropped > heard.reads / 20 {
+        remark("Sharing may be understated, as the agent dropped samples".to_owned());
+    }
+    let one_in = heard.rate.map(Level::one_in);
+    Reading {
+        one_in,
+        dropped_samples: heard.dropped,
+        damaged_frames: heard.damaged_frames,
+        left_out,
+        ..Reading::default()
+    }
+}
+
+/// A lost batch spoils either its sender's VMs or its owner's range. Those at the most broken links go first.
+fn leave_out_broken_links(members: &mut [Member]) {
+    loop {
+        let whole = members.iter().enumerate().filter(|(_, member)| member.closing.is_ok());
+        let places: HashMap<PeerId, usize> =
+            whole.map(|(place, member)| (member.node, place)).collect();
+        let mut broken = vec![0; members.len()];
+        for (sender, member) in members.iter().enumerate() {
+            for &owner in member
+                .closing
+                .iter()
+                .flat_map(|closing| &closing.unreached)
+                .filter_map(|node| places.get(node))
+            {
+                broken[sender] += 1;
+                broken[owner] += 1;
+            }
+        }
+        let Some(worst) = (0..members.len())
+            .filter(|&place| broken[place] > 0)
+            .max_by_key(|&place| broken[place])
+        else {
+            return;
+        };
+        members[worst].closing =
+            Err("samples did not get through between it and other nodes".to_owned());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use model::inventory::Activity::Running;
+    use protocol::identity::Identity;
+
+    use super::*;
+    use crate::config::Config;
+    use crate::daemon::survey::tests::sighting;
+
+    /// Host `hN` runs the one VM `vN`, sampled at 1 in 2^`rates[N]`.
+    fn cluster(rates: &[u32]) -> (Vec<Member>, Survey) {
+        let hosts: Vec<_> = (0..rates.len())
+            .map(|n| sighting(&format!("h{n}"), &[(n as u128, &format!("v{n}"), Running)]))
+            .collect();
+        let members = hosts.iter().zip(rates).zip(0..).map(|((host, &rate), vm)| {
+            let heard = Heard { rate: Some(Level::EVERY_BLOCK.thinner(rate)), ..Heard::default() };
+            let closing =
+                Ok(Closing { heard: vec![(VmId::from(vm), heard)], unreached: Vec::new() });
+            Member { host: host.name.clone(), node: Identity::generate().id(), closing }
+        });
+        (members.collect(), Survey::new(&Config::default(), &hosts))
+    }
+
+    #[test]
+    fn rates_compare_at_the_coarser_and_one_far_thinner_is_left_out() {
+        let (members, mut survey) = cluster(&[6, 7, 6, 12]);
+        let tally = Tally::new(members, &survey);
+        assert_eq!(
+            (tally.rate.one_in(), tally.counted_vms(&survey)),
+            (128, [0, 1, 2].map(VmId::from).into())
+        );
+        tally.finish(vec![Ok(Classes::from_counts([])); 4], &mut survey.snapshot);
+        assert_eq!(
+            survey.snapshot.measurement.unwrap().notes,
+            ["Left out, as it sampled more thinly than 1 in 256: v3."]
+        );
+        assert!(survey.snapshot.vms[3].immovable.is_some());
+    }
+
+    #[test]
+    fn a_cut_off_node_and_a_senseless_one_are_left_out_and_the_rest_is_scaled() {
+        let (mut members, mut survey) = cluster(&[6; 4]);
+        let cut_off = members[0].node;
+        members[1..]
+            .iter_mut()
+            .for_each(|member| member.closing.as_mut().unwrap().unreached = vec![cut_off]);
+        let tally = Tally::new(members, &survey);
+        assert_eq!(list(tally.owners(), 9), "h1, h2 and h3");
+        let answers = [vec![0, 1], vec![0, 1], vec![0, 99]]
+            .map(|readers| Ok(Classes::from_counts([(readers, 10)])));
+        tally.finish(answers.into(), &mut survey.snapshot);
+        let class = &survey.snapshot.sharing[0];
+        assert_eq!(
+            (list(&class.vms, 9), class.blocks),
+            ("v1 and v2".to_owned(), Blocks::new(20 * 64 * 2))
+        );
+        assert!(
+            survey.snapshot.measurement.unwrap().notes[0]
+                .starts_with("Sharing is scaled up from 50% of the hash space")
+        );
+    }
+}

@@ -1,0 +1,123 @@
+//! A plan's life before it runs: offered, kept or superseded, approved or rejected.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use jiff::Timestamp;
+use model::{Plan, Snapshot, VmName};
+
+use super::Manager;
+use super::survey::Survey;
+use crate::BadInput;
+use crate::state::EpochRecord;
+use crate::views::{PlanRecord, PlanState, Reading};
+
+/// Moves that were rejected, or that failed, are not offered again for this long.
+const REST: Duration = Duration::from_secs(3600);
+/// A waiting plan gives way only to one that is clearly better, so that it holds still while an operator reads it.
+const GOOD_ENOUGH: f64 = 0.9;
+
+/// Plans the measured epoch, saves it, and offers its plan if that has moves.
+pub(super) fn conclude(
+    manager: &Manager,
+    number: u64,
+    survey: Survey,
+    readings: BTreeMap<VmName, Reading>,
+) -> Result<()> {
+    let state = &manager.state;
+    let checked = survey
+        .snapshot
+        .validate()
+        .map_err(anyhow::Error::from)
+        .and_then(|()| Ok(planner::plan(&survey.snapshot)?));
+    let mut plan = checked.unwrap_or_else(|error| {
+        withheld(Plan::default(), format!("No plan could be made: {error}."))
+    });
+    if let Some(refused) =
+        state.refused_plans(REST)?.iter().find(|refused| same_moves(&refused.plan, &plan))
+    {
+        let note = format!(
+            "The moves of plan {} ({}) are not offered again within an hour of it.",
+            refused.id, refused.state
+        );
+        plan = withheld(plan, note);
+    }
+    let vms: Vec<_> =
+        plan.moves.iter().filter_map(|step| Some(survey.find(&step.vm)?.1.id)).collect();
+    let epoch = EpochRecord {
+        number,
+        ended_at: Timestamp::now(),
+        snapshot: survey.snapshot,
+        readings,
+        plan,
+    };
+    state.save_epoch(&epoch)?;
+    tracing::info!(epoch = number, moves = vms.len(), "measured and planned");
+
+    let may_offer = match state.open_plan()? {
+        Some(open) if still_good(&open.plan, &epoch.plan, &epoch.snapshot) => false,
+        Some(open) => {
+            state.change_plan(open.id, PlanState::Pending, PlanState::Superseded, None)?
+        }
+        None => true,
+    };
+    // A plan may have been approved, and even finished, while this epoch was being measured.
+    if may_offer && !vms.is_empty() && !manager.disturbed.load(Ordering::SeqCst) {
+        let id = state.offer_plan(&epoch, &vms, manager.config.plan_expiry())?;
+        tracing::info!(plan = id, "a plan waits for approval");
+    }
+    if let Some(open) = state
+        .open_plan()?
+        .filter(|open| manager.config.automatic && open.state == PlanState::Pending)
+    {
+        approve(manager, open.id, "automatic mode")?;
+    }
+    Ok(())
+}
+
+fn withheld(plan: Plan, note: String) -> Plan {
+    Plan { notes: [plan.notes, vec![note]].concat(), unmet: plan.unmet, ..Plan::default() }
+}
+
+fn same_moves(first: &Plan, second: &Plan) -> bool {
+    let route = |step: &model::Move| (step.vm.clone(), step.to.clone());
+    let routes =
+        |plan: &Plan| plan.moves.iter().map(route).collect::<std::collections::BTreeSet<_>>();
+    routes(first) == routes(second)
+}
+
+fn still_good(waiting: &Plan, fresh: &Plan, snapshot: &Snapshot) -> bool {
+    let as_good = || {
+        let wanted = fresh.saved_bytes_per_epoch.scaled(GOOD_ENOUGH);
+        waiting.moves.len() == fresh.moves.len()
+            && !wanted.is_zero()
+            && planner::saving(snapshot, waiting) >= wanted
+    };
+    planner::check(snapshot, waiting).is_ok() && (same_moves(waiting, fresh) || as_good())
+}
+
+pub(super) fn find(manager: &Manager, id: i64) -> Result<PlanRecord> {
+    manager.state.plan(id)?.ok_or_else(|| {
+        BadInput(format!("there is no plan {id}; `kindred plan` shows the one that waits")).into()
+    })
+}
+
+pub(super) fn approve(manager: &Manager, id: i64, by: &str) -> Result<()> {
+    decide(manager, id, PlanState::Running, by)?;
+    manager.disturbed.store(true, Ordering::SeqCst);
+    manager.approved.notify_one();
+    Ok(())
+}
+
+pub(super) fn decide(manager: &Manager, id: i64, verdict: PlanState, by: &str) -> Result<()> {
+    if !manager.state.change_plan(id, PlanState::Pending, verdict, Some(by))? {
+        bail!(
+            "plan {id} no longer waits: its state is {}. `kindred plan` shows what is current",
+            find(manager, id)?.state
+        );
+    }
+    tracing::info!(plan = id, state = %verdict, by, "decided");
+    Ok(())
+}

@@ -1,0 +1,146 @@
+//! Turns what the hosts' libvirt said into a snapshot, so far without sharing.
+
+use std::collections::HashMap;
+
+use model::inventory::{Activity, Domain};
+use model::{Bytes, Host, HostState, Snapshot, Vm, VmId, VmName};
+
+use super::hosts::Sighting;
+use crate::config::Config;
+
+pub(super) struct Survey {
+    pub(super) snapshot: Snapshot,
+    /// One for each of the snapshot's VMs.
+    pub(super) domains: Vec<Domain>,
+}
+
+impl Survey {
+    pub(super) fn new(config: &Config, sightings: &[Sighting]) -> Self {
+        let homes = homes(sightings);
+        let mut name_counts: HashMap<&VmName, usize> = HashMap::new();
+        homes.iter().for_each(|home| *name_counts.entry(&home.domain.name).or_default() += 1);
+        let vms = homes.iter().map(|home| vm(home, name_counts[&home.domain.name] > 1)).collect();
+        let hosts = sightings.iter().map(|sighting| host(config, sighting)).collect();
+        Self {
+            snapshot: Snapshot { policy: config.policy.clone(), ..Snapshot::new(hosts, vms) },
+            domains: homes.into_iter().map(|home| home.domain.clone()).collect(),
+        }
+    }
+
+    pub(super) fn find(&self, name: &VmName) -> Option<(&Vm, &Domain)> {
+        self.snapshot.vms.iter().zip(&self.domains).find(|(vm, _)| vm.name == *name)
+    }
+}
+
+struct Home<'a> {
+    host: &'a Sighting,
+    domain: &'a Domain,
+    /// Whether it is also active on another host.
+    in_transit: bool,
+}
+
+/// Each VM once, by name. Several hosts list a VM while it migrates, or when it is defined on all of them.
+fn homes(sightings: &[Sighting]) -> Vec<Home<'_>> {
+    let mut listings: HashMap<VmId, Vec<(&Sighting, &Domain)>> = HashMap::new();
+    for host in sightings {
+        for domain in host.inventory.iter().flat_map(|inventory| &inventory.domains) {
+            listings.entry(domain.id).or_default().push((host, domain));
+        }
+    }
+    let claim = |(host, domain): &(&Sighting, &Domain)| {
+        (domain.activity != Activity::Stopped, host.problem.is_none(), domain.activity)
+    };
+    let homes = listings.into_values().filter_map(|listed| {
+        let active =
+            listed.iter().filter(|listing| matches!(claim(listing), (true, true, _))).count();
+        let (host, domain) = listed.into_iter().rev().max_by_key(claim)?;
+        Some(Home {
+            host,
+            domain,
+            in_transit: active > 1 || domain.activity == Activity::Migrating,
+        })
+    });
+    let mut homes: Vec<Home> = homes.collect();
+    homes.sort_by_key(|home| (&home.domain.name, home.domain.id));
+    homes
+}
+
+fn host(config: &Config, sighting: &Sighting) -> Host {
+    let facts = config.host(&sighting.name);
+    let (memory, cpus) = sighting
+        .inventory
+        .as_ref()
+        .map_or((Bytes::ZERO, 0), |inventory| (inventory.memory, inventory.cpus));
+    Host {
+        reserved_memory: facts.reserved_memory,
+        rack: facts.rack,
+        state: if sighting.problem.is_some() { HostState::Offline } else { facts.state },
+        cache: facts.cache,
+        cache_size: facts.cache_size,
+        ..Host::new(sighting.name.clone(), memory, cpus)
+    }
+}
+
+fn vm(&Home { host, domain, in_transit }: &Home, name_is_taken: bool) -> Vm {
+    let mut obstacles = domain.immovable.clone();
+    obstacles.extend(in_transit.then(|| "it is migrating".to_owned()));
+    let mut name = domain.name.clone();
+    if name_is_taken {
+        obstacles.push("a VM on another host has the same name".to_owned());
+        name = format!("{:.100} ({})", name.as_str(), domain.id).parse().unwrap_or(name);
+    }
+    Vm {
+        state: domain.activity.state(),
+        tenant: domain.tenant.clone(),
+        immovable: (!obstacles.is_empty()).then(|| obstacles.join("; ")),
+        ..Vm::new(name, Some(host.name.clone()), domain.memory, domain.vcpus)
+    }
+}
+
+#[cfg(test)]
+pub(super) mod tests {
+    use model::inventory::Inventory;
+
+    use super::*;
+
+    pub(crate) fn sighting(host: &str, domains: &[(u128, &str, Activity)]) -> Sighting {
+        let domain = |&(id, name, activity): &(u128, &str, Activity)| Domain {
+            id: id.into(),
+            name: name.parse().unwrap(),
+            activity,
+            memory: Bytes::gib(1),
+            vcpus: 1,
+            tenant: None,
+            disks: Vec::new(),
+            immovable: Vec::new(),
+            has_channel: true,
+        };
+        let inventory = Inventory {
+            memory: Bytes::gib(8),
+            cpus: 4,
+            domains: domains.iter().map(domain).collect(),
+        };
+        Sighting { name: host.parse().unwrap(), inventory: Some(inventory.into()), problem: None }
+    }
+
+    #[test]
+    fn a_vm_that_two_hosts_list_counts_once_and_two_vms_of_one_name_twice() {
+        use Activity::{Migrating, Running, Stopped};
+        let first = sighting(
+            "h1",
+            &[(1, "defined", Stopped), (2, "moving", Running), (3, "twin", Running)],
+        );
+        let second = sighting(
+            "h2",
+            &[(1, "defined", Running), (2, "moving", Migrating), (4, "twin", Running)],
+        );
+        let snapshot = Survey::new(&Config::default(), &[first, second]).snapshot;
+        snapshot.validate().unwrap();
+        let seen: Vec<_> = snapshot
+            .vms
+            .iter()
+            .map(|vm| (vm.host.as_ref().unwrap().as_str(), vm.immovable.is_some()))
+            .collect();
+        assert_eq!(seen, [("h2", false), ("h1", true), ("h1", true), ("h2", true)]);
+    }
+}

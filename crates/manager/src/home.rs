@@ -1,0 +1,54 @@
+//! The manager's folder.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use protocol::identity::Identity;
+
+pub(crate) struct Home(PathBuf);
+
+impl Home {
+    pub(crate) fn new(dir: PathBuf) -> Self {
+        Self(dir)
+    }
+
+    pub(crate) fn dir(&self) -> &Path {
+        &self.0
+    }
+
+    pub(crate) fn config(&self) -> PathBuf {
+        self.0.join("kindred.toml")
+    }
+
+    pub(crate) fn key(&self) -> PathBuf {
+        self.0.join("manager.key")
+    }
+
+    pub(crate) fn database(&self) -> PathBuf {
+        self.0.join("state.db")
+    }
+
+    pub(crate) fn socket(&self) -> PathBuf {
+        self.0.join("control.sock")
+    }
+
+    pub(crate) fn require_cluster(&self) -> Result<()> {
+        let dir = self.0.display();
+        if !self
+            .key()
+            .try_exists()
+            .with_context(|| format!("cannot look into {dir}; run this as the manager's user"))?
+        {
+            bail!(
+                "{dir} holds no cluster; create one with `kindred init`, or name another folder with --dir"
+            );
+        }
+        Ok(())
+    }
+
+    pub(crate) fn identity(&self) -> Result<Identity> {
+        self.require_cluster()?;
+        Identity::load(&self.key())
+            .with_context(|| format!("cannot read the key {}", self.key().display()))
+    }
+}

@@ -1,0 +1,50 @@
+//! Hosts, and the tokens with which they join.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use model::HostName;
+use protocol::identity::PeerId;
+
+use super::{State, after, now, parsed};
+
+impl State {
+    pub(crate) fn add_token(&self, identity: PeerId, lifetime: Duration) -> Result<()> {
+        let connection = self.connection();
+        connection.execute("DELETE FROM tokens WHERE expires_at <= ?", [now()])?;
+        connection
+            .execute("INSERT INTO tokens VALUES (?, ?)", (identity.to_string(), after(lifetime)))?;
+        Ok(())
+    }
+
+    /// Whether the peer is a host's node or holds a token that can still be used.
+    pub(crate) fn admits(&self, peer: &PeerId) -> Result<bool> {
+        let query = "SELECT 1 FROM hosts WHERE node = ?1 UNION SELECT 1 FROM tokens WHERE identity = ?1 AND expires_at > ?2";
+        Ok(self.connection().prepare_cached(query)?.exists((peer.to_string(), now()))?)
+    }
+
+    /// Uses up the token. The node replaces any earlier one of that host.
+    pub(crate) fn join(&self, token: PeerId, host: &HostName, node: PeerId) -> Result<()> {
+        let mut connection = self.connection();
+        let transaction = connection.transaction()?;
+        let used = transaction.execute(
+            "DELETE FROM tokens WHERE identity = ? AND expires_at > ?",
+            (token.to_string(), now()),
+        )?;
+        ensure!(
+            used == 1,
+            "the token was used before, or has expired; make a new one with `kindred token`"
+        );
+        transaction.execute(
+            "INSERT OR REPLACE INTO hosts VALUES (?, ?)",
+            (host.as_str(), node.to_string()),
+        )?;
+        Ok(transaction.commit()?)
+    }
+
+    pub(crate) fn hosts(&self) -> Result<Vec<(HostName, PeerId)>> {
+        let connection = self.connection();
+        let mut query = connection.prepare_cached("SELECT * FROM hosts ORDER BY name")?;
+        query.query_and_then([], |row| Ok((parsed(row, "name")?, parsed(row, "node")?)))?.collect()
+    }
+}

@@ -1,0 +1,152 @@
+//! Plans, and the journal of their steps.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use model::{Snapshot, VmId};
+use rusqlite::{Connection, Params};
+
+use super::{EpochRecord, State, after, json, now, parsed, time};
+use crate::views::{PlanRecord, PlanState, Step, StepState};
+
+const KEPT_PLANS: i64 = 1000;
+
+impl State {
+    /// Offers the epoch's plan for approval. `vms` has the VM of each move.
+    pub(crate) fn offer_plan(
+        &self,
+        epoch: &EpochRecord,
+        vms: &[VmId],
+        expiry: Duration,
+    ) -> Result<i64> {
+        let (plan, snapshot) =
+            (serde_json::to_string(&epoch.plan)?, serde_json::to_string(&epoch.snapshot)?);
+        let mut connection = self.connection();
+        let transaction = connection.transaction()?;
+        transaction.execute(
+            "INSERT INTO plans (epoch, state, made_at, expires_at, plan, snapshot) VALUES (?, 'pending', ?, ?, ?, ?)",
+            (epoch.number as i64, now(), after(expiry), plan, snapshot),
+        )?;
+        let id = transaction.last_insert_rowid();
+        for (vm, number) in vms.iter().zip(0u32..) {
+            transaction.execute(
+                "INSERT INTO steps (plan, number, vm, state) VALUES (?, ?, ?, 'waiting')",
+                (id, number, vm.to_string()),
+            )?;
+        }
+        transaction.execute("DELETE FROM plans WHERE id <= ?", [id - KEPT_PLANS])?;
+        transaction.commit()?;
+        Ok(id)
+    }
+
+    /// Returns whether the plan was still in the state `from`.
+    pub(crate) fn change_plan(
+        &self,
+        id: i64,
+        from: PlanState,
+        to: PlanState,
+        by: Option<&str>,
+    ) -> Result<bool> {
+        let connection = self.connection();
+        expire(&connection)?;
+        let update = "UPDATE plans SET state = ?, decided_by = coalesce(?, decided_by) WHERE id = ? AND state = ?";
+        Ok(connection.execute(update, (to.as_str(), by, id, from.as_str()))? == 1)
+    }
+
+    pub(crate) fn change_step(
+        &self,
+        plan: i64,
+        number: u32,
+        state: StepState,
+        detail: Option<&str>,
+    ) -> Result<()> {
+        let column = if state == StepState::Running { "started_at" } else { "ended_at" };
+        let update = format!(
+            "UPDATE steps SET state = ?, detail = ?, {column} = ? WHERE plan = ? AND number = ?"
+        );
+        self.connection().execute(&update, (state.as_str(), detail, now(), plan, number))?;
+        Ok(())
+    }
+
+    pub(crate) fn plan(&self, id: i64) -> Result<Option<PlanRecord>> {
+        Ok(self.plans("WHERE id = ?", [id])?.pop())
+    }
+
+    /// The one plan that waits or runs.
+    pub(crate) fn open_plan(&self) -> Result<Option<PlanRecord>> {
+        Ok(self.plans("WHERE state IN ('pending', 'running')", [])?.pop())
+    }
+
+    /// Newest first.
+    pub(crate) fn history(&self, most: u32) -> Result<Vec<PlanRecord>> {
+        self.plans("ORDER BY id DESC LIMIT ?", [most])
+    }
+
+    /// Those made in the last `period` that were rejected or failed.
+    pub(crate) fn refused_plans(&self, period: Duration) -> Result<Vec<PlanRecord>> {
+        self.plans(
+            "WHERE state IN ('rejected', 'failed') AND made_at > ?",
+            [now() - period.as_millis() as i64],
+        )
+    }
+
+    pub(crate) fn plan_snapshot(&self, id: i64) -> Result<Snapshot> {
+        self.connection().query_row_and_then(
+            "SELECT snapshot FROM plans WHERE id = ?",
+            [id],
+            |row| json(row, "snapshot"),
+        )
+    }
+
+    pub(crate) fn step_vm(&self, plan: i64, number: u32) -> Result<VmId> {
+        let query = "SELECT vm FROM steps WHERE plan = ? AND number = ?";
+        self.connection()
+            .query_row_and_then(query, (plan, number), |row| parsed(row, "vm").map(VmId))
+    }
+
+    fn plans(&self, clause: &str, parameters: impl Params) -> Result<Vec<PlanRecord>> {
+        let connection = self.connection();
+        expire(&connection)?;
+        let columns = "id, epoch, state, made_at, expires_at, decided_by, plan";
+        let mut query =
+            connection.prepare_cached(&format!("SELECT {columns} FROM plans {clause}"))?;
+        let plans = query.query_and_then(parameters, |row| {
+            Ok(PlanRecord {
+                id: row.get("id")?,
+                epoch: row.get::<_, i64>("epoch")? as u64,
+                state: parsed(row, "state")?,
+                made_at: time(row, "made_at")?.context("a stored plan has no time")?,
+                expires_at: time(row, "expires_at")?.context("a stored plan has no expiry")?,
+                decided_by: row.get("decided_by")?,
+                plan: json(row, "plan")?,
+                steps: steps(&connection, row.get("id")?)?,
+            })
+        });
+        plans?.collect()
+    }
+}
+
+fn expire(connection: &Connection) -> Result<()> {
+    connection
+        .prepare_cached(
+            "UPDATE plans SET state = 'expired' WHERE state = 'pending' AND expires_at <= ?",
+        )?
+        .execute([now()])?;
+    Ok(())
+}
+
+fn steps(connection: &Connection, plan: i64) -> Result<Vec<Step>> {
+    let mut query =
+        connection.prepare_cached("SELECT * FROM steps WHERE plan = ? ORDER BY number")?;
+    let steps = query.query_and_then([plan], |row| {
+        let (started_at, ended_at) = (time(row, "started_at")?, time(row, "ended_at")?);
+        Ok(Step {
+            state: parsed(row, "state")?,
+            detail: row.get("detail")?,
+            started_at,
+            ended_at,
+            progress: None,
+        })
+    });
+    steps?.collect()
+}

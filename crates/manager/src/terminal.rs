@@ -1,0 +1,92 @@
+//! Results on their way to standard output: JSON, or text that is safe for a terminal.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+
+use anyhow::Result;
+use console::{Alignment, measure_text_width, pad_str, style};
+use jiff::Timestamp;
+use model::text::printable;
+use serde::Serialize;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Output {
+    pub(crate) json: bool,
+}
+
+impl Output {
+    pub(crate) fn show<T: Serialize>(
+        self,
+        result: &T,
+        describe: impl FnOnce(&mut Page),
+    ) -> Result<()> {
+        let mut page = Page::default();
+        if self.json {
+            page.0 = serde_json::to_string_pretty(result)? + "\n";
+        } else {
+            describe(&mut page);
+        }
+        Ok(io::stdout().lock().write_all(page.0.trim_start_matches('\n').as_bytes())?)
+    }
+}
+
+/// Everything added to it is escaped, unless it is marked as styled.
+#[derive(Default)]
+pub(crate) struct Page(String);
+
+impl Page {
+    pub(crate) fn line(&mut self, text: impl Display) {
+        self.styled(printable(&text.to_string()));
+    }
+
+    pub(crate) fn styled(&mut self, text: impl Display) {
+        self.0 += text.to_string().trim_end();
+        self.0.push('\n');
+    }
+
+    /// The lines after a blank one, or nothing if there are none.
+    pub(crate) fn paragraph(&mut self, lines: impl IntoIterator<Item = impl Display>) {
+        for (index, line) in lines.into_iter().enumerate() {
+            self.0.extend((index == 0).then_some('\n'));
+            self.line(line);
+        }
+    }
+
+    /// Columns that are empty in every row are left out.
+    pub(crate) fn table<const N: usize>(
+        &mut self,
+        headings: [&str; N],
+        rows: impl IntoIterator<Item = [String; N]>,
+    ) {
+        let rows: Vec<[String; N]> =
+            rows.into_iter().map(|row| row.map(|cell| printable(&cell).into_owned())).collect();
+        let widest = |column: usize| {
+            rows.iter().map(|row| measure_text_width(&row[column])).max().filter(|&width| width > 0)
+        };
+        let columns: Vec<(usize, usize)> =
+            (0..N).filter_map(|c| Some((c, widest(c)?.max(headings[c].len())))).collect();
+        let joined = |cells: [&str; N]| {
+            columns
+                .iter()
+                .map(|&(column, width)| pad_str(cells[column], width + 2, Alignment::Left, None))
+                .collect::<String>()
+        };
+        if !rows.is_empty() {
+            self.0.push('\n');
+            self.styled(style(joined(headings).trim_end()).bold());
+        }
+        for row in &rows {
+            self.styled(joined(row.each_ref().map(String::as_str)));
+        }
+    }
+}
+
+/// "42 s", "15 min" or "3 h" between two moments.
+pub(crate) fn between(first: Timestamp, second: Timestamp) -> String {
+    match first.duration_until(second).as_secs_f64().abs() {
+        seconds if seconds < 10.0 => format!("{seconds:.1} s"),
+        seconds if seconds < 120.0 => format!("{seconds:.0} s"),
+        seconds if seconds < 7200.0 => format!("{:.0} min", seconds / 60.0),
+        seconds => format!("{:.0} h", seconds / 3600.0),
+    }
+}

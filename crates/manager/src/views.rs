@@ -1,0 +1,122 @@
+//! What the manager reports. These are the keys of `--json`, and some are stored: add to them, never rename.
+
+use jiff::Timestamp;
+use model::inventory::{Activity, Progress};
+use model::{Bytes, CacheKind, HostName, HostState, Plan, VmName};
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Status {
+    /// The last epoch that ended.
+    pub(crate) epoch: Option<u64>,
+    pub(crate) epoch_ended_at: Option<Timestamp>,
+    pub(crate) epoch_seconds: u64,
+    pub(crate) automatic: bool,
+    pub(crate) hosts: Vec<HostStatus>,
+    pub(crate) vms: Vec<VmStatus>,
+    /// The plan that waits or runs.
+    pub(crate) plan: Option<PlanRecord>,
+    pub(crate) notes: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct HostStatus {
+    pub(crate) name: HostName,
+    pub(crate) state: HostState,
+    /// Why it counts as offline.
+    pub(crate) problem: Option<String>,
+    pub(crate) cpus: u32,
+    pub(crate) used_bytes: Bytes,
+    /// Its memory less its reserve.
+    pub(crate) usable_bytes: Bytes,
+    pub(crate) cache: CacheKind,
+    pub(crate) cache_bytes: Option<Bytes>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct VmStatus {
+    pub(crate) name: VmName,
+    pub(crate) host: HostName,
+    /// `None` while its host is out of reach.
+    pub(crate) state: Option<Activity>,
+    pub(crate) memory_bytes: Bytes,
+    pub(crate) vcpus: u32,
+    pub(crate) enrolled: bool,
+    pub(crate) immovable: Option<String>,
+    pub(crate) reading: Option<Reading>,
+}
+
+/// What became of one VM's reports in an epoch.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Reading {
+    /// One block in so many.
+    pub(crate) one_in: Option<u64>,
+    /// Distinct data.
+    pub(crate) read_bytes: Bytes,
+    pub(crate) dropped_samples: u64,
+    pub(crate) damaged_frames: u64,
+    pub(crate) left_out: Option<String>,
+}
+
+model::keywords! {
+    pub(crate) enum PlanState as "state" {
+        Pending = "pending",
+        Running = "running",
+        Done = "done",
+        /// Some steps were skipped, and none failed.
+        Incomplete = "incomplete",
+        Failed = "failed",
+        Rejected = "rejected",
+        Expired = "expired",
+        Superseded = "superseded",
+    }
+}
+
+model::keywords! {
+    pub(crate) enum StepState as "state" {
+        Waiting = "waiting",
+        Running = "running",
+        Done = "done",
+        Skipped = "skipped",
+        Failed = "failed",
+    }
+}
+
+/// A plan that was offered for approval, and what came of it.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct PlanRecord {
+    pub(crate) id: i64,
+    pub(crate) epoch: u64,
+    pub(crate) state: PlanState,
+    pub(crate) made_at: Timestamp,
+    pub(crate) expires_at: Timestamp,
+    pub(crate) decided_by: Option<String>,
+    #[serde(flatten)]
+    pub(crate) plan: Plan,
+    /// One for each move.
+    pub(crate) steps: Vec<Step>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Step {
+    pub(crate) state: StepState,
+    /// Why it was skipped or failed.
+    pub(crate) detail: Option<String>,
+    pub(crate) started_at: Option<Timestamp>,
+    pub(crate) ended_at: Option<Timestamp>,
+    pub(crate) progress: Option<Progress>,
+}
+
+/// What `kindred plan` shows.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(untagged)]
+pub(crate) enum Proposal {
+    Offered(Box<PlanRecord>),
+    /// With nothing to approve, the `id` is null.
+    Settled {
+        id: Option<i64>,
+        epoch: u64,
+        #[serde(flatten)]
+        plan: Plan,
+    },
+}

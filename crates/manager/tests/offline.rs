@@ -1,0 +1,132 @@
+//! The commands that need no manager, through the real program.
+
+use std::io::Write;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use serde_json::{Value, json};
+
+const CHECKOUT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
+
+/// The exit status, standard output and standard error.
+fn kindred(line: &str, input: &str) -> (i32, String, String) {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_kindred"));
+    command
+        .args(line.split(' '))
+        .current_dir(CHECKOUT)
+        .env("KINDRED_DIR", "no-such-folder")
+        .env_remove("CLICOLOR_FORCE");
+    let mut child = command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .expect("it starts");
+    child.stdin.take().expect("a pipe").write_all(input.as_bytes()).ok();
+    let result = child.wait_with_output().expect("it ends");
+    let [stdout, stderr] =
+        [result.stdout, result.stderr].map(|bytes| String::from_utf8(bytes).expect("UTF-8"));
+    (result.status.code().expect("it exits"), stdout, stderr)
+}
+
+fn json(line: &str, input: &str) -> Value {
+    serde_json::from_str(&kindred(&format!("{line} --json"), input).1).expect("JSON")
+}
+
+#[test]
+fn the_examples_in_the_docs_print_what_the_docs_show() {
+    let mut examples = 0;
+    for page in ["README.md", "docs/planning.md"] {
+        let text = std::fs::read_to_string(Path::new(CHECKOUT).join(page)).unwrap();
+        for block in text.split("```console\n$ kindred ").skip(1) {
+            let (line, shown) = block.split("```").next().unwrap().split_once('\n').unwrap();
+            assert_eq!(kindred(line, ""), (0, shown.to_owned(), String::new()), "{page}: {line}");
+            examples += 1;
+        }
+    }
+    assert!(examples >= 2);
+}
+
+#[test]
+fn a_plan_has_its_promised_keys() {
+    let snapshot = r#"{"hosts": [{"name": "h1", "memory": "8G", "cpus": 4}], "vms": [{"name": "a", "memory": "1G", "vcpus": 1},
+                                                                                     {"name": "b", "memory": "9G", "vcpus": 1}]}"#;
+    let plan = json("plan --snapshot -", snapshot);
+    assert_eq!(
+        plan["moves"],
+        json!([{"vm": "a", "from": null, "to": "h1", "reason": "needs a host, and this one has room"}])
+    );
+    assert_eq!(
+        plan["unmet"],
+        json!([{"subject": "b", "reason": "has no host: 1 host lacks memory"}])
+    );
+    assert_eq!(
+        [&plan["disk_moves"], &plan["saved_bytes_per_epoch"], &plan["moved_bytes"]],
+        [&json!([]), &json!(0), &json!(0)]
+    );
+    assert_eq!(
+        kindred("plan --snapshot -", r#"{"hosts": [], "vms": []}"#),
+        (0, "Plan: no moves.\n".into(), String::new())
+    );
+}
+
+#[test]
+fn inspect_has_its_promised_keys() {
+    let domain = "<domain type='lxc'><name>a</name><memory>1024</memory><devices><disk><target dev='vda'/></disk></devices></domain>";
+    let seen = json("inspect -", domain);
+    assert_eq!(
+        [&seen["name"], &seen["memory_bytes"], &seen["vcpus"]],
+        [&json!("a"), &json!(1 << 20), &json!(1)]
+    );
+    assert_eq!(
+        [&seen["disks"][0]["target"], &seen["immovable"]],
+        [&json!("vda"), &json!(["it is a container"])]
+    );
+}
+
+#[test]
+fn bad_input_exits_with_2_and_a_failure_with_1() {
+    for (line, input, status, message) in [
+        (
+            "plan --snapshot -",
+            "hosts = []\nvm = []",
+            2,
+            "error: standard input: line 2, vm: unknown key \"vm\"; did you mean \"vms\"?\n",
+        ),
+        (
+            "plan --snapshot absent.json",
+            "",
+            2,
+            "error: cannot read absent.json: No such file or directory (os error 2)\n",
+        ),
+        (
+            "inspect -",
+            "<pool/>",
+            2,
+            "error: standard input: the root element is <pool>, not <domain>; `virsh dumpxml VM` prints a domain\n",
+        ),
+        (
+            "status",
+            "",
+            1,
+            "error: no-such-folder holds no cluster; create one with `kindred init`, or name another folder with --dir\n",
+        ),
+    ] {
+        assert_eq!(kindred(line, input), (status, String::new(), message.to_owned()));
+    }
+}
+
+#[test]
+fn names_cannot_steer_the_terminal() {
+    let snapshot = r#"{"hosts": [{"name": "h\u001b[2J", "memory": "8G", "cpus": 4, "state": "maintenance"}],
+                       "vms": [{"name": "a\u001b[2J", "host": "h\u001b[2J", "memory": "1G", "vcpus": 1, "immovable": "\u001b[2J"}],
+                       "sharing": [{"vms": ["a\u001b[2J"], "blocks": 1}]}"#;
+    for line in ["plan --snapshot -", "sharing --snapshot -"] {
+        let (status, printed, _) = kindred(line, snapshot);
+        assert!(
+            status == 0 && printed.contains("a\\u{1b}[2J") && !printed.contains('\x1b'),
+            "{printed}"
+        );
+    }
+    assert_eq!(json("plan --snapshot -", snapshot)["unmet"][0]["subject"], "a\x1b[2J");
+}

@@ -1,0 +1,259 @@
+//! JSON and TOML as people write them: any letter case, and mistakes named with their place.
+
+use std::fmt;
+use std::io::Read;
+use std::marker::PhantomData;
+
+use serde::de::{self, DeserializeOwned, DeserializeSeed, IntoDeserializer, MapAccess, Visitor};
+use serde::{Deserializer, forward_to_deserialize_any};
+
+use crate::Bytes;
+use crate::text::{self, TextError, printable, suggest};
+
+#[derive(Debug, thiserror::Error)]
+pub enum DocumentError {
+    #[error(transparent)]
+    Text(#[from] TextError),
+    #[error("the file is empty")]
+    Empty,
+    #[error("{place}: {cause}")]
+    Mistake { place: String, cause: String },
+    #[error(
+        "format version {found} is not one that this release reads (1 to {newest}); upgrade Kindred"
+    )]
+    Version { found: u64, newest: u32 },
+}
+
+impl DocumentError {
+    pub fn mistake(place: impl fmt::Display, cause: impl fmt::Display) -> Self {
+        let one_line =
+            |text: String| printable(&text.chars().take(600).collect::<String>()).into_owned();
+        Self::Mistake { place: one_line(place.to_string()), cause: one_line(cause.to_string()) }
+    }
+}
+
+/// Reads a document of a format whose `version` key, 1 if absent, is at most `newest`.
+pub fn read<T: DeserializeOwned>(
+    source: impl Read,
+    limit: Bytes,
+    newest: u32,
+) -> Result<T, DocumentError> {
+    #[derive(serde::Deserialize)]
+    struct Header {
+        #[serde(alias = "Version", alias = "VERSION")]
+        version: Option<u64>,
+    }
+    let text = text::read(source, limit)?;
+    if text.trim().is_empty() {
+        return Err(DocumentError::Empty);
+    }
+    // A newer file has keys that are unknown here, and its version is the better explanation.
+    if let Ok(Header { version: Some(found) }) = parse(&text)
+        && !(1..=u64::from(newest)).contains(&found)
+    {
+        return Err(DocumentError::Version { found, newest });
+    }
+    parse(&text)
+}
+
+fn parse<T: DeserializeOwned>(text: &str) -> Result<T, DocumentError> {
+    if text.trim_start().starts_with('{') { parse_json(text) } else { parse_toml(text) }
+}
+
+fn parse_json<T: DeserializeOwned>(text: &str) -> Result<T, DocumentError> {
+    let describe = |path: &str, error: &serde_json::Error| {
+        let message = error.to_string();
+        let cause = message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause);
+        DocumentError::mistake(place(error.line(), path), cause)
+    };
+    let mut reader = serde_json::Deserializer::from_str(text);
+    let value = serde_path_to_error::deserialize(&mut reader)
+        .map_err(|e| describe(&e.path().to_string(), e.inner()))?;
+    reader.end().map_err(|error| describe("", &error))?;
+    Ok(value)
+}
+
+fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T, DocumentError> {
+    let describe = |path: &str, error: &toml::de::Error| {
+        let offset = error.span().map_or(0, |span| span.start);
+        let line = text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1;
+        DocumentError::mistake(place(line, path), error.message().trim())
+    };
+    let reader = toml::Deserializer::parse(text).map_err(|error| describe("", &error))?;
+    serde_path_to_error::deserialize(reader).map_err(|e| describe(&e.path().to_string(), e.inner()))
+}
+
+fn place(line: usize, path: &str) -> String {
+    match path.trim_end_matches(['.', '?']) {
+        "" => format!("line {line}"),
+        path => format!("line {line}, {path}"),
+    }
+}
+
+/// Finds `typed` among `known`, whatever its case and spacing.
+#[doc(hidden)]
+pub fn match_word(what: &str, typed: &str, known: &[&'static str]) -> Result<usize, String> {
+    let typed = typed.trim();
+    known.iter().position(|word| word.eq_ignore_ascii_case(typed)).ok_or_else(|| {
+        let shown: String = typed.chars().take(80).collect();
+        format!("unknown {what} \"{shown}\"; {}", suggest(typed, known.iter().copied()))
+    })
+}
+
+/// Gives structs that derive serde's traits with `#[serde(remote = "Self")]` the forgiving keys of this module.
+#[macro_export]
+macro_rules! tables {
+    ($($name:ty),+) => {$(
+        impl<'de> serde::Deserialize<'de> for $name {
+            fn deserialize<D: serde::Deserializer<'de>>(reader: D) -> Result<Self, D::Error> {
+                <$name>::deserialize($crate::document::Table(reader))
+            }
+        }
+
+        impl serde::Serialize for $name {
+            fn serialize<S: serde::Serializer>(&self, writer: S) -> Result<S::Ok, S::Error> {
+                <$name>::serialize(self, writer)
+            }
+        }
+    )+};
+}
+
+/// Defines an enum that is written as one word and read in any letter case.
+#[macro_export]
+macro_rules! keywords {
+    ($(#[$meta:meta])* $vis:vis enum $name:ident as $what:literal {
+        $($(#[$variant_meta:meta])* $variant:ident = $word:literal,)+
+    }) => {
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        $(#[$meta])*
+        $vis enum $name {
+            $($(#[$variant_meta])* $variant,)+
+        }
+
+        impl $name {
+            $vis fn as_str(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $word,)+
+                }
+            }
+        }
+
+        impl std::fmt::Display for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.pad(self.as_str())
+            }
+        }
+
+        impl std::str::FromStr for $name {
+            type Err = String;
+
+            fn from_str(typed: &str) -> Result<Self, String> {
+                $crate::document::match_word($what, typed, &[$($word),+]).map(|index| [$(Self::$variant),+][index])
+            }
+        }
+
+        impl serde::Serialize for $name {
+            fn serialize<S: serde::Serializer>(&self, writer: S) -> Result<S::Ok, S::Error> {
+                writer.serialize_str(self.as_str())
+            }
+        }
+
+        impl<'de> serde::Deserialize<'de> for $name {
+            fn deserialize<D: serde::Deserializer<'de>>(reader: D) -> Result<Self, D::Error> {
+                $crate::document::parse_word(reader)
+            }
+        }
+    };
+}
+
+/// Parses a string while the reader still stands on it, so that an error carries its line.
+#[doc(hidden)]
+pub fn parse_word<'de, D: Deserializer<'de>, T: std::str::FromStr<Err: fmt::Display>>(
+    reader: D,
+) -> Result<T, D::Error> {
+    struct Word<T>(PhantomData<T>);
+    impl<T: std::str::FromStr<Err: fmt::Display>> Visitor<'_> for Word<T> {
+        type Value = T;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("text in quotes")
+        }
+
+        fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
+            text.parse().map_err(E::custom)
+        }
+    }
+    reader.deserialize_str(Word(PhantomData))
+}
+
+#[doc(hidden)]
+pub struct Table<D>(pub D);
+
+impl<'de, D: Deserializer<'de>> Deserializer<'de> for Table<D> {
+    type Error = D::Error;
+
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, D::Error> {
+        self.0.deserialize_any(visitor)
+    }
+
+    fn deserialize_struct<V: Visitor<'de>>(
+        self,
+        _name: &'static str,
+        keys: &'static [&'static str],
+        visitor: V,
+    ) -> Result<V::Value, D::Error> {
+        self.0.deserialize_map(WithKeys { keys, inner: visitor })
+    }
+
+    forward_to_deserialize_any! {
+        bool i8 i16 i32 i64 u8 u16 u32 u64 f32 f64 char str string bytes byte_buf option unit unit_struct
+        newtype_struct seq tuple tuple_struct map enum identifier ignored_any
+    }
+}
+
+/// Carries a struct's keys down through serde's visitor, map and key layers.
+struct WithKeys<T> {
+    keys: &'static [&'static str],
+    inner: T,
+}
+
+impl<'de, V: Visitor<'de>> Visitor<'de> for WithKeys<V> {
+    type Value = V::Value;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "a table with keys such as {}",
+            self.keys.iter().take(3).copied().collect::<Vec<_>>().join(", ")
+        )
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<V::Value, A::Error> {
+        self.inner.visit_map(WithKeys { keys: self.keys, inner: map })
+    }
+}
+
+impl<'de, A: MapAccess<'de>> MapAccess<'de> for WithKeys<A> {
+    type Error = A::Error;
+
+    fn next_key_seed<K: DeserializeSeed<'de>>(
+        &mut self,
+        seed: K,
+    ) -> Result<Option<K::Value>, A::Error> {
+        self.inner.next_key_seed(WithKeys { keys: self.keys, inner: seed })
+    }
+
+    fn next_value_seed<V: DeserializeSeed<'de>>(&mut self, seed: V) -> Result<V::Value, A::Error> {
+        self.inner.next_value_seed(seed)
+    }
+}
+
+impl<'de, K: DeserializeSeed<'de>> DeserializeSeed<'de> for WithKeys<K> {
+    type Value = K::Value;
+
+    fn deserialize<D: Deserializer<'de>>(self, reader: D) -> Result<K::Value, D::Error> {
+        let typed: String = serde::Deserialize::deserialize(reader)?;
+        let index = match_word("key", &typed, self.keys).map_err(de::Error::custom)?;
+        self.inner.deserialize(self.keys[index].into_deserializer())
+    }
+}

@@ -1,0 +1,78 @@
+//! What libvirt says about one host. These types travel between node and manager.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Bytes, TenantName, VmId, VmName, VmState};
+
+/// The name of the channel device through which a guest's agent reports.
+pub const CHANNEL_NAME: &str = "org.kindred.agent.0";
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Inventory {
+    pub memory: Bytes,
+    pub cpus: u32,
+    pub domains: Vec<Domain>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Domain {
+    pub id: VmId,
+    pub name: VmName,
+    pub activity: Activity,
+    pub memory: Bytes,
+    pub vcpus: u32,
+    pub tenant: Option<TenantName>,
+    pub disks: Vec<DomainDisk>,
+    /// Empty if the domain can migrate.
+    pub immovable: Vec<String>,
+    pub has_channel: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct DomainDisk {
+    /// The device's name in the domain, such as `vda`.
+    pub target: String,
+    /// `None` for an empty drive.
+    pub source: Option<String>,
+    pub read_only: bool,
+}
+
+crate::keywords! {
+    /// In order of how strong a claim a host has to a domain that several hosts list.
+    pub enum Activity as "activity" {
+        Stopped = "stopped",
+        /// At either end of a migration that has not finished.
+        Migrating = "migrating",
+        Paused = "paused",
+        Running = "running",
+    }
+}
+
+impl Activity {
+    pub fn state(self) -> VmState {
+        if self == Self::Stopped { VmState::Stopped } else { VmState::Running }
+    }
+}
+
+impl Inventory {
+    pub fn domain(&self, id: VmId) -> Option<&Domain> {
+        self.domains.iter().find(|domain| domain.id == id)
+    }
+}
+
+/// How far a migration has come.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Progress {
+    pub done_bytes: Bytes,
+    pub total_bytes: Bytes,
+}
+
+/// What `kindred enroll` did.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Enrolment {
+    AlreadyEnrolled,
+    Enrolled,
+    /// The channel is in the saved definition only.
+    AtNextStart,
+}

@@ -1,0 +1,25 @@
+//! The words that every part of Kindred shares. Nothing here opens a file or a socket.
+
+pub mod document;
+pub mod inventory;
+pub mod sampling;
+pub mod sharing;
+pub mod text;
+
+mod fingerprint;
+mod names;
+mod plan;
+mod policy;
+mod snapshot;
+mod units;
+mod validate;
+
+pub use fingerprint::{Direction, Fingerprint};
+pub use names::{DatastoreName, DiskName, HostName, NameError, RackName, TenantName, VmId, VmName};
+pub use plan::{DiskMove, Move, Plan, Unmet};
+pub use policy::Policy;
+pub use snapshot::{
+    CacheKind, Datastore, Disk, Host, HostState, Measurement, Rule, RuleKind, SharingClass,
+    Snapshot, Vm, VmState,
+};
+pub use units::{BLOCK_SIZE, Block, Blocks, Bytes, SizeError};

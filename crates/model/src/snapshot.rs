@@ -1,0 +1,267 @@
+//! What was seen of a cluster: all that the planner may know.
+
+use std::collections::{BTreeMap, HashMap};
+use std::io::Read;
+
+use serde::{Deserialize, Serialize};
+
+use crate::document::{self, DocumentError};
+use crate::sharing::Classes;
+use crate::{
+    Blocks, Bytes, DatastoreName, DiskName, HostName, Policy, RackName, TenantName, VmName,
+};
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(remote = "Self")]
+pub struct Snapshot {
+    #[serde(default = "first_version")]
+    pub version: u32,
+    #[serde(default)]
+    pub policy: Policy,
+    pub hosts: Vec<Host>,
+    pub vms: Vec<Vm>,
+    #[serde(default)]
+    pub sharing: Vec<SharingClass>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub rules: Vec<Rule>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub datastores: Vec<Datastore>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub disks: Vec<Disk>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub measurement: Option<Measurement>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(remote = "Self")]
+pub struct Host {
+    pub name: HostName,
+    pub memory: Bytes,
+    pub cpus: u32,
+    #[serde(default)]
+    pub reserved_memory: Bytes,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rack: Option<RackName>,
+    #[serde(default)]
+    pub state: HostState,
+    #[serde(default)]
+    pub cache: CacheKind,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cache_size: Option<Bytes>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(remote = "Self")]
+pub struct Vm {
+    pub name: VmName,
+    pub memory: Bytes,
+    pub vcpus: u32,
+    /// `None` asks for a first placement.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub host: Option<HostName>,
+    #[serde(default)]
+    pub state: VmState,
+    /// In cores.
+    #[serde(default)]
+    pub cpu_used: f64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tenant: Option<TenantName>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub immovable: Option<String>,
+}
+
+/// Distinct blocks that exactly these VMs read in the epoch.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(remote = "Self")]
+pub struct SharingClass {
+    pub vms: Vec<VmName>,
+    pub blocks: Blocks,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(remote = "Self")]
+pub struct Rule {
+    pub kind: RuleKind,
+    pub vms: Vec<VmName>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub hosts: Vec<HostName>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(remote = "Self")]
+pub struct Datastore {
+    pub name: DatastoreName,
+    pub capacity: Bytes,
+    /// BASIL's P: outstanding I/Os per millisecond of latency.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub performance: Option<f64>,
+    /// Per second.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bandwidth: Option<Bytes>,
+    /// `None` means that every host reaches it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub hosts: Option<Vec<HostName>>,
+    #[serde(default)]
+    pub state: HostState,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(remote = "Self")]
+pub struct Disk {
+    pub name: DiskName,
+    pub size: Bytes,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub vm: Option<VmName>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub datastore: Option<DatastoreName>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub outstanding_ios: Option<f64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub io_size: Option<Bytes>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub read_percent: Option<f64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub random_percent: Option<f64>,
+    /// Per second.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bandwidth: Option<Bytes>,
+}
+
+/// How far the sharing can be trusted. A snapshot without one is taken as exact.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(remote = "Self")]
+pub struct Measurement {
+    /// How many blocks one sample stands for, after sampling, thinning and missing ranges.
+    pub blocks_per_sample: f64,
+    /// What the measurement left out. Every plan repeats these.
+    #[serde(default)]
+    pub notes: Vec<String>,
+}
+
+crate::tables!(Snapshot, Host, Vm, SharingClass, Rule, Datastore, Disk, Measurement);
+
+crate::keywords! {
+    #[derive(Default)]
+    pub enum HostState as "state" {
+        #[default]
+        Online = "online",
+        Maintenance = "maintenance",
+        Offline = "offline",
+    }
+}
+
+crate::keywords! {
+    #[derive(Default)]
+    pub enum CacheKind as "kind of cache" {
+        /// Holds equal blocks once, whichever disk they are on.
+        #[default]
+        Content = "content",
+        /// The host's page cache, which shares only the blocks of a common backing file.
+        Image = "image",
+        None = "none",
+    }
+}
+
+crate::keywords! {
+    #[derive(Default)]
+    pub enum VmState as "state" {
+        #[default]
+        Running = "running",
+        Stopped = "stopped",
+    }
+}
+
+crate::keywords! {
+    pub enum RuleKind as "kind of rule" {
+        Apart = "apart",
+        Together = "together",
+        Pin = "pin",
+        Ignore = "ignore",
+    }
+}
+
+fn first_version() -> u32 {
+    1
+}
+
+impl Snapshot {
+    pub const VERSION: u32 = 1;
+    pub const LARGEST_FILE: Bytes = Bytes::mib(256);
+
+    pub fn new(hosts: Vec<Host>, vms: Vec<Vm>) -> Self {
+        Self {
+            version: Self::VERSION,
+            policy: Policy::default(),
+            hosts,
+            vms,
+            sharing: Vec::new(),
+            rules: Vec::new(),
+            datastores: Vec::new(),
+            disks: Vec::new(),
+            measurement: None,
+        }
+    }
+
+    /// Reads and validates JSON or TOML.
+    pub fn read(source: impl Read) -> Result<Self, DocumentError> {
+        let snapshot: Self = document::read(source, Self::LARGEST_FILE, Self::VERSION)?;
+        snapshot.validate()?;
+        Ok(snapshot)
+    }
+
+    /// Each VM's position in `vms`.
+    pub fn vm_numbers(&self) -> HashMap<&VmName, u32> {
+        self.vms.iter().map(|vm| &vm.name).zip(0..).collect()
+    }
+
+    /// The sharing that counts, by position in `vms`: that of running VMs, and only within one tenant.
+    pub fn classes(&self) -> Classes {
+        let numbers = self.vm_numbers();
+        Classes::from_counts(self.sharing.iter().filter(|class| !class.blocks.is_zero()).flat_map(
+            |class| {
+                let mut by_tenant: BTreeMap<&Option<TenantName>, Vec<u32>> = BTreeMap::new();
+                for &number in class.vms.iter().filter_map(|name| numbers.get(name)) {
+                    let vm = &self.vms[number as usize];
+                    if vm.state == VmState::Running {
+                        by_tenant.entry(&vm.tenant).or_default().push(number);
+                    }
+                }
+                by_tenant.into_values().map(|mut readers| {
+                    readers.sort_unstable();
+                    (readers, class.blocks.get())
+                })
+            },
+        ))
+    }
+}
+
+impl Host {
+    pub fn new(name: HostName, memory: Bytes, cpus: u32) -> Self {
+        let (state, cache) = Default::default();
+        Self {
+            name,
+            memory,
+            cpus,
+            reserved_memory: Bytes::ZERO,
+            rack: None,
+            state,
+            cache,
+            cache_size: None,
+        }
+    }
+}
+
+impl Vm {
+    pub fn new(name: VmName, host: Option<HostName>, memory: Bytes, vcpus: u32) -> Self {
+        Self {
+            name,
+            memory,
+            vcpus,
+            host,
+            state: VmState::Running,
+            cpu_used: 0.0,
+            tenant: None,
+            immovable: None,
+        }
+    }
+}

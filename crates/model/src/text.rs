@@ -1,0 +1,136 @@
+//! Text on its way in from files and out to people.
+
+use std::borrow::Cow;
+use std::fmt::Display;
+use std::io::Read;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+use crate::Bytes;
+
+#[derive(Debug, thiserror::Error)]
+pub enum TextError {
+    #[error(transparent)]
+    Unreadable(#[from] std::io::Error),
+    #[error("larger than the limit of {0}")]
+    TooLarge(Bytes),
+    #[error("line {line} is not valid {encoding}; save the file as UTF-8")]
+    Encoding { line: usize, encoding: &'static str },
+}
+
+/// Reads UTF-8 or UTF-16, with or without a byte-order mark, and ends every line with `\n`.
+pub fn read(source: impl Read, limit: Bytes) -> Result<String, TextError> {
+    let mut raw = Vec::new();
+    source.take(limit.get().saturating_add(1)).read_to_end(&mut raw)?;
+    if raw.len() as u64 > limit.get() {
+        return Err(TextError::TooLarge(limit));
+    }
+    let (encoding, mark) = Encoding::for_bom(&raw).unwrap_or(match raw[..] {
+        // Every format here starts with an ASCII character, so a zero byte gives UTF-16 away.
+        [1..=0x7f, 0, ..] => (UTF_16LE, 0),
+        [0, 1..=0x7f, ..] => (UTF_16BE, 0),
+        _ => (UTF_8, 0),
+    });
+    let (text, damaged) = encoding.decode_without_bom_handling(&raw[mark..]);
+    if damaged {
+        let before = text.split(char::REPLACEMENT_CHARACTER).next().unwrap_or_default();
+        return Err(TextError::Encoding {
+            line: before.matches('\n').count() + 1,
+            encoding: encoding.name(),
+        });
+    }
+    let text = text.trim_start_matches('\u{feff}');
+    Ok(if text.contains('\r') {
+        text.replace("\r\n", "\n").replace('\r', "\n")
+    } else {
+        text.to_owned()
+    })
+}
+
+/// Escapes whatever could steer a terminal or reorder a line.
+pub fn printable(text: &str) -> Cow<'_, str> {
+    let steers =
+        |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    if !text.contains(steers) {
+        return Cow::Borrowed(text);
+    }
+    text.chars()
+        .map(|c| if steers(c) { c.escape_default().to_string() } else { c.to_string() })
+        .collect()
+}
+
+/// What to say after "unknown …": the nearest known word, or else a few of the known ones.
+pub fn suggest<'a>(unknown: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    let known: Vec<&str> = known.into_iter().collect();
+    let typed: String = unknown.to_lowercase().chars().take(64).collect();
+    let likeness = |word: &str| strsim::jaro_winkler(&typed, &word.to_lowercase());
+    let nearest =
+        known.iter().rev().map(|word| (likeness(word), word)).max_by(|a, b| a.0.total_cmp(&b.0));
+    match nearest {
+        None => "there are none to choose from".to_owned(),
+        Some((score, word)) if score >= 0.6 => format!("did you mean \"{}\"?", printable(word)),
+        Some(_) => format!("choose from {}", list(known.iter().map(|word| printable(word)), 12)),
+    }
+}
+
+/// "a, b and c", or "a, b and 7 more" when there are more than `most`.
+pub fn list(items: impl IntoIterator<Item = impl Display>, most: usize) -> String {
+    let mut items = items.into_iter();
+    let mut words: Vec<String> = items.by_ref().take(most).map(|item| item.to_string()).collect();
+    match items.count() {
+        0 => {}
+        rest => words.push(format!("{rest} more")),
+    }
+    match words.split_last() {
+        None => String::new(),
+        Some((only, [])) => only.clone(),
+        Some((last, others)) => format!("{} and {last}", others.join(", ")),
+    }
+}
+
+/// "1 move", "2 moves".
+pub fn count(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_way_of_saving_gives_the_same_text() {
+        let utf16 = |text: &str, bytes: fn(u16) -> [u8; 2]| {
+            text.encode_utf16().flat_map(bytes).collect::<Vec<_>>()
+        };
+        for raw in [
+            "a = \"é\"\r\nb\r".into(),
+            "\u{feff}a = \"é\"\nb\n".into(),
+            utf16("\u{feff}a = \"é\"\r\nb\n", u16::to_le_bytes),
+            utf16("\u{feff}a = \"é\"\nb\n", u16::to_be_bytes),
+            utf16("a = \"é\"\nb\n", u16::to_le_bytes),
+            utf16("a = \"é\"\nb\n", u16::to_be_bytes),
+        ] {
+            assert_eq!(read(&raw[..], Bytes::kib(1)).unwrap(), "a = \"é\"\nb\n");
+        }
+    }
+
+    #[test]
+    fn a_code_page_and_an_endless_file_are_refused() {
+        let error = read(&b"a\ncaf\xe9\n"[..], Bytes::kib(1)).unwrap_err();
+        assert_eq!(error.to_string(), "line 2 is not valid UTF-8; save the file as UTF-8");
+        let error = read(std::io::repeat(b' '), Bytes::kib(1)).unwrap_err();
+        assert_eq!(error.to_string(), "larger than the limit of 1 KiB");
+    }
+
+    #[test]
+    fn escapes_cannot_reach_a_terminal() {
+        assert_eq!(printable("a\x1b[2J\n\u{202e}é"), "a\\u{1b}[2J\\n\\u{202e}é");
+    }
+
+    #[test]
+    fn lists_read_as_prose() {
+        assert_eq!(list(["a"], 3), "a");
+        assert_eq!(list(["a", "b", "c"], 3), "a, b and c");
+        assert_eq!(list(["a", "b", "c", "d"], 2), "a, b and 2 more");
+    }
+}

@@ -1,0 +1,185 @@
+//! What a snapshot must satisfy beyond its syntax: known names, no doubles, and figures within limits.
+
+use std::collections::HashMap;
+use std::fmt::Display;
+
+use crate::document::DocumentError;
+use crate::text::suggest;
+use crate::{Bytes, RuleKind, Snapshot};
+
+const MOST_HOSTS: usize = 20_000;
+const MOST_VMS: usize = 200_000;
+const MOST_DATASTORES: usize = 20_000;
+const MOST_DISKS: usize = 1_000_000;
+const MOST_CPUS: f64 = 65_536.0;
+const MOST_VM_MEMORY: Bytes = Bytes::gib(64 << 10);
+/// Of all VMs together in one epoch: 4 EiB.
+const MOST_BLOCKS_READ: u64 = 1 << 50;
+
+type Checked = Result<(), DocumentError>;
+
+pub(crate) fn within(place: impl Display, value: f64, least: f64, most: f64) -> Checked {
+    if (least..=most).contains(&value) {
+        return Ok(());
+    }
+    Err(DocumentError::mistake(place, format!("{value} is not between {least} and {most}")))
+}
+
+/// The names that one list of the snapshot defines.
+struct Known<'a> {
+    kind: &'static str,
+    positions: HashMap<&'a str, usize>,
+}
+
+impl<'a> Known<'a> {
+    fn new(
+        list: &str,
+        kind: &'static str,
+        most: usize,
+        names: impl ExactSizeIterator<Item = &'a str>,
+    ) -> Result<Self, DocumentError> {
+        if names.len() > most {
+            return Err(DocumentError::mistake(
+                list,
+                format!("{} entries are past the limit of {most}", names.len()),
+            ));
+        }
+        let mut positions = HashMap::with_capacity(names.len());
+        for (position, name) in names.enumerate() {
+            if let Some(first) = positions.insert(name, position) {
+                let cause = format!(
+                    "\"{name}\" is already the name of {list}[{first}]; rename or remove one"
+                );
+                return Err(DocumentError::mistake(format!("{list}[{position}].name"), cause));
+            }
+        }
+        Ok(Self { kind, positions })
+    }
+
+    /// Every name must be known, and stand once.
+    fn check<'n>(&self, place: impl Display, names: impl IntoIterator<Item = &'n str>) -> Checked {
+        let mut seen = Vec::new();
+        for name in names {
+            let Some(&position) = self.positions.get(name) else {
+                let mut known: Vec<&str> = self.positions.keys().copied().collect();
+                known.sort_unstable();
+                let cause = format!("unknown {} \"{name}\"; {}", self.kind, suggest(name, known));
+                return Err(DocumentError::mistake(place, cause));
+            };
+            seen.push((position, name));
+        }
+        seen.sort_unstable_by_key(|&(position, _)| position);
+        match seen.windows(2).find(|pair| pair[0].0 == pair[1].0) {
+            Some(pair) => Err(DocumentError::mistake(
+                place,
+                format!("\"{}\" stands twice; remove one", pair[0].1),
+            )),
+            None => Ok(()),
+        }
+    }
+}
+
+impl Snapshot {
+    pub fn validate(&self) -> Checked {
+        self.policy.validate()?;
+        let hosts = Known::new(
+            "hosts",
+            "host",
+            MOST_HOSTS,
+            self.hosts.iter().map(|host| host.name.as_str()),
+        )?;
+        let vms = Known::new("vms", "VM", MOST_VMS, self.vms.iter().map(|vm| vm.name.as_str()))?;
+        for (i, host) in self.hosts.iter().enumerate() {
+            within(format_args!("hosts[{i}].cpus"), host.cpus.into(), 0.0, MOST_CPUS)?;
+        }
+        for (i, vm) in self.vms.iter().enumerate() {
+            hosts.check(format_args!("vms[{i}].host"), vm.host.iter().map(|host| host.as_str()))?;
+            within(format_args!("vms[{i}].vcpus"), vm.vcpus.into(), 0.0, MOST_CPUS)?;
+            within(format_args!("vms[{i}].cpu_used"), vm.cpu_used, 0.0, MOST_CPUS)?;
+            if vm.memory > MOST_VM_MEMORY {
+                let cause = format!("{} is past the limit of {MOST_VM_MEMORY}", vm.memory);
+                return Err(DocumentError::mistake(format!("vms[{i}].memory"), cause));
+            }
+        }
+        if let Some(measurement) = &self.measurement {
+            within("measurement.blocks_per_sample", measurement.blocks_per_sample, 1.0, 1e18)?;
+        }
+        self.validate_sharing(&vms)?;
+        self.validate_rules(&vms)?;
+        self.validate_storage(&hosts, &vms)
+    }
+
+    fn validate_sharing(&self, vms: &Known) -> Checked {
+        let mut blocks_read: u64 = 0;
+        for (i, class) in self.sharing.iter().enumerate() {
+            vms.check(format_args!("sharing[{i}].vms"), class.vms.iter().map(|vm| vm.as_str()))?;
+            blocks_read = blocks_read
+                .saturating_add(class.blocks.get().saturating_mul(class.vms.len() as u64));
+            if blocks_read > MOST_BLOCKS_READ {
+                let cause = format!(
+                    "all VMs together read more than the limit of {MOST_BLOCKS_READ} blocks"
+                );
+                return Err(DocumentError::mistake(format!("sharing[{i}].blocks"), cause));
+            }
+        }
+        Ok(())
+    }
+
+    /// A pin may name a host that is gone: the plan reports that, and plans the rest.
+    fn validate_rules(&self, vms: &Known) -> Checked {
+        for (i, rule) in self.rules.iter().enumerate() {
+            vms.check(format_args!("rules[{i}].vms"), rule.vms.iter().map(|vm| vm.as_str()))?;
+            let cause = match (rule.kind, rule.hosts.is_empty()) {
+                (RuleKind::Pin, true) => "a pin rule needs the hosts on which its VMs may run",
+                (RuleKind::Pin, false) | (_, true) => continue,
+                (_, false) => "only a pin rule takes hosts",
+            };
+            return Err(DocumentError::mistake(format!("rules[{i}].hosts"), cause));
+        }
+        Ok(())
+    }
+
+    fn validate_storage(&self, hosts: &Known, vms: &Known) -> Checked {
+        let names = self.datastores.iter().map(|datastore| datastore.name.as_str());
+        let datastores = Known::new("datastores", "datastore", MOST_DATASTORES, names)?;
+        Known::new("disks", "disk", MOST_DISKS, self.disks.iter().map(|disk| disk.name.as_str()))?;
+        for (i, datastore) in self.datastores.iter().enumerate() {
+            hosts.check(
+                format_args!("datastores[{i}].hosts"),
+                datastore.hosts.iter().flatten().map(|h| h.as_str()),
+            )?;
+            within(
+                format_args!("datastores[{i}].performance"),
+                datastore.performance.unwrap_or(1.0),
+                1e-6,
+                1e9,
+            )?;
+        }
+        for (i, disk) in self.disks.iter().enumerate() {
+            vms.check(format_args!("disks[{i}].vm"), disk.vm.iter().map(|vm| vm.as_str()))?;
+            datastores.check(
+                format_args!("disks[{i}].datastore"),
+                disk.datastore.iter().map(|name| name.as_str()),
+            )?;
+            within(
+                format_args!("disks[{i}].outstanding_ios"),
+                disk.outstanding_ios.unwrap_or(0.0),
+                0.0,
+                1e6,
+            )?;
+            within(
+                format_args!("disks[{i}].read_percent"),
+                disk.read_percent.unwrap_or(0.0),
+                0.0,
+                100.0,
+            )?;
+            within(
+                format_args!("disks[{i}].random_percent"),
+                disk.random_percent.unwrap_or(0.0),
+                0.0,
+                100.0,
+            )?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,55 @@
+//! The binary encoding: one byte of version, then bincode. No other module knows that it is bincode.
+
+use bincode::config;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+pub trait Message: Serialize + DeserializeOwned {
+    const VERSION: u8;
+    /// In bytes, when encoded.
+    const LARGEST: usize;
+}
+
+/// Bounds what a length inside a message can make the decoder allocate.
+const DECODE_LIMIT: usize = 64 << 20;
+
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum CodecError {
+    #[error("a message of {size} bytes is past the limit of {limit}")]
+    TooLarge { size: usize, limit: usize },
+    #[error(
+        "the message has version {found} and this release speaks {spoken}; upgrade the older side"
+    )]
+    Version { found: u8, spoken: u8 },
+    #[error("the message is malformed: {0}")]
+    Malformed(String),
+}
+
+pub fn encode<M: Message>(message: &M) -> Result<Vec<u8>, CodecError> {
+    let mut bytes = vec![M::VERSION];
+    bincode::serde::encode_into_std_write(message, &mut bytes, config::standard())
+        .map_err(|error| CodecError::Malformed(error.to_string()))?;
+    check_size::<M>(bytes.len())?;
+    Ok(bytes)
+}
+
+pub fn decode<M: Message>(bytes: &[u8]) -> Result<M, CodecError> {
+    check_size::<M>(bytes.len())?;
+    let (&found, body) =
+        bytes.split_first().ok_or_else(|| CodecError::Malformed("it is empty".to_owned()))?;
+    if found != M::VERSION {
+        return Err(CodecError::Version { found, spoken: M::VERSION });
+    }
+    match bincode::serde::borrow_decode_from_slice(
+        body,
+        config::standard().with_limit::<DECODE_LIMIT>(),
+    ) {
+        Ok((message, used)) if used == body.len() => Ok(message),
+        Ok(_) => Err(CodecError::Malformed("bytes follow its end".to_owned())),
+        Err(error) => Err(CodecError::Malformed(error.to_string())),
+    }
+}
+
+pub fn check_size<M: Message>(size: usize) -> Result<(), CodecError> {
+    if size <= M::LARGEST { Ok(()) } else { Err(CodecError::TooLarge { size, limit: M::LARGEST }) }
+}

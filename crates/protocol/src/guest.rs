@@ -1,0 +1,142 @@
+//! What a guest tells its host. It names neither itself nor any file.
+//!
+//! A migration can cut the stream anywhere. So a frame is COBS-encoded between zero bytes and ends in a CRC-32, and a
+//! reader that starts in mid-frame loses that frame alone.
+
+use model::sampling::{Level, Method, Sample};
+use serde::{Deserialize, Serialize};
+
+use crate::codec::{self, CodecError, Message};
+
+pub const SAMPLES_PER_REPORT: usize = 256;
+const LONGEST_FRAME: usize = cobs::max_encoding_length(Report::LARGEST + size_of::<u32>());
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Report {
+    pub sampling_version: u8,
+    pub method: Method,
+    /// The thinnest rate that was in force during the interval.
+    pub rate: Level,
+    /// Samples lost since the last report.
+    pub dropped: u64,
+    pub samples: Vec<Sample>,
+}
+
+impl Message for Report {
+    const VERSION: u8 = 1;
+    const LARGEST: usize = 8192;
+}
+
+impl Report {
+    pub fn append_frame(&self, stream: &mut Vec<u8>) -> Result<(), CodecError> {
+        let mut body = codec::encode(self)?;
+        body.extend(crc32fast::hash(&body).to_le_bytes());
+        stream.push(0);
+        stream.extend(cobs::encode_vec(&body));
+        stream.push(0);
+        Ok(())
+    }
+}
+
+/// Finds reports in a stream of any bytes, in bounded memory.
+#[derive(Default)]
+pub struct Deframer {
+    frame: Vec<u8>,
+}
+
+impl Deframer {
+    pub fn feed(&mut self, bytes: &[u8], mut deliver: impl FnMut(Result<Report, CodecError>)) {
+        for piece in bytes.split_inclusive(|&byte| byte == 0) {
+            let content = piece.strip_suffix(&[0]).unwrap_or(piece);
+            let room = (LONGEST_FRAME + 1).saturating_sub(self.frame.len());
+            self.frame.extend(&content[..content.len().min(room)]);
+            if content.len() < piece.len() && !self.frame.is_empty() {
+                deliver(open(&mut self.frame));
+                self.frame.clear();
+            }
+        }
+    }
+}
+
+fn open(frame: &mut [u8]) -> Result<Report, CodecError> {
+    let damaged = || CodecError::Malformed("its checksum is wrong".to_owned());
+    let length = cobs::decode_in_place(frame).map_err(|_| damaged())?;
+    match frame[..length].split_last_chunk() {
+        Some((body, checksum)) if crc32fast::hash(body).to_le_bytes() == *checksum => {
+            codec::decode(body)
+        }
+        _ => Err(damaged()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use model::{Direction, Fingerprint};
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    fn report(samples: usize) -> Report {
+        let sample = |n: usize| Sample {
+            fingerprint: Fingerprint::of(&n.to_le_bytes()),
+            direction: Direction::Read,
+            level: Level::DEFAULT,
+        };
+        Report {
+            sampling_version: 1,
+            method: Method::Content,
+            rate: Level::DEFAULT,
+            dropped: 3,
+            samples: (0..samples).map(sample).collect(),
+        }
+    }
+
+    fn frame(report: &Report) -> Vec<u8> {
+        let mut stream = Vec::new();
+        report.append_frame(&mut stream).unwrap();
+        stream
+    }
+
+    #[test]
+    fn version_1_keeps_its_bytes() {
+        let mut expected = b"\x01\x01\x07content\x06\x03\x01".to_vec();
+        expected.extend(report(1).samples[0].fingerprint.0);
+        expected.extend([0, 6]);
+        assert_eq!(codec::encode(&report(1)).unwrap(), expected);
+        expected[0] = 2;
+        assert_eq!(
+            codec::decode::<Report>(&expected),
+            Err(CodecError::Version { found: 2, spoken: 1 })
+        );
+    }
+
+    #[test]
+    fn an_endless_frame_takes_bounded_memory() {
+        let mut deframer = Deframer::default();
+        for _ in 0..100 {
+            deframer.feed(&[7; 50_000], |_| panic!("the frame has not ended"));
+        }
+        assert!(deframer.frame.capacity() <= 2 * LONGEST_FRAME + 2);
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+        #[test]
+        fn garbage_and_a_cut_frame_cost_nothing_that_follows(garbage: Vec<u8>, cut in 2..5000usize, chunk in 1..9000usize) {
+            let full = report(SAMPLES_PER_REPORT);
+            let stream = [garbage, frame(&full)[cut..].to_vec(), frame(&full)[..cut].to_vec(), frame(&full), frame(&report(0))].concat();
+            let (mut deframer, mut reports) = (Deframer::default(), Vec::new());
+            stream.chunks(chunk).for_each(|bytes| deframer.feed(bytes, |report| reports.extend(report)));
+            prop_assert_eq!(reports, [full, report(0)]);
+        }
+
+        #[test]
+        fn no_damaged_report_panics(place in 1..100usize, bytes: Vec<u8>) {
+            let mut body = codec::encode(&report(4)).unwrap();
+            body.splice(place..place, bytes.iter().copied());
+            prop_assert_eq!(codec::decode::<Report>(&body) == Ok(report(4)), bytes.is_empty());
+        }
+    }
+}

@@ -1,0 +1,248 @@
+//! The one task that owns the swarm.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use futures::StreamExt;
+use futures::future::BoxFuture;
+use futures::stream::FuturesUnordered;
+use libp2p::kad::store::MemoryStore;
+use libp2p::multiaddr::Protocol;
+use libp2p::request_response::{
+    self, OutboundFailure, OutboundRequestId, ProtocolSupport, ResponseChannel,
+};
+use libp2p::swarm::{self, DialError, NetworkBehaviour, SwarmEvent};
+use libp2p::{Multiaddr, PeerId, StreamProtocol, Swarm, identify, kad};
+use tokio::sync::{mpsc, oneshot};
+
+use super::framing::Framing;
+use super::gate::Gate;
+use super::{Admission, Incoming, RequestError, Settings, transport};
+use crate::peer::{Request, Response};
+
+const REQUESTS: StreamProtocol = StreamProtocol::new("/kindred/requests/1");
+const KADEMLIA: StreamProtocol = StreamProtocol::new("/kindred/kademlia/1");
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(600);
+
+type Reply = oneshot::Sender<Result<Response, RequestError>>;
+
+pub(super) enum Command {
+    Ask { peer: PeerId, request: Request, reply: Reply },
+    ReviewPeers,
+}
+
+#[derive(NetworkBehaviour)]
+struct Behaviour {
+    // First, so that the others never hear of a stranger.
+    gate: Gate,
+    identify: identify::Behaviour,
+    kademlia: kad::Behaviour<MemoryStore>,
+    requests: request_response::Behaviour<Framing>,
+}
+
+pub(super) struct Driver {
+    swarm: Swarm<Behaviour>,
+    admission: Admission,
+    advertised: Option<IpAddr>,
+    bootstrap: Option<(PeerId, Multiaddr)>,
+    incoming: mpsc::Sender<Incoming>,
+    awaiting_lookup: HashMap<PeerId, Vec<(Request, Reply)>>,
+    awaiting_answer: HashMap<OutboundRequestId, (PeerId, Reply)>,
+    answering: FuturesUnordered<BoxFuture<'static, (ResponseChannel<Response>, Option<Response>)>>,
+}
+
+fn multiaddr(address: SocketAddr) -> Multiaddr {
+    Multiaddr::from(address.ip()).with(Protocol::Tcp(address.port()))
+}
+
+impl Driver {
+    pub(super) fn new(settings: Settings, incoming: mpsc::Sender<Incoming>) -> io::Result<Self> {
+        let (keypair, id) = (settings.identity.keypair(), settings.identity.id());
+        let mut lookups = kad::Config::new(KADEMLIA);
+        // Kademlia only finds peers here: it stores no records.
+        lookups
+            .set_query_timeout(LOOKUP_TIMEOUT)
+            .set_record_filtering(kad::StoreInserts::FilterBoth);
+        let mut kademlia = kad::Behaviour::with_config(id, MemoryStore::new(id), lookups);
+        kademlia.set_mode(Some(if settings.listen.is_some() {
+            kad::Mode::Server
+        } else {
+            kad::Mode::Client
+        }));
+        let behaviour = Behaviour {
+            gate: Gate(settings.admission.clone()),
+            // A loopback or bridge address would lead other hosts to themselves.
+            identify: identify::Behaviour::new(
+                identify::Config::new("kindred".into(), keypair.public())
+                    .with_hide_listen_addrs(true),
+            ),
+            kademlia,
+            requests: request_response::Behaviour::new(
+                [(REQUESTS, ProtocolSupport::Full)],
+                request_response::Config::default().with_request_timeout(REQUEST_TIMEOUT),
+            ),
+        };
+        let config =
+            swarm::Config::with_tokio_executor().with_idle_connection_timeout(IDLE_TIMEOUT);
+        let mut swarm = Swarm::new(transport::new(&keypair)?, behaviour, id, config);
+        if let Some((address, _)) = settings.listen {
+            swarm.listen_on(multiaddr(address)).map_err(io::Error::other)?;
+        }
+        Ok(Self {
+            swarm,
+            admission: settings.admission,
+            advertised: settings.listen.map(|(_, advertised)| advertised),
+            bootstrap: settings.bootstrap.map(|(peer, address)| (peer, multiaddr(address))),
+            incoming,
+            awaiting_lookup: HashMap::new(),
+            awaiting_answer: HashMap::new(),
+            answering: FuturesUnordered::new(),
+        })
+    }
+
+    pub(super) async fn run(mut self, mut commands: mpsc::UnboundedReceiver<Command>) {
+        loop {
+            tokio::select! {
+                event = self.swarm.select_next_some() => self.on_event(event),
+                Some((channel, response)) = self.answering.next() => {
+                    // A peer that has hung up needs no answer.
+                    response.map(|response| self.swarm.behaviour_mut().requests.send_response(channel, response).ok());
+                }
+                command = commands.recv() => match command {
+                    Some(Command::Ask { peer, request, reply }) => self.ask(peer, request, reply),
+                    Some(Command::ReviewPeers) => self.review_peers(),
+                    None => return,
+                },
+            }
+        }
+    }
+
+    fn ask(&mut self, peer: PeerId, request: Request, reply: Reply) {
+        let given = self
+            .bootstrap
+            .iter()
+            .filter(|(bootstrap, _)| *bootstrap == peer)
+            .map(|(_, address)| address.clone());
+        let given: Vec<Multiaddr> = given.collect();
+        let waiting = self.awaiting_lookup.entry(peer).or_default();
+        waiting.push((request, reply));
+        if self.swarm.is_connected(&peer) || !given.is_empty() {
+            self.send_waiting(peer, &given);
+        } else if waiting.len() == 1 {
+            self.swarm.behaviour_mut().kademlia.get_closest_peers(peer);
+        }
+    }
+
+    fn send_waiting(&mut self, peer: PeerId, addresses: &[Multiaddr]) {
+        for (request, reply) in self.awaiting_lookup.remove(&peer).unwrap_or_default() {
+            let id = self.swarm.behaviour_mut().requests.send_request_with_addresses(
+                &peer,
+                request,
+                addresses.to_vec(),
+            );
+            self.awaiting_answer.insert(id, (peer, reply));
+        }
+    }
+
+    fn review_peers(&mut self) {
+        let strangers: Vec<PeerId> =
+            self.swarm.connected_peers().copied().filter(|peer| !(self.admission)(peer)).collect();
+        for peer in strangers {
+            self.swarm.disconnect_peer_id(peer).ok();
+            self.swarm.behaviour_mut().kademlia.remove_peer(&peer);
+        }
+        // With no neighbour yet there is nothing to do: the first one starts a bootstrap by itself.
+        self.swarm.behaviour_mut().kademlia.bootstrap().ok();
+    }
+
+    fn on_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
+        match event {
+            SwarmEvent::NewListenAddr { address, .. } => {
+                if let (Some(ip), Some(Protocol::Tcp(port))) =
+                    (self.advertised, address.iter().last())
+                {
+                    self.swarm.add_external_address(multiaddr(SocketAddr::new(ip, port)));
+                }
+            }
+            SwarmEvent::ConnectionEstablished { peer_id, .. } => self.send_waiting(peer_id, &[]),
+            SwarmEvent::OutgoingConnectionError {
+                peer_id: Some(peer),
+                error: DialError::WrongPeerId { .. },
+                ..
+            } => {
+                if !self.swarm.is_connected(&peer) {
+                    for (_, (_, reply)) in
+                        self.awaiting_answer.extract_if(|_, (asked, _)| *asked == peer)
+                    {
+                        reply.send(Err(RequestError::Impostor)).ok();
+                    }
+                }
+            }
+            SwarmEvent::Behaviour(BehaviourEvent::Identify(identify::Event::Received {
+                peer_id,
+                info,
+                ..
+            })) => {
+                if let Some(address) = info.listen_addrs.into_iter().next() {
+                    self.swarm.behaviour_mut().kademlia.add_address(&peer_id, address);
+                }
+            }
+            SwarmEvent::Behaviour(BehaviourEvent::Kademlia(
+                kad::Event::OutboundQueryProgressed {
+                    result: kad::QueryResult::GetClosestPeers(result),
+                    ..
+                },
+            )) => {
+                let (Ok(kad::GetClosestPeersOk { key, peers })
+                | Err(kad::GetClosestPeersError::Timeout { key, peers })) = result;
+                if let Ok(sought) = PeerId::from_bytes(&key) {
+                    let found = peers.into_iter().find(|peer| peer.peer_id == sought);
+                    self.send_waiting(sought, &found.map(|peer| peer.addrs).unwrap_or_default());
+                }
+            }
+            SwarmEvent::Behaviour(BehaviourEvent::Requests(event)) => self.on_request_event(event),
+            _ => {}
+        }
+    }
+
+    fn on_request_event(&mut self, event: request_response::Event<Request, Response>) {
+        use request_response::{Event, Message};
+        let (id, outcome) = match event {
+            Event::Message { peer, message: Message::Request { request, channel, .. }, .. } => {
+                let (reply, answer) = oneshot::channel();
+                // When the queue is full the request fails, and its sender tries again.
+                if self.incoming.try_send(Incoming { peer, request, reply }).is_ok() {
+                    self.answering.push(Box::pin(async move { (channel, answer.await.ok()) }));
+                }
+                return;
+            }
+            Event::Message { message: Message::Response { request_id, response }, .. } => {
+                (request_id, Ok(response))
+            }
+            Event::OutboundFailure { peer, request_id, error, .. } => {
+                tracing::debug!(%peer, %error, "a request failed");
+                let error = match error {
+                    OutboundFailure::DialFailure => RequestError::Unreachable,
+                    OutboundFailure::UnsupportedProtocols => RequestError::Incompatible,
+                    OutboundFailure::ConnectionClosed | OutboundFailure::Io(_) => {
+                        RequestError::Closed
+                    }
+                    OutboundFailure::Timeout => {
+                        // The peer may have lost power, and TCP would take many minutes to notice.
+                        self.swarm.disconnect_peer_id(peer).ok();
+                        RequestError::Timeout
+                    }
+                };
+                (request_id, Err(error))
+            }
+            Event::InboundFailure { .. } | Event::ResponseSent { .. } => return,
+        };
+        if let Some((_, reply)) = self.awaiting_answer.remove(&id) {
+            reply.send(outcome).ok();
+        }
+    }
+}

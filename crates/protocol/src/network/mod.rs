@@ -1,0 +1,100 @@
+//! libp2p as Kindred uses it: Noise over TCP, Kademlia to find peers, and one request-response protocol.
+
+mod driver;
+mod framing;
+mod gate;
+mod transport;
+
+use std::io;
+use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
+use std::sync::Arc;
+
+use libp2p::PeerId;
+use tokio::sync::{mpsc, oneshot};
+
+use self::driver::{Command, Driver};
+use crate::identity::Identity;
+use crate::peer::{Request, Response};
+
+/// Says who may connect. It is asked once the peer has proved its identity, for both directions.
+pub type Admission = Arc<dyn Fn(&PeerId) -> bool + Send + Sync>;
+
+pub struct Settings {
+    pub identity: Identity,
+    /// Where to listen, and the address that other peers are told. `None` only dials.
+    pub listen: Option<(SocketAddr, IpAddr)>,
+    /// The one peer whose address is given and not looked up.
+    pub bootstrap: Option<(PeerId, SocketAddr)>,
+    pub admission: Admission,
+}
+
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+pub enum RequestError {
+    #[error("no connection could be made")]
+    Unreachable,
+    #[error("another peer answers at that address")]
+    Impostor,
+    #[error("the connection was closed")]
+    Closed,
+    #[error("no answer came in time")]
+    Timeout,
+    #[error("it speaks another version of the protocol")]
+    Incompatible,
+    /// The peer understood, and says why not.
+    #[error("{0}")]
+    Refused(String),
+    #[error("its answer does not fit the question")]
+    Unexpected,
+}
+
+pub struct Incoming {
+    pub peer: PeerId,
+    pub request: Request,
+    pub reply: oneshot::Sender<Response>,
+}
+
+/// A handle to the task that owns the swarm. The task ends with the last handle.
+#[derive(Clone)]
+pub struct Network {
+    commands: mpsc::UnboundedSender<Command>,
+}
+
+impl Network {
+    /// Must be called inside a tokio runtime.
+    pub fn start(settings: Settings) -> io::Result<(Self, mpsc::Receiver<Incoming>)> {
+        if let Some((address, _)) = settings.listen {
+            // libp2p would share a port that another of its kind holds, and the two would split the connections.
+            TcpListener::bind(address)?;
+        }
+        let (commands, inbox) = mpsc::unbounded_channel();
+        let (requests, incoming) = mpsc::channel(4096);
+        tokio::spawn(Driver::new(settings, requests)?.run(inbox));
+        Ok((Self { commands }, incoming))
+    }
+
+    /// Looks the peer up through Kademlia if there is no connection to it.
+    pub async fn ask(&self, peer: PeerId, request: Request) -> Result<Response, RequestError> {
+        let (reply, answer) = oneshot::channel();
+        self.commands
+            .send(Command::Ask { peer, request, reply })
+            .map_err(|_| RequestError::Closed)?;
+        match answer.await.map_err(|_| RequestError::Closed)?? {
+            Response::Refused(reason) => {
+                Err(RequestError::Refused(model::text::printable(&reason).into_owned()))
+            }
+            response => Ok(response),
+        }
+    }
+
+    /// Call when admission has changed: closes what is no longer admitted, and looks for new neighbours.
+    pub fn review_peers(&self) {
+        self.commands.send(Command::ReviewPeers).ok();
+    }
+}
+
+/// This machine's address on the way to `peer`. It consults the routing table and sends nothing.
+pub fn local_address_toward(peer: SocketAddr) -> io::Result<IpAddr> {
+    let socket = UdpSocket::bind(if peer.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" })?;
+    socket.connect(peer)?;
+    Ok(socket.local_addr()?.ip())
+}

@@ -1,0 +1,108 @@
+//! What manager and nodes ask each other.
+
+use libp2p::PeerId;
+use model::inventory::{Enrolment, Inventory, Progress};
+use model::sampling::{Key, Level, Method};
+use model::sharing::Classes;
+use model::{HostName, VmId};
+use serde::{Deserialize, Serialize};
+
+use crate::codec::Message;
+
+/// The most keys in one [`Request::Samples`].
+pub const KEYS_PER_BATCH: usize = 65_536;
+
+/// Variants are numbered by position on the wire: add new ones at the end.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Request {
+    /// To the manager, under a token's identity: admit `node` as this host.
+    Join { host: HostName, node: PeerId },
+    /// To the manager: this node is alive.
+    Hello,
+    /// To the owner of a range.
+    Samples { epoch: u64, batch: Vec<(VmId, Vec<Key>)> },
+    /// From the manager: open this epoch, and deliver what is left of the one before.
+    Advance(Epoch),
+    /// From the manager: the classes of a closed epoch at this rate, with VMs numbered by their place in `vms`.
+    Classes { epoch: u64, rate: Level, vms: Vec<VmId> },
+    /// From the manager.
+    Inventory,
+    /// From the manager: start this migration unless it was started before, and say how it stands.
+    Migrate(Order),
+    /// From the manager: say how it stands, and start nothing.
+    Watch(OrderId),
+    /// From the manager.
+    Enroll(VmId),
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Response {
+    Done,
+    Refused(String),
+    /// `None` from a node that was not in the epoch before.
+    Closed(Option<Closing>),
+    Classes(Classes),
+    Inventory(Inventory),
+    Migration(Migration),
+    Enrolled(Enrolment),
+}
+
+impl Message for Request {
+    const VERSION: u8 = 1;
+    const LARGEST: usize = 8 << 20;
+}
+
+impl Message for Response {
+    const VERSION: u8 = 1;
+    const LARGEST: usize = 16 << 20;
+}
+
+/// Member `i` owns the `i`th of as many equal ranges of the hash space.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Epoch {
+    pub number: u64,
+    pub members: Vec<PeerId>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Closing {
+    pub heard: Vec<(VmId, Heard)>,
+    /// Members that did not get all the samples meant for them.
+    pub unreached: Vec<PeerId>,
+}
+
+/// What came over one VM's channel in an epoch.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Heard {
+    /// The thinnest rate of any report, or `None` if none was usable.
+    pub rate: Option<Level>,
+    pub method: Method,
+    pub reads: u64,
+    pub dropped: u64,
+    pub damaged_frames: u64,
+    /// Why the VM's samples must not be used.
+    pub fault: Option<String>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct OrderId {
+    pub plan: i64,
+    pub step: u32,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Order {
+    pub id: OrderId,
+    pub vm: VmId,
+    /// The target's libvirt, as the source's libvirt reaches it.
+    pub uri: String,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Migration {
+    Running(Progress),
+    Finished,
+    Failed(String),
+    /// The node never got this order, or has restarted since.
+    Unknown,
+}

@@ -1,0 +1,89 @@
+//! One libvirt host: a real libvirtd with its own name, address and folders.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::Result;
+
+use crate::programs::{output, wait_for};
+use crate::sandbox::{Place, Sandbox};
+
+/// With no isolation between guests and no authentication: fit only for a sandbox.
+const QEMU_CONF: &str = r#"
+user = "root"
+group = "root"
+security_driver = "none"
+namespaces = []
+cgroup_controllers = []
+stdio_handler = "file"
+max_core = 0
+dynamic_ownership = 0
+remember_owner = 0
+"#;
+
+const OWN_FOLDERS: &str = r#"
+mount --bind "$1/run" /run
+mount --bind "$1/etc" /etc/libvirt
+for kind in lib log cache; do mount --bind "$1/$kind" "/var/$kind/libvirt"; done
+"#;
+
+pub struct Host {
+    pub name: String,
+    pub address: String,
+    pub place: Place,
+    /// Its `run`, `lib` and `log` are what the host sees as `/run`, `/var/lib/libvirt` and `/var/log/libvirt`.
+    pub folder: PathBuf,
+}
+
+impl Host {
+    /// Starts the host `h<number>`.
+    pub fn start(sandbox: &Sandbox, number: u8) -> Result<Self> {
+        let (name, address) = (format!("h{number}"), format!("10.77.0.{}", 10 + number));
+        let folder = sandbox.folder().join(&name);
+        for part in ["run", "etc", "lib", "log", "cache"] {
+            fs::create_dir_all(folder.join(part))?;
+        }
+        fs::write(
+            folder.join("etc/qemu.conf"),
+            format!("{QEMU_CONF}migration_host = \"{address}\"\n"),
+        )?;
+        let settings = [
+            "listen_tls = 0\nlisten_tcp = 1\nauth_tcp = \"none\"\nauth_unix_rw = \"none\"\nauth_unix_ro = \"none\"".to_owned(),
+            format!("listen_addr = \"{address}\"\nhost_uuid = \"6b696e64-7265-4400-8000-0000000000{number:02x}\"\n"),
+        ];
+        fs::write(folder.join("etc/libvirtd.conf"), settings.join("\n"))?;
+
+        let place = sandbox.add_machine(&name, &address)?;
+        place.script(OWN_FOLDERS, &[folder.as_ref()])?;
+        place.spawn(&format!("{name}-libvirtd"), place.command("libvirtd").arg("--listen"))?;
+        let host = Self { name, address, place, folder };
+        wait_for("libvirtd", || host.virsh(&["list"]))?;
+        Ok(host)
+    }
+
+    /// From outside the sandbox.
+    pub fn uri(&self) -> String {
+        format!("qemu+unix:///system?socket={}/run/libvirt/libvirt-sock", self.folder.display())
+    }
+
+    pub fn virsh(&self, arguments: &[&str]) -> Result<String> {
+        output(Command::new("virsh").args(["--quiet", "--connect", &self.uri()]).args(arguments))
+    }
+
+    /// The domains that `virsh list` gives with `filter`, by name.
+    pub fn domains(&self, filter: &str) -> Result<Vec<String>> {
+        let mut names: Vec<String> = self
+            .virsh(&["list", "--name", filter])?
+            .split_whitespace()
+            .map(str::to_owned)
+            .collect();
+        names.sort();
+        Ok(names)
+    }
+
+    pub fn define(&self, xml: &str, file: &Path) -> Result<()> {
+        fs::write(file, xml)?;
+        self.virsh(&["define", &file.to_string_lossy()]).map(drop)
+    }
+}

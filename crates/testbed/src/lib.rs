@@ -1,0 +1,11 @@
+//! Real clusters on one machine, and the measurements behind the docs. Nothing depends on this crate.
+
+pub mod accuracy;
+pub mod cluster;
+pub mod demo;
+pub mod files;
+pub mod guest;
+pub mod host;
+pub mod programs;
+pub mod sandbox;
+pub mod simulated;

@@ -1,0 +1,28 @@
+//! kindred-testbed: the demo and the benchmarks.
+
+use std::process::ExitCode;
+
+use clap::Parser;
+use testbed::{accuracy, demo};
+
+/// Runs Kindred against real libvirt hosts and guests on this machine.
+#[derive(Parser)]
+#[command(name = "kindred-testbed", version)]
+enum Command {
+    /// Start three hosts and seven guests, find the sharing, and migrate
+    Demo(demo::Options),
+    /// Measure how far sampled similarity is from the truth, on this machine's files
+    Accuracy,
+}
+
+fn main() -> ExitCode {
+    let outcome = match Command::parse() {
+        Command::Demo(options) => demo::run(&options),
+        Command::Accuracy => {
+            accuracy::measure().map(|table| table.iter().for_each(|row| println!("{row}")))
+        }
+    };
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    eprintln!("error: {error:#}");
+    ExitCode::FAILURE
+}

@@ -1,0 +1,90 @@
+//! Finds the built programs, runs commands, and waits for things.
+
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+
+/// Generous, because emulated guests on a busy machine are slow, and only a failure waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(180);
+
+static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
+
+/// Turns Ctrl-C into an error from the next command or wait, so that everything is cleaned up on the way out.
+pub fn catch_interrupts() -> Result<()> {
+    for signal in [SIGINT, SIGTERM, SIGHUP] {
+        signal_hook::flag::register(signal, INTERRUPTED.clone())?;
+    }
+    Ok(())
+}
+
+pub fn not_interrupted() -> Result<()> {
+    ensure!(!INTERRUPTED.load(Ordering::Relaxed), "interrupted");
+    Ok(())
+}
+
+/// Something that cargo or `scripts/setup` made, by its path from the folder of this build's programs.
+pub fn built(relative: &str) -> Result<PathBuf> {
+    let program = std::env::current_exe()?;
+    let folder = program
+        .ancestors()
+        .skip(1)
+        .find(|folder| !folder.ends_with("deps"))
+        .context("no build folder")?;
+    let path = folder.join(relative);
+    path.canonicalize().with_context(|| {
+        format!("{} is missing; scripts/demo and scripts/test make it", path.display())
+    })
+}
+
+/// Returns its standard output, or an error with all that it printed.
+pub fn output(command: &mut Command) -> Result<String> {
+    let result =
+        command.stdin(Stdio::null()).output().with_context(|| format!("cannot run {command:?}"))?;
+    not_interrupted()?;
+    let [stdout, stderr] =
+        [&result.stdout, &result.stderr].map(|bytes| String::from_utf8_lossy(bytes));
+    ensure!(result.status.success(), "{command:?} failed ({}): {stdout}{stderr}", result.status);
+    Ok(stdout.into_owned())
+}
+
+/// Tries until `attempt` succeeds.
+pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        not_interrupted()?;
+        match attempt() {
+            Ok(value) => return Ok(value),
+            Err(error) if Instant::now() > deadline => {
+                bail!("gave up waiting for {what}: {error:#}")
+            }
+            Err(_) => std::thread::sleep(Duration::from_millis(200)),
+        }
+    }
+}
+
+pub fn wait_for_text(file: &Path, text: &str) -> Result<()> {
+    wait_for(&format!("\"{text}\" in {}", file.display()), || {
+        let content = String::from_utf8_lossy(&std::fs::read(file)?).into_owned();
+        ensure!(content.contains(text), "it holds: {content}");
+        Ok(())
+    })
+}
+
+/// Runs `work` on every item at once.
+pub fn in_parallel<I: Send, T: Send>(
+    items: impl IntoIterator<Item = I>,
+    work: impl Fn(I) -> Result<T> + Sync,
+) -> Result<Vec<T>> {
+    std::thread::scope(|scope| {
+        let threads: Vec<_> = items.into_iter().map(|item| scope.spawn(|| work(item))).collect();
+        threads
+            .into_iter()
+            .map(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            .collect()
+    })
+}

@@ -1,0 +1,177 @@
+//! The real manager and nodes on loopback, with libvirt's test driver for hosts and threads for guests.
+//!
+//! It is for faults that real guests are too slow for. The test driver cannot migrate, so every move fails.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::net::{SocketAddr, TcpListener};
+use std::ops::Range;
+use std::os::unix::net::UnixListener;
+use std::path::PathBuf;
+use std::process::{Child, Command};
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use model::inventory::CHANNEL_NAME;
+use model::sampling::{self, Level, Method, Sample};
+use model::{Direction, Fingerprint, VmId};
+use protocol::guest::{Report, SAMPLES_PER_REPORT};
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::programs::{built, output, wait_for};
+
+/// A child that is killed when this is dropped.
+pub struct Process(Child);
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.0.kill().ok();
+        self.0.wait().ok();
+    }
+}
+
+pub struct Simulation {
+    pub address: SocketAddr,
+    pub manager: Option<Process>,
+    pub folder: TempDir,
+}
+
+impl Simulation {
+    /// `settings` go into kindred.toml.
+    pub fn start(settings: &str) -> Result<Self> {
+        let address = TcpListener::bind("127.0.0.1:0")?.local_addr()?;
+        let mut simulation = Self { address, manager: None, folder: tempfile::tempdir()? };
+        simulation.json(&["init"])?;
+        fs::write(
+            simulation.path("manager/kindred.toml"),
+            format!("listen = '{address}'\n{settings}"),
+        )?;
+        simulation.start_manager()?;
+        Ok(simulation)
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn start_manager(&mut self) -> Result<()> {
+        self.manager = Some(self.spawn("manager", self.kindred(&["serve"])?)?);
+        wait_for("the manager", || self.json(&["status"])).map(drop)
+    }
+
+    fn spawn(&self, name: &str, mut command: Command) -> Result<Process> {
+        let log =
+            File::options().create(true).append(true).open(self.path(&format!("{name}.log")))?;
+        Ok(Process(command.stderr(log).spawn()?))
+    }
+
+    pub fn kindred(&self, arguments: &[&str]) -> Result<Command> {
+        let mut command = Command::new(built("kindred")?);
+        command.env("KINDRED_DIR", self.path("manager")).args(arguments);
+        Ok(command)
+    }
+
+    pub fn json(&self, arguments: &[&str]) -> Result<Value> {
+        Ok(serde_json::from_str(&output(self.kindred(arguments)?.arg("--json"))?)?)
+    }
+
+    /// Asks until the answer satisfies `holds`.
+    pub fn until(&self, arguments: &[&str], holds: impl Fn(&Value) -> bool) -> Result<Value> {
+        wait_for(&arguments.join(" "), || {
+            let answer = self.json(arguments)?;
+            ensure!(holds(&answer), "{answer}");
+            Ok(answer)
+        })
+    }
+
+    pub fn token(&self) -> Result<String> {
+        output(&mut self.kindred(&["token"])?)
+    }
+
+    /// Says which VMs run on the host from its node's next start. VM `n` is named `v<n>`.
+    pub fn define_host(&self, host: &str, vms: &[u32]) -> Result<()> {
+        let domain = |&vm: &u32| {
+            format!(
+                "<domain type='test'><name>v{vm}</name><uuid>{}</uuid><memory unit='MiB'>256</memory><os><type>hvm</type></os>
+                 <devices><channel type='unix'><source mode='bind' path='{}'/><target type='virtio' name='{CHANNEL_NAME}'/></channel>
+                 </devices></domain>",
+                VmId::from(u128::from(vm) + 1),
+                self.path(&format!("v{vm}.sock")).display(),
+            )
+        };
+        let domains: String = vms.iter().map(domain).collect();
+        Ok(fs::write(
+            self.path(&format!("{host}.xml")),
+            format!("<node><memory>8388608</memory>{domains}</node>"),
+        )?)
+    }
+
+    fn node(&self, host: &str) -> Result<Command> {
+        let mut command = Command::new(built("kindred-node")?);
+        command.env("KINDRED_NODE_DIR", self.path(host));
+        Ok(command)
+    }
+
+    pub fn join(&self, host: &str, token: &str) -> Result<Command> {
+        let (mut command, libvirt) =
+            (self.node(host)?, format!("test://{}.xml", self.path(host).display()));
+        command.args([
+            "join",
+            token,
+            "--name",
+            host,
+            "--listen",
+            "127.0.0.1:0",
+            "--libvirt",
+            &libvirt,
+        ]);
+        Ok(command)
+    }
+
+    pub fn start_node(&self, host: &str) -> Result<Process> {
+        let mut command = self.node(host)?;
+        command.arg("serve");
+        self.spawn(host, command)
+    }
+
+    pub fn add_host(&self, host: &str, vms: &[u32]) -> Result<Process> {
+        self.define_host(host, vms)?;
+        output(&mut self.join(host, &self.token()?)?)?;
+        self.start_node(host)
+    }
+
+    /// Has VM `vm` report, several times a second, the numbered blocks that `rate` picks.
+    pub fn add_guest(&self, vm: u32, blocks: Range<u32>, rate: Level) -> Result<()> {
+        let sample = |block: u32| {
+            let fingerprint = Fingerprint::of(&block.to_le_bytes());
+            Sample {
+                fingerprint,
+                direction: Direction::Read,
+                level: sampling::uniform_level(fingerprint, Level::EVERY_BLOCK),
+            }
+        };
+        let samples: Vec<Sample> =
+            blocks.map(sample).filter(|sample| sample.level >= rate).collect();
+        let mut stream = Vec::new();
+        for samples in samples.chunks(SAMPLES_PER_REPORT).map(<[Sample]>::to_vec) {
+            Report {
+                sampling_version: sampling::VERSION,
+                method: Method::Content,
+                rate,
+                dropped: 0,
+                samples,
+            }
+            .append_frame(&mut stream)?;
+        }
+        let listener = UnixListener::bind(self.path(&format!("v{vm}.sock")))?;
+        std::thread::spawn(move || {
+            for mut channel in listener.incoming().flatten() {
+                while channel.write_all(&stream).is_ok() {
+                    std::thread::sleep(Duration::from_millis(300));
+                }
+            }
+        });
+        Ok(())
+    }
+}

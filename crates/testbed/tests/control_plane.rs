@@ -1,0 +1,221 @@
+//! The real manager and nodes over libp2p, with simulated guests: membership, epochs, and a plan's life.
+
+use std::net::{SocketAddr, TcpListener};
+use std::process::Command;
+use std::sync::Arc;
+
+use model::sampling::Level;
+use protocol::identity::{Identity, PeerId};
+use protocol::network::{Network, RequestError, Settings};
+use protocol::peer::{Request, Response};
+use protocol::token::Token;
+use serde_json::{Value, json};
+use testbed::programs::{output, wait_for};
+use testbed::simulated::{Process, Simulation};
+
+fn failure(command: anyhow::Result<Command>) -> (i32, String) {
+    let result = command.expect("a command").output().expect("it runs");
+    (result.status.code().expect("it exits"), String::from_utf8_lossy(&result.stderr).into_owned())
+}
+
+#[track_caller]
+fn assert_fails(command: anyhow::Result<Command>, status: i32, advice: &str) {
+    let (code, said) = failure(command);
+    assert!(code == status && said.contains(advice), "{code}: {said}");
+}
+
+/// v0 on h0 and v1 on h1 read the same 400 MiB.
+fn pair(settings: &str) -> anyhow::Result<(Simulation, Vec<Process>)> {
+    let hosts = "migration_uri = 'test:///{host}'\n[hosts.h0]\ncache = 'content'\n[hosts.h1]\ncache = 'content'";
+    let cluster = Simulation::start(&format!("{settings}\n{hosts}"))?;
+    (0..2).try_for_each(|vm| cluster.add_guest(vm, 0..100_000, Level::DEFAULT))?;
+    let nodes = vec![cluster.add_host("h0", &[0])?, cluster.add_host("h1", &[1])?];
+    Ok((cluster, nodes))
+}
+
+fn waiting_plan(cluster: &Simulation) -> String {
+    cluster.until(&["plan"], |plan| plan["state"] == "pending").expect("a plan")["id"].to_string()
+}
+
+fn ask(
+    identity: Identity,
+    peer: PeerId,
+    address: SocketAddr,
+    request: Request,
+) -> Result<Response, RequestError> {
+    tokio::runtime::Runtime::new().expect("a runtime").block_on(async {
+        let settings = Settings {
+            identity,
+            listen: None,
+            bootstrap: Some((peer, address)),
+            admission: Arc::new(|_| true),
+        };
+        Network::start(settings).expect("a network").0.ask(peer, request).await
+    })
+}
+
+#[test]
+fn a_silent_or_restarted_node_is_left_out_and_the_estimate_is_scaled() {
+    let cluster = Simulation::start("epoch_seconds = 2").unwrap();
+    let mut nodes: Vec<Process> =
+        (0..5).map(|n| cluster.add_host(&format!("h{n}"), &[n]).unwrap()).collect();
+    cluster.add_guest(0, 0..300_000, Level::DEFAULT).unwrap();
+    cluster.add_guest(1, 100_000..400_000, Level::DEFAULT.denser()).unwrap();
+    cluster.add_guest(4, 0..300_000, Level::DEFAULT).unwrap();
+    let assert_close = |sharing: &Value| {
+        let pair = sharing["pairs"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|pair| pair["vms"] == json!(["v0", "v1"]))
+            .unwrap();
+        let [similarity, margin, bytes] =
+            ["similarity", "margin", "common_bytes"].map(|key| pair[key].as_f64().unwrap());
+        assert!((similarity - 0.5).abs() < 0.03 && (0.005..0.03).contains(&margin), "{pair}");
+        assert!((bytes / (200_000.0 * 4096.0) - 1.0).abs() < 0.07, "{pair}");
+    };
+    let is_whole = |sharing: &Value| {
+        sharing["groups"] == json!([["v0", "v1", "v4"]]) && sharing["notes"] == json!([])
+    };
+    cluster.until(&["sharing"], is_whole).unwrap();
+    cluster.json(&["plan", "--wait"]).unwrap();
+    assert_close(&cluster.until(&["sharing"], is_whole).unwrap());
+
+    nodes.pop();
+    let scaled = |why: &'static str| {
+        move |view: &Value| {
+            view["notes"].to_string().contains(&format!(
+                "80% of the hash space. Left out of the epoch: h4 (its node was {why})"
+            ))
+        }
+    };
+    assert_close(&cluster.until(&["sharing"], scaled("silent")).unwrap());
+    assert!(scaled("silent")(&cluster.json(&["plan"]).unwrap()));
+    let status = cluster.json(&["status"]).unwrap();
+    assert_eq!(
+        (&status["hosts"][4]["state"], &status["vms"][4]["state"]),
+        (&json!("offline"), &Value::Null)
+    );
+
+    nodes.push(cluster.start_node("h4").unwrap());
+    assert_close(&cluster.until(&["sharing"], is_whole).unwrap());
+}
+
+#[test]
+fn only_a_fresh_token_of_this_cluster_lets_a_host_join() {
+    let (mut cluster, other) = (Simulation::start("").unwrap(), Simulation::start("").unwrap());
+    let token = cluster.token().unwrap();
+    assert_fails(cluster.join("h0", &token), 1, "cannot reach libvirt");
+    ["h0", "h1", "a&b"].into_iter().for_each(|host| cluster.define_host(host, &[]).unwrap());
+    assert_fails(cluster.join("h0", &token[..60]), 2, "copy the full line");
+    assert_fails(cluster.join("a&b", &token), 1, "choose one with --name");
+    output(&mut cluster.join("h0", &token).unwrap()).unwrap();
+    assert_fails(cluster.join("h1", &token), 1, "it was used before, or has expired");
+
+    let forged = Token { identity: Identity::generate(), ..token.parse().unwrap() };
+    assert_fails(cluster.join("h1", &forged.to_string()), 1, "does not accept this token");
+    let foreign = Token { address: cluster.address, ..other.token().unwrap().parse().unwrap() };
+    assert_fails(
+        cluster.join("h1", &foreign.to_string()),
+        1,
+        "is not from the manager that runs at",
+    );
+    assert_eq!(cluster.json(&["status"]).unwrap()["hosts"].as_array().unwrap().len(), 1);
+
+    assert_fails(cluster.kindred(&["serve"]), 1, "a manager already runs");
+    cluster.manager = None;
+    assert_fails(
+        cluster.join("h1", &cluster.token().unwrap()),
+        1,
+        "Check that `kindred serve` runs there",
+    );
+    assert_fails(cluster.kindred(&["status"]), 1, "start it with `kindred serve`");
+}
+
+#[test]
+fn a_node_refuses_strangers_and_takes_no_orders_from_other_nodes() {
+    let cluster = Simulation::start("epoch_seconds = 1").unwrap();
+    let _member = cluster.add_host("h1", &[]).unwrap();
+    let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    cluster.define_host("h0", &[]).unwrap();
+    output(&mut cluster.join("h0", &cluster.token().unwrap()).unwrap()).unwrap();
+    let settings = std::fs::read_to_string(cluster.path("h0/node.toml")).unwrap();
+    std::fs::write(
+        cluster.path("h0/node.toml"),
+        settings.replace("127.0.0.1:0", &address.to_string()),
+    )
+    .unwrap();
+    let _node = cluster.start_node("h0").unwrap();
+
+    let key = |file: &str| Identity::load(&cluster.path(file)).unwrap();
+    let ask_node = |identity| ask(identity, key("h0/node.key").id(), address, Request::Inventory);
+    wait_for("the node to know its peers", || match ask_node(key("h1/node.key")) {
+        Err(RequestError::Refused(reason)) if reason == "only the manager gives orders" => Ok(()),
+        answer => anyhow::bail!("{answer:?}"),
+    })
+    .unwrap();
+    assert!(matches!(ask_node(key("manager/manager.key")), Ok(Response::Inventory(_))));
+    assert_eq!(ask_node(Identity::generate()), Err(RequestError::Closed));
+    assert_eq!(
+        ask(Identity::generate(), key("manager/manager.key").id(), cluster.address, Request::Hello),
+        Err(RequestError::Closed)
+    );
+}
+
+#[test]
+fn a_plan_holds_still_outlives_a_restart_and_stays_rejected() {
+    let (mut cluster, _nodes) = pair("epoch_seconds = 2").unwrap();
+    let id = waiting_plan(&cluster);
+    assert_eq!(cluster.json(&["plan", "--wait"]).unwrap()["id"].to_string(), id);
+    cluster.manager = None;
+    cluster.start_manager().unwrap();
+    assert_eq!(cluster.json(&["reject", &id]).unwrap()["state"], "rejected");
+    assert_fails(cluster.kindred(&["approve", &id]), 1, "its state is rejected");
+    assert_fails(cluster.kindred(&["approve", "999"]), 2, "there is no plan 999");
+    let next = cluster
+        .until(&["plan"], |plan| plan["notes"].to_string().contains("not offered again"))
+        .unwrap();
+    assert_eq!((&next["id"], &next["moves"]), (&Value::Null, &json!([])));
+    assert_fails(cluster.kindred(&["enroll", "V1"]), 2, "did you mean \"v1\"?");
+}
+
+#[test]
+fn an_expired_plan_cannot_be_approved() {
+    let (cluster, _nodes) = pair("epoch_seconds = 2\nplan_expiry_seconds = 1").unwrap();
+    cluster.until(&["history", "1"], |plan| plan["state"] == "expired").unwrap();
+    assert_fails(cluster.kindred(&["approve", "1"]), 1, "its state is expired");
+}
+
+#[test]
+fn automatic_mode_runs_a_plan_and_a_failed_move_fails_it_once() {
+    let (cluster, _nodes) = pair("epoch_seconds = 2\nautomatic = true").unwrap();
+    let plan = cluster.until(&["history", "1"], |plan| plan["state"] == "failed").unwrap();
+    assert_eq!(plan["decided_by"], "automatic mode");
+    let detail = plan["steps"][0]["detail"].as_str().unwrap();
+    assert!(
+        detail.starts_with("libvirt says:") && detail.ends_with("the VM still runs on its source"),
+        "{detail}"
+    );
+    cluster
+        .until(&["plan"], |plan| plan["notes"].to_string().contains("not offered again"))
+        .unwrap();
+    assert_eq!(cluster.json(&["history"]).unwrap()["plans"].as_array().unwrap().len(), 1);
+}
+
+#[test]
+fn a_step_is_checked_again_before_it_runs() {
+    // The epoch is long enough that the next one does not supersede the plan first.
+    let (cluster, mut nodes) = pair("epoch_seconds = 20").unwrap();
+    let id = waiting_plan(&cluster);
+    assert_eq!(cluster.json(&["plan"]).unwrap()["moves"][0]["vm"], "v1");
+    nodes.pop();
+    cluster.define_host("h1", &[]).unwrap();
+    nodes.push(cluster.start_node("h1").unwrap());
+    cluster.until(&["status"], |status| status["vms"].as_array().unwrap().len() == 1).unwrap();
+    assert_fails(
+        cluster.kindred(&["approve", &id]),
+        1,
+        "v1: h1 → h0, skipped: it is no longer on h1",
+    );
+    assert_eq!(cluster.json(&["history", &id]).unwrap()["state"], "incomplete");
+}

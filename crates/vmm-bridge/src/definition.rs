@@ -1,0 +1,183 @@
+//! Reads a domain's XML.
+
+use std::io::Read;
+use std::path::PathBuf;
+
+use model::inventory::{CHANNEL_NAME, DomainDisk};
+use model::text::{self, TextError};
+use model::{Bytes, TenantName, VmName};
+use roxmltree::{Document, Node};
+
+use crate::obstacles;
+use crate::storage::Source;
+
+/// The namespace of Kindred's element in a domain's `<metadata>`.
+const METADATA_NAMESPACE: &str = "urn:kindred:1";
+const LARGEST_FILE: Bytes = Bytes::mib(10);
+const DEEPEST_NESTING: usize = 200;
+
+/// A domain as its XML alone describes it.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Definition {
+    pub name: Option<VmName>,
+    pub memory: Bytes,
+    pub vcpus: u32,
+    pub tenant: Option<TenantName>,
+    pub disks: Vec<DomainDisk>,
+    /// Empty if it can migrate, provided that the hosts share its disks.
+    pub immovable: Vec<String>,
+    pub has_channel: bool,
+    pub(crate) channel_socket: Option<PathBuf>,
+    /// By the disk's target: its source, then its backing files.
+    pub(crate) sources: Vec<(String, Source)>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum DefinitionError {
+    #[error(transparent)]
+    Text(#[from] TextError),
+    #[error("not well-formed XML: {0}")]
+    Xml(#[from] roxmltree::Error),
+    #[error("elements are nested deeper than the limit of {DEEPEST_NESTING}")]
+    TooDeep,
+    #[error("the root element is <{0}>, not <domain>; `virsh dumpxml VM` prints a domain")]
+    NotADomain(String),
+    #[error("line {line}, <{element}>: {cause}")]
+    Value { line: u32, element: String, cause: String },
+}
+
+pub(crate) fn children<'a, 'x>(
+    parent: Node<'a, 'x>,
+    name: &'static str,
+) -> impl Iterator<Item = Node<'a, 'x>> {
+    parent
+        .children()
+        .filter(move |node| node.tag_name().name() == name && node.tag_name().namespace().is_none())
+}
+
+pub(crate) fn child<'a, 'x>(parent: Node<'a, 'x>, name: &'static str) -> Option<Node<'a, 'x>> {
+    children(parent, name).next()
+}
+
+pub(crate) fn devices<'a, 'x>(
+    domain: Node<'a, 'x>,
+    name: &'static str,
+) -> impl Iterator<Item = Node<'a, 'x>> {
+    children(domain, "devices").flat_map(move |devices| children(devices, name))
+}
+
+pub(crate) fn child_attribute<'a>(
+    parent: Node<'a, '_>,
+    name: &'static str,
+    attribute: &str,
+) -> Option<&'a str> {
+    child(parent, name)?.attribute(attribute)
+}
+
+fn value<T, E: ToString>(node: Node, parsed: Result<T, E>) -> Result<T, DefinitionError> {
+    parsed.map_err(|cause| DefinitionError::Value {
+        line: node.document().text_pos_at(node.range().start).row,
+        element: node.tag_name().name().to_owned(),
+        cause: cause.to_string(),
+    })
+}
+
+impl Definition {
+    pub fn read(source: impl Read) -> Result<Self, DefinitionError> {
+        Self::parse(text::read(source, LARGEST_FILE)?.trim_end())
+    }
+
+    pub(crate) fn parse(xml: &str) -> Result<Self, DefinitionError> {
+        refuse_deep_nesting(xml)?;
+        // Blank lines may stand before the root, but not before a declaration.
+        let document = Document::parse(if xml.trim_start().starts_with("<?xml") {
+            xml.trim_start()
+        } else {
+            xml
+        })?;
+        let domain = document.root_element();
+        if !domain.has_tag_name("domain") {
+            return Err(DefinitionError::NotADomain(domain.tag_name().name().to_owned()));
+        }
+        let name = child(domain, "name")
+            .map(|node| value(node, node.text().unwrap_or_default().parse()))
+            .transpose()?;
+        let memory = memory(domain)?;
+        let mut immovable = obstacles::of(domain);
+        immovable.extend(name.is_none().then(|| "its definition has no <name>".to_owned()));
+        immovable.extend(memory.is_zero().then(|| "its definition has no <memory>".to_owned()));
+
+        let (mut disks, mut sources) = (Vec::new(), Vec::new());
+        for disk in devices(domain, "disk") {
+            let target = child_attribute(disk, "target", "dev").unwrap_or_default().to_owned();
+            let chain = std::iter::successors(Some(disk), |layer| child(*layer, "backingStore"));
+            sources.extend(chain.filter_map(Source::of).map(|source| (target.clone(), source)));
+            let source = Source::of(disk).map(|source| source.to_string());
+            disks.push(DomainDisk { target, source, read_only: child(disk, "readonly").is_some() });
+        }
+        let channel = devices(domain, "channel")
+            .find(|node| child_attribute(*node, "target", "name") == Some(CHANNEL_NAME));
+        Ok(Self {
+            name,
+            memory,
+            vcpus: vcpus(domain)?,
+            tenant: tenant(domain)?,
+            disks,
+            immovable,
+            has_channel: channel.is_some(),
+            channel_socket: channel
+                .filter(|channel| channel.attribute("type") == Some("unix"))
+                .and_then(|channel| child_attribute(channel, "source", "path"))
+                .map(PathBuf::from),
+            sources,
+        })
+    }
+}
+
+/// The parser recurses, so depth is bounded before it runs.
+fn refuse_deep_nesting(xml: &str) -> Result<(), DefinitionError> {
+    let mut depth: usize = 0;
+    for token in xmlparser::Tokenizer::from(xml.trim_start()).map_while(Result::ok) {
+        match token {
+            xmlparser::Token::ElementEnd { end: xmlparser::ElementEnd::Open, .. } => depth += 1,
+            xmlparser::Token::ElementEnd { end: xmlparser::ElementEnd::Close(..), .. } => {
+                depth = depth.saturating_sub(1)
+            }
+            _ => {}
+        }
+        if depth > DEEPEST_NESTING {
+            return Err(DefinitionError::TooDeep);
+        }
+    }
+    Ok(())
+}
+
+/// Without a `<memory>`, libvirt adds up the NUMA cells.
+fn memory(domain: Node) -> Result<Bytes, DefinitionError> {
+    let size = |node: Node, amount: Option<&str>| {
+        value(
+            node,
+            Bytes::from_parts(amount.unwrap_or_default(), node.attribute("unit").unwrap_or("KiB")),
+        )
+    };
+    if let Some(node) = child(domain, "memory") {
+        return size(node, node.text());
+    }
+    let cells = children(domain, "cpu")
+        .flat_map(|cpu| children(cpu, "numa"))
+        .flat_map(|numa| children(numa, "cell"));
+    cells.map(|cell| size(cell, cell.attribute("memory"))).sum()
+}
+
+/// Those that are plugged in.
+fn vcpus(domain: Node) -> Result<u32, DefinitionError> {
+    let Some(node) = child(domain, "vcpu") else { return Ok(1) };
+    let text = node.attribute("current").or(node.text()).unwrap_or("1").trim();
+    value(node, text.parse().map_err(|_| format!("\"{text:.40}\" is not a number of vCPUs")))
+}
+
+fn tenant(domain: Node) -> Result<Option<TenantName>, DefinitionError> {
+    let mut entries = children(domain, "metadata").flat_map(|metadata| metadata.children());
+    let ours = entries.find(|node| node.tag_name().namespace() == Some(METADATA_NAMESPACE));
+    ours.and_then(|node| Some(value(node, node.attribute("tenant")?.parse()))).transpose()
+}

@@ -1,0 +1,227 @@
+//! One host's libvirt.
+
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, Once, PoisonError};
+
+use model::inventory::{Activity, CHANNEL_NAME, Domain, Enrolment, Inventory, Progress};
+use model::{Bytes, VmId};
+use virt::connect::Connect;
+use virt::domain::{DomainPausedReason, DomainState, DomainStateReason};
+use virt::enumutil::Enum::Known;
+use virt::error::ErrorNumber;
+use virt::sys;
+
+use crate::{Definition, DefinitionError};
+
+#[derive(Debug, thiserror::Error)]
+pub enum LibvirtError {
+    #[error(
+        "cannot reach libvirt at {uri}: {cause}. Check that libvirtd runs there and that `virsh -c '{uri}' list` works for this user"
+    )]
+    Unreachable { uri: String, cause: String },
+    #[error("this host has no such VM")]
+    NoSuchVm,
+    #[error("libvirt says: {0}")]
+    Call(String),
+    #[error("libvirt gave a definition that cannot be read: {0}")]
+    Definition(#[from] DefinitionError),
+}
+
+impl From<virt::error::Error> for LibvirtError {
+    fn from(error: virt::error::Error) -> Self {
+        if error.code().is(ErrorNumber::NoDomain) {
+            Self::NoSuchVm
+        } else {
+            Self::Call(error.message().to_owned())
+        }
+    }
+}
+
+/// Where a running VM's reports come out.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Channel {
+    pub vm: VmId,
+    pub socket: PathBuf,
+}
+
+/// Connects on first use, and again after libvirtd has restarted.
+pub struct Hypervisor {
+    uri: String,
+    shared_paths: Vec<PathBuf>,
+    connection: Mutex<Option<Arc<Connect>>>,
+}
+
+impl Hypervisor {
+    /// `shared_paths` are files, devices or folders that the operator declares to be the same on every host.
+    pub fn new(uri: String, shared_paths: Vec<PathBuf>) -> Self {
+        // Otherwise libvirt also prints every error itself.
+        static QUIET: Once = Once::new();
+        QUIET.call_once(virt::error::clear_error_callback);
+        Self { uri, shared_paths, connection: Mutex::new(None) }
+    }
+
+    fn connection(&self) -> Result<Arc<Connect>, LibvirtError> {
+        let mut slot = self.connection.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(connection) =
+            slot.as_ref().filter(|connection| connection.lib_version().is_ok())
+        {
+            return Ok(connection.clone());
+        }
+        let unreachable = |error: virt::error::Error| LibvirtError::Unreachable {
+            uri: self.uri.clone(),
+            cause: error.message().to_owned(),
+        };
+        Ok(slot.insert(Arc::new(Connect::open(Some(&self.uri)).map_err(unreachable)?)).clone())
+    }
+
+    fn domain(&self, vm: VmId) -> Result<virt::domain::Domain, LibvirtError> {
+        Ok(self.connection()?.lookup_domain_by_uuid(vm.0)?)
+    }
+
+    pub fn host_name(&self) -> Result<String, LibvirtError> {
+        Ok(self.connection()?.hostname()?)
+    }
+
+    pub fn inventory(&self) -> Result<Inventory, LibvirtError> {
+        let connection = self.connection()?;
+        let node = connection.node_info()?;
+        let domains =
+            each(connection.list_all_domains(0)?, |domain| self.describe(&connection, domain))?;
+        Ok(Inventory { memory: Bytes::kib(node.memory), cpus: node.cpus, domains })
+    }
+
+    fn describe(
+        &self,
+        connection: &Connect,
+        domain: &virt::domain::Domain,
+    ) -> Result<Option<Domain>, LibvirtError> {
+        let Definition {
+            name,
+            memory,
+            vcpus,
+            tenant,
+            disks,
+            mut immovable,
+            has_channel,
+            sources,
+            ..
+        } = definition(domain, 0)?;
+        let pool_xml =
+            |name: &str| connection.lookup_storage_pool_by_name(name).ok()?.xml_desc(0).ok();
+        for (target, source) in
+            sources.iter().filter(|(_, source)| !source.is_shared(&self.shared_paths, pool_xml))
+        {
+            immovable.push(format!("disk {target} ({source}) is not known to be shared; if it is, add it to the node's shared_paths"));
+        }
+        let activity = activity(domain)?;
+        if activity == Activity::Stopped && domain.has_managed_save(0).unwrap_or(false) {
+            immovable.push("its memory is saved on this host".to_owned());
+        }
+        // Their records would stay behind, and libvirt refuses for that reason.
+        if domain.list_all_snapshots(0).is_ok_and(|snapshots| !snapshots.is_empty()) {
+            immovable.push("it has snapshots".to_owned());
+        }
+        let id = VmId(domain.uuid()?);
+        Ok(name.map(|name| Domain {
+            id,
+            name,
+            activity,
+            memory,
+            vcpus,
+            tenant,
+            disks,
+            immovable,
+            has_channel,
+        }))
+    }
+
+    /// The channels of the running VMs, but for those that `is_known`.
+    pub fn channels(&self, is_known: impl Fn(VmId) -> bool) -> Result<Vec<Channel>, LibvirtError> {
+        each(
+            self.connection()?.list_all_domains(sys::VIR_CONNECT_LIST_DOMAINS_RUNNING)?,
+            |domain| {
+                let vm = VmId(domain.uuid()?);
+                Ok(if is_known(vm) {
+                    None
+                } else {
+                    definition(domain, 0)?.channel_socket.map(|socket| Channel { vm, socket })
+                })
+            },
+        )
+    }
+
+    /// Returns when the VM has arrived, or is still here. A stopped VM's definition moves alone.
+    pub fn migrate(&self, vm: VmId, target_uri: &str) -> Result<(), LibvirtError> {
+        let domain = self.domain(vm)?;
+        let mut flags = sys::VIR_MIGRATE_PEER2PEER;
+        if domain.is_persistent()? {
+            flags |= sys::VIR_MIGRATE_PERSIST_DEST | sys::VIR_MIGRATE_UNDEFINE_SOURCE;
+        }
+        flags |= if domain.is_active()? {
+            sys::VIR_MIGRATE_LIVE | sys::VIR_MIGRATE_AUTO_CONVERGE
+        } else {
+            sys::VIR_MIGRATE_OFFLINE
+        };
+        Ok(domain.migrate_to_uri(target_uri, flags, None, 0)?)
+    }
+
+    pub fn migration_progress(&self, vm: VmId) -> Result<Progress, LibvirtError> {
+        let job = self.domain(vm)?.job_info()?;
+        let total_bytes = Bytes::new(job.data_total.unwrap_or(0));
+        Ok(Progress {
+            done_bytes: total_bytes - Bytes::new(job.data_remaining.unwrap_or(0)),
+            total_bytes,
+        })
+    }
+
+    /// Gives the VM its channel, in the saved definition and, where it can be plugged in, at once.
+    pub fn enroll(&self, vm: VmId) -> Result<Enrolment, LibvirtError> {
+        let domain = self.domain(vm)?;
+        let device = format!(
+            "<channel type='unix'><source mode='bind'/><target type='virtio' name='{CHANNEL_NAME}'/></channel>"
+        );
+        let persistent = domain.is_persistent()?;
+        let needs_saving =
+            persistent && !definition(&domain, sys::VIR_DOMAIN_XML_INACTIVE)?.has_channel;
+        if needs_saving {
+            domain.attach_device_flags(&device, sys::VIR_DOMAIN_AFFECT_CONFIG)?;
+        }
+        if !domain.is_active()? || definition(&domain, 0)?.has_channel {
+            return Ok(if needs_saving { Enrolment::Enrolled } else { Enrolment::AlreadyEnrolled });
+        }
+        match domain.attach_device_flags(&device, sys::VIR_DOMAIN_AFFECT_LIVE) {
+            Ok(()) => Ok(Enrolment::Enrolled),
+            // A running VM without a virtio-serial controller cannot be given one.
+            Err(_) if persistent => Ok(Enrolment::AtNextStart),
+            Err(error) => Err(error.into()),
+        }
+    }
+}
+
+/// A domain that disappears while it is being read is simply not there.
+fn each<T>(
+    domains: Vec<virt::domain::Domain>,
+    read: impl Fn(&virt::domain::Domain) -> Result<Option<T>, LibvirtError>,
+) -> Result<Vec<T>, LibvirtError> {
+    let found =
+        domains.iter().map(read).filter(|result| !matches!(result, Err(LibvirtError::NoSuchVm)));
+    found.filter_map(Result::transpose).collect()
+}
+
+fn definition(domain: &virt::domain::Domain, flags: u32) -> Result<Definition, LibvirtError> {
+    Ok(Definition::parse(&domain.xml_desc(flags)?)?)
+}
+
+fn activity(domain: &virt::domain::Domain) -> Result<Activity, LibvirtError> {
+    use DomainPausedReason::{Migration, PostCopy, StartingUp};
+    Ok(match domain.state()? {
+        (_, Known(DomainStateReason::Paused(Known(Migration | PostCopy | StartingUp)))) => {
+            Activity::Migrating
+        }
+        (Known(DomainState::Shutoff), _) => Activity::Stopped,
+        (Known(DomainState::Paused | DomainState::Crashed | DomainState::PMSuspended), _) => {
+            Activity::Paused
+        }
+        _ => Activity::Running,
+    })
+}

@@ -1,0 +1,131 @@
+//! Where a disk's data lies, and whether other hosts reach the same data.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+
+use roxmltree::{Document, Node};
+
+use crate::definition::{child, child_attribute};
+
+/// As `statfs` names them: NFS, SMB, CIFS, SMB2, GFS2, OCFS2, CephFS, GPFS, Lustre, BeeGFS.
+const SHARED_FILE_SYSTEMS: [u32; 10] = [
+    0x6969,
+    0x517b,
+    0xff53_4d42,
+    0xfe53_4d42,
+    0x0116_1970,
+    0x7461_636f,
+    0x00c3_6400,
+    0x4750_4653,
+    0x0bd0_0bd0,
+    0x1983_0326,
+];
+const SHARED_POOLS: [&str; 5] = ["netfs", "rbd", "gluster", "iscsi", "iscsi-direct"];
+/// These names come from the device itself, so no host has other data under the same one.
+const UNIQUE_DEVICE_NAMES: [&str; 2] = ["/dev/disk/by-id/dm-uuid-mpath-", "/dev/disk/by-path/ip-"];
+
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) enum Source {
+    File(PathBuf),
+    Block(PathBuf),
+    Volume { pool: String, volume: String },
+    Network { protocol: String, host: String, name: String },
+}
+
+impl Source {
+    /// Of a `<disk>` or a `<backingStore>`.
+    pub(crate) fn of(layer: Node) -> Option<Self> {
+        let source = child(layer, "source")?;
+        let text = |name: &str| source.attribute(name).unwrap_or_default().to_owned();
+        Some(match layer.attribute("type").unwrap_or("file") {
+            "block" => Self::Block(source.attribute("dev")?.into()),
+            "volume" => Self::Volume { pool: text("pool"), volume: text("volume") },
+            "network" => {
+                let host = child_attribute(source, "host", "name").unwrap_or_default().to_owned();
+                Self::Network { protocol: text("protocol"), host, name: text("name") }
+            }
+            _ => Self::File(
+                source
+                    .attribute("file")
+                    .or(source.attribute("dir"))
+                    .or(source.attribute("path"))?
+                    .into(),
+            ),
+        })
+    }
+
+    /// Whether every host is known to find the same data there. libvirt checks this for files alone.
+    pub(crate) fn is_shared(
+        &self,
+        declared: &[PathBuf],
+        pool_xml: impl Fn(&str) -> Option<String>,
+    ) -> bool {
+        let is_declared = |path: &Path| declared.iter().any(|prefix| path.starts_with(prefix));
+        match self {
+            Self::File(path) => is_declared(path) || is_on_shared_file_system(path),
+            Self::Block(path) => {
+                is_declared(path)
+                    || UNIQUE_DEVICE_NAMES.iter().any(|p| path.to_string_lossy().starts_with(p))
+            }
+            Self::Network { host, .. } => {
+                host != "localhost"
+                    && !host.parse::<IpAddr>().is_ok_and(|address| address.is_loopback())
+            }
+            Self::Volume { pool, .. } => pool_xml(pool).is_some_and(|xml| {
+                let Ok(document) = Document::parse(&xml) else { return false };
+                let pool = document.root_element();
+                let path = child(pool, "target")
+                    .and_then(|target| child(target, "path")?.text())
+                    .map(Path::new);
+                SHARED_POOLS.contains(&pool.attribute("type").unwrap_or_default())
+                    || path.is_some_and(|path| is_declared(path) || is_on_shared_file_system(path))
+            }),
+        }
+    }
+}
+
+fn is_on_shared_file_system(path: &Path) -> bool {
+    rustix::fs::statfs(path).is_ok_and(|found| SHARED_FILE_SYSTEMS.contains(&(found.f_type as u32)))
+}
+
+impl fmt::Display for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::File(path) | Self::Block(path) => path.display().fmt(f),
+            Self::Volume { pool, volume } => write!(f, "{pool}/{volume}"),
+            Self::Network { protocol, host, name } => write!(f, "{protocol}://{host}/{name}"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_storage_that_is_known_to_be_shared_counts_as_shared() {
+        let network = |host: &str| Source::Network {
+            protocol: "nbd".into(),
+            host: host.into(),
+            name: "a".into(),
+        };
+        let volume = |pool: &str| Source::Volume { pool: pool.into(), volume: "a".into() };
+        let pools = |kind: &str| {
+            Some(format!("<pool type='{kind}'><target><path>/proc</path></target></pool>"))
+        };
+        for (source, shared) in [
+            (Source::File("/proc/version".into()), false),
+            (Source::Block("/dev/sdb".into()), false),
+            (Source::Block("/dev/san/web1".into()), true),
+            (Source::Block("/dev/sandbox".into()), false),
+            (Source::Block("/dev/disk/by-id/dm-uuid-mpath-3600a".into()), true),
+            (network("storage.example"), true),
+            (network("127.0.0.1"), false),
+            (volume("rbd"), true),
+            (volume("dir"), false),
+        ] {
+            assert_eq!(source.is_shared(&["/dev/san".into()], pools), shared, "{source}");
+        }
+    }
+}

@@ -1,0 +1,29 @@
+//! Block I/O events, and the formats in which traces keep them.
+
+pub mod native;
+
+use std::time::Duration;
+
+use model::{Direction, Fingerprint};
+
+/// One block, or a smaller piece, of a completed request, as the disk and the file system each saw it.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Event {
+    /// Since the trace began.
+    pub time: Duration,
+    pub direction: Direction,
+    pub disk: String,
+    /// In units of 512 bytes from the start of the whole disk.
+    pub sector: u64,
+    pub length: u32,
+    /// `None` for I/O that belongs to no file, such as a file system's own.
+    pub file: Option<FilePosition>,
+    pub fingerprint: Fingerprint,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct FilePosition {
+    /// Linux allows any bytes in a name.
+    pub path: Vec<u8>,
+    pub offset: u64,
+}
