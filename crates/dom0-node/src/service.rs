@@ -123,6 +123,9 @@ impl Node {
                 Response::Migration(self.orders.state(order.id))
             }
             Request::Watch(order) => Response::Migration(self.orders.state(order)),
+            Request::EnableAutostart(vm) => {
+                self.hypervisor.enable_autostart(vm).map(|()| Response::Done)?
+            }
             Request::Enroll(vm) => Response::Enrolled(self.hypervisor.enroll(vm)?),
             Request::Advance(_) | Request::Join { .. } | Request::Hello => {
                 anyhow::bail!("this is a node, not the manager")

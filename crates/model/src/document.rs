@@ -40,15 +40,15 @@ pub fn read<T: DeserializeOwned>(
 ) -> Result<T, DocumentError> {
     #[derive(serde::Deserialize)]
     struct Header {
-        #[serde(alias = "Version", alias = "VERSION")]
-        version: Option<u64>,
+        #[serde(alias = "Version", alias = "VERSION", deserialize_with = "whole")]
+        version: u64,
     }
     let text = text::read(source, limit)?;
     if text.trim().is_empty() {
         return Err(DocumentError::Empty);
     }
     // A newer file has keys that are unknown here, and its version is the better explanation.
-    if let Ok(Header { version: Some(found) }) = parse(&text)
+    if let Ok(Header { version: found }) = parse(&text)
         && !(1..=u64::from(newest)).contains(&found)
     {
         return Err(DocumentError::Version { found, newest });
@@ -79,7 +79,8 @@ fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T, DocumentError> {
         let line = text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1;
         DocumentError::mistake(place(line, path), error.message().trim())
     };
-    let reader = toml::Deserializer::parse(text).map_err(|error| describe("", &error))?;
+    let reader = toml::Deserializer::parse(text)
+        .map_err(|error| describe("read as TOML, as the file does not start with {", &error))?;
     serde_path_to_error::deserialize(reader).map_err(|e| describe(&e.path().to_string(), e.inner()))
 }
 
@@ -88,6 +89,41 @@ fn place(line: usize, path: &str) -> String {
         "" => format!("line {line}"),
         path => format!("line {line}, {path}"),
     }
+}
+
+/// Reads a count, also where a program has written it as `2.0` or `"2"`.
+pub fn whole<'de, D: Deserializer<'de>, T: TryFrom<u64>>(reader: D) -> Result<T, D::Error> {
+    struct Whole;
+    impl Visitor<'_> for Whole {
+        type Value = u64;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("a whole number, 0 or more")
+        }
+
+        fn visit_u64<E: de::Error>(self, number: u64) -> Result<u64, E> {
+            Ok(number)
+        }
+
+        fn visit_i64<E: de::Error>(self, number: i64) -> Result<u64, E> {
+            number.try_into().map_err(|_| E::invalid_value(de::Unexpected::Signed(number), &self))
+        }
+
+        fn visit_f64<E: de::Error>(self, number: f64) -> Result<u64, E> {
+            whole_part(number).ok_or_else(|| E::invalid_value(de::Unexpected::Float(number), &self))
+        }
+
+        fn visit_str<E: de::Error>(self, text: &str) -> Result<u64, E> {
+            text.trim().parse().map_err(|_| E::invalid_value(de::Unexpected::Str(text), &self))
+        }
+    }
+    let number = reader.deserialize_any(Whole)?;
+    number.try_into().map_err(|_| de::Error::custom(format!("{number} is too large")))
+}
+
+/// `None` unless that is all there is.
+pub(crate) fn whole_part(number: f64) -> Option<u64> {
+    (number.fract() == 0.0 && (0.0..u64::MAX as f64).contains(&number)).then_some(number as u64)
 }
 
 /// Finds `typed` among `known`, whatever its case and spacing.

@@ -26,6 +26,8 @@ pub struct Domain {
     /// Empty if the domain can migrate.
     pub immovable: Vec<String>,
     pub has_channel: bool,
+    /// Whether it starts with its host. libvirt does not carry this along in a migration.
+    pub autostart: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -5,7 +5,7 @@ use std::io::Read;
 
 use serde::{Deserialize, Serialize};
 
-use crate::document::{self, DocumentError};
+use crate::document::{self, DocumentError, whole};
 use crate::sharing::Classes;
 use crate::{
     Blocks, Bytes, DatastoreName, DiskName, HostName, Policy, RackName, TenantName, VmName,
@@ -14,7 +14,7 @@ use crate::{
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(remote = "Self")]
 pub struct Snapshot {
-    #[serde(default = "first_version")]
+    #[serde(default = "first_version", deserialize_with = "whole")]
     pub version: u32,
     #[serde(default)]
     pub policy: Policy,
@@ -37,6 +37,7 @@ pub struct Snapshot {
 pub struct Host {
     pub name: HostName,
     pub memory: Bytes,
+    #[serde(deserialize_with = "whole")]
     pub cpus: u32,
     #[serde(default)]
     pub reserved_memory: Bytes,
@@ -55,6 +56,7 @@ pub struct Host {
 pub struct Vm {
     pub name: VmName,
     pub memory: Bytes,
+    #[serde(deserialize_with = "whole")]
     pub vcpus: u32,
     /// `None` asks for a first placement.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -68,6 +70,9 @@ pub struct Vm {
     pub tenant: Option<TenantName>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub immovable: Option<String>,
+    /// Its reads are missing from `sharing`, so moving it for sharing's sake could undo more than it gains.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub unmeasured: bool,
 }
 
 /// Distinct blocks that exactly these VMs read in the epoch.
@@ -262,6 +267,7 @@ impl Vm {
             cpu_used: 0.0,
             tenant: None,
             immovable: None,
+            unmeasured: false,
         }
     }
 }

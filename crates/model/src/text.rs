@@ -18,7 +18,7 @@ pub enum TextError {
     Encoding { line: usize, encoding: &'static str },
 }
 
-/// Reads UTF-8 or UTF-16, with or without a byte-order mark, and ends every line with `\n`.
+/// Reads UTF-8 or UTF-16, with or without a byte-order mark, or what XML declares. Lines come to end with `\n`.
 pub fn read(source: impl Read, limit: Bytes) -> Result<String, TextError> {
     let mut raw = Vec::new();
     source.take(limit.get().saturating_add(1)).read_to_end(&mut raw)?;
@@ -29,7 +29,7 @@ pub fn read(source: impl Read, limit: Bytes) -> Result<String, TextError> {
         // Every format here starts with an ASCII character, so a zero byte gives UTF-16 away.
         [1..=0x7f, 0, ..] => (UTF_16LE, 0),
         [0, 1..=0x7f, ..] => (UTF_16BE, 0),
-        _ => (UTF_8, 0),
+        _ => (declared_encoding(&raw).unwrap_or(UTF_8), 0),
     });
     let (text, damaged) = encoding.decode_without_bom_handling(&raw[mark..]);
     if damaged {
@@ -45,6 +45,13 @@ pub fn read(source: impl Read, limit: Bytes) -> Result<String, TextError> {
     } else {
         text.to_owned()
     })
+}
+
+fn declared_encoding(xml: &[u8]) -> Option<&'static Encoding> {
+    let declaration = xml.strip_prefix(b"<?xml")?.split(|&byte| byte == b'>').next()?;
+    let label =
+        str::from_utf8(declaration).ok()?.split_once("encoding")?.1.split(['"', '\'']).nth(1)?;
+    Encoding::for_label(label.as_bytes()).filter(|encoding| encoding.is_ascii_compatible())
 }
 
 /// Escapes whatever could steer a terminal or reorder a line.
@@ -112,6 +119,12 @@ mod tests {
         ] {
             assert_eq!(read(&raw[..], Bytes::kib(1)).unwrap(), "a = \"é\"\nb\n");
         }
+    }
+
+    #[test]
+    fn xml_may_declare_its_encoding() {
+        let xml = b"<?xml version='1.0' encoding='windows-1252'?><a>caf\xe9</a>";
+        assert!(read(&xml[..], Bytes::kib(1)).unwrap().ends_with("<a>café</a>"));
     }
 
     #[test]

@@ -8,6 +8,8 @@ use std::str::FromStr;
 use serde::de::{self, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 
+use crate::document::{whole, whole_part};
+
 /// The unit of sampling, hashing and caching.
 pub const BLOCK_SIZE: usize = 4096;
 
@@ -20,7 +22,7 @@ pub struct Bytes(u64);
     Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
 #[serde(transparent)]
-pub struct Blocks(u64);
+pub struct Blocks(#[serde(deserialize_with = "whole")] u64);
 
 macro_rules! quantities {
     ($($name:ident),+) => {$(
@@ -205,10 +207,9 @@ impl Visitor<'_> for SizeVisitor {
 
     /// Some programs write every JSON number with a fraction or an exponent.
     fn visit_f64<E: de::Error>(self, amount: f64) -> Result<Bytes, E> {
-        if amount.fract() == 0.0 && (0.0..u64::MAX as f64).contains(&amount) {
-            return Ok(Bytes(amount as u64));
-        }
-        Err(E::invalid_value(de::Unexpected::Float(amount), &self))
+        whole_part(amount)
+            .map(Bytes)
+            .ok_or_else(|| E::invalid_value(de::Unexpected::Float(amount), &self))
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<Bytes, E> {

@@ -14,7 +14,7 @@ const TOML: &str = r#"
 [[Hosts]]
 Name = "h1"
 MEMORY = "64gib"
-cpus = 16
+cpus = 16.0
 state = "Maintenance"
 
 [[vms]]
@@ -30,7 +30,7 @@ vcpus = 1
 
 [[sharing]]
 vms = ["web1", "web2"]
-blocks = 5
+blocks = "5"
 "#;
 
 fn refusal(text: &str) -> String {

@@ -56,7 +56,12 @@ fn draft(snapshot: &Snapshot) -> Plan {
     let mut steps: Vec<Step> = duties::fulfil(&mut layout, most_moves);
     let sharing = smio::steps(&layout, &steps, most_moves - steps.len());
     let unpaid = sharing.as_ref().err().map(ToString::to_string);
-    steps.extend(sharing.unwrap_or_default());
+    for step in sharing.unwrap_or_default() {
+        layout.put(step.vm, Some(step.to));
+        steps.push(step);
+    }
+    // Those moves may have made room.
+    steps.extend(duties::fulfil(&mut layout, most_moves - steps.len()));
     let mut plan = explain::plan(&cluster, &steps);
     plan.notes.extend(unpaid);
     plan

@@ -149,6 +149,23 @@ fn a_host_in_maintenance_is_emptied_as_far_as_there_is_room() {
 }
 
 #[test]
+fn an_unmeasured_vm_moves_only_when_it_must() {
+    let mut snapshot = cluster(&[2, 2, 1], "a@h1 x@h1 b@h2 y@h2", &["a b"]);
+    [1, 3].into_iter().for_each(|vm| snapshot.vms[vm].unmeasured = true);
+    assert!(moves(&snapshot).is_empty());
+    snapshot.hosts[0].state = HostState::Maintenance;
+    snapshot.hosts[2].memory = Bytes::gib(2);
+    assert_eq!(moves(&snapshot), ["a>h3", "x>h3"]);
+}
+
+#[test]
+fn room_that_a_move_frees_is_used_for_a_first_placement() {
+    let mut snapshot = cluster(&[2, 2], "a@h1 b@h2 new", &["a b"]);
+    snapshot.vms[2].memory = Bytes::gib(2);
+    assert_eq!(moves(&snapshot), ["b>h1", "new>h2"]);
+}
+
+#[test]
 fn the_checker_refuses_each_kind_of_bad_move() {
     let rules = json!([
         {"kind": "apart", "vms": ["a", "e"]}, {"kind": "ignore", "vms": ["b"]},

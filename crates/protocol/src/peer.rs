@@ -33,6 +33,8 @@ pub enum Request {
     Watch(OrderId),
     /// From the manager.
     Enroll(VmId),
+    /// From the manager.
+    EnableAutostart(VmId),
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

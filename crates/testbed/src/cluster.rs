@@ -95,8 +95,8 @@ impl Cluster {
                  <source protocol='nbd' name='{name}.img'><host name='{HUB}'/></source></disk>"
             );
             let guest = Guest::boot(host, &image, &name, GUEST_MEMORY, &disk, "")?;
-            // The data sets are small, so the agent samples more densely than its default.
-            let start = "mount /dev/vda /data && { kindred-guest --one-in 16 --interval 2 & work & } >/dev/console 2>&1
+            // The data sets are small, so the agent samples densely; and emulation makes its hashing slow.
+            let start = "mount /dev/vda /data && { kindred-guest --one-in 16 --interval 2 --cpu-percent 50 & work & } >/dev/console 2>&1
                          && cat /proc/sys/kernel/random/boot_id";
             Ok(Member { boot_id: guest.run(host, start)?, guest, group, first_host, checksums })
         })?;

@@ -69,6 +69,10 @@ fn show(cluster: &Cluster) -> Result<()> {
     let id = cluster.json(&["plan"])?["id"].as_i64().context("the plan has no moves")?;
     kindred(&format!("approve {id}"))?;
     ["plan --wait", "sharing", "history"].into_iter().try_for_each(kindred)?;
+    ensure!(
+        cluster.json(&["plan"])?["id"].is_null(),
+        "the first plan should have left nothing to do"
+    );
     narrate("Checking with libvirt and inside the guests.");
     cluster.verify_guests()?;
     for host in &cluster.hosts {

@@ -57,8 +57,11 @@ fn ask(
 #[test]
 fn a_silent_or_restarted_node_is_left_out_and_the_estimate_is_scaled() {
     let cluster = Simulation::start("epoch_seconds = 2").unwrap();
-    let mut nodes: Vec<Process> =
-        (0..5).map(|n| cluster.add_host(&format!("h{n}"), &[n]).unwrap()).collect();
+    let mut nodes: Vec<Process> = [&[0][..], &[1], &[], &[], &[4]]
+        .iter()
+        .zip(0..)
+        .map(|(vms, n)| cluster.add_host(&format!("h{n}"), vms).unwrap())
+        .collect();
     cluster.add_guest(0, 0..300_000, Level::DEFAULT).unwrap();
     cluster.add_guest(1, 100_000..400_000, Level::DEFAULT.denser()).unwrap();
     cluster.add_guest(4, 0..300_000, Level::DEFAULT).unwrap();
@@ -93,7 +96,7 @@ fn a_silent_or_restarted_node_is_left_out_and_the_estimate_is_scaled() {
     assert!(scaled("silent")(&cluster.json(&["plan"]).unwrap()));
     let status = cluster.json(&["status"]).unwrap();
     assert_eq!(
-        (&status["hosts"][4]["state"], &status["vms"][4]["state"]),
+        (&status["hosts"][4]["state"], &status["vms"][2]["state"]),
         (&json!("offline"), &Value::Null)
     );
 

@@ -13,6 +13,9 @@ fn guests_that_read_alike_end_up_together_unharmed() {
     let folder = sandbox.folder().to_owned();
     let cluster = Cluster::start(sandbox, 7).unwrap();
     let first_placement = cluster.placement().unwrap();
+    for (vm, &host) in &first_placement {
+        cluster.hosts[host].virsh(&["autostart", vm]).unwrap();
+    }
     cluster.install_kindred(&|_, command| output(command)).unwrap();
 
     let names = |group| -> BTreeSet<String> {
@@ -48,6 +51,9 @@ fn guests_that_read_alike_end_up_together_unharmed() {
             group.iter().map(|vm| placement[vm]).collect::<BTreeSet<_>>().len()
         };
         assert_eq!((hosts(&first_placement), hosts(&placement)), (3, 1));
+    }
+    for host in &cluster.hosts {
+        assert_eq!(host.domains("--autostart").unwrap(), host.domains("--all").unwrap());
     }
     let lone = names(None).pop_first().unwrap();
     assert_eq!(placement[&lone], first_placement[&lone]);

@@ -14,7 +14,8 @@ use crate::storage::Source;
 /// The namespace of Kindred's element in a domain's `<metadata>`.
 const METADATA_NAMESPACE: &str = "urn:kindred:1";
 const LARGEST_FILE: Bytes = Bytes::mib(10);
-const DEEPEST_NESTING: usize = 200;
+/// Above what libvirt's own parser takes.
+const DEEPEST_NESTING: usize = 300;
 
 /// A domain as its XML alone describes it.
 #[derive(Debug, Clone, PartialEq)]
@@ -28,6 +29,8 @@ pub struct Definition {
     pub immovable: Vec<String>,
     pub has_channel: bool,
     pub(crate) channel_socket: Option<PathBuf>,
+    /// UEFI variables or an emulated TPM. They travel with a live migration only.
+    pub(crate) has_firmware_state: bool,
     /// By the disk's target: its source, then its backing files.
     pub(crate) sources: Vec<(String, Source)>,
 }
@@ -107,6 +110,14 @@ impl Definition {
         immovable.extend(name.is_none().then(|| "its definition has no <name>".to_owned()));
         immovable.extend(memory.is_zero().then(|| "its definition has no <memory>".to_owned()));
 
+        // libvirt takes any metadata, and one VM's mistake must neither hide its host nor put it in with others.
+        let tenant = tenant(domain).unwrap_or_else(|error| {
+            immovable.push(format!("its tenant is not valid ({error})"));
+            format!("(not valid, of {:.200})", name.as_ref().map_or("", VmName::as_str))
+                .parse()
+                .ok()
+        });
+
         let (mut disks, mut sources) = (Vec::new(), Vec::new());
         for disk in devices(domain, "disk") {
             let target = child_attribute(disk, "target", "dev").unwrap_or_default().to_owned();
@@ -121,7 +132,11 @@ impl Definition {
             name,
             memory,
             vcpus: vcpus(domain)?,
-            tenant: tenant(domain)?,
+            tenant,
+            has_firmware_state: devices(domain, "tpm").next().is_some()
+                || child(domain, "os").is_some_and(|os| {
+                    os.attribute("firmware") == Some("efi") || child(os, "nvram").is_some()
+                }),
             disks,
             immovable,
             has_channel: channel.is_some(),

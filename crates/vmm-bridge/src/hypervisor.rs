@@ -21,6 +21,8 @@ pub enum LibvirtError {
     Unreachable { uri: String, cause: String },
     #[error("this host has no such VM")]
     NoSuchVm,
+    #[error("it is stopped, and its UEFI variables or TPM state would stay behind or be lost")]
+    FirmwareState,
     #[error("libvirt says: {0}")]
     Call(String),
     #[error("libvirt gave a definition that cannot be read: {0}")]
@@ -104,6 +106,7 @@ impl Hypervisor {
             mut immovable,
             has_channel,
             sources,
+            has_firmware_state,
             ..
         } = definition(domain, 0)?;
         let pool_xml =
@@ -117,11 +120,14 @@ impl Hypervisor {
         if activity == Activity::Stopped && domain.has_managed_save(0).unwrap_or(false) {
             immovable.push("its memory is saved on this host".to_owned());
         }
+        if activity == Activity::Stopped && has_firmware_state {
+            immovable.push(LibvirtError::FirmwareState.to_string());
+        }
         // Their records would stay behind, and libvirt refuses for that reason.
         if domain.list_all_snapshots(0).is_ok_and(|snapshots| !snapshots.is_empty()) {
             immovable.push("it has snapshots".to_owned());
         }
-        let id = VmId(domain.uuid()?);
+        let (id, autostart) = (VmId(domain.uuid()?), domain.autostart().unwrap_or(false));
         Ok(name.map(|name| Domain {
             id,
             name,
@@ -132,6 +138,7 @@ impl Hypervisor {
             disks,
             immovable,
             has_channel,
+            autostart,
         }))
     }
 
@@ -159,10 +166,16 @@ impl Hypervisor {
         }
         flags |= if domain.is_active()? {
             sys::VIR_MIGRATE_LIVE | sys::VIR_MIGRATE_AUTO_CONVERGE
+        } else if definition(&domain, 0)?.has_firmware_state {
+            return Err(LibvirtError::FirmwareState);
         } else {
             sys::VIR_MIGRATE_OFFLINE
         };
         Ok(domain.migrate_to_uri(target_uri, flags, None, 0)?)
+    }
+
+    pub fn enable_autostart(&self, vm: VmId) -> Result<(), LibvirtError> {
+        Ok(self.domain(vm)?.set_autostart(true).map(drop)?)
     }
 
     pub fn migration_progress(&self, vm: VmId) -> Result<Progress, LibvirtError> {

@@ -29,8 +29,20 @@ const UNIQUE_DEVICE_NAMES: [&str; 2] = ["/dev/disk/by-id/dm-uuid-mpath-", "/dev/
 pub(crate) enum Source {
     File(PathBuf),
     Block(PathBuf),
-    Volume { pool: String, volume: String },
-    Network { protocol: String, host: String, name: String },
+    Volume {
+        pool: String,
+        volume: String,
+    },
+    /// A server on this host.
+    Socket {
+        path: PathBuf,
+        name: String,
+    },
+    Network {
+        protocol: String,
+        host: String,
+        name: String,
+    },
 }
 
 impl Source {
@@ -41,6 +53,9 @@ impl Source {
         Some(match layer.attribute("type").unwrap_or("file") {
             "block" => Self::Block(source.attribute("dev")?.into()),
             "volume" => Self::Volume { pool: text("pool"), volume: text("volume") },
+            "network" if let Some(socket) = child_attribute(source, "host", "socket") => {
+                Self::Socket { path: socket.into(), name: text("name") }
+            }
             "network" => {
                 let host = child_attribute(source, "host", "name").unwrap_or_default().to_owned();
                 Self::Network { protocol: text("protocol"), host, name: text("name") }
@@ -68,6 +83,7 @@ impl Source {
                 is_declared(path)
                     || UNIQUE_DEVICE_NAMES.iter().any(|p| path.to_string_lossy().starts_with(p))
             }
+            Self::Socket { path, .. } => is_declared(path),
             Self::Network { host, .. } => {
                 host != "localhost"
                     && !host.parse::<IpAddr>().is_ok_and(|address| address.is_loopback())
@@ -93,6 +109,9 @@ impl fmt::Display for Source {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::File(path) | Self::Block(path) => path.display().fmt(f),
+            Self::Socket { path, name } => {
+                write!(f, "nbd+unix:///{name}?socket={}", path.display())
+            }
             Self::Volume { pool, volume } => write!(f, "{pool}/{volume}"),
             Self::Network { protocol, host, name } => write!(f, "{protocol}://{host}/{name}"),
         }
@@ -122,6 +141,7 @@ mod tests {
             (Source::Block("/dev/disk/by-id/dm-uuid-mpath-3600a".into()), true),
             (network("storage.example"), true),
             (network("127.0.0.1"), false),
+            (Source::Socket { path: "/run/nbd.sock".into(), name: "a".into() }, false),
             (volume("rbd"), true),
             (volume("dir"), false),
         ] {

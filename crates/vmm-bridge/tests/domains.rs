@@ -60,6 +60,33 @@ fn each_tie_to_the_host_is_a_reason() {
 }
 
 #[test]
+fn a_bad_tenant_holds_its_own_vm_and_is_shared_with_no_other() {
+    let definition =
+        read("<memory>1</memory><metadata><k:vm xmlns:k='urn:kindred:1' tenant=''/></metadata>")
+            .unwrap();
+    assert!(
+        definition.immovable[0].starts_with("its tenant is not valid")
+            && definition.tenant.is_some()
+    );
+}
+
+#[test]
+fn a_stopped_vm_with_firmware_state_is_not_moved() {
+    let folder = tempfile::tempdir().unwrap();
+    let node = "<node><domain type='test' xmlns:test='http://libvirt.org/schemas/domain/test/1.0'>
+        <name>a</name><memory>1024</memory><test:runstate>5</test:runstate><os><type>hvm</type></os>
+        <devices><tpm model='tpm-tis'><backend type='emulator' version='2.0'/></tpm></devices></domain></node>";
+    fs::write(folder.path().join("node.xml"), node).unwrap();
+    let hypervisor =
+        Hypervisor::new(format!("test://{}/node.xml", folder.path().display()), Vec::new());
+    let domain = hypervisor.inventory().unwrap().domains.remove(0);
+    assert_eq!(
+        domain.immovable,
+        [hypervisor.migrate(domain.id, "test:///default").unwrap_err().to_string()]
+    );
+}
+
+#[test]
 fn bad_definitions_are_refused_with_the_place() {
     assert_eq!(
         read("<vcpu>many</vcpu>").unwrap_err(),

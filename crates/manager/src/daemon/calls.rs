@@ -12,6 +12,7 @@ use serde_json::{Value, to_value};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 
+use super::hosts::SILENT_AFTER;
 use super::survey::Survey;
 use super::{Manager, lock, proposals};
 use crate::control::{self, Answer, Call, Envelope};
@@ -59,13 +60,7 @@ async fn dispatch(manager: &Manager, line: &str, caller: &str) -> Result<Value> 
     Ok(match call.context("the manager runs another release of Kindred; restart it")?.body {
         Call::Status => to_value(status(manager).await?)?,
         Call::Snapshot => to_value(last_epoch(manager)?.snapshot)?,
-        Call::AwaitEpoch => {
-            ensure!(
-                !manager.hosts.names().is_empty(),
-                "no host has joined; `kindred token` makes a token for one"
-            );
-            to_value(manager.measured.subscribe().changed().await?)?
-        }
+        Call::AwaitEpoch => to_value(await_epoch(manager).await?)?,
         Call::Proposal => to_value(proposal(manager)?)?,
         Call::Plan(id) => to_value(plan(id)?)?,
         Call::PlanSnapshot(id) => to_value(manager.state.plan_snapshot(plan(id)?.id)?)?,
@@ -78,6 +73,21 @@ async fn dispatch(manager: &Manager, line: &str, caller: &str) -> Result<Value> 
         Call::History { most } => to_value(manager.state.history(most)?)?,
         Call::Enroll(vm) => to_value(enroll(manager, &vm).await?)?,
     })
+}
+
+async fn await_epoch(manager: &Manager) -> Result<()> {
+    ensure!(
+        !manager.hosts.names().is_empty(),
+        "no host has joined; `kindred token` makes a token for one"
+    );
+    let mut measured = manager.measured.subscribe();
+    while tokio::time::timeout(SILENT_AFTER, measured.changed()).await.is_err() {
+        ensure!(
+            !manager.hosts.alive().is_empty(),
+            "no node is running; start `kindred-node serve` on the hosts"
+        );
+    }
+    Ok(())
 }
 
 fn last_epoch(manager: &Manager) -> Result<EpochRecord> {

@@ -10,7 +10,7 @@ use model::HostName;
 use protocol::identity::PeerId;
 use protocol::network::RequestError;
 use protocol::peer::{Epoch, Request, Response};
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use super::measurement::{Member, Tally};
 use super::survey::Survey;
@@ -39,10 +39,10 @@ pub(super) async fn run(manager: Arc<Manager>) {
         if let Err(error) = turn(&manager, &mut open).await {
             tracing::error!("the epoch could not be finished: {error:#}");
         }
-        if open.is_some() {
-            tokio::select! {
-                () = sleep_until(ends_at) => {}
-                () = manager.plan_ended.notified() => {}
+        // An epoch that moves have spoilt ends with them.
+        while open.is_some() && timeout_at(ends_at, manager.plan_ended.notified()).await.is_ok() {
+            if manager.disturbed.load(Ordering::SeqCst) {
+                break;
             }
         }
     }

@@ -9,9 +9,9 @@ use model::{HostName, Move, Snapshot, VmId};
 use protocol::peer::{Migration, Order, OrderId, Request, Response};
 use tokio::time::sleep;
 
-use super::hosts::Sighting;
 use super::survey::Survey;
 use super::{Manager, lock};
+use crate::state::Before;
 use crate::views::{PlanRecord, PlanState, StepState};
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(250);
@@ -49,20 +49,24 @@ async fn carry_out(manager: &Manager, record: &PlanRecord, interrupted: bool) ->
         let migration =
             Errand { manager, id, vm: manager.state.step_vm(record.id, number)?, from, step };
         let (state, detail) = match journal.state {
-            StepState::Running => migration.follow(Request::Watch(id)).await,
+            StepState::Running => {
+                migration
+                    .follow(Request::Watch(id), manager.state.before_step(record.id, number)?)
+                    .await
+            }
             StepState::Waiting if interrupted => {
                 (StepState::Skipped, Some("the manager was interrupted".to_owned()))
             }
-            StepState::Waiting => match migration.obstacle(&planned, &outcomes).await {
-                Some(obstacle) => (StepState::Skipped, Some(obstacle)),
-                None => migration.start().await?,
+            StepState::Waiting => match migration.check(&planned, &outcomes).await {
+                Ok(before) => migration.start(before).await?,
+                Err(obstacle) => (StepState::Skipped, Some(obstacle)),
             },
             ended => {
                 outcomes.push((step, ended));
                 continue;
             }
         };
-        manager.state.change_step(record.id, number, state, detail.as_deref())?;
+        manager.state.end_step(record.id, number, state, detail.as_deref())?;
         tracing::info!(plan = record.id, vm = %step.vm, to = %step.to, %state, detail, "a step has ended");
         outcomes.push((step, state));
     }
@@ -88,56 +92,75 @@ struct Errand<'a> {
 type Outcome = (StepState, Option<String>);
 
 impl Errand<'_> {
-    async fn look(&self) -> [Sighting; 2] {
-        let hosts = &self.manager.hosts;
-        tokio::join!(hosts.look_at(self.from), hosts.look_at(&self.step.to)).into()
-    }
-
-    /// Why the step must not be made, going by the steps before it and by what libvirt says now.
-    async fn obstacle(&self, planned: &Snapshot, earlier: &[(&Move, StepState)]) -> Option<String> {
+    /// Whether the step may be made, going by the steps before it and by what libvirt says now.
+    async fn check(
+        &self,
+        planned: &Snapshot,
+        earlier: &[(&Move, StepState)],
+    ) -> Result<Before, String> {
         if let Some((failed, _)) = earlier.iter().find(|(_, state)| *state == StepState::Failed) {
-            return Some(format!("the move of {} failed", failed.vm));
+            return Err(format!("the move of {} failed", failed.vm));
         }
         if earlier.iter().any(|(step, state)| step.vm == self.step.vm && *state != StepState::Done)
         {
-            return Some("its earlier move was skipped".to_owned());
+            return Err("its earlier move was skipped".to_owned());
         }
-        let sightings = self.look().await;
-        if let Some(problem) = sightings
-            .iter()
-            .find_map(|host| Some(format!("{}: {}", host.name, host.problem.as_ref()?)))
+        // All hosts, because a definition on the target may be of a VM that runs on a third.
+        let sightings = self.manager.hosts.look_at_all().await;
+        let mut ends =
+            sightings.iter().filter(|host| [self.from, &self.step.to].contains(&&host.name));
+        if let Some(problem) =
+            ends.find_map(|host| Some(format!("{}: {}", host.name, host.problem.as_ref()?)))
         {
-            return Some(problem);
+            return Err(problem);
         }
         let survey = Survey::new(&self.manager.config, &sightings);
-        let Some((now, _)) = survey.find(&self.step.vm).filter(|(_, domain)| domain.id == self.vm)
+        let found = survey.find(&self.step.vm).filter(|(_, domain)| domain.id == self.vm);
+        let Some(((now, domain), as_planned)) =
+            found.zip(planned.vms.iter().find(|vm| vm.name == self.step.vm))
         else {
-            return Some(format!("it is no longer on {}", self.from));
+            return Err(format!("it is no longer on {}", self.from));
         };
-        let as_planned = planned.vms.iter().find(|vm| vm.name == now.name)?;
         if as_planned.state != now.state {
-            return Some(format!("it is now {}", now.state));
+            return Err(format!("it is now {}", now.state));
         }
         if (as_planned.memory, &as_planned.tenant) != (now.memory, &now.tenant) {
-            return Some("its memory or its tenant has changed".to_owned());
+            return Err("its memory or its tenant has changed".to_owned());
         }
         planner::check_move(&survey.snapshot, self.step)
-            .err()
-            .map(|violation| violation.to_string())
+            .map_err(|violation| violation.to_string())?;
+        Ok(Before { activity: domain.activity, autostart: domain.autostart })
     }
 
-    async fn start(&self) -> Result<Outcome> {
+    async fn start(&self, before: Before) -> Result<Outcome> {
         *lock(&self.manager.progress) = Progress::default();
         // Journalled first, so that a restart knows to look.
-        self.manager.state.change_step(self.id.plan, self.id.step, StepState::Running, None)?;
+        self.manager.state.begin_step(self.id.plan, self.id.step, before)?;
         let uri = self.manager.config.migration_uri(&self.step.to);
-        Ok(self.follow(Request::Migrate(Order { id: self.id, vm: self.vm, uri })).await)
+        Ok(self.follow(Request::Migrate(Order { id: self.id, vm: self.vm, uri }), before).await)
     }
 
-    /// Sends `first`, watches until the source has nothing more to tell, and then believes libvirt alone.
-    async fn follow(&self, first: Request) -> Outcome {
-        let (mut request, mut heard_at) = (first, Instant::now());
-        let complaint = loop {
+    async fn follow(&self, first: Request, before: Before) -> Outcome {
+        let complaint = self.watch(first).await;
+        if let Err(finding) = self.look(before.activity).await {
+            return (StepState::Failed, Some(format!("{complaint}; {finding}")));
+        }
+        if before.autostart
+            && let Err(error) =
+                self.manager.hosts.ask(&self.step.to, Request::EnableAutostart(self.vm)).await
+        {
+            return (
+                StepState::Done,
+                Some(format!("but run `virsh autostart` for it on {}: {error}", self.step.to)),
+            );
+        }
+        (StepState::Done, None)
+    }
+
+    /// Sends `request`, and returns the source's last word once it has nothing more to tell.
+    async fn watch(&self, mut request: Request) -> String {
+        let mut heard_at = Instant::now();
+        loop {
             match self
                 .manager
                 .hosts
@@ -147,38 +170,38 @@ impl Errand<'_> {
                 Ok(Response::Migration(Migration::Running(progress))) => {
                     (*lock(&self.manager.progress), heard_at) = (progress, Instant::now());
                 }
-                Ok(Response::Migration(Migration::Failed(reason))) => break reason,
+                Ok(Response::Migration(Migration::Failed(reason))) => return reason,
                 Ok(Response::Migration(Migration::Finished)) => {
-                    break "libvirt reported success".to_owned();
+                    return "libvirt reported success".to_owned();
                 }
-                Ok(_) => break format!("the node on {} lost track of the migration", self.from),
-                Err(error) if heard_at.elapsed() > PATIENCE => break error.to_string(),
+                Ok(_) => return format!("the node on {} lost track of the migration", self.from),
+                Err(error) if heard_at.elapsed() > PATIENCE => return error.to_string(),
                 Err(_) => {}
             }
             sleep(WATCH_INTERVAL).await;
-        };
-        let mut seen_at = Instant::now();
+        }
+    }
+
+    /// Asks libvirt on both hosts where the VM is, and believes that alone.
+    async fn look(&self, before: Activity) -> Result<(), String> {
+        let (hosts, mut seen_at) = (&self.manager.hosts, Instant::now());
         loop {
-            let sightings = self.look().await;
-            match sightings.iter().find(|host| host.problem.is_some()) {
+            let ends: [_; 2] =
+                tokio::join!(hosts.look_at(self.from), hosts.look_at(&self.step.to)).into();
+            match ends.iter().find(|host| host.problem.is_some()) {
                 Some(host) if seen_at.elapsed() > PATIENCE => {
-                    let detail = format!(
-                        "{} is out of reach, so check with virsh where the VM runs; {complaint}",
+                    return Err(format!(
+                        "{} is out of reach, so check with virsh where the VM runs",
                         host.name
-                    );
-                    return (StepState::Failed, Some(detail));
+                    ));
                 }
                 Some(_) => {}
                 None => {
                     seen_at = Instant::now();
                     let [source, target] =
-                        sightings.map(|host| Some(host.inventory?.domain(self.vm)?.activity));
-                    match settle(source, target) {
-                        Some(Ok(())) => return (StepState::Done, None),
-                        Some(Err(finding)) => {
-                            return (StepState::Failed, Some(format!("{complaint}; {finding}")));
-                        }
-                        None => {}
+                        ends.map(|host| Some(host.inventory?.domain(self.vm)?.activity));
+                    if let Some(verdict) = settle(before, source, target) {
+                        return verdict.map_err(str::to_owned);
                     }
                 }
             }
@@ -188,19 +211,45 @@ impl Errand<'_> {
 }
 
 /// Judges a move by how source and target list the VM. `None` while it is still under way.
-fn settle(source: Option<Activity>, target: Option<Activity>) -> Option<Result<(), &'static str>> {
+fn settle(
+    before: Activity,
+    source: Option<Activity>,
+    target: Option<Activity>,
+) -> Option<Result<(), &'static str>> {
     use Activity::{Migrating, Paused, Running, Stopped};
     Some(match (source, target) {
         (Some(Migrating), _) | (_, Some(Migrating)) => return None,
-        (None, Some(_)) | (Some(Stopped), Some(Running | Paused)) => Ok(()),
-        (Some(Running), None | Some(Stopped)) => Err("the VM still runs on its source"),
-        (Some(Paused), None | Some(Stopped)) => Err("the VM is paused on its source"),
-        (Some(Stopped), None | Some(Stopped)) => {
-            Err("the VM is stopped, and still defined on its source")
-        }
         (Some(Running | Paused), Some(Running | Paused)) => {
             Err("both hosts list the VM as active: look at once")
         }
+        (Some(Running), _) => Err("the VM still runs on its source"),
+        (Some(Paused), _) => Err("the VM is paused on its source"),
+        (_, Some(Running)) => Ok(()),
+        (_, Some(Paused)) if before == Paused => Ok(()),
+        (_, Some(Paused)) => Err("the VM is paused on its target"),
+        (Some(Stopped), _) => Err("the VM is stopped, and still defined on its source"),
+        (None, Some(Stopped)) if before == Stopped => Ok(()),
+        (None, Some(Stopped)) => Err("the VM is stopped on its target"),
         (None, None) => Err("neither host lists the VM"),
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use Activity::{Migrating, Paused, Running, Stopped};
+
+    use super::*;
+
+    #[test]
+    fn a_move_is_done_only_when_the_vm_is_as_it_was_and_on_its_target_alone() {
+        assert_eq!(settle(Running, Some(Running), Some(Migrating)), None);
+        for state in [Running, Paused, Stopped] {
+            assert_eq!(settle(state, None, Some(state)), Some(Ok(())));
+            assert!(settle(state, Some(state), Some(state)).unwrap().is_err());
+            assert!(settle(state, Some(state), None).unwrap().is_err());
+        }
+        for arrived in [Some(Paused), Some(Stopped), None] {
+            assert!(settle(Running, None, arrived).unwrap().is_err());
+        }
+    }
 }

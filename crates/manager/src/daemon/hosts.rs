@@ -17,7 +17,7 @@ use super::{Manager, lock};
 use crate::state::State;
 
 /// Nodes say hello every two seconds.
-const SILENT_AFTER: Duration = Duration::from_secs(10);
+pub(super) const SILENT_AFTER: Duration = Duration::from_secs(10);
 
 struct Member {
     node: PeerId,

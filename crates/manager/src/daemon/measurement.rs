@@ -68,11 +68,9 @@ impl Tally {
             let mut remark = |text: String| remarks.entry(text).or_default().push(&vm.name);
             let reading = match heard {
                 Some(heard) => reading(heard, thinnest, &mut remark),
-                None if closings.contains_key(host) => continue,
-                None => Reading {
-                    left_out: Some("its node was left out of the epoch".to_owned()),
-                    ..Reading::default()
-                },
+                None if !survey.domains[position].has_channel => continue,
+                None if closings.contains_key(host) => left_out("its agent sent nothing"),
+                None => left_out("its node was left out of the epoch"),
             };
             match &reading.left_out {
                 Some(reason) => remark(format!("Left out, as {reason}")),
@@ -137,9 +135,9 @@ impl Tally {
             }
             snapshot.sharing.push(SharingClass { vms, blocks });
         }
-        // With its reads unknown for now, moving a VM could undo more than it gains.
-        for vm in snapshot.vms.iter_mut().filter(|vm| vm.immovable.is_none()) {
-            vm.immovable = self.readings.get(&vm.name).and_then(|reading| reading.left_out.clone());
+        for vm in &mut snapshot.vms {
+            vm.unmeasured =
+                self.readings.get(&vm.name).is_some_and(|reading| reading.left_out.is_some());
         }
 
         let missing = self.members.iter().filter_map(|member| {
@@ -158,6 +156,10 @@ impl Tally {
             Some(Measurement { blocks_per_sample: blocks_per_count * thinning as f64, notes });
         self.readings
     }
+}
+
+fn left_out(reason: &str) -> Reading {
+    Reading { left_out: Some(reason.to_owned()), ..Reading::default() }
 }
 
 fn reading(heard: &Heard, thinnest: Level, remark: &mut impl FnMut(String)) -> Reading {
@@ -246,7 +248,7 @@ mod tests {
             survey.snapshot.measurement.unwrap().notes,
             ["Left out, as it sampled more thinly than 1 in 256: v3."]
         );
-        assert!(survey.snapshot.vms[3].immovable.is_some());
+        assert!(survey.snapshot.vms[3].unmeasured);
     }
 
     #[test]

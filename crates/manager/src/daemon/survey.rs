@@ -114,6 +114,7 @@ pub(super) mod tests {
             disks: Vec::new(),
             immovable: Vec::new(),
             has_channel: true,
+            autostart: false,
         };
         let inventory = Inventory {
             memory: Bytes::gib(8),

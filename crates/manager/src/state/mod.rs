@@ -15,6 +15,7 @@ use rusqlite::{Connection, OpenFlags, Row, TransactionBehavior};
 use serde::de::DeserializeOwned;
 
 pub(crate) use self::epochs::EpochRecord;
+pub(crate) use self::plans::Before;
 
 /// Entry `n` takes the schema from version `n` to `n + 1`. A released entry never changes.
 const MIGRATIONS: [&str; 1] = [include_str!("schema-1.sql")];

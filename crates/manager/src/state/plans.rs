@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use model::inventory::Activity;
 use model::{Snapshot, VmId};
 use rusqlite::{Connection, Params};
 
@@ -10,6 +11,13 @@ use super::{EpochRecord, State, after, json, now, parsed, time};
 use crate::views::{PlanRecord, PlanState, Step, StepState};
 
 const KEPT_PLANS: i64 = 1000;
+
+/// What a move must preserve.
+#[derive(Clone, Copy)]
+pub(crate) struct Before {
+    pub(crate) activity: Activity,
+    pub(crate) autostart: bool,
+}
 
 impl State {
     /// Offers the epoch's plan for approval. `vms` has the VM of each move.
@@ -53,19 +61,31 @@ impl State {
         Ok(connection.execute(update, (to.as_str(), by, id, from.as_str()))? == 1)
     }
 
-    pub(crate) fn change_step(
+    pub(crate) fn end_step(
         &self,
         plan: i64,
         number: u32,
         state: StepState,
         detail: Option<&str>,
     ) -> Result<()> {
-        let column = if state == StepState::Running { "started_at" } else { "ended_at" };
-        let update = format!(
-            "UPDATE steps SET state = ?, detail = ?, {column} = ? WHERE plan = ? AND number = ?"
-        );
-        self.connection().execute(&update, (state.as_str(), detail, now(), plan, number))?;
+        let update =
+            "UPDATE steps SET state = ?, detail = ?, ended_at = ? WHERE plan = ? AND number = ?";
+        self.connection().execute(update, (state.as_str(), detail, now(), plan, number))?;
         Ok(())
+    }
+
+    pub(crate) fn begin_step(&self, plan: i64, number: u32, before: Before) -> Result<()> {
+        let update = "UPDATE steps SET state = 'running', activity = ?, autostart = ?, started_at = ? WHERE plan = ? AND number = ?";
+        self.connection()
+            .execute(update, (before.activity.as_str(), before.autostart, now(), plan, number))?;
+        Ok(())
+    }
+
+    pub(crate) fn before_step(&self, plan: i64, number: u32) -> Result<Before> {
+        let query = "SELECT * FROM steps WHERE plan = ? AND number = ?";
+        self.connection().query_row_and_then(query, (plan, number), |row| {
+            Ok(Before { activity: parsed(row, "activity")?, autostart: row.get("autostart")? })
+        })
     }
 
     pub(crate) fn plan(&self, id: i64) -> Result<Option<PlanRecord>> {

@@ -39,6 +39,9 @@ CREATE TABLE steps (
     vm         TEXT NOT NULL,
     state      TEXT NOT NULL,
     detail     TEXT,
+    -- How libvirt showed the VM just before the step.
+    activity   TEXT,
+    autostart  INTEGER,
     started_at INTEGER,
     ended_at   INTEGER,
     PRIMARY KEY (plan, number)

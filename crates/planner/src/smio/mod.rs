@@ -32,7 +32,12 @@ impl fmt::Display for Unpaid {
 /// At most `most_moves` steps that lead on from `start`, and leave alone the VMs of the steps `made`.
 pub(crate) fn steps(start: &Layout, made: &[Step], most_moves: usize) -> Result<Vec<Step>, Unpaid> {
     let cluster = start.cluster;
-    let mut fixed: Vec<bool> = cluster.vms.iter().map(|vm| vm.held.is_some()).collect();
+    let mut fixed: Vec<bool> = cluster
+        .vms
+        .iter()
+        .zip(&cluster.snapshot.vms)
+        .map(|(facts, vm)| facts.held.is_some() || vm.unmeasured)
+        .collect();
     made.iter().for_each(|step| fixed[step.vm] = true);
     let units: Vec<Group> = cluster
         .units

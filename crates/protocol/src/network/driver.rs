@@ -173,13 +173,11 @@ impl Driver {
                 peer_id: Some(peer),
                 error: DialError::WrongPeerId { .. },
                 ..
-            } => {
-                if !self.swarm.is_connected(&peer) {
-                    for (_, (_, reply)) in
-                        self.awaiting_answer.extract_if(|_, (asked, _)| *asked == peer)
-                    {
-                        reply.send(Err(RequestError::Impostor)).ok();
-                    }
+            } if !self.swarm.is_connected(&peer) => {
+                for (_, (_, reply)) in
+                    self.awaiting_answer.extract_if(|_, (asked, _)| *asked == peer)
+                {
+                    reply.send(Err(RequestError::Impostor)).ok();
                 }
             }
             SwarmEvent::Behaviour(BehaviourEvent::Identify(identify::Event::Received {
