@@ -27,6 +27,13 @@ pub(crate) struct Config {
     pub(crate) libvirt: String,
     #[serde(default)]
     pub(crate) shared_paths: Vec<PathBuf>,
+    /// The `--socket` of this host's kindred-cache.
+    #[serde(default = "default_cache_socket")]
+    pub(crate) cache_socket: PathBuf,
+}
+
+pub(crate) fn default_cache_socket() -> PathBuf {
+    protocol::cache::DEFAULT_SOCKET.into()
 }
 
 model::tables!(Config);

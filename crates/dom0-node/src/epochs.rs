@@ -1,11 +1,12 @@
 //! The node's part in the open epoch, and in the closed one until the manager has its classes.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Mutex};
 
 use model::sampling::{self, Key, Level};
 use model::sharing::Classes;
-use model::{Direction, VmId};
+use model::{Bytes, Direction, VmId};
+use protocol::cache::Counters;
 use protocol::codec::CodecError;
 use protocol::guest::Report;
 use protocol::identity::PeerId;
@@ -14,6 +15,7 @@ use protocol::peer::{Closing, Epoch, Heard};
 
 use crate::index::{MOST_SAMPLES_PER_VM, SharingIndex};
 use crate::lock;
+use crate::novelty::Novelty;
 use crate::outbox::Outbox;
 
 /// Entries in the reader lists of all nodes' classes together. Past it, classes are thinned.
@@ -28,15 +30,45 @@ struct Range {
 struct Collection {
     outbox: Outbox,
     heard: HashMap<VmId, Heard>,
+    /// The cache's, when the epoch opened.
+    counters: Option<Counters>,
 }
 
 #[derive(Default)]
 struct State {
     open: Option<(Range, Collection)>,
     closed: Option<Range>,
+    /// VMs that the cache reports for. Their agents are not listened to, so that they count once.
+    cached: HashSet<VmId>,
+    counters: Option<Counters>,
+    novelty: HashMap<VmId, Novelty>,
 }
 
 impl State {
+    fn hear(&mut self, vm: VmId, frame: Result<Report, CodecError>) {
+        if let Some((Range { epoch, .. }, Collection { outbox, heard, .. })) = &mut self.open {
+            let keys = account(heard.entry(vm).or_default(), frame);
+            self.novelty
+                .entry(vm)
+                .or_insert_with(|| Novelty::new(epoch.number))
+                .note(epoch.number, &keys);
+            outbox.post(vm, keys);
+        }
+    }
+
+    /// Completes what was heard of each VM, and returns what the cache fetched.
+    fn sum_up(&mut self, epoch: u64, collection: &mut Collection) -> Option<Bytes> {
+        self.novelty.retain(|vm, novelty| {
+            collection
+                .heard
+                .get_mut(vm)
+                .map(|heard| heard.fresh_percent = novelty.close(epoch))
+                .is_some()
+        });
+        let (first, last) =
+            collection.counters.zip(self.counters).filter(|(first, last)| first.run == last.run)?;
+        Some(last.fetched_bytes - first.fetched_bytes)
+    }
     fn ranges(&self) -> impl Iterator<Item = &Range> {
         self.open.iter().map(|(range, _)| range).chain(&self.closed)
     }
@@ -62,6 +94,7 @@ impl Epochs {
         let collection = Collection {
             outbox: Outbox::open(network, self.me, &epoch, index.clone()),
             heard: HashMap::new(),
+            counters: lock(&self.state).counters,
         };
         let (before, same_members) = {
             let mut state = lock(&self.state);
@@ -72,19 +105,36 @@ impl Epochs {
             let (range, collection) =
                 before.filter(|(range, _)| Some(range.epoch.number) == previous).unzip();
             state.closed = range;
-            (collection, same_members)
+            let summed = collection
+                .zip(previous)
+                .map(|(mut collection, epoch)| (state.sum_up(epoch, &mut collection), collection));
+            (summed, same_members)
         };
         if !same_members {
             network.review_peers();
         }
-        let Collection { outbox, heard } = before?;
-        Some(Closing { heard: heard.into_iter().collect(), unreached: outbox.close().await })
+        let (fetched, Collection { outbox, heard, .. }) = before?;
+        Some(Closing {
+            heard: heard.into_iter().collect(),
+            unreached: outbox.close().await,
+            fetched,
+        })
     }
 
     /// Takes one frame from the channel of `vm`.
     pub(crate) fn hear(&self, vm: VmId, frame: Result<Report, CodecError>) {
-        if let Some((_, Collection { outbox, heard })) = &mut lock(&self.state).open {
-            outbox.post(vm, account(heard.entry(vm).or_default(), frame));
+        let mut state = lock(&self.state);
+        if !state.cached.contains(&vm) {
+            state.hear(vm, frame);
+        }
+    }
+
+    /// Takes what the cache has sampled of the VMs that are connected to it.
+    pub(crate) fn hear_cache(&self, reports: Vec<(VmId, Vec<Report>)>, counters: Option<Counters>) {
+        let mut state = lock(&self.state);
+        (state.cached, state.counters) = (reports.iter().map(|(vm, _)| *vm).collect(), counters);
+        for (vm, reports) in reports {
+            reports.into_iter().for_each(|report| state.hear(vm, Ok(report)));
         }
     }
 

@@ -1,7 +1,7 @@
 //! `kindred-node join`: trades a token for a place in the cluster.
 
 use std::net::SocketAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
@@ -27,6 +27,9 @@ pub(crate) struct Options {
     /// This host's libvirt [default: qemu:///system]
     #[arg(long, value_name = "URI")]
     libvirt: Option<String>,
+    /// The --socket of this host's kindred-cache [default: /var/lib/kindred-cache/nbd.sock]
+    #[arg(long, value_name = "PATH")]
+    cache_socket: Option<PathBuf>,
 }
 
 pub(crate) async fn run(dir: &Path, options: Options) -> Result<()> {
@@ -41,17 +44,19 @@ pub(crate) async fn run(dir: &Path, options: Options) -> Result<()> {
         advertise: None,
         libvirt: "qemu:///system".to_owned(),
         shared_paths: Vec::new(),
+        cache_socket: config::default_cache_socket(),
     });
     let config = Config {
         manager: address,
         manager_id: manager,
         listen: options.listen.unwrap_or(earlier.listen),
         libvirt: options.libvirt.unwrap_or(earlier.libvirt),
+        cache_socket: options.cache_socket.map_or(Ok(earlier.cache_socket), std::path::absolute)?,
         ..earlier
     };
 
     // Whatever can fail here fails before the token is used up.
-    let hypervisor = Hypervisor::new(config.libvirt.clone(), Vec::new());
+    let hypervisor = Hypervisor::new(config.libvirt.clone());
     let host_name = tokio::task::spawn_blocking(move || hypervisor.host_name()).await??;
     let host = options.name.map_or_else(|| host_name.parse(), Ok)?;
     let key = dir.join(config::KEY_FILE);

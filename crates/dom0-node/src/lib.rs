@@ -2,11 +2,13 @@
 
 pub mod index;
 
+mod cache;
 mod channels;
 mod cli;
 mod config;
 mod epochs;
 mod join;
+mod novelty;
 mod orders;
 mod outbox;
 mod service;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use protocol::cache::Sockets;
 use protocol::identity::{Identity, PeerId};
 use protocol::network::{Incoming, Network, RequestError, Settings, local_address_toward};
 use protocol::peer::{Request, Response};
@@ -12,6 +13,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::spawn_blocking;
 use vmm_bridge::Hypervisor;
 
+use crate::cache::LocalCache;
 use crate::channels;
 use crate::config::{Config, KEY_FILE};
 use crate::epochs::Epochs;
@@ -19,12 +21,15 @@ use crate::orders::Orders;
 
 const HELLO_INTERVAL: Duration = Duration::from_secs(2);
 
+const LAST_COLLECTION: Duration = Duration::from_secs(1);
+
 struct Node {
     manager: PeerId,
     network: Network,
     hypervisor: Arc<Hypervisor>,
     epochs: Arc<Epochs>,
     orders: Orders,
+    cache: LocalCache,
 }
 
 pub(crate) async fn run(dir: &Path) -> Result<()> {
@@ -53,7 +58,11 @@ pub(crate) async fn run(dir: &Path) -> Result<()> {
     })
     .with_context(|| format!("cannot listen on {}", config.listen))?;
 
-    let hypervisor = Arc::new(Hypervisor::new(config.libvirt, config.shared_paths));
+    let sockets = Sockets(config.cache_socket);
+    let hypervisor = Arc::new(
+        Hypervisor::new(config.libvirt).with_storage(config.shared_paths, sockets.folder()),
+    );
+    let cache = LocalCache { sockets, hypervisor: hypervisor.clone(), epochs: epochs.clone() };
     tokio::spawn(channels::follow(hypervisor.clone(), epochs.clone()));
     tokio::spawn(greet(network.clone(), manager));
     let node = Arc::new(Node {
@@ -62,13 +71,16 @@ pub(crate) async fn run(dir: &Path) -> Result<()> {
         orders: Orders::new(hypervisor.clone()),
         hypervisor,
         epochs,
+        cache,
     });
+    let tending = node.clone();
+    std::thread::spawn(move || tending.cache.tend());
     let mut terminate = signal(SignalKind::terminate())?;
     loop {
         tokio::select! {
             Some(Incoming { peer, request, reply }) = incoming.recv() => {
                 let answer = node.clone().answer(peer, request);
-                tokio::spawn(async move { reply.send(answer.await.unwrap_or_else(|error| Response::Refused(error.to_string()))) });
+                tokio::spawn(async move { reply.send(answer.await.unwrap_or_else(|error| Response::Refused(format!("{error:#}")))) });
             }
             _ = terminate.recv() => return Ok(()),
             _ = tokio::signal::ctrl_c() => return Ok(()),
@@ -102,6 +114,11 @@ impl Node {
         anyhow::ensure!(!is_order || peer == self.manager, "only the manager gives orders");
         match request {
             Request::Advance(epoch) => {
+                // So that the cache's figures end where the epoch does.
+                let node = self.clone();
+                tokio::time::timeout(LAST_COLLECTION, spawn_blocking(move || node.cache.collect()))
+                    .await
+                    .ok();
                 Ok(Response::Closed(self.epochs.advance(&self.network, epoch).await))
             }
             request => spawn_blocking(move || self.answer_blocking(peer, request)).await?,
@@ -117,7 +134,14 @@ impl Node {
             Request::Classes { epoch, rate, vms } => Response::Classes(
                 self.epochs.classes(epoch, rate, &vms).map_err(anyhow::Error::msg)?,
             ),
-            Request::Inventory => Response::Inventory(self.hypervisor.inventory()?),
+            Request::Inventory => {
+                Response::Inventory(self.cache.complete(self.hypervisor.inventory()?))
+            }
+            Request::Prepare(offer) => self.cache.prepare(offer).map(|()| Response::Done)?,
+            Request::Attach(attachment) => Response::Attached(self.cache.attach(attachment)?),
+            Request::Detach { vm, target } => {
+                self.hypervisor.detach(vm, &target).map(|()| Response::Done)?
+            }
             Request::Migrate(order) => {
                 self.orders.start(&order);
                 Response::Migration(self.orders.state(order.id))

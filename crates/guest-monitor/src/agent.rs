@@ -7,21 +7,23 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use model::sampling::{Level, Method};
 use model::{Block, Direction};
+use protocol::tally::Tally;
 use rustix::time::{ClockId, clock_gettime};
 
 use crate::channel::Channel;
 use crate::governor::Governor;
 use crate::probe::Probe;
-use crate::tally::Tally;
 
 const BUFFER_BYTES: u32 = 2 << 20;
+/// The most that a hash table of 65,536 slots takes without growing.
+const MOST_SAMPLES: usize = 57_344;
 const IDLE_WAIT: Duration = Duration::from_secs(1);
 const SENDING_WAIT: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
     /// Sample one block in N, a power of two
-    #[arg(long, value_name = "N", default_value = "64", value_parser = parse_rate)]
+    #[arg(long, value_name = "N", default_value = "64")]
     one_in: Level,
     /// Choose blocks by "content", or "uniform" for every Nth, which understates sharing
     #[arg(long, value_name = "METHOD", default_value_t = Method::Content)]
@@ -35,10 +37,6 @@ pub(crate) struct Options {
     /// Report to this device instead of the channel named org.kindred.agent.0
     #[arg(long, value_name = "PATH")]
     channel: Option<PathBuf>,
-}
-
-fn parse_rate(text: &str) -> Result<Level> {
-    Ok(Level::from_one_in(text.parse()?)?)
 }
 
 fn parse_percent(text: &str) -> Result<f64> {
@@ -65,7 +63,7 @@ pub(crate) fn run(options: &Options, stop: &AtomicBool) -> Result<()> {
     );
 
     let mut governor = Governor::new(rate, options.cpu_percent / 100.0);
-    let mut tally = Tally::new(options.sampling, rate);
+    let mut tally = Tally::new(options.sampling, rate, MOST_SAMPLES);
     let interval = Duration::from_secs(options.interval);
     let (mut accounted, mut due) = (Instant::now(), Instant::now() + interval);
     let (mut discarded, mut losses_reported) = (0, 0);
@@ -78,7 +76,10 @@ pub(crate) fn run(options: &Options, stop: &AtomicBool) -> Result<()> {
         tally.thin_to(affordable);
         if now >= due {
             due = now + interval;
-            let finished = std::mem::replace(&mut tally, Tally::new(options.sampling, affordable));
+            let finished = std::mem::replace(
+                &mut tally,
+                Tally::new(options.sampling, affordable, MOST_SAMPLES),
+            );
             if channel.is_idle() {
                 let losses = probe.dropped()? + discarded;
                 channel.queue(
@@ -86,7 +87,7 @@ pub(crate) fn run(options: &Options, stop: &AtomicBool) -> Result<()> {
                 )?;
             } else {
                 // Nobody reads. Kept, these would be counted in an epoch that they are no part of.
-                discarded += finished.len() as u64;
+                discarded += finished.count() as u64;
             }
         }
         if tally.rate() != rate {

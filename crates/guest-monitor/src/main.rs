@@ -6,7 +6,6 @@ mod governor;
 mod kernel;
 mod probe;
 mod record;
-mod tally;
 
 use std::process::ExitCode;
 use std::sync::Arc;

@@ -34,7 +34,8 @@ pub(crate) struct Config {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(remote = "Self", default)]
 pub(crate) struct HostConfig {
-    pub(crate) cache: CacheKind,
+    /// For a cache that the node cannot see. A kindred-cache needs no mention.
+    pub(crate) cache: Option<CacheKind>,
     pub(crate) cache_size: Option<Bytes>,
     pub(crate) rack: Option<RackName>,
     pub(crate) reserved_memory: Bytes,
@@ -62,7 +63,7 @@ impl Default for Config {
 impl Default for HostConfig {
     fn default() -> Self {
         Self {
-            cache: CacheKind::None,
+            cache: None,
             cache_size: None,
             rack: None,
             reserved_memory: Bytes::gib(1),

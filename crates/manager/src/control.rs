@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader, ErrorKind, Write};
 use std::os::unix::net::UnixStream;
 
 use anyhow::{Context, Result, anyhow};
-use model::VmName;
+use model::{HostName, VmName};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -29,6 +29,20 @@ pub(crate) enum Call {
         most: u32,
     },
     Enroll(VmName),
+    Attach {
+        vm: VmName,
+        disk: String,
+        image: Option<String>,
+        unchecked: bool,
+    },
+    Detach {
+        vm: VmName,
+        disk: String,
+    },
+    Prepare {
+        vm: VmName,
+        host: HostName,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]

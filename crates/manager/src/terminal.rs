@@ -6,6 +6,7 @@ use std::io::{self, Write};
 use anyhow::Result;
 use console::{Alignment, measure_text_width, pad_str, style};
 use jiff::Timestamp;
+use model::Bytes;
 use model::text::printable;
 use serde::Serialize;
 
@@ -79,6 +80,11 @@ impl Page {
             self.styled(joined(row.each_ref().map(String::as_str)));
         }
     }
+}
+
+/// "1.4 GiB (62%)".
+pub(crate) fn share(part: Bytes, whole: Bytes) -> String {
+    format!("{part} ({:.0}%)", 100.0 * part.get() as f64 / whole.get().max(1) as f64)
 }
 
 /// "42 s", "15 min" or "3 h" between two moments.

@@ -16,6 +16,8 @@ pub(crate) struct Status {
     pub(crate) vms: Vec<VmStatus>,
     /// The plan that waits or runs.
     pub(crate) plan: Option<PlanRecord>,
+    /// The last one that was approved and has ended.
+    pub(crate) last_plan: Option<PlanRecord>,
     pub(crate) notes: Vec<String>,
 }
 
@@ -23,8 +25,10 @@ pub(crate) struct Status {
 pub(crate) struct HostStatus {
     pub(crate) name: HostName,
     pub(crate) state: HostState,
-    /// Why it counts as offline.
+    /// Why it counts as offline, or what is wrong with its cache.
     pub(crate) problem: Option<String>,
+    /// By its cache, in the last epoch.
+    pub(crate) fetched_bytes: Option<Bytes>,
     pub(crate) cpus: u32,
     pub(crate) used_bytes: Bytes,
     /// Its memory less its reserve.
@@ -42,6 +46,7 @@ pub(crate) struct VmStatus {
     pub(crate) memory_bytes: Bytes,
     pub(crate) vcpus: u32,
     pub(crate) enrolled: bool,
+    pub(crate) cached: bool,
     pub(crate) immovable: Option<String>,
     pub(crate) reading: Option<Reading>,
 }
@@ -53,6 +58,8 @@ pub(crate) struct Reading {
     pub(crate) one_in: Option<u64>,
     /// Distinct data.
     pub(crate) read_bytes: Bytes,
+    /// The share of that which it had not read in recent epochs.
+    pub(crate) fresh_percent: u8,
     pub(crate) dropped_samples: u64,
     pub(crate) damaged_frames: u64,
     pub(crate) left_out: Option<String>,
@@ -95,6 +102,14 @@ pub(crate) struct PlanRecord {
     pub(crate) plan: Plan,
     /// One for each move.
     pub(crate) steps: Vec<Step>,
+    pub(crate) measured: Option<Measured>,
+}
+
+/// What the hosts' caches fetched in the plan's own epoch, and in the second one after it had run.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Measured {
+    pub(crate) before_bytes: Bytes,
+    pub(crate) after_bytes: Bytes,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

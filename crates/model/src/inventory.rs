@@ -1,5 +1,7 @@
 //! What libvirt says about one host. These types travel between node and manager.
 
+use std::path::{Path, PathBuf};
+
 use serde::{Deserialize, Serialize};
 
 use crate::{Bytes, TenantName, VmId, VmName, VmState};
@@ -12,6 +14,16 @@ pub struct Inventory {
     pub memory: Bytes,
     pub cpus: u32,
     pub domains: Vec<Domain>,
+    pub cache: Option<HostCache>,
+    /// Things that a domain may need, each in words that are the same on every host.
+    pub provides: Vec<String>,
+}
+
+/// A kindred-cache that runs on the host.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct HostCache {
+    pub size: Bytes,
+    pub problems: Vec<String>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -28,6 +40,47 @@ pub struct Domain {
     pub has_channel: bool,
     /// Whether it starts with its host. libvirt does not carry this along in a migration.
     pub autostart: bool,
+    /// Whether it reads through the cache now.
+    pub is_cached: bool,
+    /// Now, or from its next start.
+    pub cached_disks: Vec<CachedDisk>,
+    /// What a host must provide to run it.
+    pub needs: Vec<String>,
+    /// The path and size of a backing file that it reads through the host's page cache.
+    pub image: Option<(String, Bytes)>,
+}
+
+impl Domain {
+    /// `None` if it has no disk behind the cache.
+    pub fn offer(&self) -> Option<Offer> {
+        let offer = || Offer {
+            vm: self.id,
+            name: self.name.clone(),
+            tenant: self.tenant.clone(),
+            disks: self.cached_disks.clone(),
+        };
+        (!self.cached_disks.is_empty()).then(offer)
+    }
+}
+
+/// What a host's cache offers on one VM's socket.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Offer {
+    pub vm: VmId,
+    pub name: VmName,
+    pub tenant: Option<TenantName>,
+    pub disks: Vec<CachedDisk>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct CachedDisk {
+    pub image: String,
+    pub read_only: bool,
+}
+
+/// The VM's socket in a cache's folder. It is the same on every host, so a definition needs no change to migrate.
+pub fn vm_socket(folder: &Path, vm: VmId) -> PathBuf {
+    folder.join(format!("{vm}.sock"))
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

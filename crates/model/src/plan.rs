@@ -10,8 +10,13 @@ pub struct Plan {
     pub moves: Vec<Move>,
     pub disk_moves: Vec<DiskMove>,
     pub unmet: Vec<Unmet>,
+    /// What the hosts fetch from storage without the plan.
+    pub fetched_bytes_per_epoch: Bytes,
     pub saved_bytes_per_epoch: Bytes,
     pub moved_bytes: Bytes,
+    /// The same two figures for caches that start empty, as in a boot storm.
+    pub cold_fetched_bytes: Bytes,
+    pub cold_saved_bytes: Bytes,
     /// What an operator should know before trusting the plan.
     pub notes: Vec<String>,
 }

@@ -59,6 +59,15 @@ impl TryFrom<u8> for Level {
     }
 }
 
+/// Reads the N of "1 in N".
+impl std::str::FromStr for Level {
+    type Err = RateError;
+
+    fn from_str(text: &str) -> Result<Self, RateError> {
+        Self::from_one_in(text.trim().parse().map_err(|_| RateError)?)
+    }
+}
+
 impl fmt::Display for Level {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&format!("1 in {}", self.one_in()))

@@ -49,6 +49,11 @@ pub struct Host {
     pub cache: CacheKind,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cache_size: Option<Bytes>,
+    /// What its cache was seen to fetch from storage in the epoch.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fetched: Option<Bytes>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub provides: Vec<String>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -73,6 +78,20 @@ pub struct Vm {
     /// Its reads are missing from `sharing`, so moving it for sharing's sake could undo more than it gains.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub unmeasured: bool,
+    /// Whether its disks go through a host's content cache, where there is one.
+    #[serde(default = "yes")]
+    pub cached: bool,
+    /// The share of its blocks that is new in each epoch, and so warm in no cache.
+    #[serde(default)]
+    pub fresh_percent: f64,
+    /// A backing file, which the page cache of an `image` host holds once for all its clones.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub image: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub image_size: Option<Bytes>,
+    /// It can go only to a host that `provides` all of these.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub needs: Vec<String>,
 }
 
 /// Distinct blocks that exactly these VMs read in the epoch.
@@ -185,6 +204,10 @@ crate::keywords! {
     }
 }
 
+fn yes() -> bool {
+    true
+}
+
 fn first_version() -> u32 {
     1
 }
@@ -252,6 +275,8 @@ impl Host {
             state,
             cache,
             cache_size: None,
+            fetched: None,
+            provides: Vec::new(),
         }
     }
 }
@@ -268,6 +293,11 @@ impl Vm {
             tenant: None,
             immovable: None,
             unmeasured: false,
+            cached: true,
+            fresh_percent: 0.0,
+            image: None,
+            image_size: None,
+            needs: Vec::new(),
         }
     }
 }

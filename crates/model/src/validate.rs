@@ -96,6 +96,7 @@ impl Snapshot {
             hosts.check(format_args!("vms[{i}].host"), vm.host.iter().map(|host| host.as_str()))?;
             within(format_args!("vms[{i}].vcpus"), vm.vcpus.into(), 0.0, MOST_CPUS)?;
             within(format_args!("vms[{i}].cpu_used"), vm.cpu_used, 0.0, MOST_CPUS)?;
+            within(format_args!("vms[{i}].fresh_percent"), vm.fresh_percent, 0.0, 100.0)?;
             if vm.memory > MOST_VM_MEMORY {
                 let cause = format!("{} is past the limit of {MOST_VM_MEMORY}", vm.memory);
                 return Err(DocumentError::mistake(format!("vms[{i}].memory"), cause));

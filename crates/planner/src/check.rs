@@ -147,6 +147,8 @@ impl<'a> World<'a> {
         let rounding = 1e-6 * residents().count() as f64;
         if target.state != HostState::Online {
             Err(format!("the host's state is {}", target.state))
+        } else if let Some(need) = vm.needs.iter().find(|need| !target.provides.contains(need)) {
+            Err(format!("the host lacks {need}"))
         } else if !vm.memory.is_zero() && memory > room {
             Err(format!("its VMs would have {memory} of memory, and it has room for {room}"))
         } else if runs && vm.vcpus > 0 && vcpus > cpus * policy.vcpus_per_cpu {

@@ -5,6 +5,8 @@ use std::collections::{BTreeSet, HashMap};
 use model::sharing::Class;
 use model::{HostState, RuleKind, Snapshot, VmState};
 
+use crate::traffic::{self, Item, Reads};
+
 /// Memory in bytes, vCPUs, and CPU use in millionths of a core.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub(crate) struct Load(pub(crate) [u64; 3]);
@@ -28,6 +30,7 @@ pub(crate) struct HostFacts {
     pub(crate) limit: Load,
     pub(crate) rack: usize,
     pub(crate) online: bool,
+    pub(crate) provides: BTreeSet<usize>,
 }
 
 #[derive(Default)]
@@ -43,6 +46,9 @@ pub(crate) struct VmFacts {
     pub(crate) unit: usize,
     pub(crate) classes: Vec<usize>,
     pub(crate) blocks_read: u64,
+    pub(crate) reads: Reads,
+    /// What a host must provide, numbered.
+    pub(crate) needs: Vec<usize>,
 }
 
 pub(crate) struct Cluster<'a> {
@@ -50,6 +56,9 @@ pub(crate) struct Cluster<'a> {
     pub(crate) hosts: Vec<HostFacts>,
     pub(crate) vms: Vec<VmFacts>,
     pub(crate) classes: Vec<Class>,
+    pub(crate) items: Vec<Item>,
+    /// What the numbers of needs stand for.
+    pub(crate) needs: Vec<&'a str>,
     /// The VMs of each of the snapshot's rules.
     pub(crate) rules: Vec<Vec<usize>>,
     /// VMs that together rules bind to each other. Every VM is in exactly one, most often alone.
@@ -108,7 +117,29 @@ impl<'a> Cluster<'a> {
         for (number, unit) in units.iter().enumerate() {
             unit.iter().for_each(|&vm| vms[vm].unit = number);
         }
-        Self { snapshot, hosts: host_facts(snapshot), vms, classes, rules, units }
+        let needs: Vec<&str> = snapshot
+            .vms
+            .iter()
+            .flat_map(|vm| &vm.needs)
+            .map(String::as_str)
+            .collect::<BTreeSet<_>>()
+            .into_iter()
+            .collect();
+        for (facts, vm) in vms.iter_mut().zip(&snapshot.vms) {
+            facts.needs = numbered(&needs, &vm.needs).collect();
+        }
+        let mut cluster = Self {
+            snapshot,
+            hosts: host_facts(snapshot, &needs),
+            vms,
+            classes,
+            items: Vec::new(),
+            needs,
+            rules,
+            units,
+        };
+        traffic::model(&mut cluster);
+        cluster
     }
 
     pub(crate) fn demand(&self, vms: &[usize]) -> Load {
@@ -139,7 +170,11 @@ impl<'a> Cluster<'a> {
     }
 }
 
-fn host_facts(snapshot: &Snapshot) -> Vec<HostFacts> {
+fn numbered(needs: &[&str], words: &[String]) -> impl Iterator<Item = usize> {
+    words.iter().filter_map(|word| needs.binary_search(&word.as_str()).ok())
+}
+
+fn host_facts(snapshot: &Snapshot, needs: &[&str]) -> Vec<HostFacts> {
     let policy = &snapshot.policy;
     let mut racks = HashMap::new();
     let facts = snapshot.hosts.iter().map(|host| {
@@ -153,6 +188,7 @@ fn host_facts(snapshot: &Snapshot) -> Vec<HostFacts> {
             ]),
             rack: *racks.entry(&host.rack).or_insert(next_rack),
             online: host.state == HostState::Online,
+            provides: numbered(needs, &host.provides).collect(),
         }
     });
     facts.collect()

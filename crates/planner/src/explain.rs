@@ -16,7 +16,10 @@ pub(crate) fn plan(cluster: &Cluster, steps: &[Step]) -> Plan {
     // A VM that had no host had no traffic to save.
     let mut compared = end.clone();
     steps.iter().filter(|step| step.from.is_none()).for_each(|step| compared.put(step.vm, None));
-    let saved = traffic::total(&Layout::current(cluster)) - traffic::total(&compared);
+    let start = Layout::current(cluster);
+    let [warm, cold] = [traffic::total, traffic::total_when_cold].map(|total| {
+        [total(&start), total(&start) - total(&compared)].map(|bytes| Bytes::new(bytes as u64))
+    });
     let moves = steps.iter().map(|step| Move {
         vm: snapshot.vms[step.vm].name.clone(),
         from: step.from.map(|host| snapshot.hosts[host].name.clone()),
@@ -26,7 +29,10 @@ pub(crate) fn plan(cluster: &Cluster, steps: &[Step]) -> Plan {
     Plan {
         moves: moves.collect(),
         unmet: [stranded(&end), broken_rules(&end), overloads(&end)].concat(),
-        saved_bytes_per_epoch: Bytes::new(saved as u64),
+        fetched_bytes_per_epoch: warm[0],
+        saved_bytes_per_epoch: warm[1],
+        cold_fetched_bytes: cold[0],
+        cold_saved_bytes: cold[1],
         moved_bytes: steps
             .iter()
             .filter(|step| step.from.is_some())
@@ -132,6 +138,7 @@ fn refusals(end: &Layout, vms: &[usize], home: Option<usize>) -> String {
             Refusal::CpuUse => ["lacks", "lack", "idle CPU"],
             Refusal::Apart => ["has", "have", "a VM that it must stay apart from"],
             Refusal::Pinned => ["is", "are", "outside its pin rule"],
+            Refusal::Lacks(need) => ["lacks", "lack", end.cluster.needs[*need]],
             Refusal::NotOnline => ["is", "are", "not online"],
         };
         if hosts == 1 {

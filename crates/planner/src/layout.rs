@@ -12,6 +12,8 @@ pub(crate) enum Refusal {
     CpuUse,
     Apart,
     Pinned,
+    /// It does not provide the need of this number.
+    Lacks(usize),
     NotOnline,
 }
 
@@ -116,6 +118,11 @@ impl<'a> Layout<'a> {
         {
             if facts.pinned_to.as_ref().is_some_and(|allowed| !allowed.contains(&host)) {
                 return Some(Refusal::Pinned);
+            }
+            if let Some(&need) =
+                facts.needs.iter().find(|need| !self.cluster.hosts[host].provides.contains(need))
+            {
+                return Some(Refusal::Lacks(need));
             }
             for &rule in &facts.apart_rules {
                 if rules_met.contains(&rule)

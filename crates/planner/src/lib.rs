@@ -10,7 +10,7 @@ mod smio;
 mod traffic;
 
 use model::text::{count, list};
-use model::{Bytes, CacheKind, HostState, Plan, Snapshot};
+use model::{Bytes, CacheKind, HostState, Plan, Snapshot, VmState};
 
 pub use check::{Violation, check, check_move};
 
@@ -67,29 +67,35 @@ fn draft(snapshot: &Snapshot) -> Plan {
     plan
 }
 
-/// Says what content caches would save on the hosts that have none.
+/// Says what content caches would save on the hosts that have none, and for the VMs that do not use them.
 fn worth_of_missing_caches(snapshot: &Snapshot, plan: &Plan) -> Option<String> {
     let lacks =
         |host: &model::Host| host.cache != CacheKind::Content && host.state == HostState::Online;
-    let lacking: Vec<_> =
+    let hosts: Vec<_> =
         snapshot.hosts.iter().filter(|host| lacks(host)).map(|host| &host.name).collect();
-    if lacking.is_empty() {
-        return None;
-    }
+    let vms: Vec<_> = snapshot
+        .vms
+        .iter()
+        .filter(|vm| !vm.cached && vm.state == VmState::Running)
+        .map(|vm| &vm.name)
+        .collect();
+    let remedy = match (hosts.is_empty(), vms.is_empty()) {
+        (true, true) => return None,
+        (true, false) => format!("Putting the disks of {} behind the cache", list(vms, 5)),
+        (false, _) => format!("A content cache on {}", list(hosts, 5)),
+    };
+    let traffic_left = |plan: &Plan| plan.fetched_bytes_per_epoch - plan.saved_bytes_per_epoch;
+    // What the caches were seen to fetch says nothing about reads that went past them.
     let mut equipped = snapshot.clone();
+    let were_measured =
+        equipped.hosts.iter_mut().filter_map(|host| host.fetched.take()).count() > 0;
+    let left_as_it_is =
+        if were_measured { traffic_left(&draft(&equipped)) } else { traffic_left(plan) };
     for host in equipped.hosts.iter_mut().filter(|host| lacks(host)) {
         (host.cache, host.cache_size) = (CacheKind::Content, None);
     }
-    let traffic_now =
-        |snapshot: &Snapshot| traffic::total(&Layout::current(&Cluster::new(snapshot)));
+    equipped.vms.iter_mut().for_each(|vm| vm.cached = true);
     let then = draft(&equipped);
-    let in_place = Bytes::new((traffic_now(snapshot) - traffic_now(&equipped)) as u64);
-    let worth = in_place + then.saved_bytes_per_epoch - plan.saved_bytes_per_epoch;
-    (!worth.is_zero()).then(|| {
-        format!(
-            "A content cache on {} would save {worth} per epoch, with {}. Without one, nothing moves there for that.",
-            list(lacking, 5),
-            count(then.moves.len(), "move"),
-        )
-    })
+    let (worth, moves) = (left_as_it_is - traffic_left(&then), count(then.moves.len(), "move"));
+    (!worth.is_zero()).then(|| format!("{remedy} would save {worth} per epoch, with {moves}. Until then nothing moves for that."))
 }

@@ -1,51 +1,195 @@
 //! How many bytes the hosts fetch from storage in one epoch.
 
+use std::collections::BTreeMap;
+
 use model::sharing::Overlap;
 use model::{BLOCK_SIZE, CacheKind};
 
 use crate::cluster::Cluster;
 use crate::layout::Layout;
 
+/// Measured traffic may scale a VM's reads up to this far. Near a cache's size, sampling error could give any factor.
+const MOST_REPEATS: f64 = 20.0;
+
+/// Blocks that one cache would hold once for all the VMs that read them.
+#[derive(Clone, Copy)]
+pub(crate) struct Item {
+    blocks: f64,
+    /// Those that are new in each epoch, and so miss in a cache of any size.
+    fresh: f64,
+}
+
+/// What one kind of cache can serve of one VM's reads.
+#[derive(Default)]
+pub(crate) struct Cacheable {
+    pub(crate) items: Vec<usize>,
+    blocks: f64,
+}
+
+#[derive(Default)]
+pub(crate) struct Reads {
+    /// By [`Reads::under`].
+    cacheable: [Cacheable; 3],
+    /// How often its blocks are read again in an epoch, going by what its host was seen to fetch.
+    repeats: f64,
+}
+
+impl Reads {
+    pub(crate) fn under(&self, cache: CacheKind) -> &Cacheable {
+        &self.cacheable[cache as usize]
+    }
+
+    fn add(&mut self, cache: CacheKind, number: usize, item: Item) {
+        self.cacheable[cache as usize].items.push(number);
+        self.cacheable[cache as usize].blocks += item.blocks;
+    }
+}
+
+/// The figures of one host from which its traffic follows, in blocks. They add up VM by VM and item by item.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Sums {
+    bypassing: f64,
+    reads: f64,
+    distinct: f64,
+    fresh: f64,
+}
+
+impl Sums {
+    /// `sign` is 1 to add and -1 to take away.
+    pub(crate) fn count_vm(&mut self, cluster: &Cluster, cache: CacheKind, vm: usize, sign: f64) {
+        let facts = &cluster.vms[vm];
+        let cacheable = facts.reads.under(cache).blocks;
+        self.bypassing += sign * facts.reads.repeats * (facts.blocks_read as f64 - cacheable);
+        self.reads += sign * facts.reads.repeats * cacheable;
+    }
+
+    pub(crate) fn count_item(&mut self, item: Item, sign: f64) {
+        self.distinct += sign * item.blocks;
+        self.fresh += sign * item.fresh;
+    }
+
+    fn of(cluster: &Cluster, cache: CacheKind, vms: &[usize]) -> Self {
+        let mut sums = Self::default();
+        vms.iter().for_each(|&vm| sums.count_vm(cluster, cache, vm, 1.0));
+        let items = union(vms.iter().map(|&vm| &cluster.vms[vm].reads.under(cache).items));
+        items.into_iter().for_each(|item| sums.count_item(cluster.items[item], 1.0));
+        sums
+    }
+
+    /// A warm cache that holds a share of the distinct blocks serves that share of the reads.
+    fn miss_share(&self, cache_size: model::Bytes) -> f64 {
+        (1.0 - cache_size.blocks().get() as f64 / self.distinct.max(1.0)).max(0.0)
+    }
+
+    /// In bytes.
+    pub(crate) fn traffic(&self, host: &model::Host) -> f64 {
+        let warm = |size| self.fresh + (self.reads - self.fresh).max(0.0) * self.miss_share(size);
+        (self.bypassing + host.cache_size.map_or(self.distinct, warm)) * BLOCK_SIZE as f64
+    }
+}
+
+fn union<'a>(lists: impl Iterator<Item = &'a Vec<usize>>) -> Vec<usize> {
+    let mut all: Vec<usize> = lists.flatten().copied().collect();
+    all.sort_unstable();
+    all.dedup();
+    all
+}
+
+/// Fills in the cluster's items and each VM's reads, and fits them to what the hosts were seen to fetch.
+pub(crate) fn model(cluster: &mut Cluster) {
+    let snapshot = cluster.snapshot;
+    let mut residents = vec![Vec::new(); snapshot.hosts.len()];
+    for (vm, facts) in cluster.vms.iter().enumerate() {
+        facts.origin.iter().for_each(|&host| residents[host].push(vm));
+    }
+    let measured = snapshot.hosts.iter().zip(&residents).filter_map(|(host, vms)| {
+        Some((host, vms, host.cache_size?, host.fetched?.blocks().get() as f64))
+    });
+    let mut fresh: Vec<f64> = snapshot.vms.iter().map(|vm| vm.fresh_percent / 100.0).collect();
+    itemise(cluster, &fresh);
+    if measured.clone().next().is_none() {
+        return;
+    }
+    // Blocks that are new to a VM may be old to its cache.
+    for (host, vms, _, fetched) in measured.clone() {
+        let scale = (fetched / Sums::of(cluster, host.cache, vms).fresh.max(1.0)).min(1.0);
+        vms.iter().for_each(|&vm| fresh[vm] *= scale);
+    }
+    itemise(cluster, &fresh);
+    for (host, vms, size, fetched) in measured {
+        let sums = Sums::of(cluster, host.cache, vms);
+        if sums.miss_share(size) > 0.0 {
+            let repeats =
+                (sums.fresh + (fetched - sums.fresh).max(0.0) / sums.miss_share(size)) / sums.reads;
+            vms.iter().for_each(|&vm| cluster.vms[vm].reads.repeats = repeats.min(MOST_REPEATS));
+        }
+    }
+}
+
+fn itemise(cluster: &mut Cluster, fresh: &[f64]) {
+    let Cluster { snapshot, vms, classes, items, .. } = cluster;
+    items.clear();
+    vms.iter_mut().for_each(|vm| vm.reads = Reads { repeats: 1.0, ..Reads::default() });
+    let mut add = |cache: CacheKind, readers: &[usize], blocks: f64| {
+        let item = Item {
+            blocks,
+            fresh: blocks * readers.iter().map(|&vm| fresh[vm]).fold(1.0, f64::min),
+        };
+        readers.iter().for_each(|&vm| vms[vm].reads.add(cache, items.len(), item));
+        items.push(item);
+    };
+    let mut by_image: BTreeMap<&str, Vec<(Vec<usize>, f64)>> = BTreeMap::new();
+    for class in classes.iter() {
+        let readers = class.readers.iter().map(|&vm| vm as usize);
+        add(
+            CacheKind::Content,
+            &readers.clone().filter(|&vm| snapshot.vms[vm].cached).collect::<Vec<_>>(),
+            class.count as f64,
+        );
+        let mut clones: BTreeMap<&str, Vec<usize>> = BTreeMap::new();
+        for (vm, image) in readers.filter_map(|vm| Some((vm, snapshot.vms[vm].image.as_deref()?))) {
+            clones.entry(image).or_default().push(vm);
+        }
+        for (image, clones) in clones.into_iter().filter(|(_, clones)| clones.len() > 1) {
+            by_image.entry(image).or_default().push((clones, class.count as f64));
+        }
+    }
+    // What clones of one image have in common is taken to lie in that image, as far as it can hold it.
+    for shared in by_image.values() {
+        let size = shared
+            .iter()
+            .flat_map(|(clones, _)| clones)
+            .filter_map(|&vm| snapshot.vms[vm].image_size)
+            .min();
+        let total: f64 = shared.iter().map(|(_, blocks)| blocks).sum();
+        let share = size.map_or(1.0, |size| (size.blocks().get() as f64 / total).min(1.0));
+        shared.iter().for_each(|(clones, blocks)| add(CacheKind::Image, clones, blocks * share));
+    }
+}
+
 /// The classes that any of `vms` reads, in ascending order.
 pub(crate) fn classes_read(cluster: &Cluster, vms: &[usize]) -> Vec<usize> {
-    let mut classes: Vec<usize> =
-        vms.iter().flat_map(|&vm| &cluster.vms[vm].classes).copied().collect();
-    classes.sort_unstable();
-    classes.dedup();
-    classes
-}
-
-pub(crate) fn distinct_blocks(cluster: &Cluster, vms: &[usize]) -> u64 {
-    classes_read(cluster, vms).iter().map(|&class| cluster.classes[class].count).sum()
-}
-
-/// The blocks that `vms` fetch when nothing is shared between them.
-pub(crate) fn separate_blocks(cluster: &Cluster, vms: &[usize]) -> u64 {
-    vms.iter().map(|&vm| cluster.vms[vm].blocks_read).sum()
+    union(vms.iter().map(|&vm| &cluster.vms[vm].classes))
 }
 
 pub(crate) fn overlap(cluster: &Cluster, first: &[usize], second: &[usize]) -> Overlap {
-    let total = distinct_blocks(cluster, &[first, second].concat());
-    Overlap {
-        common: distinct_blocks(cluster, first) + distinct_blocks(cluster, second) - total,
-        total,
-    }
+    let distinct = |vms: &[usize]| -> u64 {
+        classes_read(cluster, vms).iter().map(|&class| cluster.classes[class].count).sum()
+    };
+    let total = distinct(&[first, second].concat());
+    Overlap { common: distinct(first) + distinct(second) - total, total }
+}
+
+/// SMIO's μ, in bytes: the reads that one such cache saves when it serves all of `vms`.
+pub(crate) fn saved_together(cluster: &Cluster, cache: CacheKind, vms: &[usize]) -> f64 {
+    let apart: f64 = vms.iter().map(|&vm| cluster.vms[vm].reads.under(cache).blocks).sum();
+    (apart - Sums::of(cluster, cache, vms).distinct) * BLOCK_SIZE as f64
 }
 
 /// What the host would fetch with `vms` on it.
 pub(crate) fn of_host(cluster: &Cluster, host: usize, vms: &[usize]) -> f64 {
     let host = &cluster.snapshot.hosts[host];
-    let read = separate_blocks(cluster, vms) as f64;
-    let blocks = match (host.cache, host.cache_size) {
-        (CacheKind::None | CacheKind::Image, _) => read,
-        (CacheKind::Content, None) => distinct_blocks(cluster, vms) as f64,
-        // A warm cache that holds a share of the distinct blocks serves that share of the reads.
-        (CacheKind::Content, Some(size)) => {
-            let distinct = distinct_blocks(cluster, vms).max(1) as f64;
-            read * (1.0 - size.blocks().get() as f64 / distinct).max(0.0)
-        }
-    };
-    blocks * BLOCK_SIZE as f64
+    Sums::of(cluster, host.cache, vms).traffic(host)
 }
 
 pub(crate) fn at(layout: &Layout, host: usize) -> f64 {
@@ -54,6 +198,17 @@ pub(crate) fn at(layout: &Layout, host: usize) -> f64 {
 
 pub(crate) fn total(layout: &Layout) -> f64 {
     (0..layout.cluster.hosts.len()).map(|host| at(layout, host)).sum()
+}
+
+/// What the hosts fetch when all VMs read their blocks once, and the caches start empty and lose nothing.
+pub(crate) fn total_when_cold(layout: &Layout) -> f64 {
+    let cluster = layout.cluster;
+    let of_host = |(host, facts): (usize, &model::Host)| {
+        let read: u64 = layout.residents(host).iter().map(|&vm| cluster.vms[vm].blocks_read).sum();
+        read as f64 * BLOCK_SIZE as f64
+            - saved_together(cluster, facts.cache, layout.residents(host))
+    };
+    cluster.snapshot.hosts.iter().enumerate().map(of_host).sum()
 }
 
 /// How much less the hosts would fetch if `vms` went from where they are, if anywhere, to another host.

@@ -109,6 +109,53 @@ fn data_that_stays_warm_moves_nothing() {
 }
 
 #[test]
+fn data_that_is_new_in_every_epoch_is_never_warm_unless_the_cache_says_so() {
+    let mut snapshot = cluster(&[4, 4], "a@h1 b@h2", &["a b"]);
+    snapshot.hosts.iter_mut().for_each(|host| host.cache_size = Some(Bytes::gib(8)));
+    snapshot.vms.iter_mut().for_each(|vm| vm.fresh_percent = 100.0);
+    assert_eq!(plan(&snapshot).saved_bytes_per_epoch, Bytes::gib(1));
+    snapshot.hosts.iter_mut().for_each(|host| host.fetched = Some(Bytes::mib(1)));
+    assert!(moves(&snapshot).is_empty());
+}
+
+#[test]
+fn the_prediction_starts_from_what_the_caches_were_seen_to_fetch() {
+    let mut snapshot = cluster(&[3, 3], "a1@h1 b1@h1 a2@h2 b2@h2", &["a1 a2", "b1 b2"]);
+    snapshot.hosts.iter_mut().for_each(|host| {
+        (host.cache_size, host.fetched) = (Some(Bytes::gib(1)), Some(Bytes::gib(5)))
+    });
+    let plan = plan(&snapshot);
+    assert_eq!([plan.fetched_bytes_per_epoch, plan.saved_bytes_per_epoch], [Bytes::gib(10); 2]);
+    assert_eq!([plan.cold_fetched_bytes, plan.cold_saved_bytes], [Bytes::gib(4), Bytes::gib(2)]);
+}
+
+#[test]
+fn a_page_cache_saves_only_the_blocks_of_a_common_backing_file() {
+    let mut snapshot = cluster(&[4, 4], "a@h1 b@h2 c@h2", &["a b c"]);
+    snapshot.hosts.iter_mut().for_each(|host| host.cache = CacheKind::Image);
+    assert!(moves(&snapshot).is_empty());
+    for (vm, image) in snapshot.vms.iter_mut().zip(["gold", "gold", "silver"]) {
+        (vm.image, vm.image_size) = (Some(image.to_owned()), Some(Bytes::mib(256)));
+    }
+    assert_eq!(plan(&snapshot).saved_bytes_per_epoch, Bytes::mib(256));
+}
+
+#[test]
+fn a_vm_moves_only_if_it_uses_the_cache_and_only_to_its_storage() {
+    let mut snapshot = cluster(&[4, 4], "a@h1 b@h2", &["a b"]);
+    snapshot.vms[0].cached = false;
+    assert!(moves(&snapshot).is_empty());
+    assert!(
+        plan(&snapshot).notes[0]
+            .starts_with("Putting the disks of a behind the cache would save 1 GiB per epoch")
+    );
+    snapshot.vms[0].cached = true;
+    (snapshot.vms[1].needs, snapshot.hosts[1].provides) =
+        (vec!["the store".to_owned()], vec!["the store".to_owned()]);
+    assert_eq!(moves(&snapshot), ["a>h2"]);
+}
+
+#[test]
 fn others_come_to_a_vm_that_cannot_move() {
     let mut snapshot = cluster(&[4, 4], "a@h1 b@h1 c@h2", &["a b c"]);
     snapshot.vms[2].immovable = Some("has a GPU".to_owned());

@@ -1,5 +1,7 @@
 //! The binary encoding: one byte of version, then bincode. No other module knows that it is bincode.
 
+use std::io::{self, Read, Write};
+
 use bincode::config;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -48,6 +50,23 @@ pub fn decode<M: Message>(bytes: &[u8]) -> Result<M, CodecError> {
         Ok(_) => Err(CodecError::Malformed("bytes follow its end".to_owned())),
         Err(error) => Err(CodecError::Malformed(error.to_string())),
     }
+}
+
+/// On a stream, a message follows its length in four bytes.
+pub fn send(stream: &mut impl Write, message: &impl Message) -> io::Result<()> {
+    let bytes = encode(message).map_err(io::Error::other)?;
+    stream.write_all(&(bytes.len() as u32).to_le_bytes())?;
+    stream.write_all(&bytes)
+}
+
+pub fn receive<M: Message>(stream: &mut impl Read) -> io::Result<M> {
+    let mut length = [0; 4];
+    stream.read_exact(&mut length)?;
+    let length = u32::from_le_bytes(length) as usize;
+    check_size::<M>(length).map_err(io::Error::other)?;
+    let mut bytes = vec![0; length];
+    stream.read_exact(&mut bytes)?;
+    decode(&bytes).map_err(io::Error::other)
 }
 
 pub fn check_size<M: Message>(size: usize) -> Result<(), CodecError> {

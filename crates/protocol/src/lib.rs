@@ -1,7 +1,10 @@
 //! Every message that crosses a wire, with its version and its limits.
 
+pub mod cache;
 pub mod codec;
 pub mod guest;
+pub mod store;
+pub mod tally;
 
 #[cfg(feature = "p2p")]
 pub mod identity;

@@ -1,10 +1,10 @@
 //! What manager and nodes ask each other.
 
 use libp2p::PeerId;
-use model::inventory::{Enrolment, Inventory, Progress};
+use model::inventory::{Enrolment, Inventory, Offer, Progress};
 use model::sampling::{Key, Level, Method};
 use model::sharing::Classes;
-use model::{HostName, VmId};
+use model::{Bytes, HostName, VmId};
 use serde::{Deserialize, Serialize};
 
 use crate::codec::Message;
@@ -35,6 +35,12 @@ pub enum Request {
     Enroll(VmId),
     /// From the manager.
     EnableAutostart(VmId),
+    /// From the manager: have the cache offer this VM's disks, before it arrives.
+    Prepare(Offer),
+    /// From the manager.
+    Attach(Attachment),
+    /// From the manager.
+    Detach { vm: VmId, target: String },
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -47,6 +53,8 @@ pub enum Response {
     Inventory(Inventory),
     Migration(Migration),
     Enrolled(Enrolment),
+    /// Under this image name.
+    Attached(String),
 }
 
 impl Message for Request {
@@ -71,6 +79,17 @@ pub struct Closing {
     pub heard: Vec<(VmId, Heard)>,
     /// Members that did not get all the samples meant for them.
     pub unreached: Vec<PeerId>,
+    /// What the host's cache fetched from storage, if it ran all through the epoch.
+    pub fetched: Option<Bytes>,
+}
+
+/// A disk to put behind the cache.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Attachment {
+    pub vm: VmId,
+    pub target: String,
+    pub image: Option<String>,
+    pub unchecked: bool,
 }
 
 /// What came over one VM's channel in an epoch.
@@ -80,6 +99,8 @@ pub struct Heard {
     pub rate: Option<Level>,
     pub method: Method,
     pub reads: u64,
+    /// Of the distinct blocks that it read, those that it had not read in recent epochs.
+    pub fresh_percent: u8,
     pub dropped: u64,
     pub damaged_frames: u64,
     /// Why the VM's samples must not be used.

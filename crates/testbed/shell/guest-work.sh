@@ -1,11 +1,25 @@
 #!/bin/sh
-# What a demo guest does: it reads all of its files again and again, and logs each pass on its disk.
-pass=0
-while true; do
+# What a demo guest does: it reads all of its files, and logs the pass on its disk.
+# `work loop` does so again and again, until `work stop`.
+case $1 in
+loop)
+    touch /tmp/go /tmp/going
+    while [ -e /tmp/go ]; do
+        work once
+        sleep 3
+    done
+    rm /tmp/going
+    ;;
+stop)
+    rm -f /tmp/go
+    while [ -e /tmp/going ]; do sleep 0.2; done
+    ;;
+once)
     echo 1 >/proc/sys/vm/drop_caches
     cat /data/files/* >/dev/null
-    pass=$((pass + 1))
+    touch /data/passes
+    pass=$(($(wc -l </data/passes) + 1))
     echo "$pass" >>/data/passes
     sync
-    sleep 3
-done
+    ;;
+esac

@@ -1,32 +1,30 @@
-//! The demo's cluster: three hosts, NBD storage, a manager, and seven guests of which Kindred is told nothing.
+//! The demo's cluster: seven guests on three hosts, of whose files Kindred is told nothing.
 
-use std::collections::BTreeMap;
 use std::fs;
 use std::path::PathBuf;
-use std::process::Command;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use model::{Bytes, Fingerprint};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
-use serde_json::Value;
 
 use crate::files;
 use crate::guest::{Guest, Image};
-use crate::host::Host;
-use crate::programs::{built, in_parallel, output, wait_for};
-use crate::sandbox::{HUB, Sandbox};
+use crate::programs::in_parallel;
+use crate::sandbox::Sandbox;
+use crate::site::{Operator, Site};
 
 const HOSTS: usize = 3;
-const GUEST_MEMORY: Bytes = Bytes::mib(192);
-/// Four guests and no more, so that two groups cannot share a host.
-const HOST_MEMORY: Bytes = Bytes::mib(800);
+pub const GUEST_MEMORY: Bytes = Bytes::mib(192);
+/// One group's data fits, and two groups' does not.
+pub const CACHE_SIZE: Bytes = Bytes::mib(48);
 const DISK_SIZE: Bytes = Bytes::mib(64);
 const GROUP_DATA: Bytes = Bytes::mib(32);
 const OWN_DATA: Bytes = Bytes::kib(1536);
 const LONE_DATA: Bytes = Bytes::mib(4);
-const EPOCH_SECONDS: u32 = 15;
+/// The data sets are small, so the agent samples densely; and emulation makes its hashing slow.
+pub const AGENT: &str = "kindred-guest --one-in 16 --interval 2 --cpu-percent 50";
 
 /// One guest, with the truth that Kindred has to find out.
 pub struct Member {
@@ -40,24 +38,41 @@ pub struct Member {
 }
 
 pub struct Cluster {
-    pub hosts: Vec<Host>,
     pub members: Vec<Member>,
-    pub sandbox: Sandbox,
+    pub site: Site,
 }
 
-/// Runs a command and returns its output. The demo passes one that also shows it.
-pub type Operator<'a> = &'a dyn Fn(&str, &mut Command) -> Result<String>;
+/// What left the storage server while each guest read its files once.
+#[derive(Debug, Clone, Copy)]
+pub struct ColdTraffic {
+    pub groups: Bytes,
+    pub total: Bytes,
+}
+
+/// In percent.
+pub fn fall(before: Bytes, after: Bytes) -> f64 {
+    100.0 * (1.0 - after.get() as f64 / before.get() as f64)
+}
+
+/// Makes the image `<name>.img`. The files get names of its own, and lie in the order given. Returns their checksums.
+pub fn make_disk(site: &Site, name: &str, sources: &[&PathBuf]) -> Result<String> {
+    let content = site.sandbox.folder().join("content");
+    fs::create_dir_all(content.join("files"))?;
+    let mut checksums = String::new();
+    for (number, source) in sources.iter().enumerate() {
+        let (file, bytes) = (format!("{name}-{number:03}"), fs::read(source)?);
+        checksums += &format!("{}  {file}\n", Fingerprint::of(&bytes));
+        fs::write(content.join("files").join(file), bytes)?;
+    }
+    files::make_file_system(&site.disks().join(format!("{name}.img")), DISK_SIZE, &content)?;
+    fs::remove_dir_all(content)?;
+    Ok(checksums)
+}
 
 impl Cluster {
-    /// Starts storage, hosts and guests. Kindred does not run yet.
+    /// Starts storage and hosts, and defines the guests.
     pub fn start(sandbox: Sandbox, seed: u64) -> Result<Self> {
-        let mut cluster = Self { hosts: Vec::new(), members: Vec::new(), sandbox };
-        cluster.populate(seed).inspect_err(|_| cluster.sandbox.print_logs())?;
-        Ok(cluster)
-    }
-
-    fn populate(&mut self, seed: u64) -> Result<()> {
-        let (folder, hub) = (self.sandbox.folder(), self.sandbox.hub());
+        let site = Site::start(sandbox, HOSTS as u8)?;
         let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
         // Each group starts spread over all hosts, under names that give nothing away.
         let mut roles: Vec<(Option<usize>, usize)> =
@@ -70,161 +85,80 @@ impl Cluster {
             &[GROUP_DATA; 2].into_iter().chain(own_sizes).collect::<Vec<_>>(),
         )?;
 
-        fs::create_dir(folder.join("disks"))?;
-        let mut drafts = Vec::new();
+        let (image, mut members) = (Image::build(site.sandbox.folder(), &[], &[])?, Vec::new());
         for (number, &(group, first_host)) in roles.iter().enumerate() {
             let name = format!("vm{}", number + 1);
             let mut sources: Vec<&PathBuf> =
                 group.iter().flat_map(|&group| &sets[group]).chain(&sets[2 + number]).collect();
             sources.shuffle(&mut random);
-            drafts.push((self.make_disk(&name, &sources)?, name, group, first_host));
+            let (checksums, disk) =
+                (make_disk(&site, &name, &sources)?, Site::disk_xml(&format!("{name}.img"), "vda"));
+            let guest =
+                Guest::define(&site.hosts[first_host], &image, &name, GUEST_MEMORY, &disk, "")?;
+            members.push(Member { guest, group, first_host, boot_id: String::new(), checksums });
         }
-        let mut nbdkit = hub.command("nbdkit");
-        hub.spawn(
-            "storage",
-            nbdkit
-                .args(["--foreground", "--ipaddr", HUB, "file"])
-                .arg(format!("dir={}/disks", folder.display())),
-        )?;
-        let image = Image::build(folder, &[], &[])?;
-        self.hosts = in_parallel(1..=HOSTS as u8, |number| Host::start(&self.sandbox, number))?;
-        self.members = in_parallel(drafts, |(checksums, name, group, first_host)| {
-            let host = &self.hosts[first_host];
-            let disk = format!(
-                "<disk type='network'><driver name='qemu' type='raw' cache='none'/><target dev='vda' bus='virtio'/>
-                 <source protocol='nbd' name='{name}.img'><host name='{HUB}'/></source></disk>"
-            );
-            let guest = Guest::boot(host, &image, &name, GUEST_MEMORY, &disk, "")?;
-            // The data sets are small, so the agent samples densely; and emulation makes its hashing slow.
-            let start = "mount /dev/vda /data && { kindred-guest --one-in 16 --interval 2 --cpu-percent 50 & work & } >/dev/console 2>&1
-                         && cat /proc/sys/kernel/random/boot_id";
-            Ok(Member { boot_id: guest.run(host, start)?, guest, group, first_host, checksums })
-        })?;
-        Ok(())
+        Ok(Self { members, site })
     }
 
-    /// The files get names of this guest's own, and lie on its disk in the order given. Returns their checksums.
-    fn make_disk(&self, name: &str, sources: &[&PathBuf]) -> Result<String> {
-        let content = self.sandbox.folder().join("content");
-        fs::create_dir_all(content.join("files"))?;
-        let mut checksums = String::new();
-        for (number, source) in sources.iter().enumerate() {
-            let (file, bytes) = (format!("{name}-{number:03}"), fs::read(source)?);
-            checksums += &format!("{}  {file}\n", Fingerprint::of(&bytes));
-            fs::write(content.join("files").join(file), bytes)?;
-        }
-        files::make_file_system(
-            &self.sandbox.folder().join(format!("disks/{name}.img")),
-            DISK_SIZE,
-            &content,
-        )?;
-        fs::remove_dir_all(content)?;
-        Ok(checksums)
+    /// Runs `kindred LINE` for each guest, with its name in place of `VM`.
+    pub fn operate_on_each(&self, operator: Operator, line: &str) -> Result<()> {
+        self.members.iter().try_for_each(|member| {
+            self.site.operate(operator, &line.replace("VM", &member.guest.name)).map(drop)
+        })
     }
 
-    pub fn manager_dir(&self) -> PathBuf {
-        self.sandbox.folder().join("manager")
-    }
-
-    pub fn kindred(&self, arguments: &[&str]) -> Result<Command> {
-        let mut command = Command::new(built("kindred")?);
-        command.env("KINDRED_DIR", self.manager_dir()).args(arguments);
-        Ok(command)
-    }
-
-    pub fn json(&self, arguments: &[&str]) -> Result<Value> {
-        Ok(serde_json::from_str(&output(self.kindred(arguments)?.arg("--json"))?)?)
-    }
-
-    /// Sets Kindred up as an operator would, and returns when an epoch has measured every guest in full.
-    pub fn install_kindred(&self, operator: Operator) -> Result<()> {
-        let (hub, listen) = (self.sandbox.hub(), format!("{HUB}:7420"));
-        operator(
-            &format!("kindred init --listen {listen}"),
-            &mut self.kindred(&["init", "--listen", &listen])?,
-        )?;
-        fs::write(self.manager_dir().join("kindred.toml"), self.configuration(&listen)?)?;
-        hub.spawn(
-            "manager",
-            hub.command(built("kindred")?).arg("serve").env("KINDRED_DIR", self.manager_dir()),
-        )?;
-        wait_for("the manager", || self.json(&["status"]))?;
-        for host in &self.hosts {
-            let token = output(&mut self.kindred(&["token"])?)?;
-            let node = || -> Result<Command> {
-                let mut command = host.place.command(built("kindred-node")?);
-                command.env("KINDRED_NODE_DIR", host.folder.join("node"));
-                Ok(command)
-            };
-            operator(
-                &format!(
-                    "kindred-node join \"$TOKEN\"    # on {}, from `kindred token`",
-                    host.name
-                ),
-                node()?.args(["join", &token]),
-            )?;
-            host.place.spawn(&format!("{}-node", host.name), node()?.arg("serve"))?;
-        }
-        wait_for("the nodes", || self.check_status("hosts", |host| host["state"] == "online"))?;
-        for Member { guest: Guest { name }, .. } in &self.members {
-            operator(&format!("kindred enroll {name}"), &mut self.kindred(&["enroll", name])?)?;
-        }
-        wait_for("the agents", || self.check_status("vms", |vm| vm["reading"]["one_in"].is_u64()))?;
-        // The agents started in the midst of that epoch.
-        self.json(&["plan", "--wait"]).map(drop)
-    }
-
-    fn check_status(&self, list: &str, holds: impl Fn(&Value) -> bool) -> Result<()> {
-        let status = self.json(&["status"])?;
-        ensure!(
-            status[list].as_array().is_some_and(|entries| entries.iter().all(holds)),
-            "{status}"
+    /// Each guest mounts its disk and starts its agent.
+    pub fn boot(&mut self) -> Result<()> {
+        let start = format!(
+            "mount /dev/vda /data && {{ {AGENT} >/dev/console 2>&1 & }} && cat /proc/sys/kernel/random/boot_id"
         );
-        Ok(())
+        let booted = in_parallel(&mut self.members, |member| {
+            let host = &self.site.hosts[member.first_host];
+            member.guest.boot(host)?;
+            member.boot_id = member.guest.run(host, &start)?;
+            Ok(())
+        });
+        booted.map(drop)
     }
 
-    fn configuration(&self, listen: &str) -> Result<String> {
-        let mut text = format!("listen = \"{listen}\"\nepoch_seconds = {EPOCH_SECONDS}\n");
-        for host in &self.hosts {
-            let facts = host.virsh(&["nodeinfo"])?;
-            let memory: Bytes = facts
-                .lines()
-                .find_map(|line| line.strip_prefix("Memory size:"))
-                .context("no memory size")?
-                .parse()?;
-            let (name, address, reserved) =
-                (&host.name, &host.address, (memory - HOST_MEMORY).get());
-            text += &format!(
-                "\n[hosts.{name}]\nmigration_uri = \"qemu+tcp://{address}/system\"\nreserved_memory = {reserved}\ncache = \"content\"\n"
-            );
-        }
-        Ok(text)
+    fn run_in(&self, chosen: impl Fn(&Member) -> bool, line: &str) -> Result<()> {
+        let placement = self.site.placement()?;
+        in_parallel(
+            self.members.iter().filter(|member| chosen(member)),
+            |Member { guest, .. }| guest.run(&self.site.hosts[placement[&guest.name]], line),
+        )
+        .map(drop)
     }
 
-    /// Each guest's host, from libvirt. It is an error unless each runs exactly once and is defined only there.
-    pub fn placement(&self) -> Result<BTreeMap<String, usize>> {
-        let mut placement = BTreeMap::new();
-        for (number, host) in self.hosts.iter().enumerate() {
-            let running = host.domains("--state-running")?;
-            ensure!(
-                host.domains("--all")? == running && host.domains("--persistent")? == running,
-                "{} has a VM that does not run, or is not saved",
-                host.name
-            );
-            for name in running {
-                ensure!(placement.insert(name.clone(), number).is_none(), "{name} runs twice");
-            }
-        }
-        ensure!(placement.len() == self.members.len(), "a guest is missing from {placement:?}");
-        Ok(placement)
+    pub fn start_work(&self) -> Result<()> {
+        self.run_in(|_| true, "work loop >/dev/console 2>&1 &")
+    }
+
+    /// Stops the guests' work, and empties the caches.
+    pub fn measure_cold(&self) -> Result<ColdTraffic> {
+        self.run_in(|_| true, "work stop")?;
+        self.site.empty_caches()?;
+        let pass = |in_group: bool| {
+            self.site.sent_by_storage(|| {
+                self.run_in(|member| member.group.is_some() == in_group, "work once")
+            })
+        };
+        let groups = pass(true)?;
+        Ok(ColdTraffic { groups, total: groups + pass(false)? })
+    }
+
+    /// Waits for the open epoch to end. Returns what left the storage server meanwhile.
+    pub fn wait_for_epoch(&self) -> Result<Bytes> {
+        self.site.sent_by_storage(|| self.site.json("plan --wait").map(drop))
     }
 
     /// Checks that no guest has rebooted, and that its files and its log of passes read back right from storage.
     pub fn verify_guests(&self) -> Result<()> {
-        let placement = self.placement()?;
+        let placement = self.site.placement()?;
+        ensure!(placement.len() == self.members.len(), "a guest is missing from {placement:?}");
         let verified =
             in_parallel(&self.members, |Member { guest, boot_id, checksums, .. }| {
-                let run = |line: &str| guest.run(&self.hosts[placement[&guest.name]], line);
+                let run = |line: &str| guest.run(&self.site.hosts[placement[&guest.name]], line);
                 ensure!(
                     run("cat /proc/sys/kernel/random/boot_id")? == *boot_id,
                     "{} has rebooted",

@@ -6,7 +6,7 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 use console::style;
 
-use crate::cluster::Cluster;
+use crate::cluster::{CACHE_SIZE, Cluster, fall};
 use crate::programs::{built, catch_interrupts, not_interrupted, output};
 use crate::sandbox::Sandbox;
 
@@ -32,17 +32,22 @@ pub fn run(options: &Options) -> Result<()> {
     }
     ensure!(!folder.exists(), "a demo cluster is up already; remove it with `scripts/demo --down`");
     catch_interrupts()?;
-    narrate("Starting three libvirt hosts, their storage and seven guests, all inside namespaces.");
+    narrate(
+        "Starting three libvirt hosts and their storage, inside namespaces, and defining seven guests.",
+    );
     let mut cluster = Cluster::start(Sandbox::new(folder)?, options.seed)?;
-    let shown = show(&cluster);
+    let shown = show(&mut cluster);
+    if shown.is_err() && not_interrupted().is_ok() {
+        cluster.site.sandbox.print_logs();
+    }
     if options.keep && not_interrupted().is_ok() {
-        cluster.sandbox.keep()?;
+        cluster.site.sandbox.keep()?;
         narrate(
             "The cluster stays up. Explore it as root, and remove it with `scripts/demo --down`.",
         );
-        println!("export KINDRED_DIR={}", cluster.manager_dir().display());
+        println!("export KINDRED_DIR={}", cluster.site.manager_dir().display());
         println!("{} status", built("kindred")?.display());
-        println!("virsh --connect '{}' list", cluster.hosts[0].uri());
+        println!("virsh --connect '{}' list", cluster.site.hosts[0].uri());
         println!("tail {FOLDER}/logs/*");
     } else {
         narrate("Removing the cluster.");
@@ -50,42 +55,98 @@ pub fn run(options: &Options) -> Result<()> {
     shown
 }
 
-fn show(cluster: &Cluster) -> Result<()> {
-    let kindred = |line: &str| {
-        prompt(&format!("kindred {line}"));
-        let status = cluster.kindred(&line.split(' ').collect::<Vec<_>>())?.status()?;
-        not_interrupted()?;
-        ensure!(status.success(), "`kindred {line}` failed");
-        Ok(())
-    };
+fn aloud(line: &str, command: &mut Command) -> Result<String> {
+    println!("{}", style(format!("$ {line}")).bold());
+    output(command).inspect(|printed| print!("{printed}"))
+}
+
+/// With the terminal, for colours and progress bars.
+fn in_full(line: &str, command: &mut Command) -> Result<String> {
+    println!("\n{}", style(format!("$ {line}")).bold());
+    let status = command.status()?;
+    not_interrupted()?;
+    ensure!(status.success(), "`{line}` failed");
+    Ok(String::new())
+}
+
+fn show(cluster: &mut Cluster) -> Result<()> {
+    narrate(&format!(
+        "Starting kindred-store, and a kindred-cache of {CACHE_SIZE} on each host. Then setting Kindred up."
+    ));
+    cluster.site.start_store()?;
+    cluster.site.start_caches(CACHE_SIZE)?;
+    cluster.site.install_kindred(&aloud, "")?;
+    cluster.operate_on_each(&aloud, "enroll VM")?;
+    cluster.operate_on_each(&aloud, "cache attach VM vda")?;
     narrate(
-        "Setting Kindred up. It is told nothing about the guests' files. Its first epochs take half a minute.",
+        "Booting the guests, and measuring what one pass over their files costs from cold caches.",
     );
-    cluster.install_kindred(&|line: &str, command: &mut Command| {
-        println!("{}", style(format!("$ {line}")).bold());
-        output(command).inspect(|printed| print!("{printed}"))
-    })?;
+    cluster.boot()?;
+    let cold_before = cluster.measure_cold()?;
+
+    narrate(
+        "The guests now read their files again and again. Kindred is told nothing about them. Waiting for two epochs.",
+    );
+    cluster.start_work()?;
+    cluster.wait_for_epoch()?;
+    let warm_before = cluster.wait_for_epoch()?;
+    let (site, kindred) =
+        (&cluster.site, |line: &str| cluster.site.operate(&in_full, line).map(drop));
     ["status", "sharing", "plan"].into_iter().try_for_each(kindred)?;
-    let id = cluster.json(&["plan"])?["id"].as_i64().context("the plan has no moves")?;
-    kindred(&format!("approve {id}"))?;
-    ["plan --wait", "sharing", "history"].into_iter().try_for_each(kindred)?;
-    ensure!(
-        cluster.json(&["plan"])?["id"].is_null(),
-        "the first plan should have left nothing to do"
-    );
+    let plan = site.json("plan")?;
+    kindred(&format!("approve {}", plan["id"].as_i64().context("the plan has no moves")?))?;
+    kindred("plan --wait")?;
+    let warm_after = cluster.wait_for_epoch()?;
+    ensure!(site.json("plan")?["id"].is_null(), "the first plan should have left nothing to do");
+    ["status", "history"].into_iter().try_for_each(kindred)?;
+
+    narrate("What left the storage server, by its network card, before and after the migrations.");
+    let cold_after = cluster.measure_cold()?;
+    let predicted = |saved: &str, of: &str| {
+        format!(
+            "{:.0}%",
+            100.0 * plan[saved].as_f64().unwrap_or(0.0) / plan[of].as_f64().unwrap_or(1.0)
+        )
+    };
+    println!("{:<38}{:>10}{:>10}{:>7}{:>11}", "", "BEFORE", "AFTER", "FALL", "PREDICTED");
+    for (what, before, after, predicted) in [
+        (
+            "One pass from cold caches, the groups",
+            cold_before.groups,
+            cold_after.groups,
+            String::new(),
+        ),
+        (
+            "One pass from cold caches, all guests",
+            cold_before.total,
+            cold_after.total,
+            predicted("cold_saved_bytes", "cold_fetched_bytes"),
+        ),
+        (
+            "One epoch with warm caches",
+            warm_before,
+            warm_after,
+            predicted("saved_bytes_per_epoch", "fetched_bytes_per_epoch"),
+        ),
+    ] {
+        println!("{what:<38}{before:>10}{after:>10}{:>6.0}%{predicted:>11}", fall(before, after));
+    }
+
     narrate("Checking with libvirt and inside the guests.");
     cluster.verify_guests()?;
-    for host in &cluster.hosts {
-        println!("{} runs: {}", host.name, host.domains("--state-running")?.join(" "));
+    for host in &site.hosts {
+        println!(
+            "{} runs {}",
+            host.name,
+            Some(host.domains("--state-running")?.join(" "))
+                .filter(|names| !names.is_empty())
+                .unwrap_or("nothing".into())
+        );
     }
     println!("No guest rebooted, and every file reads back as it was written.");
-    Ok(())
+    cluster.start_work()
 }
 
 fn narrate(text: &str) {
     println!("\n{}", style(format!("# {text}")).cyan());
-}
-
-fn prompt(line: &str) {
-    println!("\n{}", style(format!("$ {line}")).bold());
 }

@@ -39,6 +39,7 @@ impl Image {
         };
         put("init", include_bytes!("../shell/guest-init.sh"))?;
         put("bin/work", include_bytes!("../shell/guest-work.sh"))?;
+        put("bin/scribble", include_bytes!("../shell/guest-scribble.sh"))?;
         put("bin/busybox", &fs::read("/bin/busybox")?)?;
         put("bin/kindred-guest", &fs::read(built("../guest/kindred-guest")?)?)?;
         for program in programs {
@@ -83,8 +84,8 @@ pub struct Guest {
 }
 
 impl Guest {
-    /// Returns once it takes commands. `devices` and `extra` are XML, for inside and after `<devices>`.
-    pub fn boot(
+    /// `devices` and `extra` are XML, for inside and after `<devices>`.
+    pub fn define(
         host: &Host,
         image: &Image,
         name: &str,
@@ -112,9 +113,15 @@ impl Guest {
             memory = memory.get(),
         );
         host.define(&xml, &host.folder.join(format!("{name}.xml")))?;
-        host.virsh(&["start", name])?;
-        wait_for_text(&host.folder.join(format!("log/{name}.console")), "guest ready")?;
         Ok(Self { name: name.to_owned() })
+    }
+
+    /// Returns once it takes commands.
+    pub fn boot(&self, host: &Host) -> Result<()> {
+        let console = host.folder.join(format!("log/{}.console", self.name));
+        fs::remove_file(&console).ok();
+        host.virsh(&["start", &self.name])?;
+        wait_for_text(&console, "guest ready")
     }
 
     /// Runs one line of shell in the guest, which must be on `host`, and returns what it printed.

@@ -1,11 +1,15 @@
 //! Real clusters on one machine, and the measurements behind the docs. Nothing depends on this crate.
 
 pub mod accuracy;
+pub mod bench;
 pub mod cluster;
 pub mod demo;
 pub mod files;
 pub mod guest;
 pub mod host;
 pub mod programs;
+pub mod relay;
+pub mod rig;
 pub mod sandbox;
 pub mod simulated;
+pub mod site;

@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use clap::Parser;
-use testbed::{accuracy, demo};
+use testbed::{accuracy, bench, demo};
 
 /// Runs Kindred against real libvirt hosts and guests on this machine.
 #[derive(Parser)]
@@ -13,10 +13,13 @@ enum Command {
     Demo(demo::Options),
     /// Measure how far sampled similarity is from the truth, on this machine's files
     Accuracy,
+    /// Measure the host cache beside nbdkit, with fio
+    Bench,
 }
 
 fn main() -> ExitCode {
     let outcome = match Command::parse() {
+        Command::Bench => bench::run(),
         Command::Demo(options) => demo::run(&options),
         Command::Accuracy => {
             accuracy::measure().map(|table| table.iter().for_each(|row| println!("{row}")))

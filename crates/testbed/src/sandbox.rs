@@ -13,7 +13,7 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use crate::programs::{output, wait_for};
 
-/// The address of the sandbox itself, where storage and manager run. It exists only inside the namespaces.
+/// The address of the sandbox itself, where the manager runs. It exists only inside the namespaces.
 pub const HUB: &str = "10.77.0.1";
 
 /// A set of namespaces in which commands can run: one machine of the cluster.
@@ -36,8 +36,9 @@ impl Daemon {
         Ok(kill_process(Pid::from_raw(self.pid()? as i32).context("no such process")?, signal)?)
     }
 
-    pub fn kill(&mut self) -> Result<()> {
-        self.signal(Signal::KILL)?;
+    /// Sends the signal, and waits for the program to end.
+    pub fn end(mut self, signal: Signal) -> Result<()> {
+        self.signal(signal)?;
         Ok(self.0.wait().map(drop)?)
     }
 }
@@ -57,6 +58,21 @@ impl Place {
             ])
             .arg(program);
         command
+    }
+
+    /// What its network card has sent, headers and all.
+    pub fn bytes_sent(&self) -> Result<u64> {
+        let table = fs::read_to_string(format!("/proc/{}/net/dev", self.holder))?;
+        let counters = table
+            .lines()
+            .find_map(|line| line.trim().strip_prefix("eth0:"))
+            .context("it has no eth0")?;
+        Ok(counters.split_whitespace().nth(8).context("no counter")?.parse()?)
+    }
+
+    /// A path as this place sees it, for use from outside.
+    pub fn path(&self, inside: &Path) -> PathBuf {
+        format!("/proc/{}/root{}", self.holder, inside.display()).into()
     }
 
     /// `arguments` become `$1`, `$2` and so on.

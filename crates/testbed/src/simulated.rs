@@ -2,13 +2,13 @@
 //!
 //! It is for faults that real guests are too slow for. The test driver cannot migrate, so every move fails.
 
-use std::fs::{self, File};
+use std::fs;
 use std::io::Write;
 use std::net::{SocketAddr, TcpListener};
 use std::ops::Range;
 use std::os::unix::net::UnixListener;
 use std::path::PathBuf;
-use std::process::{Child, Command};
+use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -19,17 +19,7 @@ use protocol::guest::{Report, SAMPLES_PER_REPORT};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::programs::{built, output, wait_for};
-
-/// A child that is killed when this is dropped.
-pub struct Process(Child);
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        self.0.kill().ok();
-        self.0.wait().ok();
-    }
-}
+use crate::programs::{Process, built, output, wait_for};
 
 pub struct Simulation {
     pub address: SocketAddr,
@@ -61,9 +51,7 @@ impl Simulation {
     }
 
     fn spawn(&self, name: &str, mut command: Command) -> Result<Process> {
-        let log =
-            File::options().create(true).append(true).open(self.path(&format!("{name}.log")))?;
-        Ok(Process(command.stderr(log).spawn()?))
+        Process::spawn(&mut command, &self.path(&format!("{name}.log")))
     }
 
     pub fn kindred(&self, arguments: &[&str]) -> Result<Command> {

@@ -10,8 +10,8 @@ use protocol::network::{Network, RequestError, Settings};
 use protocol::peer::{Request, Response};
 use protocol::token::Token;
 use serde_json::{Value, json};
-use testbed::programs::{output, wait_for};
-use testbed::simulated::{Process, Simulation};
+use testbed::programs::{Process, output, wait_for};
+use testbed::simulated::Simulation;
 
 fn failure(command: anyhow::Result<Command>) -> (i32, String) {
     let result = command.expect("a command").output().expect("it runs");

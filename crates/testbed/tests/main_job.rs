@@ -1,68 +1,145 @@
-//! The whole path: real guests and agents, the DHT, an approved plan, live migrations.
+//! The whole path on real guests: samples, the DHT, an approved plan, live migrations, and what they save.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-use serde_json::json;
-use testbed::cluster::Cluster;
-use testbed::programs::output;
+use model::Bytes;
+use serde_json::{Value, json};
+use testbed::cluster::{CACHE_SIZE, Cluster, fall};
+use testbed::programs::wait_for;
 use testbed::sandbox::Sandbox;
+use testbed::site::quietly;
 
-#[test]
-fn guests_that_read_alike_end_up_together_unharmed() {
-    let sandbox = Sandbox::temporary().unwrap();
-    let folder = sandbox.folder().to_owned();
-    let cluster = Cluster::start(sandbox, 7).unwrap();
-    let first_placement = cluster.placement().unwrap();
-    for (vm, &host) in &first_placement {
-        cluster.hosts[host].virsh(&["autostart", vm]).unwrap();
-    }
-    cluster.install_kindred(&|_, command| output(command)).unwrap();
+fn names(cluster: &Cluster, group: Option<usize>) -> BTreeSet<String> {
+    cluster
+        .members
+        .iter()
+        .filter(|member| member.group == group)
+        .map(|member| member.guest.name.clone())
+        .collect()
+}
 
-    let names = |group| -> BTreeSet<String> {
-        cluster
-            .members
-            .iter()
-            .filter(|member| member.group == group)
-            .map(|member| member.guest.name.clone())
-            .collect()
-    };
-    let groups = BTreeSet::from([names(Some(0)), names(Some(1))]);
-    let found = || {
-        serde_json::from_value::<BTreeSet<BTreeSet<String>>>(
-            cluster.json(&["sharing"]).unwrap()["groups"].take(),
-        )
-        .unwrap()
-    };
-    assert_eq!(found(), groups);
+fn assert_groups_are_found(cluster: &Cluster) {
+    let found = serde_json::from_value::<BTreeSet<_>>(
+        cluster.site.json("sharing").expect("sharing")["groups"].take(),
+    );
+    assert_eq!(
+        found.expect("groups"),
+        BTreeSet::from([names(cluster, Some(0)), names(cluster, Some(1))])
+    );
+}
 
-    let plan = cluster.json(&["plan"]).unwrap();
-    let id = plan["id"].to_string();
-    let saved = folder.join("snapshot.toml").display().to_string();
-    output(&mut cluster.kindred(&["snapshot", "--plan", &id, "--output", &saved]).unwrap())
-        .unwrap();
-    assert_eq!(cluster.json(&["plan", "--snapshot", &saved]).unwrap()["moves"], plan["moves"]);
-    assert_eq!(plan["moves"].as_array().unwrap().len(), 4, "{plan}");
-    assert_eq!(cluster.placement().unwrap(), first_placement, "nothing moves without approval");
-
-    assert_eq!(cluster.json(&["approve", &id]).unwrap()["state"], "done");
-    let placement = cluster.placement().unwrap();
-    for group in &groups {
-        let hosts = |placement: &std::collections::BTreeMap<String, usize>| {
+/// Asserts from libvirt that nothing moved before the approval, and the groups alone after it.
+fn approve(cluster: &Cluster, plan: &Value) {
+    let placement = || cluster.site.placement().expect("each guest runs once");
+    let first: BTreeMap<String, usize> = cluster
+        .members
+        .iter()
+        .map(|member| (member.guest.name.clone(), member.first_host))
+        .collect();
+    assert_eq!(plan["moves"].as_array().map(Vec::len), Some(4), "{plan}");
+    assert_eq!(placement(), first);
+    assert_eq!(
+        cluster.site.json(&format!("approve {}", plan["id"])).expect("approval")["state"],
+        "done"
+    );
+    let now = placement();
+    for group in [0, 1].map(|group| names(cluster, Some(group))) {
+        let hosts = |placement: &BTreeMap<String, usize>| {
             group.iter().map(|vm| placement[vm]).collect::<BTreeSet<_>>().len()
         };
-        assert_eq!((hosts(&first_placement), hosts(&placement)), (3, 1));
+        assert_eq!((hosts(&first), hosts(&now)), (3, 1));
     }
-    for host in &cluster.hosts {
+    assert!(names(cluster, None).iter().all(|lone| now[lone] == first[lone]));
+}
+
+#[test]
+fn guests_whose_agents_report_the_same_data_end_up_together_unharmed() {
+    let mut cluster = Cluster::start(Sandbox::temporary().unwrap(), 7).unwrap();
+    cluster.boot().unwrap();
+    cluster.start_work().unwrap();
+    let (site, folder) = (&cluster.site, cluster.site.sandbox.folder().to_owned());
+    for member in &cluster.members {
+        site.hosts[member.first_host].virsh(&["autostart", &member.guest.name]).unwrap();
+    }
+    site.install_kindred(&quietly, "cache = 'content'").unwrap();
+    cluster.operate_on_each(&quietly, "enroll VM").unwrap();
+    site.wait_for_status("vms", |vm| vm["reading"]["one_in"].is_u64()).unwrap();
+    // The agents started in the midst of that epoch.
+    let plan = site.json("plan --wait").unwrap();
+    assert_groups_are_found(&cluster);
+
+    let saved = folder.join("snapshot.toml").display().to_string();
+    site.operate(&quietly, &format!("snapshot --plan {} --output {saved}", plan["id"])).unwrap();
+    assert_eq!(site.json(&format!("plan --snapshot {saved}")).unwrap()["moves"], plan["moves"]);
+    approve(&cluster, &plan);
+    for host in &site.hosts {
         assert_eq!(host.domains("--autostart").unwrap(), host.domains("--all").unwrap());
     }
-    let lone = names(None).pop_first().unwrap();
-    assert_eq!(placement[&lone], first_placement[&lone]);
 
-    let next = cluster.json(&["plan", "--wait"]).unwrap();
+    let next = site.json("plan --wait").unwrap();
     assert_eq!((&next["moves"], &next["notes"]), (&json!([]), &json!([])), "{next}");
-    assert_eq!(found(), groups, "the agents report again on their new hosts");
+    assert_groups_are_found(&cluster);
     cluster.verify_guests().unwrap();
-
     drop(cluster);
     assert!(!folder.exists());
+}
+
+#[test]
+fn guests_behind_the_cache_move_only_when_it_pays_and_save_what_was_predicted() {
+    let mut cluster = Cluster::start(Sandbox::temporary().unwrap(), 8).unwrap();
+    cluster.site.start_store().unwrap();
+    cluster.site.start_caches(Bytes::mib(128)).unwrap();
+    cluster.site.install_kindred(&quietly, "").unwrap();
+    // No guest is enrolled, so no agent is heard.
+    cluster.operate_on_each(&quietly, "cache attach VM vda").unwrap();
+    cluster.boot().unwrap();
+    cluster.start_work().unwrap();
+    let settle =
+        |cluster: &Cluster| (0..3).map(|_| cluster.wait_for_epoch().unwrap()).last().unwrap();
+    settle(&cluster);
+    assert_groups_are_found(&cluster);
+    assert_eq!(cluster.site.json("plan").unwrap()["moves"], json!([]), "everything fits and hits");
+
+    cluster.site.start_caches(CACHE_SIZE).unwrap();
+    let is_running = |cluster: &Cluster| {
+        cluster.members.iter().try_for_each(|member| {
+            member.guest.run(&cluster.site.hosts[member.first_host], "work stop").map(drop)
+        })
+    };
+    wait_for("the guests to go on", || is_running(&cluster)).unwrap();
+    let cold_before = cluster.measure_cold().unwrap();
+    cluster.start_work().unwrap();
+    let warm_before = settle(&cluster);
+    let plan = cluster.site.json("plan").unwrap();
+    approve(&cluster, &plan);
+    cluster.wait_for_epoch().unwrap();
+    let warm_after = cluster.wait_for_epoch().unwrap();
+    let status = cluster.site.json("status").unwrap();
+    assert!(status["plan"].is_null(), "{status}");
+    let cold_after = cluster.measure_cold().unwrap();
+
+    let percent =
+        |part: &Value, whole: &Value| 100.0 * part.as_f64().unwrap() / whole.as_f64().unwrap();
+    let (cold, warm) = (fall(cold_before.total, cold_after.total), fall(warm_before, warm_after));
+    let figures = format!(
+        "{cold_before:?} {cold_after:?} {warm_before} {warm_after} {plan} {}",
+        status["last_plan"]["measured"]
+    );
+    assert!(fall(cold_before.groups, cold_after.groups) >= 60.0 && warm >= 60.0, "{figures}");
+    assert!(
+        (cold - percent(&plan["cold_saved_bytes"], &plan["cold_fetched_bytes"])).abs() <= 10.0,
+        "{figures}"
+    );
+    assert!(
+        (warm - percent(&plan["saved_bytes_per_epoch"], &plan["fetched_bytes_per_epoch"])).abs()
+            <= 10.0,
+        "{figures}"
+    );
+    let measured = &status["last_plan"]["measured"];
+    assert!(
+        (warm - (100.0 - percent(&measured["after_bytes"], &measured["before_bytes"]))).abs()
+            <= 10.0,
+        "{figures}"
+    );
+    cluster.verify_guests().unwrap();
 }

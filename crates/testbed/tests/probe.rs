@@ -80,7 +80,8 @@ impl Bench {
         )?;
         let host = Host::start(&sandbox, 1)?;
         let guest =
-            Guest::boot(&host, &image, "probed", Bytes::mib(384), &devices.concat(), &nvme)?;
+            Guest::define(&host, &image, "probed", Bytes::mib(384), &devices.concat(), &nvme)?;
+        guest.boot(&host)?;
         let table = format!("0 65536 linear /dev/vdb {}", VOLUME_START / 512);
         guest.run(&host, &format!("/sbin/dmsetup --noudevsync create volume --table '{table}' && /sbin/dmsetup mknodes"))?;
         for (name, device, _) in DISKS {

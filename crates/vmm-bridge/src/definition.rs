@@ -9,7 +9,7 @@ use model::{Bytes, TenantName, VmName};
 use roxmltree::{Document, Node};
 
 use crate::obstacles;
-use crate::storage::Source;
+use crate::storage::{Layer, Source};
 
 /// The namespace of Kindred's element in a domain's `<metadata>`.
 const METADATA_NAMESPACE: &str = "urn:kindred:1";
@@ -31,8 +31,7 @@ pub struct Definition {
     pub(crate) channel_socket: Option<PathBuf>,
     /// UEFI variables or an emulated TPM. They travel with a live migration only.
     pub(crate) has_firmware_state: bool,
-    /// By the disk's target: its source, then its backing files.
-    pub(crate) sources: Vec<(String, Source)>,
+    pub(crate) sources: Vec<Layer>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -122,9 +121,21 @@ impl Definition {
         for disk in devices(domain, "disk") {
             let target = child_attribute(disk, "target", "dev").unwrap_or_default().to_owned();
             let chain = std::iter::successors(Some(disk), |layer| child(*layer, "backingStore"));
-            sources.extend(chain.filter_map(Source::of).map(|source| (target.clone(), source)));
+            let read_only = child(disk, "readonly").is_some();
+            let is_paged =
+                !matches!(child_attribute(disk, "driver", "cache"), Some("none" | "directsync"));
+            sources.extend(chain.filter_map(|layer| {
+                let (source, is_backing) = (Source::of(layer)?, layer != disk);
+                let is_paged_backing = is_backing && is_paged && matches!(source, Source::File(_));
+                Some(Layer {
+                    target: target.clone(),
+                    source,
+                    read_only: read_only || is_backing,
+                    is_paged_backing,
+                })
+            }));
             let source = Source::of(disk).map(|source| source.to_string());
-            disks.push(DomainDisk { target, source, read_only: child(disk, "readonly").is_some() });
+            disks.push(DomainDisk { target, source, read_only });
         }
         let channel = devices(domain, "channel")
             .find(|node| child_attribute(*node, "target", "name") == Some(CHANNEL_NAME));

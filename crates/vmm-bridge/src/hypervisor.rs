@@ -11,6 +11,7 @@ use virt::enumutil::Enum::Known;
 use virt::error::ErrorNumber;
 use virt::sys;
 
+use crate::storage::Layer;
 use crate::{Definition, DefinitionError};
 
 #[derive(Debug, thiserror::Error)]
@@ -21,6 +22,8 @@ pub enum LibvirtError {
     Unreachable { uri: String, cause: String },
     #[error("this host has no such VM")]
     NoSuchVm,
+    #[error("{0}")]
+    Refused(String),
     #[error("it is stopped, and its UEFI variables or TPM state would stay behind or be lost")]
     FirmwareState,
     #[error("libvirt says: {0}")]
@@ -50,19 +53,29 @@ pub struct Channel {
 pub struct Hypervisor {
     uri: String,
     shared_paths: Vec<PathBuf>,
+    pub(crate) cache_folder: PathBuf,
     connection: Mutex<Option<Arc<Connect>>>,
 }
 
 impl Hypervisor {
-    /// `shared_paths` are files, devices or folders that the operator declares to be the same on every host.
-    pub fn new(uri: String, shared_paths: Vec<PathBuf>) -> Self {
+    pub fn new(uri: String) -> Self {
         // Otherwise libvirt also prints every error itself.
         static QUIET: Once = Once::new();
         QUIET.call_once(virt::error::clear_error_callback);
-        Self { uri, shared_paths, connection: Mutex::new(None) }
+        Self {
+            uri,
+            shared_paths: Vec::new(),
+            cache_folder: PathBuf::new(),
+            connection: Mutex::new(None),
+        }
     }
 
-    fn connection(&self) -> Result<Arc<Connect>, LibvirtError> {
+    /// `shared_paths` are what the operator declares to be the same on every host. `cache_folder` has the VMs' sockets.
+    pub fn with_storage(self, shared_paths: Vec<PathBuf>, cache_folder: PathBuf) -> Self {
+        Self { shared_paths, cache_folder, ..self }
+    }
+
+    pub(crate) fn connection(&self) -> Result<Arc<Connect>, LibvirtError> {
         let mut slot = self.connection.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(connection) =
             slot.as_ref().filter(|connection| connection.lib_version().is_ok())
@@ -76,7 +89,7 @@ impl Hypervisor {
         Ok(slot.insert(Arc::new(Connect::open(Some(&self.uri)).map_err(unreachable)?)).clone())
     }
 
-    fn domain(&self, vm: VmId) -> Result<virt::domain::Domain, LibvirtError> {
+    pub(crate) fn domain(&self, vm: VmId) -> Result<virt::domain::Domain, LibvirtError> {
         Ok(self.connection()?.lookup_domain_by_uuid(vm.0)?)
     }
 
@@ -89,7 +102,13 @@ impl Hypervisor {
         let node = connection.node_info()?;
         let domains =
             each(connection.list_all_domains(0)?, |domain| self.describe(&connection, domain))?;
-        Ok(Inventory { memory: Bytes::kib(node.memory), cpus: node.cpus, domains })
+        Ok(Inventory {
+            memory: Bytes::kib(node.memory),
+            cpus: node.cpus,
+            domains,
+            cache: None,
+            provides: Vec::new(),
+        })
     }
 
     fn describe(
@@ -97,6 +116,8 @@ impl Hypervisor {
         connection: &Connect,
         domain: &virt::domain::Domain,
     ) -> Result<Option<Domain>, LibvirtError> {
+        let (id, in_force) = (VmId(domain.uuid()?), definition(domain, 0)?);
+        let cached_disks = self.cached_disks(domain, &in_force)?;
         let Definition {
             name,
             memory,
@@ -108,11 +129,13 @@ impl Hypervisor {
             sources,
             has_firmware_state,
             ..
-        } = definition(domain, 0)?;
+        } = in_force;
         let pool_xml =
             |name: &str| connection.lookup_storage_pool_by_name(name).ok()?.xml_desc(0).ok();
-        for (target, source) in
-            sources.iter().filter(|(_, source)| !source.is_shared(&self.shared_paths, pool_xml))
+        let (cached, direct): (Vec<&Layer>, Vec<&Layer>) =
+            sources.iter().partition(|layer| self.is_cached(id, &layer.source));
+        for Layer { target, source, .. } in
+            direct.into_iter().filter(|layer| !layer.source.is_shared(&self.shared_paths, pool_xml))
         {
             immovable.push(format!("disk {target} ({source}) is not known to be shared; if it is, add it to the node's shared_paths"));
         }
@@ -127,7 +150,12 @@ impl Hypervisor {
         if domain.list_all_snapshots(0).is_ok_and(|snapshots| !snapshots.is_empty()) {
             immovable.push("it has snapshots".to_owned());
         }
-        let (id, autostart) = (VmId(domain.uuid()?), domain.autostart().unwrap_or(false));
+        let backing_files =
+            sources.iter().filter(|layer| layer.is_paged_backing).map(|layer| layer.source.name());
+        let sized = backing_files
+            .filter_map(|path| Some((Bytes::new(std::fs::metadata(&path).ok()?.len()), path)));
+        let image = sized.max().map(|(size, path)| (path, size));
+        let (autostart, is_cached) = (domain.autostart().unwrap_or(false), !cached.is_empty());
         Ok(name.map(|name| Domain {
             id,
             name,
@@ -139,6 +167,10 @@ impl Hypervisor {
             immovable,
             has_channel,
             autostart,
+            is_cached,
+            cached_disks,
+            needs: Vec::new(),
+            image,
         }))
     }
 
@@ -212,7 +244,7 @@ impl Hypervisor {
 }
 
 /// A domain that disappears while it is being read is simply not there.
-fn each<T>(
+pub(crate) fn each<T>(
     domains: Vec<virt::domain::Domain>,
     read: impl Fn(&virt::domain::Domain) -> Result<Option<T>, LibvirtError>,
 ) -> Result<Vec<T>, LibvirtError> {
@@ -221,7 +253,10 @@ fn each<T>(
     found.filter_map(Result::transpose).collect()
 }
 
-fn definition(domain: &virt::domain::Domain, flags: u32) -> Result<Definition, LibvirtError> {
+pub(crate) fn definition(
+    domain: &virt::domain::Domain,
+    flags: u32,
+) -> Result<Definition, LibvirtError> {
     Ok(Definition::parse(&domain.xml_desc(flags)?)?)
 }
 

@@ -1,9 +1,12 @@
 //! All of libvirt behind one safe interface. Every call blocks: keep them off async threads.
 
+mod cached_disks;
 mod definition;
 mod hypervisor;
 mod obstacles;
+mod rewiring;
 mod storage;
 
+pub use cached_disks::Original;
 pub use definition::{Definition, DefinitionError};
 pub use hypervisor::{Channel, Hypervisor, LibvirtError};

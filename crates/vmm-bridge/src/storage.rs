@@ -25,6 +25,16 @@ const SHARED_POOLS: [&str; 5] = ["netfs", "rbd", "gluster", "iscsi", "iscsi-dire
 /// These names come from the device itself, so no host has other data under the same one.
 const UNIQUE_DEVICE_NAMES: [&str; 2] = ["/dev/disk/by-id/dm-uuid-mpath-", "/dev/disk/by-path/ip-"];
 
+/// A disk's source, or one of its backing files.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Layer {
+    pub(crate) target: String,
+    pub(crate) source: Source,
+    pub(crate) read_only: bool,
+    /// Whether it is a backing file that QEMU reads through the host's page cache.
+    pub(crate) is_paged_backing: bool,
+}
+
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) enum Source {
     File(PathBuf),
@@ -41,6 +51,7 @@ pub(crate) enum Source {
     Network {
         protocol: String,
         host: String,
+        port: Option<u16>,
         name: String,
     },
 }
@@ -58,7 +69,9 @@ impl Source {
             }
             "network" => {
                 let host = child_attribute(source, "host", "name").unwrap_or_default().to_owned();
-                Self::Network { protocol: text("protocol"), host, name: text("name") }
+                let port =
+                    child_attribute(source, "host", "port").and_then(|port| port.parse().ok());
+                Self::Network { protocol: text("protocol"), host, port, name: text("name") }
             }
             _ => Self::File(
                 source
@@ -68,6 +81,16 @@ impl Source {
                     .into(),
             ),
         })
+    }
+
+    /// Its path, or its name at its server.
+    pub(crate) fn name(&self) -> String {
+        match self {
+            Self::File(path) | Self::Block(path) => path.to_string_lossy().into_owned(),
+            Self::Volume { volume: name, .. }
+            | Self::Socket { name, .. }
+            | Self::Network { name, .. } => name.clone(),
+        }
     }
 
     /// Whether every host is known to find the same data there. libvirt checks this for files alone.
@@ -113,7 +136,14 @@ impl fmt::Display for Source {
                 write!(f, "nbd+unix:///{name}?socket={}", path.display())
             }
             Self::Volume { pool, volume } => write!(f, "{pool}/{volume}"),
-            Self::Network { protocol, host, name } => write!(f, "{protocol}://{host}/{name}"),
+            Self::Network { protocol, host, port, name } => {
+                let host = if host.contains(':') { format!("[{host}]") } else { host.clone() };
+                write!(
+                    f,
+                    "{protocol}://{host}{}/{name}",
+                    port.map(|port| format!(":{port}")).unwrap_or_default()
+                )
+            }
         }
     }
 }
@@ -127,6 +157,7 @@ mod tests {
         let network = |host: &str| Source::Network {
             protocol: "nbd".into(),
             host: host.into(),
+            port: None,
             name: "a".into(),
         };
         let volume = |pool: &str| Source::Volume { pool: pool.into(), volume: "a".into() };

@@ -77,8 +77,7 @@ fn a_stopped_vm_with_firmware_state_is_not_moved() {
         <name>a</name><memory>1024</memory><test:runstate>5</test:runstate><os><type>hvm</type></os>
         <devices><tpm model='tpm-tis'><backend type='emulator' version='2.0'/></tpm></devices></domain></node>";
     fs::write(folder.path().join("node.xml"), node).unwrap();
-    let hypervisor =
-        Hypervisor::new(format!("test://{}/node.xml", folder.path().display()), Vec::new());
+    let hypervisor = Hypervisor::new(format!("test://{}/node.xml", folder.path().display()));
     let domain = hypervisor.inventory().unwrap().domains.remove(0);
     assert_eq!(
         domain.immovable,
@@ -105,7 +104,7 @@ fn bad_definitions_are_refused_with_the_place() {
 fn an_unreachable_libvirt_says_what_to_check() {
     let folder = tempfile::tempdir().unwrap();
     let uri = format!("qemu+unix:///system?socket={}/absent", folder.path().display());
-    let error = Hypervisor::new(uri, Vec::new()).inventory().unwrap_err().to_string();
+    let error = Hypervisor::new(uri).inventory().unwrap_err().to_string();
     assert!(
         error.starts_with("cannot reach libvirt at qemu+unix")
             && error.contains("Check that libvirtd runs"),
@@ -144,7 +143,7 @@ fn every_public_domain_is_read() {
 fn the_public_test_node_gives_an_inventory() {
     let Some(data) = public_data() else { return };
     let uri = format!("test://{}", data.canonicalize().unwrap().join("testsuite.xml").display());
-    let inventory = Hypervisor::new(uri, Vec::new()).inventory().unwrap();
+    let inventory = Hypervisor::new(uri).inventory().unwrap();
     assert!(
         inventory.cpus > 0
             && inventory.domains.iter().any(|domain| domain.activity == Activity::Running)

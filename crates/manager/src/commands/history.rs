@@ -4,11 +4,11 @@ use anyhow::Result;
 use jiff::tz::TimeZone;
 use serde_json::json;
 
-use super::plan::route;
+use super::plan::{predicted_saving, route};
 use crate::control::{Call, call};
 use crate::home::Home;
-use crate::terminal::{Output, between};
-use crate::views::{PlanRecord, PlanState, Step, StepState};
+use crate::terminal::{Output, between, share};
+use crate::views::{Measured, PlanRecord, PlanState, Step, StepState};
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -19,8 +19,8 @@ pub(crate) struct Options {
     most: u32,
 }
 
-const HEADINGS: [&str; 7] =
-    ["PLAN", "MADE", "STATE", "MOVED", "PREDICTED SAVING", "COPIES", "DECIDED BY"];
+const HEADINGS: [&str; 8] =
+    ["PLAN", "MADE", "STATE", "MOVED", "SAVING PER EPOCH", "MEASURED", "COPIES", "DECIDED BY"];
 
 pub(super) fn run(options: Options, home: &Home, output: Output) -> Result<()> {
     let Some(id) = options.id else {
@@ -50,7 +50,7 @@ pub(super) fn run(options: Options, home: &Home, output: Output) -> Result<()> {
     })
 }
 
-fn summary(record: &PlanRecord) -> [String; 7] {
+fn summary(record: &PlanRecord) -> [String; 8] {
     [
         record.id.to_string(),
         record.made_at.to_zoned(TimeZone::system()).strftime("%F %T").to_string(),
@@ -60,10 +60,20 @@ fn summary(record: &PlanRecord) -> [String; 7] {
             record.steps.iter().filter(|step| step.state == StepState::Done).count(),
             record.steps.len()
         ),
-        format!("{} per epoch", record.plan.saved_bytes_per_epoch),
+        predicted_saving(&record.plan),
+        measured_saving(record).unwrap_or_default(),
         record.plan.moved_bytes.to_string(),
         record.decided_by.clone().unwrap_or_default(),
     ]
+}
+
+pub(super) fn measured_saving(record: &PlanRecord) -> Option<String> {
+    let Measured { before_bytes: before, after_bytes: after } = record.measured?;
+    Some(if after > before {
+        format!("-{}", after - before)
+    } else {
+        share(before - after, before)
+    })
 }
 
 pub(super) fn outcome(step: &Step) -> String {

@@ -1,6 +1,7 @@
 //! One module for each command, with its options and its `run`.
 
 mod approve;
+mod cache;
 mod enroll;
 mod history;
 mod init;
@@ -47,6 +48,9 @@ pub(crate) enum Command {
     Snapshot(snapshot::Options),
     /// Give a VM the channel through which its agent reports
     Enroll(enroll::Options),
+    /// Put a VM's disk behind its host's cache, or take it out
+    #[command(subcommand)]
+    Cache(cache::Options),
     /// Show a libvirt domain as the planner sees it
     Inspect(inspect::Options),
 }
@@ -65,6 +69,7 @@ impl Command {
             Self::History(options) => history::run(options, home, output),
             Self::Snapshot(options) => snapshot::run(options, home),
             Self::Enroll(options) => enroll::run(options, home, output),
+            Self::Cache(options) => cache::run(options, home, output),
             Self::Inspect(options) => inspect::run(options, output),
         }
     }

@@ -10,7 +10,7 @@ use model::{Move, Plan, Snapshot};
 use super::read_input;
 use crate::control::{Call, call};
 use crate::home::Home;
-use crate::terminal::{Output, Page, between};
+use crate::terminal::{Output, Page, between, share};
 use crate::views::{PlanState, Proposal};
 
 #[derive(clap::Args)]
@@ -61,6 +61,10 @@ pub(super) fn route(step: &Move) -> String {
     )
 }
 
+pub(super) fn predicted_saving(plan: &Plan) -> String {
+    share(plan.saved_bytes_per_epoch, plan.fetched_bytes_per_epoch)
+}
+
 fn describe(page: &mut Page, title: &str, plan: &Plan) {
     let moves = count(plan.moves.len(), "move");
     page.line(match (plan.moves.is_empty(), plan.saved_bytes_per_epoch) {
@@ -68,11 +72,18 @@ fn describe(page: &mut Page, title: &str, plan: &Plan) {
         (false, saved) if saved.is_zero() => {
             format!("{title}: {moves}. Copies {} once.", plan.moved_bytes)
         }
-        (false, saved) => format!(
-            "{title}: {moves}. Saves {saved} of storage reads per epoch, copies {} once.",
+        (false, _) => format!(
+            "{title}: {moves}. Saves {} of storage reads per epoch, copies {} once.",
+            predicted_saving(plan),
             plan.moved_bytes
         ),
     });
+    if !plan.cold_saved_bytes.is_zero() && plan.cold_fetched_bytes != plan.fetched_bytes_per_epoch {
+        page.line(format!(
+            "From cold caches, as after a boot, it saves {}.",
+            share(plan.cold_saved_bytes, plan.cold_fetched_bytes)
+        ));
+    }
     page.paragraph(
         plan.moves
             .iter()

@@ -5,6 +5,8 @@ use jiff::Timestamp;
 use model::inventory::Activity;
 use model::text::count;
 
+use super::history::measured_saving;
+use super::plan::predicted_saving;
 use crate::control::{Call, call};
 use crate::home::Home;
 use crate::terminal::{Output, Page, between};
@@ -32,16 +34,40 @@ fn describe(page: &mut Page, status: &Status) {
             .then_some("No host has joined. `kindred token` makes a token for one."),
     );
     page.table(
-        ["HOST", "STATE", "VMS", "MEMORY", "CPUS", "CACHE", "PROBLEM"],
+        ["HOST", "STATE", "VMS", "MEMORY", "CPUS", "CACHE", "FETCHED IN EPOCH", "PROBLEM"],
         status.hosts.iter().map(|host| host_row(host, status)),
     );
     let mut vms: Vec<&VmStatus> = status.vms.iter().collect();
     vms.sort_by_key(|vm| &vm.host);
     page.table(
-        ["VM", "HOST", "STATE", "MEMORY", "VCPUS", "READ IN EPOCH", "SAMPLES", "CANNOT MOVE"],
+        [
+            "VM",
+            "HOST",
+            "STATE",
+            "MEMORY",
+            "VCPUS",
+            "DISKS",
+            "READ IN EPOCH",
+            "SAMPLES",
+            "CANNOT MOVE",
+        ],
         vms.into_iter().map(vm_row),
     );
     page.paragraph(&status.notes);
+    page.paragraph(
+        status.last_plan.iter().filter(|record| !record.plan.saved_bytes_per_epoch.is_zero()).map(
+            |record| {
+                let measured = measured_saving(record)
+                    .map_or("not measured".to_owned(), |saving| format!("{saving} measured"));
+                format!(
+                    "Plan {} ({}), saving per epoch: {} predicted, {measured}.",
+                    record.id,
+                    record.state,
+                    predicted_saving(&record.plan)
+                )
+            },
+        ),
+    );
     page.paragraph(status.plan.iter().map(|record| match record.state {
         PlanState::Running => {
             format!("Plan {0} is running: `kindred history {0}` shows how far it is.", record.id)
@@ -54,7 +80,7 @@ fn describe(page: &mut Page, status: &Status) {
     }));
 }
 
-fn host_row(host: &HostStatus, status: &Status) -> [String; 7] {
+fn host_row(host: &HostStatus, status: &Status) -> [String; 8] {
     [
         host.name.to_string(),
         host.state.to_string(),
@@ -62,18 +88,19 @@ fn host_row(host: &HostStatus, status: &Status) -> [String; 7] {
         format!("{} of {}", host.used_bytes, host.usable_bytes),
         host.cpus.to_string(),
         host.cache_bytes.map_or(host.cache.to_string(), |size| format!("{}, {size}", host.cache)),
+        host.fetched_bytes.map(|bytes| bytes.to_string()).unwrap_or_default(),
         host.problem.clone().unwrap_or_default(),
     ]
 }
 
-fn vm_row(vm: &VmStatus) -> [String; 8] {
+fn vm_row(vm: &VmStatus) -> [String; 9] {
     let samples = match &vm.reading {
         Some(Reading { left_out: Some(_), .. }) => "left out".to_owned(),
         Some(Reading { one_in: Some(one_in), dropped_samples: 0, .. }) => format!("1 in {one_in}"),
         Some(Reading { one_in: Some(one_in), dropped_samples, .. }) => {
             format!("1 in {one_in}, {dropped_samples} dropped")
         }
-        _ if !vm.enrolled => "not enrolled".to_owned(),
+        _ if !vm.enrolled && !vm.cached => "not enrolled".to_owned(),
         _ if vm.state == Some(Activity::Running) => "none yet".to_owned(),
         _ => String::new(),
     };
@@ -83,6 +110,7 @@ fn vm_row(vm: &VmStatus) -> [String; 8] {
         vm.state.map_or("unknown", Activity::as_str).to_owned(),
         vm.memory_bytes.to_string(),
         vm.vcpus.to_string(),
+        if vm.cached { "cached" } else { "direct" }.to_owned(),
         vm.reading
             .iter()
             .filter(|reading| reading.left_out.is_none())

@@ -3,22 +3,20 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
-use model::inventory::Enrolment;
+use anyhow::{Context, Result, ensure};
+use model::Plan;
 use model::text::suggest;
-use model::{HostState, Plan, VmName};
-use protocol::peer::{Request, Response};
 use serde_json::{Value, to_value};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 
 use super::hosts::SILENT_AFTER;
 use super::survey::Survey;
-use super::{Manager, lock, proposals};
+use super::{Manager, devices, lock, proposals};
 use crate::control::{self, Answer, Call, Envelope};
+use crate::is_bad_input;
 use crate::state::EpochRecord;
 use crate::views::{HostStatus, PlanRecord, PlanState, Proposal, Status, StepState, VmStatus};
-use crate::{BadInput, is_bad_input};
 
 const LONGEST_CALL: u64 = 64 << 10;
 
@@ -71,7 +69,12 @@ async fn dispatch(manager: &Manager, line: &str, caller: &str) -> Result<Value> 
             proposals::decide(manager, id, PlanState::Rejected, caller).and_then(|()| plan(id))?,
         )?,
         Call::History { most } => to_value(manager.state.history(most)?)?,
-        Call::Enroll(vm) => to_value(enroll(manager, &vm).await?)?,
+        Call::Enroll(vm) => to_value(devices::enroll(manager, &vm).await?)?,
+        Call::Attach { vm, disk, image, unchecked } => {
+            to_value(devices::attach(manager, &vm, disk, image, unchecked).await?)?
+        }
+        Call::Detach { vm, disk } => to_value(devices::detach(manager, &vm, disk).await?)?,
+        Call::Prepare { vm, host } => to_value(devices::prepare(manager, &vm, &host).await?)?,
     })
 }
 
@@ -136,6 +139,7 @@ async fn status(manager: &Manager) -> Result<Status> {
             memory_bytes: vm.memory,
             vcpus: vm.vcpus,
             enrolled: domain.has_channel,
+            cached: domain.is_cached,
             immovable: vm.immovable.clone(),
             reading: epoch.as_ref().and_then(|epoch| epoch.readings.get(&vm.name)).cloned(),
         })
@@ -144,7 +148,15 @@ async fn status(manager: &Manager) -> Result<Status> {
     let hosts = snapshot.hosts.iter().zip(&sightings).map(|(host, sighting)| HostStatus {
         name: host.name.clone(),
         state: host.state,
-        problem: sighting.problem.clone(),
+        problem: sighting
+            .problem
+            .clone()
+            .or_else(|| sighting.inventory.as_ref()?.cache.as_ref()?.problems.first().cloned()),
+        fetched_bytes: epoch
+            .iter()
+            .flat_map(|epoch| &epoch.snapshot.hosts)
+            .find(|then| then.name == host.name)
+            .and_then(|then| then.fetched),
         cpus: host.cpus,
         used_bytes: vms.iter().filter(|vm| vm.host == host.name).map(|vm| vm.memory_bytes).sum(),
         usable_bytes: host.memory - host.reserved_memory,
@@ -170,29 +182,8 @@ async fn status(manager: &Manager) -> Result<Status> {
         automatic: manager.config.automatic,
         hosts: hosts.collect(),
         plan: manager.state.open_plan()?.map(|plan| with_progress(manager, plan)),
+        last_plan: manager.state.last_plan_run()?,
         notes: measured.chain(unknown_hosts).collect(),
         vms,
     })
-}
-
-async fn enroll(manager: &Manager, name: &VmName) -> Result<Enrolment> {
-    let survey = Survey::new(&manager.config, &manager.hosts.look_at_all().await);
-    let Some((host, domain)) =
-        survey.find(name).and_then(|(vm, domain)| Some((vm.host.as_ref()?, domain)))
-    else {
-        let advice = suggest(name.as_str(), survey.snapshot.vms.iter().map(|vm| vm.name.as_str()));
-        let offline =
-            survey.snapshot.hosts.iter().filter(|host| host.state == HostState::Offline).count();
-        let caveat = if offline > 0 { " (some hosts are offline)" } else { "" };
-        bail!(BadInput(format!("unknown VM \"{name}\"{caveat}; {advice}")));
-    };
-    match manager
-        .hosts
-        .ask(host, Request::Enroll(domain.id))
-        .await
-        .with_context(|| format!("cannot enroll {name} on {host}"))?
-    {
-        Response::Enrolled(enrolment) => Ok(enrolment),
-        _ => bail!("the node on {host} gave an answer that does not fit"),
-    }
 }

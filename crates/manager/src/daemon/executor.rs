@@ -129,6 +129,12 @@ impl Errand<'_> {
         }
         planner::check_move(&survey.snapshot, self.step)
             .map_err(|violation| violation.to_string())?;
+        if let Some(offer) = domain.offer() {
+            let prepared = self.manager.hosts.ask(&self.step.to, Request::Prepare(offer)).await;
+            prepared.map_err(|error| {
+                format!("the cache on {} cannot offer its disks: {error}", self.step.to)
+            })?;
+        }
         Ok(Before { activity: domain.activity, autostart: domain.autostart })
     }
 

@@ -68,8 +68,12 @@ impl Tally {
             let mut remark = |text: String| remarks.entry(text).or_default().push(&vm.name);
             let reading = match heard {
                 Some(heard) => reading(heard, thinnest, &mut remark),
-                None if !survey.domains[position].has_channel => continue,
-                None if closings.contains_key(host) => left_out("its agent sent nothing"),
+                None if !survey.domains[position].has_channel
+                    && !survey.domains[position].is_cached =>
+                {
+                    continue;
+                }
+                None if closings.contains_key(host) => left_out("no samples came"),
                 None => left_out("its node was left out of the epoch"),
             };
             match &reading.left_out {
@@ -136,9 +140,17 @@ impl Tally {
             snapshot.sharing.push(SharingClass { vms, blocks });
         }
         for vm in &mut snapshot.vms {
-            vm.unmeasured =
-                self.readings.get(&vm.name).is_some_and(|reading| reading.left_out.is_some());
+            if let Some(reading) = self.readings.get(&vm.name) {
+                (vm.unmeasured, vm.fresh_percent) =
+                    (reading.left_out.is_some(), reading.fresh_percent.min(100).into());
+            }
         }
+        let fetched: HashMap<&HostName, _> = self
+            .members
+            .iter()
+            .filter_map(|member| Some((&member.host, member.closing.as_ref().ok()?.fetched?)))
+            .collect();
+        snapshot.hosts.iter_mut().for_each(|host| host.fetched = fetched.get(&host.name).copied());
 
         let missing = self.members.iter().filter_map(|member| {
             Some(format!("{} ({})", member.host, member.closing.as_ref().err()?))
@@ -176,6 +188,7 @@ fn reading(heard: &Heard, thinnest: Level, remark: &mut impl FnMut(String)) -> R
     let one_in = heard.rate.map(Level::one_in);
     Reading {
         one_in,
+        fresh_percent: heard.fresh_percent,
         dropped_samples: heard.dropped,
         damaged_frames: heard.damaged_frames,
         left_out,
@@ -229,7 +242,7 @@ mod tests {
         let members = hosts.iter().zip(rates).zip(0..).map(|((host, &rate), vm)| {
             let heard = Heard { rate: Some(Level::EVERY_BLOCK.thinner(rate)), ..Heard::default() };
             let closing =
-                Ok(Closing { heard: vec![(VmId::from(vm), heard)], unreached: Vec::new() });
+                Ok(Closing { heard: vec![(VmId::from(vm), heard)], ..Closing::default() });
             Member { host: host.name.clone(), node: Identity::generate().id(), closing }
         });
         (members.collect(), Survey::new(&Config::default(), &hosts))

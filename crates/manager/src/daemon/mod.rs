@@ -1,6 +1,7 @@
 //! `kindred serve`: the manager's long-running parts, and what they share.
 
 mod calls;
+mod devices;
 mod epochs;
 mod executor;
 mod hosts;

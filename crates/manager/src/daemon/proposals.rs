@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use jiff::Timestamp;
-use model::{Plan, Snapshot, VmName};
+use model::{Host, Plan, Snapshot, VmName};
 
 use super::Manager;
 use super::survey::Survey;
 use crate::BadInput;
 use crate::state::EpochRecord;
-use crate::views::{PlanRecord, PlanState, Reading};
+use crate::views::{Measured, PlanRecord, PlanState, Reading};
 
 /// Moves that were rejected, or that failed, are not offered again for this long.
 const REST: Duration = Duration::from_secs(3600);
@@ -54,6 +54,7 @@ pub(super) fn conclude(
         plan,
     };
     state.save_epoch(&epoch)?;
+    measure_last_plan(manager, &epoch.snapshot)?;
     tracing::info!(epoch = number, moves = vms.len(), "measured and planned");
 
     let may_offer = match state.open_plan()? {
@@ -73,6 +74,36 @@ pub(super) fn conclude(
         .filter(|open| manager.config.automatic && open.state == PlanState::Pending)
     {
         approve(manager, open.id, "automatic mode")?;
+    }
+    Ok(())
+}
+
+/// Sets what the last plan saved beside what it promised, once the caches have had an epoch to warm up.
+fn measure_last_plan(manager: &Manager, now: &Snapshot) -> Result<()> {
+    let Some(last) = manager.state.last_plan_run()?.filter(|last| last.measured.is_none()) else {
+        return Ok(());
+    };
+    if manager.state.count_epoch_since(last.id)? != 2 {
+        return Ok(());
+    }
+    let then = manager.state.plan_snapshot(last.id)?;
+    let fetched_now = |host: &Host| now.hosts.iter().find(|same| same.name == host.name)?.fetched;
+    let is_involved = |host: &&Host| {
+        last.plan
+            .moves
+            .iter()
+            .any(|step| step.to == host.name || step.from.as_ref() == Some(&host.name))
+    };
+    let both = |host: &Host| host.fetched.zip(fetched_now(host));
+    if then.hosts.iter().filter(is_involved).all(|host| both(host).is_some()) {
+        let (before, after): (Vec<_>, Vec<_>) = then.hosts.iter().filter_map(both).unzip();
+        manager.state.save_measured(
+            last.id,
+            Measured {
+                before_bytes: before.into_iter().sum(),
+                after_bytes: after.into_iter().sum(),
+            },
+        )?;
     }
     Ok(())
 }

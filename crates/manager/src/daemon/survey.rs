@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use model::inventory::{Activity, Domain};
-use model::{Bytes, Host, HostState, Snapshot, Vm, VmId, VmName};
+use model::{Bytes, CacheKind, Host, HostState, Snapshot, Vm, VmId, VmName};
 
 use super::hosts::Sighting;
 use crate::config::Config;
@@ -19,7 +19,8 @@ impl Survey {
         let homes = homes(sightings);
         let mut name_counts: HashMap<&VmName, usize> = HashMap::new();
         homes.iter().for_each(|home| *name_counts.entry(&home.domain.name).or_default() += 1);
-        let vms = homes.iter().map(|home| vm(home, name_counts[&home.domain.name] > 1)).collect();
+        let vms =
+            homes.iter().map(|home| vm(config, home, name_counts[&home.domain.name] > 1)).collect();
         let hosts = sightings.iter().map(|sighting| host(config, sighting)).collect();
         Self {
             snapshot: Snapshot { policy: config.policy.clone(), ..Snapshot::new(hosts, vms) },
@@ -71,17 +72,29 @@ fn host(config: &Config, sighting: &Sighting) -> Host {
         .inventory
         .as_ref()
         .map_or((Bytes::ZERO, 0), |inventory| (inventory.memory, inventory.cpus));
+    let seen = sighting.inventory.as_ref().and_then(|inventory| inventory.cache.as_ref());
     Host {
+        provides: sighting
+            .inventory
+            .iter()
+            .flat_map(|inventory| inventory.provides.clone())
+            .collect(),
         reserved_memory: facts.reserved_memory,
         rack: facts.rack,
         state: if sighting.problem.is_some() { HostState::Offline } else { facts.state },
-        cache: facts.cache,
-        cache_size: facts.cache_size,
+        cache: facts.cache.unwrap_or(if seen.is_some() {
+            CacheKind::Content
+        } else {
+            CacheKind::None
+        }),
+        cache_size: facts
+            .cache_size
+            .or(seen.filter(|_| facts.cache.is_none()).map(|cache| cache.size)),
         ..Host::new(sighting.name.clone(), memory, cpus)
     }
 }
 
-fn vm(&Home { host, domain, in_transit }: &Home, name_is_taken: bool) -> Vm {
+fn vm(config: &Config, &Home { host, domain, in_transit }: &Home, name_is_taken: bool) -> Vm {
     let mut obstacles = domain.immovable.clone();
     obstacles.extend(in_transit.then(|| "it is migrating".to_owned()));
     let mut name = domain.name.clone();
@@ -92,6 +105,11 @@ fn vm(&Home { host, domain, in_transit }: &Home, name_is_taken: bool) -> Vm {
     Vm {
         state: domain.activity.state(),
         tenant: domain.tenant.clone(),
+        // A content cache that the operator has declared is taken to serve every disk.
+        cached: domain.is_cached || config.host(&host.name).cache == Some(CacheKind::Content),
+        image: domain.image.as_ref().map(|(path, _)| path.clone()),
+        image_size: domain.image.as_ref().map(|(_, size)| *size),
+        needs: domain.needs.clone(),
         immovable: (!obstacles.is_empty()).then(|| obstacles.join("; ")),
         ..Vm::new(name, Some(host.name.clone()), domain.memory, domain.vcpus)
     }
@@ -115,11 +133,17 @@ pub(super) mod tests {
             immovable: Vec::new(),
             has_channel: true,
             autostart: false,
+            is_cached: false,
+            cached_disks: Vec::new(),
+            needs: Vec::new(),
+            image: None,
         };
         let inventory = Inventory {
             memory: Bytes::gib(8),
             cpus: 4,
             domains: domains.iter().map(domain).collect(),
+            cache: None,
+            provides: Vec::new(),
         };
         Sighting { name: host.parse().unwrap(), inventory: Some(inventory.into()), problem: None }
     }

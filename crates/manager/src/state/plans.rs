@@ -8,7 +8,7 @@ use model::{Snapshot, VmId};
 use rusqlite::{Connection, Params};
 
 use super::{EpochRecord, State, after, json, now, parsed, time};
-use crate::views::{PlanRecord, PlanState, Step, StepState};
+use crate::views::{Measured, PlanRecord, PlanState, Step, StepState};
 
 const KEPT_PLANS: i64 = 1000;
 
@@ -97,6 +97,27 @@ impl State {
         Ok(self.plans("WHERE state IN ('pending', 'running')", [])?.pop())
     }
 
+    pub(crate) fn last_plan_run(&self) -> Result<Option<PlanRecord>> {
+        Ok(self
+            .plans("WHERE state IN ('done', 'incomplete', 'failed') ORDER BY id DESC LIMIT 1", [])?
+            .pop())
+    }
+
+    /// Counts one more epoch since the plan ran, and returns how many that makes.
+    pub(crate) fn count_epoch_since(&self, id: i64) -> Result<u32> {
+        let update =
+            "UPDATE plans SET epochs_since = epochs_since + 1 WHERE id = ? RETURNING epochs_since";
+        Ok(self.connection().query_row(update, [id], |row| row.get(0))?)
+    }
+
+    pub(crate) fn save_measured(&self, id: i64, measured: Measured) -> Result<()> {
+        self.connection().execute(
+            "UPDATE plans SET measured = ? WHERE id = ?",
+            (serde_json::to_string(&measured)?, id),
+        )?;
+        Ok(())
+    }
+
     /// Newest first.
     pub(crate) fn history(&self, most: u32) -> Result<Vec<PlanRecord>> {
         self.plans("ORDER BY id DESC LIMIT ?", [most])
@@ -127,7 +148,7 @@ impl State {
     fn plans(&self, clause: &str, parameters: impl Params) -> Result<Vec<PlanRecord>> {
         let connection = self.connection();
         expire(&connection)?;
-        let columns = "id, epoch, state, made_at, expires_at, decided_by, plan";
+        let columns = "id, epoch, state, made_at, expires_at, decided_by, plan, measured";
         let mut query =
             connection.prepare_cached(&format!("SELECT {columns} FROM plans {clause}"))?;
         let plans = query.query_and_then(parameters, |row| {
@@ -139,6 +160,7 @@ impl State {
                 expires_at: time(row, "expires_at")?.context("a stored plan has no expiry")?,
                 decided_by: row.get("decided_by")?,
                 plan: json(row, "plan")?,
+                measured: json(row, "measured")?,
                 steps: steps(&connection, row.get("id")?)?,
             })
         });

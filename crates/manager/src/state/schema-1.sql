@@ -28,7 +28,10 @@ CREATE TABLE plans (
     expires_at INTEGER NOT NULL,
     decided_by TEXT,
     plan       TEXT NOT NULL,
-    snapshot   TEXT NOT NULL
+    snapshot   TEXT NOT NULL,
+    -- Measured epochs since it ran, and then what it saved.
+    epochs_since INTEGER NOT NULL DEFAULT 0,
+    measured     TEXT NOT NULL DEFAULT 'null'
 ) STRICT;
 
 CREATE INDEX plans_by_state ON plans (state);

@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use model::{BLOCK_SIZE, CacheKind};
+use model::CacheKind;
 
 use super::Group;
 use crate::layout::Layout;
@@ -56,16 +56,13 @@ fn offers(start: &Layout, groups: &[&Group]) -> Vec<(usize, usize)> {
     let cluster = start.cluster;
     let mut offers = Vec::new();
     for (number, group) in groups.iter().enumerate() {
-        let saved = traffic::separate_blocks(cluster, &group.vms)
-            - traffic::distinct_blocks(cluster, &group.vms);
+        let saved = [CacheKind::Content, CacheKind::Image, CacheKind::None]
+            .map(|cache| traffic::saved_together(cluster, cache, &group.vms));
         for (host, facts) in cluster.snapshot.hosts.iter().enumerate() {
             let cost: f64 =
                 group.vms.iter().map(|&vm| cluster.move_cost(vm, start.host_of(vm), host)).sum();
-            let benefit = saved as f64 * BLOCK_SIZE as f64 - cost;
-            if benefit > 0.0
-                && facts.cache == CacheKind::Content
-                && group.anchor.is_none_or(|anchor| anchor == host)
-            {
+            let benefit = saved[facts.cache as usize] - cost;
+            if benefit > 0.0 && group.anchor.is_none_or(|anchor| anchor == host) {
                 // Between equal offers, the host with fewer strangers to displace wins.
                 let strangers =
                     start.residents(host).iter().filter(|vm| !group.vms.contains(vm)).count();

@@ -22,8 +22,8 @@ async fn read<M: Message>(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<M
 }
 
 async fn write(stream: &mut (impl AsyncWrite + Unpin), message: impl Message) -> io::Result<()> {
-    let bytes = codec::encode(&message).map_err(io::Error::other)?;
-    stream.write_all(&(bytes.len() as u32).to_le_bytes()).await?;
+    let mut bytes = Vec::new();
+    codec::send(&mut bytes, &message)?;
     stream.write_all(&bytes).await
 }
 

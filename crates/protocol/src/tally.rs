@@ -4,32 +4,31 @@ use std::collections::HashSet;
 
 use model::sampling::{self, Level, Method, Sample};
 use model::{Block, Direction, Fingerprint};
-use protocol::guest::{Report, SAMPLES_PER_REPORT};
 
-/// The most that a hash table of 65,536 slots takes without growing.
-const MOST_SAMPLES: usize = 57_344;
+use crate::guest::{Report, SAMPLES_PER_REPORT};
 
-pub(crate) struct Tally {
+pub struct Tally {
     method: Method,
     rate: Level,
+    most: usize,
     samples: HashSet<Sample>,
 }
 
 impl Tally {
-    pub(crate) fn new(method: Method, rate: Level) -> Self {
-        Self { method, rate, samples: HashSet::new() }
+    pub fn new(method: Method, rate: Level, most: usize) -> Self {
+        Self { method, rate, most, samples: HashSet::new() }
     }
 
-    pub(crate) fn rate(&self) -> Level {
+    pub fn rate(&self) -> Level {
         self.rate
     }
 
-    pub(crate) fn len(&self) -> usize {
+    pub fn count(&self) -> usize {
         self.samples.len()
     }
 
     /// `chosen_at` is the rate at which the probe picked the block.
-    pub(crate) fn add(&mut self, block: &Block, direction: Direction, chosen_at: Level) {
+    pub fn add(&mut self, block: &Block, direction: Direction, chosen_at: Level) {
         let Some(content_level) = sampling::level_of(block) else { return };
         let fingerprint = Fingerprint::of(block);
         let level = match self.method {
@@ -37,16 +36,16 @@ impl Tally {
             Method::Uniform => sampling::uniform_level(fingerprint, chosen_at),
         };
         // Thinning a full set keeps it a fair sample, which dropping the latecomers would not.
-        while self.samples.len() >= MOST_SAMPLES && self.rate < Level::THINNEST {
+        while self.samples.len() >= self.most && self.rate < Level::THINNEST {
             self.thin_to(self.rate.thinner(1));
         }
-        if level >= self.rate && self.samples.len() < MOST_SAMPLES {
+        if level >= self.rate && self.samples.len() < self.most {
             self.samples.insert(Sample { fingerprint, direction, level });
         }
     }
 
     /// An interval counts at the thinnest rate that held during it.
-    pub(crate) fn thin_to(&mut self, rate: Level) {
+    pub fn thin_to(&mut self, rate: Level) {
         if rate > self.rate {
             self.rate = rate;
             self.samples.retain(|sample| sample.level >= rate);
@@ -54,7 +53,7 @@ impl Tally {
     }
 
     /// At least one report, so that the host hears from an idle guest too.
-    pub(crate) fn into_reports(self, mut dropped: u64) -> impl Iterator<Item = Report> {
+    pub fn into_reports(self, mut dropped: u64) -> impl Iterator<Item = Report> {
         let reports = self.samples.len().div_ceil(SAMPLES_PER_REPORT).max(1);
         let mut samples = self.samples.into_iter();
         (0..reports).map(move |_| Report {
@@ -79,7 +78,7 @@ mod tests {
 
     #[test]
     fn too_many_blocks_thin_the_sample_and_keep_it_whole() {
-        let mut tally = Tally::new(Method::Content, Level::EVERY_BLOCK);
+        let mut tally = Tally::new(Method::Content, Level::EVERY_BLOCK, 50_000);
         for number in (0..130_000).chain(0..1000) {
             tally.add(&block(number), Direction::Read, Level::EVERY_BLOCK);
         }

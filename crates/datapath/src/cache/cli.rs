@@ -1,0 +1,187 @@
+//! The command line of kindred-cache.
+
+use std::fs::{self, DirBuilder};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::{Parser, Subcommand};
+use model::Bytes;
+use model::sampling::Level;
+use protocol::cache::{Request, Response, Sockets};
+use serde_json::json;
+
+use super::host::{self, Host};
+use super::vms::Vms;
+use super::{control, image_disk};
+use crate::link::{Address, Key};
+use crate::program::{self, BadInput};
+
+/// As Debian and Red Hat call the group that QEMU runs in.
+const QEMU_GROUPS: [&str; 2] = ["libvirt-qemu", "qemu"];
+
+/// Offers disks to this host's VMs over NBD, and serves equal blocks from one memory cache.
+#[derive(Parser)]
+#[command(name = "kindred-cache", version, subcommand_negates_reqs = true)]
+struct Arguments {
+    /// The administrator's socket, as in nbd+unix:///IMAGE?socket=PATH. The VMs' own lie in the folder PATH.d
+    #[arg(long, global = true, value_name = "PATH", default_value = protocol::cache::DEFAULT_SOCKET)]
+    socket: PathBuf,
+    #[command(flatten)]
+    serving: Serving,
+    /// Print the result as JSON
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(clap::Args)]
+struct Serving {
+    /// Memory for blocks. The process takes up to a tenth more, plus 32 MiB
+    #[arg(long, required = true, value_parser = program::parse_cache_size)]
+    size: Option<Bytes>,
+    /// The kindred-store: HOST:PORT or unix:PATH
+    #[arg(long, value_name = "ADDR", required_unless_present = "images")]
+    store: Option<Address>,
+    /// A file with what `kindred-store key` printed, for a store on TCP
+    #[arg(long, value_name = "FILE")]
+    key: Option<PathBuf>,
+    /// Offer, read-only, each image that has a NAME.kdigest in this folder. May be repeated
+    #[arg(long, value_name = "DIR")]
+    images: Vec<PathBuf>,
+    /// Sample one in N of the blocks that each VM reads, a power of two
+    #[arg(long, value_name = "N", default_value = "64")]
+    one_in: Level,
+    /// The group that may use the VMs' sockets [default: libvirt-qemu or qemu]
+    #[arg(long, value_name = "GROUP")]
+    vm_group: Option<String>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Make the digest of a read-only image: a file, a block device or an NBD URI
+    Digest {
+        source: String,
+        /// Where to write it, as DIR/NAME.kdigest [default: beside the file]
+        #[arg(long, short, value_name = "FILE")]
+        output: Option<PathBuf>,
+        /// Declare that the device or export never changes
+        #[arg(long)]
+        immutable: bool,
+    },
+    /// Show what the running cache holds and has saved
+    Status,
+    /// Make the running cache forget all content, as before a measurement
+    Empty,
+}
+
+pub fn main() -> ExitCode {
+    let Arguments { socket, serving, json, command } = Arguments::parse();
+    let sockets = Sockets(socket);
+    program::run(|| match command {
+        None => serve(sockets, serving),
+        Some(Command::Digest { source, output, immutable }) => {
+            let (path, size) = image_disk::make_digest(&source, output, immutable)?;
+            let line = format!(
+                "Digested {} into {}. `kindred-cache --images` offers it from that folder.",
+                Bytes::new(size),
+                path.display()
+            );
+            program::show(json.then(|| json!({"digest": path, "size_bytes": size})), [line]);
+            Ok(())
+        }
+        Some(Command::Status) => status(&sockets, json),
+        Some(Command::Empty) => Ok(sockets.ask(&Request::Empty).map(drop)?),
+    })
+}
+
+fn serve(
+    sockets: Sockets,
+    Serving { size, store, key, images, one_in, vm_group }: Serving,
+) -> Result<()> {
+    let load = |path: PathBuf| {
+        Key::load(&path)
+            .map_err(|error| BadInput(format!("cannot use the key {}: {error}", path.display())))
+    };
+    let key = key.map(load).transpose()?;
+    let lacks_key = matches!((&store, &key), (Some(Address::Tcp(_)), None));
+    ensure!(
+        !lacks_key,
+        BadInput(
+            "a store on TCP needs --key FILE; `kindred-store key HOST` there makes one".to_owned()
+        )
+    );
+    if let Some(missing) = images.iter().find(|folder| !folder.is_dir()) {
+        bail!(BadInput(format!("{} is not a folder", missing.display())));
+    }
+    let group_id = |name: &str| uzers::get_group_by_name(name).map(|group| group.gid());
+    let group = match vm_group {
+        Some(name) => {
+            Some(group_id(&name).ok_or_else(|| BadInput(format!("there is no group {name}")))?)
+        }
+        None => QEMU_GROUPS.into_iter().find_map(group_id),
+    };
+
+    // QEMU must get through to its socket, and need not see the others.
+    let folder = sockets.folder();
+    DirBuilder::new()
+        .recursive(true)
+        .mode(0o711)
+        .create(&folder)
+        .with_context(|| format!("cannot create {}", folder.display()))?;
+    let listener = program::listen(&sockets.0, None)?;
+    let host = Host::start(
+        size.context("--size is missing")?,
+        store.map(|address| (address, key)),
+        images,
+    )?;
+    let vms = Arc::new(Vms::restore(host.clone(), sockets.clone(), group, one_in)?);
+    let served = host.clone();
+    program::accept_each(
+        move || listener.accept(),
+        move |(stream, _)| host::serve(stream, &*served),
+    );
+    match program::listen(&sockets.control(), None) {
+        Ok(listener) => program::accept_each(
+            move || listener.accept(),
+            move |(stream, _)| control::serve(stream, &host, &vms),
+        ),
+        Err(error) => tracing::warn!("no VM can get a socket of its own: {error:#}"),
+    }
+    tracing::info!(socket = %sockets.0.display(), "the cache is running");
+    // Every write has gone through to the store, so there is nothing to save.
+    program::wait_for_stop_signal()?;
+    fs::remove_file(&sockets.0).ok();
+    Ok(())
+}
+
+fn status(sockets: &Sockets, json: bool) -> Result<()> {
+    let Response::Status(status) = sockets.ask(&Request::Status)? else {
+        bail!("the cache's answer does not fit the question")
+    };
+    let (read, fetched) = (status.counters.read_bytes, status.counters.fetched_bytes);
+    let images: Vec<&String> = status.images.iter().map(|(name, _)| name).collect();
+    let result = json!({
+        "size_bytes": status.size_bytes,
+        "used_bytes": status.used_bytes,
+        "read_bytes": read,
+        "fetched_bytes": fetched,
+        "store": status.store,
+        "images": images,
+        "problems": status.problems,
+    });
+    let mut lines = vec![
+        format!("Holds {} of {}.", status.used_bytes, status.size_bytes),
+        format!("Since it started, clients read {read} and it fetched {fetched}."),
+    ];
+    lines.extend(
+        (!images.is_empty())
+            .then(|| format!("Read-only images: {}.", model::text::list(&images, 20))),
+    );
+    lines.extend(status.problems.iter().map(|problem| format!("Problem: {problem}.")));
+    program::show(json.then_some(result), lines);
+    Ok(())
+}

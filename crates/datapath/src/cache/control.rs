@@ -1,0 +1,45 @@
+//! Answers the node and the command line.
+
+use std::os::unix::net::UnixStream;
+
+use anyhow::{Error, Result};
+use protocol::cache::{Request, Response};
+use protocol::codec;
+
+use super::compare::compare;
+use super::host::Host;
+use super::vms::Vms;
+
+pub(super) fn serve(mut stream: UnixStream, host: &Host, vms: &Vms) {
+    let response = codec::receive(&mut stream)
+        .map_err(Error::from)
+        .and_then(|request| answer(request, host, vms));
+    codec::send(
+        &mut stream,
+        &response.unwrap_or_else(|error| Response::Refused(format!("{error:#}"))),
+    )
+    .ok();
+}
+
+fn answer(request: Request, host: &Host, vms: &Vms) -> Result<Response> {
+    match request {
+        Request::Status => return Ok(Response::Status(host.status())),
+        Request::Collect => {
+            return Ok(Response::Collected { reports: vms.collect(), counters: host.counters() });
+        }
+        Request::Offer(offers) => vms.offer(offers)?,
+        Request::Prepare(offer) => {
+            offer
+                .disks
+                .iter()
+                .try_for_each(|disk| host.open(&disk.image, offer.tenant.as_ref()).map(drop))
+                .map_err(Error::msg)?;
+            vms.offer(vec![offer])?;
+        }
+        Request::Compare { image, tenant, original } => {
+            compare(&host.open(&image, tenant.as_ref()).map_err(Error::msg)?, &original)?
+        }
+        Request::Empty => host.empty(),
+    }
+    Ok(Response::Done)
+}

@@ -1,0 +1,225 @@
+//! The disks that are open on this host, and the connections to them.
+
+use std::collections::HashMap;
+use std::fs;
+use std::io;
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use model::{Bytes, TenantName};
+use parking_lot::Mutex;
+use protocol::cache::{Counters, Status};
+use protocol::store::{Fault, Notice};
+
+use super::addresses::Addresses;
+use super::disk::{Disk, Export, Shared};
+use super::image_disk::{self, ImageDisk};
+use super::remote::{Notices, Remote};
+use super::store_disk::StoreDisk;
+use crate::content::ContentCache;
+use crate::digests::SUFFIX;
+use crate::files::is_image_name;
+use crate::link::{Address, Key};
+use crate::nbd::handshake::{self, Catalogue};
+use crate::nbd::transmission;
+use crate::workers::{self, Budget};
+
+/// How long a new client waits for a store that is out of reach. One that has its disk open waits without end.
+const OPENING_PATIENCE: Duration = Duration::from_secs(10);
+/// A client that takes no reply for this long holds memory that others need.
+const CLIENT_PATIENCE: Duration = Duration::from_secs(30);
+const FLUSH_INTERVAL: Duration = Duration::from_secs(5);
+
+/// All connections of one tenant to one image share a disk.
+type Open<D> = Mutex<HashMap<(String, Option<TenantName>), Weak<D>>>;
+
+pub(super) struct Host {
+    shared: Arc<Shared>,
+    remote: Option<Arc<Remote>>,
+    image_folders: Vec<PathBuf>,
+    image_memory: Arc<Budget>,
+    store_disks: Open<StoreDisk>,
+    image_disks: Open<ImageDisk>,
+    run: u32,
+}
+
+fn all<D>(open: &Open<D>) -> Vec<Arc<D>> {
+    let mut open = open.lock();
+    open.retain(|_, disk| disk.strong_count() > 0);
+    open.values().filter_map(Weak::upgrade).collect()
+}
+
+/// The disk that is open under `key`, or else `fresh`.
+fn share<D>(open: &Open<D>, key: (String, Option<TenantName>), fresh: Arc<D>) -> Arc<D> {
+    let mut open = open.lock();
+    let slot = open.entry(key).or_default();
+    slot.upgrade().unwrap_or_else(|| {
+        *slot = Arc::downgrade(&fresh);
+        fresh
+    })
+}
+
+impl Host {
+    pub(super) fn start(
+        size: Bytes,
+        store: Option<(Address, Option<Key>)>,
+        image_folders: Vec<PathBuf>,
+    ) -> anyhow::Result<Arc<Self>> {
+        let notices = Arc::<Notices>::default();
+        let told = store.is_some().then(|| notices.clone());
+        let content = ContentCache::new(size, move |key| {
+            told.iter().for_each(|notices| notices.push(Notice::Lost(key.tag())))
+        })?;
+        let shared = Arc::new(Shared {
+            size,
+            content,
+            addresses: Addresses::new(size),
+            read_bytes: 0.into(),
+            fetched_bytes: 0.into(),
+        });
+        let host = Arc::new(Self {
+            remote: store
+                .map(|(address, key)| Remote::start(address, key, shared.clone(), notices)),
+            shared,
+            image_folders,
+            image_memory: Budget::new(Shared::allowance(size)),
+            store_disks: Open::default(),
+            image_disks: Open::default(),
+            run: rand::random(),
+        });
+        let flushed = host.clone();
+        std::thread::spawn(move || {
+            loop {
+                std::thread::sleep(FLUSH_INTERVAL);
+                for disk in
+                    all(&flushed.store_disks).into_iter().filter(|disk| disk.has_unflushed_writes())
+                {
+                    workers::spawn(move || disk.flush_if_idle());
+                }
+            }
+        });
+        Ok(host)
+    }
+
+    /// A read-only image comes before a store's image of the same name.
+    pub(super) fn open(&self, name: &str, tenant: Option<&TenantName>) -> Result<Export, String> {
+        let key = (name.to_owned(), tenant.cloned());
+        let export = |disk: Arc<dyn Disk>, size, read_only| Export {
+            disk,
+            size,
+            read_only,
+            shared: self.shared.clone(),
+            sampler: None,
+        };
+        let mut digests = self
+            .image_folders
+            .iter()
+            .filter(|_| is_image_name(name))
+            .map(|folder| folder.join(format!("{name}{SUFFIX}")));
+        let opened = if let Some(path) = digests.find(|path| path.exists()) {
+            let known = self.image_disks.lock().get(&key).and_then(Weak::upgrade);
+            let fresh = || {
+                ImageDisk::open(self.shared.clone(), self.image_memory.clone(), path, tenant)
+                    .map(Arc::new)
+            };
+            known.map_or_else(fresh, Ok).map_err(Fault::from).map(|disk| {
+                let disk = share(&self.image_disks, key, disk);
+                let size = disk.look();
+                disk.problem().iter().for_each(|problem| tracing::warn!("{problem}"));
+                export(disk, size, true)
+            })
+        } else if let Some(remote) = self.remote.as_ref().filter(|_| is_image_name(name)) {
+            let disk = share(
+                &self.store_disks,
+                key,
+                StoreDisk::new(remote.clone(), name.to_owned(), tenant.cloned()),
+            );
+            let deadline = Instant::now() + OPENING_PATIENCE;
+            disk.open(&|| Instant::now() < deadline)
+                .map(|grant| export(disk, grant.size, !grant.writable))
+        } else {
+            Err(Fault::NoSuchImage)
+        };
+        opened.map_err(|fault| format!("cannot open \"{name:.300}\": {fault}"))
+    }
+
+    fn images(&self) -> impl Iterator<Item = (String, PathBuf)> {
+        let entries = self.image_folders.iter().flat_map(fs::read_dir).flatten().flatten();
+        entries.filter_map(|entry| {
+            Some((image_disk::image_name(&entry.path())?.to_owned(), entry.path()))
+        })
+    }
+
+    pub(super) fn counters(&self) -> Counters {
+        let [read_bytes, fetched_bytes] = [&self.shared.read_bytes, &self.shared.fetched_bytes]
+            .map(|count| Bytes::new(count.load(Ordering::Relaxed)));
+        Counters { run: self.run, read_bytes, fetched_bytes }
+    }
+
+    pub(super) fn status(&self) -> Status {
+        let (store, problem) =
+            self.remote.as_ref().map(|remote| remote.status()).unwrap_or_default();
+        let mut problems: Vec<String> = problem
+            .into_iter()
+            .chain(all(&self.image_disks).iter().filter_map(|disk| disk.problem()))
+            .collect();
+        let mut images = Vec::new();
+        for (name, path) in self.images() {
+            match image_disk::identity(&path) {
+                Ok(identity) => images.push((name, identity)),
+                Err(error) => problems.push(format!("cannot read {}: {error}", path.display())),
+            }
+        }
+        Status {
+            size_bytes: self.shared.size,
+            used_bytes: model::Blocks::new(self.shared.content.len() as u64).bytes(),
+            counters: self.counters(),
+            store: store.map(|identity| format!("{identity:016x}")),
+            images,
+            problems,
+        }
+    }
+
+    pub(super) fn empty(&self) {
+        self.shared.content.clear();
+        self.remote.iter().for_each(|remote| remote.reconnect());
+    }
+}
+
+/// The administrator's socket offers every image, outside any tenant.
+impl Catalogue for Host {
+    fn names(&self) -> Vec<String> {
+        let mut names: Vec<String> = self
+            .images()
+            .map(|(name, _)| name)
+            .chain(self.remote.iter().flat_map(|remote| remote.image_names()))
+            .collect();
+        names.sort();
+        names.dedup();
+        names
+    }
+
+    fn open(&self, name: &str) -> Result<Export, String> {
+        self.open(name, None)
+    }
+}
+
+pub(super) fn serve(mut stream: UnixStream, catalogue: &impl Catalogue) {
+    let converse = || -> io::Result<()> {
+        stream.set_write_timeout(Some(CLIENT_PATIENCE))?;
+        stream.set_read_timeout(Some(CLIENT_PATIENCE))?;
+        let Some(agreement) = handshake::negotiate(&mut stream, catalogue)? else { return Ok(()) };
+        stream.set_read_timeout(None)?;
+        transmission::serve(stream, agreement)
+    };
+    use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
+    if let Some(error) = converse()
+        .err()
+        .filter(|error| !matches!(error.kind(), UnexpectedEof | BrokenPipe | ConnectionReset))
+    {
+        tracing::warn!("a client was cut off: {error}");
+    }
+}

@@ -1,0 +1,273 @@
+//! A read-only image on storage that the user already has, described by a digest file.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use model::{Block, TenantName};
+use parking_lot::RwLock;
+use protocol::store::{Digest, Extent, Fault};
+
+use super::addresses::{AddressMap, PAGE};
+use super::disk::{Change, Deadline, Disk, Shared, Wanted};
+use super::origin::{Origin, is_uri};
+use crate::content::{LoadError, Scope};
+use crate::digests::{self, DigestFile, Header, Source};
+use crate::files::{Stamp, is_image_name};
+use crate::program::BadInput;
+use crate::workers::Budget;
+
+/// A file that is being read is looked at again this often.
+const LOOK_INTERVAL: Duration = Duration::from_secs(1);
+const UNWATCHED: &str = "a change to a block device or an NBD export would go unnoticed. Make the device read-only \
+                         (blockdev --setro), or pass --immutable if it is a snapshot or else cannot change";
+
+/// Writes the digest of the image at `location`. Returns its path and the image's size.
+pub(super) fn make_digest(
+    location: &str,
+    output: Option<PathBuf>,
+    immutable: bool,
+) -> Result<(PathBuf, u64)> {
+    let origin = Origin::open(location)
+        .map_err(|error| BadInput(format!("cannot read {location}: {error}")))?;
+    ensure!(
+        origin.file().is_some() || immutable || origin.is_write_protected(),
+        BadInput(UNWATCHED.to_owned())
+    );
+    let beside = origin.file().map(|_| digests::beside(Path::new(location)));
+    let path = output.or(beside.clone()).filter(|path| image_name(path).is_some());
+    let path = path.ok_or_else(|| {
+        BadInput(format!("name the digest with --output DIR/NAME{}", digests::SUFFIX))
+    })?;
+    let absolute = if is_uri(location) {
+        location.to_owned()
+    } else {
+        std::path::absolute(location)?.to_string_lossy().into_owned()
+    };
+    let source = (Some(&path) != beside.as_ref()).then_some(Source {
+        location: absolute,
+        size: origin.size,
+        immutable,
+    });
+
+    let stamp = || origin.file().map(Stamp::of_file).transpose();
+    let mode = origin.file().map(File::metadata).transpose()?.map_or(0o600, |found| found.mode());
+    let draft = path.with_file_name(format!(".{:016x}{}", rand::random::<u64>(), digests::SUFFIX));
+    let build = || -> Result<()> {
+        let (file, before) =
+            (DigestFile::open_or_create(&draft, mode)?, stamp()?.map(Stamp::settled));
+        let root = file.build(location, origin.size, |first, out| origin.read(first, out))?;
+        ensure!(stamp()? == before, "{location} changed while it was read");
+        file.set_header(&Header { stamp: before, last_writer: None, source, root: Some(root) })?;
+        Ok(fs::rename(&draft, &path)?)
+    };
+    build()
+        .inspect_err(|_| drop(fs::remove_file(&draft)))
+        .with_context(|| format!("cannot make {}", path.display()))?;
+    Ok((path, origin.size))
+}
+
+/// The name under which a digest file's image is offered.
+pub(super) fn image_name(digest: &Path) -> Option<&str> {
+    digest.file_name()?.to_str()?.strip_suffix(digests::SUFFIX).filter(|name| is_image_name(name))
+}
+
+/// What tells this content from any other, on every host.
+pub(super) fn identity(digest: &Path) -> io::Result<String> {
+    let Header { root, stamp, .. } = DigestFile(File::open(digest)?).header()?;
+    Ok(hex::encode(
+        &root.map_or_else(|| blake3::hash(format!("{stamp:?}").as_bytes()).into(), |root| root.0)
+            [..8],
+    ))
+}
+
+/// The image and its digests, as they were at one look.
+struct Version {
+    origin: Origin,
+    location: PathBuf,
+    /// Of the image, if it is a file, and of the digest file.
+    stamps: [Option<Stamp>; 2],
+    digests: DigestFile,
+    /// The image is not what the digests say. A file is then read directly, and any other source not at all.
+    is_stale: AtomicBool,
+    map: AddressMap,
+}
+
+impl Version {
+    fn open(path: &Path) -> io::Result<Self> {
+        let digests = DigestFile(File::open(path)?);
+        let header = digests.header()?;
+        let location = header
+            .source
+            .as_ref()
+            .map_or(path.with_extension(""), |source| source.location.clone().into());
+        let origin = Origin::open(&location.to_string_lossy())
+            .map_err(|error| io::Error::other(format!("{}: {error}", location.display())))?;
+        let stamps =
+            [origin.file().map(Stamp::of_file).transpose()?, Some(Stamp::of_file(&digests.0)?)];
+        let is_stale = match (stamps[0], header.source) {
+            (Some(stamp), _) => Some(stamp) != header.stamp,
+            (None, Some(source)) if source.immutable || origin.is_write_protected() => {
+                source.size != origin.size
+            }
+            (None, _) => return Err(io::Error::other(UNWATCHED)),
+        };
+        Ok(Self {
+            origin,
+            location,
+            stamps,
+            digests,
+            is_stale: is_stale.into(),
+            map: AddressMap::new(),
+        })
+    }
+
+    /// A file that has been deleted is still read through what is open.
+    fn is_outdated(&self, digest: &Path) -> bool {
+        let differs = |path: &Path, known: Option<Stamp>| {
+            known.is_some() && Stamp::of_path(path).is_ok_and(|stamp| Some(stamp) != known)
+        };
+        differs(&self.location, self.stamps[0]) || differs(digest, self.stamps[1])
+    }
+}
+
+pub(super) struct ImageDisk {
+    shared: Arc<Shared>,
+    memory: Arc<Budget>,
+    scope: Scope,
+    path: PathBuf,
+    version: RwLock<Arc<Version>>,
+    next_look: Deadline,
+}
+
+impl ImageDisk {
+    pub(super) fn open(
+        shared: Arc<Shared>,
+        memory: Arc<Budget>,
+        path: PathBuf,
+        tenant: Option<&TenantName>,
+    ) -> io::Result<Self> {
+        let version = Arc::new(Version::open(&path)?).into();
+        Ok(Self {
+            shared,
+            memory,
+            scope: Scope::of(tenant),
+            path,
+            version,
+            next_look: Deadline::default(),
+        })
+    }
+
+    /// Looks at the files now, and returns the image's size.
+    pub(super) fn look(&self) -> u64 {
+        let (version, next_look) = (self.version.read().clone(), Deadline::now() + LOOK_INTERVAL);
+        if version.is_outdated(&self.path) {
+            match Version::open(&self.path) {
+                Ok(fresh) => *self.version.write() = fresh.into(),
+                Err(_) => version.is_stale.store(true, Ordering::Release),
+            }
+        }
+        self.next_look.set(next_look);
+        self.version.read().origin.size
+    }
+
+    pub(super) fn problem(&self) -> Option<String> {
+        let version = self.version.read();
+        let effect = if version.origin.file().is_some() {
+            "is read without the cache"
+        } else {
+            "cannot be read"
+        };
+        let problem = || {
+            format!(
+                "{} has changed, and {effect} until `kindred-cache digest` is run again",
+                version.location.display()
+            )
+        };
+        version.is_stale.load(Ordering::Acquire).then(problem)
+    }
+
+    fn load(&self, version: &Version, first: u64, out: &mut [Block]) -> Result<(), Fault> {
+        version.origin.read(first, out)?;
+        self.shared.fetched_bytes.fetch_add(size_of_val(out) as u64, Ordering::Relaxed);
+        Ok(())
+    }
+
+    /// Returns false if the digests cannot serve this read.
+    fn read_by_digest(
+        &self,
+        version: &Version,
+        first: u64,
+        out: &mut [Block],
+    ) -> Result<bool, Fault> {
+        let pages = first / PAGE * PAGE..(first + out.len() as u64).next_multiple_of(PAGE);
+        let known = version.digests.get(pages.clone())?;
+        let digests = &known[(first - pages.start) as usize..][..out.len()];
+        if digests.contains(&Digest::UNKNOWN) {
+            return Ok(false);
+        }
+        version
+            .map
+            .begin(&self.shared.addresses, pages.clone(), false)
+            .remember(pages.start, &known);
+        let load = |place: usize, out: &mut [Block]| self.load(version, first + place as u64, out);
+        match self.shared.content.read_through(
+            &self.scope,
+            digests,
+            (0..out.len()).collect(),
+            out,
+            load,
+        ) {
+            Ok(()) => Ok(true),
+            Err(LoadError::Source(fault)) => Err(fault),
+            Err(LoadError::Mismatch) => {
+                version.is_stale.store(true, Ordering::Release);
+                Ok(false)
+            }
+        }
+    }
+}
+
+impl Disk for ImageDisk {
+    fn memory(&self) -> &Arc<Budget> {
+        &self.memory
+    }
+
+    fn try_read(&self, first: u64, out: &mut [Block]) -> bool {
+        let version = self.version.read();
+        let is_trusted =
+            !self.next_look.time_left().is_zero() && !version.is_stale.load(Ordering::Acquire);
+        is_trusted && version.map.read(&self.shared, &self.scope, first, out)
+    }
+
+    fn read(&self, first: u64, out: &mut [Block], _: Wanted) -> Result<(), Fault> {
+        if self.next_look.time_left().is_zero() {
+            self.look();
+        }
+        let version = self.version.read().clone();
+        if !version.is_stale.load(Ordering::Acquire) && self.read_by_digest(&version, first, out)? {
+            return Ok(());
+        }
+        match self.problem().filter(|_| version.origin.file().is_none()) {
+            Some(problem) => Err(Fault::Io(problem)),
+            None => self.load(&version, first, out),
+        }
+    }
+
+    fn change(&self, _: Change, _: Wanted) -> Result<(), Fault> {
+        Err(Fault::ReadOnly)
+    }
+
+    fn flush(&self, _: Wanted) -> Result<(), Fault> {
+        Ok(())
+    }
+
+    fn extents(&self, offset: u64, length: u32, _: Wanted) -> Result<Vec<Extent>, Fault> {
+        Ok(self.version.read().origin.extents(offset, length))
+    }
+}

@@ -1,0 +1,17 @@
+//! kindred-cache: offers disks to a host's VMs over NBD, and serves equal blocks from one memory cache.
+
+mod addresses;
+mod cli;
+mod compare;
+mod control;
+pub(crate) mod disk;
+mod host;
+mod image_disk;
+mod origin;
+mod remote;
+mod sampler;
+mod store_disk;
+mod unflushed;
+mod vms;
+
+pub use cli::main;

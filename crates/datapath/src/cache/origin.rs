@@ -1,0 +1,98 @@
+//! Storage that the user already has: a file, a block device or an NBD export. It is only ever read.
+
+use std::fs::{self, File};
+use std::io::{self, Seek, SeekFrom};
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+
+use model::{BLOCK_SIZE, Block};
+use parking_lot::Mutex;
+use protocol::store::Extent;
+use rustix::fs::{major, minor};
+
+use crate::files;
+use crate::nbd::client::Client;
+use crate::workers::Budget;
+
+const MOST_CONNECTIONS: usize = 16;
+
+pub(super) struct Origin {
+    pub(super) size: u64,
+    kind: Kind,
+}
+
+enum Kind {
+    File(File),
+    Device(File),
+    Nbd { uri: String, idle: Mutex<Vec<Client>>, connections: std::sync::Arc<Budget> },
+}
+
+pub(super) fn is_uri(location: &str) -> bool {
+    location.starts_with("nbd") && location.contains("://")
+}
+
+impl Origin {
+    pub(super) fn open(location: &str) -> io::Result<Self> {
+        if is_uri(location) {
+            let client = Client::connect(location)?;
+            let connections =
+                Budget::new(if client.allows_many_connections { MOST_CONNECTIONS } else { 1 });
+            return Ok(Self {
+                size: client.size,
+                kind: Kind::Nbd {
+                    uri: location.to_owned(),
+                    idle: vec![client].into(),
+                    connections,
+                },
+            });
+        }
+        let kind = fs::metadata(location)?.file_type();
+        if !kind.is_file() && !kind.is_block_device() {
+            return Err(io::Error::other("it is neither a file nor a block device"));
+        }
+        let mut file = File::open(location)?;
+        Ok(Self {
+            size: file.seek(SeekFrom::End(0))?,
+            kind: if kind.is_file() { Kind::File(file) } else { Kind::Device(file) },
+        })
+    }
+
+    /// Only a file shows when it has changed.
+    pub(super) fn file(&self) -> Option<&File> {
+        if let Kind::File(file) = &self.kind { Some(file) } else { None }
+    }
+
+    /// Whether the kernel refuses writes to it. An NBD export that is read-only may still change at its server.
+    pub(super) fn is_write_protected(&self) -> bool {
+        let Kind::Device(device) = &self.kind else { return false };
+        let flag = device.metadata().and_then(|found| {
+            fs::read_to_string(format!(
+                "/sys/dev/block/{}:{}/ro",
+                major(found.rdev()),
+                minor(found.rdev())
+            ))
+        });
+        flag.is_ok_and(|flag| flag.trim() == "1")
+    }
+
+    pub(super) fn read(&self, first: u64, out: &mut [Block]) -> io::Result<()> {
+        let (uri, idle, connections) = match &self.kind {
+            Kind::File(file) | Kind::Device(file) => return files::read_blocks(file, first, out),
+            Kind::Nbd { uri, idle, connections } => (uri, idle, connections),
+        };
+        let (offset, out) = (first * BLOCK_SIZE as u64, out.as_flattened_mut());
+        let (present, past_the_end) =
+            out.split_at_mut(self.size.saturating_sub(offset).min(out.len() as u64) as usize);
+        past_the_end.fill(0);
+        let (_connection, spare) = (connections.take(1), idle.lock().pop());
+        let mut read =
+            |mut client: Client| client.read(offset, present).map(|()| idle.lock().push(client));
+        // A connection that lay idle may be to a server that has restarted since.
+        spare.and_then(|client| read(client).ok()).map_or_else(|| read(Client::connect(uri)?), Ok)
+    }
+
+    pub(super) fn extents(&self, offset: u64, length: u32) -> Vec<Extent> {
+        self.file().map_or(vec![Extent { length, is_hole: false }], |file| {
+            files::extents(file, offset, length)
+        })
+    }
+}

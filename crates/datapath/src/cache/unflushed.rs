@@ -1,0 +1,88 @@
+//! Writes that the store has taken but not yet made durable.
+//!
+//! If the storage server loses power, the guest is not told, and its next flush must still mean what it says. So the
+//! cache keeps these writes, as an NFS client does, and makes them again.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use super::disk::Change;
+
+/// Of all disks together.
+static KEPT_BYTES: AtomicUsize = AtomicUsize::new(0);
+
+struct Kept(u64, Arc<Change>);
+
+impl Kept {
+    fn weight(&self) -> usize {
+        128 + if let Change::Bytes { data, .. } = &*self.1 { data.len() } else { 0 }
+    }
+}
+
+impl Drop for Kept {
+    fn drop(&mut self) {
+        KEPT_BYTES.fetch_sub(self.weight(), Ordering::Relaxed);
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Unflushed {
+    /// In the order in which they were acknowledged.
+    writes: VecDeque<Kept>,
+    next: u64,
+    /// The run of the store that is known to have them all.
+    run: Option<u64>,
+    /// Grows whenever the store may have lost writes.
+    era: u64,
+}
+
+impl Unflushed {
+    pub(super) fn bytes_of_all_disks() -> usize {
+        KEPT_BYTES.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.writes.is_empty()
+    }
+
+    /// Returns false if the store may have lost it already, and it must be made again.
+    pub(super) fn keep(&mut self, era: u64, change: &Arc<Change>) -> bool {
+        if era == self.era {
+            let kept = Kept(self.next, change.clone());
+            KEPT_BYTES.fetch_add(kept.weight(), Ordering::Relaxed);
+            self.writes.push_back(kept);
+            self.next += 1;
+        }
+        era == self.era
+    }
+
+    /// A flush that is sent after this call covers the writes before the mark.
+    pub(super) fn mark(&self) -> u64 {
+        self.next
+    }
+
+    pub(super) fn flushed(&mut self, mark: u64) {
+        while self.writes.pop_front_if(|Kept(number, _)| *number < mark).is_some() {}
+    }
+
+    pub(super) fn doubt(&mut self) {
+        self.run = None;
+        self.era += 1;
+    }
+
+    /// What this run of the store must be sent before anything else.
+    pub(super) fn owed_to(&mut self, run: u64) -> Vec<Arc<Change>> {
+        if self.run == Some(run) {
+            return Vec::new();
+        }
+        self.doubt();
+        self.writes.iter().map(|Kept(_, change)| change.clone()).collect()
+    }
+
+    /// Notes that this run has them all, and returns the era.
+    pub(super) fn settled_with(&mut self, run: u64) -> u64 {
+        self.run = Some(run);
+        self.era
+    }
+}

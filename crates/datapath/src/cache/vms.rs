@@ -1,0 +1,166 @@
+//! One socket for each VM. It offers that VM's disks alone, and tells the cache whose reads these are.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::os::unix::net::UnixListener;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use model::inventory::Offer;
+use model::sampling::Level;
+use model::{Bytes, VmId};
+use parking_lot::Mutex;
+use protocol::cache::Sockets;
+use protocol::guest::Report;
+use serde::{Deserialize, Serialize};
+
+use super::disk::Export;
+use super::host::{self, Host};
+use super::sampler::Sampler;
+use crate::nbd::handshake::Catalogue;
+use crate::program;
+
+/// Long enough for a VM that has been announced to arrive.
+const KEPT_UNUSED: Duration = Duration::from_secs(600);
+const SAVED_VERSION: u32 = 1;
+
+/// Kept in a file, so that a cache that restarts needs no node to serve its VMs.
+#[derive(Serialize, Deserialize)]
+struct Saved {
+    version: u32,
+    offers: Vec<Offer>,
+}
+
+struct Vm {
+    host: Arc<Host>,
+    offer: Mutex<Offer>,
+    sampler: Arc<Sampler>,
+}
+
+impl Vm {
+    /// Each of its connections holds the sampler.
+    fn is_connected(&self) -> bool {
+        Arc::strong_count(&self.sampler) > 1
+    }
+}
+
+impl Catalogue for Vm {
+    fn names(&self) -> Vec<String> {
+        self.offer.lock().disks.iter().map(|disk| disk.image.clone()).collect()
+    }
+
+    fn open(&self, name: &str) -> Result<Export, String> {
+        let Offer { name: vm, tenant, disks, .. } = self.offer.lock().clone();
+        let read_only =
+            disks.iter().filter(|disk| disk.image == name).map(|disk| disk.read_only).min();
+        let read_only =
+            read_only.ok_or_else(|| format!("\"{name:.300}\" is not a disk of {vm}"))?;
+        let export = self.host.open(name, tenant.as_ref())?;
+        Ok(Export {
+            read_only: read_only || export.read_only,
+            sampler: Some(self.sampler.clone()),
+            ..export
+        })
+    }
+}
+
+struct Offered {
+    vm: Arc<Vm>,
+    listener: UnixListener,
+    named_at: Instant,
+}
+
+pub(super) struct Vms {
+    host: Arc<Host>,
+    sockets: Sockets,
+    group: Option<u32>,
+    rate: Level,
+    offered: Mutex<BTreeMap<VmId, Offered>>,
+}
+
+impl Vms {
+    pub(super) fn restore(
+        host: Arc<Host>,
+        sockets: Sockets,
+        group: Option<u32>,
+        rate: Level,
+    ) -> Result<Self> {
+        let vms = Self { host, sockets, group, rate, offered: Mutex::default() };
+        if let Ok(file) = File::open(vms.file()) {
+            let saved: Saved = model::document::read(file, Bytes::mib(64), SAVED_VERSION)
+                .with_context(|| {
+                    format!(
+                        "cannot read {}; if you delete it, the node offers its VMs again",
+                        vms.file().display()
+                    )
+                })?;
+            vms.offer(saved.offers)?;
+        }
+        Ok(vms)
+    }
+
+    fn file(&self) -> std::path::PathBuf {
+        self.sockets.folder().join("offers.json")
+    }
+
+    pub(super) fn offer(&self, offers: Vec<Offer>) -> Result<()> {
+        let mut offered = self.offered.lock();
+        let all = |offered: &BTreeMap<VmId, Offered>| {
+            offered.values().map(|known| known.vm.offer.lock().clone()).collect::<Vec<_>>()
+        };
+        let before = all(&offered);
+        for offer in offers {
+            match offered.get_mut(&offer.vm) {
+                Some(known) => (*known.vm.offer.lock(), known.named_at) = (offer, Instant::now()),
+                None => drop(offered.insert(offer.vm, self.listen(offer)?)),
+            }
+        }
+        for (id, unused) in offered.extract_if(.., |_, known| {
+            known.named_at.elapsed() > KEPT_UNUSED && !known.vm.is_connected()
+        }) {
+            rustix::net::shutdown(&unused.listener, rustix::net::Shutdown::Both).ok();
+            fs::remove_file(self.sockets.of_vm(id)).ok();
+        }
+        let offers = all(&offered);
+        if offers != before {
+            let (draft, text) = (
+                self.file().with_extension("new"),
+                serde_json::to_vec(&Saved { version: SAVED_VERSION, offers })?,
+            );
+            let saved = fs::write(&draft, text)
+                .and_then(|()| File::open(&draft)?.sync_all())
+                .and_then(|()| fs::rename(&draft, self.file()));
+            saved.unwrap_or_else(|error| {
+                tracing::warn!("cannot save {}: {error}", self.file().display())
+            });
+        }
+        Ok(())
+    }
+
+    fn listen(&self, offer: Offer) -> Result<Offered> {
+        let listener = program::listen(&self.sockets.of_vm(offer.vm), self.group)?;
+        let vm = Arc::new(Vm {
+            host: self.host.clone(),
+            offer: offer.into(),
+            sampler: Sampler::new(self.rate).into(),
+        });
+        let (accepting, served) = (listener.try_clone()?, vm.clone());
+        program::accept_each(
+            move || accepting.accept(),
+            move |(stream, _)| host::serve(stream, &*served),
+        );
+        Ok(Offered { vm, listener, named_at: Instant::now() })
+    }
+
+    pub(super) fn collect(&self) -> Vec<(VmId, Vec<Report>)> {
+        let offered = self.offered.lock();
+        let collected = offered
+            .iter()
+            .map(|(&id, known)| (id, known.vm.sampler.collect(), known.vm.is_connected()));
+        collected
+            .filter(|(.., is_connected)| *is_connected)
+            .map(|(id, reports, _)| (id, reports))
+            .collect()
+    }
+}

@@ -1,0 +1,165 @@
+//! The file of digests beside an image: a header of 4 KiB, then 32 bytes for each block, all zero where unknown.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use indicatif::{ProgressBar, ProgressStyle};
+use model::{BLOCK_SIZE, Block};
+use protocol::codec::{self, Message};
+use protocol::store::{Digest, Holder};
+use serde::{Deserialize, Serialize};
+
+use crate::content::{ZERO_BLOCK, digest_of};
+use crate::files::{self, Stamp};
+
+pub(crate) const SUFFIX: &str = ".kdigest";
+const MAGIC: &[u8; 8] = b"KINDIGST";
+const HEADER_SIZE: usize = 4096;
+const BLOCKS_PER_READ: u64 = 256;
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Header {
+    /// The digests hold for a file only while it has this stamp. `None` while the store is writing to it.
+    pub(crate) stamp: Option<Stamp>,
+    pub(crate) last_writer: Option<Holder>,
+    /// Where the data is, if not in the file beside this one.
+    pub(crate) source: Option<Source>,
+    /// A hash of all the digests, if they were built in one go.
+    pub(crate) root: Option<Digest>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Source {
+    pub(crate) location: String,
+    pub(crate) size: u64,
+    /// The operator's word that it never changes.
+    pub(crate) immutable: bool,
+}
+
+impl Message for Header {
+    const VERSION: u8 = 1;
+    const LARGEST: usize = HEADER_SIZE - 16;
+}
+
+pub(crate) fn beside(image: &Path) -> PathBuf {
+    image.with_added_extension(&SUFFIX[1..])
+}
+
+pub(crate) struct DigestFile(pub(crate) File);
+
+impl DigestFile {
+    /// Digests tell what an image holds, so a new file gets the image's permissions.
+    pub(crate) fn open_or_create(path: &Path, mode: u32) -> io::Result<Self> {
+        File::options()
+            .read(true)
+            .write(true)
+            .create(true)
+            .truncate(false)
+            .mode(mode & 0o666 | 0o600)
+            .open(path)
+            .map(Self)
+    }
+
+    pub(crate) fn header(&self) -> io::Result<Header> {
+        let mut bytes = [0; HEADER_SIZE];
+        files::read_padded(&self.0, 0, &mut bytes)?;
+        let body = bytes.strip_prefix(MAGIC).and_then(|rest| {
+            let (checksum, rest) = rest.split_first_chunk()?;
+            let (length, rest) = rest.split_first_chunk()?;
+            rest.get(..u32::from_le_bytes(*length) as usize)
+                .filter(|body| crc32fast::hash(body).to_le_bytes() == *checksum)
+        });
+        codec::decode(body.ok_or_else(|| io::Error::other("it is not a whole digest file"))?)
+            .map_err(io::Error::other)
+    }
+
+    /// Durable when it returns, and only after all that was written before it.
+    pub(crate) fn set_header(&self, header: &Header) -> io::Result<()> {
+        let body = codec::encode(header).map_err(io::Error::other)?;
+        let bytes = [
+            &MAGIC[..],
+            &crc32fast::hash(&body).to_le_bytes(),
+            &(body.len() as u32).to_le_bytes(),
+            &body,
+        ]
+        .concat();
+        if header.stamp.is_some() || header.source.is_some() {
+            self.0.sync_data()?;
+        }
+        self.0.write_all_at(&bytes, 0)?;
+        self.0.sync_data()
+    }
+
+    fn offset(block: u64) -> u64 {
+        HEADER_SIZE as u64 + block * size_of::<Digest>() as u64
+    }
+
+    pub(crate) fn get(&self, blocks: Range<u64>) -> io::Result<Vec<Digest>> {
+        let mut raw = vec![[0; 32]; (blocks.end - blocks.start) as usize];
+        files::read_padded(&self.0, Self::offset(blocks.start), raw.as_flattened_mut())?;
+        Ok(raw.into_iter().map(Digest).collect())
+    }
+
+    pub(crate) fn set(&self, first: u64, digests: &[Digest]) -> io::Result<()> {
+        self.0.write_all_at(
+            digests.iter().map(|digest| digest.0).collect::<Vec<_>>().as_flattened(),
+            Self::offset(first),
+        )
+    }
+
+    pub(crate) fn forget(&self, blocks: Range<u64>) -> io::Result<()> {
+        files::zero(
+            &self.0,
+            Self::offset(blocks.start),
+            Self::offset(blocks.end) - Self::offset(blocks.start),
+            true,
+        )
+    }
+
+    pub(crate) fn forget_all(&self) -> io::Result<()> {
+        self.0.set_len(HEADER_SIZE as u64)
+    }
+
+    /// Digests a whole image, and returns the root hash. The header is the caller's to write.
+    pub(crate) fn build(
+        &self,
+        name: &str,
+        size: u64,
+        read: impl Fn(u64, &mut [Block]) -> io::Result<()>,
+    ) -> io::Result<Digest> {
+        let mut root = blake3::Hasher::new();
+        root.update(&size.to_le_bytes());
+        scan(name, size, read, |first, digests| {
+            digests.iter().for_each(|digest| _ = root.update(&digest.0));
+            self.set(first, digests)
+        })?;
+        Ok(Digest(root.finalize().into()))
+    }
+}
+
+/// Hands on the true digests of a whole image, piece by piece, and shows progress.
+pub(crate) fn scan(
+    name: &str,
+    size: u64,
+    read: impl Fn(u64, &mut [Block]) -> io::Result<()>,
+    mut take: impl FnMut(u64, &[Digest]) -> io::Result<()>,
+) -> io::Result<()> {
+    let style = ProgressStyle::with_template("{msg} {bar:30.cyan/blue} {bytes} of {total_bytes}")
+        .map_err(io::Error::other)?;
+    let bar = ProgressBar::new(size)
+        .with_style(style)
+        .with_message(model::text::printable(name).into_owned());
+    let (blocks, mut buffer) =
+        (size.div_ceil(BLOCK_SIZE as u64), vec![ZERO_BLOCK; BLOCKS_PER_READ as usize]);
+    for first in (0..blocks).step_by(BLOCKS_PER_READ as usize) {
+        let piece = &mut buffer[..BLOCKS_PER_READ.min(blocks - first) as usize];
+        read(first, piece)?;
+        take(first, &piece.iter().map(digest_of).collect::<Vec<_>>())?;
+        bar.set_position(first * BLOCK_SIZE as u64);
+    }
+    bar.finish_and_clear();
+    Ok(())
+}

@@ -1,0 +1,17 @@
+//! The data path: kindred-cache on each host, and kindred-store on the storage server.
+//!
+//! Both use plain threads. A hit is answered by the thread that reads the request; all else goes to a pool.
+
+#[doc(hidden)]
+pub mod cache;
+#[doc(hidden)]
+pub mod nbd;
+#[doc(hidden)]
+pub mod store;
+
+mod content;
+mod digests;
+mod files;
+mod link;
+mod program;
+mod workers;

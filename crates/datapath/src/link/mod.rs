@@ -1,0 +1,154 @@
+//! The connection between a cache and the store: plain over a Unix socket, and Noise over TCP.
+
+mod noise;
+
+use std::fmt;
+use std::io::{self, BufReader, BufWriter, Read, Write};
+use std::net::{TcpStream, ToSocketAddrs};
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::time::Duration;
+
+use model::BLOCK_SIZE;
+use protocol::codec::{self, Message};
+use protocol::store::MOST_BLOCKS;
+use rustix::net::sockopt::{Timeout, set_socket_timeout};
+
+pub(crate) use self::noise::Key;
+
+/// A peer that says nothing for this long, not even its heartbeat, is taken to be gone.
+const SILENCE: Duration = Duration::from_secs(10);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const BUFFER: usize = 64 << 10;
+
+#[derive(Debug, Clone)]
+pub(crate) enum Address {
+    Unix(PathBuf),
+    Tcp(String),
+}
+
+impl FromStr for Address {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match (text.strip_prefix("unix:"), text.rsplit_once(':')) {
+            (Some(path), _) if !path.is_empty() => Ok(Self::Unix(path.into())),
+            (None, Some((host, port))) if !host.is_empty() && port.parse::<u16>().is_ok() => {
+                Ok(Self::Tcp(text.to_owned()))
+            }
+            _ => Err("write HOST:PORT or unix:PATH"),
+        }
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Unix(path) => write!(f, "unix:{}", path.display()),
+            Self::Tcp(address) => f.write_str(address),
+        }
+    }
+}
+
+pub(crate) fn dial_tcp(address: &str) -> io::Result<TcpStream> {
+    let mut outcome = Err(io::Error::other("the name has no address"));
+    for address in address.to_socket_addrs()? {
+        outcome = outcome.or_else(|_| TcpStream::connect_timeout(&address, CONNECT_TIMEOUT));
+    }
+    outcome.and_then(|stream| stream.set_nodelay(true).map(|()| stream))
+}
+
+pub(crate) struct Link {
+    pub(crate) inlet: Inlet,
+    pub(crate) outlet: Outlet,
+    pub(crate) socket: Socket,
+}
+
+pub(crate) struct Inlet(Box<dyn Read + Send>);
+pub(crate) struct Outlet(Box<dyn Write + Send>);
+
+/// Lets any thread end the connection, and so wake those that wait on it.
+pub(crate) struct Socket(OwnedFd);
+
+impl Link {
+    pub(crate) fn dial(address: &Address, key: Option<&Key>) -> io::Result<Self> {
+        match (address, key) {
+            (Address::Unix(path), _) => Self::plain(UnixStream::connect(path)?),
+            (Address::Tcp(address), Some(key)) => {
+                Self::encrypted(dial_tcp(address)?, |stream| noise::initiate(stream, key))
+            }
+            (Address::Tcp(_), None) => Err(io::Error::other("a store on TCP needs a key")),
+        }
+    }
+
+    pub(crate) fn plain(stream: UnixStream) -> io::Result<Self> {
+        stream.set_read_timeout(Some(SILENCE))?;
+        Ok(Self {
+            inlet: Inlet(Box::new(BufReader::with_capacity(BUFFER, stream.try_clone()?))),
+            outlet: Outlet(Box::new(BufWriter::with_capacity(BUFFER, stream.try_clone()?))),
+            socket: Socket(stream.into()),
+        })
+    }
+
+    /// Admits a cache that has any of the keys in the folder `keys`.
+    pub(crate) fn accept(stream: TcpStream, keys: &Path) -> io::Result<Self> {
+        stream.set_nodelay(true)?;
+        Self::encrypted(stream, |stream| noise::respond(stream, keys))
+    }
+
+    fn encrypted(
+        mut stream: TcpStream,
+        handshake: impl FnOnce(&mut TcpStream) -> io::Result<noise::Cipher>,
+    ) -> io::Result<Self> {
+        stream.set_read_timeout(Some(SILENCE))?;
+        let cipher = handshake(&mut stream)?;
+        Ok(Self {
+            inlet: Inlet(Box::new(noise::Reader::new(
+                BufReader::with_capacity(BUFFER, stream.try_clone()?),
+                cipher.clone(),
+            ))),
+            outlet: Outlet(Box::new(noise::Writer::new(stream.try_clone()?, cipher))),
+            socket: Socket(stream.into()),
+        })
+    }
+}
+
+impl Inlet {
+    pub(crate) fn receive<M: Message>(&mut self) -> io::Result<(M, Vec<u8>)> {
+        let message = codec::receive(&mut self.0)?;
+        let mut length = [0; 4];
+        self.0.read_exact(&mut length)?;
+        let length = u32::from_le_bytes(length) as usize;
+        if length > MOST_BLOCKS * BLOCK_SIZE {
+            return Err(io::Error::other(format!("a payload of {length} bytes is past the limit")));
+        }
+        let mut payload = vec![0; length];
+        self.0.read_exact(&mut payload)?;
+        Ok((message, payload))
+    }
+}
+
+impl Outlet {
+    /// Returns once the kernel has it all.
+    pub(crate) fn send(&mut self, message: &impl Message, payload: &[&[u8]]) -> io::Result<()> {
+        codec::send(&mut self.0, message)?;
+        self.0.write_all(
+            &(payload.iter().map(|part| part.len()).sum::<usize>() as u32).to_le_bytes(),
+        )?;
+        payload.iter().try_for_each(|part| self.0.write_all(part))?;
+        self.0.flush()
+    }
+}
+
+impl Socket {
+    pub(crate) fn close(&self) {
+        rustix::net::shutdown(&self.0, rustix::net::Shutdown::Both).ok();
+    }
+
+    /// Makes sending fail once the peer has taken nothing for a while.
+    pub(crate) fn limit_stalls(&self) -> io::Result<()> {
+        Ok(set_socket_timeout(&self.0, Timeout::Send, Some(SILENCE))?)
+    }
+}

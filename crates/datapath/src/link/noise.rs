@@ -1,0 +1,187 @@
+//! Noise with a shared key for each host. Both ends prove that they have it, and each connection has fresh keys.
+
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::path::Path;
+use std::sync::Arc;
+
+use model::Bytes;
+use snow::{Builder, HandshakeState, StatelessTransportState};
+
+const PATTERN: &str = "Noise_NNpsk0_25519_AESGCM_SHA256";
+/// The first bytes on the wire. They carry the version of this handshake.
+const GREETING: &[u8; 8] = b"KINDRED1";
+const KEY_PREFIX: &str = "kindred-store-key-1:";
+const TAG: usize = 16;
+const LONGEST_PLAINTEXT: usize = u16::MAX as usize - TAG;
+
+pub(super) type Cipher = Arc<StatelessTransportState>;
+
+#[derive(Clone)]
+pub(crate) struct Key([u8; 32]);
+
+impl Key {
+    pub(crate) fn generate() -> Self {
+        Self(rand::random())
+    }
+
+    pub(crate) fn to_text(&self) -> String {
+        format!("{KEY_PREFIX}{}", hex::encode(self.0))
+    }
+
+    pub(crate) fn load(path: &Path) -> io::Result<Self> {
+        let text = model::text::read(File::open(path)?, Bytes::kib(4))
+            .map_err(io::Error::other)?
+            .to_ascii_lowercase();
+        let secret = text
+            .trim()
+            .strip_prefix(KEY_PREFIX)
+            .and_then(|digits| hex::FromHex::from_hex(digits).ok());
+        secret
+            .map(Self)
+            .ok_or_else(|| io::Error::other("it does not hold what `kindred-store key` prints"))
+    }
+
+    /// Tells the store which key to use, and nothing about the key.
+    fn label(&self) -> [u8; 32] {
+        blake3::derive_key("kindred key label 1", &self.0)
+    }
+
+    fn builder(&self) -> Result<Builder<'_>, snow::Error> {
+        Builder::new(PATTERN.parse()?).prologue(GREETING)?.psk(0, &self.0)
+    }
+}
+
+pub(super) fn initiate(stream: &mut (impl Read + Write), key: &Key) -> io::Result<Cipher> {
+    let mut handshake =
+        key.builder().and_then(Builder::build_initiator).map_err(io::Error::other)?;
+    stream.write_all(&[&GREETING[..], &key.label(), &speak(&mut handshake)?].concat())?;
+    listen(stream, &mut handshake).map_err(|_| {
+        io::Error::other("it does not know this key, or is not the store that made it")
+    })?;
+    finish(handshake)
+}
+
+pub(super) fn respond(stream: &mut (impl Read + Write), keys: &Path) -> io::Result<Cipher> {
+    let mut opening = [0; 40];
+    stream.read_exact(&mut opening)?;
+    let label = opening
+        .strip_prefix(GREETING)
+        .ok_or_else(|| io::Error::other("it is not a kindred-cache of a known release"))?;
+    let mut known = fs::read_dir(keys)
+        .into_iter()
+        .flatten()
+        .flatten()
+        .filter_map(|entry| Key::load(&entry.path()).ok());
+    let key = known
+        .find(|key| key.label() == label)
+        .ok_or_else(|| io::Error::other("its key is not one of this store's"))?;
+    let mut handshake =
+        key.builder().and_then(Builder::build_responder).map_err(io::Error::other)?;
+    listen(stream, &mut handshake)?;
+    stream.write_all(&speak(&mut handshake)?)?;
+    finish(handshake)
+}
+
+/// Both messages of the pattern are a public key and a tag.
+type Turn = [u8; 32 + TAG];
+
+fn speak(handshake: &mut HandshakeState) -> io::Result<Turn> {
+    let mut roomy = [0; 128];
+    handshake.write_message(&[], &mut roomy).map_err(io::Error::other)?;
+    Ok(std::array::from_fn(|index| roomy[index]))
+}
+
+fn listen(stream: &mut impl Read, handshake: &mut HandshakeState) -> io::Result<()> {
+    let mut turn: Turn = [0; _];
+    stream.read_exact(&mut turn)?;
+    handshake.read_message(&turn, &mut []).map(drop).map_err(io::Error::other)
+}
+
+fn finish(handshake: HandshakeState) -> io::Result<Cipher> {
+    handshake.into_stateless_transport_mode().map(Arc::new).map_err(io::Error::other)
+}
+
+/// On the wire, each piece is its length in two bytes and then its ciphertext.
+pub(super) struct Reader<R> {
+    stream: R,
+    cipher: Cipher,
+    nonce: u64,
+    sealed: Vec<u8>,
+    plain: Vec<u8>,
+    unread: std::ops::Range<usize>,
+}
+
+impl<R> Reader<R> {
+    pub(super) fn new(stream: R, cipher: Cipher) -> Self {
+        Self {
+            stream,
+            cipher,
+            nonce: 0,
+            sealed: vec![0; u16::MAX.into()],
+            plain: vec![0; u16::MAX.into()],
+            unread: 0..0,
+        }
+    }
+}
+
+impl<R: Read> Read for Reader<R> {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        while self.unread.is_empty() {
+            let mut length = [0; 2];
+            self.stream.read_exact(&mut length)?;
+            let sealed = &mut self.sealed[..u16::from_le_bytes(length).into()];
+            self.stream.read_exact(sealed)?;
+            self.unread = 0..self
+                .cipher
+                .read_message(self.nonce, sealed, &mut self.plain)
+                .map_err(io::Error::other)?;
+            self.nonce += 1;
+        }
+        let length = (&self.plain[self.unread.clone()]).read(out)?;
+        self.unread.start += length;
+        Ok(length)
+    }
+}
+
+pub(super) struct Writer<W> {
+    stream: W,
+    cipher: Cipher,
+    nonce: u64,
+    plain: Vec<u8>,
+    sealed: Vec<u8>,
+}
+
+impl<W> Writer<W> {
+    pub(super) fn new(stream: W, cipher: Cipher) -> Self {
+        Self {
+            stream,
+            cipher,
+            nonce: 0,
+            plain: Vec::new(),
+            sealed: vec![0; 2 + usize::from(u16::MAX)],
+        }
+    }
+}
+
+impl<W: Write> Write for Writer<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if self.plain.len() == LONGEST_PLAINTEXT {
+            self.flush()?;
+        }
+        let taken = bytes.len().min(LONGEST_PLAINTEXT - self.plain.len());
+        self.plain.extend(&bytes[..taken]);
+        Ok(taken)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        let length = self
+            .cipher
+            .write_message(self.nonce, &self.plain, &mut self.sealed[2..])
+            .map_err(io::Error::other)?;
+        self.nonce += 1;
+        self.plain.clear();
+        self.sealed[..2].copy_from_slice(&(length as u16).to_le_bytes());
+        self.stream.write_all(&self.sealed[..2 + length])
+    }
+}

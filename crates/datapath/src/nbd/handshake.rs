@@ -1,0 +1,152 @@
+//! Option haggling, up to the choice of an export.
+
+use std::io::{self, Read, Write};
+
+use model::BLOCK_SIZE;
+
+use super::{
+    ALLOCATION_CONTEXT, FIXED_NEWSTYLE, LARGEST_PAYLOAD, NO_ZEROES, OPTION_MAGIC,
+    OPTION_REPLY_MAGIC, SERVER_MAGIC, array, counted, export, option, read_counted, read_u16,
+    read_u32, reply, require,
+};
+use crate::cache::disk::Export;
+
+const MOST_OPTIONS: usize = 4096;
+const ALLOCATION: &[u8] = b"base:allocation";
+const INFO_EXPORT: u16 = 0;
+const INFO_BLOCK_SIZE: u16 = 3;
+
+/// What one socket offers.
+pub(crate) trait Catalogue {
+    fn names(&self) -> Vec<String>;
+    fn open(&self, name: &str) -> Result<Export, String>;
+}
+
+pub(crate) struct Agreement {
+    pub(super) export: Export,
+    pub(super) structured: bool,
+    pub(super) block_status: bool,
+}
+
+/// `None` if the client leaves without choosing.
+pub(crate) fn negotiate(
+    stream: &mut (impl Read + Write),
+    catalogue: &impl Catalogue,
+) -> io::Result<Option<Agreement>> {
+    stream.write_all(
+        &[&SERVER_MAGIC[..], OPTION_MAGIC, &(FIXED_NEWSTYLE | NO_ZEROES).to_be_bytes()].concat(),
+    )?;
+    let client_flags = read_u32(stream)?;
+    require(
+        client_flags & !u32::from(FIXED_NEWSTYLE | NO_ZEROES) == 0,
+        "the client's flags are unknown",
+    )?;
+    let (mut structured, mut block_status) = (false, false);
+    for _ in 0..MOST_OPTIONS {
+        require(array(stream)? == *OPTION_MAGIC, "the client does not speak NBD")?;
+        let (option, body) = (read_u32(stream)?, read_counted(stream)?);
+        let mut answer = |kind: u32, body: &[u8]| {
+            stream.write_all(
+                &[
+                    &OPTION_REPLY_MAGIC.to_be_bytes()[..],
+                    &option.to_be_bytes(),
+                    &kind.to_be_bytes(),
+                    &counted(body),
+                ]
+                .concat(),
+            )
+        };
+        match option {
+            option::EXPORT_NAME => {
+                let export =
+                    catalogue.open(&String::from_utf8_lossy(&body)).map_err(io::Error::other)?;
+                let padding = if client_flags & u32::from(NO_ZEROES) == 0 { 124 } else { 0 };
+                stream.write_all(&[facts(&export), vec![0; padding]].concat())?;
+                return Ok(Some(Agreement { export, structured, block_status }));
+            }
+            option::ABORT => return Ok(answer(reply::ACK, &[]).ok().and(None)),
+            option::LIST if body.is_empty() => {
+                catalogue
+                    .names()
+                    .iter()
+                    .try_for_each(|name| answer(reply::SERVER, &counted(name.as_bytes())))?;
+                answer(reply::ACK, &[])?;
+            }
+            option::STRUCTURED_REPLY if body.is_empty() => {
+                structured = true;
+                answer(reply::ACK, &[])?;
+            }
+            option::INFO | option::GO if let Ok(name) = chosen_name(&body) => {
+                match catalogue.open(&name) {
+                    Ok(export) => {
+                        let sizes = [1, BLOCK_SIZE as u32, LARGEST_PAYLOAD].map(u32::to_be_bytes);
+                        answer(
+                            reply::INFO,
+                            &[&INFO_EXPORT.to_be_bytes()[..], &facts(&export)].concat(),
+                        )?;
+                        answer(
+                            reply::INFO,
+                            &[&INFO_BLOCK_SIZE.to_be_bytes(), sizes.as_flattened()].concat(),
+                        )?;
+                        answer(reply::ACK, &[])?;
+                        if option == option::GO {
+                            return Ok(Some(Agreement { export, structured, block_status }));
+                        }
+                    }
+                    Err(reason) => answer(reply::UNKNOWN, reason.as_bytes())?,
+                }
+            }
+            option::LIST_META_CONTEXT | option::SET_META_CONTEXT
+                if structured && let Ok(queries) = queries(&body) =>
+            {
+                let is_listing = option == option::LIST_META_CONTEXT;
+                let asks_for_all = is_listing
+                    && (queries.is_empty() || queries.iter().any(|query| query == b"base:"));
+                let matches = asks_for_all || queries.iter().any(|query| query == ALLOCATION);
+                if matches {
+                    answer(
+                        reply::META_CONTEXT,
+                        &[
+                            &(if is_listing { 0 } else { ALLOCATION_CONTEXT }).to_be_bytes(),
+                            ALLOCATION,
+                        ]
+                        .concat(),
+                    )?;
+                }
+                block_status = if is_listing { block_status } else { matches };
+                answer(reply::ACK, &[])?;
+            }
+            option::LIST | option::INFO..=option::SET_META_CONTEXT => answer(reply::INVALID, &[])?,
+            _ => answer(reply::UNSUPPORTED, &[])?,
+        }
+    }
+    Err(io::Error::other("the client sent too many options"))
+}
+
+/// The size and the flags. All connections to an export share one state, so a flush on any covers them all.
+fn facts(export: &Export) -> Vec<u8> {
+    let writing = if export.read_only {
+        export::READ_ONLY
+    } else {
+        export::FUA | export::TRIM | export::WRITE_ZEROES
+    };
+    [
+        &export.size.to_be_bytes()[..],
+        &(export::HAS_FLAGS | export::FLUSH | export::MULTI_CONN | writing).to_be_bytes(),
+    ]
+    .concat()
+}
+
+fn chosen_name(mut body: &[u8]) -> io::Result<String> {
+    let name = read_counted(&mut body)?;
+    require(
+        2 * usize::from(read_u16(&mut body)?) == body.len(),
+        "the option has the wrong length",
+    )?;
+    String::from_utf8(name).map_err(io::Error::other)
+}
+
+fn queries(mut body: &[u8]) -> io::Result<Vec<Vec<u8>>> {
+    read_counted(&mut body)?;
+    (0..read_u32(&mut body)?).map(|_| read_counted(&mut body)).collect()
+}

@@ -1,0 +1,372 @@
+//! Requests and replies. Hits are answered in batches by the thread that reads; all else goes to workers.
+
+use std::io::{self, BufReader, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+
+use model::BLOCK_SIZE;
+use parking_lot::Mutex;
+use protocol::store::{Extent, Fault, MOST_BLOCKS, MOST_ZEROED};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use super::handshake::Agreement;
+use super::{
+    ALLOCATION_CONTEXT, LARGEST_PAYLOAD, REQUEST_MAGIC, SIMPLE_REPLY_MAGIC, STRUCTURED_REPLY_MAGIC,
+    command, flag, read_u16, read_u32, read_u64, require,
+};
+use crate::cache::disk::{Change, Export};
+use crate::workers::{self, Budget};
+
+const BLOCK: u64 = BLOCK_SIZE as u64;
+/// Larger requests go piece by piece, so that they take no more memory than this.
+const PIECE: u32 = (MOST_BLOCKS as u32 - 1) * BLOCK_SIZE as u32;
+const LARGEST_QUICK_READ: u32 = 512 << 10;
+const MOST_IN_FLIGHT: usize = 64;
+/// Replies to hits are held back until there are this many bytes, or no request is waiting.
+const BATCH: usize = 32 << 10;
+const REQUEST_SIZE: usize = 28;
+
+const CHUNK_NONE: u16 = 0;
+const CHUNK_DATA: u16 = 1;
+const CHUNK_BLOCK_STATUS: u16 = 5;
+const CHUNK_ERROR: u16 = 1 << 15 | 1;
+const HOLE_OF_ZEROES: u32 = 3;
+
+const EPERM: u32 = 1;
+const EIO: u32 = 5;
+const EINVAL: u32 = 22;
+const ENOSPC: u32 = 28;
+
+#[derive(Clone, Copy)]
+struct Request {
+    flags: u16,
+    command: u16,
+    cookie: u64,
+    offset: u64,
+    length: u32,
+}
+
+impl Request {
+    fn read(stream: &mut impl Read) -> io::Result<Self> {
+        require(read_u32(stream)? == REQUEST_MAGIC, "a request is not NBD")?;
+        let (flags, command) = (read_u16(stream)?, read_u16(stream)?);
+        Ok(Self {
+            flags,
+            command,
+            cookie: read_u64(stream)?,
+            offset: read_u64(stream)?,
+            length: read_u32(stream)?,
+        })
+    }
+
+    fn pieces(self, most: u32) -> impl Iterator<Item = Self> {
+        let piece = move |start: u32| Self {
+            offset: self.offset + u64::from(start),
+            length: most.min(self.length - start),
+            ..self
+        };
+        (0..self.length).step_by(most as usize).map(piece)
+    }
+}
+
+struct Connection {
+    stream: UnixStream,
+    /// Held while a reply goes out.
+    turn: Mutex<()>,
+    export: Export,
+    structured: bool,
+    block_status: bool,
+}
+
+pub(crate) fn serve(
+    stream: UnixStream,
+    Agreement { export, structured, block_status }: Agreement,
+) -> io::Result<()> {
+    let connection =
+        Arc::new(Connection { stream, turn: Mutex::default(), export, structured, block_status });
+    let in_flight = Budget::new(MOST_IN_FLIGHT);
+    let outcome = connection.listen(&in_flight);
+    if outcome.is_err() {
+        connection.hang_up();
+    }
+    in_flight.wait_until_all_returned();
+    outcome
+}
+
+impl Connection {
+    fn listen(self: &Arc<Self>, in_flight: &Arc<Budget>) -> io::Result<()> {
+        let (mut reader, mut replies) =
+            (BufReader::with_capacity(16 << 10, &self.stream), Vec::new());
+        loop {
+            if reader.buffer().len() < REQUEST_SIZE || replies.len() >= BATCH {
+                self.send_batch(&mut replies)?;
+            }
+            let request = Request::read(&mut reader)?;
+            let objection = self.objection(request);
+            if request.command == command::READ
+                && objection.is_none()
+                && self.try_hit(request, &mut replies)
+            {
+                continue;
+            }
+            let memory = self.export.disk.memory();
+            if request.command != command::READ
+                || request.length > PIECE
+                || in_flight.is_spent()
+                || memory.is_spent()
+            {
+                self.send_batch(&mut replies)?;
+            }
+            let payload_length = if request.command == command::WRITE { request.length } else { 0 };
+            require(payload_length <= LARGEST_PAYLOAD, "a write is past the limit of 32 MiB")?;
+            match (request.command, objection) {
+                (command::DISCONNECT, _) => return Ok(()),
+                (_, Some(errno)) => {
+                    io::copy(&mut (&mut reader).take(payload_length.into()), &mut io::sink())?;
+                    replies.extend(self.verdict(request, Err(errno)));
+                }
+                (command::READ, None) if request.length > PIECE => self.read_in_pieces(request)?,
+                (command::WRITE, None) if request.length > PIECE => {
+                    self.write_in_pieces(request, &mut reader)?
+                }
+                _ => {
+                    let bytes = if matches!(request.command, command::READ | command::WRITE) {
+                        request.length
+                    } else {
+                        0
+                    };
+                    let shares = (in_flight.take(1), memory.take(bytes as usize));
+                    let (connection, payload) =
+                        (self.clone(), payload(&mut reader, payload_length)?);
+                    workers::spawn(move || {
+                        if connection.send(&connection.carry_out(request, payload)).is_err() {
+                            connection.hang_up();
+                        }
+                        drop((connection, shares));
+                    });
+                }
+            }
+        }
+    }
+
+    fn objection(&self, Request { flags, command, offset, length, .. }: Request) -> Option<u32> {
+        let own_flags = match command {
+            command::READ if length <= LARGEST_PAYLOAD => 0,
+            command::WRITE | command::FLUSH | command::TRIM => 0,
+            command::WRITE_ZEROES => flag::NO_HOLE,
+            command::BLOCK_STATUS if self.block_status && length > 0 => flag::ONE_EXTENT,
+            _ => return Some(EINVAL),
+        };
+        let writes = matches!(command, command::WRITE | command::WRITE_ZEROES);
+        let is_outside = command != command::FLUSH
+            && offset.checked_add(length.into()).is_none_or(|end| end > self.export.size);
+        if flags & !(own_flags | flag::FUA) != 0 {
+            Some(EINVAL)
+        } else if self.export.read_only && (writes || command == command::TRIM) {
+            Some(EPERM)
+        } else {
+            is_outside.then_some(if writes { ENOSPC } else { EINVAL })
+        }
+    }
+
+    fn send(&self, bytes: &[u8]) -> io::Result<()> {
+        let _turn = self.turn.lock();
+        (&self.stream).write_all(bytes)
+    }
+
+    fn send_batch(&self, replies: &mut Vec<u8>) -> io::Result<()> {
+        if !replies.is_empty() {
+            self.send(replies)?;
+        }
+        // An idle connection keeps no large buffer.
+        if replies.capacity() > 2 * BATCH {
+            *replies = Vec::new()
+        } else {
+            replies.clear()
+        }
+        Ok(())
+    }
+
+    fn hang_up(&self) {
+        self.stream.shutdown(std::net::Shutdown::Both).ok();
+    }
+
+    /// Once the client has gone, its VM may run elsewhere, and what it asked for must not be tried again.
+    fn is_wanted(&self) -> bool {
+        let mut watched = [PollFd::new(&self.stream, PollFlags::empty())];
+        poll(&mut watched, Some(&Timespec::default())).is_err() || watched[0].revents().is_empty()
+    }
+
+    fn try_hit(&self, request: Request, replies: &mut Vec<u8>) -> bool {
+        if !(1..=LARGEST_QUICK_READ).contains(&request.length) {
+            return false;
+        }
+        let start = replies.len();
+        self.begin_data(request, true, replies);
+        let read =
+            |first, blocks: &mut _| self.export.try_read(first, blocks).then_some(()).ok_or(());
+        append_range(request, replies, read).inspect_err(|()| replies.truncate(start)).is_ok()
+    }
+
+    fn append_data(&self, request: Request, out: &mut Vec<u8>) -> Result<(), u32> {
+        append_range(request, out, |first, blocks| {
+            self.export.read(first, blocks, &|| self.is_wanted())
+        })
+        .map_err(errno)
+    }
+
+    /// Returns the reply.
+    fn carry_out(&self, request: Request, payload: Vec<u8>) -> Vec<u8> {
+        let (disk, wanted) = (&self.export.disk, &|| self.is_wanted());
+        let zero = |Request { offset, length, flags, .. }| {
+            disk.change(
+                Change::Zeroes {
+                    offset,
+                    length: length.into(),
+                    deallocate: flags & flag::NO_HOLE == 0,
+                },
+                wanted,
+            )
+        };
+        let outcome = match request.command {
+            command::FLUSH => disk.flush(wanted).map_err(errno),
+            _ if request.length == 0 => Ok(()),
+            command::READ => {
+                let mut reply = Vec::new();
+                self.begin_data(request, true, &mut reply);
+                match self.append_data(request, &mut reply) {
+                    Ok(()) => return reply,
+                    failure => failure,
+                }
+            }
+            command::BLOCK_STATUS => match disk.extents(request.offset, request.length, wanted) {
+                Ok(extents) => return block_status(request, &extents),
+                Err(fault) => Err(errno(fault)),
+            },
+            command::WRITE => self.finish_write(
+                request,
+                disk.change(Change::Bytes { offset: request.offset, data: payload }, wanted),
+            ),
+            _ => self.finish_write(request, request.pieces(MOST_ZEROED as u32).try_for_each(zero)),
+        };
+        self.verdict(request, outcome)
+    }
+
+    fn finish_write(&self, request: Request, outcome: Result<(), Fault>) -> Result<(), u32> {
+        let force = || {
+            if request.flags & flag::FUA == 0 {
+                Ok(())
+            } else {
+                self.export.disk.flush(&|| self.is_wanted())
+            }
+        };
+        outcome.and_then(|()| force()).map_err(errno)
+    }
+
+    fn write_in_pieces(&self, request: Request, reader: &mut impl Read) -> io::Result<()> {
+        let (disk, mut outcome) = (&self.export.disk, Ok(()));
+        for Request { offset, length, .. } in request.pieces(PIECE) {
+            let (_share, data) = (disk.memory().take(length as usize), payload(reader, length)?);
+            outcome = outcome
+                .and_then(|()| disk.change(Change::Bytes { offset, data }, &|| self.is_wanted()));
+        }
+        self.send(&self.verdict(request, self.finish_write(request, outcome)))
+    }
+
+    fn read_in_pieces(&self, request: Request) -> io::Result<()> {
+        // Taken before the turn, for which others wait while they hold memory.
+        let _share = self.export.disk.memory().take(PIECE as usize);
+        let _turn = self.turn.lock();
+        for piece in request.pieces(PIECE) {
+            let is_last = piece.offset + u64::from(piece.length)
+                == request.offset + u64::from(request.length);
+            let (mut out, has_head) =
+                (Vec::new(), self.structured || piece.offset == request.offset);
+            if has_head {
+                self.begin_data(piece, is_last, &mut out);
+            }
+            if let Err(errno) = self.append_data(piece, &mut out) {
+                // A simple reply that has begun has no way to report an error.
+                require(has_head, "a read failed midway")?;
+                return (&self.stream).write_all(&self.verdict(request, Err(errno)));
+            }
+            (&self.stream).write_all(&out)?;
+        }
+        Ok(())
+    }
+
+    fn begin_data(&self, request: Request, is_last: bool, out: &mut Vec<u8>) {
+        if self.structured {
+            begin_chunk(request, CHUNK_DATA, is_last, 8 + request.length, out);
+            out.extend(request.offset.to_be_bytes());
+        } else {
+            simple_reply(request, 0, out);
+        }
+    }
+
+    fn verdict(&self, request: Request, outcome: Result<(), u32>) -> Vec<u8> {
+        let mut out = Vec::new();
+        match outcome {
+            _ if !self.structured => simple_reply(request, outcome.err().unwrap_or(0), &mut out),
+            Ok(()) => begin_chunk(request, CHUNK_NONE, true, 0, &mut out),
+            Err(errno) => {
+                begin_chunk(request, CHUNK_ERROR, true, 6, &mut out);
+                out.extend(errno.to_be_bytes().into_iter().chain([0; 2]));
+            }
+        }
+        out
+    }
+}
+
+fn payload(reader: &mut impl Read, length: u32) -> io::Result<Vec<u8>> {
+    let mut data = vec![0; length as usize];
+    reader.read_exact(&mut data).map(|()| data)
+}
+
+/// Appends the bytes of the request, which `read` gives as whole blocks.
+fn append_range<E>(
+    Request { offset, length, .. }: Request,
+    out: &mut Vec<u8>,
+    read: impl FnOnce(u64, &mut [model::Block]) -> Result<(), E>,
+) -> Result<(), E> {
+    let (start, skipped, length) = (out.len(), (offset % BLOCK) as usize, length as usize);
+    out.resize(start + (skipped + length).next_multiple_of(BLOCK_SIZE), 0);
+    read(offset / BLOCK, out[start..].as_chunks_mut().0)?;
+    out.drain(start..start + skipped);
+    out.truncate(start + length);
+    Ok(())
+}
+
+fn simple_reply(request: Request, errno: u32, out: &mut Vec<u8>) {
+    out.extend([SIMPLE_REPLY_MAGIC, errno].map(u32::to_be_bytes).as_flattened());
+    out.extend(request.cookie.to_be_bytes());
+}
+
+fn begin_chunk(request: Request, kind: u16, is_last: bool, length: u32, out: &mut Vec<u8>) {
+    out.extend(STRUCTURED_REPLY_MAGIC.to_be_bytes());
+    out.extend([is_last.into(), kind].map(u16::to_be_bytes).as_flattened());
+    out.extend(request.cookie.to_be_bytes());
+    out.extend(length.to_be_bytes());
+}
+
+fn block_status(request: Request, extents: &[Extent]) -> Vec<u8> {
+    let most = if request.flags & flag::ONE_EXTENT == 0 { extents.len() } else { 1 };
+    let words = extents
+        .iter()
+        .take(most)
+        .flat_map(|extent| [extent.length, if extent.is_hole { HOLE_OF_ZEROES } else { 0 }]);
+    let body: Vec<u8> =
+        [ALLOCATION_CONTEXT].into_iter().chain(words).flat_map(u32::to_be_bytes).collect();
+    let mut out = Vec::new();
+    begin_chunk(request, CHUNK_BLOCK_STATUS, true, body.len() as u32, &mut out);
+    [out, body].concat()
+}
+
+fn errno(fault: Fault) -> u32 {
+    tracing::warn!("a request failed: {fault}");
+    match fault {
+        Fault::NoSpace => ENOSPC,
+        Fault::ReadOnly => EPERM,
+        Fault::OutOfRange | Fault::StaleLease | Fault::NoSuchImage | Fault::Io(_) => EIO,
+    }
+}

@@ -1,0 +1,115 @@
+//! What both programs do around their work: logging, exit status, sockets, signals.
+
+use std::fmt;
+use std::fs;
+use std::io::{self, IsTerminal, Write};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::Path;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use model::Bytes;
+use model::text::printable;
+use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use signal_hook::consts::{SIGINT, SIGTERM};
+use tracing_subscriber::EnvFilter;
+
+/// A mistake in what the operator gave, as opposed to a failure.
+#[derive(Debug)]
+pub(crate) struct BadInput(pub(crate) String);
+
+impl fmt::Display for BadInput {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for BadInput {}
+
+pub(crate) fn run(work: impl FnOnce() -> Result<()>) -> ExitCode {
+    let filter = EnvFilter::try_from_env("KINDRED_LOG").unwrap_or_else(|_| "datapath=info".into());
+    tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(io::stderr)
+        .with_ansi(io::stderr().is_terminal())
+        .with_target(false)
+        .init();
+    // Every disk takes a few descriptors, and the usual soft limit is 1,024.
+    let limit = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).ok();
+    let Err(error) = work() else { return ExitCode::SUCCESS };
+    eprintln!("error: {}", printable(&format!("{error:#}")));
+    ExitCode::from(if error.is::<BadInput>() { 2 } else { 1 })
+}
+
+/// Prints a result. A reader that has gone is no error.
+pub(crate) fn show(json: Option<serde_json::Value>, lines: impl IntoIterator<Item = String>) {
+    let text = json.map_or_else(
+        || lines.into_iter().map(|line| format!("{}\n", printable(&line))).collect(),
+        |json| format!("{json:#}\n"),
+    );
+    io::stdout().write_all(text.as_bytes()).ok();
+}
+
+pub(crate) fn parse_cache_size(text: &str) -> Result<Bytes> {
+    let size: Bytes = text.parse()?;
+    ensure!(
+        (Bytes::kib(64)..=Bytes::gib(16 << 10)).contains(&size),
+        "choose from 64 KiB to 16 TiB"
+    );
+    Ok(size)
+}
+
+pub(crate) fn wait_for_stop_signal() -> Result<()> {
+    signal_hook::iterator::Signals::new([SIGINT, SIGTERM])?.forever().next();
+    Ok(())
+}
+
+/// Listens for this user alone, or also for `group`. It replaces a dead socket, and nothing else.
+pub(crate) fn listen(path: &Path, group: Option<u32>) -> Result<UnixListener> {
+    let listen = || -> Result<UnixListener> {
+        if let Ok(found) = fs::symlink_metadata(path) {
+            ensure!(found.file_type().is_socket(), "a file of that name is in the way");
+            ensure!(UnixStream::connect(path).is_err(), "another program listens there");
+            fs::remove_file(path)?;
+        }
+        let socket = rustix::net::socket_with(
+            AddressFamily::UNIX,
+            SocketType::STREAM,
+            SocketFlags::CLOEXEC,
+            None,
+        )?;
+        rustix::net::bind(&socket, &SocketAddrUnix::new(path)?)?;
+        // Nobody can connect before `listen`, so the permissions are right from the first moment.
+        let shared = group.is_some() && std::os::unix::fs::chown(path, None, group).is_ok();
+        fs::set_permissions(path, fs::Permissions::from_mode(if shared { 0o660 } else { 0o600 }))?;
+        rustix::net::listen(&socket, 128)?;
+        Ok(socket.into())
+    };
+    listen().with_context(|| format!("cannot listen on {}", path.display()))
+}
+
+/// Serves each connection on a thread of its own, until the listener is shut down.
+pub(crate) fn accept_each<S: Send + 'static>(
+    mut accept: impl FnMut() -> io::Result<S> + Send + 'static,
+    serve: impl Fn(S) + Clone + Send + 'static,
+) {
+    std::thread::spawn(move || {
+        loop {
+            let serve = serve.clone();
+            match accept()
+                .and_then(|stream| std::thread::Builder::new().spawn(move || serve(stream)))
+            {
+                Ok(_) => {}
+                Err(error) if error.kind() == io::ErrorKind::InvalidInput => return,
+                Err(error) => {
+                    tracing::warn!("cannot take a connection: {error}");
+                    std::thread::sleep(Duration::from_millis(200));
+                }
+            }
+        }
+    });
+}

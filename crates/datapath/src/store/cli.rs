@@ -1,0 +1,122 @@
+//! The command line of kindred-store.
+
+use std::fs::{DirBuilder, File};
+use std::io::Write;
+use std::net::TcpListener;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::{Context, Result, ensure};
+use clap::{Parser, Subcommand};
+use model::Bytes;
+use serde_json::json;
+
+use super::library::{self, Library};
+use super::{maintenance, session};
+use crate::files::is_image_name;
+use crate::link::{Address, Key, Link};
+use crate::program::{self, BadInput};
+
+/// Serves a folder of raw images to the hosts' kindred-cache.
+#[derive(Parser)]
+#[command(name = "kindred-store", version, subcommand_negates_reqs = true)]
+struct Arguments {
+    /// The folder of images
+    #[arg(long, global = true)]
+    dir: Option<PathBuf>,
+    /// HOST:PORT, for caches that have a key, or unix:PATH
+    #[arg(long, value_name = "ADDR", required = true, requires = "dir")]
+    listen: Option<Address>,
+    /// Memory for the store's own cache
+    #[arg(long, value_name = "SIZE", default_value = "256 MiB", value_parser = program::parse_cache_size)]
+    cache_size: Bytes,
+    /// Print the result as JSON
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Make and print the key with which one host's cache connects over TCP
+    Key { host: String },
+    /// Build digests ahead of the first read
+    Digest {
+        /// [default: all]
+        images: Vec<String>,
+    },
+    /// Check that every digest agrees with its data
+    Verify {
+        /// [default: all]
+        images: Vec<String>,
+    },
+}
+
+pub fn main() -> ExitCode {
+    let Arguments { dir, listen, cache_size, json, command } = Arguments::parse();
+    program::run(|| {
+        let dir = dir.ok_or_else(|| BadInput("name the folder of images with --dir".to_owned()))?;
+        ensure!(dir.is_dir(), BadInput(format!("{} is not a folder", dir.display())));
+        match command {
+            None => serve(&dir, &listen.context("--listen is missing")?, cache_size),
+            Some(Command::Key { host }) => make_key(&dir, &host, json),
+            Some(Command::Digest { images }) => maintenance::digest(&dir, images, json),
+            Some(Command::Verify { images }) => maintenance::verify(&dir, images, json),
+        }
+    })
+}
+
+fn keys_folder(dir: &Path) -> PathBuf {
+    dir.join(library::OWN_FOLDER).join("keys")
+}
+
+fn make_key(dir: &Path, host: &str, json: bool) -> Result<()> {
+    ensure!(is_image_name(host), BadInput("a key's name must be a plain file name".to_owned()));
+    let (path, key) = (keys_folder(dir).join(host), Key::generate().to_text());
+    let write = || {
+        DirBuilder::new().recursive(true).mode(0o700).create(keys_folder(dir))?;
+        let mut file = File::options().write(true).create_new(true).mode(0o600).open(&path)?;
+        writeln!(file, "{key}").and_then(|()| file.sync_all())
+    };
+    write().with_context(|| format!("cannot create {}", path.display()))?;
+    eprintln!(
+        "Save this in a file on {host}, for `kindred-cache --key FILE`. Deleting {} revokes it.",
+        path.display()
+    );
+    program::show(json.then(|| json!({"key": key})), [key]);
+    Ok(())
+}
+
+fn serve(dir: &Path, address: &Address, cache_size: Bytes) -> Result<()> {
+    let library = Library::open(dir, cache_size)?;
+    let served = library.clone();
+    match address {
+        Address::Unix(path) => {
+            let listener = program::listen(path, None)?;
+            program::accept_each(
+                move || listener.accept(),
+                move |(stream, _)| session::serve(&served, "local", Link::plain(stream)),
+            );
+        }
+        Address::Tcp(address) => {
+            let listener = TcpListener::bind(address)
+                .with_context(|| format!("cannot listen on {address}"))?;
+            let keys = keys_folder(dir);
+            if !keys.exists() {
+                tracing::warn!(
+                    "no cache can connect until it has a key from `kindred-store key HOST`"
+                );
+            }
+            let serve = move |(stream, peer)| {
+                session::serve(&served, &format!("{peer}"), Link::accept(stream, &keys))
+            };
+            program::accept_each(move || listener.accept(), serve);
+        }
+    }
+    tracing::info!(dir = %dir.display(), %address, "the store is running");
+    program::wait_for_stop_signal()?;
+    library.shut_down();
+    Ok(())
+}

@@ -1,0 +1,325 @@
+//! One open image: reads and writes that keep data and digests in step, and a watch for changes by others.
+
+use std::fs::File;
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::mpsc::Sender;
+use std::time::{Duration, Instant};
+
+use model::{BLOCK_SIZE, Block};
+use parking_lot::{Mutex, RwLock};
+use protocol::store::{Digest, Extent, Fault, Grant, Holder, ToCache};
+
+use super::leases::Leases;
+use super::ledger::Ledger;
+use super::library::Library;
+use super::range_locks::RangeLocks;
+use crate::content::{LoadError, Scope, ZERO_BLOCK, ZERO_DIGEST, digest_of};
+use crate::files::{self, Stamp};
+
+const BLOCK: u64 = BLOCK_SIZE as u64;
+/// After this long without a write, the digests are sealed, and so survive a crash.
+const QUIET: Duration = Duration::from_secs(5);
+
+struct Open {
+    file: File,
+    size: u64,
+    writable: bool,
+    ledger: Ledger,
+}
+
+struct Watch {
+    /// As the store itself last left the file.
+    stamp: Stamp,
+    writes: usize,
+    written: Instant,
+}
+
+pub(super) struct Image {
+    path: Arc<PathBuf>,
+    pub(super) leases: Leases,
+    open: RwLock<Open>,
+    ranges: RangeLocks,
+    watch: Mutex<Watch>,
+    /// Whether a sync has failed that no flush has reported yet. Linux tells of a lost write only once.
+    lost_writes: Mutex<bool>,
+}
+
+/// The answer to a read.
+pub(super) struct Found {
+    /// Of the blocks read and of those asked for ahead.
+    pub(super) digests: Vec<Digest>,
+    pub(super) blocks: Vec<Block>,
+    /// The places, in both lists, of the blocks that were wanted.
+    pub(super) loaded: Vec<usize>,
+}
+
+/// What a write does to one extent.
+pub(super) enum Change<'a> {
+    Bytes(&'a [u8]),
+    Zeroes { length: u64, deallocate: bool },
+}
+
+impl Open {
+    fn new(path: &Path, distrust: bool) -> io::Result<(Self, Stamp)> {
+        let (file, writable) = match File::options().read(true).write(true).open(path) {
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem
+                ) =>
+            {
+                (File::open(path)?, false)
+            }
+            file => (file?, true),
+        };
+        // Root may write anything, but a file without write permission is meant to stay as it is.
+        let writable = writable && !file.metadata()?.permissions().readonly();
+        let stamp = Stamp::of_file(&file)?.settled();
+        Ok((
+            Self {
+                ledger: Ledger::open(path, &file, stamp, distrust)?,
+                file,
+                size: stamp.size,
+                writable,
+            },
+            stamp,
+        ))
+    }
+
+    fn blocks_of(&self, offset: u64, length: u64) -> Result<Range<u64>, Fault> {
+        let end =
+            offset.checked_add(length).filter(|&end| end <= self.size).ok_or(Fault::OutOfRange)?;
+        Ok(offset / BLOCK..end.div_ceil(BLOCK))
+    }
+}
+
+impl Image {
+    pub(super) fn open(path: PathBuf, writable_from: Instant) -> io::Result<Self> {
+        let (open, stamp) = Open::new(&path, false)?;
+        Ok(Self {
+            path: path.into(),
+            leases: Leases::new(writable_from),
+            open: open.into(),
+            ranges: RangeLocks::default(),
+            watch: Mutex::new(Watch { stamp, writes: 0, written: Instant::now() }),
+            lost_writes: Mutex::new(false),
+        })
+    }
+
+    pub(super) fn lease(
+        &self,
+        holder: Holder,
+        held: Option<u64>,
+        cache: &Sender<ToCache>,
+    ) -> Result<Grant, Fault> {
+        self.notice_changes()?;
+        let lease = self.leases.grant(holder, held, cache);
+        let open = self.open.read();
+        Ok(Grant {
+            lease,
+            size: open.size,
+            writable: open.writable,
+            last_writer: open.ledger.last_writer(),
+        })
+    }
+
+    fn has_changed(&self) -> bool {
+        let watch = self.watch.lock();
+        watch.writes == 0 && Stamp::of_path(&self.path).is_ok_and(|stamp| stamp != watch.stamp)
+    }
+
+    fn notice_changes(&self) -> io::Result<()> {
+        if self.has_changed() { self.start_afresh(Self::has_changed) } else { Ok(()) }
+    }
+
+    /// Throws away all that the store and the caches believe about the file, if `still_needed`.
+    fn start_afresh(&self, still_needed: impl Fn(&Self) -> bool) -> io::Result<()> {
+        let mut open = self.open.write();
+        if still_needed(self) {
+            tracing::warn!(
+                "{} was changed by another program; its digests are made anew",
+                self.path.display()
+            );
+            self.leases.revoke_all();
+            self.sync(&open);
+            open.ledger.retire();
+            (*open, self.watch.lock().stamp) = Open::new(&self.path, true)?;
+        }
+        Ok(())
+    }
+
+    /// Loads only the blocks whose digest is `wanted`, and those that have none yet.
+    pub(super) fn read(
+        &self,
+        library: &Library,
+        scope: &Scope,
+        blocks: Range<u64>,
+        ahead: [u16; 2],
+        wanted: impl Fn(&Digest) -> bool,
+    ) -> Result<Found, Fault> {
+        match self.try_read(library, scope, blocks.clone(), ahead, &wanted) {
+            Err(LoadError::Mismatch) => self.start_afresh(|_| true)?,
+            Err(LoadError::Source(fault)) => return Err(fault),
+            Ok(found) => return Ok(found),
+        }
+        self.try_read(library, scope, blocks, ahead, &wanted).map_err(|error| match error {
+            LoadError::Source(fault) => fault,
+            LoadError::Mismatch => Fault::Io("another program keeps changing the image".to_owned()),
+        })
+    }
+
+    fn try_read(
+        &self,
+        library: &Library,
+        scope: &Scope,
+        blocks: Range<u64>,
+        [before, after]: [u16; 2],
+        wanted: &impl Fn(&Digest) -> bool,
+    ) -> Result<Found, LoadError<Fault>> {
+        let open = self.open.read();
+        let start = blocks
+            .start
+            .checked_sub(before.into())
+            .filter(|_| blocks.end <= open.size.div_ceil(BLOCK));
+        let start = start.ok_or(LoadError::Source(Fault::OutOfRange))?;
+        let widened = start..blocks.end + u64::from(after);
+        let _locked = self.ranges.lock(widened.clone(), false);
+        let mut digests = open.ledger.get(widened.clone());
+        let asked = usize::from(before)..digests.len() - usize::from(after);
+        // Digests that are made ahead are worth their reads only if they can be kept.
+        let present = (open.size.div_ceil(BLOCK).min(widened.end) - start) as usize;
+        let to_digest = if open.ledger.is_usable() { 0..present } else { asked.clone() };
+        let unknown: Vec<usize> = to_digest.filter(|&place| digests[place] == Digest::UNKNOWN).collect();
+        let mut out = vec![ZERO_BLOCK; unknown.last().map_or(0, |last| last + 1).max(asked.end)];
+        let load = |place: usize, out: &mut [Block]| Ok(files::read_blocks(&open.file, start + place as u64, out)?);
+
+        for run in unknown.chunk_by(|a, b| a + 1 == *b).map(|run| run[0]..run[0] + run.len()) {
+            load(run.start, &mut out[run.clone()]).map_err(LoadError::Source)?;
+            for place in run.clone() {
+                digests[place] = digest_of(&out[place]);
+                library.content.insert(scope, &digests[place], &out[place]);
+            }
+            open.ledger.set(start + run.start as u64, &digests[run]);
+        }
+        let loaded: Vec<usize> = asked.filter(|&place| digests[place] != *ZERO_DIGEST && wanted(&digests[place])).collect();
+        let unread = loaded.iter().copied().filter(|place| unknown.binary_search(place).is_err()).collect();
+        library.content.read_through(scope, &digests, unread, &mut out, load)?;
+        library.note_places(scope, &self.path, start, &digests);
+        Ok(Found { digests, blocks: out, loaded })
+    }
+
+    pub(super) fn write(
+        &self,
+        library: &Library,
+        scope: &Scope,
+        holder: Holder,
+        lease: u64,
+        changes: &[(u64, Change)],
+    ) -> Result<(), Fault> {
+        self.notice_changes()?;
+        let _permit = self.leases.begin_write(holder, lease)?;
+        let open = self.open.read();
+        if !open.writable {
+            return Err(Fault::ReadOnly);
+        }
+        open.ledger.unseal(holder, || _ = self.sync(&open));
+        self.watch.lock().writes += 1;
+        let outcome = changes
+            .iter()
+            .try_for_each(|(offset, change)| self.apply(&open, library, scope, *offset, change));
+        let mut watch = self.watch.lock();
+        *watch = Watch {
+            stamp: Stamp::of_file(&open.file).unwrap_or(watch.stamp),
+            writes: watch.writes - 1,
+            written: Instant::now(),
+        };
+        outcome
+    }
+
+    fn apply(
+        &self,
+        open: &Open,
+        library: &Library,
+        scope: &Scope,
+        offset: u64,
+        change: &Change,
+    ) -> Result<(), Fault> {
+        let length = match *change {
+            Change::Bytes(bytes) => bytes.len() as u64,
+            Change::Zeroes { length, .. } => length,
+        };
+        let blocks = open.blocks_of(offset, length)?;
+        let _locked = self.ranges.lock(blocks.clone(), true);
+        let bytes = match *change {
+            Change::Bytes(bytes) => bytes,
+            Change::Zeroes { deallocate, .. } => {
+                open.ledger.forget(blocks);
+                return Ok(files::zero(&open.file, offset, length, deallocate)?);
+            }
+        };
+        // A write that fails may have happened in part.
+        open.file
+            .write_all_at(bytes, offset)
+            .inspect_err(|_| open.ledger.forget(blocks.clone()))?;
+        // A block that is written in part gets its digest when it is next read.
+        let mut digests = vec![Digest::UNKNOWN; (blocks.end - blocks.start) as usize];
+        let ragged = (offset.next_multiple_of(BLOCK) - offset) as usize;
+        let whole = bytes.get(ragged..).unwrap_or_default().as_chunks().0;
+        for (digest, block) in digests.iter_mut().skip(usize::from(ragged > 0)).zip(whole) {
+            *digest = digest_of(block);
+            library.content.insert(scope, digest, block);
+        }
+        open.ledger.set(blocks.start, &digests);
+        library.note_places(scope, &self.path, blocks.start, &digests);
+        Ok(())
+    }
+
+    /// Returns whether every write so far is durable.
+    fn sync(&self, open: &Open) -> bool {
+        let mut lost_writes = self.lost_writes.lock();
+        if let Err(error) = open.file.sync_data() {
+            tracing::error!("cannot make {} durable: {error}", self.path.display());
+            open.ledger.abandon();
+            self.leases.revoke_all();
+            *lost_writes = true;
+        }
+        !*lost_writes
+    }
+
+    pub(super) fn flush(&self) -> Result<(), Fault> {
+        if self.sync(&self.open.read()) {
+            return Ok(());
+        }
+        *self.lost_writes.lock() = false;
+        Err(Fault::Io("the storage failed to keep some writes".to_owned()))
+    }
+
+    pub(super) fn extents(&self, offset: u64, length: u32) -> Result<Vec<Extent>, Fault> {
+        let open = self.open.read();
+        open.blocks_of(offset, length.into())?;
+        Ok(files::extents(&open.file, offset, length))
+    }
+
+    pub(super) fn is_quiet(&self) -> bool {
+        self.watch.lock().written.elapsed() > QUIET
+    }
+
+    /// Makes the image durable and its digests safe to keep. Returns whether no write was lost.
+    pub(super) fn seal(&self) -> bool {
+        if self.open.read().ledger.is_sealed() || *self.lost_writes.lock() {
+            return !*self.lost_writes.lock();
+        }
+        // The slow part first, while reads and writes can go on.
+        self.sync(&self.open.read());
+        let open = self.open.write();
+        let (is_durable, stamp) = (self.sync(&open), self.watch.lock().stamp);
+        if is_durable {
+            open.ledger.seal(stamp.settled());
+        }
+        is_durable
+    }
+}

@@ -1,0 +1,176 @@
+//! What all connections share: the open images, the store's own cache, and where known content lies.
+
+use std::collections::HashMap;
+use std::fs::{self, DirBuilder, File};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use model::{Block, Bytes};
+use parking_lot::Mutex;
+use protocol::store::{Digest, Fault, LEASE_TERM};
+
+use super::image::Image;
+use crate::content::{ContentCache, Scope, ZERO_DIGEST, digest_of};
+use crate::files::{self, is_image_name};
+
+/// Holds the store's identity and its keys.
+pub(super) const OWN_FOLDER: &str = ".kindred-store";
+/// The store remembers where so many blocks lie for each that it can hold.
+const PLACES_PER_CACHED_BLOCK: usize = 16;
+const TIDY_INTERVAL: Duration = Duration::from_millis(500);
+
+/// Filled under its own lock, so that one slow image does not hold up the others.
+type Slot = Arc<Mutex<Option<Arc<Image>>>>;
+
+pub(super) struct Library {
+    pub(super) identity: u64,
+    pub(super) run: u64,
+    pub(super) content: ContentCache,
+    dir: PathBuf,
+    /// Leases from before a restart have run out by then.
+    writable_from: Instant,
+    images: Mutex<HashMap<String, Slot>>,
+    /// By the content's tag: an image and a block that had it. Checked against the digest when used.
+    places: quick_cache::sync::Cache<u64, (Arc<PathBuf>, u64)>,
+    _sole_store: File,
+}
+
+pub(super) fn image_names(dir: &Path) -> io::Result<Vec<String>> {
+    let files = fs::read_dir(dir)?.flatten().filter(|entry| entry.path().is_file());
+    let mut names: Vec<String> = files
+        .filter_map(|entry| entry.file_name().into_string().ok())
+        .filter(|name| is_image_name(name))
+        .collect();
+    names.sort();
+    Ok(names)
+}
+
+/// Drawn once and kept in the folder. A folder that cannot be written is known by its place instead.
+fn identity(dir: &Path) -> io::Result<u64> {
+    let path = dir.join(OWN_FOLDER).join("identity");
+    let read =
+        || u64::from_str_radix(fs::read_to_string(&path).ok()?.trim().strip_prefix("1:")?, 16).ok();
+    let drawn = || {
+        DirBuilder::new().recursive(true).mode(0o700).create(dir.join(OWN_FOLDER)).ok()?;
+        fs::write(&path, format!("1:{:016x}\n", rand::random::<u64>()))
+            .and_then(|()| File::open(&path)?.sync_all())
+            .ok()?;
+        read()
+    };
+    let folder = fs::metadata(dir)?;
+    Ok(read().or_else(drawn).unwrap_or(folder.ino() ^ (folder.ctime_nsec() as u64) << 32))
+}
+
+impl Library {
+    pub(super) fn open(dir: &Path, cache_size: Bytes) -> Result<Arc<Self>> {
+        let sole_store = File::open(dir)?;
+        let is_taken = matches!(sole_store.try_lock(), Err(fs::TryLockError::WouldBlock));
+        ensure!(!is_taken, "another kindred-store serves {}", dir.display());
+        let content = ContentCache::new(cache_size, drop)?;
+        let library = Arc::new(Self {
+            identity: identity(dir)?,
+            run: rand::random(),
+            places: quick_cache::sync::Cache::new(content.capacity() * PLACES_PER_CACHED_BLOCK),
+            content,
+            dir: dir.to_owned(),
+            writable_from: Instant::now() + LEASE_TERM,
+            images: Mutex::default(),
+            _sole_store: sole_store,
+        });
+        let tidied = library.clone();
+        std::thread::spawn(move || {
+            loop {
+                std::thread::sleep(TIDY_INTERVAL);
+                tidied.tidy();
+            }
+        });
+        Ok(library)
+    }
+
+    pub(super) fn image(&self, name: &str) -> Result<Arc<Image>, Fault> {
+        let path = self.dir.join(name);
+        if !is_image_name(name) || !path.is_file() {
+            return Err(Fault::NoSuchImage);
+        }
+        // Two names of one file must share its leases.
+        let path = path.canonicalize()?;
+        let slot =
+            self.images.lock().entry(path.to_string_lossy().into_owned()).or_default().clone();
+        let mut slot = slot.lock();
+        let image =
+            slot.take().map_or_else(|| Image::open(path, self.writable_from).map(Arc::new), Ok)?;
+        Ok(slot.insert(image).clone())
+    }
+
+    pub(super) fn image_names(&self) -> io::Result<Vec<String>> {
+        image_names(&self.dir)
+    }
+
+    fn slots(&self) -> Vec<Slot> {
+        self.images.lock().values().cloned().collect()
+    }
+
+    /// Seals the digests of images that have been quiet, and closes those that nobody has open or a lease on.
+    fn tidy(&self) {
+        for slot in self.slots() {
+            let Some(mut slot) = slot.try_lock() else { continue };
+            if let Some(unused) =
+                slot.take_if(|image| Arc::strong_count(image) == 1 && image.leases.are_over())
+            {
+                // A failed sync has yet to be reported to the writer, which may only be reconnecting.
+                *slot = (!unused.seal()).then_some(unused);
+            } else if let Some(quiet) = slot.clone().filter(|image| image.is_quiet()) {
+                drop(slot);
+                quiet.seal();
+            }
+        }
+        self.images.lock().retain(|_, slot| Arc::strong_count(slot) > 1 || slot.lock().is_some());
+    }
+
+    /// A write that slips in after this unseals its image again, as any write does.
+    pub(super) fn shut_down(&self) {
+        self.slots()
+            .iter()
+            .filter_map(|slot| slot.try_lock()?.clone())
+            .for_each(|image| _ = image.seal());
+    }
+
+    pub(super) fn note_places(
+        &self,
+        scope: &Scope,
+        image: &Arc<PathBuf>,
+        first: u64,
+        digests: &[Digest],
+    ) {
+        for (digest, block) in digests
+            .iter()
+            .zip(first..)
+            .filter(|(digest, _)| ![Digest::UNKNOWN, *ZERO_DIGEST].contains(digest))
+        {
+            self.places.insert(scope.key(digest).tag(), (image.clone(), block));
+        }
+    }
+
+    /// Fills `out` with this tenant's content where the store has it. Returns the places where it has not.
+    pub(super) fn find(&self, scope: &Scope, digests: &[Digest], out: &mut [Block]) -> Vec<usize> {
+        let mut open: Option<(Arc<PathBuf>, File)> = None;
+        let mut read_from_its_place = |digest: &Digest, block: &mut Block| {
+            let (path, number) = self.places.get(&scope.key(digest).tag())?;
+            if open.as_ref().is_none_or(|(known, _)| *known != path) {
+                open = Some((path.clone(), File::open(&*path).ok()?));
+            }
+            files::read_blocks(&open.as_ref()?.1, number, std::slice::from_mut(block))
+                .ok()
+                .filter(|()| digest_of(block) == *digest)
+        };
+        let lacks = |&place: &usize| {
+            !self.content.get(scope, &digests[place], &mut out[place])
+                && read_from_its_place(&digests[place], &mut out[place]).is_none()
+        };
+        (0..digests.len()).filter(lacks).collect()
+    }
+}

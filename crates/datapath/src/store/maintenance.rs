@@ -1,0 +1,109 @@
+//! `kindred-store digest` and `verify`, for images that no running store has open.
+
+use std::fs::{self, File};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use model::Bytes;
+use protocol::store::Digest;
+use serde_json::{Value, json};
+
+use super::library;
+use crate::digests::{self, DigestFile, Header};
+use crate::files::{self, Stamp};
+use crate::program::{self, BadInput};
+
+const IN_USE: &str = "a running store has it open, and keeps its digests itself";
+
+/// Runs `work` on each image, and goes on past those that fail.
+fn for_each(
+    dir: &Path,
+    names: Vec<String>,
+    json: bool,
+    work: impl Fn(&str, &Path) -> Result<(Value, String)>,
+) -> Result<()> {
+    let known = library::image_names(dir)?;
+    if let Some(unknown) = names.iter().find(|name| !known.contains(name)) {
+        let advice = model::text::suggest(unknown, known.iter().map(String::as_str));
+        return Err(
+            BadInput(format!("{} has no image \"{unknown}\"; {advice}", dir.display())).into()
+        );
+    }
+    let (mut results, mut lines, mut failures) = (Vec::new(), Vec::new(), 0);
+    for name in if names.is_empty() { known } else { names } {
+        let (mut result, line) = work(&name, &dir.join(&name)).unwrap_or_else(|error| {
+            failures += 1;
+            (json!({"error": format!("{error:#}")}), format!("{error:#}"))
+        });
+        lines.push(format!("{name}: {line}"));
+        result["name"] = name.into();
+        results.push(result);
+    }
+    program::show(json.then(|| json!({"images": results})), lines);
+    ensure!(failures == 0, "that failed for {}", model::text::count(failures, "image"));
+    Ok(())
+}
+
+pub(super) fn digest(dir: &Path, names: Vec<String>, json: bool) -> Result<()> {
+    for_each(dir, names, json, |name, path| {
+        let image = File::open(path)?;
+        let digests = DigestFile::open_or_create(&digests::beside(path), image.metadata()?.mode())?;
+        digests.0.try_lock().ok().context(IN_USE)?;
+        let unsealed = Header {
+            last_writer: digests.header().unwrap_or_default().last_writer,
+            ..Header::default()
+        };
+        digests.set_header(&unsealed)?;
+        digests.forget_all()?;
+        image.sync_data()?;
+        let stamp = Stamp::of_file(&image)?.settled();
+        let root =
+            digests.build(name, stamp.size, |first, out| files::read_blocks(&image, first, out))?;
+        ensure!(Stamp::of_path(path)? == stamp, "it changed while it was read");
+        digests.set_header(&Header { stamp: Some(stamp), root: Some(root), ..unsealed })?;
+        Ok((json!({"size_bytes": stamp.size}), format!("digested {}", Bytes::new(stamp.size))))
+    })
+}
+
+pub(super) fn verify(dir: &Path, names: Vec<String>, json: bool) -> Result<()> {
+    for_each(dir, names, json, |name, path| {
+        let (image, stamp) = (File::open(path)?, Stamp::of_path(path)?);
+        let mut checked = 0;
+        if fs::exists(digests::beside(path))? {
+            let digests = DigestFile(File::open(digests::beside(path))?);
+            digests.0.try_lock_shared().ok().context(IN_USE)?;
+            if digests.header().is_ok_and(|header| header.stamp == Some(stamp)) {
+                digests::scan(
+                    name,
+                    stamp.size,
+                    |first, out| files::read_blocks(&image, first, out),
+                    |first, truth| {
+                        let stored = digests.get(first..first + truth.len() as u64)?;
+                        for ((stored, truth), block) in stored
+                            .iter()
+                            .zip(truth)
+                            .zip(first..)
+                            .filter(|((stored, _), _)| **stored != Digest::UNKNOWN)
+                        {
+                            if stored != truth {
+                                return Err(std::io::Error::other(format!(
+                                    "the digest of block {block} is wrong; delete {name}{}",
+                                    digests::SUFFIX
+                                )));
+                            }
+                            checked += 1;
+                        }
+                        Ok(())
+                    },
+                )?;
+            }
+        }
+        let line = if checked == 0 {
+            "no digests are in force".to_owned()
+        } else {
+            format!("all {checked} digests agree with the data")
+        };
+        Ok((json!({"checked_blocks": checked}), line))
+    })
+}

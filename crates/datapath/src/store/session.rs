@@ -1,0 +1,274 @@
+//! The store's side of one cache's connection.
+
+use std::collections::{HashMap, HashSet};
+use std::io;
+use std::sync::Arc;
+use std::sync::mpsc::{self, RecvTimeoutError, Sender};
+
+use model::BLOCK_SIZE;
+use parking_lot::Mutex;
+use protocol::store::{
+    Answer, Call, Digest, Fault, HEARTBEAT, Holder, MOST_BLOCKS, MOST_ZEROED, Notice, ToCache,
+    ToStore,
+};
+
+use super::image::{Change, Found, Image};
+use super::library::Library;
+use crate::content::{Scope, ZERO_BLOCK};
+use crate::link::{Inlet, Link, Outlet, Socket};
+use crate::workers::{self, Budget};
+
+const MOST_CALLS: usize = 64;
+const MOST_OPEN_IMAGES: usize = 16_384;
+const MOST_AHEAD: u16 = 64;
+const NAMES_PER_ANSWER: usize = 256;
+/// Whatever a cache says of its size. The tags of so many blocks, 1 TiB, take about 4 GiB.
+const MOST_HOLDINGS: u64 = 1 << 28;
+
+struct Session {
+    library: Arc<Library>,
+    outlet: Mutex<Outlet>,
+    socket: Socket,
+    /// For messages from threads that must not wait on this connection.
+    courier: Sender<ToCache>,
+    images: Mutex<HashMap<Holder, (Arc<Image>, Scope)>>,
+    holdings: Mutex<Holdings>,
+}
+
+/// The tags of the content that the cache is believed to have.
+struct Holdings {
+    tags: HashSet<u64>,
+    most: usize,
+}
+
+impl Holdings {
+    /// Returns whether that is news.
+    fn add(&mut self, tag: u64) -> bool {
+        if self.tags.len() >= self.most {
+            self.tags.clear();
+        }
+        self.tags.insert(tag)
+    }
+}
+
+pub(super) fn serve(library: &Arc<Library>, peer: &str, link: io::Result<Link>) {
+    match link.and_then(|link| converse(library, link)) {
+        Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => {
+            tracing::warn!(peer, "the connection has ended: {error}")
+        }
+        _ => tracing::info!(peer, "a cache has gone"),
+    }
+}
+
+fn converse(
+    library: &Arc<Library>,
+    Link { mut inlet, mut outlet, socket }: Link,
+) -> io::Result<()> {
+    socket.limit_stalls()?;
+    outlet.send(&ToCache::Hello { store: library.identity, run: library.run }, &[])?;
+    let (ToStore::Hello { capacity }, _) = inlet.receive()? else {
+        return Err(io::Error::other("it did not say hello"));
+    };
+    let (courier, parcels) = mpsc::channel();
+    let session = Arc::new(Session {
+        library: library.clone(),
+        outlet: outlet.into(),
+        socket,
+        courier,
+        images: Mutex::default(),
+        holdings: Holdings {
+            tags: HashSet::new(),
+            most: (2 * capacity.min(MOST_HOLDINGS / 2)) as usize + 65_536,
+        }
+        .into(),
+    });
+    let weak = Arc::downgrade(&session);
+    std::thread::Builder::new().spawn(move || {
+        loop {
+            let message = match parcels.recv_timeout(HEARTBEAT) {
+                Err(RecvTimeoutError::Disconnected) => return,
+                message => message.unwrap_or(ToCache::Heartbeat),
+            };
+            let Some(session) = weak.upgrade() else { return };
+            session.send(&mut session.outlet.lock(), &message, &[]);
+        }
+    })?;
+    // Its leases stay: the cache may not know yet that the connection is lost.
+    session.listen(&mut inlet).inspect_err(|_| session.socket.close())
+}
+
+impl Session {
+    fn listen(self: &Arc<Self>, inlet: &mut Inlet) -> io::Result<()> {
+        let calls = Budget::new(MOST_CALLS);
+        loop {
+            match inlet.receive()? {
+                (ToStore::Notices(notices), _) => self.believe(notices),
+                (ToStore::Call { id, holder, notices, call }, payload) => {
+                    self.believe(notices);
+                    let (session, share) = (self.clone(), calls.take(1));
+                    workers::spawn(move || {
+                        if let Some(answer) = session.answer(id, holder, call, &payload).transpose()
+                        {
+                            session.send(
+                                &mut session.outlet.lock(),
+                                &ToCache::Answer { id, answer },
+                                &[],
+                            );
+                        }
+                        drop(share);
+                    });
+                }
+                (ToStore::Release { holder, lease }, _) => self
+                    .image(holder)
+                    .iter()
+                    .for_each(|(image, _)| image.leases.release(holder, Some(lease))),
+                (ToStore::Close(holder), _) => self
+                    .images
+                    .lock()
+                    .remove(&holder)
+                    .iter()
+                    .for_each(|(image, _)| image.leases.release(holder, None)),
+                (ToStore::Hello { .. }, _) => return Err(io::Error::other("it said hello twice")),
+            }
+        }
+    }
+
+    fn believe(&self, notices: Vec<Notice>) {
+        let mut holdings = self.holdings.lock();
+        for notice in notices {
+            match notice {
+                Notice::Gained(tag) => holdings.add(tag),
+                Notice::Lost(tag) => holdings.tags.remove(&tag),
+            };
+        }
+    }
+
+    fn send(&self, outlet: &mut Outlet, message: &ToCache, payload: &[&[u8]]) {
+        if outlet.send(message, payload).is_err() {
+            self.socket.close();
+        }
+    }
+
+    fn image(&self, holder: Holder) -> Result<(Arc<Image>, Scope), Fault> {
+        self.images.lock().get(&holder).cloned().ok_or(Fault::NoSuchImage)
+    }
+
+    /// `None` if the answer has been sent already.
+    fn answer(
+        &self,
+        id: u64,
+        holder: Holder,
+        call: Call,
+        payload: &[u8],
+    ) -> Result<Option<Answer>, Fault> {
+        let write = |lease: u64, changes: &[(u64, Change)]| {
+            self.image(holder).and_then(|(image, scope)| {
+                image.write(&self.library, &scope, holder, lease, changes)
+            })
+        };
+        Ok(Some(match call {
+            Call::List { after } => {
+                let names = self
+                    .library
+                    .image_names()?
+                    .into_iter()
+                    .filter(|name| Some(name) > after.as_ref());
+                Answer::Names(names.take(NAMES_PER_ANSWER).collect())
+            }
+            Call::Lease { image, tenant, held } => {
+                if self.image(holder).is_err() {
+                    let opened = (self.library.image(&image)?, Scope::of(tenant.as_ref()));
+                    let mut images = self.images.lock();
+                    within(images.len() < MOST_OPEN_IMAGES)?;
+                    images.insert(holder, opened);
+                }
+                Answer::Granted(self.image(holder)?.0.lease(holder, held, &self.courier)?)
+            }
+            Call::Read { first, blocks, ahead, forced } => {
+                let (image, scope) = self.image(holder)?;
+                within(
+                    blocks as usize <= MOST_BLOCKS
+                        && ahead.iter().all(|&ahead| ahead <= MOST_AHEAD),
+                )?;
+                let lacking = |digest: &Digest| forced || !self.holdings.lock().tags.contains(&scope.key(digest).tag());
+                let found = image.read(
+                    &self.library,
+                    &scope,
+                    first..first.saturating_add(blocks.into()),
+                    ahead,
+                    lacking,
+                )?;
+                self.send_blocks(id, &scope, found, forced);
+                return Ok(None);
+            }
+            Call::WriteKnown { lease, first, digests } => {
+                within(digests.len() <= MOST_BLOCKS && first < u64::MAX >> 13)?;
+                let mut blocks = vec![ZERO_BLOCK; digests.len()];
+                let missing = self.library.find(&self.image(holder)?.1, &digests, &mut blocks);
+                let known: Vec<usize> = (0..digests.len())
+                    .filter(|place| missing.binary_search(place).is_err())
+                    .collect();
+                let change = |run: &[usize]| {
+                    (
+                        (first + run[0] as u64) * BLOCK_SIZE as u64,
+                        Change::Bytes(blocks[run[0]..][..run.len()].as_flattened()),
+                    )
+                };
+                if !known.is_empty() {
+                    write(
+                        lease,
+                        &known.chunk_by(|a, b| a + 1 == *b).map(change).collect::<Vec<_>>(),
+                    )?;
+                }
+                Answer::Missing(missing.into_iter().map(|place| place as u32).collect())
+            }
+            Call::Write { lease, extents } => {
+                let mut rest = payload;
+                let changes = extents.into_iter().map(|(offset, length)| {
+                    Some((offset, Change::Bytes(rest.split_off(..length as usize)?)))
+                });
+                write(lease, &changes.collect::<Option<Vec<_>>>().ok_or(Fault::OutOfRange)?)
+                    .map(|()| Answer::Done)?
+            }
+            Call::Zero { lease, offset, length, deallocate } => {
+                within(length <= MOST_ZEROED)?;
+                write(lease, &[(offset, Change::Zeroes { length, deallocate })])
+                    .map(|()| Answer::Done)?
+            }
+            Call::Flush => self.image(holder)?.0.flush().map(|()| Answer::Done)?,
+            Call::Extents { offset, length } => {
+                Answer::Extents(self.image(holder)?.0.extents(offset, length)?)
+            }
+        }))
+    }
+
+    /// What to carry is settled while the connection is locked. So of all the answers that need a block, the first
+    /// to go out has it, and the cache holds it when the others arrive.
+    fn send_blocks(
+        &self,
+        id: u64,
+        scope: &Scope,
+        Found { digests, blocks, mut loaded }: Found,
+        
+        forced: bool,
+    ) {
+        let mut outlet = self.outlet.lock();
+        let mut holdings = self.holdings.lock();
+        loaded.retain(|&place| holdings.add(scope.key(&digests[place]).tag()) || forced);
+        drop(holdings);
+        let payload: Vec<&[u8]> = loaded
+            .chunk_by(|a, b| a + 1 == *b)
+            .map(|run| blocks[run[0]..][..run.len()].as_flattened())
+            .collect();
+        let carried = loaded.iter().map(|&place| place as u32).collect();
+        self.send(
+            &mut outlet,
+            &ToCache::Answer { id, answer: Ok(Answer::Blocks { digests, carried }) },
+            &payload,
+        );
+    }
+}
+
+fn within(limits: bool) -> Result<(), Fault> {
+    if limits { Ok(()) } else { Err(Fault::OutOfRange) }
+}

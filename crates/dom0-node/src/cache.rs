@@ -1,0 +1,136 @@
+//! The node's dealings with the kindred-cache on its host, if there is one.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+
+use model::inventory::{HostCache, Inventory, Offer};
+use protocol::cache::{Request, Response, Sockets, Status};
+use protocol::peer::Attachment;
+use vmm_bridge::Hypervisor;
+
+use crate::epochs::Epochs;
+
+const COLLECT_INTERVAL: Duration = Duration::from_secs(2);
+/// Reading every definition costs more than collecting, so it is done at every so many turns.
+const TURNS_PER_OFFER: u64 = 5;
+
+/// Every call blocks.
+pub(crate) struct LocalCache {
+    pub(crate) sockets: Sockets,
+    pub(crate) hypervisor: Arc<Hypervisor>,
+    pub(crate) epochs: Arc<Epochs>,
+}
+
+impl LocalCache {
+    /// Never returns.
+    pub(crate) fn tend(&self) {
+        let (mut turns_answered, mut last_complaint) = (0, None);
+        loop {
+            turns_answered = if self.collect() { turns_answered + 1 } else { 0 };
+            let offered = if turns_answered % TURNS_PER_OFFER == 1 { self.offer() } else { Ok(()) };
+            let complaint = offered
+                .and(if turns_answered > 0 { self.resume() } else { Ok(()) })
+                .err()
+                .map(|error| format!("{error:#}"));
+            if let Some(complaint) = complaint.as_ref().filter(|_| complaint != last_complaint) {
+                tracing::warn!("{complaint}");
+            }
+            last_complaint = complaint.or(last_complaint);
+            std::thread::sleep(COLLECT_INTERVAL);
+        }
+    }
+
+    /// Returns whether the cache answered.
+    pub(crate) fn collect(&self) -> bool {
+        let Ok(Response::Collected { reports, counters }) = self.sockets.ask(&Request::Collect)
+        else {
+            self.epochs.hear_cache(Vec::new(), None);
+            return false;
+        };
+        self.epochs.hear_cache(reports, Some(counters));
+        true
+    }
+
+    fn offer(&self) -> Result<()> {
+        Ok(self.sockets.ask(&Request::Offer(self.hypervisor.offers()?)).map(drop)?)
+    }
+
+    fn resume(&self) -> Result<()> {
+        for vm in self.hypervisor.resume_after_cache_errors()? {
+            tracing::warn!(%vm, "it had paused over a disk behind the cache, and is resumed");
+        }
+        Ok(())
+    }
+
+    pub(crate) fn prepare(&self, offer: Offer) -> Result<()> {
+        Ok(self.sockets.ask(&Request::Prepare(offer)).map(drop)?)
+    }
+
+    /// Returns the name of the image.
+    pub(crate) fn attach(
+        &self,
+        Attachment { vm, target, image, unchecked }: Attachment,
+    ) -> Result<String> {
+        let original = self.hypervisor.original(vm, &target)?;
+        let image = image.unwrap_or(original.file_name);
+        if !unchecked {
+            let advice = "nothing was changed (--image names another image, and --unchecked skips this comparison)";
+            let location = original
+                .location
+                .context("the cache cannot read that kind of disk to compare it")
+                .context(advice)?;
+            self.sockets
+                .ask(&Request::Compare {
+                    image: image.clone(),
+                    tenant: original.tenant,
+                    original: location,
+                })
+                .context(advice)?;
+        }
+        self.sockets.ask(&Request::Status)?;
+        self.hypervisor.attach(vm, &target, &image)?;
+        self.offer().map(|()| image)
+    }
+
+    /// Adds the cache, and for each VM behind it what another host's must have to give it the same data.
+    pub(crate) fn complete(&self, mut inventory: Inventory) -> Inventory {
+        let status = match self.sockets.ask(&Request::Status) {
+            Ok(Response::Status(status)) => Some(status),
+            _ => None,
+        };
+        let socket = format!("a cache at {}", self.sockets.0.display());
+        for domain in inventory.domains.iter_mut().filter(|domain| !domain.cached_disks.is_empty())
+        {
+            let sources: Option<Vec<String>> = domain
+                .cached_disks
+                .iter()
+                .map(|disk| source_of(status.as_ref()?, &disk.image))
+                .collect();
+            match sources {
+                Some(sources) => domain.needs.extend(sources.into_iter().chain([socket.clone()])),
+                None => domain.immovable.push(
+                    "its disks are behind a cache that does not answer, or has not reached them"
+                        .to_owned(),
+                ),
+            }
+        }
+        if let Some(status) = status {
+            let images = status.images.iter().map(|(name, _)| name.as_str());
+            inventory.provides.extend(
+                images.chain([""]).filter_map(|image| source_of(&status, image)).chain([socket]),
+            );
+            inventory.cache =
+                Some(HostCache { size: status.size_bytes, problems: status.problems });
+        }
+        inventory
+    }
+}
+
+fn source_of(status: &Status, image: &str) -> Option<String> {
+    match status.images.iter().find(|(name, _)| name == image) {
+        Some((name, identity)) => Some(format!("the image {name} ({identity})")),
+        None => status.store.as_ref().map(|identity| format!("the store {identity}")),
+    }
+}

@@ -1,0 +1,81 @@
+//! Changes to one VM's devices, which an operator asks for by name.
+
+use anyhow::{Context, Result, bail, ensure};
+use model::inventory::{Activity, Domain, Enrolment};
+use model::text::suggest;
+use model::{Host, HostName, HostState, VmName};
+use protocol::peer::{Attachment, Request, Response};
+
+use super::Manager;
+use super::survey::Survey;
+use crate::BadInput;
+
+const MISFIT: &str = "the node gave an answer that does not fit";
+
+/// The VM's host and domain as they are now, and all hosts.
+async fn locate(manager: &Manager, name: &VmName) -> Result<(HostName, Domain, Vec<Host>)> {
+    let survey = Survey::new(&manager.config, &manager.hosts.look_at_all().await);
+    let Some((host, domain)) =
+        survey.find(name).and_then(|(vm, domain)| Some((vm.host.clone()?, domain.clone())))
+    else {
+        let advice = suggest(name.as_str(), survey.snapshot.vms.iter().map(|vm| vm.name.as_str()));
+        let any_offline = survey.snapshot.hosts.iter().any(|host| host.state == HostState::Offline);
+        let caveat = if any_offline { " (some hosts are offline)" } else { "" };
+        bail!(BadInput(format!("unknown VM \"{name}\"{caveat}; {advice}")));
+    };
+    Ok((host, domain, survey.snapshot.hosts))
+}
+
+async fn ask(
+    manager: &Manager,
+    host: &HostName,
+    vm: &VmName,
+    request: Request,
+) -> Result<Response> {
+    manager.hosts.ask(host, request).await.with_context(|| format!("{vm} on {host}"))
+}
+
+pub(super) async fn enroll(manager: &Manager, vm: &VmName) -> Result<Enrolment> {
+    let (host, domain, _) = locate(manager, vm).await?;
+    let Response::Enrolled(enrolment) = ask(manager, &host, vm, Request::Enroll(domain.id)).await?
+    else {
+        bail!(MISFIT)
+    };
+    Ok(enrolment)
+}
+
+/// Returns the image's name, and whether the VM runs.
+pub(super) async fn attach(
+    manager: &Manager,
+    vm: &VmName,
+    target: String,
+    image: Option<String>,
+    unchecked: bool,
+) -> Result<(String, bool)> {
+    let (host, domain, _) = locate(manager, vm).await?;
+    let request = Request::Attach(Attachment { vm: domain.id, target, image, unchecked });
+    let Response::Attached(image) = ask(manager, &host, vm, request).await? else { bail!(MISFIT) };
+    Ok((image, domain.activity != Activity::Stopped))
+}
+
+/// Returns whether the VM runs.
+pub(super) async fn detach(manager: &Manager, vm: &VmName, target: String) -> Result<bool> {
+    let (host, domain, _) = locate(manager, vm).await?;
+    ask(manager, &host, vm, Request::Detach { vm: domain.id, target }).await?;
+    Ok(domain.activity != Activity::Stopped)
+}
+
+pub(super) async fn prepare(manager: &Manager, vm: &VmName, target: &HostName) -> Result<()> {
+    let (_, domain, hosts) = locate(manager, vm).await?;
+    let unknown = || {
+        BadInput(format!(
+            "unknown host \"{target}\"; {}",
+            suggest(target.as_str(), hosts.iter().map(|host| host.name.as_str()))
+        ))
+    };
+    let provided = &hosts.iter().find(|host| host.name == *target).ok_or_else(unknown)?.provides;
+    let offer = domain.offer().with_context(|| format!("{vm} has no disk behind the cache"))?;
+    let lacking = model::text::list(domain.needs.iter().filter(|need| !provided.contains(need)), 3);
+    ensure!(lacking.is_empty(), "{target} lacks {lacking}");
+    ask(manager, target, vm, Request::Prepare(offer)).await.map(drop)
+}

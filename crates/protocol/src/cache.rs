@@ -1,0 +1,112 @@
+//! What a node, or the command line, asks the cache on its host.
+
+use std::io;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use model::inventory::Offer;
+use model::{Bytes, TenantName, VmId};
+use serde::{Deserialize, Serialize};
+
+use crate::codec::{self, Message};
+use crate::guest::Report;
+
+pub const DEFAULT_SOCKET: &str = "/var/lib/kindred-cache/nbd.sock";
+const PATIENCE: Duration = Duration::from_secs(25);
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Request {
+    Status,
+    /// The samples of each VM's reads since the last such request.
+    Collect,
+    /// Keep these VMs' sockets open. One that is neither named nor used for ten minutes is closed.
+    Offer(Vec<Offer>),
+    /// Offer this one, and make sure that its disks open.
+    Prepare(Offer),
+    /// Whether the image has the same data as this file, device or NBD URI.
+    Compare {
+        image: String,
+        tenant: Option<TenantName>,
+        original: String,
+    },
+    /// Forget all content.
+    Empty,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Response {
+    Done,
+    Refused(String),
+    Status(Status),
+    Collected { reports: Vec<(VmId, Vec<Report>)>, counters: Counters },
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Status {
+    pub size_bytes: Bytes,
+    pub used_bytes: Bytes,
+    pub counters: Counters,
+    /// The identity of the store that it last reached.
+    pub store: Option<String>,
+    /// Each read-only image's name, and the identity of its content.
+    pub images: Vec<(String, String)>,
+    pub problems: Vec<String>,
+}
+
+/// Since the cache started.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Counters {
+    /// Changes with every start.
+    pub run: u32,
+    /// What clients read.
+    pub read_bytes: Bytes,
+    /// What came from storage for that.
+    pub fetched_bytes: Bytes,
+}
+
+impl Message for Request {
+    const VERSION: u8 = 1;
+    const LARGEST: usize = 8 << 20;
+}
+
+impl Message for Response {
+    const VERSION: u8 = 1;
+    const LARGEST: usize = 48 << 20;
+}
+
+/// The files of a cache, which all follow from its `--socket`.
+#[derive(Debug, Clone)]
+pub struct Sockets(pub PathBuf);
+
+impl Sockets {
+    pub fn folder(&self) -> PathBuf {
+        self.0.with_added_extension("d")
+    }
+
+    pub fn control(&self) -> PathBuf {
+        self.folder().join("control")
+    }
+
+    pub fn of_vm(&self, vm: VmId) -> PathBuf {
+        model::inventory::vm_socket(&self.folder(), vm)
+    }
+
+    /// Blocks. A refusal comes back as an error.
+    pub fn ask(&self, request: &Request) -> io::Result<Response> {
+        let unreachable = |path: &Path, error: io::Error| {
+            io::Error::new(
+                error.kind(),
+                format!("no kindred-cache answers for {}: {error}", path.display()),
+            )
+        };
+        let mut stream =
+            UnixStream::connect(self.control()).map_err(|error| unreachable(&self.0, error))?;
+        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_write_timeout(Some(PATIENCE))?;
+        match codec::send(&mut stream, request).and_then(|()| codec::receive(&mut stream)) {
+            Ok(Response::Refused(reason)) => Err(io::Error::other(reason)),
+            answer => answer.map_err(|error| unreachable(&self.0, error)),
+        }
+    }
+}

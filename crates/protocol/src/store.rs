@@ -1,0 +1,189 @@
+//! What a host's cache and the store say to each other. A message may be followed by a payload of block data.
+
+use std::time::Duration;
+
+use model::TenantName;
+use serde::{Deserialize, Serialize};
+
+use crate::codec::Message;
+
+/// How long a lease lasts. A store that starts waits this long before any write, so a release may never lower it.
+pub const LEASE_TERM: Duration = Duration::from_secs(1);
+/// Each side says something at least this often.
+pub const HEARTBEAT: Duration = Duration::from_secs(2);
+/// The most blocks that one call reads or writes: 2 MiB, and one more for a range that is not aligned.
+pub const MOST_BLOCKS: usize = 513;
+/// The most bytes that one call turns to zeroes.
+pub const MOST_ZEROED: u64 = 64 << 20;
+/// The most changes to a cache's holdings in one message.
+pub const MOST_NOTICES: usize = 4096;
+
+/// The BLAKE3 hash of a block. Unlike a fingerprint, it is trusted to pick the bytes to serve.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Digest(pub [u8; 32]);
+
+impl Digest {
+    pub const UNKNOWN: Self = Self([0; 32]);
+}
+
+/// One open image at one cache. The cache draws it at random, and keeps it across connections.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Holder(pub u64);
+
+/// That the cache has gained or lost the content with this tag. A wrong belief costs time, never data.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Notice {
+    Gained(u64),
+    Lost(u64),
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum ToStore {
+    /// The first message: how many blocks the cache can hold.
+    Hello {
+        capacity: u64,
+    },
+    /// Also the heartbeat.
+    Notices(Vec<Notice>),
+    Call {
+        id: u64,
+        holder: Holder,
+        notices: Vec<Notice>,
+        call: Call,
+    },
+    Release {
+        holder: Holder,
+        lease: u64,
+    },
+    Close(Holder),
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Call {
+    /// Opens the image if need be, and renews the lease `held` or grants a new one.
+    Lease {
+        image: String,
+        tenant: Option<TenantName>,
+        held: Option<u64>,
+    },
+    /// The digests of these blocks, and the data of those that the cache lacks; or of all, if `forced`.
+    /// `ahead` asks for the known digests of so many blocks before and after them, too.
+    Read {
+        first: u64,
+        blocks: u32,
+        ahead: [u16; 2],
+        forced: bool,
+    },
+    /// Writes those of the blocks whose content the store has.
+    WriteKnown {
+        lease: u64,
+        first: u64,
+        digests: Vec<Digest>,
+    },
+    /// The payload holds these offsets and lengths, one after another.
+    Write {
+        lease: u64,
+        extents: Vec<(u64, u32)>,
+    },
+    Zero {
+        lease: u64,
+        offset: u64,
+        length: u64,
+        deallocate: bool,
+    },
+    Flush,
+    Extents {
+        offset: u64,
+        length: u32,
+    },
+    /// The next few images, by name.
+    List {
+        after: Option<String>,
+    },
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum ToCache {
+    /// The first message. `store` stays the same for one folder of images, and `run` changes with every start.
+    Hello {
+        store: u64,
+        run: u64,
+    },
+    Heartbeat,
+    Answer {
+        id: u64,
+        answer: Result<Answer, Fault>,
+    },
+    /// Another holder wants to write, or the file has changed.
+    Revoke {
+        holder: Holder,
+        lease: u64,
+    },
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Answer {
+    Done,
+    Granted(Grant),
+    /// The payload has the blocks at the places `carried` of `digests`.
+    Blocks {
+        digests: Vec<Digest>,
+        carried: Vec<u32>,
+    },
+    /// The places of the blocks that were not written.
+    Missing(Vec<u32>),
+    Extents(Vec<Extent>),
+    Names(Vec<String>),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Grant {
+    /// Grows with every new lease of one run.
+    pub lease: u64,
+    pub size: u64,
+    pub writable: bool,
+    /// The writes of any earlier writer were made durable before this one's first.
+    pub last_writer: Option<Holder>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Extent {
+    pub length: u32,
+    pub is_hole: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, thiserror::Error)]
+pub enum Fault {
+    #[error("the lease has passed to another holder")]
+    StaleLease,
+    #[error("there is no such image")]
+    NoSuchImage,
+    #[error("the image is read-only")]
+    ReadOnly,
+    #[error("the request is out of range")]
+    OutOfRange,
+    #[error("the storage is full")]
+    NoSpace,
+    #[error("{0}")]
+    Io(String),
+}
+
+impl From<std::io::Error> for Fault {
+    fn from(error: std::io::Error) -> Self {
+        use std::io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+        match error.kind() {
+            StorageFull | QuotaExceeded | FileTooLarge => Self::NoSpace,
+            _ => Self::Io(error.to_string()),
+        }
+    }
+}
+
+impl Message for ToStore {
+    const VERSION: u8 = 1;
+    const LARGEST: usize = 128 << 10;
+}
+
+impl Message for ToCache {
+    const VERSION: u8 = 1;
+    const LARGEST: usize = 128 << 10;
+}

@@ -1,0 +1,282 @@
+//! The host cache beside nbdkit, driven by fio. Each row measures ours and its baseline in turn, several times.
+
+use std::fs;
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use model::Bytes;
+use rand::SeedableRng;
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::seq::SliceRandom;
+use serde_json::Value;
+
+use crate::programs::{Process, built, catch_interrupts, output, wait_for};
+use crate::rig::{Cache, Rig, noise, uri};
+
+const RUNS: usize = 5;
+const MIB: usize = 1 << 20;
+const VMS: usize = 8;
+const VM_IMAGE_MIB: usize = 32;
+/// Of each VM's image. The rest is the same in all, in another order.
+const VM_OWN_MIB: usize = 1;
+const RANDOM_4K: &str = "--rw=randread --bs=4k --iodepth=16";
+const SEQUENTIAL: &str = "--rw=read --bs=256k --iodepth=4";
+const FOR_3_SECONDS: &str = "--time_based --runtime=3";
+
+type Measure<'a> = &'a dyn Fn() -> Result<f64>;
+
+pub fn run() -> Result<()> {
+    catch_interrupts()?;
+    let rig = Rig::new()?;
+    fs::write(rig.image("large"), noise(0, 256 * MIB))?;
+    println!(
+        "| Workload | Baseline | Baseline, MiB/s | Kindred, MiB/s | Ratio |\n|---|---|---|---|---|"
+    );
+    hits(&rig)?;
+    misses(&rig)?;
+    similar_vms(&rig)?;
+    memory(&rig)
+}
+
+/// MiB/s of all the jobs together, one for each URI.
+fn fio(uris: &[String], options: &str) -> Result<f64> {
+    let mut fio = Command::new("fio");
+    fio.args(["--ioengine=nbd", "--output-format=json", "--group_reporting", "--thread"])
+        .args(options.split(' '));
+    for (uri, number) in uris.iter().zip(1..) {
+        fio.args([
+            format!("--name=job{number}"),
+            format!("--uri={uri}"),
+            format!("--randseed={number}"),
+        ]);
+    }
+    let printed = output(&mut fio)?;
+    let report: Value =
+        serde_json::from_str(&printed[printed.find('{').context("fio gave no report")?..])?;
+    let rate = |direction: &str| {
+        report["jobs"][0][direction]["bw_bytes"].as_f64().context("fio gave no throughput")
+    };
+    Ok((rate("read")? + rate("write")?) / MIB as f64)
+}
+
+fn row(workload: &str, baseline: &str, theirs: Measure, ours: Measure) -> Result<()> {
+    let runs: Vec<[f64; 2]> = (0..RUNS).map(|_| Ok([theirs()?, ours()?])).collect::<Result<_>>()?;
+    let [theirs, ours] = [0, 1].map(|side| {
+        let mut figures: Vec<f64> = runs.iter().map(|run| run[side]).collect();
+        figures.sort_by(f64::total_cmp);
+        (
+            figures[RUNS / 2],
+            format!("{:.0} ({:.0}–{:.0})", figures[RUNS / 2], figures[0], figures[RUNS - 1]),
+        )
+    });
+    println!("| {workload} | {baseline} | {} | {} | {:.2} |", theirs.1, ours.1, ours.0 / theirs.0);
+    Ok(())
+}
+
+fn nbdkit(rig: &Rig, name: &str, arguments: &str) -> Result<Process> {
+    let socket = rig.path(name);
+    fs::remove_file(&socket).ok();
+    let mut command = Command::new("nbdkit");
+    // Its cache filter keeps its blocks in a file, so that is put in memory too.
+    let server = rig.spawn(
+        command
+            .env("TMPDIR", "/dev/shm")
+            .current_dir(rig.path(""))
+            .args(["-f", "-U"])
+            .arg(&socket)
+            .args(arguments.split(' ')),
+    )?;
+    wait_for("nbdkit", || Ok(fs::metadata(&socket)?)).map(|_| server)
+}
+
+fn hits(rig: &Rig) -> Result<()> {
+    let (_store, cache) = (rig.start_store()?, rig.start_cache("hits", "512M")?);
+    let _peers = [
+        nbdkit(rig, "filter", "--filter=cache file images/large cache-on-read=true")?,
+        nbdkit(rig, "null", "null 256M")?,
+    ];
+    let [ours, filter, null] =
+        [cache.uri("large"), uri(&rig.path("filter"), ""), uri(&rig.path("null"), "")]
+            .map(|uri| [uri]);
+    [&ours, &filter].into_iter().try_for_each(|uri| fio(uri, SEQUENTIAL).map(drop))?;
+    for (workload, pattern, baseline, theirs) in [
+        ("Hits, 4 KiB random, depth 16", RANDOM_4K, "nbdkit's cache filter", &filter),
+        ("Hits, 4 KiB random, depth 16", RANDOM_4K, "nbdkit's null plugin", &null),
+        ("Hits, 256 KiB sequential, depth 4", SEQUENTIAL, "nbdkit's cache filter", &filter),
+    ] {
+        let options = format!("{pattern} {FOR_3_SECONDS}");
+        row(workload, baseline, &|| fio(theirs, &options), &|| fio(&ours, &options))?;
+    }
+    Ok(())
+}
+
+fn digest_from(rig: &Rig, server: &str, image: &str) -> Result<()> {
+    fs::create_dir_all(rig.path("digests"))?;
+    let digest = rig.path(&format!("digests/{image}.kdigest"));
+    output(
+        Command::new(built("kindred-cache")?)
+            .args(["digest", "--immutable", &uri(&rig.path(server), image), "-o"])
+            .arg(digest),
+    )
+    .map(drop)
+}
+
+fn cold_cache(rig: &Rig) -> Result<Cache> {
+    rig.start_cache_with(
+        "cold",
+        &["--size", "512M", "--images", &rig.path("digests").to_string_lossy()],
+    )
+}
+
+fn misses(rig: &Rig) -> Result<()> {
+    let _datastore = nbdkit(rig, "slow", "--filter=delay file dir=images rdelay=1ms")?;
+    digest_from(rig, "slow", "large")?;
+    for (workload, pattern) in [
+        ("4 KiB random, depth 16", format!("{RANDOM_4K} --io_size=96M")),
+        ("256 KiB sequential, depth 4", SEQUENTIAL.to_owned()),
+    ] {
+        let ours = || cold_cache(rig).and_then(|cache| fio(&[cache.uri("large")], &pattern));
+        row(
+            &format!("Misses, {workload}"),
+            "Plain nbdkit",
+            &|| fio(&[uri(&rig.path("slow"), "large")], &pattern),
+            &ours,
+        )?;
+    }
+
+    // The store needs a file, so here both read the slow datastore through FUSE.
+    let sandbox = crate::sandbox::Sandbox::temporary()?;
+    let (hub, mount, pattern) =
+        (sandbox.hub(), sandbox.folder().join("fuse"), format!("{RANDOM_4K} --io_size=96M"));
+    fs::create_dir(&mount)?;
+    hub.spawn(
+        "fuse",
+        hub.command("nbdfuse")
+            .args(["-r", "-C", "16"])
+            .arg(mount.join("large"))
+            .arg(uri(&rig.path("slow"), "large")),
+    )?;
+    wait_for("the mount", || Ok(fs::metadata(hub.path(&mount.join("large")))?))?;
+    let measure = |server: &mut Command, through_cache: bool| {
+        hub.script(r#"dd if="$1/large" iflag=nocache count=0"#, &[mount.as_ref()])?;
+        fs::remove_file(rig.path("store.sock")).ok();
+        let server = hub.spawn("server", server)?;
+        wait_for("the server", || Ok(fs::metadata(rig.path("store.sock"))?))?;
+        let cache = through_cache.then(|| rig.start_cache("cold", "512M")).transpose()?;
+        let measured = fio(
+            &[cache.as_ref().map_or(uri(&rig.path("store.sock"), ""), |cache| cache.uri("large"))],
+            &pattern,
+        );
+        server.end(rustix::process::Signal::KILL).and(measured)
+    };
+    let theirs = || {
+        measure(
+            hub.command("nbdkit")
+                .args(["-f", "-r", "-U"])
+                .arg(rig.path("store.sock"))
+                .arg("file")
+                .arg(mount.join("large")),
+            false,
+        )
+    };
+    let ours = || {
+        measure(
+            hub.command(built("kindred-store")?)
+                .arg("--dir")
+                .arg(&mount)
+                .args(["--listen", &rig.store_address()]),
+            true,
+        )
+    };
+    row("Misses through kindred-store, 4 KiB random, depth 16", "Plain nbdkit", &theirs, &ours)
+}
+
+fn similar_vms(rig: &Rig) -> Result<()> {
+    let names: Vec<String> = (0..VMS).map(|vm| format!("vm{vm}")).collect();
+    for (name, vm) in names.iter().zip(1..) {
+        let own = (0..VM_OWN_MIB).map(|piece| 1000 * vm + piece as u64);
+        let mut pieces: Vec<u64> = (1..=(VM_IMAGE_MIB - VM_OWN_MIB) as u64).chain(own).collect();
+        pieces.shuffle(&mut Xoshiro256PlusPlus::seed_from_u64(vm));
+        fs::write(
+            rig.image(name),
+            pieces.iter().flat_map(|&seed| noise(seed, MIB)).collect::<Vec<u8>>(),
+        )?;
+    }
+    // nbdkit serves 16 requests of a connection at once, and has no limit across connections unless it is given one.
+    for (datastore, filters, workload, pattern, block) in [
+        (
+            "one request at a time",
+            "--filter=noparallel --filter=delay",
+            "64 KiB random, depth 4",
+            "--rw=randread --bs=64k --iodepth=4",
+            "64K",
+        ),
+        (
+            "no queue",
+            "--filter=delay",
+            "4 KiB random, depth 1",
+            "--rw=randread --bs=4k --iodepth=1",
+            "4K",
+        ),
+        ("no queue", "--filter=delay", "4 KiB random, depth 16", RANDOM_4K, "4K"),
+    ] {
+        let queue = if filters.contains("noparallel") { " serialize=all-requests" } else { "" };
+        let _datastore =
+            nbdkit(rig, "slow", &format!("{filters} file dir=images rdelay=1ms{queue}"))?;
+        names.iter().try_for_each(|name| digest_from(rig, "slow", name))?;
+        let theirs = || {
+            let own_cache = |name: &String| {
+                nbdkit(
+                    rig,
+                    name,
+                    &format!(
+                        "--filter=cache nbd socket=slow export={name} cache-on-read=true cache-min-block-size={block}"
+                    ),
+                )
+            };
+            let _caches = names.iter().map(own_cache).collect::<Result<Vec<_>>>()?;
+            fio(&names.iter().map(|name| uri(&rig.path(name), "")).collect::<Vec<_>>(), pattern)
+        };
+        let ours = || {
+            cold_cache(rig).and_then(|cache| {
+                fio(&names.iter().map(|name| cache.uri(name)).collect::<Vec<_>>(), pattern)
+            })
+        };
+        row(
+            &format!("Eight similar VMs, cold, {workload}; datastore with {datastore}"),
+            "One nbdkit cache each",
+            &theirs,
+            &ours,
+        )?;
+    }
+    Ok(())
+}
+
+fn memory(rig: &Rig) -> Result<()> {
+    fs::write(rig.image("huge"), noise(1, 1536 * MIB))?;
+    let _store = rig.start_store()?;
+    println!("\n| `--size` | Peak resident memory | Limit |\n|---|---|---|");
+    for size in [Bytes::mib(16), Bytes::mib(128), Bytes::gib(1)] {
+        let cache = rig.start_cache("memory", &size.get().to_string())?;
+        let uris = vec![cache.uri("huge"); 4];
+        fio(&uris, "--rw=read --bs=1M --iodepth=16")?;
+        for pattern in [
+            "--rw=randrw --bsrange=4k-4M --iodepth=32 --refill_buffers",
+            "--rw=randrw --bs=4k --iodepth=64 --refill_buffers",
+        ] {
+            fio(&uris, &format!("{pattern} --time_based --runtime=8"))?;
+        }
+        let status = fs::read_to_string(format!("/proc/{}/status", cache.process.id()))?;
+        let peak = status
+            .lines()
+            .find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"))
+            .context("no peak")?;
+        let mib = |bytes: Bytes| bytes.get() / MIB as u64;
+        println!(
+            "| {size} | {} MiB | {} MiB |",
+            mib(Bytes::from_parts(peak, "KiB")?),
+            mib(size.scaled(1.1) + Bytes::mib(32))
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,137 @@
+//! A real kindred-store and real caches on one machine, without guests.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+use datapath::nbd::client::Client;
+use model::{BLOCK_SIZE, Block};
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{Rng, SeedableRng};
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::programs::{Process, built, output, wait_for};
+
+/// Bytes that follow from the seed, and have no block in common with those of another.
+pub fn noise(seed: u64, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    Xoshiro256PlusPlus::seed_from_u64(seed).fill_bytes(&mut bytes);
+    bytes
+}
+
+pub fn blocks(bytes: &[u8]) -> &[Block] {
+    bytes.as_chunks::<BLOCK_SIZE>().0
+}
+
+pub struct Rig {
+    folder: TempDir,
+}
+
+/// Killed, as by `kill -9`, when it is dropped.
+pub struct Cache {
+    pub socket: PathBuf,
+    pub process: Process,
+}
+
+impl Rig {
+    pub fn new() -> Result<Self> {
+        let rig = Self { folder: tempfile::tempdir_in("/var/tmp")? };
+        fs::create_dir(rig.path("images"))?;
+        Ok(rig)
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn image(&self, name: &str) -> PathBuf {
+        self.path("images").join(name)
+    }
+
+    pub fn store_command(&self) -> Result<Command> {
+        let mut command = Command::new(built("kindred-store")?);
+        command.arg("--dir").arg(self.path("images"));
+        Ok(command)
+    }
+
+    pub fn store_address(&self) -> String {
+        format!("unix:{}", self.path("store.sock").display())
+    }
+
+    pub fn spawn(&self, command: &mut Command) -> Result<Process> {
+        Process::spawn(command, &self.path("log"))
+    }
+
+    pub fn start_store(&self) -> Result<Process> {
+        self.spawn(self.store_command()?.args(["--listen", &self.store_address()]))
+    }
+
+    pub fn start_cache(&self, name: &str, size: &str) -> Result<Cache> {
+        self.start_cache_with(name, &["--size", size, "--store", &self.store_address()])
+    }
+
+    pub fn start_cache_with(&self, name: &str, arguments: &[&str]) -> Result<Cache> {
+        let socket = self.path(name);
+        let process = self.spawn(
+            Command::new(built("kindred-cache")?).arg("--socket").arg(&socket).args(arguments),
+        )?;
+        let cache = Cache { socket, process };
+        wait_for("the cache", || cache.status()).map(|_| cache)
+    }
+}
+
+impl Drop for Rig {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let log = fs::read_to_string(self.path("log")).unwrap_or_default();
+            log.lines().rev().take(20).for_each(|line| eprintln!("{line}"));
+        }
+    }
+}
+
+pub fn uri(socket: &Path, image: &str) -> String {
+    format!("nbd+unix:///{image}?socket={}", socket.display())
+}
+
+/// In requests of `piece` bytes.
+pub fn read_all(client: &mut Client, piece: usize) -> Result<Vec<u8>> {
+    let mut content = vec![0; client.size as usize];
+    content
+        .chunks_mut(piece)
+        .zip((0..).step_by(piece))
+        .try_for_each(|(out, offset)| client.read(offset, out))?;
+    Ok(content)
+}
+
+impl Cache {
+    pub fn uri(&self, image: &str) -> String {
+        uri(&self.socket, image)
+    }
+
+    pub fn open(&self, image: &str) -> Result<Client> {
+        Ok(Client::connect(&self.uri(image))?)
+    }
+
+    /// Over a new connection.
+    pub fn read(&self, image: &str) -> Result<Vec<u8>> {
+        read_all(&mut self.open(image)?, 1 << 20)
+    }
+
+    pub fn status(&self) -> Result<Value> {
+        let status = output(
+            Command::new(built("kindred-cache")?)
+                .arg("--socket")
+                .arg(&self.socket)
+                .args(["status", "--json"]),
+        )?;
+        Ok(serde_json::from_str(&status)?)
+    }
+
+    pub fn fetched(&self) -> Result<usize> {
+        let fetched = self.status()?["fetched_bytes"].as_u64();
+        ensure!(fetched.is_some(), "the status has no count");
+        Ok(fetched.unwrap_or(0) as usize)
+    }
+}

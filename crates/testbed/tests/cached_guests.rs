@@ -1,0 +1,188 @@
+//! Real guests behind the cache: migration, crashes, sampling, and the commands that put them there.
+
+use std::fs;
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+use model::Bytes;
+use testbed::cluster::{AGENT, GUEST_MEMORY, make_disk};
+use testbed::files;
+use testbed::guest::{Guest, Image};
+use testbed::programs::{built, in_parallel, output, wait_for};
+use testbed::sandbox::Sandbox;
+use testbed::site::{Site, quietly};
+
+fn site(hosts: u8) -> Result<(Site, Image)> {
+    let mut site = Site::start(Sandbox::temporary()?, hosts)?;
+    site.start_store()?;
+    site.start_caches(Bytes::mib(64))?;
+    site.install_kindred(&quietly, "")?;
+    let image = Image::build(site.sandbox.folder(), &[], &[])?;
+    Ok((site, image))
+}
+
+fn noise(bytes: usize) -> Vec<u8> {
+    (0..bytes).map(|_| rand::random()).collect()
+}
+
+#[test]
+fn a_guest_that_writes_and_verifies_sees_no_wrong_byte_through_migrations_and_crashes() {
+    let (mut site, image) = site(2).unwrap();
+    ["a.img", "other.img"]
+        .into_iter()
+        .for_each(|name| fs::write(site.disks().join(name), noise(1 << 20)).unwrap());
+    let guest = Guest::define(
+        &site.hosts[0],
+        &image,
+        "a",
+        GUEST_MEMORY,
+        &Site::disk_xml("a.img", "vda"),
+        "",
+    )
+    .unwrap();
+    let definition =
+        |site: &Site, host: usize| site.hosts[host].virsh(&["dumpxml", "--inactive", "a"]).unwrap();
+    let original = definition(&site, 0);
+    let refusal = site.json("cache attach a vda --image other.img").unwrap_err().to_string();
+    assert!(refusal.contains("differ at byte 0") && definition(&site, 0) == original, "{refusal}");
+    site.json("cache attach a vda").unwrap();
+    guest.boot(&site.hosts[0]).unwrap();
+    guest.run(&site.hosts[0], "{ scribble /dev/vda; echo ended; } >/tmp/errors 2>&1 &").unwrap();
+
+    let goes_on = |site: &Site, host: usize| {
+        let rounds = || -> Result<u32> {
+            let said = guest.run(
+                &site.hosts[host],
+                "cat /tmp/errors; dmesg | grep 'I/O error'; cat /tmp/rounds || echo 0",
+            )?;
+            assert!(!said.contains("ended") && !said.contains("I/O error"), "{said}");
+            Ok(said.trim().parse()?)
+        };
+        let before = wait_for("the guest to answer", rounds).unwrap();
+        wait_for("five more rounds", || rounds().and_then(|now| Ok(ensure!(now >= before + 5))))
+            .unwrap();
+    };
+    goes_on(&site, 0);
+    for (from, to) in [(0, 1), (1, 0), (0, 1)] {
+        site.json(&format!("cache prepare a {}", site.hosts[to].name)).unwrap();
+        let target = format!("qemu+tcp://{}/system", site.hosts[to].address);
+        site.hosts[from]
+            .virsh(&[
+                "migrate",
+                "--live",
+                "--p2p",
+                "--auto-converge",
+                "--persistent",
+                "--undefinesource",
+                "a",
+                &target,
+            ])
+            .unwrap();
+        goes_on(&site, to);
+    }
+    for _ in 0..2 {
+        site.start_store().unwrap();
+        goes_on(&site, 1);
+        site.kill_caches().unwrap();
+        wait_for("the guest to pause", || {
+            Ok(ensure!(site.hosts[1].domains("--state-paused")? == ["a"]))
+        })
+        .unwrap();
+        site.start_caches(Bytes::mib(64)).unwrap();
+        goes_on(&site, 1);
+    }
+
+    assert_eq!(site.json("cache detach a vda").unwrap()["needs_restart"], true);
+    let disk = |xml: &str| xml[xml.find("<disk").unwrap()..xml.find("</disk>").unwrap()].to_owned();
+    assert_eq!(disk(&definition(&site, 1)), disk(&original));
+}
+
+#[test]
+fn the_cache_samples_as_the_agent_does_and_a_vm_with_both_counts_once() {
+    let (site, image) = site(1).unwrap();
+    let (host, set) = (&site.hosts[0], &files::distinct_sets(&[Bytes::mib(24)]).unwrap()[0]);
+    let guests = ["agent", "cache", "both"].map(|name| {
+        make_disk(&site, name, &set.iter().collect::<Vec<_>>()).unwrap();
+        Guest::define(
+            host,
+            &image,
+            name,
+            GUEST_MEMORY,
+            &Site::disk_xml(&format!("{name}.img"), "vda"),
+            "",
+        )
+        .unwrap()
+    });
+    for line in ["enroll agent", "enroll both", "cache attach cache vda", "cache attach both vda"] {
+        site.json(line).unwrap();
+    }
+    in_parallel(&guests, |guest| {
+        guest.boot(host)?;
+        // The agents sample at another rate than the cache.
+        guest.run(
+            host,
+            &format!(
+                "mount /dev/vda /data; {{ {} & work loop & }} >/dev/console 2>&1",
+                AGENT.replace("16", "8")
+            ),
+        )
+    })
+    .unwrap();
+    site.wait_for_status("vms", |vm| vm["reading"]["one_in"].is_u64()).unwrap();
+    site.json("plan --wait").unwrap();
+    let sharing = site.json("sharing").unwrap();
+    let pairs = sharing["pairs"].as_array().unwrap();
+    assert!(
+        pairs.len() == 3 && pairs.iter().all(|pair| pair["similarity"].as_f64() > Some(0.97)),
+        "{sharing}"
+    );
+    let is_about_the_set =
+        |vm: &serde_json::Value| (20 << 20..28 << 20).contains(&vm["read_bytes"].as_u64().unwrap());
+    assert!(sharing["vms"].as_array().unwrap().iter().all(is_about_the_set), "{sharing}");
+}
+
+#[test]
+fn a_linked_clone_reads_its_golden_image_through_the_cache() {
+    let (site, image) = site(1).unwrap();
+    let (host, golden, overlay) = (
+        &site.hosts[0],
+        site.read_only_images().join("golden.raw"),
+        site.sandbox.folder().join("clone.qcow2"),
+    );
+    let content = noise(4 << 20);
+    fs::write(&golden, &content).unwrap();
+    output(Command::new(built("kindred-cache").unwrap()).arg("digest").arg(&golden)).unwrap();
+    output(
+        Command::new("qemu-img")
+            .args(["create", "-f", "qcow2", "-F", "raw", "-b"])
+            .arg(&golden)
+            .arg(&overlay),
+    )
+    .unwrap();
+    let disk = format!(
+        "<disk type='file'><driver type='qcow2'/><source file='{}'/><target dev='vda' bus='virtio'/></disk>",
+        overlay.display()
+    );
+    let guest = Guest::define(host, &image, "clone", GUEST_MEMORY, &disk, "").unwrap();
+    guest.boot(host).unwrap();
+    site.json("plan --wait").unwrap();
+    assert_eq!(site.json("snapshot").unwrap()["vms"][0]["image"], golden.to_str().unwrap());
+
+    assert_eq!(site.json("cache attach clone vda").unwrap()["image"], "golden.raw");
+    host.virsh(&["destroy", "clone"]).unwrap();
+    site.empty_caches().unwrap();
+    guest.boot(host).unwrap();
+    assert!(
+        guest
+            .run(host, "sha1sum /dev/vda")
+            .unwrap()
+            .starts_with(&model::Fingerprint::of(&content).to_string())
+    );
+    let status: serde_json::Value = serde_json::from_str(
+        &output(site.cache(host).unwrap().args(["status", "--json"])).unwrap(),
+    )
+    .unwrap();
+    assert_eq!(status["used_bytes"], content.len());
+    guest.run(host, "dd if=/dev/zero of=/dev/vda bs=4k count=9 conv=fsync").unwrap();
+    assert!(fs::read(&golden).unwrap() == content);
+}

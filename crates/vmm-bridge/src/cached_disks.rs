@@ -1,0 +1,187 @@
+//! The calls that concern disks behind the host cache.
+
+use model::inventory::{CachedDisk, Offer, vm_socket};
+use model::{TenantName, VmId};
+use virt::domain::{Domain, DomainPausedReason, DomainStateReason};
+use virt::enumutil::Enum::Known;
+use virt::sys;
+
+use crate::hypervisor::{definition, each};
+use crate::storage::Source;
+use crate::{Definition, Hypervisor, LibvirtError, rewiring};
+
+/// The saved definition, with its passwords, which defining it again would otherwise lose.
+const SAVED: u32 = sys::VIR_DOMAIN_XML_INACTIVE | sys::VIR_DOMAIN_XML_SECURE;
+const ELEMENT: i32 = sys::VIR_DOMAIN_METADATA_ELEMENT as i32;
+
+/// What a disk is read from before it goes behind the cache.
+pub struct Original {
+    /// A path or an NBD URI, if it is one of those.
+    pub location: Option<String>,
+    pub file_name: String,
+    pub tenant: Option<TenantName>,
+}
+
+/// Each disk's way back is kept in the domain's metadata, so that it travels with the VM.
+fn undo_namespace(target: &str) -> String {
+    format!("urn:kindred:disk:1:{}", target.replace(|c: char| !c.is_ascii_alphanumeric(), "-"))
+}
+
+impl Hypervisor {
+    pub(crate) fn is_cached(&self, vm: VmId, source: &Source) -> bool {
+        matches!(source, Source::Socket { path, .. } if *path == vm_socket(&self.cache_folder, vm))
+    }
+
+    /// Those of the definition in force, and those that the next start will use.
+    pub(crate) fn cached_disks(
+        &self,
+        domain: &Domain,
+        in_force: &Definition,
+    ) -> Result<Vec<CachedDisk>, LibvirtError> {
+        let vm = VmId(domain.uuid()?);
+        let saved = domain
+            .is_active()?
+            .then(|| definition(domain, sys::VIR_DOMAIN_XML_INACTIVE))
+            .transpose()?;
+        let layers = in_force.sources.iter().chain(saved.iter().flat_map(|saved| &saved.sources));
+        let cached = layers.filter(|layer| self.is_cached(vm, &layer.source));
+        let mut disks: Vec<CachedDisk> = cached
+            .map(|layer| CachedDisk { image: layer.source.name(), read_only: layer.read_only })
+            .collect();
+        disks.sort();
+        disks.dedup();
+        Ok(disks)
+    }
+
+    /// What the cache must offer to the VMs that are defined here.
+    pub fn offers(&self) -> Result<Vec<Offer>, LibvirtError> {
+        each(self.connection()?.list_all_domains(0)?, |domain| {
+            let in_force = definition(domain, 0)?;
+            let (vm, disks) = (VmId(domain.uuid()?), self.cached_disks(domain, &in_force)?);
+            Ok(in_force.name.filter(|_| !disks.is_empty()).map(|name| Offer {
+                vm,
+                name,
+                tenant: in_force.tenant,
+                disks,
+            }))
+        })
+    }
+
+    /// Resumes the VMs that have paused over an I/O error on a cached disk and on no other. Returns them.
+    pub fn resume_after_cache_errors(&self) -> Result<Vec<VmId>, LibvirtError> {
+        each(self.connection()?.list_all_domains(sys::VIR_CONNECT_LIST_DOMAINS_PAUSED)?, |domain| {
+            if !matches!(
+                domain.state()?.1,
+                Known(DomainStateReason::Paused(Known(DomainPausedReason::IOError)))
+            ) {
+                return Ok(None);
+            }
+            let (vm, layers) = (VmId(domain.uuid()?), definition(domain, 0)?.sources);
+            let is_cached = |target: &String| {
+                layers
+                    .iter()
+                    .any(|layer| layer.target == *target && self.is_cached(vm, &layer.source))
+            };
+            let failed = failed_disks(domain);
+            let is_ours = !failed.is_empty() && failed.iter().all(is_cached);
+            Ok(is_ours.then(|| domain.resume()).transpose()?.map(|_| vm))
+        })
+    }
+
+    fn saved_with_chain(&self, domain: &Domain, target: &str) -> Result<String, LibvirtError> {
+        if !domain.is_persistent()? {
+            return Err(LibvirtError::Refused(
+                "it has no saved definition; `virsh define` gives it one".to_owned(),
+            ));
+        }
+        let saved = domain.xml_desc(SAVED)?;
+        Ok(rewiring::with_backing_chain(&saved, &domain.xml_desc(0)?, target).unwrap_or(saved))
+    }
+
+    pub fn original(&self, vm: VmId, target: &str) -> Result<Original, LibvirtError> {
+        let xml = self.saved_with_chain(&self.domain(vm)?, target)?;
+        let source = rewiring::candidate(&xml, target).map_err(LibvirtError::Refused)?.source;
+        if self.is_cached(vm, &source) {
+            return Err(LibvirtError::Refused("that disk is behind the cache already".to_owned()));
+        }
+        let volume_path = |pool: &str, volume: &str| {
+            self.connection()
+                .ok()?
+                .lookup_storage_pool_by_name(pool)
+                .ok()?
+                .lookup_storage_vol_by_name(volume)
+                .ok()?
+                .path()
+                .ok()
+        };
+        let location = match &source {
+            Source::Volume { pool, volume } => volume_path(pool, volume),
+            Source::Network { protocol, .. } if protocol != "nbd" => None,
+            _ => Some(source.to_string()),
+        };
+        let file_name = source.name().rsplit('/').next().unwrap_or_default().to_owned();
+        Ok(Original { location, file_name, tenant: Definition::parse(&xml)?.tenant })
+    }
+
+    /// Changes the saved definition. A running VM goes on as it is until it is next started.
+    pub fn attach(&self, vm: VmId, target: &str, image: &str) -> Result<(), LibvirtError> {
+        let domain = self.domain(vm)?;
+        let undo = rewiring::candidate(&self.saved_with_chain(&domain, target)?, target)
+            .map_err(LibvirtError::Refused)?
+            .undo;
+        domain.set_metadata(
+            ELEMENT,
+            Some(&undo),
+            Some("kindred"),
+            Some(&undo_namespace(target)),
+            sys::VIR_DOMAIN_AFFECT_CONFIG,
+        )?;
+        let xml = rewiring::attach(
+            &self.saved_with_chain(&domain, target)?,
+            target,
+            image,
+            &vm_socket(&self.cache_folder, vm),
+        );
+        Ok(self.connection()?.define_domain_xml(&xml.map_err(LibvirtError::Refused)?).map(drop)?)
+    }
+
+    pub fn detach(&self, vm: VmId, target: &str) -> Result<(), LibvirtError> {
+        let (domain, namespace) = (self.domain(vm)?, undo_namespace(target));
+        let undo = domain.metadata(ELEMENT, Some(&namespace), sys::VIR_DOMAIN_AFFECT_CONFIG);
+        let undo = undo.map_err(|_| {
+            LibvirtError::Refused(format!(
+                "`kindred cache attach` has not put a disk \"{target}\" behind the cache"
+            ))
+        })?;
+        let xml = rewiring::detach(
+            &domain.xml_desc(SAVED)?,
+            target,
+            &vm_socket(&self.cache_folder, vm),
+            &undo,
+        );
+        self.connection()?.define_domain_xml(&xml.map_err(LibvirtError::Refused)?)?;
+        Ok(domain
+            .set_metadata(ELEMENT, None, None, Some(&namespace), sys::VIR_DOMAIN_AFFECT_CONFIG)
+            .map(drop)?)
+    }
+}
+
+/// The targets of the disks whose last I/O failed. The virt crate does not wrap this call.
+#[allow(unsafe_code)]
+fn failed_disks(domain: &Domain) -> Vec<String> {
+    const MOST: usize = 256;
+    let mut errors = [sys::virDomainDiskError { disk: std::ptr::null_mut(), error: 0 }; MOST];
+    // SAFETY: the domain is alive for the call, and the array has room for as many entries as it is said to.
+    let count = unsafe {
+        sys::virDomainGetDiskErrors(domain.as_ptr(), errors.as_mut_ptr(), MOST as u32, 0)
+    };
+    let name = |error: &sys::virDomainDiskError| {
+        // SAFETY: each entry that libvirt filled has a string from malloc, which is ours to free, and is freed once.
+        unsafe {
+            let name = std::ffi::CStr::from_ptr(error.disk).to_string_lossy().into_owned();
+            libc::free(error.disk.cast());
+            name
+        }
+    };
+    errors.iter().take(count.max(0) as usize).map(name).collect()
+}

@@ -1,0 +1,254 @@
+//! Edits a definition so that one layer of a disk is read through the host cache, and undoes that.
+//!
+//! Only that layer and the disk's driver change. All other text stays as libvirt wrote it.
+
+use std::path::Path;
+
+use roxmltree::{Document, Node};
+
+use crate::definition::{child, child_attribute, devices};
+use crate::storage::Source;
+
+/// When the cache goes away, the VM pauses instead of seeing an error. The host's page cache would only hold it twice.
+const DRIVER_SETTINGS: [(&str, &str); 3] =
+    [("error_policy", "stop"), ("rerror_policy", "stop"), ("cache", "none")];
+
+/// The layer that is to go behind the cache.
+pub(crate) struct Candidate {
+    pub(crate) source: Source,
+    /// An element that says how to undo it.
+    pub(crate) undo: String,
+}
+
+fn escape(text: &str) -> String {
+    let entity = |c: char| {
+        if "&<>'\"\t\n\r".contains(c) { format!("&#{};", u32::from(c)) } else { c.to_string() }
+    };
+    text.chars().map(entity).collect()
+}
+
+fn text_of<'x>(node: Node<'_, 'x>) -> &'x str {
+    &node.document().input_text()[node.range()]
+}
+
+/// The element anew, with some attributes set or, for `None`, left out.
+fn element(node: Node, changes: &[(&str, Option<&str>)], content: &str) -> String {
+    let kept = node
+        .attributes()
+        .filter(|old| changes.iter().all(|(name, _)| *name != old.name()))
+        .map(|old| (old.name(), old.value()));
+    let all = kept.chain(changes.iter().filter_map(|&(name, value)| Some((name, value?))));
+    let attributes: String =
+        all.map(|(name, value)| format!(" {name}='{}'", escape(value))).collect();
+    format!("<{0}{attributes}>{content}</{0}>", node.tag_name().name())
+}
+
+fn is_origin(node: &Node) -> bool {
+    matches!(node.tag_name().name(), "source" | "auth")
+}
+
+fn layers<'a, 'x>(disk: Node<'a, 'x>) -> impl Iterator<Item = Node<'a, 'x>> {
+    std::iter::successors(Some(disk), |layer| child(*layer, "backingStore"))
+        .filter(|layer| Source::of(*layer).is_some())
+}
+
+/// Calls `edit` with the disk, and puts the text that it returns in place of the node that it returns.
+fn edit_disk(
+    xml: &str,
+    target: &str,
+    edit: impl for<'a, 'x> FnOnce(Node<'a, 'x>) -> Result<(Node<'a, 'x>, String), String>,
+) -> Result<String, String> {
+    with_disk(xml, target, |disk| {
+        edit(disk).map(|(node, text)| {
+            [&xml[..node.range().start], &text, &xml[node.range().end..]].concat()
+        })
+    })
+}
+
+fn with_disk<T>(
+    xml: &str,
+    target: &str,
+    read: impl FnOnce(Node) -> Result<T, String>,
+) -> Result<T, String> {
+    let document = Document::parse(xml).map_err(|error| error.to_string())?;
+    let disks: Vec<(&str, Node)> = devices(document.root_element(), "disk")
+        .filter_map(|disk| Some((child_attribute(disk, "target", "dev")?, disk)))
+        .collect();
+    let unknown = || {
+        format!(
+            "it has no disk \"{target}\"; {}",
+            model::text::suggest(target, disks.iter().map(|(name, _)| *name))
+        )
+    };
+    read(disks.iter().find(|(name, _)| *name == target).ok_or_else(unknown)?.1)
+}
+
+/// libvirt finds a disk's backing files when the VM starts, and saves them only if it is told to.
+pub(crate) fn with_backing_chain(saved: &str, live: &str, target: &str) -> Result<String, String> {
+    let (source, chain) = with_disk(live, target, |disk| {
+        Ok((Source::of(disk), child(disk, "backingStore").map(|chain| text_of(chain).to_owned())))
+    })?;
+    edit_disk(saved, target, |disk| {
+        let chain =
+            chain.filter(|_| child(disk, "backingStore").is_none() && Source::of(disk) == source);
+        Ok((
+            disk,
+            element(
+                disk,
+                &[],
+                &disk.children().map(text_of).chain(chain.as_deref()).collect::<String>(),
+            ),
+        ))
+    })
+}
+
+/// The disk itself if it is raw, and else the raw file at the bottom of its backing chain.
+fn raw_layer<'a, 'x>(disk: Node<'a, 'x>) -> Result<Node<'a, 'x>, String> {
+    let layer = layers(disk).last().ok_or("that drive is empty")?;
+    let format = child_attribute(layer, if layer == disk { "driver" } else { "format" }, "type")
+        .unwrap_or("raw");
+    let is_special = |source: Node| {
+        ["encryption", "slices", "reservations"]
+            .into_iter()
+            .any(|name| child(source, name).is_some())
+    };
+    if format != "raw" {
+        Err(format!(
+            "the cache serves raw images, and this one is {format}. If it has a raw backing file, try again while the VM runs"
+        ))
+    } else if disk.attribute("device") == Some("lun")
+        || child(layer, "source").is_some_and(is_special)
+    {
+        Err("a passed-through, encrypted or sliced disk cannot go behind the cache".to_owned())
+    } else {
+        Ok(layer)
+    }
+}
+
+pub(crate) fn candidate(xml: &str, target: &str) -> Result<Candidate, String> {
+    with_disk(xml, target, |disk| {
+        let layer = raw_layer(disk)?;
+        let settings = DRIVER_SETTINGS
+            .iter()
+            .filter_map(|(name, _)| Some((*name, child_attribute(disk, "driver", name)?)));
+        let attributes: String = settings
+            .chain(layer.attribute("type").map(|kind| ("type", kind)))
+            .map(|(name, value)| format!(" {name}='{}'", escape(value)))
+            .collect();
+        let origin: String = layer.children().filter(is_origin).map(text_of).collect();
+        Ok(Candidate {
+            source: Source::of(layer).ok_or("that drive is empty")?,
+            undo: format!("<original{attributes}>{}</original>", escape(&origin)),
+        })
+    })
+}
+
+fn set_origin(layer: Node, kind: Option<&str>, origin: &str) -> String {
+    element(
+        layer,
+        &[("type", kind)],
+        &layer
+            .children()
+            .filter(|node| !is_origin(node))
+            .map(text_of)
+            .chain([origin])
+            .collect::<String>(),
+    )
+}
+
+fn set_driver(
+    xml: &str,
+    target: &str,
+    settings: &[(&str, Option<&str>)],
+) -> Result<String, String> {
+    edit_disk(xml, target, |disk| {
+        let driver = child(disk, "driver").ok_or("the disk has no <driver>")?;
+        Ok((driver, element(driver, settings, &driver.children().map(text_of).collect::<String>())))
+    })
+}
+
+pub(crate) fn attach(
+    xml: &str,
+    target: &str,
+    image: &str,
+    socket: &Path,
+) -> Result<String, String> {
+    let (image, socket) = (escape(image), escape(&socket.to_string_lossy()));
+    // From libvirt 9.2 on, QEMU waits this long for the cache before the VM pauses. Older ones ignore it.
+    let origin = format!(
+        "<source protocol='nbd' name='{image}'><host transport='unix' socket='{socket}'/><reconnect delay='30'/></source>"
+    );
+    let is_top = with_disk(xml, target, |disk| Ok(raw_layer(disk)? == disk))?;
+    let xml = edit_disk(xml, target, |disk| {
+        raw_layer(disk).map(|layer| (layer, set_origin(layer, Some("network"), &origin)))
+    })?;
+    let settings = DRIVER_SETTINGS.map(|(name, value)| (name, Some(value)));
+    // The cache mode is the overlay's too, which is none of our business.
+    set_driver(&xml, target, &settings[..if is_top { 3 } else { 2 }])
+}
+
+/// Overlays that were added since stay on top.
+pub(crate) fn detach(xml: &str, target: &str, socket: &Path, undo: &str) -> Result<String, String> {
+    let undo = Document::parse(undo).map_err(|error| error.to_string())?;
+    let original = undo.root_element();
+    let xml = edit_disk(xml, target, |disk| {
+        let is_cached = |layer: &Node| matches!(Source::of(*layer), Some(Source::Socket { path, .. }) if path == socket);
+        let layer = layers(disk).find(is_cached).ok_or("that disk is not behind the cache")?;
+        Ok((
+            layer,
+            set_origin(layer, original.attribute("type"), original.text().unwrap_or_default()),
+        ))
+    })?;
+    set_driver(&xml, target, &DRIVER_SETTINGS.map(|(name, _)| (name, original.attribute(name))))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Definition;
+
+    fn domain(disk: &str) -> String {
+        format!(
+            "<domain type='kvm'><devices><disk type='file'><target dev='vda'/>{disk}</disk></devices></domain>"
+        )
+    }
+
+    fn sources(xml: &str) -> Vec<String> {
+        Definition::parse(xml)
+            .unwrap()
+            .sources
+            .iter()
+            .map(|layer| layer.source.to_string())
+            .collect()
+    }
+
+    #[test]
+    fn a_disk_goes_behind_the_cache_and_comes_back_whatever_its_name() {
+        let (xml, socket) = (
+            domain("<driver type='raw' cache='writeback'/><source file='/a&amp;b'/>"),
+            Path::new("/s"),
+        );
+        let attached = attach(&xml, "vda", "'/><x>&", socket).unwrap();
+        assert_eq!(sources(&attached), ["nbd+unix:///'/><x>&?socket=/s"]);
+        assert!(attached.contains("error_policy='stop'") && attached.contains("cache='none'"));
+        let detached =
+            detach(&attached, "vda", socket, &candidate(&xml, "vda").unwrap().undo).unwrap();
+        assert_eq!(sources(&detached), ["/a&b"]);
+        assert!(detached.contains("<driver type='raw' cache='writeback'>"), "{detached}");
+    }
+
+    #[test]
+    fn of_a_linked_clone_only_the_raw_backing_file_goes() {
+        let saved = domain("<driver type='qcow2'/><source file='/top'/>");
+        assert!(candidate(&saved, "vda").err().unwrap().contains("this one is qcow2"));
+        let live = saved.replace("</disk>", "<backingStore type='file'><format type='raw'/><source file='/gold'/><backingStore/></backingStore></disk>");
+        let attached = attach(
+            &with_backing_chain(&saved, &live, "vda").unwrap(),
+            "vda",
+            "gold",
+            Path::new("/s"),
+        )
+        .unwrap();
+        assert_eq!(sources(&attached), ["/top", "nbd+unix:///gold?socket=/s"]);
+    }
+}
