@@ -192,7 +192,7 @@ impl Sandbox {
     pub fn print_logs(&self) {
         for log in fs::read_dir(&self.hub.logs).into_iter().flatten().flatten() {
             let text = fs::read_to_string(log.path()).unwrap_or_default();
-            let lines: Vec<&str> = text.lines().collect();
+            let lines: Vec<&str> = text.lines().filter(|line| !line.contains("ethtool")).collect();
             lines[lines.len().saturating_sub(15)..]
                 .iter()
                 .for_each(|line| eprintln!("{}: {line}", log.file_name().display()));

@@ -176,8 +176,7 @@ fn over_tcp(rig: &Rig, size: &str) -> Result<(Process, Relay, Cache)> {
     let store = rig.spawn(rig.store_command()?.args([
         "--listen",
         &address.to_string(),
-        "--cache-size",
-        "1M",
+        "--cache-size", "4M",
     ]))?;
     let (relay, key) = (Relay::to(address)?, rig.path("key").display().to_string());
     let cache = rig.start_cache_with(

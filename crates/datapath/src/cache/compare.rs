@@ -1,5 +1,7 @@
 //! Guards against giving a VM the wrong image: does the export hold what the VM's disk holds now?
 
+use std::time::{Duration, Instant};
+
 use anyhow::{Context, Result, ensure};
 use model::{BLOCK_SIZE, Bytes};
 
@@ -12,6 +14,7 @@ const FIRST_BLOCKS: u64 = 512;
 const SPREAD_BLOCKS: u64 = 256;
 /// A running VM may write between the two reads.
 const TRIES: usize = 3;
+const PATIENCE: Duration = Duration::from_secs(20);
 
 pub(super) fn compare(export: &Export, original: &str) -> Result<()> {
     let origin = Origin::open(original)
@@ -22,14 +25,15 @@ pub(super) fn compare(export: &Export, original: &str) -> Result<()> {
         Bytes::new(origin.size),
         Bytes::new(export.size)
     );
-    let blocks = export.size.div_ceil(BLOCK_SIZE as u64);
+    let deadline = Instant::now() + PATIENCE;
+let blocks = export.size.div_ceil(BLOCK_SIZE as u64);
     for block in (0..blocks.min(FIRST_BLOCKS))
         .chain((0..blocks).step_by(blocks.div_ceil(SPREAD_BLOCKS).max(1) as usize))
     {
         let agree = || -> Result<bool> {
             let (mut theirs, mut ours) = ([ZERO_BLOCK], [ZERO_BLOCK]);
             origin.read(block, &mut theirs)?;
-            export.disk.read(block, &mut ours, &|| false)?;
+            export.disk.read(block, &mut ours, &|| Instant::now() < deadline)?;
             Ok(theirs == ours)
         };
         let mut tries = 1;
