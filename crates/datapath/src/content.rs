@@ -4,6 +4,8 @@ use std::collections::HashSet;
 use std::hash::{Hash, Hasher};
 use std::sync::LazyLock;
 
+use anyhow::Context;
+use memmap2::{Advice, MmapMut};
 use model::{BLOCK_SIZE, Block, Bytes, TenantName};
 use parking_lot::{Condvar, Mutex};
 use protocol::store::Digest;
@@ -53,21 +55,51 @@ impl Hash for Key {
     }
 }
 
-/// Hands evicted blocks back, so that their memory is used again and the heap does not fragment.
+/// Hands an evicted block's slot back.
 #[derive(Clone)]
 struct Recycle;
 
-impl Lifecycle<Key, Box<Block>> for Recycle {
-    type RequestState = Option<(Key, Box<Block>)>;
+impl Lifecycle<Key, u32> for Recycle {
+    type RequestState = Option<(Key, u32)>;
 
-    fn on_evict(&self, evicted: &mut Self::RequestState, key: Key, block: Box<Block>) {
-        *evicted = Some((key, block));
+    fn on_evict(&self, evicted: &mut Self::RequestState, key: Key, slot: u32) {
+        *evicted = Some((key, slot));
     }
 }
 
 struct Shard {
-    blocks: unsync::Cache<Key, Box<Block>, UnitWeighter, DefaultHashBuilder, Recycle>,
-    spare: Option<Box<Block>>,
+    slots: unsync::Cache<Key, u32, UnitWeighter, DefaultHashBuilder, Recycle>,
+    /// Not the heap, which would fragment. It has one slot more than the shard holds.
+    memory: MmapMut,
+    /// Until the first eviction, slots are taken in order.
+    free_slot: u32,
+}
+
+impl Shard {
+    fn new(blocks: usize) -> anyhow::Result<Self> {
+        let mut options = OptionsBuilder::new();
+        // Remembering as many evicted keys as there are blocks lets any loop that fits displace an older one.
+        let options = options
+            .estimated_items_capacity(blocks)
+            .weight_capacity(blocks as u64)
+            .hot_allocation(0.9)
+            .ghost_allocation(1.0);
+        let slots = unsync::Cache::with_options(
+            options.build()?,
+            UnitWeighter,
+            DefaultHashBuilder::default(),
+            Recycle,
+        );
+        let memory = MmapMut::map_anon((blocks + 1) * BLOCK_SIZE)
+            .context("this machine cannot give a cache of that size")?;
+
+        memory.advise(Advice::HugePage).ok();
+        Ok(Self { slots, memory, free_slot: 0 })
+    }
+
+    fn block(&mut self, slot: u32) -> &mut Block {
+        &mut self.memory.as_chunks_mut().0[slot as usize]
+    }
 }
 
 /// Why [`ContentCache::read_through`] failed.
@@ -93,22 +125,9 @@ impl ContentCache {
     ) -> anyhow::Result<Self> {
         let capacity = size.blocks().get() as usize;
         let count = (capacity / LEAST_BLOCKS_PER_SHARD).clamp(1, MOST_SHARDS);
-        let mut options = OptionsBuilder::new();
-        // Remembering as many evicted keys as there are blocks lets any loop that fits displace an older one.
-        options
-            .estimated_items_capacity(capacity / count)
-            .weight_capacity((capacity / count) as u64);
-        let options = options.hot_allocation(0.9).ghost_allocation(1.0).build()?;
-        let blocks = || {
-            unsync::Cache::with_options(
-                options.clone(),
-                UnitWeighter,
-                DefaultHashBuilder::default(),
-                Recycle,
-            )
-        };
-        let shards =
-            (0..count).map(|_| Mutex::new(Shard { blocks: blocks(), spare: None })).collect();
+        let shards = (0..count)
+            .map(|_| Shard::new(capacity / count).map(Mutex::new))
+            .collect::<Result<_, _>>()?;
         Ok(Self {
             shards,
             capacity,
@@ -122,13 +141,29 @@ impl ContentCache {
         &self.shards[usize::from(key.0[31]) % self.shards.len()]
     }
 
+    /// Takes all its memory from the kernel now, so that no read has to wait for that.
+    pub(crate) fn claim_memory(&self) {
+        const AT_A_TIME: usize = 2 << 20;
+        let length = self.shards[0].lock().memory.len();
+        for (start, shard) in (0..length)
+            .step_by(AT_A_TIME)
+            .flat_map(|start| self.shards.iter().map(move |shard| (start, shard)))
+        {
+            shard
+                .lock()
+                .memory
+                .advise_range(Advice::PopulateWrite, start, AT_A_TIME.min(length - start))
+                .ok();
+        }
+    }
+
     /// In blocks.
     pub(crate) fn capacity(&self) -> usize {
         self.capacity
     }
 
     pub(crate) fn len(&self) -> usize {
-        self.shards.iter().map(|shard| shard.lock().blocks.len()).sum()
+        self.shards.iter().map(|shard| shard.lock().slots.len()).sum()
     }
 
     /// Returns whether it had the block. It always has the block of zeroes.
@@ -138,24 +173,22 @@ impl ContentCache {
             return true;
         }
         let key = scope.key(digest);
-        self.shard(&key).lock().blocks.get(&key).map(|block| *out = **block).is_some()
+        let mut shard = self.shard(&key).lock();
+        shard.slots.get(&key).copied().map(|slot| *out = *shard.block(slot)).is_some()
     }
 
     /// The caller has checked that `digest` is the block's. Returns whether the block was new.
     pub(crate) fn insert(&self, scope: &Scope, digest: &Digest, block: &Block) -> bool {
         let key = scope.key(digest);
         let mut shard = self.shard(&key).lock();
-        if *digest == *ZERO_DIGEST || shard.blocks.peek(&key).is_some() {
+        if *digest == *ZERO_DIGEST || shard.slots.peek(&key).is_some() {
             return false;
         }
-        let (mut memory, mut evicted) =
-            (shard.spare.take().unwrap_or_else(|| Box::new(ZERO_BLOCK)), None);
-        *memory = *block;
-        shard.blocks.insert_with_lifecycle(key, memory, &mut evicted);
-        if let Some((key, memory)) = evicted {
-            shard.spare = Some(memory);
-            (self.on_evict)(key);
-        }
+        let (slot, mut evicted) = (shard.free_slot, None);
+        *shard.block(slot) = *block;
+        shard.slots.insert_with_lifecycle(key, slot, &mut evicted);
+        shard.free_slot = evicted.map_or(slot + 1, |(_, slot)| slot);
+        evicted.iter().for_each(|(key, _)| (self.on_evict)(*key));
         true
     }
 
@@ -163,11 +196,14 @@ impl ContentCache {
     pub(crate) fn tags(&self) -> impl Iterator<Item = Vec<u64>> {
         self.shards
             .iter()
-            .map(|shard| shard.lock().blocks.iter().map(|(key, _)| key.tag()).collect())
+            .map(|shard| shard.lock().slots.iter().map(|(key, _)| key.tag()).collect())
     }
 
     pub(crate) fn clear(&self) {
-        self.shards.iter().for_each(|shard| shard.lock().blocks.clear());
+        for mut shard in self.shards.iter().map(Mutex::lock) {
+            shard.slots.clear();
+            shard.free_slot = 0;
+        }
     }
 
     /// Fills the `wanted` places of `out`, from memory or else through `load(first place, blocks)`, and checks what

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use indicatif::{ProgressBar, ProgressStyle};
 use model::{BLOCK_SIZE, Block};
 use protocol::codec::{self, Message};
-use protocol::store::{Digest, Holder};
+use protocol::store::Digest;
 use serde::{Deserialize, Serialize};
 
 use crate::content::{ZERO_BLOCK, digest_of};
@@ -24,7 +24,7 @@ const BLOCKS_PER_READ: u64 = 256;
 pub(crate) struct Header {
     /// The digests hold for a file only while it has this stamp. `None` while the store is writing to it.
     pub(crate) stamp: Option<Stamp>,
-    pub(crate) last_writer: Option<Holder>,
+
     /// Where the data is, if not in the file beside this one.
     pub(crate) source: Option<Source>,
     /// A hash of all the digests, if they were built in one go.

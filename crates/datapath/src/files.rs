@@ -30,7 +30,7 @@ pub(crate) fn is_image_name(name: &str) -> bool {
 /// What changes whenever a file does. Nobody can set the time of the last status change back.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Stamp {
-    inode: u64,
+    pub(crate) inode: u64,
     pub(crate) size: u64,
     modified: (i64, u32),
     changed: (i64, u32),

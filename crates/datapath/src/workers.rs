@@ -35,17 +35,9 @@ impl Budget {
     /// Waits only while nothing is left, so that small takers cannot starve a large one. The last may overdraw.
     pub(crate) fn take(self: &Arc<Self>, amount: usize) -> Share {
         let mut taken = self.taken.lock();
-        self.returned.wait_while(&mut taken, |taken| *taken >= self.total);
+        self.returned.wait_while(&mut taken, |taken| amount > 0 && *taken >= self.total);
         *taken += amount;
         Share(self.clone(), amount)
-    }
-
-    pub(crate) fn is_spent(&self) -> bool {
-        *self.taken.lock() >= self.total
-    }
-
-    pub(crate) fn wait_until_all_returned(&self) {
-        self.returned.wait_while(&mut self.taken.lock(), |taken| *taken > 0);
     }
 }
 

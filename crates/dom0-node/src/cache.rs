@@ -3,12 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail, ensure};
+use model::VmId;
 
 use model::inventory::{HostCache, Inventory, Offer};
 use protocol::cache::{Request, Response, Sockets, Status};
 use protocol::peer::Attachment;
-use vmm_bridge::Hypervisor;
+use vmm_bridge::{Hypervisor, Original};
 
 use crate::epochs::Epochs;
 
@@ -64,34 +65,60 @@ impl LocalCache {
         Ok(())
     }
 
-    pub(crate) fn prepare(&self, offer: Offer) -> Result<()> {
+    /// `needs` say where the VM's data is. Here a name might stand for other data.
+    pub(crate) fn prepare(&self, offer: Offer, needs: &[String]) -> Result<()> {
+        let Response::Status(status) = self.sockets.ask(&Request::Status)? else {
+            bail!("the cache gave no status")
+        };
+        for disk in &offer.disks {
+            let source = source_of(&status, &disk.image).unwrap_or("nothing".to_owned());
+            ensure!(needs.contains(&source), "here the name {} leads to {source}", disk.image);
+        }
         Ok(self.sockets.ask(&Request::Prepare(offer)).map(drop)?)
     }
 
     /// Returns the name of the image.
     pub(crate) fn attach(
         &self,
-        Attachment { vm, target, image, unchecked }: Attachment,
+        Attachment { vm, target, image, taken, unchecked }: Attachment,
     ) -> Result<String> {
         let original = self.hypervisor.original(vm, &target)?;
-        let image = image.unwrap_or(original.file_name);
+        let image = image.unwrap_or(original.file_name.clone());
         if !unchecked {
-            let advice = "nothing was changed (--image names another image, and --unchecked skips this comparison)";
-            let location = original
-                .location
-                .context("the cache cannot read that kind of disk to compare it")
-                .context(advice)?;
-            self.sockets
-                .ask(&Request::Compare {
-                    image: image.clone(),
-                    tenant: original.tenant,
-                    original: location,
-                })
-                .context(advice)?;
+            let check = || {
+                ensure!(!taken.contains(&image), "another VM writes to the image {image}");
+                self.compare(&image, original)
+            };
+            check().context("nothing was changed (--image names another image, and --unchecked skips the checks)")?;
         }
         self.sockets.ask(&Request::Status)?;
         self.hypervisor.attach(vm, &target, &image)?;
         self.offer().map(|()| image)
+    }
+
+    pub(crate) fn detach(&self, vm: VmId, target: &str, unchecked: bool) -> Result<()> {
+        let check = |image: &str, original: Original| match unchecked {
+            true => Ok(()),
+            false => self.compare(image, original).map_err(|error| {
+                format!("nothing was changed (--unchecked skips the checks): {error:#}")
+            }),
+        };
+        Ok(self.hypervisor.detach(vm, target, check)?)
+    }
+
+    /// The two may be copies and not one file. That does no harm only if nothing writes before the switch.
+    fn compare(&self, image: &str, original: Original) -> Result<()> {
+        ensure!(!original.is_being_written, "the VM is writing to that disk; shut it down first");
+        let location =
+            original.location.context("the cache cannot read that kind of disk to compare it")?;
+        Ok(self
+            .sockets
+            .ask(&Request::Compare {
+                image: image.to_owned(),
+                tenant: original.tenant,
+                original: location,
+            })
+            .map(drop)?)
     }
 
     /// Adds the cache, and for each VM behind it what another host's must have to give it the same data.

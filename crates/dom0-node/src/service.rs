@@ -137,10 +137,12 @@ impl Node {
             Request::Inventory => {
                 Response::Inventory(self.cache.complete(self.hypervisor.inventory()?))
             }
-            Request::Prepare(offer) => self.cache.prepare(offer).map(|()| Response::Done)?,
+            Request::Prepare { offer, needs } => {
+                self.cache.prepare(offer, &needs).map(|()| Response::Done)?
+            }
             Request::Attach(attachment) => Response::Attached(self.cache.attach(attachment)?),
-            Request::Detach { vm, target } => {
-                self.hypervisor.detach(vm, &target).map(|()| Response::Done)?
+            Request::Detach { vm, target, unchecked } => {
+                self.cache.detach(vm, &target, unchecked).map(|()| Response::Done)?
             }
             Request::Migrate(order) => {
                 self.orders.start(&order);

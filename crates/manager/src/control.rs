@@ -38,6 +38,7 @@ pub(crate) enum Call {
     Detach {
         vm: VmName,
         disk: String,
+        unchecked: bool,
     },
     Prepare {
         vm: VmName,

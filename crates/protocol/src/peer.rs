@@ -36,11 +36,11 @@ pub enum Request {
     /// From the manager.
     EnableAutostart(VmId),
     /// From the manager: have the cache offer this VM's disks, before it arrives.
-    Prepare(Offer),
+    Prepare { offer: Offer, needs: Vec<String> },
     /// From the manager.
     Attach(Attachment),
     /// From the manager.
-    Detach { vm: VmId, target: String },
+    Detach { vm: VmId, target: String, unchecked: bool },
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -89,6 +89,8 @@ pub struct Attachment {
     pub vm: VmId,
     pub target: String,
     pub image: Option<String>,
+    /// Images that other VMs write to.
+    pub taken: Vec<String>,
     pub unchecked: bool,
 }
 

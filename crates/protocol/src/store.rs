@@ -142,8 +142,19 @@ pub struct Grant {
     pub lease: u64,
     pub size: u64,
     pub writable: bool,
-    /// The writes of any earlier writer were made durable before this one's first.
-    pub last_writer: Option<Holder>,
+    /// Tells the file from another that later takes its name.
+    pub file: u64,
+    pub fate: Fate,
+}
+
+/// What has become of the writes that a holder has not flushed.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Fate {
+    Durable,
+    /// They are the image's latest. If the store has restarted, or a flush has failed, they must be made again.
+    Pending,
+    /// They may be lost, and must not be made again.
+    Unknown,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]

@@ -122,10 +122,16 @@ fn digest_from(rig: &Rig, server: &str, image: &str) -> Result<()> {
 }
 
 fn cold_cache(rig: &Rig) -> Result<Cache> {
-    rig.start_cache_with(
+    settled(rig.start_cache_with(
         "cold",
-        &["--size", "512M", "--images", &rig.path("digests").to_string_lossy()],
-    )
+        &["--size", "320M", "--images", &rig.path("digests").to_string_lossy()],
+    ))
+}
+
+/// Lets a new cache finish taking its memory. It still holds nothing.
+fn settled(cache: Result<Cache>) -> Result<Cache> {
+    std::thread::sleep(std::time::Duration::from_millis(1500));
+    cache
 }
 
 fn misses(rig: &Rig) -> Result<()> {
@@ -162,7 +168,7 @@ fn misses(rig: &Rig) -> Result<()> {
         fs::remove_file(rig.path("store.sock")).ok();
         let server = hub.spawn("server", server)?;
         wait_for("the server", || Ok(fs::metadata(rig.path("store.sock"))?))?;
-        let cache = through_cache.then(|| rig.start_cache("cold", "512M")).transpose()?;
+        let cache = through_cache.then(|| settled(rig.start_cache("cold", "320M"))).transpose()?;
         let measured = fio(
             &[cache.as_ref().map_or(uri(&rig.path("store.sock"), ""), |cache| cache.uri("large"))],
             &pattern,

@@ -92,7 +92,19 @@ fn a_guest_that_writes_and_verifies_sees_no_wrong_byte_through_migrations_and_cr
         goes_on(&site, 1);
     }
 
-    assert_eq!(site.json("cache detach a vda").unwrap()["needs_restart"], true);
+    assert!(
+        site.json("cache detach a vda").unwrap_err().to_string().contains("shut it down first")
+    );
+    site.hosts[1].virsh(&["destroy", "a"]).unwrap();
+    Guest::define(&site.hosts[0], &image, "b", GUEST_MEMORY, &Site::disk_xml("a.img", "vda"), "")
+        .unwrap();
+    assert!(
+        site.json("cache attach b vda")
+            .unwrap_err()
+            .to_string()
+            .contains("another VM writes to the image a.img")
+    );
+    site.json("cache detach a vda").unwrap();
     let disk = |xml: &str| xml[xml.find("<disk").unwrap()..xml.find("</disk>").unwrap()].to_owned();
     assert_eq!(disk(&definition(&site, 1)), disk(&original));
 }

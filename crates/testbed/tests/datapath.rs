@@ -176,7 +176,8 @@ fn over_tcp(rig: &Rig, size: &str) -> Result<(Process, Relay, Cache)> {
     let store = rig.spawn(rig.store_command()?.args([
         "--listen",
         &address.to_string(),
-        "--cache-size", "4M",
+        "--cache-size",
+        "4M",
     ]))?;
     let (relay, key) = (Relay::to(address)?, rig.path("key").display().to_string());
     let cache = rig.start_cache_with(
@@ -401,7 +402,7 @@ fn a_cache_that_is_cut_off_serves_nothing_stale_and_its_late_write_is_refused() 
     })
     .unwrap();
     relay.cut(true);
-    order("write -P 2 0 100\n");
+    (0..80).for_each(|_| order("aio_write -P 2 0 100\n"));
     std::thread::sleep(std::time::Duration::from_millis(300));
     vm.kill().and_then(|()| vm.wait()).unwrap();
     healthy.open("disk").unwrap().request(command::WRITE, flag::FUA, 0, 4096, &late).unwrap();

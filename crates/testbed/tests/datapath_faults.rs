@@ -218,6 +218,37 @@ fn power_loss_at_the_store_loses_nothing_while_the_cache_lives_and_nothing_flush
 }
 
 #[test]
+fn unflushed_writes_are_never_made_again_over_later_ones() {
+    let rig = Rig::new().unwrap();
+    fs::write(rig.image("disk"), [0; 4096]).unwrap();
+    let (store, [first, second]) = (
+        rig.start_store().unwrap(),
+        ["first", "second"].map(|name| rig.start_cache(name, "1M").unwrap()),
+    );
+    let mut slow = first.open("disk").unwrap();
+    slow.request(command::WRITE, 0, 0, 4096, &[1; 4096]).unwrap();
+    let signal =
+        |signal| kill_process(Pid::from_raw(first.process.id() as i32).unwrap(), signal).unwrap();
+    signal(Signal::STOP);
+    drop(store);
+    let store = rig.start_store().unwrap();
+    second
+        .open("disk")
+        .unwrap()
+        .request(command::WRITE, datapath::nbd::flag::FUA, 0, 4096, &[2; 4096])
+        .unwrap();
+    drop(store);
+    fs::remove_file(rig.image("disk.kdigest")).unwrap();
+    let _store = rig.start_store().unwrap();
+    signal(Signal::CONT);
+    assert!(
+        slow.request(command::FLUSH, 0, 0, 0, &[]).is_err(),
+        "the crash may have lost its write"
+    );
+    assert_eq!(read_all(&mut slow, 4096).unwrap(), [2; 4096]);
+}
+
+#[test]
 fn a_full_disk_is_an_error_and_not_a_loss() {
     let mut disk = OwnDisk::new("12M").unwrap();
     fs::write(disk.file("ballast"), noise(0, 2 * MIB)).unwrap();
@@ -280,10 +311,16 @@ fn an_image_that_is_changed_behind_the_store_is_noticed_and_digests_can_be_throw
     comes_to_read(&mut client, &tamper(&path, 2).unwrap()).unwrap();
     assert!(tamper(&path, 3).unwrap() == cache.read("disk").unwrap());
 
+    let before = fs::read(&path).unwrap();
     fs::write(rig.path("next"), noise(4, MIB))
         .and_then(|()| fs::rename(rig.path("next"), &path))
         .unwrap();
     assert!(cache.read("disk").unwrap() == noise(4, MIB));
+    assert!(
+        read_all(&mut client, MIB).unwrap() == before,
+        "a client stays with the file that it opened"
+    );
+    drop(client);
 
     kill_process(Pid::from_raw(store.id() as i32).unwrap(), Signal::TERM).unwrap();
     wait_for("the store to stop", || output(rig.store_command()?.arg("verify"))).unwrap();
@@ -344,6 +381,12 @@ fn a_read_only_file_needs_no_store_and_a_change_to_it_is_noticed() {
     digest(&[&first]).unwrap();
     assert!(
         cache.read("first").unwrap() == changed && cache.status().unwrap()["problems"][0].is_null()
+    );
+
+    fs::rename(&second, &first).unwrap();
+    digest(&[&first]).unwrap();
+    assert!(
+        cache.read("first").unwrap() == content && read_all(&mut client, MIB).unwrap() == changed
     );
 }
 

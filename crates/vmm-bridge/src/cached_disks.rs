@@ -20,6 +20,7 @@ pub struct Original {
     pub location: Option<String>,
     pub file_name: String,
     pub tenant: Option<TenantName>,
+    pub is_being_written: bool,
 }
 
 /// Each disk's way back is kept in the domain's metadata, so that it travels with the VM.
@@ -99,11 +100,21 @@ impl Hypervisor {
     }
 
     pub fn original(&self, vm: VmId, target: &str) -> Result<Original, LibvirtError> {
-        let xml = self.saved_with_chain(&self.domain(vm)?, target)?;
+        let domain = self.domain(vm)?;
+        let xml = self.saved_with_chain(&domain, target)?;
         let source = rewiring::candidate(&xml, target).map_err(LibvirtError::Refused)?.source;
         if self.is_cached(vm, &source) {
             return Err(LibvirtError::Refused("that disk is behind the cache already".to_owned()));
         }
+        self.describe_original(&domain, &Definition::parse(&xml)?, &source)
+    }
+
+    fn describe_original(
+        &self,
+        domain: &Domain,
+        definition: &Definition,
+        source: &Source,
+    ) -> Result<Original, LibvirtError> {
         let volume_path = |pool: &str, volume: &str| {
             self.connection()
                 .ok()?
@@ -114,13 +125,19 @@ impl Hypervisor {
                 .path()
                 .ok()
         };
-        let location = match &source {
+        let location = match source {
             Source::Volume { pool, volume } => volume_path(pool, volume),
             Source::Network { protocol, .. } if protocol != "nbd" => None,
             _ => Some(source.to_string()),
         };
-        let file_name = source.name().rsplit('/').next().unwrap_or_default().to_owned();
-        Ok(Original { location, file_name, tenant: Definition::parse(&xml)?.tenant })
+        let is_writable =
+            definition.sources.iter().any(|layer| layer.source == *source && !layer.read_only);
+        Ok(Original {
+            location,
+            file_name: source.name().rsplit('/').next().unwrap_or_default().to_owned(),
+            tenant: definition.tenant.clone(),
+            is_being_written: is_writable && domain.is_active()?,
+        })
     }
 
     /// Changes the saved definition. A running VM goes on as it is until it is next started.
@@ -145,7 +162,13 @@ impl Hypervisor {
         Ok(self.connection()?.define_domain_xml(&xml.map_err(LibvirtError::Refused)?).map(drop)?)
     }
 
-    pub fn detach(&self, vm: VmId, target: &str) -> Result<(), LibvirtError> {
+    /// `check` is given the cache's image and the source to go back to, and may refuse.
+    pub fn detach(
+        &self,
+        vm: VmId,
+        target: &str,
+        check: impl FnOnce(&str, Original) -> Result<(), String>,
+    ) -> Result<(), LibvirtError> {
         let (domain, namespace) = (self.domain(vm)?, undo_namespace(target));
         let undo = domain.metadata(ELEMENT, Some(&namespace), sys::VIR_DOMAIN_AFFECT_CONFIG);
         let undo = undo.map_err(|_| {
@@ -153,13 +176,21 @@ impl Hypervisor {
                 "`kindred cache attach` has not put a disk \"{target}\" behind the cache"
             ))
         })?;
-        let xml = rewiring::detach(
-            &domain.xml_desc(SAVED)?,
-            target,
-            &vm_socket(&self.cache_folder, vm),
-            &undo,
-        );
-        self.connection()?.define_domain_xml(&xml.map_err(LibvirtError::Refused)?)?;
+        let attached = domain.xml_desc(SAVED)?;
+        let detached =
+            rewiring::detach(&attached, target, &vm_socket(&self.cache_folder, vm), &undo)
+                .map_err(LibvirtError::Refused)?;
+        let (before, after) = (Definition::parse(&attached)?, Definition::parse(&detached)?);
+        if let Some((cached, original)) =
+            before.sources.iter().zip(&after.sources).find(|(cached, original)| cached != original)
+        {
+            check(
+                &cached.source.name(),
+                self.describe_original(&domain, &after, &original.source)?,
+            )
+            .map_err(LibvirtError::Refused)?;
+        }
+        self.connection()?.define_domain_xml(&detached)?;
         Ok(domain
             .set_metadata(ELEMENT, None, None, Some(&namespace), sys::VIR_DOMAIN_AFFECT_CONFIG)
             .map(drop)?)

@@ -139,7 +139,7 @@ fn serve(
         images,
     )?;
     let vms = Arc::new(Vms::restore(host.clone(), sockets.clone(), group, one_in)?);
-    let served = host.clone();
+    let (served, stopping) = (host.clone(), host.clone());
     program::accept_each(
         move || listener.accept(),
         move |(stream, _)| host::serve(stream, &*served),
@@ -152,8 +152,8 @@ fn serve(
         Err(error) => tracing::warn!("no VM can get a socket of its own: {error:#}"),
     }
     tracing::info!(socket = %sockets.0.display(), "the cache is running");
-    // Every write has gone through to the store, so there is nothing to save.
     program::wait_for_stop_signal()?;
+    stopping.flush();
     fs::remove_file(&sockets.0).ok();
     Ok(())
 }

@@ -26,7 +26,7 @@ pub(super) fn compare(export: &Export, original: &str) -> Result<()> {
         Bytes::new(export.size)
     );
     let deadline = Instant::now() + PATIENCE;
-let blocks = export.size.div_ceil(BLOCK_SIZE as u64);
+    let blocks = export.size.div_ceil(BLOCK_SIZE as u64);
     for block in (0..blocks.min(FIRST_BLOCKS))
         .chain((0..blocks).step_by(blocks.div_ceil(SPREAD_BLOCKS).max(1) as usize))
     {

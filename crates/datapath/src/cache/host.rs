@@ -29,12 +29,15 @@ use crate::workers::{self, Budget};
 
 /// How long a new client waits for a store that is out of reach. One that has its disk open waits without end.
 const OPENING_PATIENCE: Duration = Duration::from_secs(10);
-/// A client that takes no reply for this long holds memory that others need.
+/// A client that stalls this long in a request or a reply holds memory that others need.
 const CLIENT_PATIENCE: Duration = Duration::from_secs(30);
 const FLUSH_INTERVAL: Duration = Duration::from_secs(5);
 
-/// All connections of one tenant to one image share a disk.
-type Open<D> = Mutex<HashMap<(String, Option<TenantName>), Weak<D>>>;
+/// All connections of one tenant to one file under one name share a disk.
+type DiskKey = (String, Option<TenantName>, u64);
+type Open<D> = Mutex<HashMap<DiskKey, Weak<D>>>;
+/// The disk, its size, and whether it is read-only.
+type Opened = (Arc<dyn Disk>, u64, bool);
 
 pub(super) struct Host {
     shared: Arc<Shared>,
@@ -52,8 +55,17 @@ fn all<D>(open: &Open<D>) -> Vec<Arc<D>> {
     open.values().filter_map(Weak::upgrade).collect()
 }
 
+fn memory_available() -> Option<Bytes> {
+    let facts = fs::read_to_string("/proc/meminfo").ok()?;
+    Bytes::from_parts(
+        facts.lines().find_map(|line| line.strip_prefix("MemAvailable:")?.strip_suffix("kB"))?,
+        "KiB",
+    )
+    .ok()
+}
+
 /// The disk that is open under `key`, or else `fresh`.
-fn share<D>(open: &Open<D>, key: (String, Option<TenantName>), fresh: Arc<D>) -> Arc<D> {
+fn share<D>(open: &Open<D>, key: DiskKey, fresh: Arc<D>) -> Arc<D> {
     let mut open = open.lock();
     let slot = open.entry(key).or_default();
     slot.upgrade().unwrap_or_else(|| {
@@ -90,6 +102,14 @@ impl Host {
             image_disks: Open::default(),
             run: rand::random(),
         });
+        let shared = host.shared.clone();
+        if memory_available().is_some_and(|available| available > size.scaled(1.1)) {
+            std::thread::spawn(move || shared.content.claim_memory());
+        } else {
+            tracing::warn!(
+                "this host has less than {size} available; the cache may run it out of memory as it fills"
+            );
+        }
         let flushed = host.clone();
         std::thread::spawn(move || {
             loop {
@@ -97,7 +117,7 @@ impl Host {
                 for disk in
                     all(&flushed.store_disks).into_iter().filter(|disk| disk.has_unflushed_writes())
                 {
-                    workers::spawn(move || disk.flush_if_idle());
+                    workers::spawn(move || disk.flush_in_background());
                 }
             }
         });
@@ -106,44 +126,66 @@ impl Host {
 
     /// A read-only image comes before a store's image of the same name.
     pub(super) fn open(&self, name: &str, tenant: Option<&TenantName>) -> Result<Export, String> {
-        let key = (name.to_owned(), tenant.cloned());
-        let export = |disk: Arc<dyn Disk>, size, read_only| Export {
-            disk,
-            size,
-            read_only,
-            shared: self.shared.clone(),
-            sampler: None,
+        let open = || {
+            if !is_image_name(name) {
+                return Err(Fault::NoSuchImage);
+            }
+            for folder in &self.image_folders {
+                // A folder that has gone must not make the name mean another image.
+                let digest =
+                    fs::metadata(folder).map(|_| folder.join(format!("{name}{SUFFIX}")))?;
+                if digest.try_exists()? {
+                    return self.open_image(digest, name, tenant);
+                }
+            }
+            self.open_in_store(name, tenant)
         };
-        let mut digests = self
-            .image_folders
+        let (disk, size, read_only) =
+            open().map_err(|fault| format!("cannot open \"{name:.300}\": {fault}"))?;
+        Ok(Export { disk, size, read_only, shared: self.shared.clone(), sampler: None })
+    }
+
+    fn open_image(
+        &self,
+        digest: PathBuf,
+        name: &str,
+        tenant: Option<&TenantName>,
+    ) -> Result<Opened, Fault> {
+        let fresh =
+            ImageDisk::open(self.shared.clone(), self.image_memory.clone(), digest, tenant)?;
+        let disk = share(
+            &self.image_disks,
+            (name.to_owned(), tenant.cloned(), fresh.file()),
+            fresh.into(),
+        );
+        let size = disk.look();
+        disk.problem().iter().for_each(|problem| tracing::warn!("{problem}"));
+        Ok((disk, size, true))
+    }
+
+    fn open_in_store(&self, name: &str, tenant: Option<&TenantName>) -> Result<Opened, Fault> {
+        let fresh = StoreDisk::new(
+            self.remote.clone().ok_or(Fault::NoSuchImage)?,
+            name.to_owned(),
+            tenant.cloned(),
+        );
+        let deadline = Instant::now() + OPENING_PATIENCE;
+        let patient = &|| Instant::now() < deadline;
+        let disk = share(
+            &self.store_disks,
+            (name.to_owned(), tenant.cloned(), fresh.open(patient)?.file),
+            fresh,
+        );
+        let grant = disk.open(patient)?;
+        Ok((disk, grant.size, !grant.writable))
+    }
+
+    /// Before the cache stops, since only it could make unflushed writes again.
+    pub(super) fn flush(&self) {
+        all(&self.store_disks)
             .iter()
-            .filter(|_| is_image_name(name))
-            .map(|folder| folder.join(format!("{name}{SUFFIX}")));
-        let opened = if let Some(path) = digests.find(|path| path.exists()) {
-            let known = self.image_disks.lock().get(&key).and_then(Weak::upgrade);
-            let fresh = || {
-                ImageDisk::open(self.shared.clone(), self.image_memory.clone(), path, tenant)
-                    .map(Arc::new)
-            };
-            known.map_or_else(fresh, Ok).map_err(Fault::from).map(|disk| {
-                let disk = share(&self.image_disks, key, disk);
-                let size = disk.look();
-                disk.problem().iter().for_each(|problem| tracing::warn!("{problem}"));
-                export(disk, size, true)
-            })
-        } else if let Some(remote) = self.remote.as_ref().filter(|_| is_image_name(name)) {
-            let disk = share(
-                &self.store_disks,
-                key,
-                StoreDisk::new(remote.clone(), name.to_owned(), tenant.cloned()),
-            );
-            let deadline = Instant::now() + OPENING_PATIENCE;
-            disk.open(&|| Instant::now() < deadline)
-                .map(|grant| export(disk, grant.size, !grant.writable))
-        } else {
-            Err(Fault::NoSuchImage)
-        };
-        opened.map_err(|fault| format!("cannot open \"{name:.300}\": {fault}"))
+            .filter(|disk| disk.has_unflushed_writes())
+            .for_each(|disk| disk.flush_in_background());
     }
 
     fn images(&self) -> impl Iterator<Item = (String, PathBuf)> {
@@ -212,7 +254,7 @@ pub(super) fn serve(mut stream: UnixStream, catalogue: &impl Catalogue) {
         stream.set_write_timeout(Some(CLIENT_PATIENCE))?;
         stream.set_read_timeout(Some(CLIENT_PATIENCE))?;
         let Some(agreement) = handshake::negotiate(&mut stream, catalogue)? else { return Ok(()) };
-        stream.set_read_timeout(None)?;
+
         transmission::serve(stream, agreement)
     };
     use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};

@@ -63,7 +63,7 @@ pub(super) fn make_digest(
             (DigestFile::open_or_create(&draft, mode)?, stamp()?.map(Stamp::settled));
         let root = file.build(location, origin.size, |first, out| origin.read(first, out))?;
         ensure!(stamp()? == before, "{location} changed while it was read");
-        file.set_header(&Header { stamp: before, last_writer: None, source, root: Some(root) })?;
+        file.set_header(&Header { stamp: before, source, root: Some(root) })?;
         Ok(fs::rename(&draft, &path)?)
     };
     build()
@@ -127,12 +127,15 @@ impl Version {
         })
     }
 
-    /// A file that has been deleted is still read through what is open.
-    fn is_outdated(&self, digest: &Path) -> bool {
-        let differs = |path: &Path, known: Option<Stamp>| {
-            known.is_some() && Stamp::of_path(path).is_ok_and(|stamp| Some(stamp) != known)
-        };
-        differs(&self.location, self.stamps[0]) || differs(digest, self.stamps[1])
+    fn has_changed(&self) -> bool {
+        self.origin.file().and_then(|file| Stamp::of_file(file).ok()) != self.stamps[0]
+    }
+
+    /// What tells this image from another that later takes its name.
+    fn file(&self) -> u64 {
+        let by_location =
+            || u64::from(crc32fast::hash(self.location.as_os_str().as_encoded_bytes()));
+        self.stamps[0].map_or_else(by_location, |stamp| stamp.inode)
     }
 }
 
@@ -163,14 +166,20 @@ impl ImageDisk {
         })
     }
 
+    pub(super) fn file(&self) -> u64 {
+        self.version.read().file()
+    }
+
     /// Looks at the files now, and returns the image's size.
     pub(super) fn look(&self) -> u64 {
         let (version, next_look) = (self.version.read().clone(), Deadline::now() + LOOK_INTERVAL);
-        if version.is_outdated(&self.path) {
-            match Version::open(&self.path) {
-                Ok(fresh) => *self.version.write() = fresh.into(),
-                Err(_) => version.is_stale.store(true, Ordering::Release),
-            }
+        version.is_stale.fetch_or(version.has_changed(), Ordering::AcqRel);
+        // A client stays with the file that it opened, as it would without the cache.
+        if Stamp::of_path(&self.path).ok() != version.stamps[1]
+            && let Some(fresh) =
+                Version::open(&self.path).ok().filter(|fresh| fresh.file() == version.file())
+        {
+            *self.version.write() = fresh.into();
         }
         self.next_look.set(next_look);
         self.version.read().origin.size

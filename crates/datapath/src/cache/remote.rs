@@ -120,6 +120,11 @@ impl Remote {
         let (ToCache::Hello { store, run }, _) = inlet.receive()? else {
             return Err(io::Error::other("it did not say hello"));
         };
+        if self.standing.lock().store.is_some_and(|known| known != store) {
+            return Err(io::Error::other(
+                "another store answers there now; restart the cache if that is meant",
+            ));
+        }
         self.notices.0.lock().clear();
         for tags in self.shared.content.tags() {
             tags.chunks(MOST_NOTICES).try_for_each(|tags| {

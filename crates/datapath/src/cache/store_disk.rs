@@ -7,7 +7,9 @@ use std::time::Duration;
 
 use model::{BLOCK_SIZE, Block, TenantName};
 use parking_lot::{Mutex, RwLock};
-use protocol::store::{Answer, Call, Digest, Extent, Fault, Grant, Holder, LEASE_TERM, Notice};
+use protocol::store::{
+    Answer, Call, Digest, Extent, Fate, Fault, Grant, Holder, LEASE_TERM, Notice,
+};
 
 use super::addresses::AddressMap;
 use super::disk::{Change, Deadline, Disk, Shared, Wanted};
@@ -55,6 +57,8 @@ pub(super) struct StoreDisk {
     /// Held while a lease is asked for. It has the session on which the image is open.
     asking: Mutex<Option<Arc<Session>>>,
     renewing_early: AtomicBool,
+    /// Writes may have been lost for good, and no flush has said so yet.
+    owes_an_error: AtomicBool,
     unflushed: Mutex<Unflushed>,
     flushing: Mutex<()>,
 }
@@ -75,6 +79,7 @@ impl StoreDisk {
             lease: RwLock::default(),
             asking: Mutex::default(),
             renewing_early: false.into(),
+            owes_an_error: false.into(),
             unflushed: Mutex::default(),
             flushing: Mutex::default(),
         })
@@ -89,11 +94,28 @@ impl StoreDisk {
         !self.unflushed.lock().is_empty()
     }
 
-    /// Frees the memory of writes that the guest is slow to flush. A failure shows at the guest's own next flush.
-    pub(super) fn flush_if_idle(&self) {
-        if !self.flushing.is_locked() && self.remote.session(&|| false).is_ok() {
-            self.flush(&|| self.remote.status().1.is_none()).ok();
+    /// Frees the memory of writes that the guest is slow to flush. If it fails, they are kept and made again.
+    pub(super) fn flush_in_background(&self) {
+        let is_connected = &|| self.remote.status().1.is_none();
+        if !self.flushing.is_locked() && is_connected() {
+            self.send_flush(is_connected).ok();
         }
+    }
+
+    /// One at a time, so that a failure is dealt with before the next can succeed.
+    fn send_flush(&self, wanted: Wanted) -> Result<(), Fault> {
+        let _turn = self.flushing.lock();
+        self.under_lease(wanted, |lease| {
+            let mark = self.unflushed.lock().mark();
+            // An answer that was lost may have been a failure too, which the store tells only once.
+            self.call(lease, Call::Flush, &[]).inspect_err(|_| {
+                let _no_new_lease_meanwhile = self.asking.lock();
+                self.unflushed.lock().doubt();
+                self.lease.read().iter().for_each(|lease| lease.give_up());
+            })?;
+            self.unflushed.lock().flushed(mark);
+            Ok(())
+        })
     }
 
     fn lease_with(&self, time_left: Duration) -> Option<(Arc<Lease>, Grant)> {
@@ -131,6 +153,12 @@ impl StoreDisk {
         let (Answer::Granted(grant), _) = session.call(self.holder, self.scope, call, &[])? else {
             return Err(unexpected());
         };
+        if self.lease.read().as_ref().is_some_and(|earlier| earlier.grant.file != grant.file) {
+            return Err(Trouble::Fault(Fault::Io(format!(
+                "another file has taken the name {}",
+                self.name
+            ))));
+        }
         let lease = match held {
             Some(lease)
                 if lease.grant.lease == grant.lease && Arc::ptr_eq(&lease.session, &session) =>
@@ -157,8 +185,12 @@ impl StoreDisk {
 
     fn make_good_lost_writes(&self, lease: &Lease) -> Result<u64, Trouble> {
         let mut unflushed = self.unflushed.lock();
-        if lease.grant.last_writer.is_some_and(|writer| writer != self.holder) {
-            // Ours were made durable before that writer's, which making ours again would undo.
+        if lease.grant.fate != Fate::Pending {
+            // Making them again could undo what another has written since.
+            self.owes_an_error.fetch_or(
+                lease.grant.fate == Fate::Unknown && !unflushed.is_empty(),
+                Ordering::SeqCst,
+            );
             unflushed.flushed(u64::MAX);
         }
         let owed = unflushed.owed_to(lease.session.run);
@@ -173,16 +205,8 @@ impl StoreDisk {
         wanted: Wanted,
         mut attempt: impl FnMut(&Lease) -> Result<T, Trouble>,
     ) -> Result<T, Fault> {
-        let mut is_first_try = true;
         loop {
-            let at_hand = std::mem::take(&mut is_first_try)
-                .then(|| self.lease_with(Duration::ZERO))
-                .flatten();
-            let had_to_wait = at_hand.is_none();
-            let (lease, _) = at_hand.map_or_else(|| self.lease_for(Duration::ZERO, wanted), Ok)?;
-            if had_to_wait && !wanted() {
-                return Err(Fault::Io("the client has gone".to_owned()));
-            }
+            let (lease, _) = self.lease_for(Duration::ZERO, wanted)?;
             self.renew_early(&lease);
             match attempt(&lease) {
                 Ok(value) => return Ok(value),
@@ -249,7 +273,12 @@ impl StoreDisk {
     }
 
     /// Asking `hashes_first` takes two calls. Two hosts that kept taking the lease between them would never finish.
-fn send_change(&self, lease: &Lease, change: &Change, hashes_first: bool) -> Result<(), Trouble> {
+    fn send_change(
+        &self,
+        lease: &Lease,
+        change: &Change,
+        hashes_first: bool,
+    ) -> Result<(), Trouble> {
         let (shared, bytes, id) = (&self.remote.shared, change.bytes(), lease.grant.lease);
         let operation = lease.map.begin(
             &shared.addresses,
@@ -268,7 +297,7 @@ fn send_change(&self, lease: &Lease, change: &Change, hashes_first: bool) -> Res
         let (first, (whole, tail)) = (offset.div_ceil(BLOCK), data[head..].as_chunks());
         let digests: Vec<Digest> = whole.iter().map(digest_of).collect();
         let mut missing: Vec<u32> = (0..whole.len() as u32).collect();
-if hashes_first && !whole.is_empty() {
+        if hashes_first && !whole.is_empty() {
             match self.call(
                 lease,
                 Call::WriteKnown { lease: id, first, digests: digests.clone() },
@@ -342,31 +371,23 @@ impl Disk for StoreDisk {
     fn change(&self, change: Change, wanted: Wanted) -> Result<(), Fault> {
         let (change, mut is_first_try) = (Arc::new(change), true);
         self.under_lease(wanted, |lease| {
+            // Once the client has gone, its VM may be running elsewhere.
+            if !wanted() {
+                return Err(Trouble::Fault(Fault::Io("the client has gone".to_owned())));
+            }
             self.send_change(lease, &change, std::mem::take(&mut is_first_try))?;
             self.unflushed.lock().keep(lease.era, &change).then_some(()).ok_or(Trouble::Again)
         })?;
         let is_too_much =
             Unflushed::bytes_of_all_disks() > Shared::allowance(self.remote.shared.size);
-        if is_too_much { self.flush(wanted) } else { Ok(()) }
+        if is_too_much { self.send_flush(wanted) } else { Ok(()) }
     }
 
-    /// One at a time, so that a failure is dealt with before the next can succeed.
     fn flush(&self, wanted: Wanted) -> Result<(), Fault> {
-        let _turn = self.flushing.lock();
-        self.under_lease(wanted, |lease| {
-            let mark = self.unflushed.lock().mark();
-            match self.call(lease, Call::Flush, &[]) {
-                Ok(_) => self.unflushed.lock().flushed(mark),
-                // Also when the answer was lost: it may have been a failure, which the store tells only once.
-                Err(trouble) => {
-                    let _no_new_lease_meanwhile = self.asking.lock();
-                    self.unflushed.lock().doubt();
-                    self.lease.read().iter().for_each(|lease| lease.give_up());
-                    return Err(trouble);
-                }
-            }
-            Ok(())
-        })
+        let outcome = self.send_flush(wanted);
+        let lost =
+            || Fault::Io(format!("a crash of the store may have lost writes to {}", self.name));
+        if self.owes_an_error.swap(false, Ordering::SeqCst) { Err(lost()) } else { outcome }
     }
 
     fn extents(&self, offset: u64, length: u32, wanted: Wanted) -> Result<Vec<Extent>, Fault> {

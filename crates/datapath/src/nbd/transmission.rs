@@ -1,8 +1,8 @@
 //! Requests and replies. Hits are answered in batches by the thread that reads; all else goes to workers.
 
-use std::io::{self, BufReader, Read, Write};
+use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 
 use model::BLOCK_SIZE;
 use parking_lot::Mutex;
@@ -15,7 +15,7 @@ use super::{
     command, flag, read_u16, read_u32, read_u64, require,
 };
 use crate::cache::disk::{Change, Export};
-use crate::workers::{self, Budget};
+use crate::workers::{self, Budget, Share};
 
 const BLOCK: u64 = BLOCK_SIZE as u64;
 /// Larger requests go piece by piece, so that they take no more memory than this.
@@ -76,32 +76,66 @@ struct Connection {
     export: Export,
     structured: bool,
     block_status: bool,
+    in_flight: Arc<Budget>,
+    /// It closes with the connection.
+    failure: mpsc::Sender<io::Error>,
 }
 
+type Reader = BufReader<UnixStream>;
+
+/// A request that must wait for storage, with its payload and its shares of the limits.
+type Job = (Request, Vec<u8>, [Share; 2]);
+
+/// Returns when the client has gone and its last request has ended.
 pub(crate) fn serve(
     stream: UnixStream,
     Agreement { export, structured, block_status }: Agreement,
 ) -> io::Result<()> {
-    let connection =
-        Arc::new(Connection { stream, turn: Mutex::default(), export, structured, block_status });
+    let (reader, (failure, failures)) =
+        (BufReader::with_capacity(16 << 10, stream.try_clone()?), mpsc::channel());
     let in_flight = Budget::new(MOST_IN_FLIGHT);
-    let outcome = connection.listen(&in_flight);
-    if outcome.is_err() {
-        connection.hang_up();
-    }
-    in_flight.wait_until_all_returned();
-    outcome
+    Arc::new(Connection {
+        stream,
+        turn: Mutex::default(),
+        export,
+        structured,
+        block_status,
+        in_flight,
+        failure,
+    })
+    .lead(reader);
+    failures.iter().reduce(|first, _| first).map_or(Ok(()), Err)
 }
 
 impl Connection {
-    fn listen(self: &Arc<Self>, in_flight: &Arc<Budget>) -> io::Result<()> {
-        let (mut reader, mut replies) =
-            (BufReader::with_capacity(16 << 10, &self.stream), Vec::new());
+    /// One thread at a time reads requests. When it finds a job and no request behind it, it does the job itself and
+    /// has another take over, so that the job does not wait for a thread to wake.
+    fn lead(self: Arc<Self>, mut reader: Reader) {
+        match self.listen(&mut reader) {
+            Ok(Some(job)) => {
+                let successor = self.clone();
+                workers::spawn(move || successor.lead(reader));
+                self.run(job);
+            }
+            Ok(None) => {}
+            Err(error) => self.hang_up(error),
+        }
+    }
+
+    fn run(&self, (request, payload, _shares): Job) {
+        self.send(&self.carry_out(request, payload)).unwrap_or_else(|error| self.hang_up(error));
+    }
+
+    /// `None` once the client has said goodbye.
+    fn listen(self: &Arc<Self>, reader: &mut Reader) -> io::Result<Option<Job>> {
+        let mut replies = Vec::new();
         loop {
             if reader.buffer().len() < REQUEST_SIZE || replies.len() >= BATCH {
                 self.send_batch(&mut replies)?;
             }
-            let request = Request::read(&mut reader)?;
+            // Between requests a client may be silent for as long as it likes.
+            while reader.fill_buf().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {}
+            let request = Request::read(reader)?;
             let objection = self.objection(request);
             if request.command == command::READ
                 && objection.is_none()
@@ -109,41 +143,33 @@ impl Connection {
             {
                 continue;
             }
-            let memory = self.export.disk.memory();
-            if request.command != command::READ
-                || request.length > PIECE
-                || in_flight.is_spent()
-                || memory.is_spent()
-            {
-                self.send_batch(&mut replies)?;
-            }
+            self.send_batch(&mut replies)?;
             let payload_length = if request.command == command::WRITE { request.length } else { 0 };
             require(payload_length <= LARGEST_PAYLOAD, "a write is past the limit of 32 MiB")?;
             match (request.command, objection) {
-                (command::DISCONNECT, _) => return Ok(()),
+                (command::DISCONNECT, _) => return Ok(None),
                 (_, Some(errno)) => {
-                    io::copy(&mut (&mut reader).take(payload_length.into()), &mut io::sink())?;
+                    io::copy(&mut reader.by_ref().take(payload_length.into()), &mut io::sink())?;
                     replies.extend(self.verdict(request, Err(errno)));
                 }
                 (command::READ, None) if request.length > PIECE => self.read_in_pieces(request)?,
                 (command::WRITE, None) if request.length > PIECE => {
-                    self.write_in_pieces(request, &mut reader)?
+                    self.write_in_pieces(request, reader)?
                 }
                 _ => {
-                    let bytes = if matches!(request.command, command::READ | command::WRITE) {
+                    let bytes = if request.command == command::READ {
                         request.length
                     } else {
-                        0
+                        payload_length
                     };
-                    let shares = (in_flight.take(1), memory.take(bytes as usize));
-                    let (connection, payload) =
-                        (self.clone(), payload(&mut reader, payload_length)?);
-                    workers::spawn(move || {
-                        if connection.send(&connection.carry_out(request, payload)).is_err() {
-                            connection.hang_up();
-                        }
-                        drop((connection, shares));
-                    });
+                    let shares =
+                        [self.in_flight.take(1), self.export.disk.memory().take(bytes as usize)];
+                    let job = (request, payload(reader, payload_length)?, shares);
+                    if reader.buffer().is_empty() {
+                        return Ok(Some(job));
+                    }
+                    let connection = self.clone();
+                    workers::spawn(move || connection.run(job));
                 }
             }
         }
@@ -187,7 +213,8 @@ impl Connection {
         Ok(())
     }
 
-    fn hang_up(&self) {
+    fn hang_up(&self, why: io::Error) {
+        self.failure.send(why).ok();
         self.stream.shutdown(std::net::Shutdown::Both).ok();
     }
 

@@ -10,9 +10,10 @@ use std::sync::mpsc::Sender;
 use std::time::{Duration, Instant};
 
 use model::{BLOCK_SIZE, Block};
-use parking_lot::{Mutex, RwLock};
-use protocol::store::{Digest, Extent, Fault, Grant, Holder, ToCache};
+use parking_lot::{Mutex, MutexGuard, RwLock};
+use protocol::store::{Digest, Extent, Fate, Fault, Grant, Holder, ToCache};
 
+use super::custody::Custody;
 use super::leases::Leases;
 use super::ledger::Ledger;
 use super::library::Library;
@@ -38,14 +39,18 @@ struct Watch {
     written: Instant,
 }
 
+/// It stays with the file that it opened, whatever happens to that file's name.
 pub(super) struct Image {
     path: Arc<PathBuf>,
     pub(super) leases: Leases,
+    inode: u64,
     open: RwLock<Open>,
     ranges: RangeLocks,
     watch: Mutex<Watch>,
-    /// Whether a sync has failed that no flush has reported yet. Linux tells of a lost write only once.
-    lost_writes: Mutex<bool>,
+    /// Also held while the file is synced.
+    custody: Mutex<Custody>,
+    /// The custody's writer, for the writes that must not wait for a sync.
+    writer: Mutex<Option<Holder>>,
 }
 
 /// The answer to a read.
@@ -63,33 +68,24 @@ pub(super) enum Change<'a> {
     Zeroes { length: u64, deallocate: bool },
 }
 
-impl Open {
-    fn new(path: &Path, distrust: bool) -> io::Result<(Self, Stamp)> {
-        let (file, writable) = match File::options().read(true).write(true).open(path) {
-            Err(error)
-                if matches!(
-                    error.kind(),
-                    ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem
-                ) =>
-            {
-                (File::open(path)?, false)
-            }
-            file => (file?, true),
-        };
-        // Root may write anything, but a file without write permission is meant to stay as it is.
-        let writable = writable && !file.metadata()?.permissions().readonly();
-        let stamp = Stamp::of_file(&file)?.settled();
-        Ok((
-            Self {
-                ledger: Ledger::open(path, &file, stamp, distrust)?,
-                file,
-                size: stamp.size,
-                writable,
-            },
-            stamp,
-        ))
+/// The file, and whether it may be written.
+pub(super) fn open_file(path: &Path) -> io::Result<(File, bool)> {
+    // Root may write anything, but a file without write permission is meant to stay as it is.
+    let writable = !std::fs::metadata(path)?.permissions().readonly();
+    match File::options().read(true).write(writable).open(path) {
+        Err(error)
+            if matches!(
+                error.kind(),
+                ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem
+            ) =>
+        {
+            Ok((File::open(path)?, false))
+        }
+        file => Ok((file?, writable)),
     }
+}
 
+impl Open {
     fn blocks_of(&self, offset: u64, length: u64) -> Result<Range<u64>, Fault> {
         let end =
             offset.checked_add(length).filter(|&end| end <= self.size).ok_or(Fault::OutOfRange)?;
@@ -98,15 +94,28 @@ impl Open {
 }
 
 impl Image {
-    pub(super) fn open(path: PathBuf, writable_from: Instant) -> io::Result<Self> {
-        let (open, stamp) = Open::new(&path, false)?;
+    pub(super) fn open(
+        path: PathBuf,
+        (file, writable): (File, bool),
+        custody: Custody,
+        writable_from: Instant,
+    ) -> io::Result<Self> {
+        let stamp = Stamp::of_file(&file)?.settled();
         Ok(Self {
+            open: Open {
+                ledger: Ledger::open(&path, &file, stamp)?,
+                file,
+                size: stamp.size,
+                writable,
+            }
+            .into(),
             path: path.into(),
             leases: Leases::new(writable_from),
-            open: open.into(),
+            inode: stamp.inode,
             ranges: RangeLocks::default(),
             watch: Mutex::new(Watch { stamp, writes: 0, written: Instant::now() }),
-            lost_writes: Mutex::new(false),
+            custody: custody.into(),
+            writer: Mutex::default(),
         })
     }
 
@@ -118,36 +127,36 @@ impl Image {
     ) -> Result<Grant, Fault> {
         self.notice_changes()?;
         let lease = self.leases.grant(holder, held, cache);
+        // A renewal does not wait for a sync, and its cache does not ask.
+        let fate =
+            if held == Some(lease) { Fate::Pending } else { self.custody.lock().fate(holder) };
         let open = self.open.read();
-        Ok(Grant {
-            lease,
-            size: open.size,
-            writable: open.writable,
-            last_writer: open.ledger.last_writer(),
-        })
+        Ok(Grant { lease, file: self.inode, size: open.size, writable: open.writable, fate })
     }
 
-    fn has_changed(&self) -> bool {
+    fn has_changed(&self, open: &Open) -> bool {
         let watch = self.watch.lock();
-        watch.writes == 0 && Stamp::of_path(&self.path).is_ok_and(|stamp| stamp != watch.stamp)
+        watch.writes == 0 && Stamp::of_file(&open.file).is_ok_and(|stamp| stamp != watch.stamp)
     }
 
     fn notice_changes(&self) -> io::Result<()> {
-        if self.has_changed() { self.start_afresh(Self::has_changed) } else { Ok(()) }
+        let has_changed = self.has_changed(&self.open.read());
+        if has_changed { self.start_afresh(Self::has_changed) } else { Ok(()) }
     }
 
     /// Throws away all that the store and the caches believe about the file, if `still_needed`.
-    fn start_afresh(&self, still_needed: impl Fn(&Self) -> bool) -> io::Result<()> {
+    fn start_afresh(&self, still_needed: impl Fn(&Self, &Open) -> bool) -> io::Result<()> {
         let mut open = self.open.write();
-        if still_needed(self) {
+        if still_needed(self, &open) {
             tracing::warn!(
                 "{} was changed by another program; its digests are made anew",
                 self.path.display()
             );
             self.leases.revoke_all();
-            self.sync(&open);
-            open.ledger.retire();
-            (*open, self.watch.lock().stamp) = Open::new(&self.path, true)?;
+            open.ledger.forget_all();
+            let stamp = Stamp::of_file(&open.file)?.settled();
+            (open.size, self.watch.lock().stamp) = (stamp.size, stamp);
+            self.come_to_rest(&open);
         }
         Ok(())
     }
@@ -162,7 +171,7 @@ impl Image {
         wanted: impl Fn(&Digest) -> bool,
     ) -> Result<Found, Fault> {
         match self.try_read(library, scope, blocks.clone(), ahead, &wanted) {
-            Err(LoadError::Mismatch) => self.start_afresh(|_| true)?,
+            Err(LoadError::Mismatch) => self.start_afresh(|_, _| true)?,
             Err(LoadError::Source(fault)) => return Err(fault),
             Ok(found) => return Ok(found),
         }
@@ -193,9 +202,12 @@ impl Image {
         // Digests that are made ahead are worth their reads only if they can be kept.
         let present = (open.size.div_ceil(BLOCK).min(widened.end) - start) as usize;
         let to_digest = if open.ledger.is_usable() { 0..present } else { asked.clone() };
-        let unknown: Vec<usize> = to_digest.filter(|&place| digests[place] == Digest::UNKNOWN).collect();
+        let unknown: Vec<usize> =
+            to_digest.filter(|&place| digests[place] == Digest::UNKNOWN).collect();
         let mut out = vec![ZERO_BLOCK; unknown.last().map_or(0, |last| last + 1).max(asked.end)];
-        let load = |place: usize, out: &mut [Block]| Ok(files::read_blocks(&open.file, start + place as u64, out)?);
+        let load = |place: usize, out: &mut [Block]| {
+            Ok(files::read_blocks(&open.file, start + place as u64, out)?)
+        };
 
         for run in unknown.chunk_by(|a, b| a + 1 == *b).map(|run| run[0]..run[0] + run.len()) {
             load(run.start, &mut out[run.clone()]).map_err(LoadError::Source)?;
@@ -205,8 +217,11 @@ impl Image {
             }
             open.ledger.set(start + run.start as u64, &digests[run]);
         }
-        let loaded: Vec<usize> = asked.filter(|&place| digests[place] != *ZERO_DIGEST && wanted(&digests[place])).collect();
-        let unread = loaded.iter().copied().filter(|place| unknown.binary_search(place).is_err()).collect();
+        let loaded: Vec<usize> = asked
+            .filter(|&place| digests[place] != *ZERO_DIGEST && wanted(&digests[place]))
+            .collect();
+        let unread =
+            loaded.iter().copied().filter(|place| unknown.binary_search(place).is_err()).collect();
         library.content.read_through(scope, &digests, unread, &mut out, load)?;
         library.note_places(scope, &self.path, start, &digests);
         Ok(Found { digests, blocks: out, loaded })
@@ -226,7 +241,7 @@ impl Image {
         if !open.writable {
             return Err(Fault::ReadOnly);
         }
-        open.ledger.unseal(holder, || _ = self.sync(&open));
+        self.admit_writer(&open, holder);
         self.watch.lock().writes += 1;
         let outcome = changes
             .iter()
@@ -278,24 +293,35 @@ impl Image {
         Ok(())
     }
 
-    /// Returns whether every write so far is durable.
-    fn sync(&self, open: &Open) -> bool {
-        let mut lost_writes = self.lost_writes.lock();
-        if let Err(error) = open.file.sync_data() {
-            tracing::error!("cannot make {} durable: {error}", self.path.display());
-            open.ledger.abandon();
-            self.leases.revoke_all();
-            *lost_writes = true;
-        }
-        !*lost_writes
+    /// Returns the custody, still locked, if the sync succeeded.
+    fn sync(&self, open: &Open) -> Option<MutexGuard<'_, Custody>> {
+        let mut custody = self.custody.lock();
+        let Err(error) = open.file.sync_data() else { return Some(custody) };
+        tracing::error!("cannot make {} durable: {error}", self.path.display());
+        open.ledger.abandon();
+        self.leases.revoke_all();
+        custody.sync_failed();
+        None
     }
 
-    pub(super) fn flush(&self) -> Result<(), Fault> {
-        if self.sync(&self.open.read()) {
-            return Ok(());
+    /// Before a holder's first write, the last one's are made durable.
+    fn admit_writer(&self, open: &Open, holder: Holder) {
+        let mut writer = self.writer.lock();
+        if writer.replace(holder) != Some(holder) && !self.custody.lock().is_writer(holder) {
+            if self.custody.lock().has_writer() {
+                self.sync(open);
+            }
+            self.custody.lock().hand_over(Some(holder));
         }
-        *self.lost_writes.lock() = false;
-        Err(Fault::Io("the storage failed to keep some writes".to_owned()))
+        open.ledger.unseal();
+    }
+
+    pub(super) fn flush(&self, holder: Holder) -> Result<(), Fault> {
+        let is_durable =
+            self.sync(&self.open.read()).is_some_and(|mut custody| custody.flush(holder));
+        is_durable
+            .then_some(())
+            .ok_or_else(|| Fault::Io("the storage failed to keep some writes".to_owned()))
     }
 
     pub(super) fn extents(&self, offset: u64, length: u32) -> Result<Vec<Extent>, Fault> {
@@ -308,18 +334,21 @@ impl Image {
         self.watch.lock().written.elapsed() > QUIET
     }
 
-    /// Makes the image durable and its digests safe to keep. Returns whether no write was lost.
+    /// Makes the image durable and its digests safe to keep. Returns whether it may be closed.
     pub(super) fn seal(&self) -> bool {
-        if self.open.read().ledger.is_sealed() || *self.lost_writes.lock() {
-            return !*self.lost_writes.lock();
+        if !self.open.read().ledger.is_sealed() {
+            // The slow part first, while reads and writes can go on.
+            self.sync(&self.open.read());
+            self.come_to_rest(&self.open.write());
         }
-        // The slow part first, while reads and writes can go on.
-        self.sync(&self.open.read());
-        let open = self.open.write();
-        let (is_durable, stamp) = (self.sync(&open), self.watch.lock().stamp);
-        if is_durable {
-            open.ledger.seal(stamp.settled());
-        }
-        is_durable
+        !self.custody.lock().has_news()
+    }
+
+    /// The caller keeps all writes out.
+    fn come_to_rest(&self, open: &Open) {
+        *self.writer.lock() = None;
+        self.sync(open).iter_mut().for_each(|custody| custody.rest());
+        let stamp = self.watch.lock().stamp;
+        open.ledger.seal(stamp.settled());
     }
 }

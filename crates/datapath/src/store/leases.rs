@@ -91,7 +91,9 @@ impl Leases {
         let mut table = self.table.lock();
         loop {
             self.changed.wait_while(&mut table, |table| table.waiting_grants > 0);
-            table.current(holder, id).ok_or(Fault::StaleLease)?;
+            // A long run of writes keeps its lease without asking.
+            table.current(holder, id).ok_or(Fault::StaleLease)?.expires =
+                Instant::now() + LEASE_TERM;
             let newest_other = table
                 .leases
                 .iter()

@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
-use protocol::store::{Digest, Holder};
+use protocol::store::Digest;
 
 use crate::digests::{self, DigestFile, Header};
 use crate::files::Stamp;
@@ -21,17 +21,11 @@ pub(super) struct Ledger {
     path: PathBuf,
     file: Option<DigestFile>,
     usable: AtomicBool,
-    header: Mutex<Header>,
+    sealed: Mutex<bool>,
 }
 
 impl Ledger {
-    /// `distrust` throws the digests away whatever the header says.
-    pub(super) fn open(
-        image_path: &Path,
-        image: &File,
-        stamp: Stamp,
-        distrust: bool,
-    ) -> io::Result<Self> {
+    pub(super) fn open(image_path: &Path, image: &File, stamp: Stamp) -> io::Result<Self> {
         let path = digests::beside(image_path);
         let file = DigestFile::open_or_create(&path, image.metadata()?.mode());
         let file = file
@@ -46,11 +40,13 @@ impl Ledger {
             tracing::info!("waiting for the command that has {} open", path.display());
             file.iter().try_for_each(|file| file.0.lock())?;
         }
-        let header = file.as_ref().and_then(|file| file.header().ok()).unwrap_or_default();
-        let is_true = header.stamp == Some(stamp) && !distrust;
-        let ledger = Self { path, usable: file.is_some().into(), file, header: Mutex::new(header) };
+        let is_true = file
+            .as_ref()
+            .is_some_and(|file| file.header().is_ok_and(|header| header.stamp == Some(stamp)));
+        let ledger = Self { path, usable: file.is_some().into(), file, sealed: is_true.into() };
         if !is_true {
-            ledger.keep(DigestFile::forget_all);
+            ledger
+                .keep(|file| file.set_header(&Header::default()).and_then(|()| file.forget_all()));
             // What an earlier run or another program wrote may still be only in memory.
             image.sync_data()?;
             ledger.seal(stamp);
@@ -58,16 +54,11 @@ impl Ledger {
         Ok(ledger)
     }
 
-    /// Lets another ledger open the file.
-    pub(super) fn retire(&mut self) {
-        self.file = None;
+    pub(super) fn is_usable(&self) -> bool {
+        self.usable.load(Ordering::Acquire)
     }
 
-    pub(super) fn is_usable(&self) -> bool {
-    self.usable.load(Ordering::Acquire)
-}
-
-fn keep(&self, change: impl FnOnce(&DigestFile) -> io::Result<()>) {
+    fn keep(&self, change: impl FnOnce(&DigestFile) -> io::Result<()>) {
         if let Some(file) = self.file.as_ref().filter(|_| self.is_usable())
             && let Err(error) = change(file)
         {
@@ -102,32 +93,27 @@ fn keep(&self, change: impl FnOnce(&DigestFile) -> io::Result<()>) {
         self.keep(|file| file.forget(blocks));
     }
 
-    pub(super) fn last_writer(&self) -> Option<Holder> {
-        self.header.lock().last_writer
+    pub(super) fn forget_all(&self) {
+        self.unseal();
+        self.keep(DigestFile::forget_all);
     }
 
     pub(super) fn is_sealed(&self) -> bool {
-        self.header.lock().stamp.is_some()
+        *self.sealed.lock()
     }
 
-    /// Call before every write. `sync` makes the image durable, which a change of writer needs.
-    pub(super) fn unseal(&self, writer: Holder, sync: impl FnOnce()) {
-        let mut header = self.header.lock();
-        let wanted = Header { last_writer: Some(writer), ..Header::default() };
-        if *header != wanted {
-            if header.stamp.is_none() {
-                sync();
-            }
-            self.keep(|file| file.set_header(&wanted));
-            *header = wanted;
+    /// Call before every write.
+    pub(super) fn unseal(&self) {
+        let mut sealed = self.sealed.lock();
+        if std::mem::take(&mut *sealed) {
+            self.keep(|file| file.set_header(&Header::default()));
         }
     }
 
     /// The image must be durable, with no write under way.
     pub(super) fn seal(&self, stamp: Stamp) {
-        let mut header = self.header.lock();
-        *header =
-            Header { stamp: Some(stamp), last_writer: header.last_writer, ..Header::default() };
-        self.keep(|file| file.set_header(&header));
+        let mut sealed = self.sealed.lock();
+        self.keep(|file| file.set_header(&Header { stamp: Some(stamp), ..Header::default() }));
+        *sealed = true;
     }
 }

@@ -13,16 +13,21 @@ use model::{Block, Bytes};
 use parking_lot::Mutex;
 use protocol::store::{Digest, Fault, LEASE_TERM};
 
-use super::image::Image;
+use super::custody::Custody;
+use super::image::{Image, open_file};
 use crate::content::{ContentCache, Scope, ZERO_DIGEST, digest_of};
+use crate::digests;
 use crate::files::{self, is_image_name};
 
-/// Holds the store's identity and its keys.
+/// Holds the store's identity, its keys, and each image's [`Custody`].
 pub(super) const OWN_FOLDER: &str = ".kindred-store";
+const WRITERS: &str = "writers";
 /// The store remembers where so many blocks lie for each that it can hold.
 const PLACES_PER_CACHED_BLOCK: usize = 16;
 const TIDY_INTERVAL: Duration = Duration::from_millis(500);
 
+/// Device and inode.
+type FileId = (u64, u64);
 /// Filled under its own lock, so that one slow image does not hold up the others.
 type Slot = Arc<Mutex<Option<Arc<Image>>>>;
 
@@ -33,7 +38,9 @@ pub(super) struct Library {
     dir: PathBuf,
     /// Leases from before a restart have run out by then.
     writable_from: Instant,
-    images: Mutex<HashMap<String, Slot>>,
+    images: Mutex<HashMap<FileId, Slot>>,
+    /// The file whose digests lie beside each path.
+    owners: Mutex<HashMap<PathBuf, FileId>>,
     /// By the content's tag: an image and a block that had it. Checked against the digest when used.
     places: quick_cache::sync::Cache<u64, (Arc<PathBuf>, u64)>,
     _sole_store: File,
@@ -55,14 +62,15 @@ fn identity(dir: &Path) -> io::Result<u64> {
     let read =
         || u64::from_str_radix(fs::read_to_string(&path).ok()?.trim().strip_prefix("1:")?, 16).ok();
     let drawn = || {
-        DirBuilder::new().recursive(true).mode(0o700).create(dir.join(OWN_FOLDER)).ok()?;
-        fs::write(&path, format!("1:{:016x}\n", rand::random::<u64>()))
-            .and_then(|()| File::open(&path)?.sync_all())
-            .ok()?;
+        fs::write(&path, format!("1:{:016x}\n", rand::random::<u64>())).ok()?;
+        path.ancestors().take(3).try_for_each(|written| File::open(written)?.sync_all()).ok()?;
         read()
     };
     let folder = fs::metadata(dir)?;
-    Ok(read().or_else(drawn).unwrap_or(folder.ino() ^ (folder.ctime_nsec() as u64) << 32))
+    Ok(read().or_else(drawn).unwrap_or(
+        folder.ino()
+            ^ u64::from(crc32fast::hash(rustix::system::uname().nodename().to_bytes())) << 32,
+    ))
 }
 
 impl Library {
@@ -70,6 +78,11 @@ impl Library {
         let sole_store = File::open(dir)?;
         let is_taken = matches!(sole_store.try_lock(), Err(fs::TryLockError::WouldBlock));
         ensure!(!is_taken, "another kindred-store serves {}", dir.display());
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(dir.join(OWN_FOLDER).join(WRITERS))
+            .ok();
         let content = ContentCache::new(cache_size, drop)?;
         let library = Arc::new(Self {
             identity: identity(dir)?,
@@ -79,6 +92,7 @@ impl Library {
             dir: dir.to_owned(),
             writable_from: Instant::now() + LEASE_TERM,
             images: Mutex::default(),
+            owners: Mutex::default(),
             _sole_store: sole_store,
         });
         let tidied = library.clone();
@@ -96,14 +110,22 @@ impl Library {
         if !is_image_name(name) || !path.is_file() {
             return Err(Fault::NoSuchImage);
         }
+        let (path, file) = (path.canonicalize()?, open_file(&path)?);
+        let found = file.0.metadata()?;
         // Two names of one file must share its leases.
-        let path = path.canonicalize()?;
-        let slot =
-            self.images.lock().entry(path.to_string_lossy().into_owned()).or_default().clone();
+        let id = (found.dev(), found.ino());
+        let slot = self.images.lock().entry(id).or_default().clone();
         let mut slot = slot.lock();
-        let image =
-            slot.take().map_or_else(|| Image::open(path, self.writable_from).map(Arc::new), Ok)?;
-        Ok(slot.insert(image).clone())
+        if let Some(image) = &*slot {
+            return Ok(image.clone());
+        }
+        if self.owners.lock().insert(path.clone(), id).is_some_and(|earlier| earlier != id) {
+            // The file that had this name may still be open, and keeps its digests to itself.
+            fs::remove_file(digests::beside(&path)).ok();
+        }
+        let custody =
+            Custody::open(self.dir.join(OWN_FOLDER).join(WRITERS).join(found.ino().to_string()));
+        Ok(slot.insert(Image::open(path, file, custody, self.writable_from)?.into()).clone())
     }
 
     pub(super) fn image_names(&self) -> io::Result<Vec<String>> {

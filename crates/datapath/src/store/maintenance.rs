@@ -50,18 +50,14 @@ pub(super) fn digest(dir: &Path, names: Vec<String>, json: bool) -> Result<()> {
         let image = File::open(path)?;
         let digests = DigestFile::open_or_create(&digests::beside(path), image.metadata()?.mode())?;
         digests.0.try_lock().ok().context(IN_USE)?;
-        let unsealed = Header {
-            last_writer: digests.header().unwrap_or_default().last_writer,
-            ..Header::default()
-        };
-        digests.set_header(&unsealed)?;
+        digests.set_header(&Header::default())?;
         digests.forget_all()?;
         image.sync_data()?;
         let stamp = Stamp::of_file(&image)?.settled();
         let root =
             digests.build(name, stamp.size, |first, out| files::read_blocks(&image, first, out))?;
         ensure!(Stamp::of_path(path)? == stamp, "it changed while it was read");
-        digests.set_header(&Header { stamp: Some(stamp), root: Some(root), ..unsealed })?;
+        digests.set_header(&Header { stamp: Some(stamp), root: Some(root), source: None })?;
         Ok((json!({"size_bytes": stamp.size}), format!("digested {}", Bytes::new(stamp.size))))
     })
 }

@@ -1,6 +1,7 @@
 //! kindred-store: serves a folder of plain raw images to the hosts' caches, digests first.
 
 mod cli;
+mod custody;
 mod image;
 mod leases;
 mod ledger;

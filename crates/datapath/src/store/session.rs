@@ -190,7 +190,9 @@ impl Session {
                     blocks as usize <= MOST_BLOCKS
                         && ahead.iter().all(|&ahead| ahead <= MOST_AHEAD),
                 )?;
-                let lacking = |digest: &Digest| forced || !self.holdings.lock().tags.contains(&scope.key(digest).tag());
+                let lacking = |digest: &Digest| {
+                    forced || !self.holdings.lock().tags.contains(&scope.key(digest).tag())
+                };
                 let found = image.read(
                     &self.library,
                     &scope,
@@ -235,7 +237,7 @@ impl Session {
                 write(lease, &[(offset, Change::Zeroes { length, deallocate })])
                     .map(|()| Answer::Done)?
             }
-            Call::Flush => self.image(holder)?.0.flush().map(|()| Answer::Done)?,
+            Call::Flush => self.image(holder)?.0.flush(holder).map(|()| Answer::Done)?,
             Call::Extents { offset, length } => {
                 Answer::Extents(self.image(holder)?.0.extents(offset, length)?)
             }
@@ -249,7 +251,7 @@ impl Session {
         id: u64,
         scope: &Scope,
         Found { digests, blocks, mut loaded }: Found,
-        
+
         forced: bool,
     ) {
         let mut outlet = self.outlet.lock();

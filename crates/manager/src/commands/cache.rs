@@ -18,12 +18,18 @@ pub(crate) enum Options {
         /// The name under which the cache offers the same data [default: the disk's file name]
         #[arg(long, value_name = "NAME")]
         image: Option<String>,
-        /// Do not first compare the image with the disk
+        /// Do not first compare the image with the disk, nor insist that the VM is shut down
         #[arg(long)]
         unchecked: bool,
     },
     /// Give a disk back the source that it had
-    Detach { vm: VmName, disk: String },
+    Detach {
+        vm: VmName,
+        disk: String,
+        /// Do not first compare that source with the image, nor insist that the VM is shut down
+        #[arg(long)]
+        unchecked: bool,
+    },
     /// Have another host's cache offer a VM's disks, so that you can migrate or start it there yourself
     Prepare { vm: VmName, host: HostName },
 }
@@ -42,8 +48,9 @@ pub(super) fn run(options: Options, home: &Home, output: Output) -> Result<()> {
             );
             (json!({"vm": vm, "disk": disk, "image": image, "needs_restart": is_running}), line)
         }
-        Options::Detach { vm, disk } => {
-            let is_running = call(home, Call::Detach { vm: vm.clone(), disk: disk.clone() })?;
+        Options::Detach { vm, disk, unchecked } => {
+            let is_running =
+                call(home, Call::Detach { vm: vm.clone(), disk: disk.clone(), unchecked })?;
             let line = format!("{vm} reads {disk} from its own source again {}.", when(is_running));
             (json!({"vm": vm, "disk": disk, "needs_restart": is_running}), line)
         }

@@ -73,7 +73,9 @@ async fn dispatch(manager: &Manager, line: &str, caller: &str) -> Result<Value> 
         Call::Attach { vm, disk, image, unchecked } => {
             to_value(devices::attach(manager, &vm, disk, image, unchecked).await?)?
         }
-        Call::Detach { vm, disk } => to_value(devices::detach(manager, &vm, disk).await?)?,
+        Call::Detach { vm, disk, unchecked } => {
+            to_value(devices::detach(manager, &vm, disk, unchecked).await?)?
+        }
         Call::Prepare { vm, host } => to_value(devices::prepare(manager, &vm, &host).await?)?,
     })
 }

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, bail, ensure};
 use model::inventory::{Activity, Domain, Enrolment};
 use model::text::suggest;
-use model::{Host, HostName, HostState, VmName};
+use model::{HostName, HostState, VmName};
 use protocol::peer::{Attachment, Request, Response};
 
 use super::Manager;
@@ -12,8 +12,8 @@ use crate::BadInput;
 
 const MISFIT: &str = "the node gave an answer that does not fit";
 
-/// The VM's host and domain as they are now, and all hosts.
-async fn locate(manager: &Manager, name: &VmName) -> Result<(HostName, Domain, Vec<Host>)> {
+/// The VM's host and domain as they are now, and the whole cluster.
+async fn locate(manager: &Manager, name: &VmName) -> Result<(HostName, Domain, Survey)> {
     let survey = Survey::new(&manager.config, &manager.hosts.look_at_all().await);
     let Some((host, domain)) =
         survey.find(name).and_then(|(vm, domain)| Some((vm.host.clone()?, domain.clone())))
@@ -23,7 +23,7 @@ async fn locate(manager: &Manager, name: &VmName) -> Result<(HostName, Domain, V
         let caveat = if any_offline { " (some hosts are offline)" } else { "" };
         bail!(BadInput(format!("unknown VM \"{name}\"{caveat}; {advice}")));
     };
-    Ok((host, domain, survey.snapshot.hosts))
+    Ok((host, domain, survey))
 }
 
 async fn ask(
@@ -52,21 +52,33 @@ pub(super) async fn attach(
     image: Option<String>,
     unchecked: bool,
 ) -> Result<(String, bool)> {
-    let (host, domain, _) = locate(manager, vm).await?;
-    let request = Request::Attach(Attachment { vm: domain.id, target, image, unchecked });
+    let (host, domain, survey) = locate(manager, vm).await?;
+    let others = survey
+        .domains
+        .iter()
+        .filter(|other| other.id != domain.id)
+        .flat_map(|other| &other.cached_disks);
+    let taken = others.filter(|disk| !disk.read_only).map(|disk| disk.image.clone()).collect();
+    let request = Request::Attach(Attachment { vm: domain.id, target, image, taken, unchecked });
     let Response::Attached(image) = ask(manager, &host, vm, request).await? else { bail!(MISFIT) };
     Ok((image, domain.activity != Activity::Stopped))
 }
 
 /// Returns whether the VM runs.
-pub(super) async fn detach(manager: &Manager, vm: &VmName, target: String) -> Result<bool> {
+pub(super) async fn detach(
+    manager: &Manager,
+    vm: &VmName,
+    target: String,
+    unchecked: bool,
+) -> Result<bool> {
     let (host, domain, _) = locate(manager, vm).await?;
-    ask(manager, &host, vm, Request::Detach { vm: domain.id, target }).await?;
+    ask(manager, &host, vm, Request::Detach { vm: domain.id, target, unchecked }).await?;
     Ok(domain.activity != Activity::Stopped)
 }
 
 pub(super) async fn prepare(manager: &Manager, vm: &VmName, target: &HostName) -> Result<()> {
-    let (_, domain, hosts) = locate(manager, vm).await?;
+    let (_, domain, survey) = locate(manager, vm).await?;
+    let hosts = &survey.snapshot.hosts;
     let unknown = || {
         BadInput(format!(
             "unknown host \"{target}\"; {}",
@@ -77,5 +89,5 @@ pub(super) async fn prepare(manager: &Manager, vm: &VmName, target: &HostName) -
     let offer = domain.offer().with_context(|| format!("{vm} has no disk behind the cache"))?;
     let lacking = model::text::list(domain.needs.iter().filter(|need| !provided.contains(need)), 3);
     ensure!(lacking.is_empty(), "{target} lacks {lacking}");
-    ask(manager, target, vm, Request::Prepare(offer)).await.map(drop)
+    ask(manager, target, vm, Request::Prepare { offer, needs: domain.needs }).await.map(drop)
 }

@@ -130,7 +130,11 @@ impl Errand<'_> {
         planner::check_move(&survey.snapshot, self.step)
             .map_err(|violation| violation.to_string())?;
         if let Some(offer) = domain.offer() {
-            let prepared = self.manager.hosts.ask(&self.step.to, Request::Prepare(offer)).await;
+            let prepared = self
+                .manager
+                .hosts
+                .ask(&self.step.to, Request::Prepare { offer, needs: domain.needs.clone() })
+                .await;
             prepared.map_err(|error| {
                 format!("the cache on {} cannot offer its disks: {error}", self.step.to)
             })?;

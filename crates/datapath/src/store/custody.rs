@@ -1,0 +1,178 @@
+//! Who last wrote to an image, and whether those writes are known to be durable.
+//!
+//! A cache makes unflushed writes again only on this record's word. So unlike the digests, it is kept durably in the
+//! store's own folder, and its absence means "do not".
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+
+use protocol::codec::{self, Message};
+use protocol::store::{Fate, Holder};
+use serde::{Deserialize, Serialize};
+
+const MOST_BEREFT: usize = 16;
+/// One sector, which is written whole or not at all, and in place also on a full disk.
+const RECORD_SIZE: usize = 512;
+
+#[derive(Default, Serialize, Deserialize)]
+struct Record {
+    /// The holder whose writes may not be durable yet.
+    writer: Option<Holder>,
+    /// Holders whose writes may be lost, and cannot be made again because another has written since.
+    bereft: Vec<Holder>,
+}
+
+impl Message for Record {
+    const VERSION: u8 = 1;
+    const LARGEST: usize = RECORD_SIZE - 4;
+}
+
+pub(super) struct Custody {
+    path: PathBuf,
+    record: Option<Record>,
+    /// A crash or a failed sync may have lost writes, and the writer has not made a flush since.
+    in_doubt: bool,
+    /// Linux tells of a failed write only once, and not always to the writer's own flush.
+    has_news: bool,
+}
+
+impl Custody {
+    pub(super) fn open(path: PathBuf) -> Self {
+        let record: Option<Record> =
+            File::open(&path).and_then(|mut file| codec::receive(&mut file)).ok();
+        Self {
+            path,
+            in_doubt: record.as_ref().is_some_and(|record| record.writer.is_some()),
+            record,
+            has_news: false,
+        }
+    }
+
+    fn writer(&self) -> Option<Holder> {
+        self.record.as_ref()?.writer
+    }
+
+    pub(super) fn fate(&self, holder: Holder) -> Fate {
+        match &self.record {
+            Some(record) if record.writer == Some(holder) => Fate::Pending,
+            Some(record) if !record.bereft.contains(&holder) => Fate::Durable,
+            _ => Fate::Unknown,
+        }
+    }
+
+    pub(super) fn is_writer(&self, holder: Holder) -> bool {
+        self.writer() == Some(holder)
+    }
+
+    pub(super) fn has_writer(&self) -> bool {
+        self.writer().is_some()
+    }
+
+    /// Whether closing the image would forget a failure that the writer has yet to hear of.
+    pub(super) fn has_news(&self) -> bool {
+        self.has_news
+    }
+
+    pub(super) fn sync_failed(&mut self) {
+        (self.in_doubt, self.has_news) = (self.has_writer(), self.has_writer());
+    }
+
+    /// Call after a sync that succeeded. Returns whether this holder's writes are durable.
+    pub(super) fn flush(&mut self, holder: Holder) -> bool {
+        if !self.is_writer(holder) {
+            // It is told once, so that it can go on.
+            let bereft = self
+                .record
+                .iter_mut()
+                .flat_map(|record| record.bereft.extract_if(.., |other| *other == holder));
+            return bereft.count() == 0;
+        }
+        // Its cache makes its writes again before it flushes under a new lease.
+        self.in_doubt = std::mem::take(&mut self.has_news);
+        !self.in_doubt
+    }
+
+    /// Call after a sync, with no write under way.
+    pub(super) fn rest(&mut self) {
+        if self.has_writer() && !self.in_doubt {
+            self.hand_over(None);
+        }
+    }
+
+    /// The image must have been synced since the last writer's last write.
+    pub(super) fn hand_over(&mut self, writer: Option<Holder>) {
+        let record = self.record.get_or_insert_default();
+        record.bereft.retain(|holder| Some(*holder) != writer);
+        record.bereft.splice(..0, record.writer.filter(|_| self.in_doubt));
+        record.bereft.truncate(MOST_BEREFT);
+        (record.writer, self.in_doubt, self.has_news) = (writer, false, false);
+        if let Err(error) = self.save() {
+            tracing::warn!(
+                "cannot write {}: {error}; a crash now would be an I/O error",
+                self.path.display()
+            );
+            fs::remove_file(&self.path).ok();
+        }
+    }
+
+    fn save(&self) -> io::Result<()> {
+        let mut bytes = Vec::new();
+        self.record.iter().try_for_each(|record| codec::send(&mut bytes, record))?;
+        bytes.resize(RECORD_SIZE, 0);
+        let is_new = !self.path.exists();
+        let file = File::options().write(true).create(true).truncate(false).open(&self.path)?;
+        file.write_all_at(&bytes, 0).and_then(|()| file.sync_data())?;
+        self.path
+            .ancestors()
+            .skip(1)
+            .take(3)
+            .filter(|_| is_new)
+            .try_for_each(|folder| File::open(folder)?.sync_all())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FIRST: Holder = Holder(1);
+    const SECOND: Holder = Holder(2);
+
+    #[test]
+    fn writes_are_made_again_only_after_a_crash_and_only_if_nobody_wrote_since() {
+        let folder = tempfile::tempdir().unwrap();
+        let restart = || Custody::open(folder.path().join("record"));
+        assert_eq!(restart().fate(FIRST), Fate::Unknown);
+
+        let mut custody = restart();
+        [FIRST, SECOND].into_iter().for_each(|writer| custody.hand_over(Some(writer)));
+        assert_eq!(
+            [FIRST, SECOND].map(|holder| restart().fate(holder)),
+            [Fate::Durable, Fate::Pending]
+        );
+        restart().rest();
+        assert_eq!(
+            restart().fate(SECOND),
+            Fate::Pending,
+            "a later sync does not bring back what a crash lost"
+        );
+        restart().hand_over(Some(FIRST));
+        assert!(restart().fate(SECOND) == Fate::Unknown && !restart().flush(SECOND));
+
+        let mut custody = restart();
+        assert!(custody.flush(FIRST));
+        custody.rest();
+        assert_eq!(restart().fate(FIRST), Fate::Durable);
+    }
+
+    #[test]
+    fn a_failed_sync_is_told_to_the_writer_whoever_flushes_first() {
+        let folder = tempfile::tempdir().unwrap();
+        let mut custody = Custody::open(folder.path().join("record"));
+        custody.hand_over(Some(FIRST));
+        custody.sync_failed();
+        assert_eq!([SECOND, FIRST, FIRST].map(|holder| custody.flush(holder)), [true, false, true]);
+    }
+}
