@@ -55,15 +55,15 @@ impl Hash for Key {
     }
 }
 
-/// Hands an evicted block's slot back.
+/// Hands the slots of evicted blocks back. One insertion may evict none, one or several.
 #[derive(Clone)]
 struct Recycle;
 
 impl Lifecycle<Key, u32> for Recycle {
-    type RequestState = Option<(Key, u32)>;
+    type RequestState = Vec<(Key, u32)>;
 
     fn on_evict(&self, evicted: &mut Self::RequestState, key: Key, slot: u32) {
-        *evicted = Some((key, slot));
+        evicted.push((key, slot));
     }
 }
 
@@ -71,8 +71,8 @@ struct Shard {
     slots: unsync::Cache<Key, u32, UnitWeighter, DefaultHashBuilder, Recycle>,
     /// Not the heap, which would fragment. It has one slot more than the shard holds.
     memory: MmapMut,
-    /// Until the first eviction, slots are taken in order.
-    free_slot: u32,
+    /// Every slot below the number of these and of the blocks held has been handed out.
+    free_slots: Vec<u32>,
 }
 
 impl Shard {
@@ -94,7 +94,7 @@ impl Shard {
             .context("this machine cannot give a cache of that size")?;
 
         memory.advise(Advice::HugePage).ok();
-        Ok(Self { slots, memory, free_slot: 0 })
+        Ok(Self { slots, memory, free_slots: Vec::new() })
     }
 
     fn block(&mut self, slot: u32) -> &mut Block {
@@ -184,11 +184,14 @@ impl ContentCache {
         if *digest == *ZERO_DIGEST || shard.slots.peek(&key).is_some() {
             return false;
         }
-        let (slot, mut evicted) = (shard.free_slot, None);
+        let (slot, mut evicted) =
+            (shard.free_slots.pop().unwrap_or(shard.slots.len() as u32), Vec::new());
         *shard.block(slot) = *block;
         shard.slots.insert_with_lifecycle(key, slot, &mut evicted);
-        shard.free_slot = evicted.map_or(slot + 1, |(_, slot)| slot);
-        evicted.iter().for_each(|(key, _)| (self.on_evict)(*key));
+        for (key, slot) in evicted {
+            shard.free_slots.push(slot);
+            (self.on_evict)(key);
+        }
         true
     }
 
@@ -202,7 +205,7 @@ impl ContentCache {
     pub(crate) fn clear(&self) {
         for mut shard in self.shards.iter().map(Mutex::lock) {
             shard.slots.clear();
-            shard.free_slot = 0;
+            shard.free_slots.clear();
         }
     }
 
@@ -286,6 +289,27 @@ mod tests {
         assert_eq!((read(&cache, 0..800), cache.len()), (0, 1000));
         let passes = [0; 6].map(|_| read(&cache, 1000..1800));
         assert_eq!(passes[5], 0, "{passes:?}");
+    }
+
+    #[test]
+    fn under_any_churn_a_hit_is_the_right_block_and_every_eviction_is_told() {
+        use rand::{RngExt, SeedableRng};
+        let (scope, evictions) = (Scope::of(None), std::sync::Arc::new(AtomicUsize::new(0)));
+        let told = evictions.clone();
+        let cache =
+            ContentCache::new(Bytes::kib(256), move |_| _ = told.fetch_add(1, Ordering::Relaxed))
+                .unwrap();
+        let (mut random, mut inserted, mut out) =
+            (rand::rngs::Xoshiro256PlusPlus::seed_from_u64(1), 0, ZERO_BLOCK);
+        for step in 0..30_000 {
+            let block = block(random.random_range(0..40 + step % 300));
+            if cache.get(&scope, &digest_of(&block), &mut out) {
+                assert!(out == block);
+            } else {
+                inserted += usize::from(cache.insert(&scope, &digest_of(&block), &block));
+            }
+        }
+        assert_eq!(inserted - evictions.load(Ordering::Relaxed), cache.len());
     }
 
     #[test]
