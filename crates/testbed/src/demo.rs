@@ -85,11 +85,12 @@ fn show(cluster: &mut Cluster) -> Result<()> {
     let cold_before = cluster.measure_cold()?;
 
     narrate(
-        "The guests now read their files again and again. Kindred is told nothing about them. Waiting for two epochs.",
+        "The guests now read their files again and again. Kindred is told nothing about them. Waiting for three epochs.",
     );
     cluster.start_work()?;
     cluster.wait_for_epoch()?;
-    let warm_before = cluster.wait_for_epoch()?;
+    cluster.wait_for_epoch()?;
+let warm_before = cluster.wait_for_epoch()?;
     let (site, kindred) =
         (&cluster.site, |line: &str| cluster.site.operate(&in_full, line).map(drop));
     ["status", "sharing", "plan"].into_iter().try_for_each(kindred)?;

@@ -18,6 +18,8 @@ use crate::views::{Measured, PlanRecord, PlanState, Reading};
 const REST: Duration = Duration::from_secs(3600);
 /// A waiting plan gives way only to one that is clearly better, so that it holds still while an operator reads it.
 const GOOD_ENOUGH: f64 = 0.9;
+/// Or when the share of traffic that it promises to save is off by more than this.
+const DRIFT: f64 = 0.05;
 
 /// Plans the measured epoch, saves it, and offers its plan if that has moves.
 pub(super) fn conclude(
@@ -126,7 +128,10 @@ fn still_good(waiting: &Plan, fresh: &Plan, snapshot: &Snapshot) -> bool {
             && !wanted.is_zero()
             && planner::saving(snapshot, waiting) >= wanted
     };
-    planner::check(snapshot, waiting).is_ok() && (same_moves(waiting, fresh) || as_good())
+    let share = |plan: &Plan| plan.saved_bytes_per_epoch.get() as f64 / plan.fetched_bytes_per_epoch.get().max(1) as f64;
+let [promised, expected] = [waiting, fresh].map(|plan| plan.saved_bytes_per_epoch);
+let figures_hold = (share(waiting) - share(fresh)).abs() <= DRIFT && promised.max(expected) <= promised.min(expected).scaled(2.0);
+figures_hold && planner::check(snapshot, waiting).is_ok() && (same_moves(waiting, fresh) || as_good())
 }
 
 pub(super) fn find(manager: &Manager, id: i64) -> Result<PlanRecord> {
