@@ -29,7 +29,15 @@ impl fmt::Display for BadInput {
 
 impl std::error::Error for BadInput {}
 
+/// Otherwise glibc keeps the largest buffers that it ever gave out in each of eight heaps per core.
+#[allow(unsafe_code)]
+fn use_one_heap() {
+    // SAFETY: it only sets a limit of the allocator, and no other thread runs yet.
+    unsafe { libc::mallopt(libc::M_ARENA_MAX, 1) };
+}
+
 pub(crate) fn run(work: impl FnOnce() -> Result<()>) -> ExitCode {
+    use_one_heap();
     let filter = EnvFilter::try_from_env("KINDRED_LOG").unwrap_or_else(|_| "datapath=info".into());
     tracing_subscriber::fmt()
         .with_env_filter(filter)

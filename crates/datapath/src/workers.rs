@@ -35,7 +35,7 @@ impl Budget {
     /// Waits only while nothing is left, so that small takers cannot starve a large one. The last may overdraw.
     pub(crate) fn take(self: &Arc<Self>, amount: usize) -> Share {
         let mut taken = self.taken.lock();
-        self.returned.wait_while(&mut taken, |taken| amount > 0 && *taken >= self.total);
+        self.returned.wait_while(&mut taken, |taken| *taken >= self.total);
         *taken += amount;
         Share(self.clone(), amount)
     }

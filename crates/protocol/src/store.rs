@@ -11,8 +11,8 @@ use crate::codec::Message;
 pub const LEASE_TERM: Duration = Duration::from_secs(1);
 /// Each side says something at least this often.
 pub const HEARTBEAT: Duration = Duration::from_secs(2);
-/// The most blocks that one call reads or writes: 2 MiB, and one more for a range that is not aligned.
-pub const MOST_BLOCKS: usize = 513;
+/// The most blocks that one call reads or writes: Linux's usual largest request, and one more if it is not aligned.
+pub const MOST_BLOCKS: usize = 321;
 /// The most bytes that one call turns to zeroes.
 pub const MOST_ZEROED: u64 = 64 << 20;
 /// The most changes to a cache's holdings in one message.

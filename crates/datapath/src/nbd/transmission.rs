@@ -22,6 +22,8 @@ const BLOCK: u64 = BLOCK_SIZE as u64;
 const PIECE: u32 = (MOST_BLOCKS as u32 - 1) * BLOCK_SIZE as u32;
 const LARGEST_QUICK_READ: u32 = 512 << 10;
 const MOST_IN_FLIGHT: usize = 64;
+/// About what a waiting thread's stack takes.
+const WORKER_MEMORY: usize = 16 << 10;
 /// Replies to hits are held back until there are this many bytes, or no request is waiting.
 const BATCH: usize = 32 << 10;
 const REQUEST_SIZE: usize = 28;
@@ -162,8 +164,10 @@ impl Connection {
                     } else {
                         payload_length
                     };
-                    let shares =
-                        [self.in_flight.take(1), self.export.disk.memory().take(bytes as usize)];
+                    let shares = [
+                        self.in_flight.take(1),
+                        self.export.disk.memory().take(WORKER_MEMORY + bytes as usize),
+                    ];
                     let job = (request, payload(reader, payload_length)?, shares);
                     if reader.buffer().is_empty() {
                         return Ok(Some(job));
