@@ -90,7 +90,7 @@ fn show(cluster: &mut Cluster) -> Result<()> {
     cluster.start_work()?;
     cluster.wait_for_epoch()?;
     cluster.wait_for_epoch()?;
-let warm_before = cluster.wait_for_epoch()?;
+    let warm_before = cluster.wait_for_epoch()?;
     let (site, kindred) =
         (&cluster.site, |line: &str| cluster.site.operate(&in_full, line).map(drop));
     ["status", "sharing", "plan"].into_iter().try_for_each(kindred)?;

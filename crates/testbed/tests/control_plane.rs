@@ -151,7 +151,9 @@ fn a_node_refuses_strangers_and_takes_no_orders_from_other_nodes() {
     let _node = cluster.start_node("h0").unwrap();
 
     let key = |file: &str| Identity::load(&cluster.path(file)).unwrap();
-    let ask_node = |identity| ask(identity, key("h0/node.key").id(), address, Request::Inventory);
+    let ask_node = |identity| {
+        ask(identity, key("h0/node.key").id(), address, Request::Inventory { cpus: Vec::new() })
+    };
     wait_for("the node to know its peers", || match ask_node(key("h1/node.key")) {
         Err(RequestError::Refused(reason)) if reason == "only the manager gives orders" => Ok(()),
         answer => anyhow::bail!("{answer:?}"),

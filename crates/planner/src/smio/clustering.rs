@@ -129,7 +129,7 @@ fn joining_cost(start: &Layout, first: &Group, second: &Group) -> f64 {
         .iter()
         .flat_map(|&a| far.iter().map(move |&b| cluster.distance(a, b)))
         .fold(2.0, f64::min);
-    cluster.demand(&first.vms).0[0].min(cluster.demand(&second.vms).0[0]) as f64 * distance
+    cluster.memory(&first.vms).min(cluster.memory(&second.vms)) as f64 * distance
 }
 
 #[cfg(test)]

@@ -1,0 +1,53 @@
+//! Gathers the rules of kindred.toml and of the VMs' own metadata.
+
+use std::collections::BTreeMap;
+
+use model::inventory::Domain;
+use model::{Rule, RuleKind, Vm, VmName};
+
+/// The rules for these VMs, and the names in `configured` that are of no VM.
+pub(super) fn gather(
+    configured: &[Rule],
+    vms: &[Vm],
+    domains: &[Domain],
+) -> (Vec<Rule>, Vec<VmName>) {
+    let (mut rules, mut unknown) = (Vec::new(), Vec::new());
+    let known: std::collections::BTreeSet<&VmName> = vms.iter().map(|vm| &vm.name).collect();
+    for mut rule in configured.iter().cloned() {
+        // A rule outlives its VMs, and still holds for the rest.
+        unknown.extend(rule.vms.extract_if(.., |name| !name.is_pattern() && !known.contains(name)));
+        rule.vms.sort();
+        rule.vms.dedup();
+        rules.push(rule);
+    }
+    // A label means something only within its tenant.
+    let mut labelled: BTreeMap<_, Vec<VmName>> = BTreeMap::new();
+    for (vm, domain) in vms.iter().zip(domains) {
+        for (kind, words) in &domain.rules {
+            match kind {
+                RuleKind::Apart | RuleKind::Together => {
+                    words.iter().for_each(|label| {
+                        labelled
+                            .entry((*kind, &vm.tenant, label))
+                            .or_default()
+                            .push(vm.name.clone())
+                    });
+                }
+                RuleKind::Pin | RuleKind::Ignore => {
+                    let hosts = words
+                        .iter()
+                        .filter(|_| *kind == RuleKind::Pin)
+                        .filter_map(|host| host.parse().ok())
+                        .collect();
+                    rules.push(Rule { kind: *kind, vms: vec![vm.name.clone()], hosts });
+                }
+            }
+        }
+    }
+    rules.extend(
+        labelled
+            .into_iter()
+            .map(|((kind, ..), mut vms)| (vms.dedup(), Rule { kind, vms, hosts: Vec::new() }).1),
+    );
+    (rules, unknown)
+}

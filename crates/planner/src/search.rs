@@ -1,0 +1,357 @@
+//! The default way to plan for sharing: a local search on the net benefit Φ itself.
+//!
+//! It has one kind of step. Some VMs that read alike are gathered on one host, one after another, and whatever is in
+//! their way leaves. It keeps as many of those as pay. One VM makes that a move or a swap, and all of them a whole group.
+
+use model::BLOCK_SIZE;
+use rand::SeedableRng;
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::seq::IndexedRandom;
+
+use crate::cluster::{Cluster, LEAST_COST};
+use crate::gate::{self, Verdict};
+use crate::layout::Layout;
+use crate::ledger::Ledger;
+use crate::{smio, spare, traffic};
+
+/// Up to so many VMs, SMIO's plan is made too, and the search also starts from there.
+const SMIO_UP_TO: usize = 1000;
+/// Up to so many pairs of a VM and a host, every host is tried, and the search is restarted from shaken placements.
+const SMALL: usize = 200;
+const RESTARTS: usize = 60;
+const PARTNERS: usize = 24;
+const TARGETS: usize = 6;
+const MOST_PASSES: usize = 50;
+
+pub(crate) fn steps(start: &Layout, most_moves: usize) -> Verdict {
+    let cluster = start.cluster;
+    let is_small = cluster.vms.len() * cluster.hosts.len() <= SMALL;
+    if most_moves == 0 || cluster.classes.is_empty() {
+        return Verdict::default();
+    }
+    let mut search = Search::new(start, is_small);
+    let mut best = Verdict::default();
+    let mut consider = |layout: &Layout| {
+        let verdict = gate::pass(start, layout, most_moves);
+        let is_better = verdict.benefit > best.benefit;
+        if is_better || (best.steps.is_empty() && best.unpaid.is_none()) {
+            best = verdict;
+        }
+        is_better
+    };
+    let beginning = search.ledger.mark();
+    if cluster.vms.len() <= SMIO_UP_TO {
+        let greedy = smio::goal(start);
+        consider(&greedy);
+        (0..cluster.vms.len()).for_each(|vm| {
+            greedy.host_of(vm).iter().for_each(|&host| search.ledger.relocate(&[vm], host))
+        });
+        search.climb();
+        consider(&search.ledger.layout);
+        search.ledger.go_back(beginning);
+    }
+    search.climb();
+    consider(&search.ledger.layout);
+
+    let mut random = Xoshiro256PlusPlus::seed_from_u64(0);
+    for restart in (0..RESTARTS).filter(|_| is_small) {
+        let kept = search.ledger.mark();
+        search.shake(2 + restart % 4, &mut random);
+        search.climb();
+        if !consider(&search.ledger.layout) && restart % 8 != 7 {
+            search.ledger.go_back(kept);
+        }
+    }
+    best
+}
+
+struct Search<'s, 'a> {
+    cluster: &'a Cluster<'a>,
+    ledger: Ledger<'s, 'a>,
+    is_small: bool,
+    /// The units that may move.
+    free: Vec<&'a [usize]>,
+    is_free: Vec<bool>,
+    /// For each unit, the VMs that read most like it.
+    partners: Vec<Vec<usize>>,
+    shortfall: u64,
+    /// Marks the classes of the VM in hand.
+    is_marked: Vec<bool>,
+}
+
+impl<'s, 'a> Search<'s, 'a> {
+    fn new(start: &'s Layout<'a>, is_small: bool) -> Self {
+        let (cluster, mut ledger) = (start.cluster, Ledger::new(start));
+        let is_settled =
+            |unit: &[usize]| start.common_host(unit).is_some_and(|host| cluster.hosts[host].online);
+        let is_free: Vec<bool> =
+            cluster.units.iter().map(|unit| is_settled(unit) && cluster.is_free(unit)).collect();
+        let partners = |unit: &Vec<usize>| {
+            unit.iter().flat_map(|&vm| traffic::partners(cluster, vm, PARTNERS)).collect()
+        };
+        Self {
+            cluster,
+            shortfall: spare::shortfall(&mut ledger.layout),
+            ledger,
+            is_small,
+            free: cluster
+                .units
+                .iter()
+                .zip(&is_free)
+                .filter(|(_, is_free)| **is_free)
+                .map(|(unit, _)| &unit[..])
+                .collect(),
+            is_free,
+            partners: cluster.units.iter().map(partners).collect(),
+            is_marked: vec![false; cluster.classes.len()],
+        }
+    }
+
+    fn may_move(&self, unit: &[usize]) -> bool {
+        self.is_free[self.cluster.vms[unit[0]].unit]
+    }
+
+    fn host_of(&self, unit: &[usize]) -> usize {
+        self.ledger.layout.host_of(unit[0]).unwrap_or_default()
+    }
+
+    /// Until no step pays. After the first pass, only VMs whose host or whose partners' hosts have changed are tried.
+    fn climb(&mut self) {
+        let mut changed_in = vec![0; self.cluster.hosts.len()];
+        for pass in 0..MOST_PASSES {
+            for unit in self.free.clone() {
+                let (home, targets) = (self.host_of(unit), self.targets(unit));
+                if (changed_in[home] >= pass
+                    || targets.iter().any(|&host| changed_in[host] >= pass))
+                    && let Some(target) = self.improve(unit, &targets)
+                {
+                    (changed_in[home], changed_in[target]) = (pass + 1, pass + 1);
+                }
+            }
+            if changed_in.iter().all(|&changed| changed <= pass) {
+                return;
+            }
+        }
+    }
+
+    fn shake(&mut self, moves: usize, random: &mut Xoshiro256PlusPlus) {
+        let hosts: Vec<usize> = self.ledger.layout.online_hosts().collect();
+        for _ in 0..moves {
+            let mark = self.ledger.mark();
+            if let Some((&unit, &host)) = self.free.choose(random).zip(hosts.choose(random))
+                && !self.admit(unit, host, &[])
+            {
+                self.ledger.go_back(mark);
+            }
+        }
+    }
+
+    /// Its partners' hosts, where it came from, and the host after its own, which may simply have room.
+    fn targets(&self, unit: &[usize]) -> Vec<usize> {
+        let (layout, home) = (&self.ledger.layout, self.host_of(unit));
+        if self.is_small {
+            return layout.online_hosts().collect();
+        }
+        let mut targets = vec![home];
+        let partners = self.partners[self.cluster.vms[unit[0]].unit]
+            .iter()
+            .filter_map(|&vm| layout.host_of(vm));
+        for host in self.ledger.origin(unit[0]).into_iter().chain(partners) {
+            targets.extend((targets.len() <= TARGETS && !targets.contains(&host)).then_some(host));
+        }
+        // A cache that is too small for its host's VMs is helped by any that leaves.
+        let is_tight = self.cluster.snapshot.hosts[home].cache_size.is_some();
+        let needs_room =
+            is_tight || self.cluster.snapshot.hosts[home].cache != model::CacheKind::Content;
+        targets.extend(needs_room.then(|| layout.nearest_with_room(unit, home)).flatten());
+        targets
+    }
+
+    /// The unit, then those on its host that read mostly the same, the most alike first.
+    fn with_companions(&mut self, unit: &'a [usize]) -> Vec<&'a [usize]> {
+        let cluster = self.cluster;
+        let classes = traffic::classes_read(cluster, unit);
+        classes.iter().for_each(|&class| self.is_marked[class] = true);
+        let blocks = |classes: &mut dyn Iterator<Item = &usize>| {
+            classes.map(|&class| cluster.classes[class].count).sum::<u64>()
+        };
+        let shared =
+            blocks(&mut classes.iter().filter(|&&class| cluster.classes[class].readers.len() > 1));
+        let others = self
+            .ledger
+            .layout
+            .units_on(self.host_of(unit))
+            .filter(|other| *other != unit && self.may_move(other));
+        let common = |other: &[usize]| {
+            other
+                .iter()
+                .map(|&vm| {
+                    blocks(
+                        &mut cluster.vms[vm].classes.iter().filter(|&&class| self.is_marked[class]),
+                    )
+                })
+                .max()
+        };
+        let least = if self.is_small { 1 } else { shared.div_ceil(2).max(1) };
+        let mut companions: Vec<(u64, &[usize])> = others
+            .filter_map(|other| Some((common(other).filter(|&common| common >= least)?, other)))
+            .collect();
+        classes.iter().for_each(|&class| self.is_marked[class] = false);
+        companions.sort_by_key(|&(common, _)| std::cmp::Reverse(common));
+        [unit].into_iter().chain(companions.into_iter().map(|(_, other)| other)).collect()
+    }
+
+    fn with_partners(&self, unit: &'a [usize]) -> Vec<&'a [usize]> {
+        let partners = self.partners[self.cluster.vms[unit[0]].unit]
+            .iter()
+            .map(|&vm| self.cluster.unit_of(vm));
+        [unit].into_iter().chain(partners.filter(|other| self.may_move(other))).collect()
+    }
+
+    /// Makes the best step that starts with this unit, if one pays. Returns the host on which it gathered.
+    fn improve(&mut self, unit: &'a [usize], targets: &[usize]) -> Option<usize> {
+        let cluster = self.cluster;
+        let is_away = self.ledger.origin(unit[0]) != Some(self.host_of(unit));
+        if !is_away && unit.iter().all(|&vm| cluster.vms[vm].blocks_read == 0) {
+            return None;
+        }
+        let home = self.host_of(unit);
+        let mut parties = vec![self.with_companions(unit)];
+        // Gathering from many hosts matters where no one of them is the right place.
+        if self.is_small
+            || cluster.vms.len() <= SMIO_UP_TO
+            || cluster.snapshot.hosts[home].cache != model::CacheKind::Content
+        {
+            parties.push(self.with_partners(unit));
+        }
+        let (mark, before) = (self.ledger.mark(), self.ledger.benefit());
+        let mut best: Option<(f64, usize, usize)> = None;
+        for (&target, (number, party)) in targets
+            .iter()
+            .flat_map(|target| parties.iter().enumerate().map(move |party| (target, party)))
+        {
+            if (target == home && number == 0) || !self.is_promising(party, target) {
+                continue;
+            }
+            self.gather(party, target);
+            if self.ledger.benefit() > best.map_or(before, |(benefit, ..)| benefit) + LEAST_COST
+                && spare::shortfall(&mut self.ledger.layout) <= self.shortfall
+            {
+                best = Some((self.ledger.benefit(), number, target));
+            }
+            self.ledger.go_back(mark);
+        }
+        let (_, number, target) = best?;
+        self.gather(&parties[number], target);
+        Some(target)
+    }
+
+    /// Whether it could pay even if the target had room for them all.
+    fn is_promising(&mut self, party: &[&[usize]], target: usize) -> bool {
+        if let [alone] = party {
+            return self.is_small || self.ledger.gain(alone, target) > LEAST_COST;
+        }
+        let (mark, before) = (self.ledger.mark(), self.ledger.benefit());
+        let is_promising = self.is_small
+            || party.iter().any(|unit| {
+                self.ledger.relocate(unit, target);
+                self.ledger.benefit() > before + LEAST_COST
+            });
+        self.ledger.go_back(mark);
+        is_promising
+    }
+
+    /// Brings the party to the target one by one, and goes back to where the benefit was highest.
+    fn gather(&mut self, party: &[&[usize]], target: usize) {
+        let mut best = (self.ledger.benefit(), self.ledger.mark());
+        for (number, unit) in party.iter().enumerate() {
+            let mark = self.ledger.mark();
+            if !self.admit(unit, target, if self.is_small { &party[..number] } else { party }) {
+                self.ledger.go_back(mark);
+            } else if self.ledger.benefit() > best.0 {
+                best = (self.ledger.benefit(), self.ledger.mark());
+            }
+        }
+        self.ledger.go_back(best.1);
+    }
+
+    /// Moves the unit to the target, and from there whatever is in its way, but for those `spared`.
+    fn admit(&mut self, unit: &[usize], target: usize, spared: &[&[usize]]) -> bool {
+        let source = self.host_of(unit);
+        if source == target || !self.ledger.layout.could_fit(unit, target) {
+            return source == target;
+        }
+        while !self.ledger.layout.fits(unit, target) {
+            let layout = &self.ledger.layout;
+            let in_the_way = |other: &&[usize]| {
+                self.may_move(other)
+                    && !spared.contains(other)
+                    && layout.is_in_the_way(other, unit, target)
+            };
+            let others: Vec<&[usize]> = layout.units_on(target).filter(in_the_way).collect();
+            // They are weighed as if the unit had come already.
+            let mark = self.ledger.mark();
+            self.ledger.relocate(unit, target);
+            let exit = self.best_exit(&others, target, source);
+            self.ledger.go_back(mark);
+            let Some((other, to)) = exit else { return false };
+            if !self.ledger.layout.fits(other, to) {
+                let Some(detour) = self.detour(unit, other) else { return false };
+                self.ledger.charge(detour);
+            }
+            self.ledger.relocate(other, to);
+        }
+        self.ledger.relocate(unit, target);
+        true
+    }
+
+    /// Which of `others` should leave the host, and for where. `vacated` has just been left.
+    fn best_exit(
+        &mut self,
+        others: &[&'a [usize]],
+        host: usize,
+        vacated: usize,
+    ) -> Option<(&'a [usize], usize)> {
+        let mut best: Option<(f64, &[usize], usize)> = None;
+        for &other in others {
+            let mut exits = if self.is_small {
+                self.targets(other)
+            } else {
+                self.targets(other).into_iter().take(3).collect()
+            };
+            exits.push(vacated);
+            for to in exits {
+                if to == host || !self.ledger.layout.fits(other, to) {
+                    continue;
+                }
+                // Among equals, one that leaves few of its kind for many, which later steps can build on.
+                let pull = (self.ledger.attachment(other[0], to)
+                    - self.ledger.attachment(other[0], host))
+                    * BLOCK_SIZE as f64;
+                let score = self.ledger.gain(other, to) + pull / 1000.0;
+                if best.is_none_or(|(highest, ..)| score > highest) {
+                    best = Some((score, other, to));
+                }
+            }
+        }
+        let anywhere = || {
+            others.iter().find_map(|&other| {
+                Some((other, self.ledger.layout.nearest_with_room(other, host)?))
+            })
+        };
+        best.map(|(_, other, to)| (other, to)).or_else(anywhere)
+    }
+
+    /// What it costs for one of two units that trade full hosts to wait on a third. `None` if neither can.
+    fn detour(&self, first: &[usize], second: &[usize]) -> Option<f64> {
+        let cost = |unit: &[usize]| {
+            let (home, mut hosts) = (self.host_of(unit), unit.iter());
+            let waits_on = hosts.try_fold(home, |_, vm| {
+                self.ledger.layout.nearest_with_room(std::slice::from_ref(vm), home)
+            })?;
+            // One VM at a time is enough, since each that has gone through frees the place again.
+            unit.iter().map(|&vm| self.cluster.move_cost(vm, Some(home), waits_on)).reduce(f64::max)
+        };
+        [first, second].into_iter().filter_map(cost).reduce(f64::min)
+    }
+}
