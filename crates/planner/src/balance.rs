@@ -6,8 +6,10 @@ use crate::ledger::Ledger;
 use crate::spare;
 
 const EVENED: [Resource; 3] = [Resource::Memory, Resource::Vcpus, Resource::CpuUse];
-/// A move must lower the unevenness by this much, divided by the number of hosts.
-const LEAST_GAIN: f64 = 0.01;
+/// Unevenness is the sum of the standard deviations of the hosts' shares. Up to this much is not worth small moves.
+const EVEN_ENOUGH: f64 = 0.058;
+/// By how much a move must lower it, times the number of hosts: above that point, and below.
+const LEAST_GAINS: [f64; 2] = [0.005, 0.09];
 /// For each resource, moves from so many of the fullest hosts to so many of the emptiest are weighed.
 const EXTREMES: usize = 10;
 
@@ -52,17 +54,15 @@ pub(crate) fn even_out(layout: &mut Layout, most_moves: usize) -> Vec<Step> {
     }
     let (hosts, start) = (layout.online_hosts().collect::<Vec<_>>(), layout.clone());
     let (mut ledger, mut steps) = (Ledger::new(&start), Vec::new());
-    loop {
-        let budget = most_moves - steps.len();
-
-        // Where rules or sharing hold the VMs of the extremes, others may still be evened.
-        let found = [EXTREMES, 10 * EXTREMES]
-            .into_iter()
-            .find_map(|extremes| best_move(&mut ledger, &hosts, extremes, budget));
-        let Some((unit, to)) = found else { return steps };
+    // Where rules or sharing hold the VMs of the extremes, others may still be evened.
+    while let Some((unit, to)) = [EXTREMES, 10 * EXTREMES]
+        .into_iter()
+        .find_map(|extremes| best_move(&mut ledger, &hosts, extremes, most_moves - steps.len()))
+    {
         ledger.relocate(unit, to);
         steps.extend(layout.step(unit, to, Purpose::Balance));
     }
+    steps
 }
 
 fn best_move<'a>(
@@ -91,7 +91,8 @@ fn best_move<'a>(
     });
 
     let mut moves: Vec<(f64, &[usize], usize)> = Vec::new();
-    let worth_it = now.unevenness() - LEAST_GAIN / now.hosts;
+    let worth_it =
+        now.unevenness() - LEAST_GAINS[usize::from(now.unevenness() <= EVEN_ENOUGH)] / now.hosts;
     for &(from, from_shares) in &sources {
         for unit in
             layout.units_on(from).filter(|unit| unit.len() <= budget && cluster.is_free(unit))

@@ -5,6 +5,7 @@ use model::{Bytes, Move, Plan};
 
 use crate::cluster::Resource;
 use crate::layout::{Layout, Purpose, Step};
+use crate::ledger::Ledger;
 use crate::{traffic, unmet};
 
 pub(crate) fn plan(start: &Layout, steps: &[Step]) -> Plan {
@@ -17,9 +18,20 @@ pub(crate) fn plan(start: &Layout, steps: &[Step]) -> Plan {
         let before = total(start);
         [before, before - total(&compared)].map(|bytes| Bytes::new(bytes as u64))
     });
+    let mut ledger = Ledger::new(&end);
+    let moves = steps.iter().map(|step| {
+        // What would be lost if this VM alone went back.
+        let origin = start.host_of(step.vm).filter(|_| step.purpose == Purpose::Sharing);
+        let lost = origin.map_or(0.0, |origin| {
+            -ledger.gain(&[step.vm], origin)
+                - cluster.move_cost(step.vm, end.host_of(step.vm), origin)
+        });
+        describe(&end, step, Bytes::new(lost.round() as u64))
+    });
+    let moves = moves.collect();
     let is_cut_short = cluster.snapshot.policy.max_moves.is_some();
     Plan {
-        moves: steps.iter().map(|step| describe(&end, step)).collect(),
+        moves,
         unmet: unmet::all(&mut end, is_cut_short),
         fetched_bytes_per_epoch: warm[0],
         saved_bytes_per_epoch: warm[1],
@@ -46,29 +58,23 @@ pub(crate) fn resource_name(resource: Resource) -> &'static str {
 }
 
 /// `end` is where the whole plan leads.
-pub(crate) fn describe(end: &Layout, step: &Step) -> Move {
+pub(crate) fn describe(end: &Layout, step: &Step, saved: Bytes) -> Move {
     let snapshot = end.cluster.snapshot;
     let host = |host: usize| snapshot.hosts[host].name.clone();
     Move {
         vm: snapshot.vms[step.vm].name.clone(),
         from: step.from.map(host),
         to: host(step.to),
-        reason: reason(end, step),
+        reason: reason(end, step, saved),
     }
 }
 
-fn reason(end: &Layout, step: &Step) -> String {
+fn reason(end: &Layout, step: &Step, saved: Bytes) -> String {
     let (cluster, snapshot) = (end.cluster, end.cluster.snapshot);
     let origin = cluster.vms[step.vm].origin;
     let home =
         origin.or(step.from).map(|host| snapshot.hosts[host].name.to_string()).unwrap_or_default();
     let likeness = likeness(end, step.vm, step.to).filter(|_| step.purpose != Purpose::Waiting);
-    let lost_by_staying = origin
-        .filter(|&origin| step.purpose == Purpose::Sharing && end.host_of(step.vm) != Some(origin));
-    let saved = Bytes::new(
-        lost_by_staying.map_or(0.0, |origin| -traffic::saved_by_moving(end, &[step.vm], origin))
-            as u64,
-    );
     let cause = match step.purpose {
         Purpose::FirstPlacement => {
             return format!("needs a host, and {}", likeness.unwrap_or_else(|| kinship(end, step)));

@@ -10,12 +10,36 @@ pub(crate) struct Ledger<'s, 'a> {
     pub(crate) layout: Layout<'a>,
     /// Moves are paid for from here, so a VM that goes back gets its cost back.
     start: &'s Layout<'a>,
-    /// For each host, how many of its VMs read each item.
-    readers: Vec<HashMap<u32, u32>>,
+    readers: Vec<Readers>,
     sums: Vec<Sums>,
     saved: f64,
     cost: f64,
     journal: Vec<(usize, usize)>,
+}
+
+/// How many of one host's VMs read each item.
+#[derive(Clone)]
+struct Readers {
+    /// The first items, which most hosts read.
+    widespread: Vec<u32>,
+    others: HashMap<u32, u32>,
+}
+
+impl Readers {
+    fn of(&self, item: usize) -> u32 {
+        self.widespread.get(item).or_else(|| self.others.get(&(item as u32))).copied().unwrap_or(0)
+    }
+
+    /// Returns the new count.
+    fn change(&mut self, item: usize, arrives: bool) -> u32 {
+        let count = if arrives { self.of(item) + 1 } else { self.of(item) - 1 };
+        match self.widespread.get_mut(item) {
+            Some(slot) => *slot = count,
+            None if count == 0 => _ = self.others.remove(&(item as u32)),
+            None => _ = self.others.insert(item as u32, count),
+        }
+        count
+    }
 }
 
 /// A state to go back to.
@@ -25,7 +49,12 @@ pub(crate) struct Mark(usize, f64, f64);
 impl<'s, 'a> Ledger<'s, 'a> {
     pub(crate) fn new(start: &'s Layout<'a>) -> Self {
         let hosts = start.cluster.hosts.len();
-        let (readers, sums) = (vec![HashMap::default(); hosts], vec![Sums::default(); hosts]);
+        let widespread =
+            vec![0; start.cluster.items.partition_point(|item| 8 * item.readers >= hosts)];
+        let (readers, sums) = (
+            vec![Readers { widespread, others: HashMap::default() }; hosts],
+            vec![Sums::default(); hosts],
+        );
         let mut ledger = Self {
             layout: start.clone(),
             start,
@@ -66,13 +95,8 @@ impl<'s, 'a> Ledger<'s, 'a> {
         let before = sums.traffic(facts);
         sums.count_vm(cluster, facts.cache, vm, sign);
         for &item in &cluster.vms[vm].reads.under(facts.cache).items {
-            let count = readers.entry(item as u32).or_default();
-            *count = if arrives { *count + 1 } else { *count - 1 };
-            if *count == u32::from(arrives) {
+            if readers.change(item, arrives) == u32::from(arrives) {
                 sums.count_item(cluster.items[item], sign);
-            }
-            if *count == 0 {
-                readers.remove(&(item as u32));
             }
         }
         sums.traffic(facts) - before
@@ -114,9 +138,7 @@ impl<'s, 'a> Ledger<'s, 'a> {
             let (facts, mut sums) = (&cluster.snapshot.hosts[host], self.sums[host]);
             sums.count_vm(cluster, facts.cache, vm, sign);
             for &item in &cluster.vms[vm].reads.under(facts.cache).items {
-                if self.readers[host].get(&(item as u32)).copied().unwrap_or(0)
-                    == u32::from(sign < 0.0)
-                {
+                if self.readers[host].of(item) == u32::from(sign < 0.0) {
                     sums.count_item(cluster.items[item], sign);
                 }
             }
@@ -132,12 +154,7 @@ impl<'s, 'a> Ledger<'s, 'a> {
     pub(crate) fn attachment(&self, vm: usize, host: usize) -> f64 {
         let cluster = self.layout.cluster;
         let items = cluster.vms[vm].reads.under(cluster.snapshot.hosts[host].cache).items.iter();
-        items
-            .map(|&item| {
-                cluster.items[item].blocks
-                    * f64::from(self.readers[host].get(&(item as u32)).copied().unwrap_or(0))
-            })
-            .sum()
+        items.map(|&item| cluster.items[item].blocks * f64::from(self.readers[host].of(item))).sum()
     }
 
     pub(crate) fn mark(&self) -> Mark {

@@ -67,7 +67,11 @@ fn draft(snapshot: &Snapshot) -> Plan {
         let budget = most_moves - steps.len();
         let sharing = match snapshot.policy.algorithm {
             Algorithm::Search => search::steps(&layout, budget),
-            Algorithm::Smio if round == 0 => gate::pass(&layout, &smio::goal(&layout), budget),
+            Algorithm::Smio if round == 0 => gate::pass(
+                &layout,
+                &smio::goal(&layout, snapshot.policy.similarity_threshold),
+                budget,
+            ),
             Algorithm::Smio => gate::Verdict::default(),
         };
         unpaid = unpaid.or(sharing.unpaid.filter(|_| round == 0));

@@ -23,7 +23,7 @@ pub fn place(snapshot: &Snapshot, vm: usize) -> Result<Move, String> {
     layout.put(vm, host);
     steps
         .first()
-        .map(|step| explain::describe(&layout, step))
+        .map(|step| explain::describe(&layout, step, Bytes::ZERO))
         .ok_or("it has a host already".to_owned())
 }
 

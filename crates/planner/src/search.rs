@@ -14,22 +14,31 @@ use crate::layout::Layout;
 use crate::ledger::Ledger;
 use crate::{smio, spare, traffic};
 
-/// Up to so many VMs, SMIO's plan is made too, and the search also starts from there.
-const SMIO_UP_TO: usize = 1000;
+/// Up to so many pairs of VMs, counted once for each class that both read, SMIO's plan is made too, and the search
+/// also starts from there.
+const MODERATE: usize = 200_000;
 /// Up to so many pairs of a VM and a host, every host is tried, and the search is restarted from shaken placements.
 const SMALL: usize = 200;
 const RESTARTS: usize = 60;
 const PARTNERS: usize = 24;
 const TARGETS: usize = 6;
+/// In a cluster that is not small, so many of a unit's most promising steps are tried, with so many ways to make room.
+const TRIES: usize = 3;
+const EXITS: usize = 6;
 const MOST_PASSES: usize = 50;
 
 pub(crate) fn steps(start: &Layout, most_moves: usize) -> Verdict {
     let cluster = start.cluster;
     let is_small = cluster.vms.len() * cluster.hosts.len() <= SMALL;
-    if most_moves == 0 || cluster.classes.is_empty() {
+    if most_moves == 0
+        || cluster.classes.is_empty()
+        || !cluster.units.iter().any(|unit| cluster.is_free(unit))
+    {
         return Verdict::default();
     }
-    let mut search = Search::new(start, is_small);
+    let is_moderate =
+        cluster.classes.iter().map(|class| class.readers.len().pow(2)).sum::<usize>() <= MODERATE;
+    let mut search = Search::new(start, is_small, is_moderate);
     let mut best = Verdict::default();
     let mut consider = |layout: &Layout| {
         let verdict = gate::pass(start, layout, most_moves);
@@ -40,8 +49,11 @@ pub(crate) fn steps(start: &Layout, most_moves: usize) -> Verdict {
         is_better
     };
     let beginning = search.ledger.mark();
-    if cluster.vms.len() <= SMIO_UP_TO {
-        let greedy = smio::goal(start);
+    // Without a threshold it also joins VMs whose few samples understate what they share.
+    for threshold in
+        [cluster.snapshot.policy.similarity_threshold, 0.0].into_iter().filter(|_| is_moderate)
+    {
+        let greedy = smio::goal(start, threshold);
         consider(&greedy);
         (0..cluster.vms.len()).for_each(|vm| {
             greedy.host_of(vm).iter().for_each(|&host| search.ledger.relocate(&[vm], host))
@@ -69,6 +81,7 @@ struct Search<'s, 'a> {
     cluster: &'a Cluster<'a>,
     ledger: Ledger<'s, 'a>,
     is_small: bool,
+    is_moderate: bool,
     /// The units that may move.
     free: Vec<&'a [usize]>,
     is_free: Vec<bool>,
@@ -77,10 +90,12 @@ struct Search<'s, 'a> {
     shortfall: u64,
     /// Marks the classes of the VM in hand.
     is_marked: Vec<bool>,
+    /// VMs that need not be tried again in this pass.
+    is_spent: Vec<bool>,
 }
 
 impl<'s, 'a> Search<'s, 'a> {
-    fn new(start: &'s Layout<'a>, is_small: bool) -> Self {
+    fn new(start: &'s Layout<'a>, is_small: bool, is_moderate: bool) -> Self {
         let (cluster, mut ledger) = (start.cluster, Ledger::new(start));
         let is_settled =
             |unit: &[usize]| start.common_host(unit).is_some_and(|host| cluster.hosts[host].online);
@@ -94,6 +109,7 @@ impl<'s, 'a> Search<'s, 'a> {
             shortfall: spare::shortfall(&mut ledger.layout),
             ledger,
             is_small,
+            is_moderate,
             free: cluster
                 .units
                 .iter()
@@ -104,6 +120,7 @@ impl<'s, 'a> Search<'s, 'a> {
             is_free,
             partners: cluster.units.iter().map(partners).collect(),
             is_marked: vec![false; cluster.classes.len()],
+            is_spent: vec![false; cluster.vms.len()],
         }
     }
 
@@ -119,10 +136,12 @@ impl<'s, 'a> Search<'s, 'a> {
     fn climb(&mut self) {
         let mut changed_in = vec![0; self.cluster.hosts.len()];
         for pass in 0..MOST_PASSES {
+            self.is_spent.fill(false);
             for unit in self.free.clone() {
                 let (home, targets) = (self.host_of(unit), self.targets(unit));
-                if (changed_in[home] >= pass
-                    || targets.iter().any(|&host| changed_in[host] >= pass))
+                if !self.is_spent[unit[0]]
+                    && (changed_in[home] >= pass
+                        || targets.iter().any(|&host| changed_in[host] >= pass))
                     && let Some(target) = self.improve(unit, &targets)
                 {
                     (changed_in[home], changed_in[target]) = (pass + 1, pass + 1);
@@ -219,46 +238,61 @@ impl<'s, 'a> Search<'s, 'a> {
         let mut parties = vec![self.with_companions(unit)];
         // Gathering from many hosts matters where no one of them is the right place.
         if self.is_small
-            || cluster.vms.len() <= SMIO_UP_TO
+            || self.is_moderate
             || cluster.snapshot.hosts[home].cache != model::CacheKind::Content
         {
             parties.push(self.with_partners(unit));
         }
-        let (mark, before) = (self.ledger.mark(), self.ledger.benefit());
-        let mut best: Option<(f64, usize, usize)> = None;
-        for (&target, (number, party)) in targets
-            .iter()
-            .flat_map(|target| parties.iter().enumerate().map(move |party| (target, party)))
-        {
-            if (target == home && number == 0) || !self.is_promising(party, target) {
-                continue;
+        let mut tries = Vec::new();
+        for (number, party) in parties.iter().enumerate() {
+            for &target in targets.iter().filter(|&&target| target != home || number > 0) {
+                let promise = if self.is_small { f64::MAX } else { self.promise(party, target) };
+                tries.extend((promise > LEAST_COST).then_some((promise, party, target)));
             }
-            self.gather(party, target);
-            if self.ledger.benefit() > best.map_or(before, |(benefit, ..)| benefit) + LEAST_COST
-                && spare::shortfall(&mut self.ledger.layout) <= self.shortfall
-            {
-                best = Some((self.ledger.benefit(), number, target));
-            }
-            self.ledger.go_back(mark);
         }
-        let (_, number, target) = best?;
-        self.gather(&parties[number], target);
+        tries.sort_by(|a, b| b.0.total_cmp(&a.0));
+        tries.truncate(if self.is_small { usize::MAX } else { TRIES });
+
+        let (mark, before) = (self.ledger.mark(), self.ledger.benefit());
+        // A VM that moves anyway changes its target for free, and would do so for ever smaller gains.
+        let copying = cluster.snapshot.policy.migration_weight * cluster.memory(unit) as f64;
+        let (mut best, mut highest_gain) =
+            (None, if self.is_moderate { 0.0 } else { copying / 4.0 });
+        for (promise, party, target) in tries {
+            if promise > highest_gain + LEAST_COST {
+                self.gather(party, target);
+                let gain = self.ledger.benefit() - before;
+                if gain > highest_gain + LEAST_COST
+                    && spare::shortfall(&mut self.ledger.layout) <= self.shortfall
+                {
+                    (best, highest_gain) = (Some((party, target)), gain);
+                }
+                self.ledger.go_back(mark);
+            }
+        }
+        let Some((party, target)) = best else {
+            // Its companions would only try the same again.
+            parties[0]
+                .iter()
+                .filter(|_| !self.is_small)
+                .for_each(|other| self.is_spent[other[0]] = true);
+            return None;
+        };
+        self.gather(party, target);
         Some(target)
     }
 
-    /// Whether it could pay even if the target had room for them all.
-    fn is_promising(&mut self, party: &[&[usize]], target: usize) -> bool {
-        if let [alone] = party {
-            return self.is_small || self.ledger.gain(alone, target) > LEAST_COST;
+    /// The most that it could gain, were there room on the target for them all.
+    fn promise(&mut self, party: &[&[usize]], target: usize) -> f64 {
+        let Some((last, others)) = party.split_last() else { return 0.0 };
+        let (mark, before, mut promise) = (self.ledger.mark(), self.ledger.benefit(), 0.0);
+        for unit in others {
+            self.ledger.relocate(unit, target);
+            promise = f64::max(promise, self.ledger.benefit() - before);
         }
-        let (mark, before) = (self.ledger.mark(), self.ledger.benefit());
-        let is_promising = self.is_small
-            || party.iter().any(|unit| {
-                self.ledger.relocate(unit, target);
-                self.ledger.benefit() > before + LEAST_COST
-            });
+        let with_all = self.ledger.benefit() - before + self.ledger.gain(last, target);
         self.ledger.go_back(mark);
-        is_promising
+        promise.max(with_all)
     }
 
     /// Brings the party to the target one by one, and goes back to where the benefit was highest.
@@ -312,28 +346,37 @@ impl<'s, 'a> Search<'s, 'a> {
         host: usize,
         vacated: usize,
     ) -> Option<(&'a [usize], usize)> {
-        let mut best: Option<(f64, &[usize], usize)> = None;
-        for &other in others {
-            let mut exits = if self.is_small {
-                self.targets(other)
-            } else {
-                self.targets(other).into_iter().take(3).collect()
+        let cluster = self.cluster;
+        // Among equals, one that leaves few of its kind for many, which later steps can build on.
+        let pull = |other: &[usize], to: usize| {
+            let [there, here] = [to, host].map(|host| self.ledger.attachment(other[0], host));
+            (there - here) * BLOCK_SIZE as f64 / 1000.0
+        };
+        let mut exits: Vec<(f64, &[usize], usize)> = Vec::new();
+        let mut others = others.to_vec();
+        if !self.is_small {
+            // The least bound to the host, and of those the cheapest to copy.
+            let hold = |other: &[usize]| {
+                self.ledger.attachment(other[0], host) - cluster.vms[other[0]].blocks_read as f64
             };
-            exits.push(vacated);
-            for to in exits {
-                if to == host || !self.ledger.layout.fits(other, to) {
-                    continue;
-                }
-                // Among equals, one that leaves few of its kind for many, which later steps can build on.
-                let pull = (self.ledger.attachment(other[0], to)
-                    - self.ledger.attachment(other[0], host))
-                    * BLOCK_SIZE as f64;
-                let score = self.ledger.gain(other, to) + pull / 1000.0;
-                if best.is_none_or(|(highest, ..)| score > highest) {
-                    best = Some((score, other, to));
-                }
+            others.sort_by_cached_key(|other| (hold(other) as u64 / 4096, cluster.memory(other)));
+        }
+        for &other in &others {
+            let hosts = self
+                .targets(other)
+                .into_iter()
+                .take(if self.is_small { usize::MAX } else { 3 })
+                .chain([vacated]);
+            let hosts = hosts.filter(|&to| to != host && self.ledger.layout.fits(other, to));
+            exits.extend(hosts.map(|to| (pull(other, to), other, to)));
+            if !self.is_small && exits.len() >= EXITS {
+                break;
             }
         }
+        let scored = exits
+            .into_iter()
+            .map(|(pull, other, to)| (pull + self.ledger.gain(other, to), other, to));
+        let best = scored.reduce(|best, next| if next.0 > best.0 { next } else { best });
         let anywhere = || {
             others.iter().find_map(|&other| {
                 Some((other, self.ledger.layout.nearest_with_room(other, host)?))

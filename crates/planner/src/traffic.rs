@@ -13,6 +13,7 @@ const MOST_REPEATS: f64 = 20.0;
 /// Blocks that one cache would hold once for all the VMs that read them.
 #[derive(Clone, Copy)]
 pub(crate) struct Item {
+    pub(crate) readers: usize,
     pub(crate) blocks: f64,
     /// Those that are new in each epoch, and so miss in a cache of any size.
     fresh: f64,
@@ -129,13 +130,9 @@ fn itemise(cluster: &mut Cluster, fresh: &[f64]) {
     let Cluster { snapshot, vms, classes, items, .. } = cluster;
     items.clear();
     vms.iter_mut().for_each(|vm| vm.reads = Reads { repeats: 1.0, ..Reads::default() });
+    let mut found: Vec<(CacheKind, Vec<usize>, f64)> = Vec::new();
     let mut add = |cache: CacheKind, readers: &[usize], blocks: f64| {
-        let item = Item {
-            blocks,
-            fresh: blocks * readers.iter().map(|&vm| fresh[vm]).fold(1.0, f64::min),
-        };
-        readers.iter().for_each(|&vm| vms[vm].reads.add(cache, items.len(), item));
-        items.push(item);
+        found.push((cache, readers.to_vec(), blocks))
     };
     let mut by_image: BTreeMap<&str, Vec<(Vec<usize>, f64)>> = BTreeMap::new();
     for class in classes.iter() {
@@ -163,6 +160,17 @@ fn itemise(cluster: &mut Cluster, fresh: &[f64]) {
         let total: f64 = shared.iter().map(|(_, blocks)| blocks).sum();
         let share = size.map_or(1.0, |size| (size.blocks().get() as f64 / total).min(1.0));
         shared.iter().for_each(|(clones, blocks)| add(CacheKind::Image, clones, blocks * share));
+    }
+    // The most widely read come first, which lets a ledger count them in plain arrays.
+    found.sort_by_key(|(_, readers, _)| Reverse(readers.len()));
+    for (cache, readers, blocks) in found {
+        let item = Item {
+            readers: readers.len(),
+            blocks,
+            fresh: blocks * readers.iter().map(|&vm| fresh[vm]).fold(1.0, f64::min),
+        };
+        readers.iter().for_each(|&vm| vms[vm].reads.add(cache, items.len(), item));
+        items.push(item);
     }
 }
 

@@ -182,7 +182,7 @@ fn an_unmeasured_vm_moves_only_when_it_must() {
 fn room_that_a_move_frees_is_used_for_a_first_placement() {
     let mut snapshot = cluster(&[2, 2], "a@h1 b@h2 new", &["a b"]);
     snapshot.vms[2].memory = Bytes::gib(2);
-    assert_eq!(moves(&snapshot), ["b>h1", "new>h2"]);
+    assert_eq!(moves(&snapshot), ["a>h2", "new>h1"]);
 }
 
 #[test]

@@ -41,6 +41,12 @@ pub(super) fn conclude(
         .map(|sharing| survey.of_known_vms(sharing))
         .collect();
     let mut plan = plan(manager, &mut survey)?;
+    if survey.snapshot.earlier_sharing.len() < EARLIER_EPOCHS {
+        plan.notes.push(
+            "This is the first epoch. Sharing moves VMs only once it has lasted for two."
+                .to_owned(),
+        );
+    }
     if let Some(refused) =
         state.refused_plans(REST)?.iter().find(|refused| same_moves(&refused.plan, &plan))
     {

@@ -13,7 +13,7 @@ struct Group {
     anchor: Option<usize>,
 }
 
-pub(crate) fn goal<'a>(start: &Layout<'a>) -> Layout<'a> {
+pub(crate) fn goal<'a>(start: &Layout<'a>, threshold: f64) -> Layout<'a> {
     let cluster = start.cluster;
     let group = |vms: &Vec<usize>| {
         let host = start.common_host(vms).filter(|&host| cluster.hosts[host].online)?;
@@ -21,6 +21,6 @@ pub(crate) fn goal<'a>(start: &Layout<'a>) -> Layout<'a> {
     };
     let units: Vec<Group> = cluster.units.iter().filter_map(group).collect();
     let vacated = assignment::vacate(start, &units);
-    let groups = clustering::cluster(start, &vacated, units, |_, _| {});
+    let groups = clustering::cluster(start, &vacated, units, threshold, |_, _| {});
     assignment::assign(start, vacated, groups)
 }

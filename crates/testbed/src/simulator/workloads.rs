@@ -70,7 +70,12 @@ impl Draft {
         let contents = &mut self.workload.contents;
         let content = *self.numbers.entry(content).or_insert_with(|| {
             let mut block: Block = [0; BLOCK_SIZE];
-            Xoshiro256PlusPlus::seed_from_u64(content).fill_bytes(&mut block);
+            // Filled with a period that puts a different word at each place that the sampler looks at.
+            let mut period = [0; 8 * 31];
+            Xoshiro256PlusPlus::seed_from_u64(content).fill_bytes(&mut period);
+            block
+                .chunks_mut(period.len())
+                .for_each(|part| part.copy_from_slice(&period[..part.len()]));
             contents.push((
                 Fingerprint::of(&block),
                 sampling::level_of(&block).unwrap_or(Level::EVERY_BLOCK),
