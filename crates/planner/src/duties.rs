@@ -58,7 +58,7 @@ struct Work<'l, 'a> {
 }
 
 impl Work<'_, '_> {
-    /// Sends the whole unit if it can. Of one that is split already, those that must go do so alone.
+    /// Sends the whole unit if it can. Of one that is split already, those that share a host go together.
     fn rehome(&mut self, unit: &[usize], purpose: Purpose) {
         let due: Vec<usize> =
             unit.iter().copied().filter(|&vm| duty(self.layout, vm) == Some(purpose)).collect();
@@ -66,7 +66,12 @@ impl Work<'_, '_> {
             && unit.iter().any(|&vm| self.layout.host_of(vm).is_some());
         let why = |vm: usize| if due.contains(&vm) { purpose } else { Purpose::Together };
         if !due.is_empty() && !self.send(unit, why) && is_split {
-            due.iter().for_each(|&vm| _ = self.send(&[vm], why));
+            let hosts: BTreeSet<Option<usize>> =
+                due.iter().map(|&vm| self.layout.host_of(vm)).collect();
+            let on =
+                |host| unit.iter().copied().filter(|&vm| self.layout.host_of(vm) == host).collect();
+            let groups: Vec<Vec<usize>> = hosts.into_iter().map(on).collect();
+            groups.iter().for_each(|group| _ = self.send(group, why));
         }
     }
 
@@ -191,7 +196,7 @@ pub(crate) fn best_host(
     if hosts.len() > 4 * HOSTS_WEIGHED {
         let kin = vms.iter().copied().chain(traffic::partners(cluster, vms[0], HOSTS_WEIGHED));
         let wanted: BTreeSet<usize> = kin.filter_map(|vm| layout.host_of(vm)).collect();
-        let mut keys: Vec<(Reverse<(bool, usize, u64)>, usize)> = hosts
+        let mut keys: Vec<_> = hosts
             .iter()
             .map(|&host| {
                 (

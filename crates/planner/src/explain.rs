@@ -101,8 +101,7 @@ fn reason(end: &Layout, step: &Step, saved: Bytes) -> String {
         }
         Purpose::Sharing => Some(format!("makes room on {home} for VMs that share data")),
     };
-    let saving =
-        (!saved.is_zero()).then(|| format!("saves {saved} per epoch, ")).unwrap_or_default();
+    let saving = if saved.is_zero() { String::new() } else { format!("saves {saved} per epoch, ") };
     let cost = match cluster.copied(step.vm) {
         0 => format!("{saving}only its definition moves"),
         bytes => format!("{saving}copies {} once", Bytes::new(bytes)),

@@ -59,8 +59,13 @@ fn a_guest_that_writes_and_verifies_sees_no_wrong_byte_through_migrations_and_cr
             Ok(said.trim().parse()?)
         };
         let before = wait_for("the guest to answer", rounds).unwrap();
-        wait_for("five more rounds", || rounds().and_then(|now| Ok(ensure!(now >= before + 5))))
-            .unwrap();
+        wait_for("five more rounds", || {
+            rounds().and_then(|now| {
+                ensure!(now >= before + 5);
+                Ok(())
+            })
+        })
+        .unwrap();
     };
     goes_on(&site, 0);
     for (from, to) in [(0, 1), (1, 0), (0, 1)] {
@@ -85,7 +90,8 @@ fn a_guest_that_writes_and_verifies_sees_no_wrong_byte_through_migrations_and_cr
         goes_on(&site, 1);
         site.kill_caches().unwrap();
         wait_for("the guest to pause", || {
-            Ok(ensure!(site.hosts[1].domains("--state-paused")? == ["a"]))
+            ensure!(site.hosts[1].domains("--state-paused")? == ["a"]);
+            Ok(())
         })
         .unwrap();
         site.start_caches(Bytes::mib(64)).unwrap();

@@ -294,7 +294,8 @@ fn a_cache_without_a_key_of_the_store_gets_nothing() {
     let stranger = other.start_cache_with("cache", &arguments).unwrap();
     let refused = || {
         stranger.status().and_then(|status| {
-            Ok(anyhow::ensure!(status["problems"].to_string().contains("does not know this key")))
+            anyhow::ensure!(status["problems"].to_string().contains("does not know this key"));
+            Ok(())
         })
     };
     wait_for("the refusal", refused).unwrap();
@@ -308,7 +309,8 @@ fn many_readers_at_once_fetch_each_block_once() {
     let (_store, cache) = (rig.start_store().unwrap(), rig.start_cache("cache", "32M").unwrap());
     let clients = (0..8).map(|n| (n, cache.open(&format!("{n}")).unwrap())).collect::<Vec<_>>();
     in_parallel(clients, |(n, mut client)| {
-        Ok(assert!(read_all(&mut client, 64 << 10)? == shuffled(&content, n / 4)))
+        assert!(read_all(&mut client, 64 << 10)? == shuffled(&content, n / 4));
+        Ok(())
     })
     .unwrap();
     assert_eq!(cache.fetched().unwrap(), content.len());
@@ -398,7 +400,8 @@ fn a_cache_that_is_cut_off_serves_nothing_stale_and_its_late_write_is_refused() 
     };
     order("write -P 1 0 100\n");
     wait_for("its first write", || {
-        Ok(anyhow::ensure!(fs::read(rig.image("disk"))?[..100] == [1; 100]))
+        anyhow::ensure!(fs::read(rig.image("disk"))?[..100] == [1; 100]);
+        Ok(())
     })
     .unwrap();
     relay.cut(true);

@@ -103,7 +103,10 @@ fn crash_25_times(seed: u64) -> Result<()> {
             (open(&cache)?, AtomicUsize::new(0), AtomicBool::new(false), random.random());
         let worked = std::thread::scope(|threads| {
             let worker = threads.spawn(|| history.work(&mut client, &done, &stop));
-            wait_for("the first writes", || Ok(ensure!(done.load(Ordering::SeqCst) > 2)))?;
+            wait_for("the first writes", || {
+                ensure!(done.load(Ordering::SeqCst) > 2);
+                Ok(())
+            })?;
             std::thread::sleep(Duration::from_micros(random.random_range(0..30_000)));
             if kills_store {
                 drop(store.take());
@@ -129,8 +132,10 @@ fn crash_25_times(seed: u64) -> Result<()> {
     }
     drop(cache);
     let verified = || {
-        output(rig.store_command()?.arg("verify"))
-            .and_then(|said| Ok(ensure!(said.contains("all 256 digests agree"), "{said}")))
+        output(rig.store_command()?.arg("verify")).and_then(|said| {
+            ensure!(said.contains("all 256 digests agree"), "{said}");
+            Ok(())
+        })
     };
     wait_for("the store to seal the digests", verified)
 }
@@ -293,7 +298,10 @@ fn tamper(path: &Path, seed: u64) -> Result<Vec<u8>> {
 }
 
 fn comes_to_read(client: &mut Client, content: &[u8]) -> Result<()> {
-    wait_for("the change to show", || Ok(ensure!(read_all(client, MIB)? == content)))
+    wait_for("the change to show", || {
+        ensure!(read_all(client, MIB)? == content);
+        Ok(())
+    })
 }
 
 #[test]

@@ -94,8 +94,10 @@ fn guests_behind_the_cache_move_only_when_it_pays_and_save_what_was_predicted() 
     cluster.operate_on_each(&quietly, "cache attach VM vda").unwrap();
     cluster.boot().unwrap();
     cluster.start_work().unwrap();
-    let settle =
-        |cluster: &Cluster| (0..3).map(|_| cluster.wait_for_epoch().unwrap()).last().unwrap();
+    let settle = |cluster: &Cluster| {
+        let [.., third] = [(); 3].map(|()| cluster.wait_for_epoch().unwrap());
+        third
+    };
     settle(&cluster);
     assert_groups_are_found(&cluster);
     assert_eq!(cluster.site.json("plan").unwrap()["moves"], json!([]), "everything fits and hits");

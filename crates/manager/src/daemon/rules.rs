@@ -14,6 +14,15 @@ pub(super) fn gather(
     let (mut rules, mut unknown) = (Vec::new(), Vec::new());
     let known: std::collections::BTreeSet<&VmName> = vms.iter().map(|vm| &vm.name).collect();
     for mut rule in configured.iter().cloned() {
+        // VMs that share a name were given longer ones, and the rule holds for each of them.
+        let renamed: Vec<(&VmName, &VmName)> = vms
+            .iter()
+            .zip(domains)
+            .map(|(vm, domain)| (&vm.name, &domain.name))
+            .filter(|(now, was)| now != was && rule.vms.contains(was))
+            .collect();
+        rule.vms.retain(|name| renamed.iter().all(|&(_, was)| was != name));
+        rule.vms.extend(renamed.into_iter().map(|(now, _)| now.clone()));
         // A rule outlives its VMs, and still holds for the rest.
         unknown.extend(rule.vms.extract_if(.., |name| !name.is_pattern() && !known.contains(name)));
         rule.vms.sort();
@@ -50,4 +59,26 @@ pub(super) fn gather(
             .map(|((kind, ..), mut vms)| (vms.dedup(), Rule { kind, vms, hosts: Vec::new() }).1),
     );
     (rules, unknown)
+}
+
+#[cfg(test)]
+mod tests {
+    use model::inventory::Activity;
+
+    use super::*;
+    use crate::daemon::survey::tests::sighting;
+
+    #[test]
+    fn a_rule_follows_a_vm_that_was_renamed_for_its_twin() {
+        let seen =
+            sighting("h1", &[(1, "web1", Activity::Running), (2, "web2", Activity::Running)]);
+        let domains = &seen.inventory.as_ref().unwrap().domains;
+        let names: [VmName; 2] = ["web1 (1)", "web2"].map(|name| name.parse().unwrap());
+        let vms = names.clone().map(|name| Vm::new(name, None, domains[0].memory, 1));
+        let configured = domains.iter().map(|domain| domain.name.clone()).collect();
+        let rule = Rule { kind: RuleKind::Apart, vms: configured, hosts: Vec::new() };
+        let (rules, unknown) = gather(&[rule], &vms, domains);
+        assert_eq!(rules[0].vms, names);
+        assert!(unknown.is_empty());
+    }
 }
