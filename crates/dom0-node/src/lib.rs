@@ -12,7 +12,6 @@ mod novelty;
 mod orders;
 mod outbox;
 mod service;
-mod usage;
 
 #[doc(hidden)]
 pub use cli::main;

@@ -8,7 +8,6 @@ pub mod text;
 
 mod fingerprint;
 mod names;
-mod patterns;
 mod plan;
 mod policy;
 mod snapshot;
@@ -18,9 +17,9 @@ mod validate;
 pub use fingerprint::{Direction, Fingerprint};
 pub use names::{DatastoreName, DiskName, HostName, NameError, RackName, TenantName, VmId, VmName};
 pub use plan::{DiskMove, Move, Plan, Unmet};
-pub use policy::{Algorithm, Policy};
+pub use policy::Policy;
 pub use snapshot::{
-    CacheKind, Datastore, Disk, Host, HostState, HugePages, Measurement, Rule, RuleKind,
-    SharingClass, Snapshot, Vm, VmState,
+    CacheKind, Datastore, Disk, Host, HostState, Measurement, Rule, RuleKind, SharingClass,
+    Snapshot, Vm, VmState,
 };
 pub use units::{BLOCK_SIZE, Block, Blocks, Bytes, SizeError};

@@ -2,8 +2,7 @@
 
 CREATE TABLE hosts (
     name TEXT PRIMARY KEY,
-    node TEXT NOT NULL UNIQUE,
-    drained INTEGER NOT NULL
+    node TEXT NOT NULL UNIQUE
 ) STRICT;
 
 -- The public half of each token that can still be used.
