@@ -11,6 +11,8 @@ use parking_lot::{Condvar, Mutex};
 use protocol::store::Digest;
 use quick_cache::{DefaultHashBuilder, Lifecycle, OptionsBuilder, UnitWeighter, unsync};
 
+use crate::blocks::runs;
+
 pub(crate) const ZERO_BLOCK: Block = [0; BLOCK_SIZE];
 pub(crate) static ZERO_DIGEST: LazyLock<Digest> =
     LazyLock::new(|| Digest(blake3::hash(&ZERO_BLOCK).into()));
@@ -239,9 +241,9 @@ impl ContentCache {
                 .copied()
                 .filter(|&place| !self.get(scope, &digests[place], &mut out[place]))
                 .collect();
-            let outcome = absent.chunk_by(|a, b| a + 1 == *b).try_for_each(|run| {
-                load(run[0], &mut out[run[0]..][..run.len()]).map_err(LoadError::Source)?;
-                for &place in run {
+            let outcome = runs(&absent).try_for_each(|run| {
+                load(run.start, &mut out[run.clone()]).map_err(LoadError::Source)?;
+                for place in run {
                     if digest_of(&out[place]) != digests[place] {
                         return Err(LoadError::Mismatch);
                     }

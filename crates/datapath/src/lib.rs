@@ -9,6 +9,7 @@ pub mod nbd;
 #[doc(hidden)]
 pub mod store;
 
+mod blocks;
 mod content;
 mod digests;
 mod files;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use model::VmId;
 
 use model::inventory::{HostCache, Inventory, Offer};
@@ -67,9 +67,7 @@ impl LocalCache {
 
     /// `needs` say where the VM's data is. Here a name might stand for other data.
     pub(crate) fn prepare(&self, offer: Offer, needs: &[String]) -> Result<()> {
-        let Response::Status(status) = self.sockets.ask(&Request::Status)? else {
-            bail!("the cache gave no status")
-        };
+        let status = self.sockets.status()?;
         for disk in &offer.disks {
             let source = source_of(&status, &disk.image).unwrap_or("nothing".to_owned());
             ensure!(needs.contains(&source), "here the name {} leads to {source}", disk.image);
@@ -91,7 +89,7 @@ impl LocalCache {
             };
             check().context("nothing was changed (--image names another image, and --unchecked skips the checks)")?;
         }
-        self.sockets.ask(&Request::Status)?;
+        self.sockets.status()?;
         self.hypervisor.attach(vm, &target, &image)?;
         self.offer().map(|()| image)
     }
@@ -123,10 +121,7 @@ impl LocalCache {
 
     /// Adds the cache, and for each VM behind it what another host's must have to give it the same data.
     pub(crate) fn complete(&self, mut inventory: Inventory) -> Inventory {
-        let status = match self.sockets.ask(&Request::Status) {
-            Ok(Response::Status(status)) => Some(status),
-            _ => None,
-        };
+        let status = self.sockets.status().ok();
         let socket = format!("a cache at {}", self.sockets.0.display());
         for domain in inventory.domains.iter_mut().filter(|domain| !domain.cached_disks.is_empty())
         {

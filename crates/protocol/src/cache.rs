@@ -92,6 +92,13 @@ impl Sockets {
         model::inventory::vm_socket(&self.folder(), vm)
     }
 
+    pub fn status(&self) -> io::Result<Status> {
+        match self.ask(&Request::Status)? {
+            Response::Status(status) => Ok(status),
+            _ => Err(io::Error::other("the cache's answer does not fit the question")),
+        }
+    }
+
     /// Blocks. A refusal comes back as an error.
     pub fn ask(&self, request: &Request) -> io::Result<Response> {
         let unreachable = |path: &Path, error: io::Error| {

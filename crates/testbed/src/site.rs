@@ -170,14 +170,15 @@ impl Site {
         let (hub, listen) = (self.sandbox.hub(), format!("{HUB}:7420"));
         self.operate(operator, &format!("init --listen {listen}"))?;
         let mut settings = format!("listen = \"{listen}\"\nepoch_seconds = {EPOCH_SECONDS}\n");
+        // All hosts are this one machine.
+        let facts = self.hosts[0].virsh(&["nodeinfo"])?;
+        let memory: Bytes = facts
+            .lines()
+            .find_map(|line| line.strip_prefix("Memory size:"))
+            .context("no memory size")?
+            .parse()?;
+        let reserved = (memory - HOST_MEMORY).get();
         for Host { name, address, .. } in &self.hosts {
-            let facts = self.hosts[0].virsh(&["nodeinfo"])?;
-            let memory: Bytes = facts
-                .lines()
-                .find_map(|line| line.strip_prefix("Memory size:"))
-                .context("no memory size")?
-                .parse()?;
-            let reserved = (memory - HOST_MEMORY).get();
             settings += &format!(
                 "\n[hosts.{name}]\nmigration_uri = \"qemu+tcp://{address}/system\"\nreserved_memory = {reserved}\n{host_settings}\n"
             );

@@ -9,6 +9,7 @@ use testbed::cluster::{AGENT, GUEST_MEMORY, make_disk};
 use testbed::files;
 use testbed::guest::{Guest, Image};
 use testbed::programs::{built, in_parallel, output, wait_for};
+use testbed::rig::noise;
 use testbed::sandbox::Sandbox;
 use testbed::site::{Site, quietly};
 
@@ -21,16 +22,13 @@ fn site(hosts: u8) -> Result<(Site, Image)> {
     Ok((site, image))
 }
 
-fn noise(bytes: usize) -> Vec<u8> {
-    (0..bytes).map(|_| rand::random()).collect()
-}
-
 #[test]
 fn a_guest_that_writes_and_verifies_sees_no_wrong_byte_through_migrations_and_crashes() {
     let (mut site, image) = site(2).unwrap();
     ["a.img", "other.img"]
         .into_iter()
-        .for_each(|name| fs::write(site.disks().join(name), noise(1 << 20)).unwrap());
+        .zip(1..)
+        .for_each(|(name, seed)| fs::write(site.disks().join(name), noise(seed, 1 << 20)).unwrap());
     let guest = Guest::define(
         &site.hosts[0],
         &image,
@@ -167,7 +165,7 @@ fn a_linked_clone_reads_its_golden_image_through_the_cache() {
         site.read_only_images().join("golden.raw"),
         site.sandbox.folder().join("clone.qcow2"),
     );
-    let content = noise(4 << 20);
+    let content = noise(1, 4 << 20);
     fs::write(&golden, &content).unwrap();
     output(Command::new(built("kindred-cache").unwrap()).arg("digest").arg(&golden)).unwrap();
     output(

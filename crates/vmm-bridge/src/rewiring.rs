@@ -38,9 +38,17 @@ fn element(node: Node, changes: &[(&str, Option<&str>)], content: &str) -> Strin
         .filter(|old| changes.iter().all(|(name, _)| *name != old.name()))
         .map(|old| (old.name(), old.value()));
     let all = kept.chain(changes.iter().filter_map(|&(name, value)| Some((name, value?))));
+    tag(node.tag_name().name(), all, content)
+}
+
+fn tag<'a>(
+    name: &str,
+    attributes: impl Iterator<Item = (&'a str, &'a str)>,
+    content: &str,
+) -> String {
     let attributes: String =
-        all.map(|(name, value)| format!(" {name}='{}'", escape(value))).collect();
-    format!("<{0}{attributes}>{content}</{0}>", node.tag_name().name())
+        attributes.map(|(name, value)| format!(" {name}='{}'", escape(value))).collect();
+    format!("<{name}{attributes}>{content}</{name}>")
 }
 
 fn is_origin(node: &Node) -> bool {
@@ -131,14 +139,11 @@ pub(crate) fn candidate(xml: &str, target: &str) -> Result<Candidate, String> {
         let settings = DRIVER_SETTINGS
             .iter()
             .filter_map(|(name, _)| Some((*name, child_attribute(disk, "driver", name)?)));
-        let attributes: String = settings
-            .chain(layer.attribute("type").map(|kind| ("type", kind)))
-            .map(|(name, value)| format!(" {name}='{}'", escape(value)))
-            .collect();
+        let attributes = settings.chain(layer.attribute("type").map(|kind| ("type", kind)));
         let origin: String = layer.children().filter(is_origin).map(text_of).collect();
         Ok(Candidate {
             source: Source::of(layer).ok_or("that drive is empty")?,
-            undo: format!("<original{attributes}>{}</original>", escape(&origin)),
+            undo: tag("original", attributes, &escape(&origin)),
         })
     })
 }

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use protocol::store::Digest;
 
 use super::disk::Shared;
+use crate::blocks::overlap;
 use crate::content::Scope;
 
 /// Digests are remembered, and asked for ahead, in pages of this many blocks.
@@ -106,10 +107,7 @@ impl AddressMap {
         is_write: bool,
     ) -> Operation<'a> {
         let (mut pending, ticket, mut spoilt) = (self.pending.lock(), unique(), false);
-        for other in pending
-            .iter_mut()
-            .filter(|other| other.blocks.start < blocks.end && blocks.start < other.blocks.end)
-        {
+        for other in pending.iter_mut().filter(|other| overlap(&other.blocks, &blocks)) {
             other.spoilt |= is_write;
             spoilt |= other.is_write;
         }

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail, ensure};
 use clap::{Parser, Subcommand};
 use model::Bytes;
 use model::sampling::Level;
-use protocol::cache::{Request, Response, Sockets};
+use protocol::cache::{Request, Sockets};
 use serde_json::json;
 
 use super::host::{self, Host};
@@ -159,9 +159,7 @@ fn serve(
 }
 
 fn status(sockets: &Sockets, json: bool) -> Result<()> {
-    let Response::Status(status) = sockets.ask(&Request::Status)? else {
-        bail!("the cache's answer does not fit the question")
-    };
+    let status = sockets.status()?;
     let (read, fetched) = (status.counters.read_bytes, status.counters.fetched_bytes);
     let images: Vec<&String> = status.images.iter().map(|(name, _)| name).collect();
     let result = json!({

@@ -15,10 +15,10 @@ use super::addresses::AddressMap;
 use super::disk::{Change, Deadline, Disk, Shared, Wanted};
 use super::remote::{Remote, Session, Trouble};
 use super::unflushed::Unflushed;
+use crate::blocks::{BLOCK, runs};
 use crate::content::{Scope, digest_of};
 use crate::workers::{self, Budget};
 
-const BLOCK: u64 = BLOCK_SIZE as u64;
 /// Counted from before the lease was asked for, and short of its term, in case this host's clock runs slow.
 const TRUSTED_FOR: Duration = Duration::from_millis(LEASE_TERM.as_millis() as u64 * 9 / 10);
 
@@ -296,7 +296,7 @@ impl StoreDisk {
         let head = data.len().min((offset.next_multiple_of(BLOCK) - offset) as usize);
         let (first, (whole, tail)) = (offset.div_ceil(BLOCK), data[head..].as_chunks());
         let digests: Vec<Digest> = whole.iter().map(digest_of).collect();
-        let mut missing: Vec<u32> = (0..whole.len() as u32).collect();
+        let mut missing: Vec<usize> = (0..whole.len()).collect();
         if hashes_first && !whole.is_empty() {
             match self.call(
                 lease,
@@ -306,17 +306,14 @@ impl StoreDisk {
                 (Answer::Missing(places), _)
                     if places.iter().all(|&place| (place as usize) < whole.len()) =>
                 {
-                    missing = places
+                    missing = places.into_iter().map(|place| place as usize).collect()
                 }
                 _ => return Err(unexpected()),
             }
         }
-        let start_of = |place: u32| head + place as usize * BLOCK_SIZE;
-        let runs = missing
-            .chunk_by(|a, b| a + 1 == *b)
-            .map(|run| start_of(run[0])..start_of(run[0] + run.len() as u32));
+        let start_of = |place: usize| head + place * BLOCK_SIZE;
         let parts = std::iter::once(0..head)
-            .chain(runs)
+            .chain(runs(&missing).map(|run| start_of(run.start)..start_of(run.end)))
             .chain(std::iter::once(data.len() - tail.len()..data.len()));
         let (extents, payload): (Vec<_>, Vec<&[u8]>) = parts
             .filter(|part| !part.is_empty())
@@ -356,11 +353,8 @@ impl Disk for StoreDisk {
             {
                 return Ok(());
             }
-            for run in self.fetch(lease, first, out, false)?.chunk_by(|a, b| a + 1 == *b) {
-                if !self
-                    .fetch(lease, first + run[0] as u64, &mut out[run[0]..][..run.len()], true)?
-                    .is_empty()
-                {
+            for run in runs(&self.fetch(lease, first, out, false)?) {
+                if !self.fetch(lease, first + run.start as u64, &mut out[run], true)?.is_empty() {
                     return Err(unexpected());
                 }
             }

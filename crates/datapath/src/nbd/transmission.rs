@@ -14,10 +14,10 @@ use super::{
     ALLOCATION_CONTEXT, LARGEST_PAYLOAD, REQUEST_MAGIC, SIMPLE_REPLY_MAGIC, STRUCTURED_REPLY_MAGIC,
     command, flag, read_u16, read_u32, read_u64, require,
 };
+use crate::blocks::BLOCK;
 use crate::cache::disk::{Change, Export};
 use crate::workers::{self, Budget, Share};
 
-const BLOCK: u64 = BLOCK_SIZE as u64;
 /// Larger requests go piece by piece, so that they take no more memory than this.
 const PIECE: u32 = (MOST_BLOCKS as u32 - 1) * BLOCK_SIZE as u32;
 const LARGEST_QUICK_READ: u32 = 512 << 10;

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::mpsc::Sender;
 use std::time::{Duration, Instant};
 
-use model::{BLOCK_SIZE, Block};
+use model::Block;
 use parking_lot::{Mutex, MutexGuard, RwLock};
 use protocol::store::{Digest, Extent, Fate, Fault, Grant, Holder, ToCache};
 
@@ -18,10 +18,10 @@ use super::leases::Leases;
 use super::ledger::Ledger;
 use super::library::Library;
 use super::range_locks::RangeLocks;
+use crate::blocks::{BLOCK, runs};
 use crate::content::{LoadError, Scope, ZERO_BLOCK, ZERO_DIGEST, digest_of};
 use crate::files::{self, Stamp};
 
-const BLOCK: u64 = BLOCK_SIZE as u64;
 /// After this long without a write, the digests are sealed, and so survive a crash.
 const QUIET: Duration = Duration::from_secs(5);
 
@@ -209,7 +209,7 @@ impl Image {
             Ok(files::read_blocks(&open.file, start + place as u64, out)?)
         };
 
-        for run in unknown.chunk_by(|a, b| a + 1 == *b).map(|run| run[0]..run[0] + run.len()) {
+        for run in runs(&unknown) {
             load(run.start, &mut out[run.clone()]).map_err(LoadError::Source)?;
             for place in run.clone() {
                 digests[place] = digest_of(&out[place]);

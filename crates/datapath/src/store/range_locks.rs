@@ -4,6 +4,8 @@ use std::ops::Range;
 
 use parking_lot::{Condvar, Mutex};
 
+use crate::blocks::overlap;
+
 struct Claim {
     ticket: u64,
     blocks: Range<u64>,
@@ -28,8 +30,7 @@ impl RangeLocks {
         let is_in_the_way = |claim: &Claim| {
             claim.ticket < ticket
                 && (exclusive || claim.exclusive)
-                && claim.blocks.start < blocks.end
-                && blocks.start < claim.blocks.end
+                && overlap(&claim.blocks, &blocks)
         };
         self.released.wait_while(&mut queue, |(_, claims)| claims.iter().any(is_in_the_way));
         RangeGuard(self, ticket)

@@ -5,7 +5,6 @@ use std::io;
 use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 
-use model::BLOCK_SIZE;
 use parking_lot::Mutex;
 use protocol::store::{
     Answer, Call, Digest, Fault, HEARTBEAT, Holder, MOST_BLOCKS, MOST_ZEROED, Notice, ToCache,
@@ -14,6 +13,7 @@ use protocol::store::{
 
 use super::image::{Change, Found, Image};
 use super::library::Library;
+use crate::blocks::{BLOCK, runs};
 use crate::content::{Scope, ZERO_BLOCK};
 use crate::link::{Inlet, Link, Outlet, Socket};
 use crate::workers::{self, Budget};
@@ -210,17 +210,11 @@ impl Session {
                 let known: Vec<usize> = (0..digests.len())
                     .filter(|place| missing.binary_search(place).is_err())
                     .collect();
-                let change = |run: &[usize]| {
-                    (
-                        (first + run[0] as u64) * BLOCK_SIZE as u64,
-                        Change::Bytes(blocks[run[0]..][..run.len()].as_flattened()),
-                    )
+                let change = |run: std::ops::Range<usize>| {
+                    ((first + run.start as u64) * BLOCK, Change::Bytes(blocks[run].as_flattened()))
                 };
                 if !known.is_empty() {
-                    write(
-                        lease,
-                        &known.chunk_by(|a, b| a + 1 == *b).map(change).collect::<Vec<_>>(),
-                    )?;
+                    write(lease, &runs(&known).map(change).collect::<Vec<_>>())?;
                 }
                 Answer::Missing(missing.into_iter().map(|place| place as u32).collect())
             }
@@ -258,10 +252,7 @@ impl Session {
         let mut holdings = self.holdings.lock();
         loaded.retain(|&place| holdings.add(scope.key(&digests[place]).tag()) || forced);
         drop(holdings);
-        let payload: Vec<&[u8]> = loaded
-            .chunk_by(|a, b| a + 1 == *b)
-            .map(|run| blocks[run[0]..][..run.len()].as_flattened())
-            .collect();
+        let payload: Vec<&[u8]> = runs(&loaded).map(|run| blocks[run].as_flattened()).collect();
         let carried = loaded.iter().map(|&place| place as u32).collect();
         self.send(
             &mut outlet,

@@ -1,0 +1,15 @@
+//! Arithmetic on the numbers of blocks.
+
+use std::ops::Range;
+
+/// The size of a block, for use with offsets.
+pub(crate) const BLOCK: u64 = model::BLOCK_SIZE as u64;
+
+/// Joins neighbouring places into ranges.
+pub(crate) fn runs(places: &[usize]) -> impl Iterator<Item = Range<usize>> {
+    places.chunk_by(|a, b| a + 1 == *b).map(|run| run[0]..run[0] + run.len())
+}
+
+pub(crate) fn overlap(first: &Range<u64>, second: &Range<u64>) -> bool {
+    first.start < second.end && second.start < first.end
+}
