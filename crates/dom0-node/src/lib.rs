@@ -12,6 +12,7 @@ mod novelty;
 mod orders;
 mod outbox;
 mod service;
+mod usage;
 
 #[doc(hidden)]
 pub use cli::main;

@@ -1,10 +1,11 @@
 //! `kindred-node serve`: starts the parts, and answers the manager and the other nodes.
 
 use std::path::Path;
-use std::sync::Arc;
-use std::time::Duration;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use model::inventory::{Activity, CpuNeed, Inventory};
 use protocol::cache::Sockets;
 use protocol::identity::{Identity, PeerId};
 use protocol::network::{Incoming, Network, RequestError, Settings, local_address_toward};
@@ -14,10 +15,11 @@ use tokio::task::spawn_blocking;
 use vmm_bridge::Hypervisor;
 
 use crate::cache::LocalCache;
-use crate::channels;
 use crate::config::{Config, KEY_FILE};
 use crate::epochs::Epochs;
 use crate::orders::Orders;
+use crate::usage::{self, Usage};
+use crate::{channels, lock};
 
 const HELLO_INTERVAL: Duration = Duration::from_secs(2);
 
@@ -30,6 +32,7 @@ struct Node {
     epochs: Arc<Epochs>,
     orders: Orders,
     cache: LocalCache,
+    usage: Mutex<Usage>,
 }
 
 pub(crate) async fn run(dir: &Path) -> Result<()> {
@@ -72,8 +75,10 @@ pub(crate) async fn run(dir: &Path) -> Result<()> {
         hypervisor,
         epochs,
         cache,
+        usage: Mutex::default(),
     });
-    let tending = node.clone();
+    let (tending, metering) = (node.clone(), node.clone());
+    std::thread::spawn(move || metering.meter());
     std::thread::spawn(move || tending.cache.tend());
     let mut terminate = signal(SignalKind::terminate())?;
     loop {
@@ -109,6 +114,30 @@ async fn greet(network: Network, manager: PeerId) {
 }
 
 impl Node {
+    /// Never returns.
+    fn meter(&self) {
+        loop {
+            if let Ok(meters) = self.hypervisor.meters() {
+                lock(&self.usage).record(Instant::now(), meters);
+            }
+            std::thread::sleep(usage::SAMPLE_INTERVAL);
+        }
+    }
+
+    fn inventory(&self, cpus: Vec<CpuNeed>) -> Result<Inventory> {
+        let mut inventory = self.cache.complete(self.hypervisor.inventory()?);
+        lock(&self.usage).complete(&mut inventory);
+        for cpu in cpus {
+            // What runs here can, whatever the comparison makes of it.
+            let runs_here = inventory.domains.iter().any(|domain| {
+                domain.activity == Activity::Running && domain.cpu.as_ref() == Some(&cpu)
+            });
+            if runs_here || self.hypervisor.can_provide(&cpu)? {
+                inventory.provides.push(cpu.words);
+            }
+        }
+        Ok(inventory)
+    }
     async fn answer(self: Arc<Self>, peer: PeerId, request: Request) -> Result<Response> {
         let is_order = !matches!(request, Request::Samples { .. });
         anyhow::ensure!(!is_order || peer == self.manager, "only the manager gives orders");
@@ -134,9 +163,7 @@ impl Node {
             Request::Classes { epoch, rate, vms } => Response::Classes(
                 self.epochs.classes(epoch, rate, &vms).map_err(anyhow::Error::msg)?,
             ),
-            Request::Inventory => {
-                Response::Inventory(self.cache.complete(self.hypervisor.inventory()?))
-            }
+            Request::Inventory { cpus } => Response::Inventory(self.inventory(cpus)?),
             Request::Prepare { offer, needs } => {
                 self.cache.prepare(offer, &needs).map(|()| Response::Done)?
             }

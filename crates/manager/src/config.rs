@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use model::document::{self, DocumentError};
-use model::{Bytes, CacheKind, HostName, HostState, Policy, RackName};
+use model::{Bytes, CacheKind, HostName, HostState, Policy, RackName, Rule};
 use serde::{Deserialize, Serialize};
 
 const VERSION: u32 = 1;
@@ -26,8 +26,10 @@ pub(crate) struct Config {
     migration_uri: String,
     epoch_seconds: u32,
     plan_expiry_seconds: u32,
+    rest_seconds: u32,
     pub(crate) automatic: bool,
     pub(crate) policy: Policy,
+    pub(crate) rules: Vec<Rule>,
     pub(crate) hosts: BTreeMap<HostName, HostConfig>,
 }
 
@@ -38,6 +40,7 @@ pub(crate) struct HostConfig {
     pub(crate) cache: Option<CacheKind>,
     pub(crate) cache_size: Option<Bytes>,
     pub(crate) rack: Option<RackName>,
+    pub(crate) network: Option<Bytes>,
     pub(crate) reserved_memory: Bytes,
     pub(crate) state: HostState,
     migration_uri: Option<String>,
@@ -53,6 +56,8 @@ impl Default for Config {
             migration_uri: "qemu+tls://{host}/system".to_owned(),
             epoch_seconds: 90,
             plan_expiry_seconds: 900,
+            rest_seconds: 1800,
+            rules: Vec::new(),
             automatic: false,
             policy: Policy::default(),
             hosts: BTreeMap::new(),
@@ -66,6 +71,7 @@ impl Default for HostConfig {
             cache: None,
             cache_size: None,
             rack: None,
+            network: None,
             reserved_memory: Bytes::gib(1),
             state: HostState::Online,
             migration_uri: None,
@@ -87,9 +93,11 @@ impl Config {
     pub(crate) fn read(source: impl Read) -> Result<Self, DocumentError> {
         let config: Self = document::read(source, LARGEST_FILE, VERSION)?;
         config.policy.validate()?;
+        Rule::validate_all(&config.rules)?;
         for (key, seconds) in [
             ("epoch_seconds", config.epoch_seconds),
             ("plan_expiry_seconds", config.plan_expiry_seconds),
+            ("rest_seconds", config.rest_seconds),
         ] {
             if !(1..=LONGEST_SECONDS).contains(&seconds) {
                 return Err(DocumentError::mistake(
@@ -113,6 +121,10 @@ impl Config {
 
     pub(crate) fn plan_expiry(&self) -> Duration {
         Duration::from_secs(self.plan_expiry_seconds.into())
+    }
+
+    pub(crate) fn rest(&self) -> Duration {
+        Duration::from_secs(self.rest_seconds.into())
     }
 
     pub(crate) fn host(&self, name: &HostName) -> HostConfig {

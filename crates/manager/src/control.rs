@@ -20,6 +20,12 @@ pub(crate) enum Call {
     Snapshot,
     /// Answers once the next whole epoch has ended.
     AwaitEpoch,
+    /// The cluster as it is now, with what the last epoch measured.
+    Outlook,
+    Drain {
+        host: HostName,
+        drained: bool,
+    },
     Proposal,
     Plan(i64),
     PlanSnapshot(i64),

@@ -43,6 +43,10 @@ struct Arguments {
 #[error("{0}")]
 struct BadInput(String);
 
+fn unknown<'a>(kind: &str, name: &str, known: impl IntoIterator<Item = &'a str>) -> BadInput {
+    BadInput(format!("unknown {kind} \"{name}\"; {}", model::text::suggest(name, known)))
+}
+
 fn is_bad_input(error: &anyhow::Error) -> bool {
     error.is::<BadInput>() || error.is::<DocumentError>() || error.is::<DefinitionError>()
 }

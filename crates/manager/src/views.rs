@@ -30,6 +30,8 @@ pub(crate) struct HostStatus {
     /// By its cache, in the last epoch.
     pub(crate) fetched_bytes: Option<Bytes>,
     pub(crate) cpus: u32,
+    /// In cores, by its VMs.
+    pub(crate) cpu_used: f64,
     pub(crate) used_bytes: Bytes,
     /// Its memory less its reserve.
     pub(crate) usable_bytes: Bytes,

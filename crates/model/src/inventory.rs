@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Bytes, TenantName, VmId, VmName, VmState};
+use crate::{Bytes, HugePages, RuleKind, TenantName, VmId, VmName, VmState};
 
 /// The name of the channel device through which a guest's agent reports.
 pub const CHANNEL_NAME: &str = "org.kindred.agent.0";
@@ -17,6 +17,7 @@ pub struct Inventory {
     pub cache: Option<HostCache>,
     /// Things that a domain may need, each in words that are the same on every host.
     pub provides: Vec<String>,
+    pub huge_pages: Vec<HugePages>,
 }
 
 /// A kindred-cache that runs on the host.
@@ -46,8 +47,26 @@ pub struct Domain {
     pub cached_disks: Vec<CachedDisk>,
     /// What a host must provide to run it.
     pub needs: Vec<String>,
-    /// The path and size of a backing file that it reads through the host's page cache.
+    /// Its backing file, and how much of that the host's page cache may hold for it.
     pub image: Option<(String, Bytes)>,
+    pub cpu: Option<CpuNeed>,
+    pub page_size: Option<Bytes>,
+    /// From its metadata: labels for apart and together, and hosts for pin.
+    pub rules: Vec<(RuleKind, Vec<String>)>,
+    /// In cores.
+    pub cpu_used: f64,
+    /// Per second.
+    pub network_used: Bytes,
+}
+
+/// A guest's CPU, as a question for another host's libvirt.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct CpuNeed {
+    /// What a host that can give it provides.
+    pub words: String,
+    pub xml: String,
+    pub hypervisor: String,
+    pub architecture: String,
 }
 
 impl Domain {

@@ -8,6 +8,7 @@ pub mod text;
 
 mod fingerprint;
 mod names;
+mod patterns;
 mod plan;
 mod policy;
 mod snapshot;
@@ -17,9 +18,9 @@ mod validate;
 pub use fingerprint::{Direction, Fingerprint};
 pub use names::{DatastoreName, DiskName, HostName, NameError, RackName, TenantName, VmId, VmName};
 pub use plan::{DiskMove, Move, Plan, Unmet};
-pub use policy::Policy;
+pub use policy::{Algorithm, Policy};
 pub use snapshot::{
-    CacheKind, Datastore, Disk, Host, HostState, Measurement, Rule, RuleKind, SharingClass,
-    Snapshot, Vm, VmState,
+    CacheKind, Datastore, Disk, Host, HostState, HugePages, Measurement, Rule, RuleKind,
+    SharingClass, Snapshot, Vm, VmState,
 };
 pub use units::{BLOCK_SIZE, Block, Blocks, Bytes, SizeError};

@@ -22,6 +22,9 @@ pub struct Snapshot {
     pub vms: Vec<Vm>,
     #[serde(default)]
     pub sharing: Vec<SharingClass>,
+    /// That of the epochs before, newest first. Sharing counts only as far as it lasts.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub earlier_sharing: Vec<Vec<SharingClass>>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub rules: Vec<Rule>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -54,6 +57,19 @@ pub struct Host {
     pub fetched: Option<Bytes>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub provides: Vec<String>,
+    /// Set aside from `memory`, for the VMs that use them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub huge_pages: Vec<HugePages>,
+    /// What it can carry for its VMs, per second.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub network: Option<Bytes>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(remote = "Self")]
+pub struct HugePages {
+    pub page_size: Bytes,
+    pub size: Bytes,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -92,6 +108,18 @@ pub struct Vm {
     /// It can go only to a host that `provides` all of these.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub needs: Vec<String>,
+    /// Of the huge pages that hold its memory.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub page_size: Option<Bytes>,
+    /// Per second.
+    #[serde(default, skip_serializing_if = "Bytes::is_zero")]
+    pub network_used: Bytes,
+    /// It has moved lately, and moves again only when it must.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub resting: bool,
+    /// The target of a migration that is under way.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub moving_to: Option<HostName>,
 }
 
 /// Distinct blocks that exactly these VMs read in the epoch.
@@ -162,7 +190,7 @@ pub struct Measurement {
     pub notes: Vec<String>,
 }
 
-crate::tables!(Snapshot, Host, Vm, SharingClass, Rule, Datastore, Disk, Measurement);
+crate::tables!(Snapshot, Host, HugePages, Vm, SharingClass, Rule, Datastore, Disk, Measurement);
 
 crate::keywords! {
     #[derive(Default)]
@@ -223,6 +251,7 @@ impl Snapshot {
             hosts,
             vms,
             sharing: Vec::new(),
+            earlier_sharing: Vec::new(),
             rules: Vec::new(),
             datastores: Vec::new(),
             disks: Vec::new(),
@@ -244,8 +273,12 @@ impl Snapshot {
 
     /// The sharing that counts, by position in `vms`: that of running VMs, and only within one tenant.
     pub fn classes(&self) -> Classes {
+        self.classes_of(&self.sharing)
+    }
+
+    pub fn classes_of(&self, sharing: &[SharingClass]) -> Classes {
         let numbers = self.vm_numbers();
-        Classes::from_counts(self.sharing.iter().filter(|class| !class.blocks.is_zero()).flat_map(
+        Classes::from_counts(sharing.iter().filter(|class| !class.blocks.is_zero()).flat_map(
             |class| {
                 let mut by_tenant: BTreeMap<&Option<TenantName>, Vec<u32>> = BTreeMap::new();
                 for &number in class.vms.iter().filter_map(|name| numbers.get(name)) {
@@ -277,7 +310,14 @@ impl Host {
             cache_size: None,
             fetched: None,
             provides: Vec::new(),
+            huge_pages: Vec::new(),
+            network: None,
         }
+    }
+
+    /// What is left for the VMs that use no huge pages.
+    pub fn ordinary_memory(&self) -> Bytes {
+        self.memory - self.reserved_memory - self.huge_pages.iter().map(|pool| pool.size).sum()
     }
 }
 
@@ -298,6 +338,10 @@ impl Vm {
             image: None,
             image_size: None,
             needs: Vec::new(),
+            page_size: None,
+            network_used: Bytes::ZERO,
+            resting: false,
+            moving_to: None,
         }
     }
 }

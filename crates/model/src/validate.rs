@@ -5,12 +5,13 @@ use std::fmt::Display;
 
 use crate::document::DocumentError;
 use crate::text::suggest;
-use crate::{Bytes, RuleKind, Snapshot};
+use crate::{Bytes, Rule, RuleKind, SharingClass, Snapshot};
 
 const MOST_HOSTS: usize = 20_000;
 const MOST_VMS: usize = 200_000;
 const MOST_DATASTORES: usize = 20_000;
 const MOST_DISKS: usize = 1_000_000;
+const MOST_EARLIER_EPOCHS: f64 = 32.0;
 const MOST_CPUS: f64 = 65_536.0;
 const MOST_VM_MEMORY: Bytes = Bytes::gib(64 << 10);
 /// Of all VMs together in one epoch: 4 EiB.
@@ -96,6 +97,11 @@ impl Snapshot {
             hosts.check(format_args!("vms[{i}].host"), vm.host.iter().map(|host| host.as_str()))?;
             within(format_args!("vms[{i}].vcpus"), vm.vcpus.into(), 0.0, MOST_CPUS)?;
             within(format_args!("vms[{i}].cpu_used"), vm.cpu_used, 0.0, MOST_CPUS)?;
+            hosts.check(
+                format_args!("vms[{i}].moving_to"),
+                vm.moving_to.iter().map(|host| host.as_str()),
+            )?;
+            within(format_args!("vms[{i}].network_used"), vm.network_used.get() as f64, 0.0, 1e13)?;
             within(format_args!("vms[{i}].fresh_percent"), vm.fresh_percent, 0.0, 100.0)?;
             if vm.memory > MOST_VM_MEMORY {
                 let cause = format!("{} is past the limit of {MOST_VM_MEMORY}", vm.memory);
@@ -105,39 +111,29 @@ impl Snapshot {
         if let Some(measurement) = &self.measurement {
             within("measurement.blocks_per_sample", measurement.blocks_per_sample, 1.0, 1e18)?;
         }
-        self.validate_sharing(&vms)?;
+        within(
+            "earlier_sharing, the number of epochs",
+            self.earlier_sharing.len() as f64,
+            0.0,
+            MOST_EARLIER_EPOCHS,
+        )?;
+        validate_sharing("sharing", &self.sharing, &vms)?;
+        for (i, sharing) in self.earlier_sharing.iter().enumerate() {
+            validate_sharing(&format!("earlier_sharing[{i}]"), sharing, &vms)?;
+        }
         self.validate_rules(&vms)?;
         self.validate_storage(&hosts, &vms)
-    }
-
-    fn validate_sharing(&self, vms: &Known) -> Checked {
-        let mut blocks_read: u64 = 0;
-        for (i, class) in self.sharing.iter().enumerate() {
-            vms.check(format_args!("sharing[{i}].vms"), class.vms.iter().map(|vm| vm.as_str()))?;
-            blocks_read = blocks_read
-                .saturating_add(class.blocks.get().saturating_mul(class.vms.len() as u64));
-            if blocks_read > MOST_BLOCKS_READ {
-                let cause = format!(
-                    "all VMs together read more than the limit of {MOST_BLOCKS_READ} blocks"
-                );
-                return Err(DocumentError::mistake(format!("sharing[{i}].blocks"), cause));
-            }
-        }
-        Ok(())
     }
 
     /// A pin may name a host that is gone: the plan reports that, and plans the rest.
     fn validate_rules(&self, vms: &Known) -> Checked {
         for (i, rule) in self.rules.iter().enumerate() {
-            vms.check(format_args!("rules[{i}].vms"), rule.vms.iter().map(|vm| vm.as_str()))?;
-            let cause = match (rule.kind, rule.hosts.is_empty()) {
-                (RuleKind::Pin, true) => "a pin rule needs the hosts on which its VMs may run",
-                (RuleKind::Pin, false) | (_, true) => continue,
-                (_, false) => "only a pin rule takes hosts",
-            };
-            return Err(DocumentError::mistake(format!("rules[{i}].hosts"), cause));
+            vms.check(
+                format_args!("rules[{i}].vms"),
+                rule.vms.iter().filter(|vm| !vm.is_pattern()).map(|vm| vm.as_str()),
+            )?;
         }
-        Ok(())
+        Rule::validate_all(&self.rules)
     }
 
     fn validate_storage(&self, hosts: &Known, vms: &Known) -> Checked {
@@ -180,6 +176,36 @@ impl Snapshot {
                 0.0,
                 100.0,
             )?;
+        }
+        Ok(())
+    }
+}
+
+fn validate_sharing(list: &str, sharing: &[SharingClass], vms: &Known) -> Checked {
+    let mut blocks_read: u64 = 0;
+    for (i, class) in sharing.iter().enumerate() {
+        vms.check(format_args!("{list}[{i}].vms"), class.vms.iter().map(|vm| vm.as_str()))?;
+        blocks_read =
+            blocks_read.saturating_add(class.blocks.get().saturating_mul(class.vms.len() as u64));
+        if blocks_read > MOST_BLOCKS_READ {
+            let cause =
+                format!("all VMs together read more than the limit of {MOST_BLOCKS_READ} blocks");
+            return Err(DocumentError::mistake(format!("{list}[{i}].blocks"), cause));
+        }
+    }
+    Ok(())
+}
+
+impl Rule {
+    /// What can be checked without knowing the VMs.
+    pub fn validate_all(rules: &[Self]) -> Checked {
+        for (i, rule) in rules.iter().enumerate() {
+            let cause = match (rule.kind, rule.hosts.is_empty()) {
+                (RuleKind::Pin, true) => "a pin rule needs the hosts on which its VMs may run",
+                (RuleKind::Pin, false) | (_, true) => continue,
+                (_, false) => "only a pin rule takes hosts",
+            };
+            return Err(DocumentError::mistake(format!("rules[{i}].hosts"), cause));
         }
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! Judges plans. It shares no code with the planner, so that one mistake cannot blind both.
 
 use std::collections::HashMap;
+use std::rc::Rc;
 
 use model::{
     Bytes, Host, HostName, HostState, Move, Plan, Rule, RuleKind, Snapshot, Vm, VmName, VmState,
@@ -30,8 +31,9 @@ pub fn check(snapshot: &Snapshot, plan: &Plan) -> Result<(), Violation> {
             "the plan has more steps than max_moves allows".to_owned(),
         ));
     }
-    let together = snapshot.rules.iter().filter(|rule| rule.kind == RuleKind::Together);
-    let held_before: Vec<&Rule> = together.filter(|rule| world.are_together(&rule.vms)).collect();
+    let together = world.all_rules.iter().filter(|rule| rule.kind == RuleKind::Together);
+    let held_before: Vec<Rc<Rule>> =
+        together.filter(|rule| world.are_together(&rule.vms)).cloned().collect();
     for step in &plan.moves {
         world.make(step).map_err(|cause| Violation::new(step, cause))?;
     }
@@ -54,7 +56,9 @@ struct World<'a> {
     snapshot: &'a Snapshot,
     hosts: HashMap<&'a HostName, (&'a Host, Vec<&'a Vm>)>,
     vms: HashMap<&'a VmName, (&'a Vm, Option<&'a HostName>)>,
-    rules: HashMap<&'a VmName, Vec<&'a Rule>>,
+    /// With their patterns spelt out.
+    all_rules: Vec<Rc<Rule>>,
+    rules: HashMap<&'a VmName, Vec<Rc<Rule>>>,
 }
 
 impl<'a> World<'a> {
@@ -62,16 +66,22 @@ impl<'a> World<'a> {
         let mut hosts: HashMap<_, _> =
             snapshot.hosts.iter().map(|host| (&host.name, (host, Vec::new()))).collect();
         for vm in &snapshot.vms {
-            if let Some((_, residents)) = vm.host.as_ref().and_then(|host| hosts.get_mut(host)) {
-                residents.push(vm);
+            // A migration that is under way counts at both ends.
+            for host in
+                vm.host.iter().chain(vm.moving_to.iter().filter(|&to| Some(to) != vm.host.as_ref()))
+            {
+                hosts.entry(host).and_modify(|(_, residents)| residents.push(vm));
             }
         }
-        let mut rules: HashMap<_, Vec<_>> = HashMap::new();
-        for rule in &snapshot.rules {
-            rule.vms.iter().for_each(|vm| rules.entry(vm).or_default().push(rule));
+        let (mut rules, mut all_rules): (HashMap<_, Vec<_>>, _) = (HashMap::new(), Vec::new());
+        for (rule, members) in snapshot.rules.iter().zip(snapshot.rule_members()) {
+            let names = members.iter().map(|&vm| &snapshot.vms[vm].name);
+            let rule = Rc::new(Rule { vms: names.clone().cloned().collect(), ..rule.clone() });
+            names.for_each(|vm| rules.entry(vm).or_default().push(rule.clone()));
+            all_rules.push(rule);
         }
         let vms = snapshot.vms.iter().map(|vm| (&vm.name, (vm, vm.host.as_ref()))).collect();
-        Self { snapshot, hosts, vms, rules }
+        Self { snapshot, hosts, vms, all_rules, rules }
     }
 
     fn place_of(&self, vm: &VmName) -> Option<&'a HostName> {
@@ -107,6 +117,8 @@ impl<'a> World<'a> {
             Err(format!("it is now on {place}"))
         } else if self.hosts.get(place).is_some_and(|(host, _)| host.state == HostState::Offline) {
             Err(format!("{place} is offline"))
+        } else if vm.moving_to.is_some() {
+            Err("it is migrating".to_owned())
         } else {
             vm.immovable.clone().map_or(Ok(()), Err)
         }
@@ -120,10 +132,13 @@ impl<'a> World<'a> {
                     return Err("a rule pins it elsewhere".to_owned());
                 }
                 RuleKind::Apart => {
-                    if let Some(other) =
-                        rule.vms.iter().find(|other| self.place_of(other) == Some(&target.name))
-                    {
-                        return Err(format!("a rule keeps it apart from {other}"));
+                    let is_in_rule = |other: &&&Vm| {
+                        self.rules.get(&other.name).is_some_and(|theirs| {
+                            theirs.iter().any(|their| Rc::ptr_eq(their, rule))
+                        })
+                    };
+                    if let Some(other) = self.hosts[&target.name].1.iter().find(is_in_rule) {
+                        return Err(format!("a rule keeps it apart from {}", other.name));
                     }
                 }
                 RuleKind::Pin | RuleKind::Together => {}
@@ -136,14 +151,25 @@ impl<'a> World<'a> {
         let policy = &self.snapshot.policy;
         let residents = || self.hosts[&target.name].1.iter().copied().chain([vm]);
         let running = || residents().filter(|vm| vm.state == VmState::Running);
-        let memory: Bytes = residents().map(|vm| vm.memory).sum();
+        let is_gigantic = |page_size: Bytes| page_size >= Bytes::gib(1);
+        let kind = vm.page_size.map(is_gigantic);
+        let memory: Bytes = residents()
+            .filter(|other| other.page_size.map(is_gigantic) == kind)
+            .map(|vm| vm.memory)
+            .sum();
+        let pools =
+            target.huge_pages.iter().filter(|pool| Some(is_gigantic(pool.page_size)) == kind);
+        let room = if kind.is_some() {
+            pools.map(|pool| pool.size).sum()
+        } else {
+            target.ordinary_memory()
+        };
+        let traffic: Bytes = running().map(|vm| vm.network_used).sum();
+        let most_traffic =
+            target.network.map(|speed| speed.scaled(policy.network_limit_percent / 100.0));
         let vcpus: f64 = running().map(|vm| f64::from(vm.vcpus)).sum();
         let cores: f64 = running().map(|vm| vm.cpu_used).sum();
-        let (room, cpus, runs) = (
-            target.memory - target.reserved_memory,
-            f64::from(target.cpus),
-            vm.state == VmState::Running,
-        );
+        let (cpus, runs) = (f64::from(target.cpus), vm.state == VmState::Running);
         let rounding = 1e-6 * residents().count() as f64;
         if target.state != HostState::Online {
             Err(format!("the host's state is {}", target.state))
@@ -158,6 +184,11 @@ impl<'a> World<'a> {
             && cores > cpus * policy.cpu_limit_percent / 100.0 + rounding
         {
             Err(format!("its VMs would use {cores:.1} of {cpus} cores"))
+        } else if runs
+            && !vm.network_used.is_zero()
+            && most_traffic.is_some_and(|most| traffic > most)
+        {
+            Err(format!("its VMs would send and receive {traffic} a second"))
         } else {
             Ok(())
         }

@@ -3,26 +3,69 @@
 use std::collections::{BTreeSet, HashMap};
 
 use model::sharing::Class;
-use model::{HostState, RuleKind, Snapshot, VmState};
+use model::{Algorithm, Bytes, HostState, Rule, RuleKind, Snapshot, VmState};
 
+use crate::persistence;
 use crate::traffic::{self, Item, Reads};
 
-/// Memory in bytes, vCPUs, and CPU use in millionths of a core.
-#[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub(crate) struct Load(pub(crate) [u64; 3]);
+/// What a VM takes from a host. CPU use is in millionths of a core, and network use in bytes per second.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Resource {
+    Memory,
+    HugePages,
+    GiganticPages,
+    Vcpus,
+    CpuUse,
+    Network,
+}
+
+pub(crate) const RESOURCES: [Resource; 6] = [
+    Resource::Memory,
+    Resource::HugePages,
+    Resource::GiganticPages,
+    Resource::Vcpus,
+    Resource::CpuUse,
+    Resource::Network,
+];
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Load([u64; RESOURCES.len()]);
+
+impl std::ops::Index<Resource> for Load {
+    type Output = u64;
+
+    fn index(&self, resource: Resource) -> &u64 {
+        &self.0[resource as usize]
+    }
+}
 
 impl Load {
+    fn add(&mut self, resource: Resource, amount: u64) {
+        self.0[resource as usize] = self[resource].saturating_add(amount);
+    }
+
     pub(crate) fn plus(self, other: Self) -> Self {
         Self(std::array::from_fn(|i| self.0[i] + other.0[i]))
     }
 
+    /// Never below zero.
     pub(crate) fn minus(self, other: Self) -> Self {
-        Self(std::array::from_fn(|i| self.0[i] - other.0[i]))
+        Self(std::array::from_fn(|i| self.0[i].saturating_sub(other.0[i])))
     }
 
     /// The first resource that `self` needs and that `limit` lacks once `used` is taken.
-    pub(crate) fn first_lacking(self, used: Self, limit: Self) -> Option<usize> {
-        (0..self.0.len()).find(|&i| self.0[i] > 0 && used.0[i] + self.0[i] > limit.0[i])
+    pub(crate) fn first_lacking(self, used: Self, limit: Self) -> Option<Resource> {
+        RESOURCES.into_iter().find(|&resource| {
+            self[resource] > 0 && used[resource] + self[resource] > limit[resource]
+        })
+    }
+
+    /// The sum of its parts, each as a share of `whole`'s.
+    pub(crate) fn share_of(self, whole: Self) -> f64 {
+        RESOURCES
+            .iter()
+            .map(|&resource| self[resource] as f64 / whole[resource].max(1) as f64)
+            .sum()
     }
 }
 
@@ -37,6 +80,8 @@ pub(crate) struct HostFacts {
 pub(crate) struct VmFacts {
     pub(crate) demand: Load,
     pub(crate) origin: Option<usize>,
+    /// The host to which it is migrating. It counts there too.
+    pub(crate) bound_for: Option<usize>,
     /// Why it cannot move.
     pub(crate) held: Option<String>,
     /// The hosts that all of its pin rules allow.
@@ -69,54 +114,7 @@ impl<'a> Cluster<'a> {
     pub(crate) fn new(snapshot: &'a Snapshot) -> Self {
         let host_numbers: HashMap<_, _> =
             snapshot.hosts.iter().map(|host| &host.name).zip(0..).collect();
-        let vm_numbers = snapshot.vm_numbers();
-        let mut vms: Vec<VmFacts> = snapshot
-            .vms
-            .iter()
-            .map(|vm| {
-                vm_facts(
-                    snapshot,
-                    vm,
-                    vm.host.as_ref().and_then(|name| host_numbers.get(name).copied()),
-                )
-            })
-            .collect();
-
-        let classes = snapshot.classes().classes;
-        for (number, class) in classes.iter().enumerate() {
-            for &reader in &class.readers {
-                vms[reader as usize].classes.push(number);
-                vms[reader as usize].blocks_read += class.count;
-            }
-        }
-
-        let members = |rule: &model::Rule| {
-            rule.vms.iter().filter_map(|vm| vm_numbers.get(vm)).map(|&n| n as usize).collect()
-        };
-        let rules: Vec<Vec<usize>> = snapshot.rules.iter().map(members).collect();
-        for (number, rule) in snapshot.rules.iter().enumerate() {
-            let hosts: BTreeSet<usize> =
-                rule.hosts.iter().filter_map(|name| host_numbers.get(name).copied()).collect();
-            for &member in &rules[number] {
-                let vm = &mut vms[member];
-                match rule.kind {
-                    RuleKind::Apart => vm.apart_rules.push(number),
-                    RuleKind::Ignore => vm.held = Some("a rule says to ignore it".to_owned()),
-                    RuleKind::Pin => {
-                        vm.pinned_to =
-                            Some(vm.pinned_to.as_ref().map_or(hosts.clone(), |old| old & &hosts))
-                    }
-                    RuleKind::Together => {}
-                }
-            }
-        }
-
-        let together =
-            snapshot.rules.iter().zip(&rules).filter(|(rule, _)| rule.kind == RuleKind::Together);
-        let units = connected(vms.len(), together.map(|(_, members)| &members[..]));
-        for (number, unit) in units.iter().enumerate() {
-            unit.iter().for_each(|&vm| vms[vm].unit = number);
-        }
+        let number = |name: &Option<model::HostName>| host_numbers.get(name.as_ref()?).copied();
         let needs: Vec<&str> = snapshot
             .vms
             .iter()
@@ -125,8 +123,34 @@ impl<'a> Cluster<'a> {
             .collect::<BTreeSet<_>>()
             .into_iter()
             .collect();
-        for (facts, vm) in vms.iter_mut().zip(&snapshot.vms) {
-            facts.needs = numbered(&needs, &vm.needs).collect();
+        let mut vms: Vec<VmFacts> = snapshot
+            .vms
+            .iter()
+            .map(|vm| vm_facts(snapshot, vm, [number(&vm.host), number(&vm.moving_to)], &needs))
+            .collect();
+
+        let classes = match snapshot.policy.algorithm {
+            Algorithm::Search => persistence::lasting_classes(snapshot),
+            Algorithm::Smio => snapshot.classes().classes,
+        };
+        for (number, class) in classes.iter().enumerate() {
+            for &reader in &class.readers {
+                vms[reader as usize].classes.push(number);
+                vms[reader as usize].blocks_read += class.count;
+            }
+        }
+
+        let rules = snapshot.rule_members();
+        for (number, (rule, members)) in snapshot.rules.iter().zip(&rules).enumerate() {
+            let hosts: BTreeSet<usize> =
+                rule.hosts.iter().filter_map(|name| host_numbers.get(name).copied()).collect();
+            members.iter().for_each(|&member| vms[member].obey(number, rule, &hosts));
+        }
+        let together =
+            snapshot.rules.iter().zip(&rules).filter(|(rule, _)| rule.kind == RuleKind::Together);
+        let units = connected(vms.len(), together.map(|(_, members)| &members[..]));
+        for (number, unit) in units.iter().enumerate() {
+            unit.iter().for_each(|&vm| vms[vm].unit = number);
         }
         let mut cluster = Self {
             snapshot,
@@ -142,17 +166,33 @@ impl<'a> Cluster<'a> {
         cluster
     }
 
+    pub(crate) fn unit_of(&self, vm: usize) -> &[usize] {
+        &self.units[self.vms[vm].unit]
+    }
+
+    pub(crate) fn can_move(&self, vms: &[usize]) -> bool {
+        vms.iter().all(|&vm| self.vms[vm].held.is_none())
+    }
+
+    /// Whether they may move when nothing forces them to.
+    pub(crate) fn is_free(&self, vms: &[usize]) -> bool {
+        self.can_move(vms)
+            && vms
+                .iter()
+                .all(|&vm| !self.snapshot.vms[vm].unmeasured && !self.snapshot.vms[vm].resting)
+    }
+
     pub(crate) fn demand(&self, vms: &[usize]) -> Load {
         vms.iter().fold(Load::default(), |sum, &vm| sum.plus(self.vms[vm].demand))
     }
 
-    pub(crate) fn memory(&self, vm: usize) -> u64 {
-        self.vms[vm].demand.0[0]
+    pub(crate) fn memory(&self, vms: &[usize]) -> u64 {
+        vms.iter().map(|&vm| self.snapshot.vms[vm].memory.get()).sum()
     }
 
     /// The bytes that cross the network when the VM changes hosts.
     pub(crate) fn copied(&self, vm: usize) -> u64 {
-        if self.snapshot.vms[vm].state == VmState::Running { self.memory(vm) } else { 0 }
+        if self.snapshot.vms[vm].state == VmState::Running { self.memory(&[vm]) } else { 0 }
     }
 
     pub(crate) fn distance(&self, from: usize, to: usize) -> f64 {
@@ -163,10 +203,27 @@ impl<'a> Cluster<'a> {
         }
     }
 
-    /// SMIO's a·v: what a move must save in each epoch to be worth it.
+    /// SMIO's a·v: what a move must save in each epoch to be worth it. No move is quite free.
     pub(crate) fn move_cost(&self, vm: usize, from: Option<usize>, to: usize) -> f64 {
         let distance = from.map_or(0.0, |from| self.distance(from, to));
-        self.snapshot.policy.migration_weight * self.copied(vm) as f64 * distance
+        (self.snapshot.policy.migration_weight * self.copied(vm) as f64).max(LEAST_COST) * distance
+    }
+}
+
+/// In bytes. Also the least gain that is not taken for rounding.
+pub(crate) const LEAST_COST: f64 = 16.0;
+
+impl VmFacts {
+    fn obey(&mut self, number: usize, rule: &Rule, hosts: &BTreeSet<usize>) {
+        match rule.kind {
+            RuleKind::Apart => self.apart_rules.push(number),
+            RuleKind::Ignore => self.held = Some("a rule says to ignore it".to_owned()),
+            RuleKind::Pin => {
+                self.pinned_to =
+                    Some(self.pinned_to.as_ref().map_or(hosts.clone(), |old| old & hosts))
+            }
+            RuleKind::Together => {}
+        }
     }
 }
 
@@ -174,18 +231,26 @@ fn numbered(needs: &[&str], words: &[String]) -> impl Iterator<Item = usize> {
     words.iter().filter_map(|word| needs.binary_search(&word.as_str()).ok())
 }
 
+fn pool(page_size: Bytes) -> Resource {
+    if page_size >= Bytes::gib(1) { Resource::GiganticPages } else { Resource::HugePages }
+}
+
 fn host_facts(snapshot: &Snapshot, needs: &[&str]) -> Vec<HostFacts> {
     let policy = &snapshot.policy;
     let mut racks = HashMap::new();
     let facts = snapshot.hosts.iter().map(|host| {
-        let cpus = f64::from(host.cpus);
-        let next_rack = racks.len();
+        let (cpus, next_rack, mut limit) = (f64::from(host.cpus), racks.len(), Load::default());
+        limit.add(Resource::Memory, host.ordinary_memory().get());
+        host.huge_pages.iter().for_each(|pages| limit.add(pool(pages.page_size), pages.size.get()));
+        limit.add(Resource::Vcpus, (cpus * policy.vcpus_per_cpu) as u64);
+        limit.add(Resource::CpuUse, (cpus * policy.cpu_limit_percent * 1e4).round() as u64);
+        limit.add(
+            Resource::Network,
+            host.network
+                .map_or(u64::MAX, |speed| speed.scaled(policy.network_limit_percent / 100.0).get()),
+        );
         HostFacts {
-            limit: Load([
-                (host.memory - host.reserved_memory).get(),
-                (cpus * policy.vcpus_per_cpu) as u64,
-                (cpus * policy.cpu_limit_percent * 1e4).round() as u64,
-            ]),
+            limit,
             rack: *racks.entry(&host.rack).or_insert(next_rack),
             online: host.state == HostState::Online,
             provides: numbered(needs, &host.provides).collect(),
@@ -194,20 +259,35 @@ fn host_facts(snapshot: &Snapshot, needs: &[&str]) -> Vec<HostFacts> {
     facts.collect()
 }
 
-fn vm_facts(snapshot: &Snapshot, vm: &model::Vm, origin: Option<usize>) -> VmFacts {
-    let demand = match vm.state {
-        VmState::Running => {
-            Load([vm.memory.get(), vm.vcpus.into(), (vm.cpu_used * 1e6).round() as u64])
+fn vm_facts(
+    snapshot: &Snapshot,
+    vm: &model::Vm,
+    [origin, bound_for]: [Option<usize>; 2],
+    needs: &[&str],
+) -> VmFacts {
+    let mut demand = Load::default();
+    demand.add(vm.page_size.map_or(Resource::Memory, pool), vm.memory.get());
+    if vm.state == VmState::Running {
+        demand.add(Resource::Vcpus, vm.vcpus.into());
+        demand.add(Resource::CpuUse, (vm.cpu_used * 1e6).round() as u64);
+        demand.add(Resource::Network, vm.network_used.get());
+    }
+    let held = match origin {
+        Some(host) if snapshot.hosts[host].state == HostState::Offline => {
+            Some("its host is offline".to_owned())
         }
-        VmState::Stopped => Load([vm.memory.get(), 0, 0]),
+        _ if bound_for.is_some() => Some("it is migrating".to_owned()),
+        _ => origin.and(vm.immovable.clone()),
     };
-    let offline = origin.is_some_and(|host| snapshot.hosts[host].state == HostState::Offline);
-    let held = if offline {
-        Some("its host is offline".to_owned())
-    } else {
-        origin.and(vm.immovable.clone())
-    };
-    VmFacts { demand, origin, held, ..VmFacts::default() }
+    let bound_for = bound_for.filter(|&host| Some(host) != origin);
+    VmFacts {
+        demand,
+        origin,
+        bound_for,
+        held,
+        needs: numbered(needs, &vm.needs).collect(),
+        ..VmFacts::default()
+    }
 }
 
 /// Splits `0..items` into the sets that `links` connect, each in ascending order.

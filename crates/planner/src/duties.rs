@@ -1,62 +1,228 @@
-//! Moves that must be made whether or not they pay: off hosts in maintenance, and first placements.
+//! Moves that are made whether or not they pay: emptying hosts, mending rules, relieving overload, first placements.
 
 use std::cmp::Reverse;
+use std::collections::BTreeSet;
 
 use model::HostState;
 
+use crate::cluster::{Load, RESOURCES, Resource};
 use crate::layout::{Layout, Purpose, Step};
 use crate::traffic;
 
-/// Why the VM may not stay where it is.
+/// Of the hosts with room, so many with the most free memory are weighed, and as many that have VMs of the same data.
+const HOSTS_WEIGHED: usize = 8;
+/// Making room is tried on so many hosts.
+const HOSTS_CLEARED: usize = 16;
+/// After so many VMs for which no room could be made, the cluster is taken to be full.
+const MOST_FAILURES: usize = 64;
+
+/// Why the VM may not stay where it is, whatever the others do.
 pub(crate) fn duty(layout: &Layout, vm: usize) -> Option<Purpose> {
-    match layout.host_of(vm).map(|host| layout.cluster.snapshot.hosts[host].state) {
-        None => Some(Purpose::FirstPlacement),
-        Some(HostState::Maintenance) => Some(Purpose::Maintenance),
-        Some(_) => None,
+    let Some(host) = layout.host_of(vm) else { return Some(Purpose::FirstPlacement) };
+    let is_outside_its_pin =
+        layout.cluster.vms[vm].pinned_to.as_ref().is_some_and(|allowed| !allowed.contains(&host));
+    match layout.cluster.snapshot.hosts[host].state {
+        HostState::Maintenance => Some(Purpose::Maintenance),
+        HostState::Online if is_outside_its_pin => Some(Purpose::Pin),
+        _ => None,
     }
 }
 
 pub(crate) fn fulfil(layout: &mut Layout, most_moves: usize) -> Vec<Step> {
     let cluster = layout.cluster;
-    let due =
-        |unit: &Vec<usize>| unit.iter().copied().filter(|&vm| duty(layout, vm).is_some()).collect();
-    let mut groups: Vec<Vec<usize>> = cluster.units.iter().map(due).collect();
-    groups.retain(|group| {
-        !group.is_empty() && group.iter().all(|&vm| cluster.vms[vm].held.is_none())
-    });
+    let mut work = Work { layout, steps: Vec::new(), most_moves, failures: 0 };
     // The largest are the hardest to fit, so they choose first.
-    groups.sort_by_key(|group| {
-        (layout.host_of(group[0]).is_none(), Reverse(cluster.demand(group).0))
-    });
-
-    let mut steps = Vec::new();
-    for group in groups {
-        if let Some(host) =
-            best_host(layout, &group).filter(|_| steps.len() + group.len() <= most_moves)
+    let mut units: Vec<&[usize]> = cluster.units.iter().map(Vec::as_slice).collect();
+    units.sort_by_cached_key(|unit| Reverse(cluster.memory(unit)));
+    for purpose in [Purpose::Maintenance, Purpose::Pin] {
+        units.iter().for_each(|unit| work.rehome(unit, purpose));
+    }
+    for unit in units.iter().rev() {
+        work.unite(unit);
+        if unit.iter().any(|&vm| work.layout.is_in_conflict(vm))
+            && work.layout.common_host(unit).is_some()
         {
-            for vm in group {
-                steps.extend(duty(layout, vm).map(|purpose| layout.step(vm, host, purpose)));
+            work.send(unit, |_| Purpose::Apart);
+        }
+    }
+    work.layout.online_hosts().for_each(|host| work.relieve(host));
+    units.iter().for_each(|unit| work.rehome(unit, Purpose::FirstPlacement));
+    work.steps
+}
+
+struct Work<'l, 'a> {
+    layout: &'l mut Layout<'a>,
+    steps: Vec<Step>,
+    most_moves: usize,
+    failures: usize,
+}
+
+impl Work<'_, '_> {
+    /// Sends the whole unit if it can. Of one that is split already, those that share a host go together.
+    fn rehome(&mut self, unit: &[usize], purpose: Purpose) {
+        let due: Vec<usize> =
+            unit.iter().copied().filter(|&vm| duty(self.layout, vm) == Some(purpose)).collect();
+        let is_split = self.layout.common_host(unit).is_none()
+            && unit.iter().any(|&vm| self.layout.host_of(vm).is_some());
+        let why = |vm: usize| if due.contains(&vm) { purpose } else { Purpose::Together };
+        if !due.is_empty() && !self.send(unit, why) && is_split {
+            let hosts: BTreeSet<Option<usize>> =
+                due.iter().map(|&vm| self.layout.host_of(vm)).collect();
+            let on =
+                |host| unit.iter().copied().filter(|&vm| self.layout.host_of(vm) == host).collect();
+            let groups: Vec<Vec<usize>> = hosts.into_iter().map(on).collect();
+            groups.iter().for_each(|group| _ = self.send(group, why));
+        }
+    }
+
+    fn unite(&mut self, unit: &[usize]) {
+        if self.layout.common_host(unit).is_none()
+            && unit.iter().all(|&vm| self.layout.host_of(vm).is_some())
+        {
+            self.send(unit, |_| Purpose::Together);
+        }
+    }
+
+    /// Moves off the host what lessens its excess most for the memory copied, until none is left or nothing can go.
+    fn relieve(&mut self, host: usize) {
+        let cluster = self.layout.cluster;
+        loop {
+            let excess = self.layout.excess(host);
+            let Some(resource) = RESOURCES.into_iter().find(|&resource| excess[resource] > 0)
+            else {
+                return;
+            };
+            let relief =
+                |unit: &[usize]| excess.minus(excess.minus(cluster.demand(unit))).share_of(excess);
+            let mut units: Vec<&[usize]> =
+                self.layout.units_on(host).filter(|unit| relief(unit) > 0.0).collect();
+            units.sort_by(|a, b| {
+                relief(b).total_cmp(&relief(a)).then(cluster.memory(a).cmp(&cluster.memory(b)))
+            });
+            if !units.into_iter().any(|unit| self.send(unit, |_| Purpose::Overload(resource))) {
+                return;
             }
         }
     }
-    steps
+
+    /// Brings `vms` onto one host that suits them all, and not the one that has them all now.
+    fn send(&mut self, vms: &[usize], why: impl Fn(usize) -> Purpose) -> bool {
+        let layout = &mut *self.layout;
+        let (cluster, home) = (layout.cluster, layout.common_host(vms));
+        let suits = |layout: &Layout, host: usize| {
+            let may_be_there = |&vm: &usize| match layout.host_of(vm) == Some(host) {
+                true => duty(layout, vm).is_none(),
+                false => cluster.vms[vm].held.is_none(),
+            };
+            Some(host) != home && vms.iter().all(may_be_there)
+        };
+        if home.is_some() && !cluster.can_move(vms) {
+            return false;
+        }
+        let mut steps = Vec::new();
+        let mut target = best_host(layout, vms, |host| suits(layout, host));
+        if target.is_none() && self.failures < MOST_FAILURES {
+            let mut hosts: Vec<usize> = layout
+                .online_hosts()
+                .filter(|&host| suits(layout, host) && layout.could_fit(vms, host))
+                .collect();
+            hosts.sort_by_key(|&host| Reverse(layout.free(host)));
+            target = hosts
+                .into_iter()
+                .take(HOSTS_CLEARED)
+                .find(|&host| clear(layout, vms, host).map(|made| steps = made).is_some());
+            self.failures += usize::from(target.is_none());
+        }
+        let Some(target) = target else { return false };
+        for &vm in vms {
+            let purpose =
+                if layout.host_of(vm).is_none() { Purpose::FirstPlacement } else { why(vm) };
+            steps.extend(layout.step(&[vm], target, purpose));
+        }
+        if self.steps.len() + steps.len() > self.most_moves {
+            layout.undo(&steps);
+            return false;
+        }
+        self.steps.extend(steps);
+        true
+    }
 }
 
-/// Beside the rest of its unit; else where it saves most; else where most memory is free.
-fn best_host(layout: &Layout, group: &[usize]) -> Option<usize> {
+/// Moves others off the host, the smallest first, until `vms` fit there.
+fn clear(layout: &mut Layout, vms: &[usize], host: usize) -> Option<Vec<Step>> {
     let cluster = layout.cluster;
-    let unit = &cluster.units[cluster.vms[group[0]].unit];
-    let score = |host: usize| {
-        let companions = unit.iter().filter(|&&vm| layout.host_of(vm) == Some(host)).count();
+    let mut others: Vec<&[usize]> = layout
+        .units_on(host)
+        .filter(|unit| cluster.can_move(unit) && !vms.contains(&unit[0]))
+        .collect();
+    others.sort_by_key(|unit| cluster.memory(unit));
+    let mut steps = Vec::new();
+    for other in others {
+        if layout.is_in_the_way(other, vms, host)
+            && let Some(elsewhere) = layout.nearest_with_room(other, host)
+        {
+            steps.extend(layout.step(other, elsewhere, Purpose::RoomFor(vms[0])));
+        }
+    }
+    if layout.fits(vms, host) {
+        return Some(steps);
+    }
+    layout.undo(&steps);
+    None
+}
+
+/// Where fewest have to move; else where they save most; else beside their image's clones; else the emptiest.
+pub(crate) fn best_host(
+    layout: &Layout,
+    vms: &[usize],
+    suits: impl Fn(usize) -> bool,
+) -> Option<usize> {
+    let cluster = layout.cluster;
+    let mut hosts: Vec<usize> = layout.hosts_with_room(vms).filter(|&host| suits(host)).collect();
+    let image =
+        cluster.snapshot.vms[vms[0]].image.as_ref().filter(|_| layout.host_of(vms[0]).is_none());
+    let clones = |host: usize| {
+        image.map_or(0, |_| {
+            layout
+                .residents(host)
+                .iter()
+                .filter(|&&vm| cluster.snapshot.vms[vm].image.as_ref() == image)
+                .count()
+        })
+    };
+    let emptiness = |host: usize| {
+        (clones(host), layout.free(host)[Resource::Memory], layout.free(host), Reverse(host))
+    };
+    if hosts.len() > 4 * HOSTS_WEIGHED {
+        let kin = vms.iter().copied().chain(traffic::partners(cluster, vms[0], HOSTS_WEIGHED));
+        let wanted: BTreeSet<usize> = kin.filter_map(|vm| layout.host_of(vm)).collect();
+        let mut keys: Vec<_> = hosts
+            .iter()
+            .map(|&host| {
+                (
+                    Reverse((
+                        wanted.contains(&host),
+                        clones(host),
+                        layout.free(host)[Resource::Memory],
+                    )),
+                    host,
+                )
+            })
+            .collect();
+        let kept = (wanted.len() + HOSTS_WEIGHED).min(keys.len());
+        keys.select_nth_unstable(kept - 1);
+        hosts = keys[..kept].iter().map(|&(_, host)| host).collect();
+    }
+    let score = |&host: &usize| -> (usize, i64, (usize, u64, Load, Reverse<usize>)) {
+        let (present, coming): (Vec<usize>, Vec<usize>) =
+            vms.iter().partition(|&&vm| layout.host_of(vm) == Some(host));
         let cost: f64 =
-            group.iter().map(|&vm| cluster.move_cost(vm, layout.host_of(vm), host)).sum();
-        let free_memory = cluster.hosts[host].limit.0[0].saturating_sub(layout.used(host).0[0]);
+            coming.iter().map(|&vm| cluster.move_cost(vm, layout.host_of(vm), host)).sum();
         (
-            companions,
-            (traffic::saved_by_moving(layout, group, host) - cost) as i64,
-            free_memory,
-            Reverse(host),
+            present.len(),
+            (traffic::saved_by_moving(layout, &coming, host) - cost) as i64,
+            emptiness(host),
         )
     };
-    layout.hosts_with_room(group).max_by_key(|&host| score(host))
+    hosts.into_iter().max_by_key(score)
 }

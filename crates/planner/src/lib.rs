@@ -1,21 +1,33 @@
 //! Turns a [`Snapshot`] into a [`Plan`]. The same snapshot always gives the same plan.
 
+mod balance;
 mod check;
 mod cluster;
 mod duties;
 mod explain;
+mod gate;
 mod layout;
+mod ledger;
 mod order;
+mod persistence;
+mod questions;
+mod search;
 mod smio;
+mod spare;
 mod traffic;
+mod unmet;
 
 use model::text::{count, list};
-use model::{Bytes, CacheKind, HostState, Plan, Snapshot, VmState};
+use model::{Algorithm, Bytes, CacheKind, HostState, Plan, Snapshot, VmState};
 
 pub use check::{Violation, check, check_move};
+pub use questions::{place, why};
 
 use crate::cluster::Cluster;
 use crate::layout::{Layout, Step};
+
+/// Each round lowers what is wrong, so they end by themselves. This only bounds the time.
+const MOST_ROUNDS: usize = 64;
 
 /// Plans for a snapshot that has passed [`Snapshot::validate`].
 ///
@@ -37,33 +49,41 @@ pub fn plan(snapshot: &Snapshot) -> Result<Plan, Violation> {
 /// What the plan's moves would save in each epoch, were they made on this snapshot.
 pub fn saving(snapshot: &Snapshot, plan: &Plan) -> Bytes {
     let cluster = Cluster::new(snapshot);
-    let mut layout = Layout::current(&cluster);
-    let before = traffic::total(&layout);
-    let numbers = snapshot.vm_numbers();
-    for step in &plan.moves {
-        let host = snapshot.hosts.iter().position(|host| host.name == step.to);
-        if let Some(&vm) = numbers.get(&step.vm) {
-            layout.put(vm as usize, host);
-        }
-    }
-    Bytes::new((before - traffic::total(&layout)) as u64)
+    let start = Layout::current(&cluster);
+    Bytes::new((traffic::total(&start) - traffic::total(&start.after_plan(plan))) as u64)
 }
 
+/// Runs the stages, in the order of their priority, until a whole round finds nothing. That last round is just what
+/// planning the result again would do, so that gives no move.
 fn draft(snapshot: &Snapshot) -> Plan {
     let cluster = Cluster::new(snapshot);
     let most_moves = snapshot.policy.max_moves.map_or(usize::MAX, |most| most as usize);
-    let mut layout = Layout::current(&cluster);
-    let mut steps: Vec<Step> = duties::fulfil(&mut layout, most_moves);
-    let sharing = smio::steps(&layout, &steps, most_moves - steps.len());
-    let unpaid = sharing.as_ref().err().map(ToString::to_string);
-    for step in sharing.unwrap_or_default() {
-        layout.put(step.vm, Some(step.to));
-        steps.push(step);
+    let start = Layout::current(&cluster);
+    let (mut layout, mut steps, mut unpaid) = (start.clone(), Vec::<Step>::new(), None);
+    for round in 0..MOST_ROUNDS {
+        let made = steps.len();
+        steps.extend(duties::fulfil(&mut layout, most_moves - steps.len()));
+        steps.extend(spare::restore(&mut layout, most_moves - steps.len()));
+        let budget = most_moves - steps.len();
+        let sharing = match snapshot.policy.algorithm {
+            Algorithm::Search => search::steps(&layout, budget),
+            Algorithm::Smio if round == 0 => gate::pass(
+                &layout,
+                &smio::goal(&layout, snapshot.policy.similarity_threshold),
+                budget,
+            ),
+            Algorithm::Smio => gate::Verdict::default(),
+        };
+        unpaid = unpaid.or(sharing.unpaid.filter(|_| round == 0));
+        sharing.steps.iter().for_each(|step| layout.put(step.vm, Some(step.to)));
+        steps.extend(sharing.steps);
+        steps.extend(balance::even_out(&mut layout, most_moves - steps.len()));
+        if steps.len() == made {
+            break;
+        }
     }
-    // Those moves may have made room.
-    steps.extend(duties::fulfil(&mut layout, most_moves - steps.len()));
-    let mut plan = explain::plan(&cluster, &steps);
-    plan.notes.extend(unpaid);
+    let mut plan = explain::plan(&start, &order::shortened(&start, &layout, steps));
+    plan.notes.extend(unpaid.map(|unpaid| unpaid.to_string()));
     plan
 }
 

@@ -1,81 +1,132 @@
 //! Puts the moves between two layouts in an order that fits at every step.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use crate::layout::{Layout, Purpose, Step};
+
+/// So many ways of unblocking a move are compared.
+const DETOURS_WEIGHED: usize = 8;
 
 /// The steps from `start` toward `goal`. VMs that no order can bring there stay where they are.
 pub(crate) fn steps(start: &Layout, goal: &Layout) -> Vec<Step> {
+    let cluster = start.cluster;
     let moving =
         |vm: usize| goal.host_of(vm).filter(|&to| start.host_of(vm) != Some(to)).map(|to| (vm, to));
-    let mut wanted: Vec<(usize, usize)> = (0..start.cluster.vms.len()).filter_map(moving).collect();
-    // Those bound for one host go one after another, so that a plan cut short still completes a group.
-    wanted.sort_by_key(|&(vm, to)| (to, start.cluster.vms[vm].unit));
+    let mut wanted: Vec<(usize, usize)> = (0..cluster.vms.len()).filter_map(moving).collect();
+    wanted.sort_by_key(|&(vm, _)| cluster.vms[vm].unit);
     loop {
-        let (steps, stuck) = attempt(start.clone(), wanted.clone());
-        if stuck.is_empty() {
-            return steps;
-        }
-        let unit = |vm: usize| start.cluster.vms[vm].unit;
-        wanted.retain(|&(vm, _)| stuck.iter().all(|&(other, _)| unit(other) != unit(vm)));
-    }
-}
-
-/// Returns the steps that could be made, and the moves that could not.
-fn attempt(
-    mut layout: Layout,
-    mut pending: Vec<(usize, usize)>,
-) -> (Vec<Step>, Vec<(usize, usize)>) {
-    let mut steps: Vec<Step> = Vec::new();
-    loop {
-        let made = steps.len();
-        pending.retain(|&(vm, to)| {
-            let fits = layout.refusal(&[vm], to).is_none();
-            steps.extend(fits.then(|| layout.step(vm, to, Purpose::Sharing)));
-            !fits
-        });
-        if steps.len() == made {
-            let detours = make_way(&mut layout, &pending, &steps);
-            if detours.is_empty() {
-                return (steps, pending);
-            }
-            steps.extend(detours);
-        }
-    }
-}
-
-/// Unblocks one pending move, at the least cost, by sending VMs that must leave its target to wait elsewhere.
-fn make_way(layout: &mut Layout, pending: &[(usize, usize)], made: &[Step]) -> Vec<Step> {
-    let cluster = layout.cluster;
-    let mut cheapest: Option<(f64, Vec<Step>)> = None;
-    for &(blocked, target) in pending {
-        let leaves = |vm: &usize| {
-            layout.host_of(*vm) == Some(target) && made.iter().all(|step| step.vm != *vm)
+        let mut attempt = Attempt {
+            layout: start.clone(),
+            waiting: BTreeMap::new(),
+            may_detour: BTreeSet::new(),
+            steps: Vec::new(),
         };
-        let mut leavers: Vec<usize> = pending.iter().map(|&(vm, _)| vm).filter(leaves).collect();
-        leavers.sort_by_key(|&vm| cluster.memory(vm));
-        // One VM may be enough; otherwise they leave until there is room.
-        for candidates in leavers.chunks(1).chain([&leavers[..]]) {
-            let mut detours = Vec::new();
-            for &vm in candidates {
-                let alone = [vm];
-                let elsewhere = layout.hosts_with_room(&alone).filter(|&host| host != target);
-                let nearest = elsewhere.min_by_key(|&host| cluster.distance(target, host) as u8);
-                if let Some(host) = nearest.filter(|_| layout.refusal(&[blocked], target).is_some())
-                {
-                    detours.push(layout.step(vm, host, Purpose::Waiting));
+        for &(vm, to) in &wanted {
+            attempt.waiting.entry(to).or_default().push(vm);
+            attempt.may_detour.insert(vm);
+        }
+        attempt.run();
+        let stuck: BTreeSet<usize> =
+            attempt.waiting.values().flatten().map(|&vm| cluster.vms[vm].unit).collect();
+        if stuck.is_empty() {
+            return attempt.steps;
+        }
+        wanted.retain(|&(vm, _)| !stuck.contains(&cluster.vms[vm].unit));
+    }
+}
+
+/// Stages that follow each other may move a VM twice. This goes straight to the end where that takes less.
+pub(crate) fn shortened(start: &Layout, end: &Layout, made: Vec<Step>) -> Vec<Step> {
+    let mut purposes: BTreeMap<usize, Purpose> = BTreeMap::new();
+    let moves = made.iter().filter(|step| step.purpose != Purpose::Waiting);
+    moves.clone().for_each(|step| _ = purposes.entry(step.vm).or_insert(step.purpose));
+    if purposes.len() == moves.count() {
+        return made;
+    }
+    let mut direct = steps(start, end);
+    for step in direct.iter_mut().filter(|step| step.purpose != Purpose::Waiting) {
+        step.purpose = purposes.get(&step.vm).copied().unwrap_or(step.purpose);
+    }
+    let cost = |steps: &[Step]| {
+        steps.iter().map(|step| start.cluster.move_cost(step.vm, step.from, step.to)).sum::<f64>()
+    };
+    let arrivals = direct.iter().filter(|step| step.purpose != Purpose::Waiting).count();
+    let is_whole =
+        arrivals == purposes.keys().filter(|&&vm| start.host_of(vm) != end.host_of(vm)).count();
+    if is_whole && direct.len() <= made.len() && cost(&direct) <= cost(&made) {
+        direct
+    } else {
+        made
+    }
+}
+
+struct Attempt<'a> {
+    layout: Layout<'a>,
+    /// By their target. Those bound for one host go one after another, so a plan cut short still completes a group.
+    waiting: BTreeMap<usize, Vec<usize>>,
+    /// Waiting VMs that have not yet been sent to wait elsewhere.
+    may_detour: BTreeSet<usize>,
+    steps: Vec<Step>,
+}
+
+impl Attempt<'_> {
+    fn run(&mut self) {
+        let mut to_look_at: BTreeSet<usize> = self.waiting.keys().copied().collect();
+        let mut last_unblocked = 0;
+        loop {
+            while let Some(host) = to_look_at.pop_first() {
+                for vm in self.waiting.remove(&host).unwrap_or_default() {
+                    if self.layout.fits(&[vm], host) {
+                        to_look_at.extend(self.layout.host_of(vm));
+                        self.may_detour.remove(&vm);
+                        self.steps.extend(self.layout.step(&[vm], host, Purpose::Sharing));
+                    } else {
+                        self.waiting.entry(host).or_default().push(vm);
+                    }
                 }
             }
-            let unblocked = layout.refusal(&[blocked], target).is_none();
-            detours.iter().for_each(|step| layout.put(step.vm, step.from));
-            let cost = detours
-                .iter()
-                .map(|step| cluster.copied(step.vm) as f64 * cluster.distance(target, step.to))
-                .sum();
-            if unblocked && cheapest.as_ref().is_none_or(|(least, _)| cost < *least) {
-                cheapest = Some((cost, detours));
+            let Some((host, detours)) = self.cheapest_detours(last_unblocked) else { return };
+            for Step { vm, to, .. } in detours {
+                self.may_detour.remove(&vm);
+                self.steps.extend(self.layout.step(&[vm], to, Purpose::Waiting));
             }
+            to_look_at.insert(host);
+            last_unblocked = host;
         }
     }
-    let detours = cheapest.map(|(_, detours)| detours).unwrap_or_default();
-    detours.iter().for_each(|step| layout.put(step.vm, Some(step.to)));
-    detours
+
+    /// Unblocks one waiting move, by sending VMs that must leave its target anyway to wait elsewhere.
+    fn cheapest_detours(&mut self, first_host: usize) -> Option<(usize, Vec<Step>)> {
+        let (cluster, layout) = (self.layout.cluster, &mut self.layout);
+        let hosts = self.waiting.range(first_host..).chain(self.waiting.range(..first_host));
+        let options = hosts
+            .flat_map(|(&host, vms)| vms.iter().map(move |&vm| (host, vm)))
+            .filter_map(|(host, blocked)| {
+                let mut leavers: Vec<usize> = layout
+                    .residents(host)
+                    .iter()
+                    .copied()
+                    .filter(|vm| self.may_detour.contains(vm))
+                    .collect();
+                leavers.sort_by_key(|&vm| cluster.memory(&[vm]));
+                // One VM may be enough; otherwise they leave until there is room.
+                leavers.chunks(1).chain([&leavers[..]]).find_map(|candidates| {
+                    let mut detours = Vec::new();
+                    for vm in candidates.chunks(1) {
+                        if layout.is_in_the_way(vm, &[blocked], host)
+                            && let Some(elsewhere) = layout.nearest_with_room(vm, host)
+                        {
+                            detours.extend(layout.step(vm, elsewhere, Purpose::Waiting));
+                        }
+                    }
+                    let is_unblocked = layout.fits(&[blocked], host);
+                    layout.undo(&detours);
+                    is_unblocked.then_some((host, detours))
+                })
+            });
+        let cost = |detours: &[Step]| {
+            detours.iter().map(|step| cluster.move_cost(step.vm, step.from, step.to)).sum::<f64>()
+        };
+        options.take(DETOURS_WEIGHED).min_by(|a, b| cost(&a.1).total_cmp(&cost(&b.1)))
+    }
 }

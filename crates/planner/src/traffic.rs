@@ -1,9 +1,8 @@
 //! How many bytes the hosts fetch from storage in one epoch.
 
-use std::collections::BTreeMap;
-
-use model::sharing::Overlap;
 use model::{BLOCK_SIZE, CacheKind};
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
 
 use crate::cluster::Cluster;
 use crate::layout::Layout;
@@ -14,7 +13,8 @@ const MOST_REPEATS: f64 = 20.0;
 /// Blocks that one cache would hold once for all the VMs that read them.
 #[derive(Clone, Copy)]
 pub(crate) struct Item {
-    blocks: f64,
+    pub(crate) readers: usize,
+    pub(crate) blocks: f64,
     /// Those that are new in each epoch, and so miss in a cache of any size.
     fresh: f64,
 }
@@ -130,13 +130,9 @@ fn itemise(cluster: &mut Cluster, fresh: &[f64]) {
     let Cluster { snapshot, vms, classes, items, .. } = cluster;
     items.clear();
     vms.iter_mut().for_each(|vm| vm.reads = Reads { repeats: 1.0, ..Reads::default() });
+    let mut found: Vec<(CacheKind, Vec<usize>, f64)> = Vec::new();
     let mut add = |cache: CacheKind, readers: &[usize], blocks: f64| {
-        let item = Item {
-            blocks,
-            fresh: blocks * readers.iter().map(|&vm| fresh[vm]).fold(1.0, f64::min),
-        };
-        readers.iter().for_each(|&vm| vms[vm].reads.add(cache, items.len(), item));
-        items.push(item);
+        found.push((cache, readers.to_vec(), blocks))
     };
     let mut by_image: BTreeMap<&str, Vec<(Vec<usize>, f64)>> = BTreeMap::new();
     for class in classes.iter() {
@@ -165,6 +161,17 @@ fn itemise(cluster: &mut Cluster, fresh: &[f64]) {
         let share = size.map_or(1.0, |size| (size.blocks().get() as f64 / total).min(1.0));
         shared.iter().for_each(|(clones, blocks)| add(CacheKind::Image, clones, blocks * share));
     }
+    // The most widely read come first, which lets a ledger count them in plain arrays.
+    found.sort_by_key(|(_, readers, _)| Reverse(readers.len()));
+    for (cache, readers, blocks) in found {
+        let item = Item {
+            readers: readers.len(),
+            blocks,
+            fresh: blocks * readers.iter().map(|&vm| fresh[vm]).fold(1.0, f64::min),
+        };
+        readers.iter().for_each(|&vm| vms[vm].reads.add(cache, items.len(), item));
+        items.push(item);
+    }
 }
 
 /// The classes that any of `vms` reads, in ascending order.
@@ -172,12 +179,31 @@ pub(crate) fn classes_read(cluster: &Cluster, vms: &[usize]) -> Vec<usize> {
     union(vms.iter().map(|&vm| &cluster.vms[vm].classes))
 }
 
-pub(crate) fn overlap(cluster: &Cluster, first: &[usize], second: &[usize]) -> Overlap {
-    let distinct = |vms: &[usize]| -> u64 {
-        classes_read(cluster, vms).iter().map(|&class| cluster.classes[class].count).sum()
-    };
-    let total = distinct(&[first, second].concat());
-    Overlap { common: distinct(first) + distinct(second) - total, total }
+/// The VMs that seem to read most like this one, the likest first. It looks only at its largest classes, and in
+/// each only at the readers next to it, so that an image with thousands of readers costs no more than a small group.
+pub(crate) fn partners(cluster: &Cluster, vm: usize, most: usize) -> Vec<usize> {
+    let classes = cluster.vms[vm].classes.iter().map(|&class| &cluster.classes[class]);
+    let mut classes: Vec<_> = classes.filter(|class| class.readers.len() > 1).collect();
+    classes.sort_by_key(|class| (Reverse(class.count), class.readers.len()));
+    let mut common: Vec<(usize, u64)> = Vec::new();
+    for class in classes.into_iter().take(most) {
+        let (before, after) =
+            class.readers.split_at(class.readers.partition_point(|&reader| (reader as usize) < vm));
+        common.extend(
+            after[1..]
+                .iter()
+                .chain(before)
+                .take(most)
+                .map(|&reader| (reader as usize, class.count)),
+        );
+    }
+    common.sort_unstable();
+    let totals = common
+        .chunk_by(|a, b| a.0 == b.0)
+        .map(|same| (Reverse(same.iter().map(|(_, count)| count).sum::<u64>()), same[0].0));
+    let mut totals: Vec<_> = totals.collect();
+    totals.sort_unstable();
+    totals.into_iter().take(most).map(|(_, partner)| partner).collect()
 }
 
 /// SMIO's μ, in bytes: the reads that one such cache saves when it serves all of `vms`.

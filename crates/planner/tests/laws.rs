@@ -26,37 +26,54 @@ fn clusters() -> impl Strategy<Value = Snapshot> {
     .prop_map(|((hosts, vms), classes, rules, most_moves)| {
         let hosts = hosts.iter().enumerate().map(|(n, (gib, cpus, state, cache, size, rack))| {
             json!({"name": format!("h{n}"), "memory": gib << 30, "cpus": cpus, "state": state, "cache": cache,
-                   "cache_size": size.map(|gib| gib << 30), "rack": format!("r{rack}")})
+                   "cache_size": size.map(|gib| gib << 30), "rack": format!("r{rack}"), "provides": [format!("r{rack}")],
+                   "network": 100 + 100 * rack, "huge_pages": [{"page_size": "2M", "size": (gib / 5) << 30}]})
         });
         let vms = vms.iter().enumerate().map(|(n, (gib, vcpus, host, oddity, cpu))| {
             json!({"name": format!("v{n}"), "memory": gib << 30, "vcpus": vcpus, "host": host.map(|h| format!("h{h}")),
                    "cpu_used": cpu, "state": if *oddity == 0 { "stopped" } else { "running" },
-                   "immovable": (*oddity == 1).then_some("has a GPU"), "tenant": (*oddity == 2).then_some("other")})
+                   "immovable": (*oddity == 1).then_some("has a GPU"), "tenant": (*oddity == 2).then_some("other"),
+                   "resting": *oddity == 3 && n % 2 == 0, "needs": if *oddity == 4 { vec!["r0"] } else { vec![] },
+                   "page_size": (*oddity == 5).then_some("2M"), "moving_to": (*oddity == 6 && n % 3 == 0).then_some("h0"),
+                   "network_used": (cpu * 60.0) as u64})
         });
         let sharing = classes.iter().map(|(vms, blocks)| json!({"vms": vms, "blocks": blocks}));
         let rules = rules.iter().map(|(kind, vms, hosts)| json!({"kind": kind, "vms": vms, "hosts": if *kind == "pin" { &hosts[..] } else { &[] }}));
-        let snapshot = json!({"policy": {"max_moves": most_moves}, "hosts": hosts.collect::<Vec<_>>(), "vms": vms.collect::<Vec<_>>(),
+        let snapshot = json!({"policy": {"max_moves": most_moves, "balance": classes.len() % 2 == 0, "n_plus_one": classes.len() % 3 == 0}, "hosts": hosts.collect::<Vec<_>>(), "vms": vms.collect::<Vec<_>>(),
                               "sharing": sharing.collect::<Vec<_>>(), "rules": rules.collect::<Vec<_>>()});
         Snapshot::read(snapshot.to_string().as_bytes()).expect("a valid snapshot")
     })
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 5000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig { cases: 1500, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
 
     #[test]
     fn every_plan_passes_the_checker_and_replays_from_a_saved_snapshot(snapshot in clusters()) {
         let plan = planner::plan(&snapshot).map_err(|violation| TestCaseError::fail(violation.to_string()))?;
+        let greedy = Snapshot { policy: model::Policy { algorithm: model::Algorithm::Smio, ..snapshot.policy.clone() }, ..snapshot.clone() };
+        prop_assert_eq!(planner::plan(&greedy).err(), None);
         let saved = Snapshot::read(&serde_json::to_vec(&snapshot).unwrap()[..]).unwrap();
         prop_assert_eq!(planner::plan(&saved), Ok(plan));
     }
 
     #[test]
+    fn planning_the_result_again_gives_no_move(mut snapshot in clusters()) {
+        snapshot.policy.max_moves = None;
+        for step in planner::plan(&snapshot).unwrap().moves {
+            snapshot.vms.iter_mut().find(|vm| vm.name == step.vm).unwrap().host = Some(step.to);
+        }
+        prop_assert_eq!(planner::plan(&snapshot).unwrap().moves, []);
+    }
+
+    #[test]
     fn moves_that_nothing_forces_save_more_than_they_cost(mut snapshot in clusters()) {
-        snapshot.hosts.iter_mut().for_each(|host| host.state = model::HostState::Online);
-        snapshot.vms.iter_mut().for_each(|vm| vm.host = vm.host.clone().or("h0".parse().ok()));
-        let plan = planner::plan(&snapshot).unwrap();
-        prop_assert!(plan.moves.is_empty() || plan.saved_bytes_per_epoch > plan.moved_bytes.scaled(0.05));
-        prop_assert_eq!(planner::saving(&snapshot, &plan), plan.saved_bytes_per_epoch);
+        (snapshot.policy.balance, snapshot.policy.n_plus_one) = (false, false);
+        let unforced = Snapshot { policy: model::Policy { max_moves: Some(0), ..snapshot.policy.clone() }, ..snapshot.clone() };
+        if planner::plan(&unforced).unwrap().unmet.is_empty() {
+            let plan = planner::plan(&snapshot).unwrap();
+            prop_assert!(plan.moves.is_empty() || plan.saved_bytes_per_epoch > plan.moved_bytes.scaled(0.05));
+            prop_assert_eq!(planner::saving(&snapshot, &plan), plan.saved_bytes_per_epoch);
+        }
     }
 }

@@ -1,37 +1,10 @@
 //! Small clusters whose right plan is known.
 
+mod common;
+
+use common::{cluster, moves, plan, with_rules};
 use model::{Bytes, CacheKind, HostState, Move, Plan, Snapshot};
 use serde_json::json;
-
-/// Hosts with room for so many 1 GiB VMs, VMs as `name@host`, and groups that each read 1 GiB in common.
-fn cluster(room: &[u64], vms: &str, groups: &[&str]) -> Snapshot {
-    let hosts: Vec<_> = room
-        .iter()
-        .zip(1..)
-        .map(|(gib, n)| json!({"name": format!("h{n}"), "memory": gib << 30, "cpus": 8}))
-        .collect();
-    let vm = |word: &str| json!({"name": word.split('@').next(), "host": word.split('@').nth(1), "memory": "1G", "vcpus": 1});
-    let vms: Vec<_> = vms.split(' ').map(vm).collect();
-    let sharing: Vec<_> = groups
-        .iter()
-        .map(|group| json!({"vms": group.split(' ').collect::<Vec<_>>(), "blocks": 262_144}))
-        .collect();
-    Snapshot::read(json!({"hosts": hosts, "vms": vms, "sharing": sharing}).to_string().as_bytes())
-        .expect("a valid snapshot")
-}
-
-fn with_rules(mut snapshot: Snapshot, rules: serde_json::Value) -> Snapshot {
-    snapshot.rules = serde_json::from_value(rules).expect("valid rules");
-    snapshot
-}
-
-fn plan(snapshot: &Snapshot) -> Plan {
-    planner::plan(snapshot).expect("the checker passes the plan")
-}
-
-fn moves(snapshot: &Snapshot) -> Vec<String> {
-    plan(snapshot).moves.iter().map(|step| format!("{}>{}", step.vm, step.to)).collect()
-}
 
 #[test]
 fn a_move_says_why_in_real_units() {
@@ -209,7 +182,7 @@ fn an_unmeasured_vm_moves_only_when_it_must() {
 fn room_that_a_move_frees_is_used_for_a_first_placement() {
     let mut snapshot = cluster(&[2, 2], "a@h1 b@h2 new", &["a b"]);
     snapshot.vms[2].memory = Bytes::gib(2);
-    assert_eq!(moves(&snapshot), ["b>h1", "new>h2"]);
+    assert_eq!(moves(&snapshot), ["a>h2", "new>h1"]);
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! What manager and nodes ask each other.
 
 use libp2p::PeerId;
-use model::inventory::{Enrolment, Inventory, Offer, Progress};
+use model::inventory::{CpuNeed, Enrolment, Inventory, Offer, Progress};
 use model::sampling::{Key, Level, Method};
 use model::sharing::Classes;
 use model::{Bytes, HostName, VmId};
@@ -25,8 +25,8 @@ pub enum Request {
     Advance(Epoch),
     /// From the manager: the classes of a closed epoch at this rate, with VMs numbered by their place in `vms`.
     Classes { epoch: u64, rate: Level, vms: Vec<VmId> },
-    /// From the manager.
-    Inventory,
+    /// From the manager. The answer provides those of these CPUs that the host can give.
+    Inventory { cpus: Vec<CpuNeed> },
     /// From the manager: start this migration unless it was started before, and say how it stands.
     Migrate(Order),
     /// From the manager: say how it stands, and start nothing.

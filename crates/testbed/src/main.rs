@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use clap::Parser;
-use testbed::{accuracy, bench, demo};
+use testbed::{accuracy, bench, demo, planning, simulator};
 
 /// Runs Kindred against real libvirt hosts and guests on this machine.
 #[derive(Parser)]
@@ -15,11 +15,17 @@ enum Command {
     Accuracy,
     /// Measure the host cache beside nbdkit, with fio
     Bench,
+    /// Measure the planner beside exhaustive search and hbal, and at scale
+    Planning,
+    /// Replay workloads against simulated caches, and draw the thesis's figures
+    Simulate(simulator::Options),
 }
 
 fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Bench => bench::run(),
+        Command::Planning => planning::run(),
+        Command::Simulate(options) => simulator::run(&options),
         Command::Demo(options) => demo::run(&options),
         Command::Accuracy => {
             accuracy::measure().map(|table| table.iter().for_each(|row| println!("{row}")))

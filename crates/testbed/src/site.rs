@@ -170,6 +170,8 @@ impl Site {
         let (hub, listen) = (self.sandbox.hub(), format!("{HUB}:7420"));
         self.operate(operator, &format!("init --listen {listen}"))?;
         let mut settings = format!("listen = \"{listen}\"\nepoch_seconds = {EPOCH_SECONDS}\n");
+        // All hosts share this machine's cores, and emulated guests keep them busy.
+        settings += "[policy]\ncpu_limit_percent = 100\n";
         // All hosts are this one machine.
         let facts = self.hosts[0].virsh(&["nodeinfo"])?;
         let memory: Bytes = facts

@@ -158,6 +158,35 @@ fn the_cache_samples_as_the_agent_does_and_a_vm_with_both_counts_once() {
 }
 
 #[test]
+fn a_drain_moves_a_stopped_vm_and_asks_libvirt_about_cpus_and_networks() {
+    let (site, image) = site(2).unwrap();
+    let cpu = |feature: &str| {
+        format!(
+            "<cpu mode='custom'><model>qemu64</model><feature policy='require' name='{feature}'/></cpu>"
+        )
+    };
+    let network = "<interface type='bridge'><source bridge='absent0'/></interface>";
+    // Neither emulation nor any CPU of the last years has XOP.
+    for (name, devices, extra) in [
+        ("plain", "", cpu("cx16")),
+        ("demanding", "", cpu("xop")),
+        ("wired", network, String::new()),
+    ] {
+        Guest::define(&site.hosts[0], &image, name, GUEST_MEMORY, devices, &extra).unwrap();
+    }
+    let plan = site.json("drain h1").unwrap();
+    let unmet = plan["unmet"].to_string();
+    assert!(
+        unmet.contains("lacks a CPU that can be qemu64")
+            && unmet.contains("lacks the interface absent0"),
+        "{plan}"
+    );
+    assert_eq!(site.json(&format!("approve {}", plan["id"])).unwrap()["state"], "done");
+    assert_eq!(site.hosts[1].domains("--all").unwrap(), ["plain"]);
+    assert_eq!(site.hosts[0].domains("--all").unwrap(), ["demanding", "wired"]);
+}
+
+#[test]
 fn a_linked_clone_reads_its_golden_image_through_the_cache() {
     let (site, image) = site(1).unwrap();
     let (host, golden, overlay) = (

@@ -151,7 +151,9 @@ fn a_node_refuses_strangers_and_takes_no_orders_from_other_nodes() {
     let _node = cluster.start_node("h0").unwrap();
 
     let key = |file: &str| Identity::load(&cluster.path(file)).unwrap();
-    let ask_node = |identity| ask(identity, key("h0/node.key").id(), address, Request::Inventory);
+    let ask_node = |identity| {
+        ask(identity, key("h0/node.key").id(), address, Request::Inventory { cpus: Vec::new() })
+    };
     wait_for("the node to know its peers", || match ask_node(key("h1/node.key")) {
         Err(RequestError::Refused(reason)) if reason == "only the manager gives orders" => Ok(()),
         answer => anyhow::bail!("{answer:?}"),
@@ -183,6 +185,59 @@ fn a_plan_holds_still_outlives_a_restart_and_stays_rejected() {
 }
 
 #[test]
+fn drain_why_and_place_heed_rules_from_the_configuration_and_from_metadata() {
+    let mut cluster = Simulation::start(
+        "epoch_seconds = 2\n[[rules]]\nkind = 'pin'\nvms = ['v0*', 'typo']\nhosts = ['h0', 'h2']",
+    )
+    .unwrap();
+    let mut nodes = vec![
+        cluster.add_host("h0", &[0, 1]).unwrap(),
+        cluster.add_host("h1", &[]).unwrap(),
+        cluster.add_host("h2", &[]).unwrap(),
+    ];
+    nodes.remove(0);
+    let tagged = "<name>v1</name><metadata><k:vm xmlns:k='urn:kindred:1' ignore='yes'/></metadata>";
+    std::fs::write(
+        cluster.path("h0.xml"),
+        std::fs::read_to_string(cluster.path("h0.xml")).unwrap().replace("<name>v1</name>", tagged),
+    )
+    .unwrap();
+    nodes.push(cluster.start_node("h0").unwrap());
+    let all_online = |status: &Value| {
+        status["hosts"].as_array().unwrap().iter().all(|host| host["state"] != "offline")
+    };
+    assert!(
+        cluster.until(&["status"], all_online).unwrap()["notes"]
+            .to_string()
+            .contains("names typo, which is no VM")
+    );
+
+    let plan = cluster.json(&["drain", "h0"]).unwrap();
+    assert_eq!(
+        (&plan["state"], &plan["moves"][0]["to"], &plan["unmet"][0]["subject"]),
+        (&json!("pending"), &json!("h2"), &json!("v1"))
+    );
+    assert!(
+        cluster.json(&["why", "v1"]).unwrap()["reasons"][0]
+            .as_str()
+            .unwrap()
+            .ends_with("a rule says to ignore it.")
+    );
+    assert_eq!(cluster.json(&["place", "--memory", "1G", "--name", "v01"]).unwrap()["to"], "h2");
+    assert_fails(
+        cluster.kindred(&["place", "--memory", "1T"]),
+        1,
+        "2 hosts lack memory and 1 host is not online",
+    );
+    assert_fails(cluster.kindred(&["drain", "H0"]), 2, "did you mean \"h0\"?");
+
+    cluster.manager = None;
+    cluster.start_manager().unwrap();
+    assert_eq!(cluster.until(&["status"], all_online).unwrap()["hosts"][0]["state"], "maintenance");
+    assert_eq!(cluster.json(&["drain", "h0", "--undo"]).unwrap()["moves"], json!([]));
+}
+
+#[test]
 fn an_expired_plan_cannot_be_approved() {
     let (cluster, _nodes) = pair("epoch_seconds = 2\nplan_expiry_seconds = 1").unwrap();
     cluster.until(&["history", "1"], |plan| plan["state"] == "expired").unwrap();
@@ -208,17 +263,18 @@ fn automatic_mode_runs_a_plan_and_a_failed_move_fails_it_once() {
 #[test]
 fn a_step_is_checked_again_before_it_runs() {
     // The epoch is long enough that the next one does not supersede the plan first.
-    let (cluster, mut nodes) = pair("epoch_seconds = 20").unwrap();
+    let (cluster, mut nodes) = pair("epoch_seconds = 12").unwrap();
     let id = waiting_plan(&cluster);
-    assert_eq!(cluster.json(&["plan"]).unwrap()["moves"][0]["vm"], "v1");
-    nodes.pop();
-    cluster.define_host("h1", &[]).unwrap();
-    nodes.push(cluster.start_node("h1").unwrap());
+    let mover = usize::from(cluster.json(&["plan"]).unwrap()["moves"][0]["vm"] == "v1");
+    let host = format!("h{mover}");
+    nodes.remove(mover);
+    cluster.define_host(&host, &[]).unwrap();
+    nodes.push(cluster.start_node(&host).unwrap());
     cluster.until(&["status"], |status| status["vms"].as_array().unwrap().len() == 1).unwrap();
     assert_fails(
         cluster.kindred(&["approve", &id]),
         1,
-        "v1: h1 → h0, skipped: it is no longer on h1",
+        &format!("skipped: it is no longer on {host}"),
     );
     assert_eq!(cluster.json(&["history", &id]).unwrap()["state"], "incomplete");
 }

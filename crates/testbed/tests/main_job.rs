@@ -95,8 +95,8 @@ fn guests_behind_the_cache_move_only_when_it_pays_and_save_what_was_predicted() 
     cluster.boot().unwrap();
     cluster.start_work().unwrap();
     let settle = |cluster: &Cluster| {
-        let [.., last] = [(); 3].map(|()| cluster.wait_for_epoch().unwrap());
-        last
+        let [.., third] = [(); 3].map(|()| cluster.wait_for_epoch().unwrap());
+        third
     };
     settle(&cluster);
     assert_groups_are_found(&cluster);

@@ -3,13 +3,13 @@
 use std::io::Read;
 use std::path::PathBuf;
 
-use model::inventory::{CHANNEL_NAME, DomainDisk};
+use model::inventory::{CHANNEL_NAME, CpuNeed, DomainDisk};
 use model::text::{self, TextError};
-use model::{Bytes, TenantName, VmName};
+use model::{Bytes, RuleKind, TenantName, VmName};
 use roxmltree::{Document, Node};
 
-use crate::obstacles;
 use crate::storage::{Layer, Source};
+use crate::{obstacles, requirements};
 
 /// The namespace of Kindred's element in a domain's `<metadata>`.
 const METADATA_NAMESPACE: &str = "urn:kindred:1";
@@ -28,6 +28,14 @@ pub struct Definition {
     /// Empty if it can migrate, provided that the hosts share its disks.
     pub immovable: Vec<String>,
     pub has_channel: bool,
+    /// What a host must provide, storage and CPU aside.
+    pub needs: Vec<String>,
+    pub page_size: Option<Bytes>,
+    pub rules: Vec<(RuleKind, Vec<String>)>,
+    pub(crate) cpu: Option<CpuNeed>,
+    pub(crate) passes_cpu_through: bool,
+    /// The host's ends of its network interfaces, while it runs.
+    pub(crate) taps: Vec<String>,
     pub(crate) channel_socket: Option<PathBuf>,
     /// UEFI variables or an emulated TPM. They travel with a live migration only.
     pub(crate) has_firmware_state: bool,
@@ -89,6 +97,13 @@ impl Definition {
         Self::parse(text::read(source, LARGEST_FILE)?.trim_end())
     }
 
+    /// The file at the bottom of its first backing chain, if the definition lists one.
+    pub fn backing_file(&self) -> Option<String> {
+        let chain =
+            self.sources.chunk_by(|a, b| a.target == b.target).find(|chain| chain.len() > 1)?;
+        chain.last().map(|layer| layer.source.name())
+    }
+
     pub(crate) fn parse(xml: &str) -> Result<Self, DefinitionError> {
         refuse_deep_nesting(xml)?;
         // Blank lines may stand before the root, but not before a declaration.
@@ -115,6 +130,11 @@ impl Definition {
             format!("(not valid, of {:.200})", name.as_ref().map_or("", VmName::as_str))
                 .parse()
                 .ok()
+        });
+
+        let rules = rules(domain).unwrap_or_else(|mistake| {
+            immovable.push(format!("its metadata has an {mistake}"));
+            Vec::new()
         });
 
         let (mut disks, mut sources) = (Vec::new(), Vec::new());
@@ -151,6 +171,14 @@ impl Definition {
             disks,
             immovable,
             has_channel: channel.is_some(),
+            needs: requirements::of_definition(domain),
+            page_size: page_size(domain)?,
+            rules,
+            cpu: requirements::cpu_of(domain),
+            passes_cpu_through: requirements::passes_cpu_through(domain),
+            taps: devices(domain, "interface")
+                .filter_map(|device| Some(child_attribute(device, "target", "dev")?.to_owned()))
+                .collect(),
             channel_socket: channel
                 .filter(|channel| channel.attribute("type") == Some("unix"))
                 .and_then(|channel| child_attribute(channel, "source", "path"))
@@ -202,8 +230,54 @@ fn vcpus(domain: Node) -> Result<u32, DefinitionError> {
     value(node, text.parse().map_err(|_| format!("\"{text:.40}\" is not a number of vCPUs")))
 }
 
-fn tenant(domain: Node) -> Result<Option<TenantName>, DefinitionError> {
+/// Without a size, the usual one of x86-64.
+fn page_size(domain: Node) -> Result<Option<Bytes>, DefinitionError> {
+    let pages = child(domain, "memoryBacking").and_then(|backing| child(backing, "hugepages"));
+    let size = |page: Node| {
+        value(
+            page,
+            Bytes::from_parts(
+                page.attribute("size").unwrap_or_default(),
+                page.attribute("unit").unwrap_or("KiB"),
+            ),
+        )
+    };
+    pages.map(|pages| child(pages, "page").map_or(Ok(Bytes::mib(2)), size)).transpose()
+}
+
+fn metadata<'a, 'x>(domain: Node<'a, 'x>) -> Option<Node<'a, 'x>> {
     let mut entries = children(domain, "metadata").flat_map(|metadata| metadata.children());
-    let ours = entries.find(|node| node.tag_name().namespace() == Some(METADATA_NAMESPACE));
-    ours.and_then(|node| Some(value(node, node.attribute("tenant")?.parse()))).transpose()
+    entries.find(|node| node.tag_name().namespace() == Some(METADATA_NAMESPACE))
+}
+
+fn rules(domain: Node) -> Result<Vec<(RuleKind, Vec<String>)>, String> {
+    let mut rules = Vec::new();
+    for attribute in metadata(domain)
+        .iter()
+        .flat_map(Node::attributes)
+        .filter(|attribute| attribute.name() != "tenant")
+    {
+        let words: Vec<String> = attribute
+            .value()
+            .split([' ', ','])
+            .filter(|word| !word.is_empty())
+            .map(str::to_owned)
+            .collect();
+        let kind: RuleKind = attribute.name().parse()?;
+        let is_off = kind == RuleKind::Ignore
+            && ["no", "false", "0"]
+                .iter()
+                .any(|off| attribute.value().trim().eq_ignore_ascii_case(off));
+        if words.iter().any(|word| word.parse::<VmName>().is_err()) {
+            return Err(format!("overlong name in its {kind} rule"));
+        }
+        rules.extend((!is_off && !words.is_empty()).then_some((kind, words)));
+    }
+    Ok(rules)
+}
+
+fn tenant(domain: Node) -> Result<Option<TenantName>, DefinitionError> {
+    metadata(domain)
+        .and_then(|node| Some(value(node, node.attribute("tenant")?.parse())))
+        .transpose()
 }

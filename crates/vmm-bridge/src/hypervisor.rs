@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, Once, PoisonError};
+use std::time::Duration;
 
 use model::inventory::{Activity, CHANNEL_NAME, Domain, Enrolment, Inventory, Progress};
 use model::{Bytes, VmId};
@@ -11,6 +12,7 @@ use virt::enumutil::Enum::Known;
 use virt::error::ErrorNumber;
 use virt::sys;
 
+use crate::requirements::Provisions;
 use crate::storage::Layer;
 use crate::{Definition, DefinitionError};
 
@@ -47,6 +49,14 @@ impl From<virt::error::Error> for LibvirtError {
 pub struct Channel {
     pub vm: VmId,
     pub socket: PathBuf,
+}
+
+/// What a VM has used since it started.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Meter {
+    pub cpu: Duration,
+    /// Sent and received.
+    pub network: Bytes,
 }
 
 /// Connects on first use, and again after libvirtd has restarted.
@@ -100,24 +110,51 @@ impl Hypervisor {
     pub fn inventory(&self) -> Result<Inventory, LibvirtError> {
         let connection = self.connection()?;
         let node = connection.node_info()?;
-        let domains =
-            each(connection.list_all_domains(0)?, |domain| self.describe(&connection, domain))?;
+        let host = Provisions::of(&connection, &self.shared_paths)?;
+        let domains = each(connection.list_all_domains(0)?, |domain| {
+            self.describe(&connection, &host, domain)
+        })?;
         Ok(Inventory {
             memory: Bytes::kib(node.memory),
             cpus: node.cpus,
             domains,
             cache: None,
-            provides: Vec::new(),
+            provides: host.words,
+            huge_pages: host.huge_pages,
         })
+    }
+
+    /// Of the running VMs.
+    pub fn meters(&self) -> Result<Vec<(VmId, Meter)>, LibvirtError> {
+        each(
+            self.connection()?.list_all_domains(sys::VIR_CONNECT_LIST_DOMAINS_RUNNING)?,
+            |domain| {
+                let counters = definition(domain, 0)?
+                    .taps
+                    .into_iter()
+                    .filter_map(|tap| domain.interface_stats(&tap).ok());
+                let network = counters
+                    .map(|counted| {
+                        Bytes::new(counted.rx_bytes.max(0) as u64 + counted.tx_bytes.max(0) as u64)
+                    })
+                    .sum();
+                Ok(Some((
+                    VmId(domain.uuid()?),
+                    Meter { cpu: Duration::from_nanos(domain.info()?.cpu_time), network },
+                )))
+            },
+        )
     }
 
     fn describe(
         &self,
         connection: &Connect,
+        host: &Provisions,
         domain: &virt::domain::Domain,
     ) -> Result<Option<Domain>, LibvirtError> {
         let (id, in_force) = (VmId(domain.uuid()?), definition(domain, 0)?);
-        let cached_disks = self.cached_disks(domain, &in_force)?;
+        let (cached_disks, backing_file) =
+            (self.cached_disks(domain, &in_force)?, in_force.backing_file());
         let Definition {
             name,
             memory,
@@ -128,6 +165,11 @@ impl Hypervisor {
             has_channel,
             sources,
             has_firmware_state,
+            mut needs,
+            page_size,
+            rules,
+            cpu,
+            passes_cpu_through,
             ..
         } = in_force;
         let pool_xml =
@@ -150,11 +192,24 @@ impl Hypervisor {
         if domain.list_all_snapshots(0).is_ok_and(|snapshots| !snapshots.is_empty()) {
             immovable.push("it has snapshots".to_owned());
         }
-        let backing_files =
-            sources.iter().filter(|layer| layer.is_paged_backing).map(|layer| layer.source.name());
-        let sized = backing_files
-            .filter_map(|path| Some((Bytes::new(std::fs::metadata(&path).ok()?.len()), path)));
-        let image = sized.max().map(|(size, path)| (path, size));
+        let image = backing_file.map(|path| {
+            let is_paged =
+                sources.iter().any(|layer| layer.is_paged_backing && layer.source.name() == path);
+            let size =
+                std::fs::metadata(&path).ok().filter(|_| is_paged).map_or(0, |found| found.len());
+            (path, Bytes::new(size))
+        });
+        needs.extend(
+            sources
+                .iter()
+                .filter(|layer| !self.is_cached(id, &layer.source))
+                .filter_map(|layer| host.need_for(&layer.source, &self.shared_paths)),
+        );
+        // One that is stopped takes whatever CPU it finds when it starts.
+        needs.extend(
+            (passes_cpu_through && activity != Activity::Stopped).then(|| host.same_cpu.clone()),
+        );
+        needs.extend(cpu.iter().map(|cpu| cpu.words.clone()));
         let (autostart, is_cached) = (domain.autostart().unwrap_or(false), !cached.is_empty());
         Ok(name.map(|name| Domain {
             id,
@@ -169,8 +224,13 @@ impl Hypervisor {
             autostart,
             is_cached,
             cached_disks,
-            needs: Vec::new(),
+            needs,
             image,
+            cpu,
+            page_size,
+            rules,
+            cpu_used: 0.0,
+            network_used: Bytes::ZERO,
         }))
     }
 

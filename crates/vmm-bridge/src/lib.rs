@@ -4,9 +4,10 @@ mod cached_disks;
 mod definition;
 mod hypervisor;
 mod obstacles;
+mod requirements;
 mod rewiring;
 mod storage;
 
 pub use cached_disks::Original;
 pub use definition::{Definition, DefinitionError};
-pub use hypervisor::{Channel, Hypervisor, LibvirtError};
+pub use hypervisor::{Channel, Hypervisor, LibvirtError, Meter};

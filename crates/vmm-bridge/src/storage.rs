@@ -23,7 +23,8 @@ const SHARED_FILE_SYSTEMS: [u32; 10] = [
 ];
 const SHARED_POOLS: [&str; 5] = ["netfs", "rbd", "gluster", "iscsi", "iscsi-direct"];
 /// These names come from the device itself, so no host has other data under the same one.
-const UNIQUE_DEVICE_NAMES: [&str; 2] = ["/dev/disk/by-id/dm-uuid-mpath-", "/dev/disk/by-path/ip-"];
+pub(crate) const UNIQUE_DEVICE_NAMES: [&str; 2] =
+    ["/dev/disk/by-id/dm-uuid-mpath-", "/dev/disk/by-path/ip-"];
 
 /// A disk's source, or one of its backing files.
 #[derive(Debug, Clone, PartialEq)]
@@ -124,7 +125,7 @@ impl Source {
     }
 }
 
-fn is_on_shared_file_system(path: &Path) -> bool {
+pub(crate) fn is_on_shared_file_system(path: &Path) -> bool {
     rustix::fs::statfs(path).is_ok_and(|found| SHARED_FILE_SYSTEMS.contains(&(found.f_type as u32)))
 }
 

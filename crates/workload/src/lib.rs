@@ -1,5 +1,6 @@
 //! Block I/O events, and the formats in which traces keep them.
 
+pub mod fiu;
 pub mod native;
 
 use std::time::Duration;

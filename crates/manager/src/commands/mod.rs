@@ -2,10 +2,12 @@
 
 mod approve;
 mod cache;
+mod drain;
 mod enroll;
 mod history;
 mod init;
 mod inspect;
+mod place;
 mod plan;
 mod reject;
 mod serve;
@@ -13,6 +15,7 @@ mod sharing;
 mod snapshot;
 mod status;
 mod token;
+mod why;
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -38,6 +41,12 @@ pub(crate) enum Command {
     Sharing(sharing::Options),
     /// Show the plan that waits for approval, or plan a saved snapshot
     Plan(plan::Options),
+    /// Say why a VM moves or stays
+    Why(why::Options),
+    /// Plan to empty a host, and keep it empty
+    Drain(drain::Options),
+    /// Pick a host for a new VM
+    Place(place::Options),
     /// Carry out a plan
     Approve(approve::Options),
     /// Turn a plan down
@@ -64,6 +73,9 @@ impl Command {
             Self::Status => status::run(home, output),
             Self::Sharing(options) => sharing::run(options, home, output),
             Self::Plan(options) => plan::run(options, home, output),
+            Self::Why(options) => why::run(options, home, output),
+            Self::Drain(options) => drain::run(options, home, output),
+            Self::Place(options) => place::run(options, home, output),
             Self::Approve(options) => approve::run(options, home, output),
             Self::Reject(options) => reject::run(options, home, output),
             Self::History(options) => history::run(options, home, output),

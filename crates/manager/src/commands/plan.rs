@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use jiff::Timestamp;
 use model::text::count;
-use model::{Move, Plan, Snapshot};
+use model::{Algorithm, Move, Plan, Snapshot};
 
 use super::read_input;
 use crate::control::{Call, call};
@@ -15,26 +15,52 @@ use crate::views::{PlanState, Proposal};
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
-    /// Plan this JSON or TOML snapshot, with no manager; - reads standard input
-    #[arg(long, value_name = "FILE")]
-    snapshot: Option<PathBuf>,
+    #[command(flatten)]
+    source: Source,
+    /// Plan the snapshot by "search", or by the thesis's greedy "smio", whatever its policy says
+    #[arg(long, value_name = "NAME", requires = "snapshot")]
+    algorithm: Option<Algorithm>,
     /// First wait for the next epoch to end
     #[arg(long, conflicts_with = "snapshot")]
     wait: bool,
 }
 
+#[derive(clap::Args)]
+pub(super) struct Source {
+    /// Use this JSON or TOML snapshot, and no manager; - reads standard input
+    #[arg(long, value_name = "FILE")]
+    snapshot: Option<PathBuf>,
+}
+
+impl Source {
+    pub(super) fn saved(&self) -> Result<Option<Snapshot>> {
+        self.snapshot.as_ref().map(|path| read_input(path, Snapshot::read)).transpose()
+    }
+}
+
 pub(super) fn run(options: Options, home: &Home, output: Output) -> Result<()> {
-    if let Some(path) = options.snapshot {
-        let plan = planner::plan(&read_input(&path, Snapshot::read)?)
-            .context("the checker refused the plan, which is a fault in Kindred")?;
-        return output.show(&plan, |page| describe(page, "Plan", &plan));
+    if let Some(mut snapshot) = options.source.saved()? {
+        snapshot.policy.algorithm = options.algorithm.unwrap_or(snapshot.policy.algorithm);
+        return show_offline(&snapshot, output);
     }
     if options.wait {
         eprintln!("Waiting for the epoch to end.");
         call::<()>(home, Call::AwaitEpoch)?;
     }
-    let proposal: Proposal = call(home, Call::Proposal)?;
-    output.show(&proposal, |page| match &proposal {
+    show(&call(home, Call::Proposal)?, output)
+}
+
+pub(super) fn checked_plan(snapshot: &Snapshot) -> Result<Plan> {
+    planner::plan(snapshot).context("the checker refused the plan, which is a fault in Kindred")
+}
+
+pub(super) fn show_offline(snapshot: &Snapshot, output: Output) -> Result<()> {
+    let plan = checked_plan(snapshot)?;
+    output.show(&plan, |page| describe(page, "Plan", &plan))
+}
+
+pub(super) fn show(proposal: &Proposal, output: Output) -> Result<()> {
+    output.show(proposal, |page| match proposal {
         Proposal::Settled { epoch, plan, .. } => describe(page, &format!("Epoch {epoch}"), plan),
         Proposal::Offered(record) => {
             let (id, time_left) = (record.id, between(Timestamp::now(), record.expires_at));

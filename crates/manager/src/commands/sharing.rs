@@ -1,17 +1,15 @@
 //! `kindred sharing`: the data-sharing matrix, with similar VMs side by side.
 
 use std::cmp::Reverse;
-use std::path::PathBuf;
 
 use anyhow::Result;
 use console::{Alignment, measure_text_width, pad_str, style};
 use model::sharing::Overlap;
-use model::text::{list, suggest};
+use model::text::list;
 use model::{Blocks, Snapshot, Vm, VmName};
 use serde_json::{Value, json};
 
-use super::read_input;
-use crate::BadInput;
+use super::plan::Source;
 use crate::control::{Call, call};
 use crate::home::Home;
 use crate::terminal::{Output, Page};
@@ -30,9 +28,8 @@ pub(crate) struct Options {
     /// Show at most this many VMs, those that share most [default: 30, or 1000 with --json]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=2000))]
     most: Option<u16>,
-    /// Read a saved snapshot instead of asking the manager
-    #[arg(long, value_name = "FILE")]
-    snapshot: Option<PathBuf>,
+    #[command(flatten)]
+    source: Source,
 }
 
 struct Matrix<'a> {
@@ -46,10 +43,7 @@ struct Matrix<'a> {
 }
 
 pub(super) fn run(options: Options, home: &Home, output: Output) -> Result<()> {
-    let snapshot = match &options.snapshot {
-        Some(path) => read_input(path, Snapshot::read)?,
-        None => call(home, Call::Snapshot)?,
-    };
+    let snapshot = options.source.saved()?.map_or_else(|| call(home, Call::Snapshot), Ok)?;
     let most = options.most.unwrap_or(if output.json { 1000 } else { 30 });
     let matrix = Matrix::new(&snapshot, &options.vms, most.into())?;
     let notes = snapshot.measurement.as_ref().map_or(&[][..], |measurement| &measurement.notes);
@@ -71,8 +65,12 @@ impl<'a> Matrix<'a> {
         if let Some(unknown) =
             wanted.iter().find(|name| snapshot.vms.iter().all(|vm| vm.name != **name))
         {
-            let advice = suggest(unknown.as_str(), snapshot.vms.iter().map(|vm| vm.name.as_str()));
-            return Err(BadInput(format!("unknown VM \"{unknown}\"; {advice}")).into());
+            return Err(crate::unknown(
+                "VM",
+                unknown.as_str(),
+                snapshot.vms.iter().map(|vm| vm.name.as_str()),
+            )
+            .into());
         }
         let classes = snapshot.classes().classes;
         let mut shared: Vec<Option<u64>> = vec![None; snapshot.vms.len()];

@@ -86,7 +86,7 @@ fn host_row(host: &HostStatus, status: &Status) -> [String; 8] {
         host.state.to_string(),
         status.vms.iter().filter(|vm| vm.host == host.name).count().to_string(),
         format!("{} of {}", host.used_bytes, host.usable_bytes),
-        host.cpus.to_string(),
+        format!("{:.1} of {}", host.cpu_used, host.cpus),
         host.cache_bytes.map_or(host.cache.to_string(), |size| format!("{}, {size}", host.cache)),
         host.fetched_bytes.map(|bytes| bytes.to_string()).unwrap_or_default(),
         host.problem.clone().unwrap_or_default(),

@@ -59,6 +59,12 @@ async fn dispatch(manager: &Manager, line: &str, caller: &str) -> Result<Value> 
         Call::Status => to_value(status(manager).await?)?,
         Call::Snapshot => to_value(last_epoch(manager)?.snapshot)?,
         Call::AwaitEpoch => to_value(await_epoch(manager).await?)?,
+        Call::Outlook => to_value(proposals::outlook(manager).await?.1.snapshot)?,
+        Call::Drain { host, drained } => {
+            manager.hosts.set_drained(&host, drained)?;
+            tracing::info!(%host, drained, by = caller, "maintenance");
+            to_value(proposals::replan(manager).await?)?
+        }
         Call::Proposal => to_value(proposal(manager)?)?,
         Call::Plan(id) => to_value(plan(id)?)?,
         Call::PlanSnapshot(id) => to_value(manager.state.plan_snapshot(plan(id)?.id)?)?,
@@ -130,7 +136,7 @@ fn proposal(manager: &Manager) -> Result<Proposal> {
 /// Hosts and VMs as libvirt shows them now, with the last epoch's readings.
 async fn status(manager: &Manager) -> Result<Status> {
     let sightings = manager.hosts.look_at_all().await;
-    let Survey { snapshot, domains } = Survey::new(&manager.config, &sightings);
+    let Survey { snapshot, domains, unknown_in_rules } = Survey::new(&manager.config, &sightings);
     let epoch = manager.state.last_epoch()?;
     let vms = snapshot.vms.iter().zip(&domains).filter_map(|(vm, domain)| {
         let host = sightings.iter().find(|host| Some(&host.name) == vm.host.as_ref())?;
@@ -162,6 +168,11 @@ async fn status(manager: &Manager) -> Result<Status> {
         cpus: host.cpus,
         used_bytes: vms.iter().filter(|vm| vm.host == host.name).map(|vm| vm.memory_bytes).sum(),
         usable_bytes: host.memory - host.reserved_memory,
+        cpu_used: snapshot
+            .vms
+            .iter()
+            .filter(|vm| vm.host.as_ref() == Some(&host.name))
+            .fold(0.0, |sum, vm| sum + vm.cpu_used),
         cache: host.cache,
         cache_bytes: host.cache_size,
     });
@@ -173,6 +184,12 @@ async fn status(manager: &Manager) -> Result<Status> {
                 suggest(name.as_str(), joined.iter().map(|n| n.as_str()))
             )
         });
+    let unknown_vms = unknown_in_rules.iter().map(|name| {
+        format!(
+            "A rule in kindred.toml names {name}, which is no VM; {}",
+            suggest(name.as_str(), snapshot.vms.iter().map(|vm| vm.name.as_str()))
+        )
+    });
     let measured = epoch
         .iter()
         .flat_map(|epoch| &epoch.snapshot.measurement)
@@ -185,7 +202,7 @@ async fn status(manager: &Manager) -> Result<Status> {
         hosts: hosts.collect(),
         plan: manager.state.open_plan()?.map(|plan| with_progress(manager, plan)),
         last_plan: manager.state.last_plan_run()?,
-        notes: measured.chain(unknown_hosts).collect(),
+        notes: measured.chain(unknown_hosts).chain(unknown_vms).collect(),
         vms,
     })
 }

@@ -79,12 +79,8 @@ pub(super) async fn detach(
 pub(super) async fn prepare(manager: &Manager, vm: &VmName, target: &HostName) -> Result<()> {
     let (_, domain, survey) = locate(manager, vm).await?;
     let hosts = &survey.snapshot.hosts;
-    let unknown = || {
-        BadInput(format!(
-            "unknown host \"{target}\"; {}",
-            suggest(target.as_str(), hosts.iter().map(|host| host.name.as_str()))
-        ))
-    };
+    let unknown =
+        || crate::unknown("host", target.as_str(), hosts.iter().map(|host| host.name.as_str()));
     let provided = &hosts.iter().find(|host| host.name == *target).ok_or_else(unknown)?.provides;
     let offer = domain.offer().with_context(|| format!("{vm} has no disk behind the cache"))?;
     let lacking = model::text::list(domain.needs.iter().filter(|need| !provided.contains(need)), 3);

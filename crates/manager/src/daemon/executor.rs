@@ -127,8 +127,16 @@ impl Errand<'_> {
         if (as_planned.memory, &as_planned.tenant) != (now.memory, &now.tenant) {
             return Err("its memory or its tenant has changed".to_owned());
         }
-        planner::check_move(&survey.snapshot, self.step)
-            .map_err(|violation| violation.to_string())?;
+        // Use is a forecast that changes all the time. The plan was approved on the one that it was made with.
+        let mut snapshot = survey.snapshot.clone();
+        let then = planned.vm_numbers();
+        for (vm, &number) in
+            snapshot.vms.iter_mut().filter_map(|vm| then.get(&vm.name).map(|number| (vm, number)))
+        {
+            (vm.cpu_used, vm.network_used) =
+                (planned.vms[number as usize].cpu_used, planned.vms[number as usize].network_used);
+        }
+        planner::check_move(&snapshot, self.step).map_err(|violation| violation.to_string())?;
         if let Some(offer) = domain.offer() {
             let prepared = self
                 .manager

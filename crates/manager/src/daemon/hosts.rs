@@ -1,13 +1,13 @@
 //! The hosts that have joined: which are alive, and what their libvirt last said.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
 use futures::future::join_all;
 use model::HostName;
-use model::inventory::Inventory;
+use model::inventory::{CpuNeed, Inventory};
 use protocol::identity::PeerId;
 use protocol::network::{Incoming, Network, RequestError};
 use protocol::peer::{Request, Response};
@@ -21,13 +21,14 @@ pub(super) const SILENT_AFTER: Duration = Duration::from_secs(10);
 
 struct Member {
     node: PeerId,
+    drained: bool,
     heard_at: Option<Instant>,
     inventory: Option<Arc<Inventory>>,
 }
 
 impl Member {
-    fn new(node: PeerId) -> Self {
-        Self { node, heard_at: None, inventory: None }
+    fn new(node: PeerId, drained: bool) -> Self {
+        Self { node, drained, heard_at: None, inventory: None }
     }
 
     fn is_alive(&self) -> bool {
@@ -42,19 +43,25 @@ pub(super) struct Sighting {
     /// With a `problem`, the last one known.
     pub(super) inventory: Option<Arc<Inventory>>,
     pub(super) problem: Option<String>,
+    pub(super) drained: bool,
 }
 
 pub(super) struct Hosts {
     network: Network,
     state: Arc<State>,
     members: Mutex<BTreeMap<HostName, Member>>,
+    /// The guests' CPUs that were last seen anywhere.
+    cpus: Mutex<BTreeSet<CpuNeed>>,
 }
 
 impl Hosts {
     pub(super) fn new(network: Network, state: Arc<State>) -> Result<Self> {
-        let members =
-            state.hosts()?.into_iter().map(|(name, node)| (name, Member::new(node))).collect();
-        Ok(Self { network, state, members: Mutex::new(members) })
+        let members = state
+            .hosts()?
+            .into_iter()
+            .map(|(name, node, drained)| (name, Member::new(node, drained)))
+            .collect();
+        Ok(Self { network, state, members: Mutex::new(members), cpus: Mutex::default() })
     }
 
     pub(super) fn names(&self) -> Vec<HostName> {
@@ -84,7 +91,8 @@ impl Hosts {
 
     /// Asks the host's libvirt now.
     pub(super) async fn look_at(&self, host: &HostName) -> Sighting {
-        let answer = self.ask(host, Request::Inventory).await;
+        let cpus = lock(&self.cpus).iter().cloned().collect();
+        let answer = self.ask(host, Request::Inventory { cpus }).await;
         let mut members = lock(&self.members);
         let mut member = members.get_mut(host);
         let problem = match (answer, &mut member) {
@@ -102,13 +110,32 @@ impl Hosts {
         };
         Sighting {
             name: host.clone(),
+            drained: member.as_ref().is_some_and(|member| member.drained),
             inventory: member.and_then(|member| member.inventory.clone()),
             problem,
         }
     }
 
     pub(super) async fn look_at_all(&self) -> Vec<Sighting> {
-        join_all(self.names().iter().map(|host| self.look_at(host))).await
+        let look = async || join_all(self.names().iter().map(|host| self.look_at(host))).await;
+        let sightings = look().await;
+        let domains = sightings
+            .iter()
+            .flat_map(|host| &host.inventory)
+            .flat_map(|inventory| &inventory.domains);
+        let cpus: BTreeSet<CpuNeed> = domains.filter_map(|domain| domain.cpu.clone()).collect();
+        // A CPU that is new here has not yet been put to the other hosts.
+        let is_news = !cpus.is_subset(&std::mem::replace(&mut lock(&self.cpus), cpus.clone()));
+        if is_news { look().await } else { sightings }
+    }
+
+    pub(super) fn set_drained(&self, host: &HostName, drained: bool) -> Result<()> {
+        let mut members = lock(&self.members);
+        let missing = crate::unknown("host", host.as_str(), members.keys().map(HostName::as_str));
+        let member = members.get_mut(host).ok_or(missing)?;
+        self.state.set_drained(host, drained)?;
+        member.drained = drained;
+        Ok(())
     }
 
     fn hear(&self, peer: PeerId, request: Request) -> Result<()> {
@@ -135,8 +162,9 @@ impl Hosts {
                 }
                 self.state.join(peer, &host, node)?;
                 tracing::info!(%host, "a host has joined");
+                let drained = members.get(&host).is_some_and(|member| member.drained);
                 members.retain(|_, member| member.node != node);
-                members.insert(host, Member::new(node));
+                members.insert(host, Member::new(node, drained));
             }
             _ => bail!("this is the manager, not a node"),
         }

@@ -7,6 +7,7 @@ mod executor;
 mod hosts;
 mod measurement;
 mod proposals;
+mod rules;
 mod survey;
 
 use std::fs::{self, File};
@@ -32,6 +33,8 @@ struct Manager {
     hosts: Hosts,
     /// Wakes the executor.
     approved: Notify,
+    /// Held while a plan is offered, so that only one ever waits.
+    offering: Mutex<()>,
     /// Of the step that runs.
     progress: Mutex<Progress>,
     /// Set when VMs were moved in the open epoch, whose reads then say little about the new placement.
@@ -72,6 +75,7 @@ pub(crate) async fn serve(home: &Home) -> Result<()> {
         hosts: Hosts::new(network, state.clone())?,
         state,
         approved: Notify::new(),
+        offering: Mutex::default(),
         progress: Mutex::default(),
         disturbed: AtomicBool::new(false),
         plan_ended: Notify::new(),

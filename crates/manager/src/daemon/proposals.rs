@@ -8,11 +8,11 @@ use anyhow::{Result, bail};
 use jiff::Timestamp;
 use model::{Host, Plan, Snapshot, VmName};
 
-use super::Manager;
 use super::survey::Survey;
+use super::{Manager, lock};
 use crate::BadInput;
 use crate::state::EpochRecord;
-use crate::views::{Measured, PlanRecord, PlanState, Reading};
+use crate::views::{Measured, PlanRecord, PlanState, Proposal, Reading};
 
 /// Moves that were rejected, or that failed, are not offered again for this long.
 const REST: Duration = Duration::from_secs(3600);
@@ -20,23 +20,33 @@ const REST: Duration = Duration::from_secs(3600);
 const GOOD_ENOUGH: f64 = 0.9;
 /// Or when the share of traffic that it promises to save is off by more than this.
 const DRIFT: f64 = 0.05;
+/// With the latest they make three, of which a burst in one is outvoted.
+const EARLIER_EPOCHS: usize = 2;
 
 /// Plans the measured epoch, saves it, and offers its plan if that has moves.
 pub(super) fn conclude(
     manager: &Manager,
     number: u64,
-    survey: Survey,
+    mut survey: Survey,
     readings: BTreeMap<VmName, Reading>,
 ) -> Result<()> {
     let state = &manager.state;
-    let checked = survey
-        .snapshot
-        .validate()
-        .map_err(anyhow::Error::from)
-        .and_then(|()| Ok(planner::plan(&survey.snapshot)?));
-    let mut plan = checked.unwrap_or_else(|error| {
-        withheld(Plan::default(), format!("No plan could be made: {error}."))
+    // With no epoch before, nothing is known to last.
+    let earlier = state.last_epoch()?.map_or(vec![Vec::new()], |last| {
+        [vec![last.snapshot.sharing], last.snapshot.earlier_sharing].concat()
     });
+    survey.snapshot.earlier_sharing = earlier
+        .into_iter()
+        .take(EARLIER_EPOCHS)
+        .map(|sharing| survey.of_known_vms(sharing))
+        .collect();
+    let mut plan = plan(manager, &mut survey)?;
+    if survey.snapshot.earlier_sharing.len() < EARLIER_EPOCHS {
+        plan.notes.push(
+            "This is the first epoch. Sharing moves VMs only once it has lasted for two."
+                .to_owned(),
+        );
+    }
     if let Some(refused) =
         state.refused_plans(REST)?.iter().find(|refused| same_moves(&refused.plan, &plan))
     {
@@ -46,19 +56,74 @@ pub(super) fn conclude(
         );
         plan = withheld(plan, note);
     }
-    let vms: Vec<_> =
-        plan.moves.iter().filter_map(|step| Some(survey.find(&step.vm)?.1.id)).collect();
     let epoch = EpochRecord {
         number,
         ended_at: Timestamp::now(),
-        snapshot: survey.snapshot,
+        snapshot: survey.snapshot.clone(),
         readings,
         plan,
     };
     state.save_epoch(&epoch)?;
     measure_last_plan(manager, &epoch.snapshot)?;
-    tracing::info!(epoch = number, moves = vms.len(), "measured and planned");
+    tracing::info!(epoch = number, moves = epoch.plan.moves.len(), "measured and planned");
+    // A plan may have been approved, and even finished, while this epoch was being measured.
+    if manager.disturbed.load(Ordering::SeqCst) { Ok(()) } else { offer(manager, &epoch, &survey) }
+}
 
+/// The cluster as libvirt shows it now, with what the last epoch measured. Also that epoch's number.
+pub(super) async fn outlook(manager: &Manager) -> Result<(u64, Survey)> {
+    let mut survey = Survey::new(&manager.config, &manager.hosts.look_at_all().await);
+    let last = manager.state.last_epoch()?;
+    last.iter().for_each(|last| survey.recall(&last.snapshot));
+    mark_resting(manager, &mut survey)?;
+    Ok((last.map_or(0, |last| last.number), survey))
+}
+
+/// Plans at once, without waiting for the epoch to end.
+pub(super) async fn replan(manager: &Manager) -> Result<Proposal> {
+    let (number, mut survey) = outlook(manager).await?;
+    let plan = tokio::task::block_in_place(|| plan(manager, &mut survey))?;
+    let epoch = EpochRecord {
+        number,
+        ended_at: Timestamp::now(),
+        snapshot: survey.snapshot.clone(),
+        readings: BTreeMap::new(),
+        plan,
+    };
+    offer(manager, &epoch, &survey)?;
+    Ok(manager
+        .state
+        .open_plan()?
+        .map_or(Proposal::Settled { id: None, epoch: number, plan: epoch.plan }, |open| {
+            Proposal::Offered(open.into())
+        }))
+}
+
+fn mark_resting(manager: &Manager, survey: &mut Survey) -> Result<()> {
+    let moved = manager.state.vms_moved_within(manager.config.rest())?;
+    survey
+        .snapshot
+        .vms
+        .iter_mut()
+        .zip(&survey.domains)
+        .for_each(|(vm, domain)| vm.resting = moved.contains(&domain.id));
+    Ok(())
+}
+
+fn plan(manager: &Manager, survey: &mut Survey) -> Result<Plan> {
+    mark_resting(manager, survey)?;
+    let checked = survey
+        .snapshot
+        .validate()
+        .map_err(anyhow::Error::from)
+        .and_then(|()| Ok(planner::plan(&survey.snapshot)?));
+    Ok(checked.unwrap_or_else(|error| {
+        withheld(Plan::default(), format!("No plan could be made: {error}."))
+    }))
+}
+
+fn offer(manager: &Manager, epoch: &EpochRecord, survey: &Survey) -> Result<()> {
+    let (state, _one_at_a_time) = (&manager.state, lock(&manager.offering));
     let may_offer = match state.open_plan()? {
         Some(open) if still_good(&open.plan, &epoch.plan, &epoch.snapshot) => false,
         Some(open) => {
@@ -66,9 +131,11 @@ pub(super) fn conclude(
         }
         None => true,
     };
-    // A plan may have been approved, and even finished, while this epoch was being measured.
-    if may_offer && !vms.is_empty() && !manager.disturbed.load(Ordering::SeqCst) {
-        let id = state.offer_plan(&epoch, &vms, manager.config.plan_expiry())?;
+    let numbers = survey.snapshot.vm_numbers();
+    let vms: Vec<_> =
+        epoch.plan.moves.iter().map(|step| survey.domains[numbers[&step.vm] as usize].id).collect();
+    if may_offer && !vms.is_empty() {
+        let id = state.offer_plan(epoch, &vms, manager.config.plan_expiry())?;
         tracing::info!(plan = id, "a plan waits for approval");
     }
     if let Some(open) = state

@@ -3,15 +3,17 @@
 use std::collections::HashMap;
 
 use model::inventory::{Activity, Domain};
-use model::{Bytes, CacheKind, Host, HostState, Snapshot, Vm, VmId, VmName};
+use model::{Bytes, CacheKind, Host, HostState, SharingClass, Snapshot, Vm, VmId, VmName};
 
 use super::hosts::Sighting;
+use super::rules;
 use crate::config::Config;
 
 pub(super) struct Survey {
     pub(super) snapshot: Snapshot,
     /// One for each of the snapshot's VMs.
     pub(super) domains: Vec<Domain>,
+    pub(super) unknown_in_rules: Vec<VmName>,
 }
 
 impl Survey {
@@ -22,9 +24,42 @@ impl Survey {
         let vms =
             homes.iter().map(|home| vm(config, home, name_counts[&home.domain.name] > 1)).collect();
         let hosts = sightings.iter().map(|sighting| host(config, sighting)).collect();
-        Self {
-            snapshot: Snapshot { policy: config.policy.clone(), ..Snapshot::new(hosts, vms) },
-            domains: homes.into_iter().map(|home| home.domain.clone()).collect(),
+        let domains: Vec<Domain> = homes.into_iter().map(|home| home.domain.clone()).collect();
+        let snapshot = Snapshot { policy: config.policy.clone(), ..Snapshot::new(hosts, vms) };
+        let (rules, unknown_in_rules) = rules::gather(&config.rules, &snapshot.vms, &domains);
+        Self { snapshot: Snapshot { rules, ..snapshot }, domains, unknown_in_rules }
+    }
+
+    /// Without the VMs that have gone since.
+    pub(super) fn of_known_vms(&self, mut sharing: Vec<SharingClass>) -> Vec<SharingClass> {
+        let known = self.snapshot.vm_numbers();
+        sharing.iter_mut().for_each(|class| class.vms.retain(|vm| known.contains_key(vm)));
+        sharing.retain(|class| !class.vms.is_empty());
+        sharing
+    }
+
+    /// Takes over what an epoch measured. What a cache fetched holds only while no VM has changed hosts.
+    pub(super) fn recall(&mut self, measured: &Snapshot) {
+        self.snapshot.sharing = self.of_known_vms(measured.sharing.clone());
+        self.snapshot.earlier_sharing = measured
+            .earlier_sharing
+            .iter()
+            .map(|sharing| self.of_known_vms(sharing.clone()))
+            .collect();
+        self.snapshot.measurement = measured.measurement.clone();
+        let (numbers, mut is_unchanged) = (measured.vm_numbers(), true);
+        for (vm, then) in self.snapshot.vms.iter_mut().filter_map(|vm| {
+            numbers.get(&vm.name).map(|&number| (vm, &measured.vms[number as usize]))
+        }) {
+            (vm.unmeasured, vm.fresh_percent) = (then.unmeasured, then.fresh_percent);
+            is_unchanged &= vm.host == then.host;
+        }
+        for host in self.snapshot.hosts.iter_mut().filter(|_| is_unchanged) {
+            host.fetched = measured
+                .hosts
+                .iter()
+                .find(|then| then.name == host.name)
+                .and_then(|then| then.fetched);
         }
     }
 
@@ -38,6 +73,7 @@ struct Home<'a> {
     domain: &'a Domain,
     /// Whether it is also active on another host.
     in_transit: bool,
+    other_end: Option<&'a Sighting>,
 }
 
 /// Each VM once, by name. Several hosts list a VM while it migrates, or when it is defined on all of them.
@@ -54,10 +90,14 @@ fn homes(sightings: &[Sighting]) -> Vec<Home<'_>> {
     let homes = listings.into_values().filter_map(|listed| {
         let active =
             listed.iter().filter(|listing| matches!(claim(listing), (true, true, _))).count();
-        let (host, domain) = listed.into_iter().rev().max_by_key(claim)?;
+        let &(host, domain) = listed.iter().rev().max_by_key(|listing| claim(listing))?;
+        let other_end = listed.iter().find(|listing| {
+            listing.0.name != host.name && matches!(claim(listing), (true, true, _))
+        });
         Some(Home {
             host,
             domain,
+            other_end: other_end.map(|&(host, _)| host),
             in_transit: active > 1 || domain.activity == Activity::Migrating,
         })
     });
@@ -81,7 +121,17 @@ fn host(config: &Config, sighting: &Sighting) -> Host {
             .collect(),
         reserved_memory: facts.reserved_memory,
         rack: facts.rack,
-        state: if sighting.problem.is_some() { HostState::Offline } else { facts.state },
+        state: match facts.state {
+            _ if sighting.problem.is_some() => HostState::Offline,
+            HostState::Online if sighting.drained => HostState::Maintenance,
+            state => state,
+        },
+        network: facts.network,
+        huge_pages: sighting
+            .inventory
+            .iter()
+            .flat_map(|inventory| inventory.huge_pages.clone())
+            .collect(),
         cache: facts.cache.unwrap_or(if seen.is_some() {
             CacheKind::Content
         } else {
@@ -94,7 +144,11 @@ fn host(config: &Config, sighting: &Sighting) -> Host {
     }
 }
 
-fn vm(config: &Config, &Home { host, domain, in_transit }: &Home, name_is_taken: bool) -> Vm {
+fn vm(
+    config: &Config,
+    &Home { host, domain, in_transit, other_end }: &Home,
+    name_is_taken: bool,
+) -> Vm {
     let mut obstacles = domain.immovable.clone();
     obstacles.extend(in_transit.then(|| "it is migrating".to_owned()));
     let mut name = domain.name.clone();
@@ -110,6 +164,10 @@ fn vm(config: &Config, &Home { host, domain, in_transit }: &Home, name_is_taken:
         image: domain.image.as_ref().map(|(path, _)| path.clone()),
         image_size: domain.image.as_ref().map(|(_, size)| *size),
         needs: domain.needs.clone(),
+        page_size: domain.page_size,
+        cpu_used: domain.cpu_used,
+        network_used: domain.network_used,
+        moving_to: other_end.map(|host| host.name.clone()),
         immovable: (!obstacles.is_empty()).then(|| obstacles.join("; ")),
         ..Vm::new(name, Some(host.name.clone()), domain.memory, domain.vcpus)
     }
@@ -137,6 +195,11 @@ pub(super) mod tests {
             cached_disks: Vec::new(),
             needs: Vec::new(),
             image: None,
+            cpu: None,
+            page_size: None,
+            rules: Vec::new(),
+            cpu_used: 0.0,
+            network_used: Bytes::ZERO,
         };
         let inventory = Inventory {
             memory: Bytes::gib(8),
@@ -144,8 +207,14 @@ pub(super) mod tests {
             domains: domains.iter().map(domain).collect(),
             cache: None,
             provides: Vec::new(),
+            huge_pages: Vec::new(),
         };
-        Sighting { name: host.parse().unwrap(), inventory: Some(inventory.into()), problem: None }
+        Sighting {
+            name: host.parse().unwrap(),
+            inventory: Some(inventory.into()),
+            problem: None,
+            drained: false,
+        }
     }
 
     #[test]
@@ -161,6 +230,7 @@ pub(super) mod tests {
         );
         let snapshot = Survey::new(&Config::default(), &[first, second]).snapshot;
         snapshot.validate().unwrap();
+        assert_eq!(snapshot.vms[1].moving_to.as_ref().unwrap().as_str(), "h2");
         let seen: Vec<_> = snapshot
             .vms
             .iter()

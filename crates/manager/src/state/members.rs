@@ -36,15 +36,26 @@ impl State {
             "the token was used before, or has expired; make a new one with `kindred token`"
         );
         transaction.execute(
-            "INSERT OR REPLACE INTO hosts VALUES (?, ?)",
+            "INSERT OR REPLACE INTO hosts VALUES (?1, ?2, (SELECT count(*) FROM hosts WHERE name = ?1 AND drained))",
             (host.as_str(), node.to_string()),
         )?;
         Ok(transaction.commit()?)
     }
 
-    pub(crate) fn hosts(&self) -> Result<Vec<(HostName, PeerId)>> {
+    pub(crate) fn set_drained(&self, host: &HostName, drained: bool) -> Result<()> {
+        self.connection()
+            .execute("UPDATE hosts SET drained = ? WHERE name = ?", (drained, host.as_str()))?;
+        Ok(())
+    }
+
+    /// Each with its node, and whether it is drained.
+    pub(crate) fn hosts(&self) -> Result<Vec<(HostName, PeerId, bool)>> {
         let connection = self.connection();
         let mut query = connection.prepare_cached("SELECT * FROM hosts ORDER BY name")?;
-        query.query_and_then([], |row| Ok((parsed(row, "name")?, parsed(row, "node")?)))?.collect()
+        query
+            .query_and_then([], |row| {
+                Ok((parsed(row, "name")?, parsed(row, "node")?, row.get("drained")?))
+            })?
+            .collect()
     }
 }

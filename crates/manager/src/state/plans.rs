@@ -139,6 +139,18 @@ impl State {
         )
     }
 
+    pub(crate) fn vms_moved_within(
+        &self,
+        period: Duration,
+    ) -> Result<std::collections::HashSet<VmId>> {
+        let connection = self.connection();
+        let mut query = connection
+            .prepare_cached("SELECT vm FROM steps WHERE state = 'done' AND ended_at > ?")?;
+        query
+            .query_and_then([now() - period.as_millis() as i64], |row| parsed(row, "vm").map(VmId))?
+            .collect()
+    }
+
     pub(crate) fn step_vm(&self, plan: i64, number: u32) -> Result<VmId> {
         let query = "SELECT vm FROM steps WHERE plan = ? AND number = ?";
         self.connection()

@@ -2,7 +2,8 @@
 
 CREATE TABLE hosts (
     name TEXT PRIMARY KEY,
-    node TEXT NOT NULL UNIQUE
+    node TEXT NOT NULL UNIQUE,
+    drained INTEGER NOT NULL
 ) STRICT;
 
 -- The public half of each token that can still be used.

@@ -80,7 +80,7 @@ fn place_the_rest<'a>(start: &Layout<'a>, mut layout: Layout<'a>) -> Option<Layo
     let unplaced = cluster.units.iter().filter(|unit| layout.host_of(unit[0]).is_none());
     let mut rest: Vec<(&Vec<usize>, usize)> =
         unplaced.filter_map(|unit| Some((unit, start.common_host(unit)?))).collect();
-    rest.sort_by_key(|(unit, _)| Reverse(cluster.demand(unit).0));
+    rest.sort_by_key(|(unit, _)| Reverse(cluster.demand(unit)));
     let gains_vms =
         |host: usize| layout.residents(host).iter().any(|&vm| start.host_of(vm) != Some(host));
     let receiving: Vec<bool> = (0..cluster.hosts.len()).map(gains_vms).collect();

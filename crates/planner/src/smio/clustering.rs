@@ -22,12 +22,13 @@ pub(super) fn cluster(
     start: &Layout,
     vacated: &Layout,
     mut groups: Vec<Group>,
+    threshold: f64,
     mut observe: impl FnMut(usize, &[usize]),
 ) -> Vec<Group> {
     for round in 1.. {
         let mut waiting: Vec<Option<Group>> = groups.iter().cloned().map(Some).collect();
         let mut merged = Vec::new();
-        for Pair { first, second, .. } in ranked_pairs(start, &groups) {
+        for Pair { first, second, .. } in ranked_pairs(start, &groups, threshold) {
             if let (Some(a), Some(b)) = (&waiting[first], &waiting[second])
                 && let Some(group) = merge(vacated, a, b)
             {
@@ -62,7 +63,7 @@ fn merge(vacated: &Layout, first: &Group, second: &Group) -> Option<Group> {
 /// The pairs that are similar enough, by falling γ.
 ///
 /// The threshold applies to similarity alone: γ is never positive for equal VMs on two hosts of one rack.
-fn ranked_pairs(start: &Layout, groups: &[Group]) -> Vec<Pair> {
+fn ranked_pairs(start: &Layout, groups: &[Group], threshold: f64) -> Vec<Pair> {
     let cluster = start.cluster;
     let reads: Vec<Vec<usize>> =
         groups.iter().map(|group| traffic::classes_read(cluster, &group.vms)).collect();
@@ -90,10 +91,7 @@ fn ranked_pairs(start: &Layout, groups: &[Group]) -> Vec<Pair> {
             let common = std::mem::take(&mut common_blocks[second]);
             let similarity =
                 Overlap { common, total: sizes[first] + sizes[second] - common }.similarity();
-            similar.extend(
-                (similarity > cluster.snapshot.policy.similarity_threshold)
-                    .then_some((similarity, second)),
-            );
+            similar.extend((similarity > threshold).then_some((similarity, second)));
         }
         if similar.len() > MOST_PARTNERS {
             similar.select_nth_unstable_by(MOST_PARTNERS, |a, b| {
@@ -129,7 +127,7 @@ fn joining_cost(start: &Layout, first: &Group, second: &Group) -> f64 {
         .iter()
         .flat_map(|&a| far.iter().map(move |&b| cluster.distance(a, b)))
         .fold(2.0, f64::min);
-    cluster.demand(&first.vms).0[0].min(cluster.demand(&second.vms).0[0]) as f64 * distance
+    cluster.memory(&first.vms).min(cluster.memory(&second.vms)) as f64 * distance
 }
 
 #[cfg(test)]
@@ -146,7 +144,7 @@ mod tests {
         let units: Vec<Group> =
             cluster.units.iter().map(|vms| Group { vms: vms.clone(), anchor: None }).collect();
         let mut merges = Vec::new();
-        super::cluster(&start, &vacate(&start, &units), units, |round, vms| {
+        super::cluster(&start, &vacate(&start, &units), units, 0.2, |round, vms| {
             let names: Vec<&str> = vms.iter().map(|&vm| snapshot.vms[vm].name.as_str()).collect();
             merges.push(format!("{round}: {}", names.join(" ")));
         });

@@ -1,0 +1,45 @@
+//! `kindred why`.
+
+use anyhow::Result;
+use model::{Move, VmName};
+use serde_json::json;
+
+use super::plan::{Source, checked_plan, route};
+use crate::control::{Call, call};
+use crate::home::Home;
+use crate::terminal::Output;
+use crate::unknown;
+use crate::views::Proposal;
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    vm: VmName,
+    #[command(flatten)]
+    source: Source,
+}
+
+pub(super) fn run(Options { vm, source }: Options, home: &Home, output: Output) -> Result<()> {
+    let (snapshot, plan) = match source.saved()? {
+        Some(snapshot) => checked_plan(&snapshot).map(|plan| (snapshot, plan))?,
+        None => match call(home, Call::Proposal)? {
+            Proposal::Offered(record) => (call(home, Call::PlanSnapshot(record.id))?, record.plan),
+            Proposal::Settled { plan, .. } => (call(home, Call::Outlook)?, plan),
+        },
+    };
+    let number = snapshot.vms.iter().position(|known| known.name == vm);
+    let number = number.ok_or_else(|| {
+        unknown("VM", vm.as_str(), snapshot.vms.iter().map(|vm| vm.name.as_str()))
+    })?;
+    let moves: Vec<&Move> = plan.moves.iter().filter(|step| step.vm == vm).collect();
+    let reasons = match moves.is_empty() {
+        true => planner::why(&snapshot, &plan, number),
+        false => moves.iter().map(|step| format!("{}, {}", route(step), step.reason)).collect(),
+    };
+    let host = &snapshot.vms[number].host;
+    output.show(&json!({"vm": vm, "host": host, "moves": moves, "reasons": reasons}), |page| {
+        page.paragraph(
+            host.iter().filter(|_| moves.is_empty()).map(|host| format!("{vm} stays on {host}.")),
+        );
+        reasons.iter().for_each(|reason| page.line(reason));
+    })
+}

@@ -1,0 +1,170 @@
+//! A layout that knows its own net benefit, SMIO's Φ, after every move, and can go back.
+
+use foldhash::HashMap;
+
+use crate::layout::Layout;
+use crate::traffic::Sums;
+
+#[derive(Clone)]
+pub(crate) struct Ledger<'s, 'a> {
+    pub(crate) layout: Layout<'a>,
+    /// Moves are paid for from here, so a VM that goes back gets its cost back.
+    start: &'s Layout<'a>,
+    readers: Vec<Readers>,
+    sums: Vec<Sums>,
+    saved: f64,
+    cost: f64,
+    journal: Vec<(usize, usize)>,
+}
+
+/// How many of one host's VMs read each item.
+#[derive(Clone)]
+struct Readers {
+    /// The first items, which most hosts read.
+    widespread: Vec<u32>,
+    others: HashMap<u32, u32>,
+}
+
+impl Readers {
+    fn of(&self, item: usize) -> u32 {
+        self.widespread.get(item).or_else(|| self.others.get(&(item as u32))).copied().unwrap_or(0)
+    }
+
+    /// Returns the new count.
+    fn change(&mut self, item: usize, arrives: bool) -> u32 {
+        let count = if arrives { self.of(item) + 1 } else { self.of(item) - 1 };
+        match self.widespread.get_mut(item) {
+            Some(slot) => *slot = count,
+            None if count == 0 => _ = self.others.remove(&(item as u32)),
+            None => _ = self.others.insert(item as u32, count),
+        }
+        count
+    }
+}
+
+/// A state to go back to.
+#[derive(Clone, Copy)]
+pub(crate) struct Mark(usize, f64, f64);
+
+impl<'s, 'a> Ledger<'s, 'a> {
+    pub(crate) fn new(start: &'s Layout<'a>) -> Self {
+        let hosts = start.cluster.hosts.len();
+        let widespread =
+            vec![0; start.cluster.items.partition_point(|item| 8 * item.readers >= hosts)];
+        let (readers, sums) = (
+            vec![Readers { widespread, others: HashMap::default() }; hosts],
+            vec![Sums::default(); hosts],
+        );
+        let mut ledger = Self {
+            layout: start.clone(),
+            start,
+            readers,
+            sums,
+            saved: 0.0,
+            cost: 0.0,
+            journal: Vec::new(),
+        };
+        for host in 0..hosts {
+            start.residents(host).iter().for_each(|&vm| _ = ledger.count(vm, host, true));
+        }
+        ledger
+    }
+
+    pub(crate) fn saved(&self) -> f64 {
+        self.saved
+    }
+
+    pub(crate) fn benefit(&self) -> f64 {
+        self.saved - self.cost
+    }
+
+    pub(crate) fn origin(&self, vm: usize) -> Option<usize> {
+        self.start.host_of(vm)
+    }
+
+    /// For a step that the layout does not show, such as a detour.
+    pub(crate) fn charge(&mut self, cost: f64) {
+        self.cost += cost;
+    }
+
+    /// Returns by how much the host's traffic has grown.
+    fn count(&mut self, vm: usize, host: usize, arrives: bool) -> f64 {
+        let (cluster, sign) = (self.layout.cluster, if arrives { 1.0 } else { -1.0 });
+        let (facts, sums, readers) =
+            (&cluster.snapshot.hosts[host], &mut self.sums[host], &mut self.readers[host]);
+        let before = sums.traffic(facts);
+        sums.count_vm(cluster, facts.cache, vm, sign);
+        for &item in &cluster.vms[vm].reads.under(facts.cache).items {
+            if readers.change(item, arrives) == u32::from(arrives) {
+                sums.count_item(cluster.items[item], sign);
+            }
+        }
+        sums.traffic(facts) - before
+    }
+
+    fn shift(&mut self, vm: usize, from: usize, to: usize) {
+        let cluster = self.layout.cluster;
+        self.saved -= self.count(vm, from, false) + self.count(vm, to, true);
+        self.cost += cluster.move_cost(vm, self.origin(vm), to)
+            - cluster.move_cost(vm, self.origin(vm), from);
+        self.layout.put(vm, Some(to));
+    }
+
+    /// Whether or not they fit.
+    pub(crate) fn relocate(&mut self, vms: &[usize], to: usize) {
+        for (vm, from) in vms
+            .iter()
+            .filter_map(|&vm| Some((vm, self.layout.host_of(vm)?)))
+            .filter(|&(_, from)| from != to)
+            .collect::<Vec<_>>()
+        {
+            self.shift(vm, from, to);
+            self.journal.push((vm, from));
+        }
+    }
+
+    /// How much [`relocate`](Self::relocate) would add to the benefit.
+    pub(crate) fn gain(&mut self, vms: &[usize], to: usize) -> f64 {
+        let (&[vm], Some(from)) = (vms, self.layout.host_of(vms[0]).filter(|&from| from != to))
+        else {
+            let (mark, before) = (self.mark(), self.benefit());
+            self.relocate(vms, to);
+            let gain = self.benefit() - before;
+            self.go_back(mark);
+            return gain;
+        };
+        let cluster = self.layout.cluster;
+        let growth = |host: usize, sign: f64| {
+            let (facts, mut sums) = (&cluster.snapshot.hosts[host], self.sums[host]);
+            sums.count_vm(cluster, facts.cache, vm, sign);
+            for &item in &cluster.vms[vm].reads.under(facts.cache).items {
+                if self.readers[host].of(item) == u32::from(sign < 0.0) {
+                    sums.count_item(cluster.items[item], sign);
+                }
+            }
+            sums.traffic(facts) - self.sums[host].traffic(facts)
+        };
+        cluster.move_cost(vm, self.origin(vm), from)
+            - cluster.move_cost(vm, self.origin(vm), to)
+            - growth(from, -1.0)
+            - growth(to, 1.0)
+    }
+
+    /// The VM's blocks, each times the VMs on the host that read it. Unlike traffic, it grows with every one of them.
+    pub(crate) fn attachment(&self, vm: usize, host: usize) -> f64 {
+        let cluster = self.layout.cluster;
+        let items = cluster.vms[vm].reads.under(cluster.snapshot.hosts[host].cache).items.iter();
+        items.map(|&item| cluster.items[item].blocks * f64::from(self.readers[host].of(item))).sum()
+    }
+
+    pub(crate) fn mark(&self) -> Mark {
+        Mark(self.journal.len(), self.saved, self.cost)
+    }
+
+    pub(crate) fn go_back(&mut self, Mark(length, saved, cost): Mark) {
+        for (vm, to) in self.journal.split_off(length).into_iter().rev() {
+            self.layout.host_of(vm).iter().for_each(|&from| self.shift(vm, from, to));
+        }
+        (self.saved, self.cost) = (saved, cost);
+    }
+}

@@ -1,0 +1,400 @@
+//! The default way to plan for sharing: a local search on the net benefit Φ itself.
+//!
+//! It has one kind of step. Some VMs that read alike are gathered on one host, one after another, and whatever is in
+//! their way leaves. It keeps as many of those as pay. One VM makes that a move or a swap, and all of them a whole group.
+
+use model::BLOCK_SIZE;
+use rand::SeedableRng;
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::seq::IndexedRandom;
+
+use crate::cluster::{Cluster, LEAST_COST};
+use crate::gate::{self, Verdict};
+use crate::layout::Layout;
+use crate::ledger::Ledger;
+use crate::{smio, spare, traffic};
+
+/// Up to so many pairs of VMs, counted once for each class that both read, SMIO's plan is made too, and the search
+/// also starts from there.
+const MODERATE: usize = 200_000;
+/// Up to so many pairs of a VM and a host, every host is tried, and the search is restarted from shaken placements.
+const SMALL: usize = 200;
+const RESTARTS: usize = 60;
+const PARTNERS: usize = 24;
+const TARGETS: usize = 6;
+/// In a cluster that is not small, so many of a unit's most promising steps are tried, with so many ways to make room.
+const TRIES: usize = 3;
+const EXITS: usize = 6;
+const MOST_PASSES: usize = 50;
+
+pub(crate) fn steps(start: &Layout, most_moves: usize) -> Verdict {
+    let cluster = start.cluster;
+    let is_small = cluster.vms.len() * cluster.hosts.len() <= SMALL;
+    if most_moves == 0
+        || cluster.classes.is_empty()
+        || !cluster.units.iter().any(|unit| cluster.is_free(unit))
+    {
+        return Verdict::default();
+    }
+    let is_moderate =
+        cluster.classes.iter().map(|class| class.readers.len().pow(2)).sum::<usize>() <= MODERATE;
+    let mut search = Search::new(start, is_small, is_moderate);
+    let mut best = Verdict::default();
+    let mut consider = |layout: &Layout| {
+        let verdict = gate::pass(start, layout, most_moves);
+        let is_better = verdict.benefit > best.benefit;
+        if is_better || (best.steps.is_empty() && best.unpaid.is_none()) {
+            best = verdict;
+        }
+        is_better
+    };
+    let beginning = search.ledger.mark();
+    // Without a threshold it also joins VMs whose few samples understate what they share.
+    for threshold in
+        [cluster.snapshot.policy.similarity_threshold, 0.0].into_iter().filter(|_| is_moderate)
+    {
+        let greedy = smio::goal(start, threshold);
+        consider(&greedy);
+        (0..cluster.vms.len()).for_each(|vm| {
+            greedy.host_of(vm).iter().for_each(|&host| search.ledger.relocate(&[vm], host))
+        });
+        search.climb();
+        consider(&search.ledger.layout);
+        search.ledger.go_back(beginning);
+    }
+    search.climb();
+    consider(&search.ledger.layout);
+
+    let mut random = Xoshiro256PlusPlus::seed_from_u64(0);
+    for restart in (0..RESTARTS).filter(|_| is_small) {
+        let kept = search.ledger.mark();
+        search.shake(2 + restart % 4, &mut random);
+        search.climb();
+        if !consider(&search.ledger.layout) && restart % 8 != 7 {
+            search.ledger.go_back(kept);
+        }
+    }
+    best
+}
+
+struct Search<'s, 'a> {
+    cluster: &'a Cluster<'a>,
+    ledger: Ledger<'s, 'a>,
+    is_small: bool,
+    is_moderate: bool,
+    /// The units that may move.
+    free: Vec<&'a [usize]>,
+    is_free: Vec<bool>,
+    /// For each unit, the VMs that read most like it.
+    partners: Vec<Vec<usize>>,
+    shortfall: u64,
+    /// Marks the classes of the VM in hand.
+    is_marked: Vec<bool>,
+    /// VMs that need not be tried again in this pass.
+    is_spent: Vec<bool>,
+}
+
+impl<'s, 'a> Search<'s, 'a> {
+    fn new(start: &'s Layout<'a>, is_small: bool, is_moderate: bool) -> Self {
+        let (cluster, mut ledger) = (start.cluster, Ledger::new(start));
+        let is_settled =
+            |unit: &[usize]| start.common_host(unit).is_some_and(|host| cluster.hosts[host].online);
+        let is_free: Vec<bool> =
+            cluster.units.iter().map(|unit| is_settled(unit) && cluster.is_free(unit)).collect();
+        let partners = |unit: &Vec<usize>| {
+            unit.iter().flat_map(|&vm| traffic::partners(cluster, vm, PARTNERS)).collect()
+        };
+        Self {
+            cluster,
+            shortfall: spare::shortfall(&mut ledger.layout),
+            ledger,
+            is_small,
+            is_moderate,
+            free: cluster
+                .units
+                .iter()
+                .zip(&is_free)
+                .filter(|(_, is_free)| **is_free)
+                .map(|(unit, _)| &unit[..])
+                .collect(),
+            is_free,
+            partners: cluster.units.iter().map(partners).collect(),
+            is_marked: vec![false; cluster.classes.len()],
+            is_spent: vec![false; cluster.vms.len()],
+        }
+    }
+
+    fn may_move(&self, unit: &[usize]) -> bool {
+        self.is_free[self.cluster.vms[unit[0]].unit]
+    }
+
+    fn host_of(&self, unit: &[usize]) -> usize {
+        self.ledger.layout.host_of(unit[0]).unwrap_or_default()
+    }
+
+    /// Until no step pays. After the first pass, only VMs whose host or whose partners' hosts have changed are tried.
+    fn climb(&mut self) {
+        let mut changed_in = vec![0; self.cluster.hosts.len()];
+        for pass in 0..MOST_PASSES {
+            self.is_spent.fill(false);
+            for unit in self.free.clone() {
+                let (home, targets) = (self.host_of(unit), self.targets(unit));
+                if !self.is_spent[unit[0]]
+                    && (changed_in[home] >= pass
+                        || targets.iter().any(|&host| changed_in[host] >= pass))
+                    && let Some(target) = self.improve(unit, &targets)
+                {
+                    (changed_in[home], changed_in[target]) = (pass + 1, pass + 1);
+                }
+            }
+            if changed_in.iter().all(|&changed| changed <= pass) {
+                return;
+            }
+        }
+    }
+
+    fn shake(&mut self, moves: usize, random: &mut Xoshiro256PlusPlus) {
+        let hosts: Vec<usize> = self.ledger.layout.online_hosts().collect();
+        for _ in 0..moves {
+            let mark = self.ledger.mark();
+            if let Some((&unit, &host)) = self.free.choose(random).zip(hosts.choose(random))
+                && !self.admit(unit, host, &[])
+            {
+                self.ledger.go_back(mark);
+            }
+        }
+    }
+
+    /// Its partners' hosts, where it came from, and the host after its own, which may simply have room.
+    fn targets(&self, unit: &[usize]) -> Vec<usize> {
+        let (layout, home) = (&self.ledger.layout, self.host_of(unit));
+        if self.is_small {
+            return layout.online_hosts().collect();
+        }
+        let mut targets = vec![home];
+        let partners = self.partners[self.cluster.vms[unit[0]].unit]
+            .iter()
+            .filter_map(|&vm| layout.host_of(vm));
+        for host in self.ledger.origin(unit[0]).into_iter().chain(partners) {
+            targets.extend((targets.len() <= TARGETS && !targets.contains(&host)).then_some(host));
+        }
+        // A cache that is too small for its host's VMs is helped by any that leaves.
+        let is_tight = self.cluster.snapshot.hosts[home].cache_size.is_some();
+        let needs_room =
+            is_tight || self.cluster.snapshot.hosts[home].cache != model::CacheKind::Content;
+        targets.extend(needs_room.then(|| layout.nearest_with_room(unit, home)).flatten());
+        targets
+    }
+
+    /// The unit, then those on its host that read mostly the same, the most alike first.
+    fn with_companions(&mut self, unit: &'a [usize]) -> Vec<&'a [usize]> {
+        let cluster = self.cluster;
+        let classes = traffic::classes_read(cluster, unit);
+        classes.iter().for_each(|&class| self.is_marked[class] = true);
+        let blocks = |classes: &mut dyn Iterator<Item = &usize>| {
+            classes.map(|&class| cluster.classes[class].count).sum::<u64>()
+        };
+        let shared =
+            blocks(&mut classes.iter().filter(|&&class| cluster.classes[class].readers.len() > 1));
+        let others = self
+            .ledger
+            .layout
+            .units_on(self.host_of(unit))
+            .filter(|other| *other != unit && self.may_move(other));
+        let common = |other: &[usize]| {
+            other
+                .iter()
+                .map(|&vm| {
+                    blocks(
+                        &mut cluster.vms[vm].classes.iter().filter(|&&class| self.is_marked[class]),
+                    )
+                })
+                .max()
+        };
+        let least = if self.is_small { 1 } else { shared.div_ceil(2).max(1) };
+        let mut companions: Vec<(u64, &[usize])> = others
+            .filter_map(|other| Some((common(other).filter(|&common| common >= least)?, other)))
+            .collect();
+        classes.iter().for_each(|&class| self.is_marked[class] = false);
+        companions.sort_by_key(|&(common, _)| std::cmp::Reverse(common));
+        [unit].into_iter().chain(companions.into_iter().map(|(_, other)| other)).collect()
+    }
+
+    fn with_partners(&self, unit: &'a [usize]) -> Vec<&'a [usize]> {
+        let partners = self.partners[self.cluster.vms[unit[0]].unit]
+            .iter()
+            .map(|&vm| self.cluster.unit_of(vm));
+        [unit].into_iter().chain(partners.filter(|other| self.may_move(other))).collect()
+    }
+
+    /// Makes the best step that starts with this unit, if one pays. Returns the host on which it gathered.
+    fn improve(&mut self, unit: &'a [usize], targets: &[usize]) -> Option<usize> {
+        let cluster = self.cluster;
+        let is_away = self.ledger.origin(unit[0]) != Some(self.host_of(unit));
+        if !is_away && unit.iter().all(|&vm| cluster.vms[vm].blocks_read == 0) {
+            return None;
+        }
+        let home = self.host_of(unit);
+        let mut parties = vec![self.with_companions(unit)];
+        // Gathering from many hosts matters where no one of them is the right place.
+        if self.is_small
+            || self.is_moderate
+            || cluster.snapshot.hosts[home].cache != model::CacheKind::Content
+        {
+            parties.push(self.with_partners(unit));
+        }
+        let mut tries = Vec::new();
+        for (number, party) in parties.iter().enumerate() {
+            for &target in targets.iter().filter(|&&target| target != home || number > 0) {
+                let promise = if self.is_small { f64::MAX } else { self.promise(party, target) };
+                tries.extend((promise > LEAST_COST).then_some((promise, party, target)));
+            }
+        }
+        tries.sort_by(|a, b| b.0.total_cmp(&a.0));
+        tries.truncate(if self.is_small { usize::MAX } else { TRIES });
+
+        let (mark, before) = (self.ledger.mark(), self.ledger.benefit());
+        // A VM that moves anyway changes its target for free, and would do so for ever smaller gains.
+        let copying = cluster.snapshot.policy.migration_weight * cluster.memory(unit) as f64;
+        let (mut best, mut highest_gain) =
+            (None, if self.is_moderate { 0.0 } else { copying / 4.0 });
+        for (promise, party, target) in tries {
+            if promise > highest_gain + LEAST_COST {
+                self.gather(party, target);
+                let gain = self.ledger.benefit() - before;
+                if gain > highest_gain + LEAST_COST
+                    && spare::shortfall(&mut self.ledger.layout) <= self.shortfall
+                {
+                    (best, highest_gain) = (Some((party, target)), gain);
+                }
+                self.ledger.go_back(mark);
+            }
+        }
+        let Some((party, target)) = best else {
+            // Its companions would only try the same again.
+            parties[0]
+                .iter()
+                .filter(|_| !self.is_small)
+                .for_each(|other| self.is_spent[other[0]] = true);
+            return None;
+        };
+        self.gather(party, target);
+        Some(target)
+    }
+
+    /// The most that it could gain, were there room on the target for them all.
+    fn promise(&mut self, party: &[&[usize]], target: usize) -> f64 {
+        let Some((last, others)) = party.split_last() else { return 0.0 };
+        let (mark, before, mut promise) = (self.ledger.mark(), self.ledger.benefit(), 0.0);
+        for unit in others {
+            self.ledger.relocate(unit, target);
+            promise = f64::max(promise, self.ledger.benefit() - before);
+        }
+        let with_all = self.ledger.benefit() - before + self.ledger.gain(last, target);
+        self.ledger.go_back(mark);
+        promise.max(with_all)
+    }
+
+    /// Brings the party to the target one by one, and goes back to where the benefit was highest.
+    fn gather(&mut self, party: &[&[usize]], target: usize) {
+        let mut best = (self.ledger.benefit(), self.ledger.mark());
+        for (number, unit) in party.iter().enumerate() {
+            let mark = self.ledger.mark();
+            if !self.admit(unit, target, if self.is_small { &party[..number] } else { party }) {
+                self.ledger.go_back(mark);
+            } else if self.ledger.benefit() > best.0 {
+                best = (self.ledger.benefit(), self.ledger.mark());
+            }
+        }
+        self.ledger.go_back(best.1);
+    }
+
+    /// Moves the unit to the target, and from there whatever is in its way, but for those `spared`.
+    fn admit(&mut self, unit: &[usize], target: usize, spared: &[&[usize]]) -> bool {
+        let source = self.host_of(unit);
+        if source == target || !self.ledger.layout.could_fit(unit, target) {
+            return source == target;
+        }
+        while !self.ledger.layout.fits(unit, target) {
+            let layout = &self.ledger.layout;
+            let in_the_way = |other: &&[usize]| {
+                self.may_move(other)
+                    && !spared.contains(other)
+                    && layout.is_in_the_way(other, unit, target)
+            };
+            let others: Vec<&[usize]> = layout.units_on(target).filter(in_the_way).collect();
+            // They are weighed as if the unit had come already.
+            let mark = self.ledger.mark();
+            self.ledger.relocate(unit, target);
+            let exit = self.best_exit(&others, target, source);
+            self.ledger.go_back(mark);
+            let Some((other, to)) = exit else { return false };
+            if !self.ledger.layout.fits(other, to) {
+                let Some(detour) = self.detour(unit, other) else { return false };
+                self.ledger.charge(detour);
+            }
+            self.ledger.relocate(other, to);
+        }
+        self.ledger.relocate(unit, target);
+        true
+    }
+
+    /// Which of `others` should leave the host, and for where. `vacated` has just been left.
+    fn best_exit(
+        &mut self,
+        others: &[&'a [usize]],
+        host: usize,
+        vacated: usize,
+    ) -> Option<(&'a [usize], usize)> {
+        let cluster = self.cluster;
+        // Among equals, one that leaves few of its kind for many, which later steps can build on.
+        let pull = |other: &[usize], to: usize| {
+            let [there, here] = [to, host].map(|host| self.ledger.attachment(other[0], host));
+            (there - here) * BLOCK_SIZE as f64 / 1000.0
+        };
+        let mut exits: Vec<(f64, &[usize], usize)> = Vec::new();
+        let mut others = others.to_vec();
+        if !self.is_small {
+            // The least bound to the host, and of those the cheapest to copy.
+            let hold = |other: &[usize]| {
+                self.ledger.attachment(other[0], host) - cluster.vms[other[0]].blocks_read as f64
+            };
+            others.sort_by_cached_key(|other| (hold(other) as u64 / 4096, cluster.memory(other)));
+        }
+        for &other in &others {
+            let hosts = self
+                .targets(other)
+                .into_iter()
+                .take(if self.is_small { usize::MAX } else { 3 })
+                .chain([vacated]);
+            let hosts = hosts.filter(|&to| to != host && self.ledger.layout.fits(other, to));
+            exits.extend(hosts.map(|to| (pull(other, to), other, to)));
+            if !self.is_small && exits.len() >= EXITS {
+                break;
+            }
+        }
+        let scored = exits
+            .into_iter()
+            .map(|(pull, other, to)| (pull + self.ledger.gain(other, to), other, to));
+        let best = scored.reduce(|best, next| if next.0 > best.0 { next } else { best });
+        let anywhere = || {
+            others.iter().find_map(|&other| {
+                Some((other, self.ledger.layout.nearest_with_room(other, host)?))
+            })
+        };
+        best.map(|(_, other, to)| (other, to)).or_else(anywhere)
+    }
+
+    /// What it costs for one of two units that trade full hosts to wait on a third. `None` if neither can.
+    fn detour(&self, first: &[usize], second: &[usize]) -> Option<f64> {
+        let cost = |unit: &[usize]| {
+            let (home, mut hosts) = (self.host_of(unit), unit.iter());
+            let waits_on = hosts.try_fold(home, |_, vm| {
+                self.ledger.layout.nearest_with_room(std::slice::from_ref(vm), home)
+            })?;
+            // One VM at a time is enough, since each that has gone through frees the place again.
+            unit.iter().map(|&vm| self.cluster.move_cost(vm, Some(home), waits_on)).reduce(f64::max)
+        };
+        [first, second].into_iter().filter_map(cost).reduce(f64::min)
+    }
+}

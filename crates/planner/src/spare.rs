@@ -1,0 +1,83 @@
+//! N+1: room for the running VMs of any one host on the others.
+
+use std::cmp::Reverse;
+
+use model::VmState;
+
+use crate::layout::{Layout, Purpose, Step};
+
+/// Each try costs a look at the whole cluster.
+const MOST_TRIES: usize = 2000;
+
+/// For each host whose loss would leave VMs without room, the memory of those. Empty unless the policy asks.
+pub(crate) fn shortfalls(layout: &mut Layout) -> Vec<(usize, u64)> {
+    let cluster = layout.cluster;
+    let mut hosts: Vec<usize> =
+        layout.online_hosts().filter(|_| cluster.snapshot.policy.n_plus_one).collect();
+    hosts.sort_by_key(|&host| Reverse(layout.free(host)));
+    let mut shortfalls = Vec::new();
+    for &lost in &hosts {
+        let runs = |unit: &&[usize]| {
+            unit.iter().any(|&vm| cluster.snapshot.vms[vm].state == VmState::Running)
+        };
+        let whole: Vec<&[usize]> = layout.units_on(lost).collect();
+        let parts = layout
+            .residents(lost)
+            .iter()
+            .filter(|&&vm| layout.common_host(cluster.unit_of(vm)).is_none());
+        let parts: Vec<usize> = parts.copied().collect();
+        let mut units: Vec<&[usize]> =
+            whole.into_iter().chain(parts.chunks(1)).filter(runs).collect();
+        units.sort_by_key(|unit| Reverse(cluster.memory(unit)));
+        let (mut steps, mut stranded) = (Vec::new(), 0);
+        for unit in units {
+            match hosts.iter().find(|&&host| host != lost && layout.fits(unit, host)) {
+                Some(&host) => steps.extend(layout.step(unit, host, Purpose::SpareHost)),
+                None => stranded += cluster.memory(unit).max(1),
+            }
+        }
+        layout.undo(&steps);
+        shortfalls.extend((stranded > 0).then_some((lost, stranded)));
+    }
+    shortfalls
+}
+
+/// What no move that is merely welcome may raise.
+pub(crate) fn shortfall(layout: &mut Layout) -> u64 {
+    shortfalls(layout).iter().map(|(_, stranded)| stranded).sum()
+}
+
+/// Gathers scattered free memory, by moving small VMs off the emptiest hosts onto the fullest that take them.
+pub(crate) fn restore(layout: &mut Layout, most_moves: usize) -> Vec<Step> {
+    let (cluster, mut steps, mut least) = (layout.cluster, Vec::new(), shortfall(layout));
+    let mut tries = MOST_TRIES.min(2_000_000 / cluster.vms.len().max(1));
+    'improved: while least > 0 {
+        let mut hosts: Vec<usize> = layout.online_hosts().collect();
+        hosts.sort_by_key(|&host| Reverse(layout.free(host)));
+        for &from in &hosts {
+            let mut units: Vec<&[usize]> = layout
+                .units_on(from)
+                .filter(|unit| cluster.can_move(unit) && steps.len() + unit.len() <= most_moves)
+                .collect();
+            units.sort_by_key(|unit| cluster.memory(unit));
+            for (unit, &to) in
+                units.into_iter().flat_map(|unit| hosts.iter().rev().map(move |to| (unit, to)))
+            {
+                if to == from || !layout.fits(unit, to) {
+                    continue;
+                }
+                let Some(left) = tries.checked_sub(1) else { break 'improved };
+                let (tried, now) = (layout.step(unit, to, Purpose::SpareHost), shortfall(layout));
+                if now < least {
+                    steps.extend(tried);
+                    least = now;
+                    continue 'improved;
+                }
+                layout.undo(&tried);
+                tries = left;
+            }
+        }
+        break;
+    }
+    steps
+}
