@@ -9,6 +9,11 @@ impl VmName {
     pub fn is_pattern(&self) -> bool {
         self.as_str().contains(['*', '?'])
     }
+
+    /// Whether this word of a rule speaks of that VM.
+    pub fn matches(&self, vm: &Self) -> bool {
+        WildMatch::new(self.as_str()).matches(vm.as_str())
+    }
 }
 
 impl Snapshot {

@@ -47,6 +47,22 @@ fn shared_path(path: &Path) -> String {
     format!("the shared path {}", path.display())
 }
 
+/// What is mounted, without what may be spelt otherwise on another host.
+fn mount_source(from: &str, kind: &str) -> String {
+    // A cluster file system's device has another name on each host.
+    if from.starts_with("/dev/") {
+        return kind.to_owned();
+    }
+    let Some((servers, path)) = from.split_once(":/") else {
+        return from.trim_end_matches('/').to_owned();
+    };
+    // Ceph lists its monitors, in any order.
+    let mut servers: Vec<String> = servers.split(',').map(str::to_lowercase).collect();
+    servers.sort();
+    let folders: Vec<&str> = path.split('/').filter(|folder| !folder.is_empty()).collect();
+    format!("{}:/{}", servers.join(","), folders.join("/"))
+}
+
 /// Those that the definition alone gives: its hypervisor and its networks.
 pub(crate) fn of_definition(domain: Node) -> Vec<String> {
     let architecture = child(domain, "os").and_then(|os| child_attribute(os, "type", "arch"));
@@ -122,8 +138,7 @@ impl Provisions {
         let mounts = table.lines().filter_map(|line| {
             let [from, at, kind, ..] = line.split(' ').collect::<Vec<_>>()[..] else { return None };
             let (from, at) = (from.replace('\0', " "), at.replace('\0', " "));
-            // A cluster file system's device has another name on each host.
-            let what = if from.starts_with("/dev/") { kind } else { &from };
+            let what = mount_source(&from, kind);
             (kind != "autofs" && is_on_shared_file_system(at.as_ref()))
                 .then(|| (at.clone(), format!("{what} mounted at {at}")))
         });
@@ -183,10 +198,12 @@ impl Provisions {
             .iter()
             .filter(|(at, _)| real.starts_with(at))
             .max_by_key(|(at, _)| at.len());
+        // The operator's word comes first: it is the way out where hosts know one server by different names.
         let prefix = declared.iter().find(|prefix| path.starts_with(prefix));
-        mount.map(|(_, words)| words.clone()).or(prefix
-            .or(matches!(source, Source::Block(_)).then_some(path))
-            .map(|path| shared_path(path)))
+        prefix
+            .map(|prefix| shared_path(prefix))
+            .or(mount.map(|(_, words)| words.clone()))
+            .or(matches!(source, Source::Block(_)).then(|| shared_path(path)))
     }
 }
 
@@ -211,5 +228,39 @@ impl Hypervisor {
             )
         };
         Ok(verdict >= sys::VIR_CPU_COMPARE_IDENTICAL)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_export_is_one_need_however_it_is_spelt() {
+        for (first, second) in [
+            ("NAS:/vms/", "nas://vms"),
+            ("b:6789,a:6789:/", "a:6789,b:6789:/"),
+            ("/dev/sdb", "/dev/dm-3"),
+        ] {
+            assert_eq!(mount_source(first, "any"), mount_source(second, "any"));
+        }
+        assert_ne!(mount_source("nas:/vms", "nfs"), mount_source("nas:/VMs", "nfs"));
+    }
+
+    #[test]
+    fn a_declared_path_comes_before_its_mount() {
+        let mounts = vec![("/vms".to_owned(), "nas:/vms mounted at /vms".to_owned())];
+        let host = Provisions {
+            words: Vec::new(),
+            huge_pages: Vec::new(),
+            same_cpu: String::new(),
+            mounts,
+        };
+        let need =
+            |declared: &[_]| host.need_for(&Source::File("/vms/a.img".into()), declared).unwrap();
+        assert_eq!(
+            [need(&[]), need(&["/vms".into()])],
+            ["nas:/vms mounted at /vms", "the shared path /vms"]
+        );
     }
 }

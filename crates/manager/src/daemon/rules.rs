@@ -13,16 +13,14 @@ pub(super) fn gather(
 ) -> (Vec<Rule>, Vec<VmName>) {
     let (mut rules, mut unknown) = (Vec::new(), Vec::new());
     let known: std::collections::BTreeSet<&VmName> = vms.iter().map(|vm| &vm.name).collect();
+    // VMs that share a name were given longer ones, and a rule for the old name holds for each of them.
+    let names = vms.iter().zip(domains).map(|(vm, domain)| (&vm.name, &domain.name));
+    let renamed: Vec<(&VmName, &VmName)> = names.filter(|(now, was)| now != was).collect();
     for mut rule in configured.iter().cloned() {
-        // VMs that share a name were given longer ones, and the rule holds for each of them.
-        let renamed: Vec<(&VmName, &VmName)> = vms
-            .iter()
-            .zip(domains)
-            .map(|(vm, domain)| (&vm.name, &domain.name))
-            .filter(|(now, was)| now != was && rule.vms.contains(was))
-            .collect();
+        let meant = renamed.iter().filter(|(_, was)| rule.vms.iter().any(|word| word.matches(was)));
+        let meant: Vec<VmName> = meant.map(|&(now, _)| now.clone()).collect();
         rule.vms.retain(|name| renamed.iter().all(|&(_, was)| was != name));
-        rule.vms.extend(renamed.into_iter().map(|(now, _)| now.clone()));
+        rule.vms.extend(meant);
         // A rule outlives its VMs, and still holds for the rest.
         unknown.extend(rule.vms.extract_if(.., |name| !name.is_pattern() && !known.contains(name)));
         rule.vms.sort();
@@ -80,5 +78,8 @@ mod tests {
         let (rules, unknown) = gather(&[rule], &vms, domains);
         assert_eq!(rules[0].vms, names);
         assert!(unknown.is_empty());
+        let rule =
+            Rule { kind: RuleKind::Ignore, vms: vec!["*b?".parse().unwrap()], hosts: Vec::new() };
+        assert!(gather(&[rule], &vms, domains).0[0].vms.contains(&names[0]));
     }
 }
