@@ -39,11 +39,7 @@ pub(crate) fn fulfil(layout: &mut Layout, most_moves: usize) -> Vec<Step> {
     }
     for unit in units.iter().rev() {
         work.unite(unit);
-        if unit.iter().any(|&vm| work.layout.is_in_conflict(vm))
-            && work.layout.common_host(unit).is_some()
-        {
-            work.send(unit, |_| Purpose::Apart);
-        }
+        work.separate(unit);
     }
     work.layout.online_hosts().for_each(|host| work.relieve(host));
     units.iter().for_each(|unit| work.rehome(unit, Purpose::FirstPlacement));
@@ -66,12 +62,23 @@ impl Work<'_, '_> {
             && unit.iter().any(|&vm| self.layout.host_of(vm).is_some());
         let why = |vm: usize| if due.contains(&vm) { purpose } else { Purpose::Together };
         if !due.is_empty() && !self.send(unit, why) && is_split {
-            let hosts: BTreeSet<Option<usize>> =
-                due.iter().map(|&vm| self.layout.host_of(vm)).collect();
-            let on =
-                |host| unit.iter().copied().filter(|&vm| self.layout.host_of(vm) == host).collect();
-            let groups: Vec<Vec<usize>> = hosts.into_iter().map(on).collect();
-            groups.iter().for_each(|group| _ = self.send(group, why));
+            let is_due = |group: &&Vec<usize>| group.iter().any(|vm| due.contains(vm));
+            self.parts(unit).iter().filter(is_due).for_each(|group| _ = self.send(group, why));
+        }
+    }
+
+    /// The unit's VMs, host by host.
+    fn parts(&self, unit: &[usize]) -> Vec<Vec<usize>> {
+        let (mut vms, host) = (unit.to_vec(), |vm: &usize| self.layout.host_of(*vm));
+        vms.sort_by_key(host);
+        vms.chunk_by(|a, b| host(a) == host(b)).map(<[usize]>::to_vec).collect()
+    }
+
+    fn separate(&mut self, unit: &[usize]) {
+        for group in self.parts(unit) {
+            if group.iter().any(|&vm| self.layout.is_in_conflict(vm)) {
+                self.send(&group, |_| Purpose::Apart);
+            }
         }
     }
 
@@ -94,12 +101,12 @@ impl Work<'_, '_> {
             };
             let relief =
                 |unit: &[usize]| excess.minus(excess.minus(cluster.demand(unit))).share_of(excess);
-            let mut units: Vec<&[usize]> =
-                self.layout.units_on(host).filter(|unit| relief(unit) > 0.0).collect();
+            let mut units = self.layout.groups_on(host);
+            units.retain(|unit| relief(unit) > 0.0);
             units.sort_by(|a, b| {
                 relief(b).total_cmp(&relief(a)).then(cluster.memory(a).cmp(&cluster.memory(b)))
             });
-            if !units.into_iter().any(|unit| self.send(unit, |_| Purpose::Overload(resource))) {
+            if !units.iter().any(|unit| self.send(unit, |_| Purpose::Overload(resource))) {
                 return;
             }
         }
@@ -148,27 +155,31 @@ impl Work<'_, '_> {
     }
 }
 
-/// Moves others off the host, the smallest first, until `vms` fit there.
+/// Moves others off the host until `vms` fit there, in the way that copies least.
 fn clear(layout: &mut Layout, vms: &[usize], host: usize) -> Option<Vec<Step>> {
     let cluster = layout.cluster;
-    let mut others: Vec<&[usize]> = layout
-        .units_on(host)
-        .filter(|unit| cluster.can_move(unit) && !vms.contains(&unit[0]))
-        .collect();
-    others.sort_by_key(|unit| cluster.memory(unit));
-    let mut steps = Vec::new();
-    for other in others {
-        if layout.is_in_the_way(other, vms, host)
-            && let Some(elsewhere) = layout.nearest_with_room(other, host)
-        {
-            steps.extend(layout.step(other, elsewhere, Purpose::RoomFor(vms[0])));
+    let mut rising = layout.groups_on(host);
+    rising.retain(|unit| cluster.can_move(unit) && !vms.contains(&unit[0]));
+    rising.sort_by_key(|unit| cluster.memory(unit));
+    // Small ones can use up the only room that a large one would have found.
+    let falling: Vec<Vec<usize>> = rising.iter().rev().cloned().collect();
+    let ways = rising.chunks(1).chain([&rising[..], &falling]).filter_map(|others| {
+        let mut steps = Vec::new();
+        for other in others {
+            if layout.is_in_the_way(other, vms, host)
+                && let Some(elsewhere) = layout.nearest_with_room(other, host)
+            {
+                steps.extend(layout.step(other, elsewhere, Purpose::RoomFor(vms[0])));
+            }
         }
-    }
-    if layout.fits(vms, host) {
-        return Some(steps);
-    }
-    layout.undo(&steps);
-    None
+        let is_enough = layout.fits(vms, host);
+        layout.undo(&steps);
+        is_enough.then_some(steps)
+    });
+    let copied = |steps: &[Step]| steps.iter().map(|step| cluster.copied(step.vm)).sum::<u64>();
+    let steps = ways.min_by_key(|steps| (copied(steps), steps.len()))?;
+    steps.iter().for_each(|step| layout.put(step.vm, Some(step.to)));
+    Some(steps)
 }
 
 /// Where fewest have to move; else where they save most; else beside their image's clones; else the emptiest.

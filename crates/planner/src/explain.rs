@@ -21,10 +21,13 @@ pub(crate) fn plan(start: &Layout, steps: &[Step]) -> Plan {
     let mut ledger = Ledger::new(&end);
     let moves = steps.iter().map(|step| {
         // What would be lost if this VM alone went back.
-        let origin = start.host_of(step.vm).filter(|_| step.purpose == Purpose::Sharing);
-        let lost = origin.map_or(0.0, |origin| {
-            -ledger.gain(&[step.vm], origin)
-                - cluster.move_cost(step.vm, end.host_of(step.vm), origin)
+        let lost = start.host_of(step.vm).map_or(0.0, |origin| match step.purpose {
+            Purpose::Sharing => {
+                -ledger.gain(&[step.vm], origin)
+                    - cluster.move_cost(step.vm, end.host_of(step.vm), origin)
+            }
+            Purpose::Following => -traffic::saved_when_cold_by_moving(&end, &[step.vm], origin),
+            _ => 0.0,
         });
         describe(&end, step, Bytes::new(lost.round() as u64))
     });
@@ -92,16 +95,21 @@ fn reason(end: &Layout, step: &Step, saved: Bytes) -> String {
         Purpose::SpareHost => Some("leaves room for the VMs of any host that fails".to_owned()),
         Purpose::Balance => Some("evens out the hosts' load".to_owned()),
         Purpose::Waiting => Some("waits here while full hosts trade VMs".to_owned()),
-        Purpose::Sharing if likeness.is_some() => None,
+        Purpose::Sharing | Purpose::Following if likeness.is_some() => None,
         Purpose::Sharing if !saved.is_zero() => {
             Some(format!("its data crowds the cache on {home}"))
         }
-        Purpose::Sharing if cluster.unit_of(step.vm).len() > 1 => {
+        Purpose::Sharing | Purpose::Following if cluster.unit_of(step.vm).len() > 1 => {
             Some(format!("a rule keeps it with {}", companions(end, step.vm)))
         }
         Purpose::Sharing => Some(format!("makes room on {home} for VMs that share data")),
+        Purpose::Following => Some("goes with VMs that share its data".to_owned()),
     };
-    let saving = if saved.is_zero() { String::new() } else { format!("saves {saved} per epoch, ") };
+    let saving = match step.purpose {
+        _ if saved.is_zero() => String::new(),
+        Purpose::Following => format!("saves {saved} whenever the caches are cold, "),
+        _ => format!("saves {saved} per epoch, "),
+    };
     let cost = match cluster.copied(step.vm) {
         0 => format!("{saving}only its definition moves"),
         bytes => format!("{saving}copies {} once", Bytes::new(bytes)),

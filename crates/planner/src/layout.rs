@@ -28,6 +28,8 @@ pub(crate) enum Purpose {
     RoomFor(usize),
     SpareHost,
     Sharing,
+    /// With the rest of its group, for what that saves from cold caches.
+    Following,
     Balance,
     /// To a third host, so that two full ones can trade.
     Waiting,
@@ -95,6 +97,14 @@ impl<'a> Layout<'a> {
         units
             .filter(move |&(vm, unit)| unit[0] == vm && self.common_host(unit) == Some(host))
             .map(|(_, unit)| unit)
+    }
+
+    /// Its VMs, unit by unit. Of a unit that is split, the part that is here.
+    pub(crate) fn groups_on(&self, host: usize) -> Vec<Vec<usize>> {
+        let (mut vms, unit) =
+            (self.residents[host].clone(), |vm: &usize| self.cluster.vms[*vm].unit);
+        vms.sort_by_key(unit);
+        vms.chunk_by(|a, b| unit(a) == unit(b)).map(<[usize]>::to_vec).collect()
     }
 
     pub(crate) fn used(&self, host: usize) -> Load {

@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 
-use crate::layout::Layout;
+use crate::layout::{Layout, Purpose, Step};
 use crate::traffic::Sums;
 
 #[derive(Clone)]
@@ -121,6 +121,14 @@ impl<'s, 'a> Ledger<'s, 'a> {
             self.shift(vm, from, to);
             self.journal.push((vm, from));
         }
+    }
+
+    /// The same, for VMs that are all elsewhere.
+    pub(crate) fn step(&mut self, vms: &[usize], to: usize, purpose: Purpose) -> Vec<Step> {
+        let steps = vms.iter().map(|&vm| Step { vm, from: self.layout.host_of(vm), to, purpose });
+        let steps = steps.collect();
+        self.relocate(vms, to);
+        steps
     }
 
     /// How much [`relocate`](Self::relocate) would add to the benefit.

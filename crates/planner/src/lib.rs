@@ -5,6 +5,7 @@ mod check;
 mod cluster;
 mod duties;
 mod explain;
+mod followers;
 mod gate;
 mod layout;
 mod ledger;

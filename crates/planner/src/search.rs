@@ -12,7 +12,7 @@ use crate::cluster::{Cluster, LEAST_COST};
 use crate::gate::{self, Verdict};
 use crate::layout::Layout;
 use crate::ledger::Ledger;
-use crate::{smio, spare, traffic};
+use crate::{followers, smio, spare, traffic};
 
 /// Up to so many pairs of VMs, counted once for each class that both read, SMIO's plan is made too, and the search
 /// also starts from there.
@@ -39,7 +39,7 @@ pub(crate) fn steps(start: &Layout, most_moves: usize) -> Verdict {
     let is_moderate =
         cluster.classes.iter().map(|class| class.readers.len().pow(2)).sum::<usize>() <= MODERATE;
     let mut search = Search::new(start, is_small, is_moderate);
-    let mut best = Verdict::default();
+    let (mut best, mut by_smio) = (Verdict::default(), None);
     let mut consider = |layout: &Layout| {
         let verdict = gate::pass(start, layout, most_moves);
         let is_better = verdict.benefit > best.benefit;
@@ -54,6 +54,7 @@ pub(crate) fn steps(start: &Layout, most_moves: usize) -> Verdict {
         [cluster.snapshot.policy.similarity_threshold, 0.0].into_iter().filter(|_| is_moderate)
     {
         let greedy = smio::goal(start, threshold);
+        by_smio.get_or_insert_with(|| gate::pass(start, &greedy, most_moves));
         consider(&greedy);
         (0..cluster.vms.len()).for_each(|vm| {
             greedy.host_of(vm).iter().for_each(|&host| search.ledger.relocate(&[vm], host))
@@ -74,7 +75,8 @@ pub(crate) fn steps(start: &Layout, most_moves: usize) -> Verdict {
             search.ledger.go_back(kept);
         }
     }
-    best
+    followers::add(start, &mut best, most_moves);
+    by_smio.filter(|by_smio| by_smio.benefit > best.benefit + LEAST_COST).unwrap_or(best)
 }
 
 struct Search<'s, 'a> {

@@ -17,20 +17,13 @@ pub(crate) fn shortfalls(layout: &mut Layout) -> Vec<(usize, u64)> {
     hosts.sort_by_key(|&host| Reverse(layout.free(host)));
     let mut shortfalls = Vec::new();
     for &lost in &hosts {
-        let runs = |unit: &&[usize]| {
+        let mut units = layout.groups_on(lost);
+        units.retain(|unit| {
             unit.iter().any(|&vm| cluster.snapshot.vms[vm].state == VmState::Running)
-        };
-        let whole: Vec<&[usize]> = layout.units_on(lost).collect();
-        let parts = layout
-            .residents(lost)
-            .iter()
-            .filter(|&&vm| layout.common_host(cluster.unit_of(vm)).is_none());
-        let parts: Vec<usize> = parts.copied().collect();
-        let mut units: Vec<&[usize]> =
-            whole.into_iter().chain(parts.chunks(1)).filter(runs).collect();
+        });
         units.sort_by_key(|unit| Reverse(cluster.memory(unit)));
         let (mut steps, mut stranded) = (Vec::new(), 0);
-        for unit in units {
+        for unit in &units {
             match hosts.iter().find(|&&host| host != lost && layout.fits(unit, host)) {
                 Some(&host) => steps.extend(layout.step(unit, host, Purpose::SpareHost)),
                 None => stranded += cluster.memory(unit).max(1),

@@ -226,25 +226,46 @@ pub(crate) fn total(layout: &Layout) -> f64 {
     (0..layout.cluster.hosts.len()).map(|host| at(layout, host)).sum()
 }
 
-/// What the hosts fetch when all VMs read their blocks once, and the caches start empty and lose nothing.
+/// Whether the host's VMs read more than its cache holds.
+pub(crate) fn is_crowded(layout: &Layout, host: usize) -> bool {
+    let facts = &layout.cluster.snapshot.hosts[host];
+    let sums = || Sums::of(layout.cluster, facts.cache, layout.residents(host));
+    facts.cache_size.is_some_and(|size| sums().miss_share(size) > 0.0)
+}
+
+/// What the host fetches when `vms` read their blocks once, and its cache starts empty and loses nothing.
+fn of_cold_host(cluster: &Cluster, host: usize, vms: &[usize]) -> f64 {
+    let read: u64 = vms.iter().map(|&vm| cluster.vms[vm].blocks_read).sum();
+    read as f64 * BLOCK_SIZE as f64
+        - saved_together(cluster, cluster.snapshot.hosts[host].cache, vms)
+}
+
 pub(crate) fn total_when_cold(layout: &Layout) -> f64 {
-    let cluster = layout.cluster;
-    let of_host = |(host, facts): (usize, &model::Host)| {
-        let read: u64 = layout.residents(host).iter().map(|&vm| cluster.vms[vm].blocks_read).sum();
-        read as f64 * BLOCK_SIZE as f64
-            - saved_together(cluster, facts.cache, layout.residents(host))
-    };
-    cluster.snapshot.hosts.iter().enumerate().map(of_host).sum()
+    let hosts = 0..layout.cluster.hosts.len();
+    hosts.map(|host| of_cold_host(layout.cluster, host, layout.residents(host))).sum()
 }
 
 /// How much less the hosts would fetch if `vms` went from where they are, if anywhere, to another host.
 pub(crate) fn saved_by_moving(layout: &Layout, vms: &[usize], to: usize) -> f64 {
-    let cluster = layout.cluster;
-    let mut saved = at(layout, to) - of_host(cluster, to, &[layout.residents(to), vms].concat());
-    if let Some(from) = layout.common_host(vms) {
-        let staying: Vec<usize> =
-            layout.residents(from).iter().copied().filter(|vm| !vms.contains(vm)).collect();
-        saved += at(layout, from) - of_host(cluster, from, &staying);
-    }
-    saved
+    saved_by(of_host, layout, vms, to)
+}
+
+pub(crate) fn saved_when_cold_by_moving(layout: &Layout, vms: &[usize], to: usize) -> f64 {
+    saved_by(of_cold_host, layout, vms, to)
+}
+
+fn saved_by(
+    traffic: fn(&Cluster, usize, &[usize]) -> f64,
+    layout: &Layout,
+    vms: &[usize],
+    to: usize,
+) -> f64 {
+    let fall = |host: usize, then: &[usize]| {
+        traffic(layout.cluster, host, layout.residents(host)) - traffic(layout.cluster, host, then)
+    };
+    let at_the_source = layout.common_host(vms).map_or(0.0, |from| {
+        let staying = layout.residents(from).iter().copied().filter(|vm| !vms.contains(vm));
+        fall(from, &staying.collect::<Vec<_>>())
+    });
+    fall(to, &[layout.residents(to), vms].concat()) + at_the_source
 }

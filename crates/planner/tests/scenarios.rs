@@ -82,6 +82,22 @@ fn data_that_stays_warm_moves_nothing() {
 }
 
 #[test]
+fn the_last_of_a_group_goes_along_if_it_misses_today() {
+    let vms = "a1@h1 b1@h1 a2@h2 b2@h2 a3@h3 b3@h3";
+    let mut snapshot = cluster(&[4, 4, 4], vms, &["a1 a2 a3", "b1 b2 b3"]);
+    snapshot.hosts.iter_mut().for_each(|host| host.cache_size = Some(Bytes::mib(1536)));
+    let whole = plan(&snapshot);
+    assert_eq!((whole.moves.len(), whole.cold_saved_bytes), (4, Bytes::gib(4)));
+    assert!(
+        whole.moves[3].reason.contains("saves 1 GiB whenever the caches are cold"),
+        "{whole:?}"
+    );
+
+    snapshot.hosts[2].cache_size = Some(Bytes::gib(2));
+    assert_eq!(moves(&snapshot).len(), 2, "what stays warm on h3 stays there");
+}
+
+#[test]
 fn data_that_is_new_in_every_epoch_is_never_warm_unless_the_cache_says_so() {
     let mut snapshot = cluster(&[4, 4], "a@h1 b@h2", &["a b"]);
     snapshot.hosts.iter_mut().for_each(|host| host.cache_size = Some(Bytes::gib(8)));

@@ -223,3 +223,51 @@ fn why_and_place_answer_in_real_units() {
         "needs a host, and has the same image as b"
     );
 }
+
+#[test]
+fn a_burst_ties_neither_a_newcomer_nor_a_second_group_to_an_old_one() {
+    let (room, vms) = ([9, 9], "a@h1 b@h1 c@h1 d@h1 e@h1 f@h1 x@h2 y@h2");
+    for (now, before) in
+        [("a b c d e f x", ["a b c d e f", "x"]), ("a b c d e f x y", ["a b c d e f", "x y"])]
+    {
+        let mut snapshot = cluster(&room, vms, &[now]);
+        assert!(!moves(&snapshot).is_empty());
+        snapshot.earlier_sharing = vec![cluster(&room, vms, &before).sharing; 2];
+        assert!(moves(&snapshot).is_empty(), "{now}");
+    }
+}
+
+#[test]
+fn a_burst_does_not_hide_the_sharing_beneath_it() {
+    let vms = "a@h1 b@h2 x@h3";
+    let mut snapshot = cluster(&[4, 4, 4], vms, &["a b", "a b x", "a b x", "a b x"]);
+    snapshot.earlier_sharing = vec![snapshot.sharing[..1].to_vec(); 2];
+    assert_eq!((moves(&snapshot).len(), plan(&snapshot).saved_bytes_per_epoch), (1, Bytes::gib(1)));
+}
+
+#[test]
+fn a_together_rule_that_cannot_be_mended_holds_up_no_other_duty() {
+    let together = json!({"kind": "together", "vms": ["a", "b"]});
+    let mut full = with_rules(cluster(&[1, 1, 1], "a@h1 x@h1 b@h2", &[]), json!([together]));
+    full.vms[1].immovable = Some("held".to_owned());
+    assert_eq!(moves(&full), ["a>h3"]);
+
+    let mut at_odds = with_rules(full, json!([together, {"kind": "apart", "vms": ["a", "x"]}]));
+    at_odds.hosts[0].memory = Bytes::gib(2);
+    assert_eq!(moves(&at_odds), ["a>h3"]);
+}
+
+#[test]
+fn of_two_together_rules_that_overlap_the_one_that_holds_is_kept() {
+    let rules =
+        json!([{"kind": "together", "vms": ["a", "b"]}, {"kind": "together", "vms": ["b", "c"]}]);
+    let snapshot = with_rules(cluster(&[2, 1, 1, 2], "a@h1 b@h1 c@h2", &[]), rules);
+    assert_eq!(moves(&draining_h1(snapshot)), ["a>h4", "b>h4"]);
+}
+
+#[test]
+fn room_is_made_by_a_large_vm_where_small_ones_would_use_up_the_gap() {
+    let mut snapshot = draining_h1(cluster(&[4, 5, 3], "large@h1 small@h2 middle@h2", &[]));
+    (snapshot.vms[0].memory, snapshot.vms[2].memory) = (Bytes::gib(4), Bytes::gib(3));
+    assert_eq!(moves(&snapshot), ["middle>h3", "large>h2"]);
+}
