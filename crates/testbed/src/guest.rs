@@ -95,6 +95,8 @@ impl Guest {
     ) -> Result<Self> {
         let [kernel, initramfs] =
             [&image.kernel, &image.initramfs].map(|path| xml_text(&path.to_string_lossy()));
+        let (kind, mending) =
+            if has_kvm() { ("kvm", String::new()) } else { ("qemu", odd_memory(memory)) };
         // A guest that reboots is shut off, so libvirt itself shows that none did.
         let xml = format!(
             "<domain type='{kind}' xmlns:qemu='http://libvirt.org/schemas/domain/qemu/1.0'>
@@ -107,9 +109,8 @@ impl Guest {
                  <serial type='unix'><source mode='bind' path='/run/{name}.shell'/></serial>
                  <controller type='virtio-serial'/><controller type='usb' model='none'/><memballoon model='none'/>
                  {devices}
-               </devices>{extra}
+               </devices>{extra}{mending}
              </domain>",
-            kind = if has_kvm() { "kvm" } else { "qemu" },
             memory = memory.get(),
         );
         host.define(&xml, &host.folder.join(format!("{name}.xml")))?;
@@ -160,6 +161,18 @@ impl Guest {
             }
         }
     }
+}
+
+/// Before 9.0, an emulating QEMU misses some of a guest's writes while it migrates, and the guest then crashes. It does so
+/// only on a fast path for memory that is a multiple of 256 KiB, so this gives the guest 8 KiB less.
+fn odd_memory(memory: Bytes) -> String {
+    let bytes = (memory - Bytes::kib(8)).get();
+    let line = format!(
+        "-object memory-backend-ram,id=odd,size={bytes} -machine memory-backend=odd -m size={bytes}B"
+    );
+    let arguments: String =
+        line.split(' ').map(|word| format!("<qemu:arg value='{word}'/>")).collect();
+    format!("<qemu:commandline>{arguments}</qemu:commandline>")
 }
 
 fn xml_text(text: &str) -> String {
