@@ -75,6 +75,8 @@ struct Shard {
     memory: MmapMut,
     /// Every slot below the number of these and of the blocks held has been handed out.
     free_slots: Vec<u32>,
+    /// For each slot, whether it was loaded ahead and not read since. Its first read must not count as a second.
+    is_unread: Vec<bool>,
 }
 
 impl Shard {
@@ -96,7 +98,7 @@ impl Shard {
             .context("this machine cannot give a cache of that size")?;
 
         memory.advise(Advice::HugePage).ok();
-        Ok(Self { slots, memory, free_slots: Vec::new() })
+        Ok(Self { slots, memory, free_slots: Vec::new(), is_unread: vec![false; blocks + 1] })
     }
 
     fn block(&mut self, slot: u32) -> &mut Block {
@@ -176,11 +178,24 @@ impl ContentCache {
         }
         let key = scope.key(digest);
         let mut shard = self.shard(&key).lock();
-        shard.slots.get(&key).copied().map(|slot| *out = *shard.block(slot)).is_some()
+        let Some(&slot) = shard.slots.peek(&key) else { return false };
+        if !std::mem::take(&mut shard.is_unread[slot as usize]) {
+            shard.slots.get(&key);
+        }
+        *out = *shard.block(slot);
+        true
+    }
+
+    fn has(&self, key: &Key) -> bool {
+        self.shard(key).lock().slots.peek(key).is_some()
     }
 
     /// The caller has checked that `digest` is the block's. Returns whether the block was new.
     pub(crate) fn insert(&self, scope: &Scope, digest: &Digest, block: &Block) -> bool {
+        self.keep(scope, digest, block, false)
+    }
+
+    fn keep(&self, scope: &Scope, digest: &Digest, block: &Block, is_unread: bool) -> bool {
         let key = scope.key(digest);
         let mut shard = self.shard(&key).lock();
         if *digest == *ZERO_DIGEST || shard.slots.peek(&key).is_some() {
@@ -189,6 +204,7 @@ impl ContentCache {
         let (slot, mut evicted) =
             (shard.free_slots.pop().unwrap_or(shard.slots.len() as u32), Vec::new());
         *shard.block(slot) = *block;
+        shard.is_unread[slot as usize] = is_unread;
         shard.slots.insert_with_lifecycle(key, slot, &mut evicted);
         for (key, slot) in evicted {
             shard.free_slots.push(slot);
@@ -241,21 +257,57 @@ impl ContentCache {
                 .copied()
                 .filter(|&place| !self.get(scope, &digests[place], &mut out[place]))
                 .collect();
-            let outcome = runs(&absent).try_for_each(|run| {
-                load(run.start, &mut out[run.clone()]).map_err(LoadError::Source)?;
-                for place in run {
-                    if digest_of(&out[place]) != digests[place] {
-                        return Err(LoadError::Mismatch);
-                    }
-                    self.insert(scope, &digests[place], &out[place]);
-                }
-                Ok(())
-            });
-            let mut loading = self.loading.lock();
-            claimed.iter().for_each(|place| _ = loading.remove(&key(place)));
-            self.loaded.notify_all();
+            let outcome = self.fill(scope, digests, &absent, out, false, &mut load);
+            self.release(claimed.iter().map(key));
             outcome?;
         }
+    }
+
+    /// Loads what is neither held nor on its way. Nobody has read it yet.
+    pub(crate) fn load_ahead<E>(
+        &self,
+        scope: &Scope,
+        digests: &[Digest],
+        load: impl FnMut(usize, &mut [Block]) -> Result<(), E>,
+    ) -> Result<(), LoadError<E>> {
+        let key = |place: &usize| scope.key(&digests[*place]);
+        let mut loading = self.loading.lock();
+        let claimed: Vec<usize> = (0..digests.len())
+            .filter(|place| digests[*place] != *ZERO_DIGEST && !self.has(&key(place)))
+            .filter(|place| loading.insert(key(place)))
+            .collect();
+        drop(loading);
+        let mut blocks = vec![ZERO_BLOCK; claimed.last().map_or(0, |last| last + 1)];
+        let outcome = self.fill(scope, digests, &claimed, &mut blocks, true, load);
+        self.release(claimed.iter().map(key));
+        outcome
+    }
+
+    fn fill<E>(
+        &self,
+        scope: &Scope,
+        digests: &[Digest],
+        places: &[usize],
+        out: &mut [Block],
+        is_unread: bool,
+        mut load: impl FnMut(usize, &mut [Block]) -> Result<(), E>,
+    ) -> Result<(), LoadError<E>> {
+        for run in runs(places) {
+            load(run.start, &mut out[run.clone()]).map_err(LoadError::Source)?;
+            for place in run {
+                if digest_of(&out[place]) != digests[place] {
+                    return Err(LoadError::Mismatch);
+                }
+                self.keep(scope, &digests[place], &out[place], is_unread);
+            }
+        }
+        Ok(())
+    }
+
+    fn release(&self, claimed: impl Iterator<Item = Key>) {
+        let mut loading = self.loading.lock();
+        claimed.for_each(|key| _ = loading.remove(&key));
+        self.loaded.notify_all();
     }
 }
 
@@ -291,6 +343,21 @@ mod tests {
         assert_eq!((read(&cache, 0..800), cache.len()), (0, 1000));
         let passes = [0; 6].map(|_| read(&cache, 1000..1800));
         assert_eq!(passes[5], 0, "{passes:?}");
+    }
+
+    #[test]
+    fn a_scan_that_is_loaded_ahead_leaves_the_working_set_too() {
+        let cache = ContentCache::new(Bytes::kib(4000), drop).unwrap();
+        assert_eq!([read(&cache, 0..800), read(&cache, 0..800)], [800, 0]);
+        for number in 10_000..20_000 {
+            let load = |_, out: &mut [Block]| {
+                out[0] = block(number);
+                Ok::<_, ()>(())
+            };
+            assert!(cache.load_ahead(&Scope::of(None), &[digest_of(&block(number))], load).is_ok());
+            assert_eq!(read(&cache, number..number + 1), 0);
+        }
+        assert_eq!(read(&cache, 0..800), 0);
     }
 
     #[test]

@@ -39,6 +39,15 @@ impl Budget {
         *taken += amount;
         Share(self.clone(), amount)
     }
+
+    /// For work that can be left undone. It keeps a quarter for work that cannot.
+    pub(crate) fn try_take(self: &Arc<Self>, amount: usize) -> Option<Share> {
+        let mut taken = self.taken.lock();
+        (*taken + amount <= self.total / 4 * 3).then(|| {
+            *taken += amount;
+            Share(self.clone(), amount)
+        })
+    }
 }
 
 impl Drop for Share {

@@ -399,6 +399,28 @@ fn a_read_only_file_needs_no_store_and_a_change_to_it_is_noticed() {
 }
 
 #[test]
+fn an_export_is_read_ahead_but_no_block_is_fetched_twice() {
+    let (rig, content) = (Rig::new().unwrap(), noise(1, 8 * MIB + 512));
+    fs::write(rig.path("data"), &content).unwrap();
+    let mut nbdkit = Command::new("nbdkit");
+    nbdkit.args(["-f", "-r", "-U"]).arg(rig.path("nbd")).arg("file").arg(rig.path("data"));
+    let _server = rig.spawn(&mut nbdkit).unwrap();
+    wait_for("nbdkit", || Ok(fs::metadata(rig.path("nbd"))?)).unwrap();
+    let output = rig.image("export.kdigest").display().to_string();
+    digest(&[&testbed::rig::uri(&rig.path("nbd"), ""), "-o", &output, "--immutable"]).unwrap();
+    let images = rig.path("images").display().to_string();
+    let cache = rig.start_cache_with("a", &["--size", "32M", "--images", &images]).unwrap();
+    let (mut client, mut piece) = (cache.open("export").unwrap(), vec![0; MIB / 4]);
+    (0..2).for_each(|number| client.read(number * MIB as u64 / 4, &mut piece).unwrap());
+    wait_for("as much again", || {
+        (cache.fetched()? == MIB).then_some(()).ok_or(anyhow::anyhow!("not yet"))
+    })
+    .unwrap();
+    assert!(read_all(&mut client, MIB / 4).unwrap() == content);
+    assert_eq!(cache.fetched().unwrap(), 8 * MIB + 4096);
+}
+
+#[test]
 fn a_device_or_an_export_is_taken_only_if_it_cannot_change() {
     let (rig, sandbox, content) =
         (Rig::new().unwrap(), Sandbox::temporary().unwrap(), noise(1, MIB));

@@ -53,7 +53,7 @@ pub(super) struct Shared {
 impl Shared {
     /// For one of the things that take memory beside the blocks: a little, and a hundredth of the cache's size.
     pub(super) fn allowance(size: Bytes) -> usize {
-        (Bytes::mib(3) + size.scaled(0.01)).get() as usize
+        (Bytes::mib(2) + size.scaled(0.01)).get() as usize
     }
 }
 

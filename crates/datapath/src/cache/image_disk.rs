@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -9,18 +10,20 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use model::{Block, TenantName};
+use model::{BLOCK_SIZE, Block, TenantName};
 use parking_lot::RwLock;
 use protocol::store::{Digest, Extent, Fault};
 
 use super::addresses::{AddressMap, PAGE};
 use super::disk::{Change, Deadline, Disk, Shared, Wanted};
 use super::origin::{Origin, is_uri};
+use super::streams::{PIECE, Streams};
+use crate::blocks::BLOCK;
 use crate::content::{LoadError, Scope};
 use crate::digests::{self, DigestFile, Header, Source};
 use crate::files::{Stamp, is_image_name};
 use crate::program::BadInput;
-use crate::workers::Budget;
+use crate::workers::{self, Budget};
 
 /// A file that is being read is looked at again this often.
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
@@ -96,6 +99,7 @@ struct Version {
     /// The image is not what the digests say. A file is then read directly, and any other source not at all.
     is_stale: AtomicBool,
     map: AddressMap,
+    streams: Streams,
 }
 
 impl Version {
@@ -124,7 +128,27 @@ impl Version {
             digests,
             is_stale: is_stale.into(),
             map: AddressMap::new(),
+            streams: Streams::default(),
         })
+    }
+
+    fn load(&self, shared: &Shared, first: u64, out: &mut [Block]) -> Result<(), Fault> {
+        self.origin.read(first, out)?;
+        shared.fetched_bytes.fetch_add(size_of_val(out) as u64, Ordering::Relaxed);
+        Ok(())
+    }
+
+    /// `None` unless all are known. Their neighbours are remembered with them.
+    fn digests_of(&self, shared: &Shared, blocks: Range<u64>) -> io::Result<Option<Vec<Digest>>> {
+        let pages = blocks.start / PAGE * PAGE..blocks.end.next_multiple_of(PAGE);
+        let known = self.digests.get(pages.clone())?;
+        let digests =
+            &known[(blocks.start - pages.start) as usize..(blocks.end - pages.start) as usize];
+        if digests.contains(&Digest::UNKNOWN) {
+            return Ok(None);
+        }
+        self.map.begin(&shared.addresses, pages.clone(), false).remember(pages.start, &known);
+        Ok(Some(digests.to_vec()))
     }
 
     fn has_changed(&self) -> bool {
@@ -201,33 +225,47 @@ impl ImageDisk {
         version.is_stale.load(Ordering::Acquire).then(problem)
     }
 
-    fn load(&self, version: &Version, first: u64, out: &mut [Block]) -> Result<(), Fault> {
-        version.origin.read(first, out)?;
-        self.shared.fetched_bytes.fetch_add(size_of_val(out) as u64, Ordering::Relaxed);
-        Ok(())
+    /// A failure is left for the read that needs these blocks to find.
+    fn read_ahead(&self, version: &Arc<Version>, read: Range<u64>, is_miss: bool) {
+        if !version.origin.needs_reading_ahead() {
+            return;
+        }
+        let ahead = version.streams.ahead_of(read, is_miss);
+        let end = ahead.end.min(version.origin.size.div_ceil(BLOCK));
+        for first in (ahead.start..end).step_by(PIECE as usize) {
+            let Some(share) = self.memory.try_take(PIECE as usize * BLOCK_SIZE) else { return };
+            let (shared, scope, version) = (self.shared.clone(), self.scope, version.clone());
+            workers::spawn(move || {
+                let load = |place: usize, out: &mut [Block]| {
+                    version.load(&shared, first + place as u64, out)
+                };
+                if let Ok(Some(digests)) =
+                    version.digests_of(&shared, first..end.min(first + PIECE))
+                {
+                    shared.content.load_ahead(&scope, &digests, load).ok();
+                }
+                drop(share);
+            });
+        }
     }
 
     /// Returns false if the digests cannot serve this read.
     fn read_by_digest(
         &self,
-        version: &Version,
+        version: &Arc<Version>,
         first: u64,
         out: &mut [Block],
     ) -> Result<bool, Fault> {
-        let pages = first / PAGE * PAGE..(first + out.len() as u64).next_multiple_of(PAGE);
-        let known = version.digests.get(pages.clone())?;
-        let digests = &known[(first - pages.start) as usize..][..out.len()];
-        if digests.contains(&Digest::UNKNOWN) {
+        let blocks = first..first + out.len() as u64;
+        let Some(digests) = version.digests_of(&self.shared, blocks.clone())? else {
             return Ok(false);
-        }
-        version
-            .map
-            .begin(&self.shared.addresses, pages.clone(), false)
-            .remember(pages.start, &known);
-        let load = |place: usize, out: &mut [Block]| self.load(version, first + place as u64, out);
+        };
+        self.read_ahead(version, blocks, true);
+        let load =
+            |place: usize, out: &mut [Block]| version.load(&self.shared, first + place as u64, out);
         match self.shared.content.read_through(
             &self.scope,
-            digests,
+            &digests,
             (0..out.len()).collect(),
             out,
             load,
@@ -251,7 +289,11 @@ impl Disk for ImageDisk {
         let version = self.version.read();
         let is_trusted =
             !self.next_look.time_left().is_zero() && !version.is_stale.load(Ordering::Acquire);
-        is_trusted && version.map.read(&self.shared, &self.scope, first, out)
+        let is_hit = is_trusted && version.map.read(&self.shared, &self.scope, first, out);
+        if is_hit {
+            self.read_ahead(&version, first..first + out.len() as u64, false);
+        }
+        is_hit
     }
 
     fn read(&self, first: u64, out: &mut [Block], _: Wanted) -> Result<(), Fault> {
@@ -264,7 +306,7 @@ impl Disk for ImageDisk {
         }
         match self.problem().filter(|_| version.origin.file().is_none()) {
             Some(problem) => Err(Fault::Io(problem)),
-            None => self.load(&version, first, out),
+            None => version.load(&self.shared, first, out),
         }
     }
 

@@ -11,6 +11,7 @@ mod origin;
 mod remote;
 mod sampler;
 mod store_disk;
+mod streams;
 mod unflushed;
 mod vms;
 

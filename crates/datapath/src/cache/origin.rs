@@ -61,6 +61,11 @@ impl Origin {
         if let Kind::File(file) = &self.kind { Some(file) } else { None }
     }
 
+    /// The kernel does so for files and devices.
+    pub(super) fn needs_reading_ahead(&self) -> bool {
+        matches!(self.kind, Kind::Nbd { .. })
+    }
+
     /// Whether the kernel refuses writes to it. An NBD export that is read-only may still change at its server.
     pub(super) fn is_write_protected(&self) -> bool {
         let Kind::Device(device) = &self.kind else { return false };

@@ -22,8 +22,8 @@ use crate::workers::{self, Budget, Share};
 const PIECE: u32 = (MOST_BLOCKS as u32 - 1) * BLOCK_SIZE as u32;
 const LARGEST_QUICK_READ: u32 = 512 << 10;
 const MOST_IN_FLIGHT: usize = 64;
-/// About what a waiting thread's stack takes.
-const WORKER_MEMORY: usize = 16 << 10;
+/// About what a waiting thread takes, with its stack and the allocator's buffers for it.
+const WORKER_MEMORY: usize = 36 << 10;
 /// Replies to hits are held back until there are this many bytes, or no request is waiting.
 const BATCH: usize = 32 << 10;
 const REQUEST_SIZE: usize = 28;
