@@ -7,9 +7,9 @@ use crate::spare;
 
 const EVENED: [Resource; 3] = [Resource::Memory, Resource::Vcpus, Resource::CpuUse];
 /// Unevenness is the sum of the standard deviations of the hosts' shares. Up to this much is not worth small moves.
-const EVEN_ENOUGH: f64 = 0.058;
+const EVEN_ENOUGH: f64 = 0.055;
 /// By how much a move must lower it, times the number of hosts: above that point, and below.
-const LEAST_GAINS: [f64; 2] = [0.005, 0.09];
+const LEAST_GAINS: [f64; 2] = [0.005, 0.1];
 /// For each resource, moves from so many of the fullest hosts to so many of the emptiest are weighed.
 const EXTREMES: usize = 10;
 

@@ -240,7 +240,7 @@ fn beside_hbal(seed: u64) -> Result<()> {
         256,
         400,
         &[2, 4, 4, 8, 16],
-        1.0 + seed as f64 / 2.0,
+        1.0 + (seed % 3) as f64 / 2.0,
     )?;
     snapshot.policy.balance = true;
     let folder = tempfile::tempdir()?;
@@ -322,5 +322,6 @@ pub fn run() -> Result<()> {
         );
     }
     println!("\n| Unevenness before | hbal | Kindred | Times faster |\n|---|---|---|---|");
-    (0..3).try_for_each(beside_hbal)
+    // The planner's limit for evenness was chosen on seeds below these.
+    (100..112).try_for_each(beside_hbal)
 }

@@ -24,7 +24,8 @@ struct Axes<'a> {
     title: String,
     names: [&'a str; 2],
     x: std::ops::Range<f64>,
-    highest: f64,
+    /// High enough to leave the legend room above the values.
+    top: f64,
     label: &'a dyn Fn(&f64) -> String,
 }
 
@@ -37,8 +38,7 @@ fn figure(path: &Path, axes: Axes, draw: impl FnOnce(&mut Chart) -> Result<()>) 
         .margin(12)
         .x_label_area_size(45)
         .y_label_area_size(60);
-    // The legend goes above the highest value.
-    let mut chart = builder.build_cartesian_2d(axes.x, 0.0..axes.highest * 1.45)?;
+    let mut chart = builder.build_cartesian_2d(axes.x, 0.0..axes.top)?;
     let [x, y] = axes.names;
     chart
         .configure_mesh()
@@ -101,7 +101,13 @@ pub(super) fn traffic(path: &Path, comparisons: &[Comparison]) -> Result<()> {
     );
     figure(
         path,
-        Axes { title, names, x: -0.5..comparisons.len() as f64 - 0.5, highest, label: &label },
+        Axes {
+            title,
+            names,
+            x: -0.5..comparisons.len() as f64 - 0.5,
+            top: 1.7 * highest,
+            label: &label,
+        },
         |chart| {
             for (place, colour) in COLOURS.into_iter().enumerate() {
                 let left = |case: usize| case as f64 - 0.4 + 0.16 * place as f64;
@@ -139,7 +145,7 @@ pub(super) fn over_time(path: &Path, case: &Comparison) -> Result<()> {
             title: case.workload.clone(),
             names: ["Minutes", "Storage traffic, MiB/s"],
             x: 0.0..end,
-            highest,
+            top: 1.3 * highest,
             label: &|x| format!("{x:.0}"),
         },
         &series,
@@ -157,7 +163,7 @@ pub(super) fn sampling(path: &Path, series: &[(&str, Vec<(f64, f64)>)]) -> Resul
             title,
             names: ["Sampling rate", "Similarity"],
             x: 0.0..6.2,
-            highest: 0.85,
+            top: 1.0,
             label: &label,
         },
         series,
