@@ -40,7 +40,7 @@ struct scratch {
 
 struct {
     __uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-    __uint(max_entries, 1);
+    __uint(max_entries, WALKERS);
     __type(key, __u32);
     __type(value, struct scratch);
 } scratches SEC(".maps");
@@ -55,7 +55,7 @@ struct {
 
 static __always_inline void on_submitted(__u64 address, __u64 position)
 {
-    struct scratch *scratch = slot(&scratches, 0);
+    struct scratch *scratch = slot(&scratches, SUBMITTING);
     __u64 frame = address / PAGE_SIZE;
     if (!scratch)
         return;
@@ -70,7 +70,7 @@ SEC("raw_tracepoint/block_bio_queue")
 int block_bio_queue(struct bpf_raw_tracepoint_args *context)
 {
     struct bio *bio = (void *)context->args[0];
-    struct scratch *scratch = slot(&scratches, 0);
+    struct scratch *scratch = slot(&scratches, SUBMITTING);
     int direct = (__u64)BPF_CORE_READ(bio, bi_end_io) == direct_end_io_at;
     /* A clone, as LVM makes them, has the pages of a bio that has been here already. */
     if (!scratch || (!direct && !BPF_CORE_READ(bio, bi_max_vecs)))
@@ -116,9 +116,9 @@ static __always_inline struct owner owner_of(struct walk *walk)
 }
 
 /* Adds one name to the path. Returns whether more follow. */
-__noinline int climb(void)
+__noinline int climb(__u32 walker)
 {
-    struct scratch *scratch = slot(&scratches, 0);
+    struct scratch *scratch = slot(&scratches, walker);
     if (!scratch || scratch->path.length >= PATH_SIZE)
         return 0;
     struct dentry *dentry = (void *)scratch->dentry;
@@ -137,9 +137,9 @@ __noinline int climb(void)
     return 1;
 }
 
-__noinline int find_path(__u64 inode_address)
+__noinline int find_path(__u64 inode_address, __u32 walker)
 {
-    struct scratch *scratch = slot(&scratches, 0);
+    struct scratch *scratch = slot(&scratches, walker);
     struct inode *inode = (void *)inode_address;
     if (!scratch)
         return 0;
@@ -154,16 +154,16 @@ __noinline int find_path(__u64 inode_address)
     scratch->path.file_system = BPF_CORE_READ(dentry, d_sb, s_dev);
 #pragma clang loop unroll(disable)
     for (int i = 0; i < DEEPEST_PATH; i++)
-        if (!climb())
+        if (!climb(walker))
             break;
     return 0;
 }
 
-static __always_inline void on_block(struct walk *walk)
+static __always_inline void on_block(struct walk *walk, __u32 walker)
 {
-    struct scratch *scratch = slot(&scratches, 0);
+    struct scratch *scratch = slot(&scratches, walker);
     struct owner owner = owner_of(walk);
-    find_path(owner.inode);
+    find_path(owner.inode, walker);
     if (!scratch)
         return;
 
@@ -179,4 +179,43 @@ static __always_inline void on_block(struct walk *walk)
     bpf_probe_read_kernel(&event->path, sizeof(event->path), &scratch->path);
     bpf_probe_read_kernel(event->content, BLOCK_SIZE, (void *)walk->content);
     submit(event);
+}
+
+struct completion {
+    __u64 request, sector;
+};
+
+/* Completions that the first program has seen. An entry stays behind if the second is skipped. */
+struct {
+    __uint(type, BPF_MAP_TYPE_LRU_HASH);
+    __uint(max_entries, 4096);
+    __type(key, struct completion);
+    __type(value, __u8);
+} seen SEC(".maps");
+
+static __always_inline struct completion completion_of(struct bpf_raw_tracepoint_args *context)
+{
+    struct request *request = (void *)context->args[0];
+    return (struct completion){context->args[0], BPF_CORE_READ(request, __sector)};
+}
+
+SEC("raw_tracepoint/block_rq_complete")
+int block_rq_complete(struct bpf_raw_tracepoint_args *context)
+{
+    struct completion completion = completion_of(context);
+    __u8 yes = 1;
+    bpf_map_update_elem(&seen, &completion, &yes, BPF_ANY);
+    return walk_completed(context, COMPLETING);
+}
+
+/* The kernel skips a program that would interrupt itself. This one runs next, and makes up for it.
+ */
+SEC("raw_tracepoint/second_look")
+int second_look(struct bpf_raw_tracepoint_args *context)
+{
+    struct completion completion = completion_of(context);
+    if (!bpf_map_delete_elem(&seen, &completion))
+        return 0;
+    count(MADE_UP);
+    return walk_completed(context, INTERRUPTING);
 }

@@ -83,7 +83,7 @@ static __always_inline int chosen_by_count(__u32 level)
     return scratch && (scratch->blocks_seen++ & ((1ULL << level) - 1)) == 0;
 }
 
-static __always_inline void on_block(struct walk *walk)
+static __always_inline void on_block(struct walk *walk, __u32 walker)
 {
     __u32 *level = slot(&rate, 0);
     /* Read back from the map, where the verifier no longer takes it for a pointer. */
@@ -103,4 +103,10 @@ static __always_inline void on_block(struct walk *walk)
 
 static __always_inline void on_submitted(__u64 address, __u64 position)
 {
+}
+
+SEC("raw_tracepoint/block_rq_complete")
+int block_rq_complete(struct bpf_raw_tracepoint_args *context)
+{
+    return walk_completed(context, COMPLETING);
 }

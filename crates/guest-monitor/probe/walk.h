@@ -18,8 +18,8 @@ const volatile __u64 page_offset_base_at = 0;
 const volatile __u64 vmemmap_base_at = 0;
 const volatile __u64 wake_at_bytes = 0;
 
-/* One each, because a completion can interrupt a submission. */
-enum walker { COMPLETING, SUBMITTING, WALKERS };
+/* One each, because a completion can interrupt a submission or another completion. */
+enum walker { COMPLETING, SUBMITTING, INTERRUPTING, WALKERS };
 
 struct walk {
     __u64 direct_map, first_page;
@@ -45,12 +45,15 @@ struct {
     __type(value, struct walk);
 } walks SEC(".maps");
 
+/* Events that were lost, and skipped runs that a second program made up for. */
+enum count { DROPPED, MADE_UP, COUNTS };
+
 struct {
     __uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-    __uint(max_entries, 1);
+    __uint(max_entries, COUNTS);
     __type(key, __u32);
     __type(value, __u64);
-} dropped SEC(".maps");
+} counts SEC(".maps");
 
 /* The loader sets the size. */
 struct {
@@ -59,7 +62,7 @@ struct {
 } events SEC(".maps");
 
 /* Each probe supplies these. A block is shorter than 4 KiB at the ragged end of a request. */
-static __always_inline void on_block(struct walk *walk);
+static __always_inline void on_block(struct walk *walk, __u32 walker);
 static __always_inline void on_submitted(__u64 address, __u64 position);
 
 static __always_inline void *slot(void *map, __u32 index)
@@ -67,11 +70,11 @@ static __always_inline void *slot(void *map, __u32 index)
     return bpf_map_lookup_elem(map, &index);
 }
 
-static __always_inline void count_drop(void)
+static __always_inline void count(enum count which)
 {
-    __u64 *count = slot(&dropped, 0);
-    if (count)
-        __sync_fetch_and_add(count, 1);
+    __u64 *total = slot(&counts, which);
+    if (total)
+        __sync_fetch_and_add(total, 1);
 }
 
 /* A full buffer costs an event, never the guest's time. */
@@ -79,7 +82,7 @@ static __always_inline void *reserve(__u64 size)
 {
     void *event = bpf_ringbuf_reserve(&events, size, 0);
     if (!event)
-        count_drop();
+        count(DROPPED);
     return event;
 }
 
@@ -105,7 +108,7 @@ static __always_inline void enter_bio(struct walk *walk, struct bio *bio)
     walk->bio_left = BPF_CORE_READ(bio, bi_iter.bi_size);
 }
 
-static __always_inline void gather(struct walk *walk, __u64 address, __u32 length)
+static __always_inline void gather(struct walk *walk, __u32 walker, __u64 address, __u32 length)
 {
     if (!walk->filled)
         walk->origin = walk->content = address;
@@ -117,7 +120,7 @@ static __always_inline void gather(struct walk *walk, __u64 address, __u32 lengt
     }
     walk->filled += length;
     if (!walk->phase || !walk->request_left) {
-        on_block(walk);
+        on_block(walk, walker);
         walk->filled = 0;
     }
 }
@@ -154,10 +157,10 @@ __noinline int step(__u32 walker)
     walk->request_left -= length;
     walk->position += length;
     walk->phase = (walk->phase + length) % BLOCK_SIZE;
-    if (walker == COMPLETING)
-        gather(walk, address, length);
-    else
+    if (walker == SUBMITTING)
         on_submitted(address, walk->position - length);
+    else
+        gather(walk, walker, address, length);
     return walk->request_left != 0;
 }
 
@@ -175,7 +178,7 @@ static __always_inline struct walk *begin_walk(__u32 walker)
 {
     struct walk *walk = slot(&walks, walker);
     if (!walk || walk->busy) {
-        count_drop();
+        count(DROPPED);
         return NULL;
     }
     *(volatile __u32 *)&walk->busy = 1;
@@ -194,7 +197,7 @@ static __always_inline void finish_walk(struct walk *walk, __u32 walker)
         if (!run(walker))
             break;
     if (walk->request_left)
-        count_drop();
+        count(DROPPED);
     *(volatile __u32 *)&walk->busy = 0;
 }
 
@@ -207,8 +210,7 @@ static __always_inline int is_real_disk(const char *name)
 }
 
 /* LVM and software RAID pass bios down and make no requests, so each block comes by once. */
-SEC("raw_tracepoint/block_rq_complete")
-int block_rq_complete(struct bpf_raw_tracepoint_args *context)
+static __always_inline int walk_completed(struct bpf_raw_tracepoint_args *context, __u32 walker)
 {
     struct request *request = (void *)context->args[0];
     __u32 failed = context->args[1], bytes = context->args[2];
@@ -216,7 +218,7 @@ int block_rq_complete(struct bpf_raw_tracepoint_args *context)
     if (failed || !bytes || operation > REQ_OP_WRITE)
         return 0;
 
-    struct walk *walk = begin_walk(COMPLETING);
+    struct walk *walk = begin_walk(walker);
     if (!walk)
         return 0;
     struct gendisk *disk = BPF_CORE_READ(request, q, disk);
@@ -229,7 +231,7 @@ int block_rq_complete(struct bpf_raw_tracepoint_args *context)
     /* Blocks count from the start of the partition, as the file system's do. */
     __u64 partition = BPF_CORE_READ(bio, bi_bdev, bd_start_sect) * SECTOR_SIZE;
     walk->phase = (walk->position - partition) % BLOCK_SIZE;
-    finish_walk(walk, COMPLETING);
+    finish_walk(walk, walker);
     return 0;
 }
 

@@ -18,6 +18,11 @@ const SYMBOLS: [(&str, &str); 3] = [
     ("vmemmap_base_at", "vmemmap_base"),
     ("direct_end_io_at", "iomap_dio_bio_end_io"),
 ];
+/// The recorder's program that takes the completions for which the kernel skipped the first.
+const SECOND_LOOK: &str = "second_look";
+/// `enum count` in walk.h.
+const DROPPED: u32 = 0;
+const MADE_UP: u32 = 1;
 const REFUSED: &str = "the kernel refused the probe. It needs Linux 5.15 or newer (5.16 to record), \
                        not locked down in confidentiality mode";
 
@@ -25,7 +30,7 @@ const REFUSED: &str = "the kernel refused the probe. It needs Linux 5.15 or newe
 pub(crate) struct Probe {
     ebpf: Ebpf,
     events: RingBuf<MapData>,
-    dropped: PerCpuArray<MapData, u64>,
+    counts: PerCpuArray<MapData, u64>,
     /// How many events the buffer can hold, at most.
     capacity: usize,
 }
@@ -67,13 +72,16 @@ impl Probe {
         let mut take = |name: &str| -> Result<Map> {
             ebpf.take_map(name).with_context(|| format!("the probe has no map {name}"))
         };
-        let (events, dropped) = (take("events")?.try_into()?, take("dropped")?.try_into()?);
-        Ok(Self { ebpf, events, dropped, capacity: buffer_bytes as usize / model::BLOCK_SIZE })
+        let (events, counts) = (take("events")?.try_into()?, take("counts")?.try_into()?);
+        Ok(Self { ebpf, events, counts, capacity: buffer_bytes as usize / model::BLOCK_SIZE })
     }
 
-    /// Each program is named after its tracepoint.
+    /// Each program is named after its tracepoint. They run in the order of attaching, so the second look goes last.
     pub(crate) fn attach(&mut self) -> Result<()> {
-        for (tracepoint, program) in self.ebpf.programs_mut() {
+        let mut programs: Vec<_> = self.ebpf.programs_mut().collect();
+        programs.sort_by_key(|(name, _)| *name == SECOND_LOOK);
+        for (name, program) in programs {
+            let tracepoint = if name == SECOND_LOOK { "block_rq_complete" } else { name };
             <&mut RawTracePoint>::try_from(program)?.attach(tracepoint).context(REFUSED)?;
         }
         Ok(())
@@ -102,9 +110,11 @@ impl Probe {
 
     /// Since the start: blocks that found the buffer full, and requests that were not walked to their end.
     pub(crate) fn dropped(&self) -> Result<u64> {
-        let counted: u64 = self.dropped.get(&0, 0)?.iter().sum();
-        let programs = self.ebpf.programs().filter_map(|(_, program)| program.fd().ok());
-        Ok(counted + programs.filter_map(skipped_runs).sum::<u64>())
+        let count = |which: u32| -> Result<u64> { Ok(self.counts.get(&which, 0)?.iter().sum()) };
+        let programs = self.ebpf.programs().filter(|(name, _)| *name != SECOND_LOOK);
+        let skipped: u64 =
+            programs.filter_map(|(_, program)| skipped_runs(program.fd().ok()?)).sum();
+        Ok(count(DROPPED)? + skipped.saturating_sub(count(MADE_UP)?))
     }
 }
 

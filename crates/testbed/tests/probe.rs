@@ -211,6 +211,7 @@ fn record_gives_name_offset_and_hash_of_every_block() {
             .for_each(|disk| bench.assert_traced(&events, disk, file, Direction::Write));
     }
 
+    // The disk's completions interrupt the loop device's, while the probe is looking at those.
     let through_a_loop_device =
         bench.record("losetup /dev/loop0 '/scsi/deep/er/known file' && cat /dev/loop0 >/dev/null");
     assert!(through_a_loop_device.iter().all(|event| event.disk != "loop0"));
