@@ -54,7 +54,7 @@ fn a_plan_has_its_promised_keys() {
     let plan = json("plan --snapshot -", snapshot);
     assert_eq!(
         plan["moves"],
-        json!([{"vm": "a", "from": null, "to": "h1", "reason": "needs a host, and this one has room"}])
+        json!([{"vm": "a", "from": null, "to": "h1", "reason": "needs a host, and fits there"}])
     );
     assert_eq!(
         plan["unmet"],
@@ -68,6 +68,29 @@ fn a_plan_has_its_promised_keys() {
         kindred("plan --snapshot -", r#"{"hosts": [], "vms": []}"#),
         (0, "Plan: no moves.\n".into(), String::new())
     );
+}
+
+#[test]
+fn place_says_where_and_why() {
+    // Both caches hold all that is read, so only the new VM's first reads tell the hosts apart.
+    let snapshot = r#"{"hosts": [{"name": "h1", "memory": "8G", "cpus": 4, "cache_size": "1G"},
+                                 {"name": "h2", "memory": "8G", "cpus": 4, "cache_size": "1G"}],
+                       "vms": [{"name": "a", "host": "h1", "memory": "1G", "vcpus": 1, "image": "gold"}],
+                       "sharing": [{"vms": ["a"], "blocks": 1000}]}"#;
+    let without_image = snapshot.replace(r#", "image": "gold""#, "");
+    for (options, snapshot, answer) in [
+        ("--memory 1G", snapshot, "Put the new VM on h2: it fits there.\n"),
+        (
+            "--memory 1G --image gold --name b",
+            snapshot,
+            "Put b on h1: it has the same image as a.\n",
+        ),
+        ("--like a", &without_image, "Put the new VM on h1: it reads 100% the same as a.\n"),
+    ] {
+        assert_eq!(kindred(&format!("place --snapshot - {options}"), snapshot).1, answer);
+    }
+    let (status, _, complaint) = kindred("place", "");
+    assert!(status == 2 && complaint.contains("--like <VM>|--memory <SIZE>"), "{complaint}");
 }
 
 #[test]

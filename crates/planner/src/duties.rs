@@ -182,7 +182,8 @@ fn clear(layout: &mut Layout, vms: &[usize], host: usize) -> Option<Vec<Step>> {
     Some(steps)
 }
 
-/// Where fewest have to move; else where they save most; else beside their image's clones; else the emptiest.
+/// Where fewest have to move; else where they save most, from warm caches and then from cold ones; else beside their
+/// image's clones; else the emptiest.
 pub(crate) fn best_host(
     layout: &Layout,
     vms: &[usize],
@@ -224,7 +225,7 @@ pub(crate) fn best_host(
         keys.select_nth_unstable(kept - 1);
         hosts = keys[..kept].iter().map(|&(_, host)| host).collect();
     }
-    let score = |&host: &usize| -> (usize, i64, (usize, u64, Load, Reverse<usize>)) {
+    let score = |&host: &usize| -> (usize, i64, i64, (usize, u64, Load, Reverse<usize>)) {
         let (present, coming): (Vec<usize>, Vec<usize>) =
             vms.iter().partition(|&&vm| layout.host_of(vm) == Some(host));
         let cost: f64 =
@@ -232,6 +233,7 @@ pub(crate) fn best_host(
         (
             present.len(),
             (traffic::saved_by_moving(layout, &coming, host) - cost) as i64,
+            traffic::saved_when_cold_by_moving(layout, &coming, host).round() as i64,
             emptiness(host),
         )
     };

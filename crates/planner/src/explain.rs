@@ -131,7 +131,7 @@ fn kinship(end: &Layout, step: &Step) -> String {
         other != step.vm && vms[other].image.is_some() && vms[other].image == vms[step.vm].image
     };
     match names(end, end.residents(step.to).iter().copied().filter(is_clone)) {
-        clones if clones.is_empty() => "this one has room".to_owned(),
+        clones if clones.is_empty() => "fits there".to_owned(),
         clones => format!("has the same image as {clones}"),
     }
 }

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, anyhow, ensure};
+use clap::ArgGroup;
 use model::{Bytes, Snapshot, TenantName, Vm, VmName};
 use vmm_bridge::Definition;
 
@@ -13,10 +14,14 @@ use crate::home::Home;
 use crate::terminal::Output;
 use crate::{BadInput, unknown};
 
+/// Unlikely to match the name patterns of rules.
+const UNNAMED: &str = "(new VM)";
+
 #[derive(clap::Args)]
+#[command(group(ArgGroup::new("new").args(["domain", "like", "memory"]).required(true).multiple(true)))]
 pub(crate) struct Options {
     /// The new VM's definition. The options below override what it says
-    #[arg(value_name = "DOMAIN.xml", required_unless_present_any = ["memory", "like"])]
+    #[arg(value_name = "DOMAIN.xml")]
     domain: Option<PathBuf>,
     /// A VM that it will be like: in size, tenant, needs, and the data that it shares
     #[arg(long, value_name = "VM", conflicts_with = "domain")]
@@ -40,7 +45,7 @@ pub(crate) struct Options {
 pub(super) fn run(options: Options, home: &Home, output: Output) -> Result<()> {
     let mut snapshot: Snapshot =
         options.source.saved()?.map_or_else(|| call(home, Call::Outlook), Ok)?;
-    let mut vm = Vm::new("(new VM)".parse()?, None, Bytes::ZERO, 1);
+    let mut vm = Vm::new(UNNAMED.parse()?, None, Bytes::ZERO, 1);
     if let Some(path) = &options.domain {
         let definition = read_input(path, Definition::read)?;
         let (image, needs) = (definition.backing_file(), definition.needs);
@@ -93,7 +98,7 @@ pub(super) fn run(options: Options, home: &Home, output: Output) -> Result<()> {
     sharing
         .filter(|class| options.like.as_ref().is_some_and(|like| class.vms.contains(like)))
         .for_each(|class| class.vms.push(vm.name.clone()));
-    let name = vm.name.clone();
+    let name = if vm.name.as_str() == UNNAMED { "the new VM" } else { vm.name.as_str() }.to_owned();
     snapshot.vms.push(vm);
     snapshot.validate()?;
     let step = planner::place(&snapshot, snapshot.vms.len() - 1)
