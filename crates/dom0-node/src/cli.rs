@@ -1,8 +1,7 @@
 //! The command line of kindred-node.
 
-use std::io::IsTerminal;
+use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
-use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 use model::document::DocumentError;
@@ -30,7 +29,7 @@ enum Command {
     Serve,
 }
 
-pub fn main() -> ExitCode {
+pub fn main() -> ! {
     let Arguments { dir, command } = Arguments::parse();
     tracing_subscriber::fmt()
         .with_env_filter(
@@ -49,7 +48,14 @@ pub fn main() -> ExitCode {
         runtime.shutdown_background();
         outcome
     });
-    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    let status = outcome.map_or_else(|error| report(&error), |()| 0);
+    std::io::stdout().flush().ok();
+    // No exit handlers: those of libvirt's libraries free what the threads that called it still use or free too.
+    signal_hook::low_level::exit(status)
+}
+
+/// Returns the exit status.
+fn report(error: &anyhow::Error) -> i32 {
     eprintln!("error: {}", model::text::printable(&format!("{error:#}")));
-    ExitCode::from(if error.is::<TokenError>() || error.is::<DocumentError>() { 2 } else { 1 })
+    if error.is::<TokenError>() || error.is::<DocumentError>() { 2 } else { 1 }
 }

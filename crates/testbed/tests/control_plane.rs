@@ -15,7 +15,8 @@ use testbed::simulated::Simulation;
 
 fn failure(command: anyhow::Result<Command>) -> (i32, String) {
     let result = command.expect("a command").output().expect("it runs");
-    (result.status.code().expect("it exits"), String::from_utf8_lossy(&result.stderr).into_owned())
+    let said = String::from_utf8_lossy(&result.stderr).into_owned();
+    (result.status.code().unwrap_or_else(|| panic!("{}: {said}", result.status)), said)
 }
 
 #[track_caller]
@@ -133,6 +134,17 @@ fn only_a_fresh_token_of_this_cluster_lets_a_host_join() {
         "Check that `kindred serve` runs there",
     );
     assert_fails(cluster.kindred(&["status"]), 1, "start it with `kindred serve`");
+}
+
+#[test]
+fn a_node_ends_without_tearing_libraries_down_under_its_threads() {
+    let cluster = Simulation::start("").unwrap();
+    cluster.define_host("h0", &[]).unwrap();
+    let mut join = cluster.join("h0", &cluster.token().unwrap()).unwrap();
+    join.env("LD_DEBUG", "files");
+    let (status, loader_said) = failure(Ok(join));
+    assert_eq!(status, 0);
+    assert!(loader_said.contains("calling init") && !loader_said.contains("calling fini"));
 }
 
 #[test]
