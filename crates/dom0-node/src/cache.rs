@@ -1,12 +1,12 @@
 //! The node's dealings with the kindred-cache on its host, if there is one.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use model::VmId;
 
-use model::inventory::{HostCache, Inventory, Offer};
+use model::inventory::{CachedDisk, HostCache, Inventory, Offer, store_export};
 use protocol::cache::{Request, Response, Sockets, Status};
 use protocol::peer::Attachment;
 use vmm_bridge::{Hypervisor, Original};
@@ -22,6 +22,7 @@ pub(crate) struct LocalCache {
     pub(crate) sockets: Sockets,
     pub(crate) hypervisor: Arc<Hypervisor>,
     pub(crate) epochs: Arc<Epochs>,
+    pub(crate) offering: Mutex<()>,
 }
 
 impl LocalCache {
@@ -55,7 +56,25 @@ impl LocalCache {
     }
 
     fn offer(&self) -> Result<()> {
-        Ok(self.sockets.ask(&Request::Offer(self.hypervisor.offers()?)).map(drop)?)
+        self.offering_also(None, || Ok(()))
+    }
+
+    /// Offers a VM one more image until `open` has had QEMU open it. From then on its definition names the image.
+    pub(crate) fn offering_also(
+        &self,
+        extra: Option<(VmId, String)>,
+        open: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        let (_one_at_a_time, mut offers) = (crate::lock(&self.offering), self.hypervisor.offers()?);
+        for (offer, (_, image)) in offers
+            .iter_mut()
+            .filter(|offer| extra.as_ref().is_some_and(|(vm, _)| *vm == offer.vm))
+            .zip(&extra)
+        {
+            offer.disks.push(CachedDisk { image: image.clone(), read_only: false });
+        }
+        self.sockets.ask(&Request::Offer(offers))?;
+        open()
     }
 
     fn resume(&self) -> Result<()> {
@@ -139,10 +158,12 @@ impl LocalCache {
             }
         }
         if let Some(status) = status {
-            let images = status.images.iter().map(|(name, _)| name.as_str());
-            inventory.provides.extend(
-                images.chain([""]).filter_map(|image| source_of(&status, image)).chain([socket]),
-            );
+            let images = status.images.iter().map(|(name, _)| name.clone());
+            let stores = status.stores.iter().flatten().map(|store| store_export(store, ""));
+            let names = images.chain(stores).chain([String::new()]);
+            inventory
+                .provides
+                .extend(names.filter_map(|name| source_of(&status, &name)).chain([socket]));
             inventory.cache =
                 Some(HostCache { size: status.size_bytes, problems: status.problems });
         }
@@ -153,6 +174,19 @@ impl LocalCache {
 fn source_of(status: &Status, image: &str) -> Option<String> {
     match status.images.iter().find(|(name, _)| name == image) {
         Some((name, identity)) => Some(format!("the image {name} ({identity})")),
-        None => status.store.as_ref().map(|identity| format!("the store {identity}")),
+        None => {
+            let mut stores = status.stores.iter();
+            let store = match image.split_once('/') {
+                Some((named, _)) => stores.flatten().find(|identity| *identity == named),
+                None => stores.next()?.as_ref(),
+            };
+            // A name alone leads to the same data only where that store is the first.
+            store.map(|identity| {
+                format!(
+                    "the store {identity}{}",
+                    if image.contains('/') { "" } else { " as its cache's first" }
+                )
+            })
+        }
     }
 }

@@ -6,12 +6,15 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use model::{Bytes, document};
+use protocol::fence::Fence;
 use protocol::identity::PeerId;
+use protocol::peer::Term;
 use serde::{Deserialize, Serialize};
 
 pub(crate) const VERSION: u32 = 1;
 pub(crate) const KEY_FILE: &str = "node.key";
 const FILE: &str = "node.toml";
+const TERM_FILE: &str = "term.toml";
 const LARGEST_FILE: Bytes = Bytes::mib(1);
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -51,12 +54,36 @@ impl Config {
             .with_context(|| path.display().to_string())
     }
 
+    /// For a new membership, in which the last manager's term means nothing.
     pub(crate) fn save(&self, dir: &Path) -> Result<()> {
-        let (draft, path) = (dir.join("node.toml.new"), dir.join(FILE));
-        let written =
-            fs::write(&draft, toml::to_string(self)?).and_then(|()| File::open(&draft)?.sync_all());
-        written
-            .and_then(|()| fs::rename(&draft, &path))
-            .with_context(|| format!("cannot write {}", path.display()))
+        fs::remove_file(dir.join(TERM_FILE)).ok();
+        replace(&dir.join(FILE), self)
     }
+}
+
+fn replace(path: &Path, content: &impl Serialize) -> Result<()> {
+    let draft = path.with_added_extension("new");
+    let written =
+        fs::write(&draft, toml::to_string(content)?).and_then(|()| File::open(&draft)?.sync_all());
+    written
+        .and_then(|()| fs::rename(&draft, path))
+        .with_context(|| format!("cannot write {}", path.display()))
+}
+
+#[derive(Serialize, Deserialize)]
+struct SavedTerm {
+    version: u32,
+    term: Term,
+}
+
+/// It starts from the last term that this node has seen.
+pub(crate) fn fence(dir: &Path) -> Result<Fence> {
+    let path = dir.join(TERM_FILE);
+    let read = |file: File| document::read::<SavedTerm>(file, LARGEST_FILE, VERSION);
+    let saved =
+        File::open(&path).ok().map(read).transpose().with_context(|| path.display().to_string())?;
+    Ok(Fence::new(saved.map(|saved| saved.term).unwrap_or_default(), move |term| {
+        replace(&path, &SavedTerm { version: VERSION, term })
+            .unwrap_or_else(|error| tracing::warn!("{error:#}"))
+    }))
 }

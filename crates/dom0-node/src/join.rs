@@ -30,6 +30,9 @@ pub(crate) struct Options {
     /// The --socket of this host's kindred-cache [default: /var/lib/kindred-cache/nbd.sock]
     #[arg(long, value_name = "PATH")]
     cache_socket: Option<PathBuf>,
+    /// A folder or device path that leads to the same data on every host. May be repeated
+    #[arg(long, value_name = "PATH")]
+    shared_path: Vec<PathBuf>,
 }
 
 pub(crate) async fn run(dir: &Path, options: Options) -> Result<()> {
@@ -52,6 +55,10 @@ pub(crate) async fn run(dir: &Path, options: Options) -> Result<()> {
         listen: options.listen.unwrap_or(earlier.listen),
         libvirt: options.libvirt.unwrap_or(earlier.libvirt),
         cache_socket: options.cache_socket.map_or(Ok(earlier.cache_socket), std::path::absolute)?,
+        shared_paths: match &options.shared_path[..] {
+            [] => earlier.shared_paths,
+            given => given.iter().map(std::path::absolute).collect::<Result<_, _>>()?,
+        },
         ..earlier
     };
 

@@ -6,11 +6,13 @@ mod cache;
 mod channels;
 mod cli;
 mod config;
+mod disks;
 mod epochs;
 mod join;
 mod novelty;
 mod orders;
 mod outbox;
+mod seeks;
 mod service;
 mod usage;
 

@@ -3,8 +3,9 @@
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, OnceLock};
 
-use protocol::peer::{Migration, Order, OrderId};
-use vmm_bridge::Hypervisor;
+use model::VmId;
+use protocol::peer::{Migration, Order, OrderId, Response};
+use vmm_bridge::{Hypervisor, LibvirtError};
 
 use crate::lock;
 
@@ -48,11 +49,15 @@ impl Orders {
     }
 
     /// Blocks while it asks libvirt.
-    pub(crate) fn state(&self, id: OrderId) -> Migration {
-        let job = lock(&self.jobs).iter().find(|(order, _)| order.id == id).cloned();
-        let Some((order, outcome)) = job else { return Migration::Unknown };
-        let running =
-            || Migration::Running(self.hypervisor.migration_progress(order.vm).unwrap_or_default());
-        outcome.get().cloned().unwrap_or_else(running)
+    pub(crate) fn state(&self, id: OrderId, vm: VmId) -> Result<Response, LibvirtError> {
+        let job =
+            lock(&self.jobs).iter().find(|(order, _)| (order.id, order.vm) == (id, vm)).cloned();
+        let outcome = job.map_or(Some(Migration::Unknown), |(_, outcome)| outcome.get().cloned());
+        // libvirt goes on with a migration when the node that began it has died.
+        let state = match (self.hypervisor.migration_progress(vm)?, outcome) {
+            (None, Some(outcome)) => outcome,
+            (progress, _) => Migration::Running(progress.unwrap_or_default()),
+        };
+        Ok(Response::Migration(state, self.hypervisor.presence(vm)?))
     }
 }

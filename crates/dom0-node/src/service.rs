@@ -4,22 +4,25 @@ use std::path::Path;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
+use model::images::ExportFolders;
 use model::inventory::{Activity, CpuNeed, Inventory};
 use protocol::cache::Sockets;
+use protocol::fence::Fence;
 use protocol::identity::{Identity, PeerId};
 use protocol::network::{Incoming, Network, RequestError, Settings, local_address_toward};
-use protocol::peer::{Request, Response};
+use protocol::peer::{Command, Request, Response};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::spawn_blocking;
 use vmm_bridge::Hypervisor;
 
 use crate::cache::LocalCache;
-use crate::config::{Config, KEY_FILE};
+use crate::config::{self, Config, KEY_FILE};
 use crate::epochs::Epochs;
 use crate::orders::Orders;
+use crate::seeks::GuestSeeks;
 use crate::usage::{self, Usage};
-use crate::{channels, lock};
+use crate::{channels, disks, lock};
 
 const HELLO_INTERVAL: Duration = Duration::from_secs(2);
 
@@ -30,9 +33,11 @@ struct Node {
     network: Network,
     hypervisor: Arc<Hypervisor>,
     epochs: Arc<Epochs>,
+    fence: Fence,
     orders: Orders,
     cache: LocalCache,
     usage: Mutex<Usage>,
+    seeks: Arc<GuestSeeks>,
 }
 
 pub(crate) async fn run(dir: &Path) -> Result<()> {
@@ -65,17 +70,25 @@ pub(crate) async fn run(dir: &Path) -> Result<()> {
     let hypervisor = Arc::new(
         Hypervisor::new(config.libvirt).with_storage(config.shared_paths, sockets.folder()),
     );
-    let cache = LocalCache { sockets, hypervisor: hypervisor.clone(), epochs: epochs.clone() };
-    tokio::spawn(channels::follow(hypervisor.clone(), epochs.clone()));
+    let cache = LocalCache {
+        sockets,
+        hypervisor: hypervisor.clone(),
+        epochs: epochs.clone(),
+        offering: Mutex::default(),
+    };
+    let seeks = Arc::<GuestSeeks>::default();
+    tokio::spawn(channels::follow(hypervisor.clone(), epochs.clone(), seeks.clone()));
     tokio::spawn(greet(network.clone(), manager));
     let node = Arc::new(Node {
         manager,
         network,
+        fence: config::fence(dir)?,
         orders: Orders::new(hypervisor.clone()),
         hypervisor,
         epochs,
         cache,
         usage: Mutex::default(),
+        seeks,
     });
     let (tending, metering) = (node.clone(), node.clone());
     std::thread::spawn(move || metering.meter());
@@ -124,8 +137,9 @@ impl Node {
         }
     }
 
-    fn inventory(&self, cpus: Vec<CpuNeed>) -> Result<Inventory> {
+    fn inventory(&self, cpus: Vec<CpuNeed>, folders: ExportFolders) -> Result<Inventory> {
         let mut inventory = self.cache.complete(self.hypervisor.inventory()?);
+        inventory.storage = disks::survey(&self.cache, folders)?;
         lock(&self.usage).complete(&mut inventory);
         for cpu in cpus {
             // What runs here can, whatever the comparison makes of it.
@@ -138,11 +152,16 @@ impl Node {
         }
         Ok(inventory)
     }
+
     async fn answer(self: Arc<Self>, peer: PeerId, request: Request) -> Result<Response> {
-        let is_order = !matches!(request, Request::Samples { .. });
-        anyhow::ensure!(!is_order || peer == self.manager, "only the manager gives orders");
         match request {
-            Request::Advance(epoch) => {
+            Request::Samples { epoch, batch } => {
+                let received = spawn_blocking(move || self.epochs.receive(&peer, epoch, &batch));
+                received.await?.map(|()| Response::Done).map_err(anyhow::Error::msg)
+            }
+            Request::Order(..) if peer != self.manager => bail!("only the manager gives orders"),
+            Request::Order(stamp, Command::Advance(epoch)) => {
+                self.fence.pass(stamp, None, || ())?;
                 // So that the cache's figures end where the epoch does.
                 let node = self.clone();
                 tokio::time::timeout(LAST_COLLECTION, spawn_blocking(move || node.cache.collect()))
@@ -150,39 +169,53 @@ impl Node {
                     .ok();
                 Ok(Response::Closed(self.epochs.advance(&self.network, epoch).await))
             }
-            request => spawn_blocking(move || self.answer_blocking(peer, request)).await?,
+            Request::Order(stamp, command) => {
+                spawn_blocking(move || {
+                    self.fence.pass(stamp, command.subject(), || self.obey(command))?
+                })
+                .await?
+            }
+            Request::Join { .. } | Request::Hello => bail!("this is a node, not the manager"),
         }
     }
 
-    fn answer_blocking(&self, peer: PeerId, request: Request) -> Result<Response> {
-        Ok(match request {
-            Request::Samples { epoch, batch } => {
-                self.epochs.receive(&peer, epoch, &batch).map_err(anyhow::Error::msg)?;
-                Response::Done
-            }
-            Request::Classes { epoch, rate, vms } => Response::Classes(
+    /// Blocks.
+    fn obey(&self, command: Command) -> Result<Response> {
+        let (hypervisor, cache) = (&self.hypervisor, &self.cache);
+        Ok(match command {
+            Command::Classes { epoch, rate, vms } => Response::Classes(
                 self.epochs.classes(epoch, rate, &vms).map_err(anyhow::Error::msg)?,
             ),
-            Request::Inventory { cpus } => Response::Inventory(self.inventory(cpus)?),
-            Request::Prepare { offer, needs } => {
-                self.cache.prepare(offer, &needs).map(|()| Response::Done)?
+            Command::Inventory { cpus, folders } => {
+                Response::Inventory(self.inventory(cpus, folders)?)
             }
-            Request::Attach(attachment) => Response::Attached(self.cache.attach(attachment)?),
-            Request::Detach { vm, target, unchecked } => {
-                self.cache.detach(vm, &target, unchecked).map(|()| Response::Done)?
+            Command::Meters => Response::Meters(disks::meters(cache, &self.seeks)?),
+            Command::Relocate(job, action) => Response::Disk(disks::relocate(cache, &job, action)?),
+            Command::Remove(image, folders) => {
+                disks::remove(cache, &image, folders).map(|()| Response::Done)?
             }
-            Request::Migrate(order) => {
+            Command::Prepare { offer, needs } => {
+                cache.prepare(offer, &needs).map(|()| Response::Done)?
+            }
+            Command::Attach(attachment) => Response::Attached(cache.attach(attachment)?),
+            Command::Detach { vm, target, unchecked } => {
+                cache.detach(vm, &target, unchecked).map(|()| Response::Done)?
+            }
+            Command::Migrate(order) => {
                 self.orders.start(&order);
-                Response::Migration(self.orders.state(order.id))
+                Response::Done
             }
-            Request::Watch(order) => Response::Migration(self.orders.state(order)),
-            Request::EnableAutostart(vm) => {
-                self.hypervisor.enable_autostart(vm).map(|()| Response::Done)?
+            Command::Watch(order, vm) => self.orders.state(order, vm)?,
+            Command::Abort(vm) => hypervisor.abort_migration(vm).map(|()| Response::Done)?,
+            Command::Repair(vm, repair) => {
+                hypervisor.repair(vm, &repair).map(|()| Response::Done)?
             }
-            Request::Enroll(vm) => Response::Enrolled(self.hypervisor.enroll(vm)?),
-            Request::Advance(_) | Request::Join { .. } | Request::Hello => {
-                anyhow::bail!("this is a node, not the manager")
+            Command::Definition(vm) => Response::Definition(hypervisor.saved_definition(vm)?),
+            Command::EnableAutostart(vm) => {
+                hypervisor.enable_autostart(vm).map(|()| Response::Done)?
             }
+            Command::Enroll(vm) => Response::Enrolled(hypervisor.enroll(vm)?),
+            Command::Advance(_) => bail!("an epoch is opened elsewhere"),
         })
     }
 }

@@ -33,6 +33,7 @@ struct owner {
 };
 
 struct scratch {
+    __u64 completed_at;
     __u64 submitting_inode;
     __u64 dentry;
     struct path path;
@@ -159,6 +160,14 @@ __noinline int find_path(__u64 inode_address, __u32 walker)
     return 0;
 }
 
+/* All blocks of a request get one time, by which a reader can join them again. */
+static __always_inline void on_request(struct walk *walk, __u32 walker)
+{
+    struct scratch *scratch = slot(&scratches, walker);
+    if (scratch)
+        scratch->completed_at = bpf_ktime_get_ns();
+}
+
 static __always_inline void on_block(struct walk *walk, __u32 walker)
 {
     struct scratch *scratch = slot(&scratches, walker);
@@ -170,7 +179,7 @@ static __always_inline void on_block(struct walk *walk, __u32 walker)
     struct event *event = reserve(sizeof(*event));
     if (!event)
         return;
-    event->time = bpf_ktime_get_ns();
+    event->time = scratch->completed_at;
     event->sector = (walk->position - walk->filled) / SECTOR_SIZE;
     event->file_offset = owner.offset + walk->origin % PAGE_SIZE;
     event->length = walk->filled;

@@ -33,6 +33,26 @@ struct {
     __type(value, struct scratch);
 } scratches SEC(".maps");
 
+#define STREAMS 8
+#define NEAR (256 << 10)
+
+struct disk_name {
+    char text[16];
+};
+
+/* The rule of model::io::Streams. Two CPUs may race here, which costs a count at most. */
+struct streams {
+    __u64 requests, random, oldest;
+    __u64 ends[STREAMS];
+};
+
+struct {
+    __uint(type, BPF_MAP_TYPE_HASH);
+    __uint(max_entries, 32);
+    __type(key, struct disk_name);
+    __type(value, struct streams);
+} streams SEC(".maps");
+
 static __always_inline __u64 absorb(__u64 hash, __u64 word)
 {
     __u64 mixed = ((hash ^ word) + 1) * MULTIPLIER;
@@ -99,6 +119,28 @@ static __always_inline void on_block(struct walk *walk, __u32 walker)
     event->is_write = walk->is_write;
     bpf_probe_read_kernel(event->content, BLOCK_SIZE, (void *)content);
     submit(event);
+}
+
+static __always_inline void on_request(struct walk *walk, __u32 walker)
+{
+    struct streams *disk = bpf_map_lookup_elem(&streams, walk->disk);
+    if (!disk) {
+        struct streams fresh = {};
+        bpf_map_update_elem(&streams, walk->disk, &fresh, BPF_NOEXIST);
+        return;
+    }
+    __u64 start = walk->position, length = walk->request_left;
+    __u64 reach = 4 * length > NEAR ? 4 * length : NEAR;
+    disk->requests++;
+#pragma unroll
+    for (int i = 0; i < STREAMS; i++) {
+        if (disk->ends[i] - start + reach <= 2 * reach) {
+            disk->ends[i] = start + length;
+            return;
+        }
+    }
+    disk->random++;
+    disk->ends[disk->oldest++ % STREAMS] = start + length;
 }
 
 static __always_inline void on_submitted(__u64 address, __u64 position)

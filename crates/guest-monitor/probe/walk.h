@@ -63,6 +63,7 @@ struct {
 
 /* Each probe supplies these. A block is shorter than 4 KiB at the ragged end of a request. */
 static __always_inline void on_block(struct walk *walk, __u32 walker);
+static __always_inline void on_request(struct walk *walk, __u32 walker);
 static __always_inline void on_submitted(__u64 address, __u64 position);
 
 static __always_inline void *slot(void *map, __u32 index)
@@ -231,6 +232,8 @@ static __always_inline int walk_completed(struct bpf_raw_tracepoint_args *contex
     /* Blocks count from the start of the partition, as the file system's do. */
     __u64 partition = BPF_CORE_READ(bio, bi_bdev, bd_start_sect) * SECTOR_SIZE;
     walk->phase = (walk->position - partition) % BLOCK_SIZE;
+    if (walk->request_left)
+        on_request(walk, walker);
     finish_walk(walk, walker);
     return 0;
 }

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use model::sampling::{Level, Method};
 use model::{Block, Direction};
+use protocol::guest::Report;
 use protocol::tally::Tally;
 use rustix::time::{ClockId, clock_gettime};
 
@@ -82,8 +83,11 @@ pub(crate) fn run(options: &Options, stop: &AtomicBool) -> Result<()> {
             );
             if channel.is_idle() {
                 let losses = probe.dropped()? + discarded;
+                let reports =
+                    finished.into_reports(losses - std::mem::replace(&mut losses_reported, losses));
+                let mut seeks = probe.take_seeks()?;
                 channel.queue(
-                    finished.into_reports(losses - std::mem::replace(&mut losses_reported, losses)),
+                    reports.map(|report| Report { seeks: std::mem::take(&mut seeks), ..report }),
                 )?;
             } else {
                 // Nobody reads. Kept, these would be counted in an epoch that they are no part of.

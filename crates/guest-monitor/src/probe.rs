@@ -1,5 +1,6 @@
 //! Loads a probe into the kernel and reads what it copies out.
 
+use std::collections::BTreeMap;
 use std::os::fd::{AsFd, AsRawFd};
 use std::time::Duration;
 
@@ -7,6 +8,7 @@ use anyhow::{Context, Result};
 use aya::maps::{Array, Map, MapData, PerCpuArray, RingBuf};
 use aya::programs::RawTracePoint;
 use aya::{Ebpf, EbpfLoader, include_bytes_aligned};
+use model::io::Seeks;
 use model::sampling::{Level, Method};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
@@ -33,6 +35,7 @@ pub(crate) struct Probe {
     counts: PerCpuArray<MapData, u64>,
     /// How many events the buffer can hold, at most.
     capacity: usize,
+    seeks_taken: BTreeMap<String, Seeks>,
 }
 
 impl Probe {
@@ -73,7 +76,13 @@ impl Probe {
             ebpf.take_map(name).with_context(|| format!("the probe has no map {name}"))
         };
         let (events, counts) = (take("events")?.try_into()?, take("counts")?.try_into()?);
-        Ok(Self { ebpf, events, counts, capacity: buffer_bytes as usize / model::BLOCK_SIZE })
+        Ok(Self {
+            ebpf,
+            events,
+            counts,
+            capacity: buffer_bytes as usize / model::BLOCK_SIZE,
+            seeks_taken: BTreeMap::new(),
+        })
     }
 
     /// Each program is named after its tracepoint. They run in the order of attaching, so the second look goes last.
@@ -90,6 +99,22 @@ impl Probe {
     pub(crate) fn set_rate(&mut self, rate: Level) -> Result<()> {
         let map = self.ebpf.map_mut("rate").context("the probe has no rate")?;
         Ok(Array::try_from(map)?.set(0, u32::from(rate.get()), 0)?)
+    }
+
+    /// What the sampler has counted for each disk since the last call.
+    pub(crate) fn take_seeks(&mut self) -> Result<Vec<(String, Seeks)>> {
+        let map = self.ebpf.map("streams").context("the probe counts no seeks")?;
+        // `struct streams` in sample.c.
+        let disks = aya::maps::HashMap::<_, [u8; 16], [u64; 11]>::try_from(map)?;
+        let seeks = disks.iter().flatten().map(|(name, [requests, random, ..])| {
+            let (name, all) = (
+                String::from_utf8_lossy(&name).trim_end_matches('\0').to_owned(),
+                Seeks { requests, random },
+            );
+            let taken = self.seeks_taken.insert(name.clone(), all).unwrap_or_default();
+            (name, all - taken)
+        });
+        Ok(seeks.filter(|(_, seeks)| seeks.requests > 0).collect())
     }
 
     /// Returns early when the buffer starts to fill or a signal comes.

@@ -4,13 +4,18 @@ use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::Read;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use model::document::{self, DocumentError};
-use model::{Bytes, CacheKind, HostName, HostState, Policy, RackName, Rule};
+use model::images::{ExportFolders, Location};
+use model::{
+    Bytes, CacheKind, DatastoreName, DiskRule, HostName, HostState, Policy, RackName, Rule, within,
+};
 use serde::{Deserialize, Serialize};
+
+use crate::window::Window;
 
 const VERSION: u32 = 1;
 const LARGEST_FILE: Bytes = Bytes::mib(16);
@@ -31,6 +36,64 @@ pub(crate) struct Config {
     pub(crate) policy: Policy,
     pub(crate) rules: Vec<Rule>,
     pub(crate) hosts: BTreeMap<HostName, HostConfig>,
+    pub(crate) moves: MovesConfig,
+    pub(crate) storage: StorageConfig,
+    pub(crate) datastores: BTreeMap<DatastoreName, DatastoreConfig>,
+    pub(crate) disk_rules: Vec<DiskRule>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(remote = "Self", default)]
+pub(crate) struct MovesConfig {
+    /// Also per datastore.
+    pub(crate) per_host: u32,
+    pub(crate) per_cluster: u32,
+    timeout_seconds: u32,
+    /// Per second, for each disk.
+    pub(crate) copy_bandwidth: Bytes,
+    pub(crate) vm_windows: Vec<Window>,
+    pub(crate) disk_windows: Vec<Window>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(remote = "Self", default)]
+pub(crate) struct StorageConfig {
+    pub(crate) sample_seconds: u32,
+    pub(crate) window_seconds: u32,
+    rest_seconds: u32,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(remote = "Self", default)]
+pub(crate) struct DatastoreConfig {
+    pub(crate) location: Option<Location>,
+    /// The one that an NBD server serves, as the hosts see it.
+    folder: Option<PathBuf>,
+    /// The most that disks and old images may take of it.
+    pub(crate) capacity: Option<Bytes>,
+    pub(crate) bandwidth: Option<Bytes>,
+    pub(crate) performance: Option<f64>,
+    pub(crate) hosts: Option<Vec<HostName>>,
+    pub(crate) state: HostState,
+}
+
+impl Default for MovesConfig {
+    fn default() -> Self {
+        Self {
+            per_host: 2,
+            per_cluster: 8,
+            timeout_seconds: 1800,
+            copy_bandwidth: Bytes::mib(100),
+            vm_windows: Vec::new(),
+            disk_windows: Vec::new(),
+        }
+    }
+}
+
+impl Default for StorageConfig {
+    fn default() -> Self {
+        Self { sample_seconds: 30, window_seconds: 3600, rest_seconds: 86_400 }
+    }
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -46,7 +109,7 @@ pub(crate) struct HostConfig {
     migration_uri: Option<String>,
 }
 
-model::tables!(Config, HostConfig);
+model::tables!(Config, HostConfig, MovesConfig, StorageConfig, DatastoreConfig);
 
 impl Default for Config {
     fn default() -> Self {
@@ -61,6 +124,10 @@ impl Default for Config {
             automatic: false,
             policy: Policy::default(),
             hosts: BTreeMap::new(),
+            moves: MovesConfig::default(),
+            storage: StorageConfig::default(),
+            datastores: BTreeMap::new(),
+            disk_rules: Vec::new(),
         }
     }
 }
@@ -98,14 +165,14 @@ impl Config {
             ("epoch_seconds", config.epoch_seconds),
             ("plan_expiry_seconds", config.plan_expiry_seconds),
             ("rest_seconds", config.rest_seconds),
+            ("moves.timeout_seconds", config.moves.timeout_seconds),
+            ("storage.sample_seconds", config.storage.sample_seconds),
         ] {
-            if !(1..=LONGEST_SECONDS).contains(&seconds) {
-                return Err(DocumentError::mistake(
-                    key,
-                    format!("{seconds} is not between 1 and {LONGEST_SECONDS}"),
-                ));
-            }
+            within(key, seconds.into(), 1.0, LONGEST_SECONDS.into())?;
         }
+        within("moves.per_host", config.moves.per_host.into(), 1.0, 1000.0)?;
+        within("moves.per_cluster", config.moves.per_cluster.into(), 1.0, 1000.0)?;
+        config.validate_storage()?;
         if !config.migration_uri.contains("{host}") {
             return Err(DocumentError::mistake(
                 "migration_uri",
@@ -113,6 +180,65 @@ impl Config {
             ));
         }
         Ok(config)
+    }
+
+    fn validate_storage(&self) -> Result<(), DocumentError> {
+        DiskRule::validate_all(&self.disk_rules)?;
+        let (storage, sample) = (&self.storage, f64::from(self.storage.sample_seconds));
+        within(
+            "storage.window_seconds",
+            storage.window_seconds.into(),
+            10.0 * sample,
+            2880.0 * sample,
+        )?;
+        within("storage.rest_seconds", storage.rest_seconds.into(), 1.0, 365.0 * 86_400.0)?;
+        within("moves.copy_bandwidth", self.moves.copy_bandwidth.get() as f64, 65_536.0, 1e12)?;
+        for (name, settings) in &self.datastores {
+            within(
+                format_args!("datastores.{name}.performance"),
+                settings.performance.unwrap_or(1.0),
+                1e-6,
+                1e9,
+            )?;
+            let twin = self.datastores.iter().find(|(other, theirs)| {
+                *other < name && theirs.location.is_some() && theirs.location == settings.location
+            });
+            let (key, cause) = match (&settings.folder, &settings.location, twin) {
+                (.., Some((twin, _))) => ("location", format!("it is that of {twin} too")),
+                (Some(folder), ..) if !folder.is_absolute() => {
+                    ("folder", "it must start with /".to_owned())
+                }
+                (None, ..) | (_, Some(Location::Nbd { .. }), _) => continue,
+                _ => {
+                    ("folder", "only a datastore with an nbd:// location takes a folder".to_owned())
+                }
+            };
+            return Err(DocumentError::mistake(format!("datastores.{name}.{key}"), cause));
+        }
+        Ok(())
+    }
+
+    pub(crate) fn export_folders(&self) -> ExportFolders {
+        self.datastores
+            .values()
+            .filter_map(|settings| settings.location.clone().zip(settings.folder.clone()))
+            .collect()
+    }
+
+    pub(crate) fn migration_timeout(&self) -> Duration {
+        Duration::from_secs(self.moves.timeout_seconds.into())
+    }
+
+    pub(crate) fn io_sample(&self) -> Duration {
+        Duration::from_secs(self.storage.sample_seconds.into())
+    }
+
+    pub(crate) fn io_window(&self) -> Duration {
+        Duration::from_secs(self.storage.window_seconds.into())
+    }
+
+    pub(crate) fn disk_rest(&self) -> Duration {
+        Duration::from_secs(self.storage.rest_seconds.into())
     }
 
     pub(crate) fn epoch(&self) -> Duration {

@@ -22,8 +22,16 @@ pub(crate) enum Call {
     AwaitEpoch,
     /// The cluster as it is now, with what the last epoch measured.
     Outlook,
+    Datastores,
+    Clean {
+        ids: Vec<i64>,
+        forget: bool,
+    },
+    Cancel(i64),
     Drain {
-        host: HostName,
+        /// A host's or a datastore's.
+        name: String,
+        is_datastore: bool,
         drained: bool,
     },
     Proposal,

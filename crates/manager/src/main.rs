@@ -8,6 +8,7 @@ mod home;
 mod state;
 mod terminal;
 mod views;
+mod window;
 
 use std::io;
 use std::path::PathBuf;
@@ -17,6 +18,7 @@ use clap::Parser;
 use model::document::DocumentError;
 use model::text::printable;
 use vmm_bridge::DefinitionError;
+use workload::trace::TraceError;
 
 /// Puts VMs that read the same data on the same host, where one cache serves them all.
 #[derive(Parser)]
@@ -48,7 +50,10 @@ fn unknown<'a>(kind: &str, name: &str, known: impl IntoIterator<Item = &'a str>)
 }
 
 fn is_bad_input(error: &anyhow::Error) -> bool {
-    error.is::<BadInput>() || error.is::<DocumentError>() || error.is::<DefinitionError>()
+    error.is::<BadInput>()
+        || error.is::<DocumentError>()
+        || error.is::<DefinitionError>()
+        || error.is::<TraceError>()
 }
 
 fn main() -> ExitCode {

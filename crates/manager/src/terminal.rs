@@ -87,9 +87,13 @@ pub(crate) fn share(part: Bytes, whole: Bytes) -> String {
     format!("{part} ({:.0}%)", 100.0 * part.get() as f64 / whole.get().max(1) as f64)
 }
 
-/// "42 s", "15 min" or "3 h" between two moments.
 pub(crate) fn between(first: Timestamp, second: Timestamp) -> String {
-    match first.duration_until(second).as_secs_f64().abs() {
+    span(first.duration_until(second).as_secs_f64().abs())
+}
+
+/// "42 s", "15 min" or "3 h".
+pub(crate) fn span(seconds: f64) -> String {
+    match seconds {
         seconds if seconds < 10.0 => format!("{seconds:.1} s"),
         seconds if seconds < 120.0 => format!("{seconds:.0} s"),
         seconds if seconds < 7200.0 => format!("{:.0} min", seconds / 60.0),

@@ -1,9 +1,15 @@
 //! What the manager reports. These are the keys of `--json`, and some are stored: add to them, never rename.
 
 use jiff::Timestamp;
+use model::images::Location;
 use model::inventory::{Activity, Progress};
-use model::{Bytes, CacheKind, HostName, HostState, Plan, VmName};
+use model::{
+    Bytes, CacheKind, Datastore, DatastoreName, Disk, HostName, HostState, Plan, Service, VmName,
+};
 use serde::{Deserialize, Serialize};
+use workload::device::Fit;
+
+use crate::state::Leftover;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Status {
@@ -75,6 +81,8 @@ model::keywords! {
         /// Some steps were skipped, and none failed.
         Incomplete = "incomplete",
         Failed = "failed",
+        /// An operator stopped it, and no step failed.
+        Cancelled = "cancelled",
         Rejected = "rejected",
         Expired = "expired",
         Superseded = "superseded",
@@ -100,11 +108,22 @@ pub(crate) struct PlanRecord {
     pub(crate) made_at: Timestamp,
     pub(crate) expires_at: Timestamp,
     pub(crate) decided_by: Option<String>,
+    pub(crate) cancelled_by: Option<String>,
     #[serde(flatten)]
     pub(crate) plan: Plan,
-    /// One for each move.
+    /// One for each move, and then one for each move of a disk.
     pub(crate) steps: Vec<Step>,
     pub(crate) measured: Option<Measured>,
+    pub(crate) measured_datastores: Vec<MeasuredDatastore>,
+}
+
+/// Over ten intervals before the plan's first copy, and ten after its last.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct MeasuredDatastore {
+    pub(crate) name: DatastoreName,
+    pub(crate) key: String,
+    pub(crate) before: Service,
+    pub(crate) after: Option<Service>,
 }
 
 /// What the hosts' caches fetched in the plan's own epoch, and in the second one after it had run.
@@ -122,6 +141,8 @@ pub(crate) struct Step {
     pub(crate) started_at: Option<Timestamp>,
     pub(crate) ended_at: Option<Timestamp>,
     pub(crate) progress: Option<Progress>,
+    /// Where that is something else than other steps.
+    pub(crate) waits_for: Option<String>,
 }
 
 /// What `kindred plan` shows.
@@ -136,4 +157,60 @@ pub(crate) enum Proposal {
         #[serde(flatten)]
         plan: Plan,
     },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct StorageStatus {
+    pub(crate) datastores: Vec<DatastoreStatus>,
+    pub(crate) disks: Vec<DiskStatus>,
+    pub(crate) old_images: Vec<KeptImage>,
+    pub(crate) notes: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct DatastoreStatus {
+    pub(crate) datastore: Datastore,
+    pub(crate) location: Location,
+    pub(crate) used_bytes: Bytes,
+    /// Also where it is too uncertain to plan with.
+    pub(crate) fit: Option<Fit>,
+    pub(crate) service: Service,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct DiskStatus {
+    pub(crate) disk: Disk,
+    pub(crate) image: String,
+    /// What limits its measurement.
+    pub(crate) remark: Option<String>,
+}
+
+model::keywords! {
+    pub(crate) enum LeftoverKind as "kind of image" {
+        /// The disk has moved off it.
+        Old = "old",
+        /// A copy that was given up.
+        Unfinished = "unfinished",
+        /// A copy that the VM may have run on.
+        Doubtful = "doubtful",
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct KeptImage {
+    pub(crate) id: i64,
+    pub(crate) plan: i64,
+    pub(crate) kept_at: Timestamp,
+    #[serde(flatten)]
+    pub(crate) leftover: Leftover,
+    /// Of a clean-up.
+    pub(crate) outcome: Option<Removal>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Removal {
+    Deleted,
+    Forgotten,
+    Kept(String),
 }

@@ -90,7 +90,7 @@ fn place_says_where_and_why() {
         assert_eq!(kindred(&format!("place --snapshot - {options}"), snapshot).1, answer);
     }
     let (status, _, complaint) = kindred("place", "");
-    assert!(status == 2 && complaint.contains("--like <VM>|--memory <SIZE>"), "{complaint}");
+    assert!(status == 2 && complaint.contains("--like <NAME>|--memory <SIZE>"), "{complaint}");
 }
 
 #[test]

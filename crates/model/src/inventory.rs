@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+use crate::images::HostStorage;
 use crate::{Bytes, HugePages, RuleKind, TenantName, VmId, VmName, VmState};
 
 /// The name of the channel device through which a guest's agent reports.
@@ -18,6 +19,7 @@ pub struct Inventory {
     /// Things that a domain may need, each in words that are the same on every host.
     pub provides: Vec<String>,
     pub huge_pages: Vec<HugePages>,
+    pub storage: HostStorage,
 }
 
 /// A kindred-cache that runs on the host.
@@ -97,6 +99,11 @@ pub struct CachedDisk {
     pub read_only: bool,
 }
 
+/// The name under which a cache offers an image of one particular store. A name alone is of its first store.
+pub fn store_export(store: &str, image: &str) -> String {
+    format!("{store}/{image}")
+}
+
 /// The VM's socket in a cache's folder. It is the same on every host, so a definition needs no change to migrate.
 pub fn vm_socket(folder: &Path, vm: VmId) -> PathBuf {
     folder.join(format!("{vm}.sock"))
@@ -134,7 +141,27 @@ impl Inventory {
     }
 }
 
-/// How far a migration has come.
+/// How one host's libvirt shows a VM.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Presence {
+    pub activity: Activity,
+    /// Whether its definition outlasts its QEMU.
+    pub is_saved: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Repair {
+    /// End a QEMU that a migration has left paused.
+    Discard,
+    /// Let such a QEMU go on.
+    Resume,
+    /// Remove the definition of a VM that is stopped here.
+    Undefine,
+    /// Save this definition for a VM that has none here.
+    Define(String),
+}
+
+/// How far a migration or a copy has come.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Progress {
     pub done_bytes: Bytes,

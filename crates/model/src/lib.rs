@@ -1,7 +1,9 @@
 //! The words that every part of Kindred shares. Nothing here opens a file or a socket.
 
 pub mod document;
+pub mod images;
 pub mod inventory;
+pub mod io;
 pub mod sampling;
 pub mod sharing;
 pub mod text;
@@ -12,15 +14,19 @@ mod patterns;
 mod plan;
 mod policy;
 mod snapshot;
+mod storage;
 mod units;
 mod validate;
 
 pub use fingerprint::{Direction, Fingerprint};
 pub use names::{DatastoreName, DiskName, HostName, NameError, RackName, TenantName, VmId, VmName};
-pub use plan::{DiskMove, Move, Plan, Unmet};
+pub use plan::{DatastoreChange, DiskMove, Forecast, Move, Plan, Service, Unmet};
 pub use policy::{Algorithm, Policy};
 pub use snapshot::{
-    CacheKind, Datastore, Disk, Host, HostState, HugePages, Measurement, Rule, RuleKind,
-    SharingClass, Snapshot, Vm, VmState,
+    CacheKind, Host, HostState, HugePages, Measurement, Rule, RuleKind, SharingClass, Snapshot, Vm,
+    VmState,
 };
+pub use storage::{Datastore, Disk, DiskRule, LoadModel};
 pub use units::{BLOCK_SIZE, Block, Blocks, Bytes, SizeError};
+#[doc(hidden)]
+pub use validate::within;

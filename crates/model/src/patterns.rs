@@ -1,13 +1,15 @@
-//! Which VMs a rule speaks of.
+//! Which VMs or disks a rule speaks of.
 
 use wildmatch::WildMatch;
 
-use crate::{Snapshot, VmName};
+use crate::{DiskName, Snapshot, VmName};
+
+/// In a rule, `*` stands for any text and `?` for one character.
+const WILDCARDS: [char; 2] = ['*', '?'];
 
 impl VmName {
-    /// In a rule, `*` stands for any text and `?` for one character.
     pub fn is_pattern(&self) -> bool {
-        self.as_str().contains(['*', '?'])
+        self.as_str().contains(WILDCARDS)
     }
 
     /// Whether this word of a rule speaks of that VM.
@@ -16,38 +18,54 @@ impl VmName {
     }
 }
 
-impl Snapshot {
-    /// For each rule, the positions of its VMs in `vms`, in ascending order. A VM's exact name is never a pattern.
-    pub fn rule_members(&self) -> Vec<Vec<usize>> {
-        let mut names: Vec<(&str, usize)> = self
-            .vms
-            .iter()
-            .filter(|_| !self.rules.is_empty())
-            .map(|vm| vm.name.as_str())
-            .zip(0..)
-            .collect();
-        names.sort_unstable();
-        let matching = |word: &VmName| -> Vec<usize> {
-            if let Ok(place) = names.binary_search_by_key(&word.as_str(), |&(name, _)| name) {
-                return vec![names[place].1];
-            }
-            let (pattern, prefix) = (
-                WildMatch::new(word.as_str()),
-                word.as_str().split(['*', '?']).next().unwrap_or_default(),
-            );
-            let candidates = names[names.partition_point(|&(name, _)| name < prefix)..].iter();
-            candidates
-                .take_while(|(name, _)| name.starts_with(prefix))
-                .filter(|(name, _)| pattern.matches(name))
-                .map(|&(_, vm)| vm)
-                .collect()
-        };
-        let members = self.rules.iter().map(|rule| {
-            let mut members: Vec<usize> = rule.vms.iter().flat_map(matching).collect();
-            members.sort_unstable();
-            members.dedup();
-            members
-        });
-        members.collect()
+impl DiskName {
+    pub fn is_pattern(&self) -> bool {
+        self.as_str().contains(WILDCARDS)
     }
+}
+
+impl Snapshot {
+    /// For each rule, the positions of its VMs in `vms`, in ascending order.
+    pub fn rule_members(&self) -> Vec<Vec<usize>> {
+        let rules = self.rules.iter().map(|rule| rule.vms.iter().map(VmName::as_str));
+        members(self.vms.iter().map(|vm| vm.name.as_str()), rules)
+    }
+
+    /// For each disk rule, the positions of its disks in `disks`, in ascending order.
+    pub fn disk_rule_members(&self) -> Vec<Vec<usize>> {
+        let rules = self.disk_rules.iter().map(|rule| rule.disks.iter().map(DiskName::as_str));
+        members(self.disks.iter().map(|disk| disk.name.as_str()), rules)
+    }
+}
+
+/// An exact name is never a pattern.
+fn members<'a>(
+    names: impl Iterator<Item = &'a str>,
+    rules: impl ExactSizeIterator<Item = impl Iterator<Item = &'a str>>,
+) -> Vec<Vec<usize>> {
+    if rules.len() == 0 {
+        return Vec::new();
+    }
+    let mut names: Vec<(&str, usize)> = names.zip(0..).collect();
+    names.sort_unstable();
+    let matching = |word: &str| -> Vec<usize> {
+        if let Ok(place) = names.binary_search_by_key(&word, |&(name, _)| name) {
+            return vec![names[place].1];
+        }
+        let (pattern, prefix) =
+            (WildMatch::new(word), word.split(WILDCARDS).next().unwrap_or_default());
+        let candidates = names[names.partition_point(|&(name, _)| name < prefix)..].iter();
+        candidates
+            .take_while(|(name, _)| name.starts_with(prefix))
+            .filter(|(name, _)| pattern.matches(name))
+            .map(|&(_, position)| position)
+            .collect()
+    };
+    let members = rules.map(|words| {
+        let mut members: Vec<usize> = words.flat_map(matching).collect();
+        members.sort_unstable();
+        members.dedup();
+        members
+    });
+    members.collect()
 }

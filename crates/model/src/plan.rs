@@ -8,7 +8,11 @@ use crate::{Bytes, DatastoreName, DiskName, HostName, VmName};
 pub struct Plan {
     /// In an order that fits at every step.
     pub moves: Vec<Move>,
+    /// After `moves`, and in such an order too.
     pub disk_moves: Vec<DiskMove>,
+    /// Those that gain or lose a disk.
+    #[serde(default)]
+    pub datastores: Vec<DatastoreChange>,
     pub unmet: Vec<Unmet>,
     /// What the hosts fetch from storage without the plan.
     pub fetched_bytes_per_epoch: Bytes,
@@ -19,6 +23,12 @@ pub struct Plan {
     pub cold_saved_bytes: Bytes,
     /// What an operator should know before trusting the plan.
     pub notes: Vec<String>,
+}
+
+impl Plan {
+    pub fn step_count(&self) -> usize {
+        self.moves.len() + self.disk_moves.len()
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -37,6 +47,36 @@ pub struct DiskMove {
     pub from: Option<DatastoreName>,
     pub to: DatastoreName,
     pub reason: String,
+}
+
+/// Each pair is before and after the plan.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct DatastoreChange {
+    pub name: DatastoreName,
+    pub used_bytes: [Bytes; 2],
+    /// Per second.
+    pub bandwidth: [Bytes; 2],
+    /// BASIL's normalised load, as the latency that it stands for.
+    pub latency_ms: Option<[f64; 2]>,
+    /// Where busy disks come to share it.
+    pub forecast: Option<Forecast>,
+}
+
+/// What Casale's model expects. It advises, and stops no move.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Forecast {
+    #[serde(flatten)]
+    pub service: Service,
+    pub warning: Option<String>,
+}
+
+/// What a datastore gives its disks, all taken together.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Service {
+    pub ios_per_second: f64,
+    pub read_percent: f64,
+    pub read_latency_ms: f64,
+    pub write_latency_ms: f64,
 }
 
 /// Something that the snapshot asks for and the plan does not bring about.

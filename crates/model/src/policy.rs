@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::LoadModel;
 use crate::document::DocumentError;
 use crate::validate::within;
 
@@ -21,6 +22,9 @@ pub struct Policy {
     pub algorithm: Algorithm,
     pub bandwidth_limit_percent: f64,
     pub space_limit_percent: f64,
+    /// BASIL's: the standard deviation of the datastores' normalised loads over their mean.
+    pub imbalance_threshold: f64,
+    pub load_model: LoadModel,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_moves: Option<u32>,
 }
@@ -49,6 +53,8 @@ impl Default for Policy {
             algorithm: Algorithm::Search,
             bandwidth_limit_percent: 80.0,
             space_limit_percent: 90.0,
+            imbalance_threshold: 0.1,
+            load_model: LoadModel::default(),
             max_moves: None,
         }
     }
@@ -62,6 +68,15 @@ impl Policy {
         within("policy.cpu_limit_percent", self.cpu_limit_percent, 0.0, 100.0)?;
         within("policy.network_limit_percent", self.network_limit_percent, 0.0, 100.0)?;
         within("policy.bandwidth_limit_percent", self.bandwidth_limit_percent, 0.0, 100.0)?;
+        within("policy.imbalance_threshold", self.imbalance_threshold, 0.0, 1000.0)?;
+        let LoadModel { k1, k2, k3, k4, k5 } = self.load_model;
+        for (key, value) in [("k1", k1), ("k2", k2), ("k4", k4)] {
+            within(format_args!("policy.load_model.{key}"), value, 0.0, 1e6)?;
+        }
+        // Below -1 it says that writes cost more than reads. In between, some mix would cost nothing.
+        let (least, most) = if k3 < 0.0 { (-1e6, -1.001) } else { (0.0, 1e6) };
+        within("policy.load_model.k3", k3, least, most)?;
+        within("policy.load_model.k5", k5 * k3.signum(), 1e-9, 1e30)?;
         within("policy.space_limit_percent", self.space_limit_percent, 0.0, 100.0)
     }
 }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::document::{self, DocumentError, whole};
 use crate::sharing::Classes;
 use crate::{
-    Blocks, Bytes, DatastoreName, DiskName, HostName, Policy, RackName, TenantName, VmName,
+    Blocks, Bytes, Datastore, Disk, DiskRule, HostName, Policy, RackName, TenantName, VmName,
 };
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -31,6 +31,8 @@ pub struct Snapshot {
     pub datastores: Vec<Datastore>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub disks: Vec<Disk>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub disk_rules: Vec<DiskRule>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub measurement: Option<Measurement>,
 }
@@ -139,46 +141,6 @@ pub struct Rule {
     pub hosts: Vec<HostName>,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-#[serde(remote = "Self")]
-pub struct Datastore {
-    pub name: DatastoreName,
-    pub capacity: Bytes,
-    /// BASIL's P: outstanding I/Os per millisecond of latency.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub performance: Option<f64>,
-    /// Per second.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub bandwidth: Option<Bytes>,
-    /// `None` means that every host reaches it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub hosts: Option<Vec<HostName>>,
-    #[serde(default)]
-    pub state: HostState,
-}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-#[serde(remote = "Self")]
-pub struct Disk {
-    pub name: DiskName,
-    pub size: Bytes,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub vm: Option<VmName>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub datastore: Option<DatastoreName>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub outstanding_ios: Option<f64>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub io_size: Option<Bytes>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub read_percent: Option<f64>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub random_percent: Option<f64>,
-    /// Per second.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub bandwidth: Option<Bytes>,
-}
-
 /// How far the sharing can be trusted. A snapshot without one is taken as exact.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(remote = "Self")]
@@ -190,7 +152,7 @@ pub struct Measurement {
     pub notes: Vec<String>,
 }
 
-crate::tables!(Snapshot, Host, HugePages, Vm, SharingClass, Rule, Datastore, Disk, Measurement);
+crate::tables!(Snapshot, Host, HugePages, Vm, SharingClass, Rule, Measurement);
 
 crate::keywords! {
     #[derive(Default)]
@@ -255,6 +217,7 @@ impl Snapshot {
             rules: Vec::new(),
             datastores: Vec::new(),
             disks: Vec::new(),
+            disk_rules: Vec::new(),
             measurement: None,
         }
     }

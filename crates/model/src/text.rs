@@ -25,12 +25,8 @@ pub fn read(source: impl Read, limit: Bytes) -> Result<String, TextError> {
     if raw.len() as u64 > limit.get() {
         return Err(TextError::TooLarge(limit));
     }
-    let (encoding, mark) = Encoding::for_bom(&raw).unwrap_or(match raw[..] {
-        // Every format here starts with an ASCII character, so a zero byte gives UTF-16 away.
-        [1..=0x7f, 0, ..] => (UTF_16LE, 0),
-        [0, 1..=0x7f, ..] => (UTF_16BE, 0),
-        _ => (declared_encoding(&raw).unwrap_or(UTF_8), 0),
-    });
+    let unmarked = || unmarked_utf16(&raw).or_else(|| declared_encoding(&raw)).unwrap_or(UTF_8);
+    let (encoding, mark) = Encoding::for_bom(&raw).unwrap_or_else(|| (unmarked(), 0));
     let (text, damaged) = encoding.decode_without_bom_handling(&raw[mark..]);
     if damaged {
         let before = text.split(char::REPLACEMENT_CHARACTER).next().unwrap_or_default();
@@ -45,6 +41,15 @@ pub fn read(source: impl Read, limit: Bytes) -> Result<String, TextError> {
     } else {
         text.to_owned()
     })
+}
+
+/// Every format here starts with an ASCII character, so a zero byte gives UTF-16 away.
+pub fn unmarked_utf16(first_bytes: &[u8]) -> Option<&'static Encoding> {
+    match first_bytes {
+        [1..=0x7f, 0, ..] => Some(UTF_16LE),
+        [0, 1..=0x7f, ..] => Some(UTF_16BE),
+        _ => None,
+    }
 }
 
 fn declared_encoding(xml: &[u8]) -> Option<&'static Encoding> {
@@ -98,6 +103,12 @@ pub fn list(items: impl IntoIterator<Item = impl Display>, most: usize) -> Strin
 /// "1 move", "2 moves".
 pub fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+/// "0.35 ms", "4.2 ms" or "58 ms".
+pub fn milliseconds(amount: f64) -> String {
+    let decimals = usize::from(amount < 10.0) + usize::from(amount < 1.0);
+    format!("{amount:.decimals$} ms")
 }
 
 #[cfg(test)]

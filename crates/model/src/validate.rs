@@ -5,7 +5,7 @@ use std::fmt::Display;
 
 use crate::document::DocumentError;
 use crate::text::suggest;
-use crate::{Bytes, Rule, RuleKind, SharingClass, Snapshot};
+use crate::{Bytes, Disk, DiskRule, Rule, RuleKind, SharingClass, Snapshot};
 
 const MOST_HOSTS: usize = 20_000;
 const MOST_VMS: usize = 200_000;
@@ -14,12 +14,13 @@ const MOST_DISKS: usize = 1_000_000;
 const MOST_EARLIER_EPOCHS: f64 = 32.0;
 const MOST_CPUS: f64 = 65_536.0;
 const MOST_VM_MEMORY: Bytes = Bytes::gib(64 << 10);
+
 /// Of all VMs together in one epoch: 4 EiB.
 const MOST_BLOCKS_READ: u64 = 1 << 50;
 
 type Checked = Result<(), DocumentError>;
 
-pub(crate) fn within(place: impl Display, value: f64, least: f64, most: f64) -> Checked {
+pub fn within(place: impl Display, value: f64, least: f64, most: f64) -> Checked {
     if (least..=most).contains(&value) {
         return Ok(());
     }
@@ -139,7 +140,17 @@ impl Snapshot {
     fn validate_storage(&self, hosts: &Known, vms: &Known) -> Checked {
         let names = self.datastores.iter().map(|datastore| datastore.name.as_str());
         let datastores = Known::new("datastores", "datastore", MOST_DATASTORES, names)?;
-        Known::new("disks", "disk", MOST_DISKS, self.disks.iter().map(|disk| disk.name.as_str()))?;
+        let disks = Known::new(
+            "disks",
+            "disk",
+            MOST_DISKS,
+            self.disks.iter().map(|disk| disk.name.as_str()),
+        )?;
+        for (i, rule) in self.disk_rules.iter().enumerate() {
+            let named = rule.disks.iter().filter(|disk| !disk.is_pattern());
+            disks.check(format_args!("disk_rules[{i}].disks"), named.map(|disk| disk.as_str()))?;
+        }
+        DiskRule::validate_all(&self.disk_rules)?;
         for (i, datastore) in self.datastores.iter().enumerate() {
             hosts.check(
                 format_args!("datastores[{i}].hosts"),
@@ -151,6 +162,12 @@ impl Snapshot {
                 1e-6,
                 1e9,
             )?;
+            within(
+                format_args!("datastores[{i}].idle_latency_ms"),
+                datastore.idle_latency_ms.unwrap_or(0.0),
+                0.0,
+                1e6,
+            )?;
         }
         for (i, disk) in self.disks.iter().enumerate() {
             vms.check(format_args!("disks[{i}].vm"), disk.vm.iter().map(|vm| vm.as_str()))?;
@@ -158,6 +175,15 @@ impl Snapshot {
                 format_args!("disks[{i}].datastore"),
                 disk.datastore.iter().map(|name| name.as_str()),
             )?;
+            let figures = [
+                ("size", Some(disk.size)),
+                ("io_size", disk.io_size),
+                ("bandwidth", disk.bandwidth),
+            ];
+            if let Some((key, _)) = figures.iter().find(|(_, bytes)| *bytes > Some(Disk::LARGEST)) {
+                let cause = format!("it is past the limit of {}", Disk::LARGEST);
+                return Err(DocumentError::mistake(format!("disks[{i}].{key}"), cause));
+            }
             within(
                 format_args!("disks[{i}].outstanding_ios"),
                 disk.outstanding_ios.unwrap_or(0.0),
@@ -206,6 +232,23 @@ impl Rule {
                 (_, false) => "only a pin rule takes hosts",
             };
             return Err(DocumentError::mistake(format!("rules[{i}].hosts"), cause));
+        }
+        Ok(())
+    }
+}
+
+impl DiskRule {
+    /// What can be checked without knowing the disks.
+    pub fn validate_all(rules: &[Self]) -> Checked {
+        for (i, rule) in rules.iter().enumerate() {
+            let cause = match (rule.kind, rule.datastores.is_empty()) {
+                (RuleKind::Pin, true) => {
+                    "a pin rule needs the datastores on which its disks may lie"
+                }
+                (RuleKind::Pin, false) | (_, true) => continue,
+                (_, false) => "only a pin rule takes datastores",
+            };
+            return Err(DocumentError::mistake(format!("disk_rules[{i}].datastores"), cause));
         }
         Ok(())
     }

@@ -291,7 +291,10 @@ fn vm_facts(
 }
 
 /// Splits `0..items` into the sets that `links` connect, each in ascending order.
-fn connected<'l>(items: usize, links: impl Iterator<Item = &'l [usize]>) -> Vec<Vec<usize>> {
+pub(crate) fn connected<'l>(
+    items: usize,
+    links: impl Iterator<Item = &'l [usize]>,
+) -> Vec<Vec<usize>> {
     fn root(parents: &mut [usize], mut item: usize) -> usize {
         while parents[item] != item {
             parents[item] = parents[parents[item]];

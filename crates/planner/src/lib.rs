@@ -15,14 +15,18 @@ mod questions;
 mod search;
 mod smio;
 mod spare;
+mod storage;
 mod traffic;
 mod unmet;
 
 use model::text::{count, list};
 use model::{Algorithm, Bytes, CacheKind, HostState, Plan, Snapshot, VmState};
 
-pub use check::{Violation, check, check_move};
+pub use check::{Violation, check, check_disk_move, check_move};
 pub use questions::{place, why};
+#[doc(hidden)]
+pub use storage::interference;
+pub use storage::{place_disk, settles_disks, why_disk};
 
 use crate::cluster::Cluster;
 use crate::layout::{Layout, Step};
@@ -34,15 +38,12 @@ const MOST_ROUNDS: usize = 64;
 ///
 /// An error means that the checker refused the planner's own work, which is a fault in Kindred.
 pub fn plan(snapshot: &Snapshot) -> Result<Plan, Violation> {
-    let mut plan = draft(snapshot);
+    let reaching = storage::with_reach(snapshot);
+    let mut plan = draft(&reaching);
     plan.notes
         .extend(snapshot.measurement.iter().flat_map(|measurement| measurement.notes.clone()));
-    plan.notes.extend(worth_of_missing_caches(snapshot, &plan));
-    if !snapshot.disks.is_empty() {
-        plan.notes.push(
-            "Disks stay where they are: this release does not balance datastores.".to_owned(),
-        );
-    }
+    plan.notes.extend(worth_of_missing_caches(&reaching, &plan));
+    storage::extend(snapshot, &mut plan);
     check(snapshot, &plan)?;
     Ok(plan)
 }

@@ -4,11 +4,12 @@ use model::{Bytes, Move, Plan, Snapshot, VmState};
 
 use crate::cluster::Cluster;
 use crate::layout::{Layout, Purpose};
-use crate::{duties, explain, traffic, unmet};
+use crate::{duties, explain, storage, traffic, unmet};
 
 /// The best host for the snapshot's VM number `vm`, which has none, with no other VM moved. Or why there is none.
 pub fn place(snapshot: &Snapshot, vm: usize) -> Result<Move, String> {
-    let cluster = Cluster::new(snapshot);
+    let reaching = storage::with_reach(snapshot);
+    let cluster = Cluster::new(&reaching);
     let mut layout = Layout::current(&cluster);
     let companions: Vec<usize> =
         cluster.unit_of(vm).iter().filter_map(|&other| layout.host_of(other)).collect();
@@ -29,7 +30,8 @@ pub fn place(snapshot: &Snapshot, vm: usize) -> Result<Move, String> {
 
 /// Why the snapshot's VM number `vm` stays where it is under this plan, as sentences.
 pub fn why(snapshot: &Snapshot, plan: &Plan, vm: usize) -> Vec<String> {
-    let cluster = Cluster::new(snapshot);
+    let reaching = storage::with_reach(snapshot);
+    let cluster = Cluster::new(&reaching);
     let (end, facts, unit) =
         (Layout::current(&cluster).after_plan(plan), &snapshot.vms[vm], cluster.unit_of(vm));
     let unmet = plan

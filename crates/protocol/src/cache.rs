@@ -5,7 +5,9 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use model::images::{Image, Space};
 use model::inventory::Offer;
+use model::io::IoCounts;
 use model::{Bytes, TenantName, VmId};
 use serde::{Deserialize, Serialize};
 
@@ -32,6 +34,18 @@ pub enum Request {
     },
     /// Forget all content.
     Empty,
+    /// What the open images have asked of their stores.
+    Meters,
+    /// The room in each store that answers.
+    Space,
+    /// In a store. The name says in which.
+    Create {
+        export: String,
+        size: Bytes,
+    },
+    Remove {
+        export: String,
+    },
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -39,7 +53,21 @@ pub enum Response {
     Done,
     Refused(String),
     Status(Status),
-    Collected { reports: Vec<(VmId, Vec<Report>)>, counters: Counters },
+    Collected {
+        reports: Vec<(VmId, Vec<Report>)>,
+        counters: Counters,
+    },
+    Meters(Vec<ImageMeter>),
+    /// By the store's identity.
+    Space(Vec<(String, Space)>),
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct ImageMeter {
+    pub image: Image,
+    /// Since it was opened.
+    pub counts: IoCounts,
+    pub allocated: Bytes,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -47,8 +75,8 @@ pub struct Status {
     pub size_bytes: Bytes,
     pub used_bytes: Bytes,
     pub counters: Counters,
-    /// The identity of the store that it last reached.
-    pub store: Option<String>,
+    /// For each `--store`, the identity of the one that it last reached.
+    pub stores: Vec<Option<String>>,
     /// Each read-only image's name, and the identity of its content.
     pub images: Vec<(String, String)>,
     pub problems: Vec<String>,

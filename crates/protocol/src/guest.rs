@@ -3,12 +3,15 @@
 //! A migration can cut the stream anywhere. So a frame is COBS-encoded between zero bytes and ends in a CRC-32, and a
 //! reader that starts in mid-frame loses that frame alone.
 
+use model::io::Seeks;
 use model::sampling::{Level, Method, Sample};
 use serde::{Deserialize, Serialize};
 
 use crate::codec::{self, CodecError, Message};
 
 pub const SAMPLES_PER_REPORT: usize = 256;
+/// The seeks of further disks are not counted.
+pub const MOST_DISKS: usize = 32;
 const LONGEST_FRAME: usize = cobs::max_encoding_length(Report::LARGEST + size_of::<u32>());
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -20,6 +23,8 @@ pub struct Report {
     /// Samples lost since the last report.
     pub dropped: u64,
     pub samples: Vec<Sample>,
+    /// Since the last report, by the guest's name for each disk.
+    pub seeks: Vec<(String, Seeks)>,
 }
 
 impl Message for Report {
@@ -89,6 +94,7 @@ mod tests {
             rate: Level::DEFAULT,
             dropped: 3,
             samples: (0..samples).map(sample).collect(),
+            seeks: vec![("vda".to_owned(), Seeks { requests: 9, random: 5 })],
         }
     }
 
@@ -102,7 +108,7 @@ mod tests {
     fn version_1_keeps_its_bytes() {
         let mut expected = b"\x01\x01\x07content\x06\x03\x01".to_vec();
         expected.extend(report(1).samples[0].fingerprint.0);
-        expected.extend([0, 6]);
+        expected.extend(b"\x00\x06\x01\x03vda\x09\x05");
         assert_eq!(codec::encode(&report(1)).unwrap(), expected);
         expected[0] = 2;
         assert_eq!(

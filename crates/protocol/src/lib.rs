@@ -2,6 +2,8 @@
 
 pub mod cache;
 pub mod codec;
+#[cfg(feature = "p2p")]
+pub mod fence;
 pub mod guest;
 pub mod store;
 pub mod tally;

@@ -1,7 +1,8 @@
 //! What manager and nodes ask each other.
 
 use libp2p::PeerId;
-use model::inventory::{CpuNeed, Enrolment, Inventory, Offer, Progress};
+use model::images::{DiskMeter, DiskState, ExportFolders, Image, Relocation};
+use model::inventory::{CpuNeed, Enrolment, Inventory, Offer, Presence, Progress, Repair};
 use model::sampling::{Key, Level, Method};
 use model::sharing::Classes;
 use model::{Bytes, HostName, VmId};
@@ -21,26 +22,95 @@ pub enum Request {
     Hello,
     /// To the owner of a range.
     Samples { epoch: u64, batch: Vec<(VmId, Vec<Key>)> },
-    /// From the manager: open this epoch, and deliver what is left of the one before.
+    /// From the manager.
+    Order(Stamp, Command),
+}
+
+/// By which a node tells a stale manager, and an order that comes late or twice.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Stamp {
+    pub term: Term,
+    /// Counts the orders of the term.
+    pub number: u64,
+}
+
+/// One run of a manager.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Term {
+    /// Rises with every start.
+    pub count: u64,
+    /// Drawn at the start. It tells two managers apart that began from copies of one state.
+    pub run: u32,
+}
+
+/// Variants are numbered by position on the wire: add new ones at the end.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Command {
+    /// Open this epoch, and deliver what is left of the one before.
     Advance(Epoch),
-    /// From the manager: the classes of a closed epoch at this rate, with VMs numbered by their place in `vms`.
-    Classes { epoch: u64, rate: Level, vms: Vec<VmId> },
-    /// From the manager. The answer provides those of these CPUs that the host can give.
-    Inventory { cpus: Vec<CpuNeed> },
-    /// From the manager: start this migration unless it was started before, and say how it stands.
+    /// The classes of a closed epoch at this rate, with VMs numbered by their place in `vms`.
+    Classes {
+        epoch: u64,
+        rate: Level,
+        vms: Vec<VmId>,
+    },
+    /// The answer provides those of these CPUs that the host can give.
+    Inventory {
+        cpus: Vec<CpuNeed>,
+        folders: ExportFolders,
+    },
+    /// Start this migration unless it was started before, and say how it stands.
     Migrate(Order),
-    /// From the manager: say how it stands, and start nothing.
-    Watch(OrderId),
-    /// From the manager.
+    /// Say how it stands, and start nothing.
+    Watch(OrderId, VmId),
     Enroll(VmId),
-    /// From the manager.
     EnableAutostart(VmId),
-    /// From the manager: have the cache offer this VM's disks, before it arrives.
-    Prepare { offer: Offer, needs: Vec<String> },
-    /// From the manager.
+    /// Have the cache offer this VM's disks, before it arrives.
+    Prepare {
+        offer: Offer,
+        needs: Vec<String>,
+    },
     Attach(Attachment),
-    /// From the manager.
-    Detach { vm: VmId, target: String, unchecked: bool },
+    Detach {
+        vm: VmId,
+        target: String,
+        unchecked: bool,
+    },
+    /// Stop this VM's migration, if it is not too late.
+    Abort(VmId),
+    Meters,
+    /// Do this part of a disk's move, and say how the disk then stands.
+    Relocate(Relocation, DiskAction),
+    /// Delete an image that no VM uses.
+    Remove(Image, ExportFolders),
+    /// Put right what a migration that was cut off has left.
+    Repair(VmId, Repair),
+    /// The VM's saved definition.
+    Definition(VmId),
+}
+
+impl Command {
+    /// The VM whose orders must keep their sequence. Once a node has answered one, no earlier one takes effect.
+    pub fn subject(&self) -> Option<VmId> {
+        match self {
+            Self::Migrate(Order { vm, .. }) | Self::Relocate(Relocation { vm, .. }, _) => Some(*vm),
+            Self::Watch(_, vm) | Self::Abort(vm) | Self::Repair(vm, _) => Some(*vm),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum DiskAction {
+    Look,
+    /// The new image, which must not exist.
+    Create,
+    /// At most so much a second.
+    Copy(Bytes),
+    Pivot,
+    Cancel,
+    /// Make the saved definition name the new image.
+    Mend,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -51,10 +121,14 @@ pub enum Response {
     Closed(Option<Closing>),
     Classes(Classes),
     Inventory(Inventory),
-    Migration(Migration),
+    /// How the order stands, and then how libvirt shows the VM.
+    Migration(Migration, Option<Presence>),
     Enrolled(Enrolment),
     /// Under this image name.
     Attached(String),
+    Meters(Vec<DiskMeter>),
+    Disk(DiskState),
+    Definition(String),
 }
 
 impl Message for Request {
@@ -125,6 +199,7 @@ pub struct Order {
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Migration {
+    /// Also where libvirt is at work on the VM for an order that the node has forgotten.
     Running(Progress),
     Finished,
     Failed(String),

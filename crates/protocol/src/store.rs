@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use model::TenantName;
+use model::images::Space;
 use serde::{Deserialize, Serialize};
 
 use crate::codec::Message;
@@ -100,6 +101,16 @@ pub enum Call {
     List {
         after: Option<String>,
     },
+    Space,
+    /// An image that is all hole. The name must be free.
+    Create {
+        image: String,
+        size: u64,
+    },
+    /// Refused while any cache has it open.
+    Remove {
+        image: String,
+    },
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -134,6 +145,7 @@ pub enum Answer {
     Missing(Vec<u32>),
     Extents(Vec<Extent>),
     Names(Vec<String>),
+    Space(Space),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -141,6 +153,8 @@ pub struct Grant {
     /// Grows with every new lease of one run.
     pub lease: u64,
     pub size: u64,
+    /// Without its holes.
+    pub allocated: u64,
     pub writable: bool,
     /// Tells the file from another that later takes its name.
     pub file: u64,

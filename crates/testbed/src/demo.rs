@@ -9,6 +9,7 @@ use console::style;
 use crate::cluster::{CACHE_SIZE, Cluster, fall};
 use crate::programs::{built, catch_interrupts, not_interrupted, output};
 use crate::sandbox::Sandbox;
+use crate::storage::demo::Crowded;
 
 const FOLDER: &str = "/var/tmp/kindred-demo";
 
@@ -17,6 +18,9 @@ pub struct Options {
     /// Picks the first placement
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
+    /// Balance three datastores instead
+    #[arg(long)]
+    storage: bool,
     /// Leave the cluster up to explore
     #[arg(long)]
     keep: bool,
@@ -32,22 +36,30 @@ pub fn run(options: &Options) -> Result<()> {
     }
     ensure!(!folder.exists(), "a demo cluster is up already; remove it with `scripts/demo --down`");
     catch_interrupts()?;
-    narrate(
-        "Starting three libvirt hosts and their storage, inside namespaces, and defining seven guests.",
-    );
-    let mut cluster = Cluster::start(Sandbox::new(folder)?, options.seed)?;
-    let shown = show(&mut cluster);
+    let (shown, mut site) = if options.storage {
+        narrate(
+            "Starting two libvirt hosts and three datastores of different speed, inside namespaces. All eight disks lie on one.",
+        );
+        let crowded = Crowded::start(Sandbox::new(folder)?, options.seed)?;
+        (crowded.show(), crowded.site)
+    } else {
+        narrate(
+            "Starting three libvirt hosts and their storage, inside namespaces, and defining seven guests.",
+        );
+        let mut cluster = Cluster::start(Sandbox::new(folder)?, options.seed)?;
+        (show(&mut cluster), cluster.site)
+    };
     if shown.is_err() && not_interrupted().is_ok() {
-        cluster.site.sandbox.print_logs();
+        site.sandbox.print_logs();
     }
     if options.keep && not_interrupted().is_ok() {
-        cluster.site.sandbox.keep()?;
+        site.sandbox.keep()?;
         narrate(
             "The cluster stays up. Explore it as root, and remove it with `scripts/demo --down`.",
         );
-        println!("export KINDRED_DIR={}", cluster.site.manager_dir().display());
+        println!("export KINDRED_DIR={}", site.manager_dir().display());
         println!("{} status", built("kindred")?.display());
-        println!("virsh --connect '{}' list", cluster.site.hosts[0].uri());
+        println!("virsh --connect '{}' list", site.hosts[0].uri());
         println!("tail {FOLDER}/logs/*");
     } else {
         narrate("Removing the cluster.");
@@ -55,13 +67,13 @@ pub fn run(options: &Options) -> Result<()> {
     shown
 }
 
-fn aloud(line: &str, command: &mut Command) -> Result<String> {
+pub(crate) fn aloud(line: &str, command: &mut Command) -> Result<String> {
     println!("{}", style(format!("$ {line}")).bold());
     output(command).inspect(|printed| print!("{printed}"))
 }
 
 /// With the terminal, for colours and progress bars.
-fn in_full(line: &str, command: &mut Command) -> Result<String> {
+pub(crate) fn in_full(line: &str, command: &mut Command) -> Result<String> {
     println!("\n{}", style(format!("$ {line}")).bold());
     let status = command.status()?;
     not_interrupted()?;
@@ -148,6 +160,6 @@ fn show(cluster: &mut Cluster) -> Result<()> {
     cluster.start_work()
 }
 
-fn narrate(text: &str) {
+pub(crate) fn narrate(text: &str) {
     println!("\n{}", style(format!("# {text}")).cyan());
 }

@@ -15,3 +15,4 @@ pub mod sandbox;
 pub mod simulated;
 pub mod simulator;
 pub mod site;
+pub mod storage;

@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use clap::Parser;
-use testbed::{accuracy, bench, demo, planning, simulator};
+use testbed::{accuracy, bench, demo, planning, simulator, storage};
 
 /// Runs Kindred against real libvirt hosts and guests on this machine.
 #[derive(Parser)]
@@ -17,6 +17,10 @@ enum Command {
     Bench,
     /// Measure the planner beside exhaustive search and hbal, and at scale
     Planning,
+    /// Measure the balancing of datastores on the papers' simulated set-ups
+    Datastores,
+    /// Measure the interference model's error on pairs of fio workloads
+    Interference,
     /// Replay workloads against simulated caches, and draw the thesis's figures
     Simulate(simulator::Options),
 }
@@ -25,6 +29,8 @@ fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Bench => bench::run(),
         Command::Planning => planning::run(),
+        Command::Datastores => storage::run(),
+        Command::Interference => storage::interference::run(),
         Command::Simulate(options) => simulator::run(&options),
         Command::Demo(options) => demo::run(&options),
         Command::Accuracy => {

@@ -148,6 +148,7 @@ impl Simulation {
                 method: Method::Content,
                 rate,
                 dropped: 0,
+                seeks: Vec::new(),
                 samples,
             }
             .append_frame(&mut stream)?;

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
+use std::sync::{Mutex, PoisonError};
 
 use anyhow::{Context, Result, ensure};
 use model::Bytes;
@@ -19,7 +20,7 @@ const STORE_PORT: u16 = 7430;
 const CACHE_SOCKET: &str = "/run/kindred/nbd.sock";
 /// Four guests of 192 MiB and no more.
 const HOST_MEMORY: Bytes = Bytes::mib(800);
-const EPOCH_SECONDS: u32 = 15;
+const FIRST_EXTRA_PORT: u16 = 10810;
 
 /// Runs a command and returns its output. The demo passes one that also shows the line.
 pub type Operator<'a> = &'a (dyn Fn(&str, &mut Command) -> Result<String> + Sync);
@@ -33,7 +34,30 @@ pub struct Site {
     storage: Place,
     store: Option<Daemon>,
     caches: Vec<Daemon>,
+    /// The manager, and each host's node under that host's name.
+    daemons: Mutex<BTreeMap<String, Daemon>>,
+    /// These two go into kindred.toml when Kindred is installed.
+    pub epoch_seconds: u32,
+    pub settings: String,
+    shared_folders: Vec<PathBuf>,
+    /// The sockets of kindred-stores beyond the first.
+    further_stores: Vec<PathBuf>,
+    servers: u16,
     pub sandbox: Sandbox,
+}
+
+/// An nbdkit that serves a folder.
+pub struct NbdDatastore {
+    pub folder: PathBuf,
+    port: u16,
+}
+
+impl NbdDatastore {
+    /// Makes the image, and returns the disk's XML.
+    pub fn add_disk(&self, image: &str, size: Bytes, target: &str) -> Result<String> {
+        fs::File::create(self.folder.join(image))?.set_len(size.get())?;
+        Ok(Site::disk_xml(image, target).replace("<host ", &format!("<host port='{}' ", self.port)))
+    }
 }
 
 impl Site {
@@ -41,7 +65,19 @@ impl Site {
     pub fn start(sandbox: Sandbox, hosts: u8) -> Result<Self> {
         let storage = sandbox.add_machine("storage", STORAGE)?;
         let hosts = in_parallel(1..=hosts, |number| Host::start(&sandbox, number))?;
-        let site = Self { hosts, storage, store: None, caches: Vec::new(), sandbox };
+        let site = Self {
+            hosts,
+            storage,
+            store: None,
+            caches: Vec::new(),
+            daemons: Mutex::default(),
+            epoch_seconds: 15,
+            settings: String::new(),
+            shared_folders: Vec::new(),
+            further_stores: Vec::new(),
+            servers: 0,
+            sandbox,
+        };
         fs::create_dir(site.disks())?;
         fs::create_dir(site.read_only_images())?;
         let mut nbdkit = site.storage.command("nbdkit");
@@ -52,6 +88,59 @@ impl Site {
                 .arg(format!("dir={}", site.disks().display())),
         )?;
         Ok(site)
+    }
+
+    fn new_folder(&self, name: &str) -> Result<PathBuf> {
+        let folder = self.sandbox.folder().join(name);
+        Ok(fs::create_dir(&folder).map(|()| folder)?)
+    }
+
+    /// A device with one queue, on which a read takes so many milliseconds. Writes only wait their turn, as in an array's cache.
+    pub fn add_nbd_datastore(&mut self, name: &str, delay_ms: u32) -> Result<NbdDatastore> {
+        let (folder, port) = (self.new_folder(name)?, FIRST_EXTRA_PORT + self.servers);
+        self.servers += 1;
+        let line = format!(
+            "--foreground --ipaddr {STORAGE} --port {port} --filter=noparallel --filter=delay file rdelay={delay_ms}ms serialize=all-requests"
+        );
+        self.storage.spawn(
+            name,
+            self.storage
+                .command("nbdkit")
+                .args(line.split(' '))
+                .arg(format!("dir={}", folder.display())),
+        )?;
+        self.settings += &format!(
+            "[datastores.{name}]\nlocation = \"nbd://{STORAGE}:{port}\"\nfolder = {folder:?}\ncapacity = \"2 GiB\"\n"
+        );
+        Ok(NbdDatastore { folder, port })
+    }
+
+    /// One that the nodes are told is shared.
+    pub fn add_folder_datastore(&mut self, name: &str) -> Result<PathBuf> {
+        let folder = self.new_folder(name)?;
+        self.settings +=
+            &format!("[datastores.{name}]\nlocation = {folder:?}\ncapacity = \"2 GiB\"\n");
+        self.shared_folders.push(folder.clone());
+        Ok(folder)
+    }
+
+    /// One more kindred-store, for the caches that start after this. Returns its folder.
+    pub fn add_store(&mut self, name: &str) -> Result<PathBuf> {
+        let (folder, socket) =
+            (self.new_folder(name)?, self.sandbox.folder().join(format!("{name}.sock")));
+        let mut store = self.storage.command(built("kindred-store")?);
+        self.storage.spawn(
+            name,
+            store.arg("--dir").arg(&folder).arg(format!("--listen=unix:{}", socket.display())),
+        )?;
+        wait_for("a store", || Ok(fs::metadata(&socket)?))?;
+        let identity = fs::read_to_string(folder.join(".kindred-store/identity"))?;
+        self.settings += &format!(
+            "[datastores.{name}]\nlocation = \"store:{}\"\ncapacity = \"2 GiB\"\n",
+            identity.trim().trim_start_matches("1:")
+        );
+        self.further_stores.push(socket);
+        Ok(folder)
     }
 
     pub fn disks(&self) -> PathBuf {
@@ -117,6 +206,11 @@ impl Site {
                 "--one-in",
                 "16",
             ]);
+            cache.args(
+                self.further_stores
+                    .iter()
+                    .map(|socket| format!("--store=unix:{}", socket.display())),
+            );
             cache.arg("--key").arg(key).arg("--images").arg(self.read_only_images());
             self.caches.push(host.place.spawn(&format!("{}-cache", host.name), &mut cache)?);
         }
@@ -167,9 +261,12 @@ impl Site {
 
     /// Sets manager and nodes up as an operator would. `host_settings` go into each host's part of kindred.toml.
     pub fn install_kindred(&self, operator: Operator, host_settings: &str) -> Result<()> {
-        let (hub, listen) = (self.sandbox.hub(), format!("{HUB}:7420"));
+        let listen = format!("{HUB}:7420");
         self.operate(operator, &format!("init --listen {listen}"))?;
-        let mut settings = format!("listen = \"{listen}\"\nepoch_seconds = {EPOCH_SECONDS}\n");
+        let mut settings = format!(
+            "listen = \"{listen}\"\nepoch_seconds = {}\n{}\n",
+            self.epoch_seconds, self.settings
+        );
         // All hosts share this machine's cores, and emulated guests keep them busy.
         settings += "[policy]\ncpu_limit_percent = 100\n";
         // All hosts are this one machine.
@@ -186,26 +283,55 @@ impl Site {
             );
         }
         fs::write(self.manager_dir().join("kindred.toml"), settings)?;
-        hub.spawn(
-            "manager",
-            hub.command(built("kindred")?).arg("serve").env("KINDRED_DIR", self.manager_dir()),
-        )?;
-        wait_for("the manager", || self.json("status"))?;
+        self.restart("manager")?;
         for host in &self.hosts {
             let token = self.operate(&quietly, "token")?;
-            let node = || -> Result<Command> {
-                let mut command = host.place.command(built("kindred-node")?);
-                command.env("KINDRED_NODE_DIR", host.folder.join("node"));
-                Ok(command)
-            };
+            let shared = self
+                .shared_folders
+                .iter()
+                .map(|folder| format!("--shared-path={}", folder.display()));
             let line = format!(
                 "kindred-node join \"$TOKEN\" --cache-socket {CACHE_SOCKET}    # on {}, with `kindred token`",
                 host.name
             );
-            operator(&line, node()?.args(["join", &token, "--cache-socket", CACHE_SOCKET]))?;
-            host.place.spawn(&format!("{}-node", host.name), node()?.arg("serve"))?;
+            operator(
+                &line,
+                Self::node(host)?
+                    .args(["join", &token, "--cache-socket", CACHE_SOCKET])
+                    .args(shared),
+            )?;
+            self.restart(&host.name)?;
         }
         self.wait_for_status("hosts", |host| host["state"] == "online")
+    }
+
+    fn node(host: &Host) -> Result<Command> {
+        let mut command = host.place.command(built("kindred-node")?);
+        command.env("KINDRED_NODE_DIR", host.folder.join("node"));
+        Ok(command)
+    }
+
+    /// "manager", or a host's name for its node.
+    pub fn kill(&self, name: &str) -> Result<()> {
+        let daemon = self.daemons.lock().unwrap_or_else(PoisonError::into_inner).remove(name);
+        daemon.map_or(Ok(()), |daemon| daemon.end(Signal::KILL))
+    }
+
+    /// Kills it first, if it runs.
+    pub fn restart(&self, name: &str) -> Result<()> {
+        self.kill(name)?;
+        let hub = self.sandbox.hub();
+        let daemon = match self.hosts.iter().find(|host| host.name == name) {
+            Some(host) => {
+                host.place.spawn(&format!("{name}-node"), Self::node(host)?.arg("serve"))?
+            }
+            None => hub.spawn(
+                name,
+                hub.command(built("kindred")?).arg("serve").env("KINDRED_DIR", self.manager_dir()),
+            )?,
+        };
+        self.daemons.lock().unwrap_or_else(PoisonError::into_inner).insert(name.to_owned(), daemon);
+        wait_for("the manager", || self.json("history")).map(drop)
     }
 
     /// Waits until every entry of that list of `kindred status` holds.

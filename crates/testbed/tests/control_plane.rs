@@ -7,7 +7,7 @@ use std::sync::Arc;
 use model::sampling::Level;
 use protocol::identity::{Identity, PeerId};
 use protocol::network::{Network, RequestError, Settings};
-use protocol::peer::{Request, Response};
+use protocol::peer::{Request, Response, Stamp, Term};
 use protocol::token::Token;
 use serde_json::{Value, json};
 use testbed::programs::{Process, output, wait_for};
@@ -160,18 +160,36 @@ fn a_node_refuses_strangers_and_takes_no_orders_from_other_nodes() {
         settings.replace("127.0.0.1:0", &address.to_string()),
     )
     .unwrap();
-    let _node = cluster.start_node("h0").unwrap();
+    let node = cluster.start_node("h0").unwrap();
 
     let key = |file: &str| Identity::load(&cluster.path(file)).unwrap();
-    let ask_node = |identity| {
-        ask(identity, key("h0/node.key").id(), address, Request::Inventory { cpus: Vec::new() })
+    let order = |identity, count| {
+        let stamp = Stamp { term: Term { count, run: 0 }, number: 1 };
+        ask(
+            identity,
+            key("h0/node.key").id(),
+            address,
+            Request::Order(stamp, protocol::peer::Command::Meters),
+        )
     };
+    let ask_node = |identity| order(identity, 9);
     wait_for("the node to know its peers", || match ask_node(key("h1/node.key")) {
         Err(RequestError::Refused(reason)) if reason == "only the manager gives orders" => Ok(()),
         answer => anyhow::bail!("{answer:?}"),
     })
     .unwrap();
-    assert!(matches!(ask_node(key("manager/manager.key")), Ok(Response::Inventory(_))));
+    // A second manager from a copy of the state has the first one's term. One that starts later displaces it.
+    let twin = order(key("manager/manager.key"), 1);
+    assert!(
+        matches!(&twin, Err(RequestError::Refused(why)) if why.contains("another copy of the state")),
+        "{twin:?}"
+    );
+    assert!(matches!(ask_node(key("manager/manager.key")), Ok(Response::Meters(_))));
+    drop(node);
+    let _node = cluster.start_node("h0").unwrap();
+    let is_fenced =
+        |status: &Value| status["hosts"][0]["problem"].to_string().contains("started later");
+    cluster.until(&["status"], is_fenced).unwrap();
     assert_eq!(ask_node(Identity::generate()), Err(RequestError::Closed));
     assert_eq!(
         ask(Identity::generate(), key("manager/manager.key").id(), cluster.address, Request::Hello),
@@ -266,10 +284,15 @@ fn automatic_mode_runs_a_plan_and_a_failed_move_fails_it_once() {
         detail.starts_with("libvirt says:") && detail.ends_with("the VM still runs on its source"),
         "{detail}"
     );
-    cluster
-        .until(&["plan"], |plan| plan["notes"].to_string().contains("not offered again"))
-        .unwrap();
-    assert_eq!(cluster.json(&["history"]).unwrap()["plans"].as_array().unwrap().len(), 1);
+    // The other VM is tried in its place, once.
+    cluster.until(&["history", "2"], |plan| plan["state"] == "failed").unwrap();
+    cluster.json(&["plan", "--wait"]).unwrap();
+    assert!(
+        cluster.json(&["why", "v0"]).unwrap()["reasons"]
+            .to_string()
+            .contains("its last move failed")
+    );
+    assert_eq!(cluster.json(&["history"]).unwrap()["plans"].as_array().unwrap().len(), 2);
 }
 
 #[test]

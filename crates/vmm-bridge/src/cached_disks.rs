@@ -11,7 +11,7 @@ use crate::storage::Source;
 use crate::{Definition, Hypervisor, LibvirtError, rewiring};
 
 /// The saved definition, with its passwords, which defining it again would otherwise lose.
-const SAVED: u32 = sys::VIR_DOMAIN_XML_INACTIVE | sys::VIR_DOMAIN_XML_SECURE;
+pub(crate) const SAVED: u32 = sys::VIR_DOMAIN_XML_INACTIVE | sys::VIR_DOMAIN_XML_SECURE;
 const ELEMENT: i32 = sys::VIR_DOMAIN_METADATA_ELEMENT as i32;
 
 /// What a disk is read from before it goes behind the cache.
@@ -26,6 +26,13 @@ pub struct Original {
 /// Each disk's way back is kept in the domain's metadata, so that it travels with the VM.
 fn undo_namespace(target: &str) -> String {
     format!("urn:kindred:disk:1:{}", target.replace(|c: char| !c.is_ascii_alphanumeric(), "-"))
+}
+
+pub(crate) fn forget_way_back(domain: &Domain, target: &str) -> Result<(), LibvirtError> {
+    let namespace = undo_namespace(target);
+    Ok(domain
+        .set_metadata(ELEMENT, None, None, Some(&namespace), sys::VIR_DOMAIN_AFFECT_CONFIG)
+        .map(drop)?)
 }
 
 impl Hypervisor {
@@ -49,6 +56,10 @@ impl Hypervisor {
         let mut disks: Vec<CachedDisk> = cached
             .map(|layer| CachedDisk { image: layer.source.name(), read_only: layer.read_only })
             .collect();
+        let copies =
+            in_force.drives.iter().filter_map(|drive| drive.mirror.as_ref()?.source.as_ref());
+        let copies = copies.filter(|source| self.is_cached(vm, source));
+        disks.extend(copies.map(|source| CachedDisk { image: source.name(), read_only: false }));
         disks.sort();
         disks.dedup();
         Ok(disks)
@@ -173,7 +184,7 @@ impl Hypervisor {
         let undo = domain.metadata(ELEMENT, Some(&namespace), sys::VIR_DOMAIN_AFFECT_CONFIG);
         let undo = undo.map_err(|_| {
             LibvirtError::Refused(format!(
-                "`kindred cache attach` has not put a disk \"{target}\" behind the cache"
+                "no way back is known for a disk \"{target}\": `kindred cache attach` has not put it behind the cache, or it has moved since"
             ))
         })?;
         let attached = domain.xml_desc(SAVED)?;
@@ -191,9 +202,7 @@ impl Hypervisor {
             .map_err(LibvirtError::Refused)?;
         }
         self.connection()?.define_domain_xml(&detached)?;
-        Ok(domain
-            .set_metadata(ELEMENT, None, None, Some(&namespace), sys::VIR_DOMAIN_AFFECT_CONFIG)
-            .map(drop)?)
+        forget_way_back(&domain, target)
     }
 }
 

@@ -8,6 +8,7 @@ use model::text::{self, TextError};
 use model::{Bytes, RuleKind, TenantName, VmName};
 use roxmltree::{Document, Node};
 
+use crate::disks::DiskDescription;
 use crate::storage::{Layer, Source};
 use crate::{obstacles, requirements};
 
@@ -40,6 +41,8 @@ pub struct Definition {
     /// UEFI variables or an emulated TPM. They travel with a live migration only.
     pub(crate) has_firmware_state: bool,
     pub(crate) sources: Vec<Layer>,
+    /// The disks that are not empty drives.
+    pub(crate) drives: Vec<DiskDescription>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -184,6 +187,7 @@ impl Definition {
                 .and_then(|channel| child_attribute(channel, "source", "path"))
                 .map(PathBuf::from),
             sources,
+            drives: devices(domain, "disk").filter_map(DiskDescription::of).collect(),
         })
     }
 }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, Once, PoisonError};
 use std::time::Duration;
 
-use model::inventory::{Activity, CHANNEL_NAME, Domain, Enrolment, Inventory, Progress};
+use model::inventory::{Activity, CHANNEL_NAME, Domain, Enrolment, Inventory};
 use model::{Bytes, VmId};
 use virt::connect::Connect;
 use virt::domain::{DomainPausedReason, DomainState, DomainStateReason};
@@ -62,7 +62,7 @@ pub struct Meter {
 /// Connects on first use, and again after libvirtd has restarted.
 pub struct Hypervisor {
     uri: String,
-    shared_paths: Vec<PathBuf>,
+    pub(crate) shared_paths: Vec<PathBuf>,
     pub(crate) cache_folder: PathBuf,
     connection: Mutex<Option<Arc<Connect>>>,
 }
@@ -121,6 +121,7 @@ impl Hypervisor {
             cache: None,
             provides: host.words,
             huge_pages: host.huge_pages,
+            storage: Default::default(),
         })
     }
 
@@ -170,8 +171,12 @@ impl Hypervisor {
             rules,
             cpu,
             passes_cpu_through,
+            drives,
             ..
         } = in_force;
+        if let Some(drive) = drives.iter().find(|drive| drive.mirror.is_some()) {
+            immovable.push(format!("disk {} is being copied", drive.target));
+        }
         let pool_xml =
             |name: &str| connection.lookup_storage_pool_by_name(name).ok()?.xml_desc(0).ok();
         let (cached, direct): (Vec<&Layer>, Vec<&Layer>) =
@@ -249,36 +254,6 @@ impl Hypervisor {
         )
     }
 
-    /// Returns when the VM has arrived, or is still here. A stopped VM's definition moves alone.
-    pub fn migrate(&self, vm: VmId, target_uri: &str) -> Result<(), LibvirtError> {
-        let domain = self.domain(vm)?;
-        let mut flags = sys::VIR_MIGRATE_PEER2PEER;
-        if domain.is_persistent()? {
-            flags |= sys::VIR_MIGRATE_PERSIST_DEST | sys::VIR_MIGRATE_UNDEFINE_SOURCE;
-        }
-        flags |= if domain.is_active()? {
-            sys::VIR_MIGRATE_LIVE | sys::VIR_MIGRATE_AUTO_CONVERGE
-        } else if definition(&domain, 0)?.has_firmware_state {
-            return Err(LibvirtError::FirmwareState);
-        } else {
-            sys::VIR_MIGRATE_OFFLINE
-        };
-        Ok(domain.migrate_to_uri(target_uri, flags, None, 0)?)
-    }
-
-    pub fn enable_autostart(&self, vm: VmId) -> Result<(), LibvirtError> {
-        Ok(self.domain(vm)?.set_autostart(true).map(drop)?)
-    }
-
-    pub fn migration_progress(&self, vm: VmId) -> Result<Progress, LibvirtError> {
-        let job = self.domain(vm)?.job_info()?;
-        let total_bytes = Bytes::new(job.data_total.unwrap_or(0));
-        Ok(Progress {
-            done_bytes: total_bytes - Bytes::new(job.data_remaining.unwrap_or(0)),
-            total_bytes,
-        })
-    }
-
     /// Gives the VM its channel, in the saved definition and, where it can be plugged in, at once.
     pub fn enroll(&self, vm: VmId) -> Result<Enrolment, LibvirtError> {
         let domain = self.domain(vm)?;
@@ -320,7 +295,7 @@ pub(crate) fn definition(
     Ok(Definition::parse(&domain.xml_desc(flags)?)?)
 }
 
-fn activity(domain: &virt::domain::Domain) -> Result<Activity, LibvirtError> {
+pub(crate) fn activity(domain: &virt::domain::Domain) -> Result<Activity, LibvirtError> {
     use DomainPausedReason::{Migration, PostCopy, StartingUp};
     Ok(match domain.state()? {
         (_, Known(DomainStateReason::Paused(Known(Migration | PostCopy | StartingUp)))) => {

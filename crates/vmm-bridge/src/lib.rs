@@ -2,7 +2,9 @@
 
 mod cached_disks;
 mod definition;
+mod disks;
 mod hypervisor;
+mod migration;
 mod obstacles;
 mod requirements;
 mod rewiring;
@@ -10,4 +12,5 @@ mod storage;
 
 pub use cached_disks::Original;
 pub use definition::{Definition, DefinitionError};
+pub use disks::{CacheNames, Disks};
 pub use hypervisor::{Channel, Hypervisor, LibvirtError, Meter};

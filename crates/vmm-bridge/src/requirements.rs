@@ -43,7 +43,7 @@ fn pool(name: &str) -> String {
     format!("the storage pool {name}")
 }
 
-fn shared_path(path: &Path) -> String {
+pub(crate) fn shared_path(path: &Path) -> String {
     format!("the shared path {}", path.display())
 }
 
@@ -61,6 +61,26 @@ fn mount_source(from: &str, kind: &str) -> String {
     servers.sort();
     let folders: Vec<&str> = path.split('/').filter(|folder| !folder.is_empty()).collect();
     format!("{}:/{}", servers.join(","), folders.join("/"))
+}
+
+pub(crate) struct Mount {
+    pub(crate) at: std::path::PathBuf,
+    /// The words for a shared file system.
+    pub(crate) shared_as: Option<String>,
+}
+
+pub(crate) fn mounts() -> Vec<Mount> {
+    let table = fs::read_to_string("/proc/self/mounts").unwrap_or_default().replace("\\040", "\0");
+    let mounts = table.lines().filter_map(|line| {
+        let [from, at, kind, ..] = line.split(' ').collect::<Vec<_>>()[..] else { return None };
+        let (from, at) = (from.replace('\0', " "), at.replace('\0', " "));
+        let words = || format!("{} mounted at {at}", mount_source(&from, kind));
+        (kind != "autofs").then(|| Mount {
+            shared_as: is_on_shared_file_system(at.as_ref()).then(words),
+            at: (&at).into(),
+        })
+    });
+    mounts.collect()
 }
 
 /// Those that the definition alone gives: its hypervisor and its networks.
@@ -133,15 +153,9 @@ impl Provisions {
             })
         });
 
-        let table =
-            fs::read_to_string("/proc/self/mounts").unwrap_or_default().replace("\\040", "\0");
-        let mounts = table.lines().filter_map(|line| {
-            let [from, at, kind, ..] = line.split(' ').collect::<Vec<_>>()[..] else { return None };
-            let (from, at) = (from.replace('\0', " "), at.replace('\0', " "));
-            let what = mount_source(&from, kind);
-            (kind != "autofs" && is_on_shared_file_system(at.as_ref()))
-                .then(|| (at.clone(), format!("{what} mounted at {at}")))
-        });
+        let mounts = mounts()
+            .into_iter()
+            .filter_map(|mount| Some((mount.at.to_string_lossy().into_owned(), mount.shared_as?)));
         let mounts: Vec<(String, String)> = mounts.collect();
         let entries = |folder: &str| fs::read_dir(folder).into_iter().flatten().flatten();
         let devices = ["/dev/disk/by-id", "/dev/disk/by-path"]

@@ -1,4 +1,4 @@
-//! Edits a definition so that one layer of a disk is read through the host cache, and undoes that.
+//! Edits a definition so that one layer of a disk is read from elsewhere: through the host cache, or from a new image.
 //!
 //! Only that layer and the disk's driver change. All other text stays as libvirt wrote it.
 
@@ -6,7 +6,7 @@ use std::path::Path;
 
 use roxmltree::{Document, Node};
 
-use crate::definition::{child, child_attribute, devices};
+use crate::definition::{child, child_attribute, children, devices};
 use crate::storage::Source;
 
 /// When the cache goes away, the VM pauses instead of seeing an error. The host's page cache would only hold it twice.
@@ -172,20 +172,70 @@ fn set_driver(
     })
 }
 
+/// The `type` of a disk with that source, and its `<source>`, with `extra` inside.
+fn origin(source: &Source, extra: &str) -> (&'static str, String) {
+    let name = source.name();
+    let network = |content: String| {
+        ("network", tag("source", [("protocol", "nbd"), ("name", &*name)].into_iter(), &content))
+    };
+    match source {
+        // From libvirt 9.2 on, QEMU waits this long for the cache before the VM pauses. Older ones ignore it.
+        Source::Socket { path, .. } => network(format!(
+            "<host transport='unix' socket='{}'/><reconnect delay='30'/>",
+            escape(&path.to_string_lossy())
+        )),
+        Source::Network { host, port, .. } => network(format!(
+            "<host name='{}'{}/>",
+            escape(host),
+            port.map(|port| format!(" port='{port}'")).unwrap_or_default()
+        )),
+        _ => ("file", tag("source", [("file", &*name)].into_iter(), extra)),
+    }
+}
+
+/// The old source's security labels go with the disk.
+fn origin_like(disk: Node, source: &Source) -> (&'static str, String) {
+    let labels = child(disk, "source").into_iter().flat_map(|old| children(old, "seclabel"));
+    origin(source, &labels.map(text_of).collect::<String>())
+}
+
+pub(crate) fn with_source(xml: &str, target: &str, source: &Source) -> Result<String, String> {
+    edit_disk(xml, target, |disk| {
+        let (kind, origin) = origin_like(disk, source);
+        Ok((disk, set_origin(disk, Some(kind), &origin)))
+    })
+}
+
+/// What a block copy is told, and whether the disk has a backing chain, which the copy then shares.
+pub(crate) fn copy_destination(
+    live: &str,
+    target: &str,
+    source: &Source,
+) -> Result<(String, bool), String> {
+    with_disk(live, target, |disk| {
+        let ((kind, origin), format) =
+            (origin_like(disk, source), child_attribute(disk, "driver", "type").unwrap_or("raw"));
+        let chain = layers(disk).nth(1).map(text_of);
+        let content = format!(
+            "<driver type='{}'/>{origin}{}",
+            escape(format),
+            chain.unwrap_or("<backingStore/>")
+        );
+        Ok((tag("disk", [("type", kind)].into_iter(), &content), chain.is_some()))
+    })
+}
+
 pub(crate) fn attach(
     xml: &str,
     target: &str,
     image: &str,
     socket: &Path,
 ) -> Result<String, String> {
-    let (image, socket) = (escape(image), escape(&socket.to_string_lossy()));
-    // From libvirt 9.2 on, QEMU waits this long for the cache before the VM pauses. Older ones ignore it.
-    let origin = format!(
-        "<source protocol='nbd' name='{image}'><host transport='unix' socket='{socket}'/><reconnect delay='30'/></source>"
-    );
+    let (kind, origin) =
+        origin(&Source::Socket { path: socket.to_owned(), name: image.to_owned() }, "");
     let is_top = with_disk(xml, target, |disk| Ok(raw_layer(disk)? == disk))?;
     let xml = edit_disk(xml, target, |disk| {
-        raw_layer(disk).map(|layer| (layer, set_origin(layer, Some("network"), &origin)))
+        raw_layer(disk).map(|layer| (layer, set_origin(layer, Some(kind), &origin)))
     })?;
     let settings = DRIVER_SETTINGS.map(|(name, value)| (name, Some(value)));
     // The cache mode is the overlay's too, which is none of our business.

@@ -108,10 +108,7 @@ impl Source {
                     || UNIQUE_DEVICE_NAMES.iter().any(|p| path.to_string_lossy().starts_with(p))
             }
             Self::Socket { path, .. } => is_declared(path),
-            Self::Network { host, .. } => {
-                host != "localhost"
-                    && !host.parse::<IpAddr>().is_ok_and(|address| address.is_loopback())
-            }
+            Self::Network { host, .. } => !is_loopback(host),
             Self::Volume { pool, .. } => pool_xml(pool).is_some_and(|xml| {
                 let Ok(document) = Document::parse(&xml) else { return false };
                 let pool = document.root_element();
@@ -123,6 +120,10 @@ impl Source {
             }),
         }
     }
+}
+
+pub(crate) fn is_loopback(host: &str) -> bool {
+    host == "localhost" || host.parse::<IpAddr>().is_ok_and(|address| address.is_loopback())
 }
 
 pub(crate) fn is_on_shared_file_system(path: &Path) -> bool {

@@ -24,6 +24,10 @@ pub fn parse_line(line: &str) -> Result<Option<Event>, LineError> {
         return Err(LineError);
     };
     let has_index = line.contains('\t') && words.len() > 9;
+    // A line that was cut off may end in part of a hash.
+    if !hash.len().is_multiple_of(32) {
+        return Err(LineError);
+    }
     let event = || {
         Some(Event {
             time: Duration::from_nanos(

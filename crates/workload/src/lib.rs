@@ -1,7 +1,12 @@
-//! Block I/O events, and the formats in which traces keep them.
+//! Block I/O events, the formats in which traces keep them, and the figures that describe a workload.
 
+pub mod calibration;
+pub mod device;
+pub mod figures;
 pub mod fiu;
 pub mod native;
+pub mod profile;
+pub mod trace;
 
 use std::time::Duration;
 

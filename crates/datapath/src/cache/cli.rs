@@ -43,12 +43,12 @@ struct Serving {
     /// Memory for blocks. The process takes up to a tenth more, plus 32 MiB
     #[arg(long, required = true, value_parser = program::parse_cache_size)]
     size: Option<Bytes>,
-    /// The kindred-store: HOST:PORT or unix:PATH
+    /// The kindred-store: HOST:PORT or unix:PATH. May be repeated; further stores' images are named IDENTITY/IMAGE
     #[arg(long, value_name = "ADDR", required_unless_present = "images")]
-    store: Option<Address>,
-    /// A file with what `kindred-store key` printed, for a store on TCP
+    store: Vec<Address>,
+    /// A file with what `kindred-store key` printed. One for each store on TCP, in their order
     #[arg(long, value_name = "FILE")]
-    key: Option<PathBuf>,
+    key: Vec<PathBuf>,
     /// Offer, read-only, each image that has a NAME.kdigest in this folder. May be repeated
     #[arg(long, value_name = "DIR")]
     images: Vec<PathBuf>,
@@ -106,8 +106,9 @@ fn serve(
         Key::load(&path)
             .map_err(|error| BadInput(format!("cannot use the key {}: {error}", path.display())))
     };
-    let key = key.map(load).transpose()?;
-    let lacks_key = matches!((&store, &key), (Some(Address::Tcp(_)), None));
+    let mut keys = key.into_iter().map(load).collect::<Result<Vec<_>, _>>()?.into_iter();
+    let is_tcp = |address: &Address| matches!(address, Address::Tcp(_));
+    let lacks_key = store.iter().filter(|address| is_tcp(address)).count() > keys.len();
     ensure!(
         !lacks_key,
         BadInput(
@@ -135,7 +136,10 @@ fn serve(
     let listener = program::listen(&sockets.0, None)?;
     let host = Host::start(
         size.context("--size is missing")?,
-        store.map(|address| (address, key)),
+        store
+            .into_iter()
+            .map(|address| (address.clone(), is_tcp(&address).then(|| keys.next()).flatten()))
+            .collect(),
         images,
     )?;
     let vms = Arc::new(Vms::restore(host.clone(), sockets.clone(), group, one_in)?);
@@ -167,7 +171,8 @@ fn status(sockets: &Sockets, json: bool) -> Result<()> {
         "used_bytes": status.used_bytes,
         "read_bytes": read,
         "fetched_bytes": fetched,
-        "store": status.store,
+        "store": status.stores.first(),
+        "stores": status.stores,
         "images": images,
         "problems": status.problems,
     });

@@ -5,6 +5,7 @@ use std::os::unix::net::UnixStream;
 use anyhow::{Error, Result};
 use protocol::cache::{Request, Response};
 use protocol::codec;
+use protocol::store::Call;
 
 use super::compare::compare;
 use super::host::Host;
@@ -40,6 +41,12 @@ fn answer(request: Request, host: &Host, vms: &Vms) -> Result<Response> {
             compare(&host.open(&image, tenant.as_ref()).map_err(Error::msg)?, &original)?
         }
         Request::Empty => host.empty(),
+        Request::Meters => return Ok(Response::Meters(host.meters())),
+        Request::Space => return Ok(Response::Space(host.space())),
+        Request::Create { export, size } => {
+            host.ask_store(&export, |image| Call::Create { image, size: size.get() })?
+        }
+        Request::Remove { export } => host.ask_store(&export, |image| Call::Remove { image })?,
     }
     Ok(Response::Done)
 }

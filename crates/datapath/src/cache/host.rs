@@ -9,13 +9,15 @@ use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+use model::images::Space;
+use model::inventory::store_export;
 use model::{Bytes, TenantName};
 use parking_lot::Mutex;
-use protocol::cache::{Counters, Status};
-use protocol::store::{Fault, Notice};
+use protocol::cache::{Counters, ImageMeter, Status};
+use protocol::store::{Answer, Call, Fault, Notice};
 
 use super::addresses::Addresses;
-use super::disk::{Disk, Export, Shared};
+use super::disk::{Disk, Export, Shared, Wanted};
 use super::image_disk::{self, ImageDisk};
 use super::remote::{Notices, Remote};
 use super::store_disk::StoreDisk;
@@ -41,7 +43,7 @@ type Opened = (Arc<dyn Disk>, u64, bool);
 
 pub(super) struct Host {
     shared: Arc<Shared>,
-    remote: Option<Arc<Remote>>,
+    remotes: Vec<Arc<Remote>>,
     image_folders: Vec<PathBuf>,
     image_memory: Arc<Budget>,
     store_disks: Open<StoreDisk>,
@@ -77,11 +79,11 @@ fn share<D>(open: &Open<D>, key: DiskKey, fresh: Arc<D>) -> Arc<D> {
 impl Host {
     pub(super) fn start(
         size: Bytes,
-        store: Option<(Address, Option<Key>)>,
+        stores: Vec<(Address, Option<Key>)>,
         image_folders: Vec<PathBuf>,
     ) -> anyhow::Result<Arc<Self>> {
-        let notices = Arc::<Notices>::default();
-        let told = store.is_some().then(|| notices.clone());
+        let notices: Vec<Arc<Notices>> = stores.iter().map(|_| Arc::default()).collect();
+        let told = notices.clone();
         let content = ContentCache::new(size, move |key| {
             told.iter().for_each(|notices| notices.push(Notice::Lost(key.tag())))
         })?;
@@ -93,8 +95,13 @@ impl Host {
             fetched_bytes: 0.into(),
         });
         let host = Arc::new(Self {
-            remote: store
-                .map(|(address, key)| Remote::start(address, key, shared.clone(), notices)),
+            remotes: stores
+                .into_iter()
+                .zip(notices)
+                .map(|((address, key), notices)| {
+                    Remote::start(address, key, shared.clone(), notices)
+                })
+                .collect(),
             shared,
             image_folders,
             image_memory: Budget::new(Shared::allowance(size)),
@@ -127,10 +134,10 @@ impl Host {
     /// A read-only image comes before a store's image of the same name.
     pub(super) fn open(&self, name: &str, tenant: Option<&TenantName>) -> Result<Export, String> {
         let open = || {
-            if !is_image_name(name) {
+            if !is_image_name(name.split_once('/').map_or(name, |(_, image)| image)) {
                 return Err(Fault::NoSuchImage);
             }
-            for folder in &self.image_folders {
+            for folder in self.image_folders.iter().filter(|_| !name.contains('/')) {
                 // A folder that has gone must not make the name mean another image.
                 let digest =
                     fs::metadata(folder).map(|_| folder.join(format!("{name}{SUFFIX}")))?;
@@ -163,19 +170,60 @@ impl Host {
         Ok((disk, size, true))
     }
 
-    fn open_in_store(&self, name: &str, tenant: Option<&TenantName>) -> Result<Opened, Fault> {
-        let fresh = StoreDisk::new(
-            self.remote.clone().ok_or(Fault::NoSuchImage)?,
-            name.to_owned(),
-            tenant.cloned(),
-        );
+    /// The store that an export's name leads to, and the image's name there.
+    fn locate<'n>(
+        &self,
+        export: &'n str,
+        wanted: Wanted,
+    ) -> Result<(&Arc<Remote>, &'n str), Fault> {
+        let Some((store, image)) = export.split_once('/') else {
+            return Ok((self.remotes.first().ok_or(Fault::NoSuchImage)?, export));
+        };
+        loop {
+            if let Some(remote) =
+                self.remotes.iter().find(|remote| remote.identity().as_deref() == Some(store))
+            {
+                return Ok((remote, image));
+            }
+            // A store says who it is only once it is reached.
+            if !wanted() || self.remotes.iter().all(|remote| remote.identity().is_some()) {
+                return Err(Fault::Io("no such store is within this cache's reach".to_owned()));
+            }
+            std::thread::sleep(Duration::from_millis(50));
+        }
+    }
+
+    pub(super) fn ask_store(
+        &self,
+        export: &str,
+        call: impl FnOnce(String) -> Call,
+    ) -> Result<(), Fault> {
+        let (remote, image) = self.locate(export, &|| false)?;
+        remote.ask(call(image.to_owned())).map(drop)
+    }
+
+    pub(super) fn space(&self) -> Vec<(String, Space)> {
+        let connected = self.remotes.iter().filter(|remote| remote.status().1.is_none());
+        let spaces =
+            connected.filter_map(|remote| match (remote.identity()?, remote.ask(Call::Space)) {
+                (identity, Ok(Answer::Space(space))) => Some((identity, space)),
+                _ => None,
+            });
+        spaces.collect()
+    }
+
+    pub(super) fn meters(&self) -> Vec<ImageMeter> {
+        all(&self.store_disks).iter().filter_map(|disk| disk.meter()).collect()
+    }
+
+    fn open_in_store(&self, export: &str, tenant: Option<&TenantName>) -> Result<Opened, Fault> {
         let deadline = Instant::now() + OPENING_PATIENCE;
         let patient = &|| Instant::now() < deadline;
-        let disk = share(
-            &self.store_disks,
-            (name.to_owned(), tenant.cloned(), fresh.open(patient)?.file),
-            fresh,
-        );
+        let (remote, name) = self.locate(export, patient)?;
+        let fresh = StoreDisk::new(remote.clone(), name.to_owned(), tenant.cloned());
+        let file = fresh.open(patient)?.file;
+        let full_name = store_export(&remote.identity().unwrap_or_default(), name);
+        let disk = share(&self.store_disks, (full_name, tenant.cloned(), file), fresh);
         let grant = disk.open(patient)?;
         Ok((disk, grant.size, !grant.writable))
     }
@@ -202,10 +250,10 @@ impl Host {
     }
 
     pub(super) fn status(&self) -> Status {
-        let (store, problem) =
-            self.remote.as_ref().map(|remote| remote.status()).unwrap_or_default();
-        let mut problems: Vec<String> = problem
-            .into_iter()
+        let mut problems: Vec<String> = self
+            .remotes
+            .iter()
+            .filter_map(|remote| remote.status().1)
             .chain(all(&self.image_disks).iter().filter_map(|disk| disk.problem()))
             .collect();
         let mut images = Vec::new();
@@ -219,7 +267,7 @@ impl Host {
             size_bytes: self.shared.size,
             used_bytes: model::Blocks::new(self.shared.content.len() as u64).bytes(),
             counters: self.counters(),
-            store: store.map(|identity| format!("{identity:016x}")),
+            stores: self.remotes.iter().map(|remote| remote.identity()).collect(),
             images,
             problems,
         }
@@ -227,7 +275,7 @@ impl Host {
 
     pub(super) fn empty(&self) {
         self.shared.content.clear();
-        self.remote.iter().for_each(|remote| remote.reconnect());
+        self.remotes.iter().for_each(|remote| remote.reconnect());
     }
 }
 
@@ -237,7 +285,11 @@ impl Catalogue for Host {
         let mut names: Vec<String> = self
             .images()
             .map(|(name, _)| name)
-            .chain(self.remote.iter().flat_map(|remote| remote.image_names()))
+            .chain(self.remotes.iter().take(1).flat_map(|remote| remote.image_names()))
+            .chain(self.remotes.iter().skip(1).flat_map(|remote| {
+                let names = remote.image_names().into_iter();
+                names.map(|name| store_export(&remote.identity().unwrap_or_default(), &name))
+            }))
             .collect();
         names.sort();
         names.dedup();

@@ -178,16 +178,24 @@ impl Remote {
         (standing.store, standing.problem.clone())
     }
 
-    pub(super) fn image_names(&self) -> Vec<String> {
+    pub(super) fn identity(&self) -> Option<String> {
+        self.status().0.map(|identity| format!("{identity:016x}"))
+    }
+
+    /// For calls that concern no open image. It waits only briefly for a store that is out of reach.
+    pub(super) fn ask(&self, call: Call) -> Result<Answer, Fault> {
         let deadline = std::time::Instant::now() + HEARTBEAT;
-        let Ok(session) = self.session(&|| std::time::Instant::now() < deadline) else {
-            return Vec::new();
-        };
+        let session = self.session(&|| std::time::Instant::now() < deadline)?;
+        match session.call(Holder(0), Scope::of(None), call, &[]) {
+            Ok((answer, _)) => Ok(answer),
+            Err(Trouble::Fault(fault)) => Err(fault),
+            Err(Trouble::Again) => Err(Fault::Io("the connection to the store broke".to_owned())),
+        }
+    }
+
+    pub(super) fn image_names(&self) -> Vec<String> {
         let mut names: Vec<String> = Vec::new();
-        let after = |last: Option<&String>| {
-            session.call(Holder(0), Scope::of(None), Call::List { after: last.cloned() }, &[])
-        };
-        while let Ok((Answer::Names(more), _)) = after(names.last())
+        while let Ok(Answer::Names(more)) = self.ask(Call::List { after: names.last().cloned() })
             && more.last() > names.last()
         {
             names.extend(more);

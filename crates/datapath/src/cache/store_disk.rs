@@ -3,10 +3,13 @@
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use model::{BLOCK_SIZE, Block, TenantName};
+use model::images::{Image, Location};
+use model::io::{IoCounts, Streams};
+use model::{BLOCK_SIZE, Block, Bytes, Direction, TenantName};
 use parking_lot::{Mutex, RwLock};
+use protocol::cache::ImageMeter;
 use protocol::store::{
     Answer, Call, Digest, Extent, Fate, Fault, Grant, Holder, LEASE_TERM, Notice,
 };
@@ -61,6 +64,9 @@ pub(super) struct StoreDisk {
     owes_an_error: AtomicBool,
     unflushed: Mutex<Unflushed>,
     flushing: Mutex<()>,
+    /// Of what goes to the store. A hit is no load on it.
+    counts: Mutex<(IoCounts, Streams)>,
+    allocated: AtomicU64,
 }
 
 fn unexpected() -> Trouble {
@@ -82,7 +88,30 @@ impl StoreDisk {
             owes_an_error: false.into(),
             unflushed: Mutex::default(),
             flushing: Mutex::default(),
+            counts: Mutex::default(),
+            allocated: 0.into(),
         })
+    }
+
+    pub(super) fn meter(&self) -> Option<ImageMeter> {
+        Some(ImageMeter {
+            image: Image {
+                location: Location::Store(self.remote.identity()?),
+                name: self.name.clone(),
+            },
+            counts: self.counts.lock().0,
+            allocated: Bytes::new(self.allocated.load(Ordering::Relaxed)),
+        })
+    }
+
+    fn count(&self, direction: Direction, bytes: std::ops::Range<u64>, started: Instant) {
+        let ((counts, streams), length) = (&mut *self.counts.lock(), bytes.end - bytes.start);
+        counts.count(
+            direction,
+            length,
+            started.elapsed(),
+            streams.is_random(bytes.start.into(), length),
+        );
     }
 
     /// Asks the store afresh, so that a new client sees the image as it is now.
@@ -159,6 +188,7 @@ impl StoreDisk {
                 self.name
             ))));
         }
+        self.allocated.store(grant.allocated, Ordering::Relaxed);
         let lease = match held {
             Some(lease)
                 if lease.grant.lease == grant.lease && Arc::ptr_eq(&lease.session, &session) =>
@@ -251,8 +281,13 @@ impl StoreDisk {
         let (before, widened) =
             (usize::from(ahead[0]), first - u64::from(ahead[0])..blocks.end + u64::from(ahead[1]));
         let operation = lease.map.begin(&shared.addresses, widened.clone(), false);
+        let started = Instant::now();
         let answer =
             self.call(lease, Call::Read { first, blocks: out.len() as u32, ahead, forced }, &[])?;
+        // An answer of digests alone has read nothing from the image.
+        if !answer.1.is_empty() {
+            self.count(Direction::Read, blocks.start * BLOCK..blocks.end * BLOCK, started);
+        }
         let (Answer::Blocks { digests, carried }, payload) = answer else {
             return Err(unexpected());
         };
@@ -369,7 +404,11 @@ impl Disk for StoreDisk {
             if !wanted() {
                 return Err(Trouble::Fault(Fault::Io("the client has gone".to_owned())));
             }
+            let started = Instant::now();
             self.send_change(lease, &change, std::mem::take(&mut is_first_try))?;
+            if let Change::Bytes { .. } = *change {
+                self.count(Direction::Write, change.bytes(), started);
+            }
             self.unflushed.lock().keep(lease.era, &change).then_some(()).ok_or(Trouble::Again)
         })?;
         let is_too_much =

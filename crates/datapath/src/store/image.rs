@@ -131,7 +131,16 @@ impl Image {
         let fate =
             if held == Some(lease) { Fate::Pending } else { self.custody.lock().fate(holder) };
         let open = self.open.read();
-        Ok(Grant { lease, file: self.inode, size: open.size, writable: open.writable, fate })
+        let allocated =
+            std::os::unix::fs::MetadataExt::blocks(&open.file.metadata()?).saturating_mul(512);
+        Ok(Grant {
+            lease,
+            file: self.inode,
+            size: open.size,
+            allocated,
+            writable: open.writable,
+            fate,
+        })
     }
 
     fn has_changed(&self, open: &Open) -> bool {

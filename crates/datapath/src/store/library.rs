@@ -3,12 +3,13 @@
 use std::collections::HashMap;
 use std::fs::{self, DirBuilder, File};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use model::images::Space;
 use model::{Block, Bytes};
 use parking_lot::Mutex;
 use protocol::store::{Digest, Fault, LEASE_TERM};
@@ -130,6 +131,46 @@ impl Library {
 
     pub(super) fn image_names(&self) -> io::Result<Vec<String>> {
         image_names(&self.dir)
+    }
+
+    pub(super) fn space(&self) -> io::Result<Space> {
+        let found = rustix::fs::statvfs(&self.dir)?;
+        Ok(Space::of_file_system(found.f_frsize, [found.f_blocks, found.f_bfree, found.f_bavail]))
+    }
+
+    pub(super) fn create(&self, name: &str, size: u64) -> Result<(), Fault> {
+        let path = is_image_name(name).then(|| self.dir.join(name)).ok_or(Fault::NoSuchImage)?;
+        let file = File::options().write(true).create_new(true).mode(0o600).open(&path)?;
+        let made = file
+            .set_len(size)
+            .and_then(|()| file.sync_all())
+            .and_then(|()| File::open(&self.dir)?.sync_all());
+        Ok(made.inspect_err(|_| drop(fs::remove_file(&path)))?)
+    }
+
+    /// An image that is gone already is no fault.
+    pub(super) fn remove(&self, name: &str) -> Result<(), Fault> {
+        let path = self.dir.join(name);
+        let Some(found) =
+            fs::metadata(&path).ok().filter(|found| is_image_name(name) && found.is_file())
+        else {
+            return Ok(());
+        };
+        let slot = self.images.lock().entry((found.dev(), found.ino())).or_default().clone();
+        let mut slot = slot.lock();
+        if slot.as_ref().is_some_and(|image| Arc::strong_count(image) > 1) {
+            return Err(Fault::Io("a cache has it open".to_owned()));
+        }
+        let is_link = path.is_symlink();
+        slot.take().iter().for_each(|image| _ = image.seal());
+        fs::remove_file(&path)?;
+        fs::remove_file(digests::beside(&path)).ok();
+        // Through a link, only the name has gone.
+        if found.nlink() == 1 && !is_link {
+            fs::remove_file(self.dir.join(OWN_FOLDER).join(WRITERS).join(found.ino().to_string()))
+                .ok();
+        }
+        Ok(())
     }
 
     fn slots(&self) -> Vec<Slot> {

@@ -175,6 +175,11 @@ impl Session {
                     .filter(|name| Some(name) > after.as_ref());
                 Answer::Names(names.take(NAMES_PER_ANSWER).collect())
             }
+            Call::Space => Answer::Space(self.library.space()?),
+            Call::Create { image, size } => {
+                self.library.create(&image, size).map(|()| Answer::Done)?
+            }
+            Call::Remove { image } => self.library.remove(&image).map(|()| Answer::Done)?,
             Call::Lease { image, tenant, held } => {
                 if self.image(holder).is_err() {
                     let opened = (self.library.image(&image)?, Scope::of(tenant.as_ref()));

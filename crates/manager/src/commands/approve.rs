@@ -1,13 +1,14 @@
 //! `kindred approve`.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
 use model::text::printable;
 
 use super::history::outcome;
-use super::plan::route;
+use super::plan::routes;
 use crate::control::{Call, call};
 use crate::home::Home;
 use crate::terminal::Output;
@@ -38,30 +39,45 @@ pub(super) fn run(Options { id, no_wait }: Options, home: &Home, output: Output)
         })
     };
     let steps = record.steps.len();
-    for index in 0..steps {
-        let label = format!("[{}/{steps}] {}", index + 1, route(&record.plan.moves[index]));
-        let style =
-            ProgressStyle::with_template("{msg} {bar:30.cyan/blue} {percent:>3}% {elapsed}")?;
-        let bar = ProgressBar::new(1).with_style(style).with_message(label.clone());
-        while matches!(record.steps[index].state, StepState::Waiting | StepState::Running) {
-            if let Some(progress) =
-                record.steps[index].progress.filter(|progress| !progress.total_bytes.is_zero())
-            {
-                bar.set_length(progress.total_bytes.get());
+    let labels: Vec<String> = routes(&record.plan)
+        .zip(1..)
+        .map(|((route, _), number)| format!("[{number}/{steps}] {route}"))
+        .collect();
+    let style = ProgressStyle::with_template("{msg} {bar:30.cyan/blue} {percent:>3}% {elapsed}")?;
+    let (screen, mut bars, mut said) = (MultiProgress::new(), BTreeMap::new(), vec![None; steps]);
+    loop {
+        for (index, (step, label)) in record.steps.iter().zip(&labels).enumerate() {
+            if step.state == StepState::Running {
+                let new_bar = || {
+                    screen.add(
+                        ProgressBar::new(1).with_style(style.clone()).with_message(label.clone()),
+                    )
+                };
+                let (bar, progress) =
+                    (bars.entry(index).or_insert_with(new_bar), step.progress.unwrap_or_default());
+                bar.set_length(progress.total_bytes.get().max(1));
                 bar.set_position(progress.done_bytes.get());
+            } else if let Some(bar) = bars.remove(&index) {
+                bar.finish_and_clear();
             }
-            bar.tick();
-            record = refresh()?;
+            let news = (step.ended_at.is_some() || step.waits_for.is_some()).then(|| outcome(step));
+            if let Some(news) = news.filter(|news| said[index].as_ref() != Some(news)) {
+                screen.suspend(|| eprintln!("{label}, {}", printable(&news)));
+                said[index] = Some(news);
+            }
         }
-        bar.finish_and_clear();
-        eprintln!("{label}, {}", printable(&outcome(&record.steps[index])));
-    }
-    while record.state == PlanState::Running {
+        if record.state != PlanState::Running {
+            break;
+        }
         record = refresh()?;
     }
     let made = record.steps.iter().filter(|step| step.state == StepState::Done).count();
     output.show(&record, |page| {
-        page.line(format!("Plan {id}: {}, {made} of {steps} moves made.", record.state))
+        page.line(format!("Plan {id}: {}, {made} of {steps} moves made.", record.state));
+        if record.steps[record.plan.moves.len()..].iter().any(|step| step.state == StepState::Done)
+        {
+            page.line("The old images are kept until `kindred clean`.");
+        }
     })?;
     ensure!(
         record.state == PlanState::Done,

@@ -1,40 +1,73 @@
 //! `kindred drain`.
 
 use anyhow::Result;
-use model::{HostName, HostState};
+use model::text::printable;
+use model::{HostState, Snapshot};
 
 use super::plan::{self, Source};
 use crate::control::{Call, call};
 use crate::home::Home;
 use crate::terminal::Output;
-use crate::unknown;
+use crate::{BadInput, unknown};
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
-    host: HostName,
-    /// Let the host take VMs again
+    /// A host or a datastore
+    name: String,
+    /// Mean the datastore, where a host has the same name
+    #[arg(long)]
+    datastore: bool,
+    /// Let it take VMs or disks again
     #[arg(long, conflicts_with = "snapshot")]
     undo: bool,
     #[command(flatten)]
     source: Source,
 }
 
+/// By its position in the snapshot.
+pub(crate) enum Drained {
+    Host(usize),
+    Datastore(usize),
+}
+
+impl Drained {
+    pub(crate) fn find(
+        snapshot: &Snapshot,
+        name: &str,
+        is_datastore: bool,
+    ) -> Result<Self, BadInput> {
+        let hosts =
+            || snapshot.hosts.iter().filter(|_| !is_datastore).map(|host| host.name.as_str());
+        let datastores = || snapshot.datastores.iter().map(|datastore| datastore.name.as_str());
+        let kind = match (is_datastore, snapshot.datastores.is_empty()) {
+            (true, _) => "datastore",
+            (false, true) => "host",
+            (false, false) => "host or datastore",
+        };
+        (hosts().position(|known| known == name).map(Self::Host))
+            .or(datastores().position(|known| known == name).map(Self::Datastore))
+            .ok_or_else(|| unknown(kind, name, hosts().chain(datastores())))
+    }
+}
+
 pub(super) fn run(
-    Options { host, undo, source }: Options,
+    Options { name, datastore, undo, source }: Options,
     home: &Home,
     output: Output,
 ) -> Result<()> {
     if let Some(mut snapshot) = source.saved()? {
-        let missing =
-            unknown("host", host.as_str(), snapshot.hosts.iter().map(|host| host.name.as_str()));
-        snapshot.hosts.iter_mut().find(|known| known.name == host).ok_or(missing)?.state =
-            HostState::Maintenance;
+        match Drained::find(&snapshot, &name, datastore)? {
+            Drained::Host(host) => snapshot.hosts[host].state = HostState::Maintenance,
+            Drained::Datastore(store) => snapshot.datastores[store].state = HostState::Maintenance,
+        }
         return plan::show_offline(&snapshot, output);
     }
-    let proposal = call(home, Call::Drain { host: host.clone(), drained: !undo })?;
+    let proposal =
+        call(home, Call::Drain { name: name.clone(), is_datastore: datastore, drained: !undo })?;
+    let (name, flag) = (printable(&name), if datastore { " --datastore" } else { "" });
     match undo {
-        true => eprintln!("{host} takes VMs again."),
-        false => eprintln!("{host} takes no VMs until `kindred drain {host} --undo`."),
+        true => eprintln!("{name} is in use again."),
+        false => eprintln!("Nothing moves to {name} until `kindred drain {name}{flag} --undo`."),
     }
     plan::show(&proposal, output)
 }

@@ -2,9 +2,11 @@
 
 use anyhow::Result;
 use jiff::tz::TimeZone;
+use model::Service;
+use model::text::{list, milliseconds};
 use serde_json::json;
 
-use super::plan::{predicted_saving, route};
+use super::plan::{predicted_saving, routes, service};
 use crate::control::{Call, call};
 use crate::home::Home;
 use crate::terminal::{Output, between, share};
@@ -41,11 +43,25 @@ pub(super) fn run(options: Options, home: &Home, output: Output) -> Result<()> {
                 "not made".to_owned()
             }
         };
-        let steps = record.plan.moves.iter().zip(&record.steps);
+        let steps = routes(&record.plan).zip(&record.steps);
         page.table(
             ["MOVE", "OUTCOME", "REASON"],
-            steps.map(|(step, journal)| [route(step), ending(journal), step.reason.clone()]),
+            steps.map(|((route, reason), journal)| [route, ending(journal), reason.to_owned()]),
         );
+        let datastores = record.measured_datastores.iter().map(|measured| {
+            let change = record.plan.datastores.iter().find(|change| change.name == measured.name);
+            let forecast = change
+                .and_then(|change| change.forecast.as_ref())
+                .map(|forecast| service(&forecast.service));
+            let after = measured.after.as_ref().map_or("not measured yet".to_owned(), service);
+            [
+                measured.name.to_string(),
+                service(&measured.before),
+                forecast.unwrap_or_default(),
+                after,
+            ]
+        });
+        page.table(["DATASTORE", "BEFORE", "FORECAST", "AFTER"], datastores);
         page.paragraph(&record.plan.notes);
     })
 }
@@ -60,11 +76,42 @@ fn summary(record: &PlanRecord) -> [String; 8] {
             record.steps.iter().filter(|step| step.state == StepState::Done).count(),
             record.steps.len()
         ),
-        predicted_saving(&record.plan),
-        measured_saving(record).unwrap_or_default(),
+        if record.plan.moves.is_empty() { String::new() } else { predicted_saving(&record.plan) },
+        list(measured_saving(record).into_iter().chain(measured_service(record)), 2),
         record.plan.moved_bytes.to_string(),
-        record.decided_by.clone().unwrap_or_default(),
+        record
+            .decided_by
+            .iter()
+            .cloned()
+            .chain(record.cancelled_by.iter().map(|who| format!(", cancelled by {who}")))
+            .collect(),
     ]
+}
+
+/// Over the plan's datastores together.
+fn measured_service(record: &PlanRecord) -> Option<String> {
+    let total = |services: Vec<Service>| {
+        let latency = |s: &Service| {
+            (s.read_percent * s.read_latency_ms + (100.0 - s.read_percent) * s.write_latency_ms)
+                / 100.0
+        };
+        let iops: f64 = services.iter().map(|service| service.ios_per_second).sum();
+        (
+            iops,
+            milliseconds(
+                services
+                    .iter()
+                    .map(|service| service.ios_per_second * latency(service))
+                    .sum::<f64>()
+                    / iops.max(1e-9),
+            ),
+        )
+    };
+    let measured = Some(&record.measured_datastores).filter(|measured| !measured.is_empty())?;
+    let (iops, latency) = total(measured.iter().map(|datastore| datastore.before).collect());
+    let (then_iops, then_latency) =
+        total(measured.iter().map(|datastore| datastore.after).collect::<Option<_>>()?);
+    Some(format!("{iops:.0} → {then_iops:.0} IOPS, {latency} → {then_latency}"))
 }
 
 pub(super) fn measured_saving(record: &PlanRecord) -> Option<String> {
@@ -78,6 +125,7 @@ pub(super) fn measured_saving(record: &PlanRecord) -> Option<String> {
 
 pub(super) fn outcome(step: &Step) -> String {
     match (&step.detail, step.started_at.zip(step.ended_at), step.progress) {
+        _ if let Some(cause) = &step.waits_for => format!("waiting for {cause}"),
         (Some(detail), ..) => format!("{}: {detail}", step.state),
         (None, Some((start, end)), _) => format!("{} in {}", step.state, between(start, end)),
         (None, None, Some(progress)) => {

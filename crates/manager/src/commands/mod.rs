@@ -2,12 +2,17 @@
 
 mod approve;
 mod cache;
+mod calibrate;
+mod cancel;
+mod clean;
+mod datastores;
 mod drain;
 mod enroll;
 mod history;
 mod init;
 mod inspect;
 mod place;
+mod place_disk;
 mod plan;
 mod reject;
 mod serve;
@@ -15,6 +20,7 @@ mod sharing;
 mod snapshot;
 mod status;
 mod token;
+mod trace;
 mod why;
 
 use std::fs::File;
@@ -23,6 +29,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 
+pub(crate) use self::drain::Drained;
 use crate::BadInput;
 use crate::home::Home;
 use crate::terminal::Output;
@@ -39,18 +46,24 @@ pub(crate) enum Command {
     Status,
     /// Show which VMs read the same data
     Sharing(sharing::Options),
+    /// Show the datastores and disks, with their measured speed and load
+    Datastores,
     /// Show the plan that waits for approval, or plan a saved snapshot
     Plan(plan::Options),
-    /// Say why a VM moves or stays
+    /// Say why a VM and its disks move or stay
     Why(why::Options),
-    /// Plan to empty a host, and keep it empty
+    /// Plan to empty a host or a datastore, and keep it empty
     Drain(drain::Options),
-    /// Pick a host for a new VM
+    /// Pick a host for a new VM, or a datastore for a new disk
     Place(place::Options),
     /// Carry out a plan
     Approve(approve::Options),
     /// Turn a plan down
     Reject(reject::Options),
+    /// Stop a plan that is running
+    Cancel(cancel::Options),
+    /// List or delete the images that moves of disks have left
+    Clean(clean::Options),
     /// Show past plans and what came of them
     History(history::Options),
     /// Save all that the planner knows of the cluster
@@ -62,6 +75,10 @@ pub(crate) enum Command {
     Cache(cache::Options),
     /// Show a libvirt domain as the planner sees it
     Inspect(inspect::Options),
+    /// Describe the workload in a block trace
+    Trace(trace::Options),
+    /// Fit the constants by which disks' loads are weighed, on a scratch file
+    Calibrate(calibrate::Options),
 }
 
 impl Command {
@@ -71,6 +88,9 @@ impl Command {
             Self::Token(options) => token::run(options, home, output),
             Self::Serve => serve::run(home),
             Self::Status => status::run(home, output),
+            Self::Datastores => datastores::run(home, output),
+            Self::Cancel(options) => cancel::run(options, home, output),
+            Self::Clean(options) => clean::run(options, home, output),
             Self::Sharing(options) => sharing::run(options, home, output),
             Self::Plan(options) => plan::run(options, home, output),
             Self::Why(options) => why::run(options, home, output),
@@ -83,6 +103,8 @@ impl Command {
             Self::Enroll(options) => enroll::run(options, home, output),
             Self::Cache(options) => cache::run(options, home, output),
             Self::Inspect(options) => inspect::run(options, output),
+            Self::Trace(options) => trace::run(options, output),
+            Self::Calibrate(options) => calibrate::run(options, output),
         }
     }
 }

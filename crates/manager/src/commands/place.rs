@@ -8,7 +8,7 @@ use model::{Bytes, Snapshot, TenantName, Vm, VmName};
 use vmm_bridge::Definition;
 
 use super::plan::Source;
-use super::read_input;
+use super::{place_disk, read_input};
 use crate::control::{Call, call};
 use crate::home::Home;
 use crate::terminal::Output;
@@ -18,13 +18,13 @@ use crate::{BadInput, unknown};
 const UNNAMED: &str = "(new VM)";
 
 #[derive(clap::Args)]
-#[command(group(ArgGroup::new("new").args(["domain", "like", "memory"]).required(true).multiple(true)))]
+#[command(group(ArgGroup::new("new").args(["domain", "like", "memory", "disk"]).required(true).multiple(true)))]
 pub(crate) struct Options {
     /// The new VM's definition. The options below override what it says
     #[arg(value_name = "DOMAIN.xml")]
     domain: Option<PathBuf>,
-    /// A VM that it will be like: in size, tenant, needs, and the data that it shares
-    #[arg(long, value_name = "VM", conflicts_with = "domain")]
+    /// A VM that it will be like: in size, tenant, needs, and the data that it shares. With --disk, a disk with the same load
+    #[arg(long, value_name = "NAME", conflicts_with = "domain")]
     like: Option<VmName>,
     /// Rules with patterns apply to it under this name
     #[arg(long)]
@@ -40,11 +40,18 @@ pub(crate) struct Options {
     tenant: Option<TenantName>,
     #[command(flatten)]
     source: Source,
+    #[command(flatten)]
+    new_disk: place_disk::Options,
 }
 
 pub(super) fn run(options: Options, home: &Home, output: Output) -> Result<()> {
     let mut snapshot: Snapshot =
         options.source.saved()?.map_or_else(|| call(home, Call::Outlook), Ok)?;
+    if options.new_disk.disk.is_some() {
+        let [name, like] =
+            [&options.name, &options.like].map(|name| name.as_ref().map(VmName::as_str));
+        return place_disk::run(options.new_disk, name, like, snapshot, output);
+    }
     let mut vm = Vm::new(UNNAMED.parse()?, None, Bytes::ZERO, 1);
     if let Some(path) = &options.domain {
         let definition = read_input(path, Definition::read)?;

@@ -1,11 +1,12 @@
 //! `kindred plan`.
 
+use std::fmt::Display;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use jiff::Timestamp;
-use model::text::count;
-use model::{Algorithm, Move, Plan, Snapshot};
+use model::text::{count, milliseconds};
+use model::{Algorithm, Plan, Service, Snapshot};
 
 use super::read_input;
 use crate::control::{Call, call};
@@ -78,13 +79,64 @@ pub(super) fn show(proposal: &Proposal, output: Output) -> Result<()> {
 }
 
 /// "web3: h2 → h1".
-pub(super) fn route(step: &Move) -> String {
-    format!(
-        "{}: {} → {}",
-        step.vm,
-        step.from.as_ref().map_or("(new)".to_owned(), ToString::to_string),
-        step.to
+pub(super) fn route(what: &impl Display, from: Option<&impl Display>, to: &impl Display) -> String {
+    format!("{what}: {} → {to}", from.map_or("(new)".to_owned(), ToString::to_string))
+}
+
+/// Each step's route and reason, in the order of the steps.
+pub(super) fn routes(plan: &Plan) -> impl Iterator<Item = (String, &str)> {
+    let vms = plan
+        .moves
+        .iter()
+        .map(|step| (route(&step.vm, step.from.as_ref(), &step.to), &*step.reason));
+    vms.chain(
+        plan.disk_moves
+            .iter()
+            .map(|step| (route(&step.disk, step.from.as_ref(), &step.to), &*step.reason)),
     )
+}
+
+/// "420 IOPS, 75% reads, 12 ms to read, 14 ms to write".
+pub(super) fn service(service: &Service) -> String {
+    let Service { ios_per_second, read_percent, read_latency_ms, write_latency_ms } = *service;
+    let latencies = [(read_latency_ms, "read"), (write_latency_ms, "write")]
+        .into_iter()
+        .filter(|(latency, _)| *latency > 0.0);
+    let latencies: String =
+        latencies.map(|(latency, verb)| format!(", {} to {verb}", milliseconds(latency))).collect();
+    if ios_per_second > 0.0 {
+        format!("{ios_per_second:.0} IOPS, {read_percent:.0}% reads{latencies}")
+    } else {
+        "idle".to_owned()
+    }
+}
+
+fn describe_datastores(page: &mut Page, plan: &Plan) {
+    let rows = plan.datastores.iter().map(|change| {
+        let ([used, then_used], [carried, then_carried]) = (change.used_bytes, change.bandwidth);
+        [
+            change.name.to_string(),
+            format!("{used} → {then_used}"),
+            if (carried + then_carried).is_zero() {
+                String::new()
+            } else {
+                format!("{carried}/s → {then_carried}/s")
+            },
+            change.latency_ms.map(|both| both.map(milliseconds).join(" → ")).unwrap_or_default(),
+            change.forecast.as_ref().map(|forecast| service(&forecast.service)).unwrap_or_default(),
+        ]
+    });
+    page.table(
+        ["DATASTORE", "HOLDS", "CARRIES", "LATENCY BY LOAD", "FORECAST WHERE DISKS MEET"],
+        rows,
+    );
+    page.paragraph(plan.datastores.iter().filter_map(|change| {
+        Some(format!(
+            "Warning: on {}, {}.",
+            change.name,
+            change.forecast.as_ref()?.warning.as_ref()?
+        ))
+    }));
 }
 
 pub(super) fn predicted_saving(plan: &Plan) -> String {
@@ -92,8 +144,8 @@ pub(super) fn predicted_saving(plan: &Plan) -> String {
 }
 
 fn describe(page: &mut Page, title: &str, plan: &Plan) {
-    let moves = count(plan.moves.len(), "move");
-    page.line(match (plan.moves.is_empty(), plan.saved_bytes_per_epoch) {
+    let moves = count(plan.step_count(), "move");
+    page.line(match (plan.step_count() == 0, plan.saved_bytes_per_epoch) {
         (true, _) => format!("{title}: no moves."),
         (false, saved) if saved.is_zero() => {
             format!("{title}: {moves}. Copies {} once.", plan.moved_bytes)
@@ -111,11 +163,11 @@ fn describe(page: &mut Page, title: &str, plan: &Plan) {
         ));
     }
     page.paragraph(
-        plan.moves
-            .iter()
+        routes(plan)
             .zip(1..)
-            .map(|(step, number)| format!("{number:>3}. {}, {}", route(step), step.reason)),
+            .map(|((route, reason), number)| format!("{number:>3}. {route}, {reason}")),
     );
+    describe_datastores(page, plan);
     page.paragraph(
         plan.unmet.iter().map(|unmet| format!("Unmet: {} {}.", unmet.subject, unmet.reason)),
     );

@@ -75,7 +75,7 @@ fn describe(page: &mut Page, status: &Status) {
         _ => format!(
             "Plan {} waits with {}: `kindred plan` shows it.",
             record.id,
-            count(record.plan.moves.len(), "move")
+            count(record.plan.step_count(), "move")
         ),
     }));
 }

@@ -33,13 +33,34 @@ pub(super) fn run(Options { vm, source }: Options, home: &Home, output: Output) 
     let moves: Vec<&Move> = plan.moves.iter().filter(|step| step.vm == vm).collect();
     let reasons = match moves.is_empty() {
         true => planner::why(&snapshot, &plan, number),
-        false => moves.iter().map(|step| format!("{}, {}", route(step), step.reason)).collect(),
+        false => moves
+            .iter()
+            .map(|step| {
+                format!("{}, {}", route(&step.vm, step.from.as_ref(), &step.to), step.reason)
+            })
+            .collect(),
     };
+    let own = snapshot.disks.iter().enumerate().filter(|(_, disk)| disk.vm.as_ref() == Some(&vm));
+    let disks = own.map(|(number, disk)| {
+        match plan.disk_moves.iter().rfind(|step| step.disk == disk.name) {
+            Some(step) => {
+                format!("{}, {}", route(&step.disk, disk.datastore.as_ref(), &step.to), step.reason)
+            }
+            None => planner::why_disk(&snapshot, &plan, number),
+        }
+    });
+    let disks: Vec<String> = disks.collect();
     let host = &snapshot.vms[number].host;
-    output.show(&json!({"vm": vm, "host": host, "moves": moves, "reasons": reasons}), |page| {
-        page.paragraph(
-            host.iter().filter(|_| moves.is_empty()).map(|host| format!("{vm} stays on {host}.")),
-        );
-        reasons.iter().for_each(|reason| page.line(reason));
-    })
+    output.show(
+        &json!({"vm": vm, "host": host, "moves": moves, "reasons": reasons, "disks": disks}),
+        |page| {
+            page.paragraph(
+                host.iter()
+                    .filter(|_| moves.is_empty())
+                    .map(|host| format!("{vm} stays on {host}.")),
+            );
+            reasons.iter().for_each(|reason| page.line(reason));
+            page.paragraph(&disks);
+        },
+    )
 }

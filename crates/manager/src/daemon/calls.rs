@@ -5,18 +5,19 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use model::Plan;
-use model::text::suggest;
+use model::text::{count, suggest};
 use serde_json::{Value, to_value};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 
 use super::hosts::SILENT_AFTER;
 use super::survey::Survey;
-use super::{Manager, devices, lock, proposals};
+use super::{Manager, devices, lock, proposals, storage};
+use crate::commands::Drained;
 use crate::control::{self, Answer, Call, Envelope};
 use crate::is_bad_input;
 use crate::state::EpochRecord;
-use crate::views::{HostStatus, PlanRecord, PlanState, Proposal, Status, StepState, VmStatus};
+use crate::views::{HostStatus, PlanRecord, PlanState, Proposal, Status, VmStatus};
 
 const LONGEST_CALL: u64 = 64 << 10;
 
@@ -60,9 +61,24 @@ async fn dispatch(manager: &Manager, line: &str, caller: &str) -> Result<Value> 
         Call::Snapshot => to_value(last_epoch(manager)?.snapshot)?,
         Call::AwaitEpoch => to_value(await_epoch(manager).await?)?,
         Call::Outlook => to_value(proposals::outlook(manager).await?.1.snapshot)?,
-        Call::Drain { host, drained } => {
-            manager.hosts.set_drained(&host, drained)?;
-            tracing::info!(%host, drained, by = caller, "maintenance");
+        Call::Datastores => to_value(storage::report::status(manager).await?)?,
+        Call::Clean { ids, forget } => {
+            to_value(storage::cleanup::clean(manager, &ids, forget, caller).await?)?
+        }
+        Call::Cancel(id) => {
+            to_value(proposals::cancel(manager, id, caller).and_then(|()| plan(id))?)?
+        }
+        Call::Drain { name, is_datastore, drained } => {
+            let survey = Survey::take(manager).await?;
+            match Drained::find(&survey.snapshot, &name, is_datastore)? {
+                Drained::Host(host) => {
+                    manager.hosts.set_drained(&survey.snapshot.hosts[host].name, drained)?
+                }
+                Drained::Datastore(store) => manager
+                    .state
+                    .set_datastore_drained(&survey.storage.places[store].key, drained)?,
+            }
+            tracing::info!(name, drained, by = caller, "maintenance");
             to_value(proposals::replan(manager).await?)?
         }
         Call::Proposal => to_value(proposal(manager)?)?,
@@ -112,8 +128,13 @@ fn last_epoch(manager: &Manager) -> Result<EpochRecord> {
 }
 
 fn with_progress(manager: &Manager, mut plan: PlanRecord) -> PlanRecord {
-    for step in plan.steps.iter_mut().filter(|step| step.state == StepState::Running) {
-        step.progress = Some(*lock(&manager.progress));
+    let activities = lock(&manager.activities);
+    for (step, number) in
+        plan.steps.iter_mut().zip(0..).filter(|_| plan.state == PlanState::Running)
+    {
+        if let Some(activity) = activities.get(&number).filter(|_| step.ended_at.is_none()) {
+            (step.progress, step.waits_for) = (activity.progress, activity.waits_for.clone());
+        }
     }
     plan
 }
@@ -123,7 +144,7 @@ fn proposal(manager: &Manager) -> Result<Proposal> {
         return Ok(Proposal::Offered(with_progress(manager, open).into()));
     }
     let EpochRecord { number, mut plan, .. } = last_epoch(manager)?;
-    if let Some(last) = manager.state.history(1)?.pop().filter(|_| !plan.moves.is_empty()) {
+    if let Some(last) = manager.state.history(1)?.pop().filter(|_| plan.step_count() > 0) {
         let note = format!(
             "The state of plan {} is {}. `kindred plan --wait` waits for the next epoch's.",
             last.id, last.state
@@ -136,7 +157,15 @@ fn proposal(manager: &Manager) -> Result<Proposal> {
 /// Hosts and VMs as libvirt shows them now, with the last epoch's readings.
 async fn status(manager: &Manager) -> Result<Status> {
     let sightings = manager.hosts.look_at_all().await;
-    let Survey { snapshot, domains, unknown_in_rules } = Survey::new(&manager.config, &sightings);
+    let Survey { snapshot, domains, unknown_in_rules, storage } = Survey::of(manager, &sightings)?;
+    let old_images = manager.state.leftovers()?;
+    let reminder = (!old_images.is_empty()).then(|| {
+        let size: model::Bytes = old_images.iter().map(|image| image.leftover.size_bytes).sum();
+        format!(
+            "Moves have left {} of {size}: `kindred clean` lists them.",
+            count(old_images.len(), "old image")
+        )
+    });
     let epoch = manager.state.last_epoch()?;
     let vms = snapshot.vms.iter().zip(&domains).filter_map(|(vm, domain)| {
         let host = sightings.iter().find(|host| Some(&host.name) == vm.host.as_ref())?;
@@ -202,7 +231,12 @@ async fn status(manager: &Manager) -> Result<Status> {
         hosts: hosts.collect(),
         plan: manager.state.open_plan()?.map(|plan| with_progress(manager, plan)),
         last_plan: manager.state.last_plan_run()?,
-        notes: measured.chain(unknown_hosts).chain(unknown_vms).collect(),
+        notes: measured
+            .chain(unknown_hosts)
+            .chain(unknown_vms)
+            .chain(storage.notes)
+            .chain(reminder)
+            .collect(),
         vms,
     })
 }

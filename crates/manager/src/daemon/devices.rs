@@ -4,7 +4,7 @@ use anyhow::{Context, Result, bail, ensure};
 use model::inventory::{Activity, Domain, Enrolment};
 use model::text::suggest;
 use model::{HostName, HostState, VmName};
-use protocol::peer::{Attachment, Request, Response};
+use protocol::peer::{Attachment, Command, Response};
 
 use super::Manager;
 use super::survey::Survey;
@@ -14,7 +14,7 @@ const MISFIT: &str = "the node gave an answer that does not fit";
 
 /// The VM's host and domain as they are now, and the whole cluster.
 async fn locate(manager: &Manager, name: &VmName) -> Result<(HostName, Domain, Survey)> {
-    let survey = Survey::new(&manager.config, &manager.hosts.look_at_all().await);
+    let survey = Survey::take(manager).await?;
     let Some((host, domain)) =
         survey.find(name).and_then(|(vm, domain)| Some((vm.host.clone()?, domain.clone())))
     else {
@@ -30,14 +30,14 @@ async fn ask(
     manager: &Manager,
     host: &HostName,
     vm: &VmName,
-    request: Request,
+    request: Command,
 ) -> Result<Response> {
     manager.hosts.ask(host, request).await.with_context(|| format!("{vm} on {host}"))
 }
 
 pub(super) async fn enroll(manager: &Manager, vm: &VmName) -> Result<Enrolment> {
     let (host, domain, _) = locate(manager, vm).await?;
-    let Response::Enrolled(enrolment) = ask(manager, &host, vm, Request::Enroll(domain.id)).await?
+    let Response::Enrolled(enrolment) = ask(manager, &host, vm, Command::Enroll(domain.id)).await?
     else {
         bail!(MISFIT)
     };
@@ -59,7 +59,7 @@ pub(super) async fn attach(
         .filter(|other| other.id != domain.id)
         .flat_map(|other| &other.cached_disks);
     let taken = others.filter(|disk| !disk.read_only).map(|disk| disk.image.clone()).collect();
-    let request = Request::Attach(Attachment { vm: domain.id, target, image, taken, unchecked });
+    let request = Command::Attach(Attachment { vm: domain.id, target, image, taken, unchecked });
     let Response::Attached(image) = ask(manager, &host, vm, request).await? else { bail!(MISFIT) };
     Ok((image, domain.activity != Activity::Stopped))
 }
@@ -72,7 +72,7 @@ pub(super) async fn detach(
     unchecked: bool,
 ) -> Result<bool> {
     let (host, domain, _) = locate(manager, vm).await?;
-    ask(manager, &host, vm, Request::Detach { vm: domain.id, target, unchecked }).await?;
+    ask(manager, &host, vm, Command::Detach { vm: domain.id, target, unchecked }).await?;
     Ok(domain.activity != Activity::Stopped)
 }
 
@@ -85,5 +85,5 @@ pub(super) async fn prepare(manager: &Manager, vm: &VmName, target: &HostName) -
     let offer = domain.offer().with_context(|| format!("{vm} has no disk behind the cache"))?;
     let lacking = model::text::list(domain.needs.iter().filter(|need| !provided.contains(need)), 3);
     ensure!(lacking.is_empty(), "{target} lacks {lacking}");
-    ask(manager, target, vm, Request::Prepare { offer, needs: domain.needs }).await.map(drop)
+    ask(manager, target, vm, Command::Prepare { offer, needs: domain.needs }).await.map(drop)
 }

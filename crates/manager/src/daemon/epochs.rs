@@ -9,13 +9,12 @@ use futures::future::join_all;
 use model::HostName;
 use protocol::identity::PeerId;
 use protocol::network::RequestError;
-use protocol::peer::{Epoch, Request, Response};
+use protocol::peer::{Command, Epoch, Response};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::measurement::{Member, Tally};
 use super::survey::Survey;
 use super::{Manager, proposals};
-use crate::views::PlanState;
 
 /// Long enough for every living node to say hello.
 const GATHERING_TIME: Duration = Duration::from_secs(3);
@@ -52,7 +51,7 @@ pub(super) async fn run(manager: Arc<Manager>) {
 async fn turn(manager: &Arc<Manager>, open: &mut Option<Open>) -> Result<()> {
     let closed = open.take();
     let next = Open { number: manager.state.open_epoch()?, members: manager.hosts.alive() };
-    let moving = manager.state.open_plan()?.is_some_and(|plan| plan.state == PlanState::Running);
+    let moving = manager.is_moving();
     let disturbed = manager.disturbed.swap(moving, Ordering::SeqCst) || moving;
     let epoch = Epoch {
         number: next.number,
@@ -61,7 +60,7 @@ async fn turn(manager: &Arc<Manager>, open: &mut Option<Open>) -> Result<()> {
     let answers = join_all(
         next.members
             .iter()
-            .map(|(host, _)| manager.hosts.ask(host, Request::Advance(epoch.clone()))),
+            .map(|(host, _)| manager.hosts.ask(host, Command::Advance(epoch.clone()))),
     )
     .await;
     let members = closed.iter().flat_map(|closed| &closed.members).map(|(host, node)| {
@@ -89,9 +88,9 @@ async fn turn(manager: &Arc<Manager>, open: &mut Option<Open>) -> Result<()> {
 }
 
 async fn measure(manager: &Arc<Manager>, epoch: u64, members: Vec<Member>) -> Result<()> {
-    let mut survey = Survey::new(&manager.config, &manager.hosts.look_at_all().await);
+    let mut survey = Survey::take(manager).await?;
     let tally = Tally::new(members, &survey);
-    let request = Request::Classes { epoch, rate: tally.rate, vms: tally.counted_vms(&survey) };
+    let request = Command::Classes { epoch, rate: tally.rate, vms: tally.counted_vms(&survey) };
     let answers = join_all(tally.owners().map(async |host| {
         match manager.hosts.ask(host, request.clone()).await {
             Ok(Response::Classes(classes)) => Ok(classes),

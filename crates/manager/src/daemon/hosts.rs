@@ -1,23 +1,43 @@
 //! The hosts that have joined: which are alive, and what their libvirt last said.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
-use futures::future::join_all;
+use futures::future::{BoxFuture, join_all};
 use model::HostName;
+use model::images::ExportFolders;
 use model::inventory::{CpuNeed, Inventory};
 use protocol::identity::PeerId;
 use protocol::network::{Incoming, Network, RequestError};
-use protocol::peer::{Request, Response};
+use protocol::peer::{Command, Request, Response, Stamp, Term};
 use tokio::sync::mpsc;
+use tokio::time::Instant;
 
 use super::{Manager, lock};
 use crate::state::State;
 
 /// Nodes say hello every two seconds.
 pub(super) const SILENT_AFTER: Duration = Duration::from_secs(10);
+
+/// libp2p, or in a test a network that loses, delays and doubles.
+pub(super) trait Transport: Send + Sync {
+    fn ask(&self, node: PeerId, request: Request) -> BoxFuture<'_, Result<Response, RequestError>>;
+    /// Hangs up on those that are no longer admitted.
+    fn review_peers(&self);
+}
+
+impl Transport for Network {
+    fn ask(&self, node: PeerId, request: Request) -> BoxFuture<'_, Result<Response, RequestError>> {
+        Box::pin(self.ask(node, request))
+    }
+
+    fn review_peers(&self) {
+        self.review_peers();
+    }
+}
 
 struct Member {
     node: PeerId,
@@ -47,21 +67,38 @@ pub(super) struct Sighting {
 }
 
 pub(super) struct Hosts {
-    network: Network,
+    network: Box<dyn Transport>,
     state: Arc<State>,
+    term: Term,
+    orders_given: AtomicU64,
+    started: Instant,
+    folders: ExportFolders,
     members: Mutex<BTreeMap<HostName, Member>>,
     /// The guests' CPUs that were last seen anywhere.
     cpus: Mutex<BTreeSet<CpuNeed>>,
 }
 
 impl Hosts {
-    pub(super) fn new(network: Network, state: Arc<State>) -> Result<Self> {
+    pub(super) fn new(
+        network: Box<dyn Transport>,
+        state: Arc<State>,
+        folders: ExportFolders,
+    ) -> Result<Self> {
         let members = state
             .hosts()?
             .into_iter()
             .map(|(name, node, drained)| (name, Member::new(node, drained)))
             .collect();
-        Ok(Self { network, state, members: Mutex::new(members), cpus: Mutex::default() })
+        Ok(Self {
+            network,
+            term: state.begin_term()?,
+            state,
+            orders_given: 0.into(),
+            started: Instant::now(),
+            folders,
+            members: Mutex::new(members),
+            cpus: Mutex::default(),
+        })
     }
 
     pub(super) fn names(&self) -> Vec<HostName> {
@@ -80,19 +117,24 @@ impl Hosts {
     pub(super) async fn ask(
         &self,
         host: &HostName,
-        request: Request,
+        command: Command,
     ) -> Result<Response, RequestError> {
+        let stamp =
+            Stamp { term: self.term, number: self.orders_given.fetch_add(1, Ordering::SeqCst) + 1 };
         let node = lock(&self.members)
             .get(host)
             .filter(|member| member.is_alive())
             .map(|member| member.node);
-        self.network.ask(node.ok_or(RequestError::Unreachable)?, request).await
+        self.network
+            .ask(node.ok_or(RequestError::Unreachable)?, Request::Order(stamp, command))
+            .await
     }
 
     /// Asks the host's libvirt now.
     pub(super) async fn look_at(&self, host: &HostName) -> Sighting {
         let cpus = lock(&self.cpus).iter().cloned().collect();
-        let answer = self.ask(host, Request::Inventory { cpus }).await;
+        let answer =
+            self.ask(host, Command::Inventory { cpus, folders: self.folders.clone() }).await;
         let mut members = lock(&self.members);
         let mut member = members.get_mut(host);
         let problem = match (answer, &mut member) {
@@ -114,6 +156,19 @@ impl Hosts {
             inventory: member.and_then(|member| member.inventory.clone()),
             problem,
         }
+    }
+
+    /// What its libvirt last said, which is asked only if it has said nothing yet.
+    pub(super) async fn last_seen(&self, host: &HostName) -> Option<Arc<Inventory>> {
+        let known = lock(&self.members).get(host)?.inventory.clone();
+        if known.is_some() { known } else { self.look_at(host).await.inventory }
+    }
+
+    /// `None` just after a start, while a node that is silent may only not have connected yet.
+    pub(super) async fn look_once_gathered(&self) -> Option<Vec<Sighting>> {
+        let is_gathered = self.started.elapsed() > SILENT_AFTER
+            || lock(&self.members).values().all(Member::is_alive);
+        if is_gathered { Some(self.look_at_all().await) } else { None }
     }
 
     pub(super) async fn look_at_all(&self) -> Vec<Sighting> {
@@ -164,7 +219,9 @@ impl Hosts {
                 tracing::info!(%host, "a host has joined");
                 let drained = members.get(&host).is_some_and(|member| member.drained);
                 members.retain(|_, member| member.node != node);
-                members.insert(host, Member::new(node, drained));
+                if members.insert(host, Member::new(node, drained)).is_some() {
+                    self.network.review_peers();
+                }
             }
             _ => bail!("this is the manager, not a node"),
         }

@@ -8,21 +8,23 @@ mod hosts;
 mod measurement;
 mod proposals;
 mod rules;
+mod storage;
 mod survey;
 
 use std::fs::{self, File};
 use std::os::unix::fs::PermissionsExt;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Result, ensure};
-use model::inventory::Progress;
+
 use protocol::network::{Network, Settings};
 use tokio::net::UnixListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{Notify, watch};
 
-use self::hosts::Hosts;
+use self::hosts::{Hosts, Transport};
+use self::storage::history::History;
 use crate::config::Config;
 use crate::home::Home;
 use crate::state::State;
@@ -35,14 +37,38 @@ struct Manager {
     approved: Notify,
     /// Held while a plan is offered, so that only one ever waits.
     offering: Mutex<()>,
-    /// Of the step that runs.
-    progress: Mutex<Progress>,
+    activities: Mutex<executor::Activities>,
+    io: Mutex<History>,
+    /// Whether a step runs. A plan may also be waiting for its window.
+    is_moving: AtomicBool,
     /// Set when VMs were moved in the open epoch, whose reads then say little about the new placement.
     disturbed: AtomicBool,
     /// Asks for a fresh epoch at once.
     plan_ended: Notify,
     /// The last epoch that was measured.
     measured: watch::Sender<u64>,
+}
+
+impl Manager {
+    fn new(config: Config, state: Arc<State>, transport: Box<dyn Transport>) -> Result<Arc<Self>> {
+        Ok(Arc::new(Self {
+            hosts: Hosts::new(transport, state.clone(), config.export_folders())?,
+            io: History::load(&config, &state)?.into(),
+            config,
+            state,
+            approved: Notify::new(),
+            offering: Mutex::default(),
+            activities: Mutex::default(),
+            is_moving: AtomicBool::new(false),
+            disturbed: AtomicBool::new(false),
+            plan_ended: Notify::new(),
+            measured: watch::Sender::new(0),
+        }))
+    }
+
+    fn is_moving(&self) -> bool {
+        self.is_moving.load(Ordering::SeqCst)
+    }
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -70,23 +96,14 @@ pub(crate) async fn serve(home: &Home) -> Result<()> {
     fs::set_permissions(home.socket(), fs::Permissions::from_mode(0o600))?;
     tracing::info!(listen = %config.listen, automatic = config.automatic, "the manager is running");
 
-    let manager = Arc::new(Manager {
-        config,
-        hosts: Hosts::new(network, state.clone())?,
-        state,
-        approved: Notify::new(),
-        offering: Mutex::default(),
-        progress: Mutex::default(),
-        disturbed: AtomicBool::new(false),
-        plan_ended: Notify::new(),
-        measured: watch::Sender::new(0),
-    });
+    let manager = Manager::new(config, state, Box::new(network))?;
     let mut terminate = signal(SignalKind::terminate())?;
     let outcome = tokio::select! {
         ended = tokio::spawn(hosts::answer(manager.clone(), incoming)) => ended,
         ended = tokio::spawn(calls::answer(manager.clone(), control)) => ended,
         ended = tokio::spawn(epochs::run(manager.clone())) => ended,
         ended = tokio::spawn(executor::run(manager.clone())) => ended,
+        ended = tokio::spawn(storage::meters::run(manager.clone())) => ended,
         _ = terminate.recv() => Ok(()),
         _ = tokio::signal::ctrl_c() => Ok(()),
     };

@@ -1,6 +1,6 @@
 //! A plan's life before it runs: offered, kept or superseded, approved or rejected.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
@@ -11,10 +11,10 @@ use model::{Host, Plan, Snapshot, VmName};
 use super::survey::Survey;
 use super::{Manager, lock};
 use crate::BadInput;
-use crate::state::EpochRecord;
-use crate::views::{Measured, PlanRecord, PlanState, Proposal, Reading};
+use crate::state::{EpochRecord, Subject};
+use crate::views::{Measured, PlanRecord, PlanState, Proposal, Reading, StepState};
 
-/// Moves that were rejected, or that failed, are not offered again for this long.
+/// A plan that was turned down, and a move that failed, are not offered again for this long.
 const REST: Duration = Duration::from_secs(3600);
 /// A waiting plan gives way only to one that is clearly better, so that it holds still while an operator reads it.
 const GOOD_ENOUGH: f64 = 0.9;
@@ -47,9 +47,9 @@ pub(super) fn conclude(
                 .to_owned(),
         );
     }
-    if let Some(refused) =
-        state.refused_plans(REST)?.iter().find(|refused| same_moves(&refused.plan, &plan))
-    {
+    if let Some(refused) = state.refused_plans(REST)?.iter().find(|refused| {
+        same_moves(&refused.plan, &plan) && disks_still_good(&refused.plan, &plan, &survey.snapshot)
+    }) {
         let note = format!(
             "The moves of plan {} ({}) are not offered again within an hour of it.",
             refused.id, refused.state
@@ -65,14 +65,14 @@ pub(super) fn conclude(
     };
     state.save_epoch(&epoch)?;
     measure_last_plan(manager, &epoch.snapshot)?;
-    tracing::info!(epoch = number, moves = epoch.plan.moves.len(), "measured and planned");
+    tracing::info!(epoch = number, moves = epoch.plan.step_count(), "measured and planned");
     // A plan may have been approved, and even finished, while this epoch was being measured.
     if manager.disturbed.load(Ordering::SeqCst) { Ok(()) } else { offer(manager, &epoch, &survey) }
 }
 
 /// The cluster as libvirt shows it now, with what the last epoch measured. Also that epoch's number.
 pub(super) async fn outlook(manager: &Manager) -> Result<(u64, Survey)> {
-    let mut survey = Survey::new(&manager.config, &manager.hosts.look_at_all().await);
+    let mut survey = Survey::take(manager).await?;
     let last = manager.state.last_epoch()?;
     last.iter().for_each(|last| survey.recall(&last.snapshot));
     mark_resting(manager, &mut survey)?;
@@ -100,13 +100,28 @@ pub(super) async fn replan(manager: &Manager) -> Result<Proposal> {
 }
 
 fn mark_resting(manager: &Manager, survey: &mut Survey) -> Result<()> {
-    let moved = manager.state.vms_moved_within(manager.config.rest())?;
-    survey
-        .snapshot
-        .vms
-        .iter_mut()
-        .zip(&survey.domains)
-        .for_each(|(vm, domain)| vm.resting = moved.contains(&domain.id));
+    let ended =
+        |state: StepState, period: Duration| manager.state.subjects_ended_within(state, period);
+    let (vms_moved, disks_moved) = (
+        ended(StepState::Done, manager.config.rest())?,
+        ended(StepState::Done, manager.config.disk_rest())?,
+    );
+    let failed = ended(StepState::Failed, REST)?;
+    let hold = |subject: &Subject| {
+        failed
+            .contains(subject)
+            .then(|| "its last move failed, and is not tried again within an hour".to_owned())
+    };
+    for (vm, domain) in survey.snapshot.vms.iter_mut().zip(&survey.domains) {
+        let subject = (domain.id, None);
+        (vm.resting, vm.immovable) =
+            (vms_moved.contains(&subject), vm.immovable.take().or(hold(&subject)));
+    }
+    for (disk, (_, seen)) in survey.snapshot.disks.iter_mut().zip(&survey.storage.disks) {
+        let subject = (seen.vm, Some(seen.target.clone()));
+        (disk.resting, disk.immovable) =
+            (disks_moved.contains(&subject), disk.immovable.take().or(hold(&subject)));
+    }
     Ok(())
 }
 
@@ -132,10 +147,19 @@ fn offer(manager: &Manager, epoch: &EpochRecord, survey: &Survey) -> Result<()> 
         None => true,
     };
     let numbers = survey.snapshot.vm_numbers();
-    let vms: Vec<_> =
-        epoch.plan.moves.iter().map(|step| survey.domains[numbers[&step.vm] as usize].id).collect();
-    if may_offer && !vms.is_empty() {
-        let id = state.offer_plan(epoch, &vms, manager.config.plan_expiry())?;
+    let vms =
+        epoch.plan.moves.iter().map(|step| (survey.domains[numbers[&step.vm] as usize].id, None));
+    let seen: HashMap<_, _> =
+        survey.snapshot.disks.iter().map(|disk| &disk.name).zip(&survey.storage.disks).collect();
+    let disks = epoch
+        .plan
+        .disk_moves
+        .iter()
+        .map(|step| &seen[&step.disk].1)
+        .map(|disk| (disk.vm, Some(disk.target.clone())));
+    let subjects: Vec<Subject> = vms.chain(disks).collect();
+    if may_offer && !subjects.is_empty() {
+        let id = state.offer_plan(epoch, &subjects, manager.config.plan_expiry())?;
         tracing::info!(plan = id, "a plan waits for approval");
     }
     if let Some(open) = state
@@ -149,7 +173,11 @@ fn offer(manager: &Manager, epoch: &EpochRecord, survey: &Survey) -> Result<()> 
 
 /// Sets what the last plan saved beside what it promised, once the caches have had an epoch to warm up.
 fn measure_last_plan(manager: &Manager, now: &Snapshot) -> Result<()> {
-    let Some(last) = manager.state.last_plan_run()?.filter(|last| last.measured.is_none()) else {
+    let Some(last) = manager
+        .state
+        .last_plan_run()?
+        .filter(|last| last.measured.is_none() && !last.plan.moves.is_empty())
+    else {
         return Ok(());
     };
     if manager.state.count_epoch_since(last.id)? != 2 {
@@ -183,9 +211,25 @@ fn withheld(plan: Plan, note: String) -> Plan {
 
 fn same_moves(first: &Plan, second: &Plan) -> bool {
     let route = |step: &model::Move| (step.vm.clone(), step.to.clone());
-    let routes =
-        |plan: &Plan| plan.moves.iter().map(route).collect::<std::collections::BTreeSet<_>>();
+    let routes = |plan: &Plan| plan.moves.iter().map(route).collect::<BTreeSet<_>>();
     routes(first) == routes(second)
+}
+
+fn same_disk_moves(first: &Plan, second: &Plan) -> bool {
+    let routes = |plan: &Plan| {
+        plan.disk_moves
+            .iter()
+            .map(|step| (step.disk.clone(), step.to.clone()))
+            .collect::<BTreeSet<_>>()
+    };
+    routes(first) == routes(second)
+}
+
+/// Noise in the figures picks other disks from epoch to epoch. The waiting ones will do if they leave nothing to move.
+fn disks_still_good(waiting: &Plan, fresh: &Plan, snapshot: &Snapshot) -> bool {
+    let is_comparable = !fresh.disk_moves.is_empty()
+        && (1..=fresh.disk_moves.len() + 1).contains(&waiting.disk_moves.len());
+    same_disk_moves(waiting, fresh) || is_comparable && planner::settles_disks(snapshot, waiting)
 }
 
 fn still_good(waiting: &Plan, fresh: &Plan, snapshot: &Snapshot) -> bool {
@@ -204,6 +248,7 @@ fn still_good(waiting: &Plan, fresh: &Plan, snapshot: &Snapshot) -> bool {
     figures_hold
         && planner::check(snapshot, waiting).is_ok()
         && (same_moves(waiting, fresh) || as_good())
+        && disks_still_good(waiting, fresh, snapshot)
 }
 
 pub(super) fn find(manager: &Manager, id: i64) -> Result<PlanRecord> {
@@ -216,6 +261,15 @@ pub(super) fn approve(manager: &Manager, id: i64, by: &str) -> Result<()> {
     decide(manager, id, PlanState::Running, by)?;
     manager.disturbed.store(true, Ordering::SeqCst);
     manager.approved.notify_one();
+    Ok(())
+}
+
+/// Steps that wait are skipped, and those that run are stopped where that is still safe.
+pub(super) fn cancel(manager: &Manager, id: i64, by: &str) -> Result<()> {
+    if !manager.state.cancel_plan(id, by)? {
+        bail!("plan {id} is not running: its state is {}", find(manager, id)?.state);
+    }
+    tracing::info!(plan = id, by, "cancelled");
     Ok(())
 }
 

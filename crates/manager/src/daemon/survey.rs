@@ -2,11 +2,13 @@
 
 use std::collections::HashMap;
 
+use anyhow::Result;
 use model::inventory::{Activity, Domain};
 use model::{Bytes, CacheKind, Host, HostState, SharingClass, Snapshot, Vm, VmId, VmName};
 
 use super::hosts::Sighting;
-use super::rules;
+use super::storage::survey::{self as storage, Storage};
+use super::{Manager, rules};
 use crate::config::Config;
 
 pub(super) struct Survey {
@@ -14,9 +16,21 @@ pub(super) struct Survey {
     /// One for each of the snapshot's VMs.
     pub(super) domains: Vec<Domain>,
     pub(super) unknown_in_rules: Vec<VmName>,
+    pub(super) storage: Storage,
 }
 
 impl Survey {
+    /// Asks all hosts now.
+    pub(super) async fn take(manager: &Manager) -> Result<Self> {
+        Self::of(manager, &manager.hosts.look_at_all().await)
+    }
+
+    pub(super) fn of(manager: &Manager, sightings: &[Sighting]) -> Result<Self> {
+        let mut survey = Self::new(&manager.config, sightings);
+        storage::add(manager, sightings, &mut survey).map(|()| survey)
+    }
+
+    /// Without the datastores.
     pub(super) fn new(config: &Config, sightings: &[Sighting]) -> Self {
         let homes = homes(sightings);
         let mut name_counts: HashMap<&VmName, usize> = HashMap::new();
@@ -27,7 +41,12 @@ impl Survey {
         let domains: Vec<Domain> = homes.into_iter().map(|home| home.domain.clone()).collect();
         let snapshot = Snapshot { policy: config.policy.clone(), ..Snapshot::new(hosts, vms) };
         let (rules, unknown_in_rules) = rules::gather(&config.rules, &snapshot.vms, &domains);
-        Self { snapshot: Snapshot { rules, ..snapshot }, domains, unknown_in_rules }
+        Self {
+            snapshot: Snapshot { rules, ..snapshot },
+            domains,
+            unknown_in_rules,
+            storage: Storage::default(),
+        }
     }
 
     /// Without the VMs that have gone since.
@@ -208,6 +227,7 @@ pub(super) mod tests {
             cache: None,
             provides: Vec::new(),
             huge_pages: Vec::new(),
+            storage: Default::default(),
         };
         Sighting {
             name: host.parse().unwrap(),

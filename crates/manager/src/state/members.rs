@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use model::HostName;
 use protocol::identity::PeerId;
+use protocol::peer::Term;
 
 use super::{State, after, now, parsed};
 
@@ -40,6 +41,16 @@ impl State {
             (host.as_str(), node.to_string()),
         )?;
         Ok(transaction.commit()?)
+    }
+
+    /// One that no start of this state has had.
+    pub(crate) fn begin_term(&self) -> Result<Term> {
+        let count: i64 = self.connection().query_row(
+            "UPDATE manager SET term = term + 1 RETURNING term",
+            [],
+            |row| row.get(0),
+        )?;
+        Ok(Term { count: count as u64, run: rand::random() })
     }
 
     pub(crate) fn set_drained(&self, host: &HostName, drained: bool) -> Result<()> {

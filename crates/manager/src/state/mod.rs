@@ -1,8 +1,10 @@
 //! What the manager must not forget, in SQLite.
 
 mod epochs;
+mod journal;
 mod members;
 mod plans;
+mod storage;
 
 use std::path::Path;
 use std::str::FromStr;
@@ -15,7 +17,8 @@ use rusqlite::{Connection, OpenFlags, Row, TransactionBehavior};
 use serde::de::DeserializeOwned;
 
 pub(crate) use self::epochs::EpochRecord;
-pub(crate) use self::plans::Before;
+pub(crate) use self::journal::{Job, MigrationJob, Phase, RelocationJob, Subject};
+pub(crate) use self::storage::{IoSample, KEPT_POINTS, Leftover};
 
 /// Entry `n` takes the schema from version `n` to `n + 1`. A released entry never changes.
 const MIGRATIONS: [&str; 1] = [include_str!("schema-1.sql")];

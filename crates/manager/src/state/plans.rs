@@ -1,30 +1,23 @@
-//! Plans, and the journal of their steps.
+//! Plans, and what has been decided about them.
 
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use model::inventory::Activity;
-use model::{Snapshot, VmId};
+use model::Snapshot;
 use rusqlite::{Connection, Params};
 
-use super::{EpochRecord, State, after, json, now, parsed, time};
-use crate::views::{Measured, PlanRecord, PlanState, Step, StepState};
+use super::journal::steps;
+use super::{EpochRecord, State, Subject, after, json, now, parsed, time};
+use crate::views::{Measured, MeasuredDatastore, PlanRecord, PlanState};
 
 const KEPT_PLANS: i64 = 1000;
 
-/// What a move must preserve.
-#[derive(Clone, Copy)]
-pub(crate) struct Before {
-    pub(crate) activity: Activity,
-    pub(crate) autostart: bool,
-}
-
 impl State {
-    /// Offers the epoch's plan for approval. `vms` has the VM of each move.
+    /// Offers the epoch's plan for approval. `subjects` has one for each step.
     pub(crate) fn offer_plan(
         &self,
         epoch: &EpochRecord,
-        vms: &[VmId],
+        subjects: &[Subject],
         expiry: Duration,
     ) -> Result<i64> {
         let (plan, snapshot) =
@@ -36,10 +29,10 @@ impl State {
             (epoch.number as i64, now(), after(expiry), plan, snapshot),
         )?;
         let id = transaction.last_insert_rowid();
-        for (vm, number) in vms.iter().zip(0u32..) {
+        for ((vm, disk), number) in subjects.iter().zip(0u32..) {
             transaction.execute(
-                "INSERT INTO steps (plan, number, vm, state) VALUES (?, ?, ?, 'waiting')",
-                (id, number, vm.to_string()),
+                "INSERT INTO steps (plan, number, vm, disk, state) VALUES (?, ?, ?, ?, 'waiting')",
+                (id, number, vm.to_string(), disk),
             )?;
         }
         transaction.execute("DELETE FROM plans WHERE id <= ?", [id - KEPT_PLANS])?;
@@ -61,31 +54,26 @@ impl State {
         Ok(connection.execute(update, (to.as_str(), by, id, from.as_str()))? == 1)
     }
 
-    pub(crate) fn end_step(
+    /// Returns whether the plan was running.
+    pub(crate) fn cancel_plan(&self, id: i64, by: &str) -> Result<bool> {
+        let update = "UPDATE plans SET cancelled_by = coalesce(cancelled_by, ?) WHERE id = ? AND state = 'running'";
+        Ok(self.connection().execute(update, (by, id))? == 1)
+    }
+
+    pub(crate) fn cancelled_by(&self, id: i64) -> Result<Option<String>> {
+        let connection = self.connection();
+        Ok(connection
+            .prepare_cached("SELECT cancelled_by FROM plans WHERE id = ?")?
+            .query_row([id], |row| row.get(0))?)
+    }
+
+    pub(crate) fn save_measured_datastores(
         &self,
-        plan: i64,
-        number: u32,
-        state: StepState,
-        detail: Option<&str>,
+        id: i64,
+        measured: &[MeasuredDatastore],
     ) -> Result<()> {
-        let update =
-            "UPDATE steps SET state = ?, detail = ?, ended_at = ? WHERE plan = ? AND number = ?";
-        self.connection().execute(update, (state.as_str(), detail, now(), plan, number))?;
-        Ok(())
-    }
-
-    pub(crate) fn begin_step(&self, plan: i64, number: u32, before: Before) -> Result<()> {
-        let update = "UPDATE steps SET state = 'running', activity = ?, autostart = ?, started_at = ? WHERE plan = ? AND number = ?";
-        self.connection()
-            .execute(update, (before.activity.as_str(), before.autostart, now(), plan, number))?;
-        Ok(())
-    }
-
-    pub(crate) fn before_step(&self, plan: i64, number: u32) -> Result<Before> {
-        let query = "SELECT * FROM steps WHERE plan = ? AND number = ?";
-        self.connection().query_row_and_then(query, (plan, number), |row| {
-            Ok(Before { activity: parsed(row, "activity")?, autostart: row.get("autostart")? })
-        })
+        let update = "UPDATE plans SET measured_datastores = ? WHERE id = ?";
+        Ok(self.connection().execute(update, (serde_json::to_string(measured)?, id)).map(drop)?)
     }
 
     pub(crate) fn plan(&self, id: i64) -> Result<Option<PlanRecord>> {
@@ -99,7 +87,7 @@ impl State {
 
     pub(crate) fn last_plan_run(&self) -> Result<Option<PlanRecord>> {
         Ok(self
-            .plans("WHERE state IN ('done', 'incomplete', 'failed') ORDER BY id DESC LIMIT 1", [])?
+            .plans("WHERE state IN ('done', 'incomplete', 'failed', 'cancelled') ORDER BY id DESC LIMIT 1", [])?
             .pop())
     }
 
@@ -123,10 +111,10 @@ impl State {
         self.plans("ORDER BY id DESC LIMIT ?", [most])
     }
 
-    /// Those made in the last `period` that were rejected or failed.
+    /// Those made in the last `period` that were rejected or cancelled.
     pub(crate) fn refused_plans(&self, period: Duration) -> Result<Vec<PlanRecord>> {
         self.plans(
-            "WHERE state IN ('rejected', 'failed') AND made_at > ?",
+            "WHERE state IN ('rejected', 'cancelled') AND made_at > ?",
             [now() - period.as_millis() as i64],
         )
     }
@@ -139,28 +127,10 @@ impl State {
         )
     }
 
-    pub(crate) fn vms_moved_within(
-        &self,
-        period: Duration,
-    ) -> Result<std::collections::HashSet<VmId>> {
-        let connection = self.connection();
-        let mut query = connection
-            .prepare_cached("SELECT vm FROM steps WHERE state = 'done' AND ended_at > ?")?;
-        query
-            .query_and_then([now() - period.as_millis() as i64], |row| parsed(row, "vm").map(VmId))?
-            .collect()
-    }
-
-    pub(crate) fn step_vm(&self, plan: i64, number: u32) -> Result<VmId> {
-        let query = "SELECT vm FROM steps WHERE plan = ? AND number = ?";
-        self.connection()
-            .query_row_and_then(query, (plan, number), |row| parsed(row, "vm").map(VmId))
-    }
-
     fn plans(&self, clause: &str, parameters: impl Params) -> Result<Vec<PlanRecord>> {
         let connection = self.connection();
         expire(&connection)?;
-        let columns = "id, epoch, state, made_at, expires_at, decided_by, plan, measured";
+        let columns = "id, epoch, state, made_at, expires_at, decided_by, cancelled_by, plan, measured, measured_datastores";
         let mut query =
             connection.prepare_cached(&format!("SELECT {columns} FROM plans {clause}"))?;
         let plans = query.query_and_then(parameters, |row| {
@@ -172,7 +142,9 @@ impl State {
                 expires_at: time(row, "expires_at")?.context("a stored plan has no expiry")?,
                 decided_by: row.get("decided_by")?,
                 plan: json(row, "plan")?,
+                cancelled_by: row.get("cancelled_by")?,
                 measured: json(row, "measured")?,
+                measured_datastores: json(row, "measured_datastores")?,
                 steps: steps(&connection, row.get("id")?)?,
             })
         });
@@ -187,20 +159,4 @@ fn expire(connection: &Connection) -> Result<()> {
         )?
         .execute([now()])?;
     Ok(())
-}
-
-fn steps(connection: &Connection, plan: i64) -> Result<Vec<Step>> {
-    let mut query =
-        connection.prepare_cached("SELECT * FROM steps WHERE plan = ? ORDER BY number")?;
-    let steps = query.query_and_then([plan], |row| {
-        let (started_at, ended_at) = (time(row, "started_at")?, time(row, "ended_at")?);
-        Ok(Step {
-            state: parsed(row, "state")?,
-            detail: row.get("detail")?,
-            started_at,
-            ended_at,
-            progress: None,
-        })
-    });
-    steps?.collect()
 }

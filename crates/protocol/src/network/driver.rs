@@ -31,7 +31,7 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(600);
 type Reply = oneshot::Sender<Result<Response, RequestError>>;
 
 pub(super) enum Command {
-    Ask { peer: PeerId, request: Request, reply: Reply },
+    Ask { peer: PeerId, request: Box<Request>, reply: Reply },
     ReviewPeers,
 }
 
@@ -113,7 +113,7 @@ impl Driver {
                     response.map(|response| self.swarm.behaviour_mut().requests.send_response(channel, response).ok());
                 }
                 command = commands.recv() => match command {
-                    Some(Command::Ask { peer, request, reply }) => self.ask(peer, request, reply),
+                    Some(Command::Ask { peer, request, reply }) => self.ask(peer, *request, reply),
                     Some(Command::ReviewPeers) => self.review_peers(),
                     None => return,
                 },

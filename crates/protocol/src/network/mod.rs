@@ -76,7 +76,7 @@ impl Network {
     pub async fn ask(&self, peer: PeerId, request: Request) -> Result<Response, RequestError> {
         let (reply, answer) = oneshot::channel();
         self.commands
-            .send(Command::Ask { peer, request, reply })
+            .send(Command::Ask { peer, request: request.into(), reply })
             .map_err(|_| RequestError::Closed)?;
         match answer.await.map_err(|_| RequestError::Closed)?? {
             Response::Refused(reason) => {

@@ -1,47 +1,36 @@
-//! Judges plans. It shares no code with the planner, so that one mistake cannot blind both.
+//! Judges the moves of VMs.
 
 use std::collections::HashMap;
 use std::rc::Rc;
 
 use model::{
-    Bytes, Host, HostName, HostState, Move, Plan, Rule, RuleKind, Snapshot, Vm, VmName, VmState,
+    Bytes, Datastore, Host, HostName, HostState, Move, Plan, Rule, RuleKind, Snapshot, Vm, VmName,
+    VmState,
 };
 
-/// A move that must not be made.
-#[derive(Debug, Clone, PartialEq, thiserror::Error)]
-#[error("{vm} cannot go to {to}: {cause}")]
-pub struct Violation {
-    vm: VmName,
-    to: HostName,
-    cause: String,
-}
+use super::Violation;
 
-impl Violation {
-    fn new(step: &Move, cause: String) -> Self {
-        Self { vm: step.vm.clone(), to: step.to.clone(), cause }
-    }
+fn violation(step: &Move, cause: String) -> Violation {
+    Violation(format!("{} cannot go to {}: {cause}", step.vm, step.to))
 }
 
 /// Runs the moves one by one on paper.
-pub fn check(snapshot: &Snapshot, plan: &Plan) -> Result<(), Violation> {
+pub(super) fn check(snapshot: &Snapshot, plan: &Plan) -> Result<(), Violation> {
     let mut world = World::new(snapshot);
     if let Some(extra) = snapshot.policy.max_moves.and_then(|most| plan.moves.get(most as usize)) {
-        return Err(Violation::new(
-            extra,
-            "the plan has more steps than max_moves allows".to_owned(),
-        ));
+        return Err(violation(extra, "the plan has more steps than max_moves allows".to_owned()));
     }
     let together = world.all_rules.iter().filter(|rule| rule.kind == RuleKind::Together);
     let held_before: Vec<Rc<Rule>> =
         together.filter(|rule| world.are_together(&rule.vms)).cloned().collect();
     for step in &plan.moves {
-        world.make(step).map_err(|cause| Violation::new(step, cause))?;
+        world.make(step).map_err(|cause| violation(step, cause))?;
     }
     // VMs migrate one at a time, so a together rule can only be asked to hold at the end.
     let broken = held_before.into_iter().find(|rule| !world.are_together(&rule.vms));
     match broken.and_then(|rule| plan.moves.iter().rfind(|step| rule.vms.contains(&step.vm))) {
         Some(step) => {
-            Err(Violation::new(step, "it would leave VMs that a rule keeps it with".to_owned()))
+            Err(violation(step, "it would leave VMs that a rule keeps it with".to_owned()))
         }
         None => Ok(()),
     }
@@ -49,7 +38,7 @@ pub fn check(snapshot: &Snapshot, plan: &Plan) -> Result<(), Violation> {
 
 /// Whether one move may be made now.
 pub fn check_move(snapshot: &Snapshot, step: &Move) -> Result<(), Violation> {
-    World::new(snapshot).make(step).map_err(|cause| Violation::new(step, cause))
+    World::new(snapshot).make(step).map_err(|cause| violation(step, cause))
 }
 
 struct World<'a> {
@@ -59,6 +48,7 @@ struct World<'a> {
     /// With their patterns spelt out.
     all_rules: Vec<Rc<Rule>>,
     rules: HashMap<&'a VmName, Vec<Rc<Rule>>>,
+    datastores: HashMap<&'a VmName, Vec<&'a Datastore>>,
 }
 
 impl<'a> World<'a> {
@@ -81,7 +71,15 @@ impl<'a> World<'a> {
             all_rules.push(rule);
         }
         let vms = snapshot.vms.iter().map(|vm| (&vm.name, (vm, vm.host.as_ref()))).collect();
-        Self { snapshot, hosts, vms, all_rules, rules }
+        let by_name: HashMap<_, _> =
+            snapshot.datastores.iter().map(|store| (&store.name, store)).collect();
+        let mut datastores: HashMap<_, Vec<_>> = HashMap::new();
+        for (vm, name) in
+            snapshot.disks.iter().filter_map(|disk| disk.vm.as_ref().zip(disk.datastore.as_ref()))
+        {
+            datastores.entry(vm).or_default().extend(by_name.get(name).copied());
+        }
+        Self { snapshot, hosts, vms, all_rules, rules, datastores }
     }
 
     fn place_of(&self, vm: &VmName) -> Option<&'a HostName> {
@@ -99,6 +97,10 @@ impl<'a> World<'a> {
         self.may_leave(vm, place, step)?;
         self.obeys_rules(vm, target)?;
         self.fits(vm, target)?;
+        let mut datastores = self.datastores.get(&vm.name).into_iter().flatten();
+        if let Some(datastore) = datastores.find(|store| !store.is_reached_by(&target.name)) {
+            return Err(format!("the host does not reach the datastore {}", datastore.name));
+        }
         if let Some((_, residents)) = place.and_then(|host| self.hosts.get_mut(host)) {
             residents.retain(|resident| resident.name != vm.name);
         }

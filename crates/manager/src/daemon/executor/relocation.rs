@@ -1,0 +1,190 @@
+//! One disk's move: make the image, copy, pivot, and read both definitions back.
+//!
+//! Until the pivot is in the journal, the new image is worth nothing and is deleted on any failure. From then on the
+//! guest may have written to it, and only an operator deletes either image.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use model::Bytes;
+use model::images::{DiskState, Side};
+use protocol::network::RequestError;
+use protocol::peer::{Command, DiskAction, Response};
+use tokio::time::{Instant, sleep};
+
+use super::{Errand, Outcome, PATIENCE, RETRY_INTERVAL, WATCH_INTERVAL};
+use crate::state::{Job, Leftover, Phase, RelocationJob};
+use crate::views::{LeftoverKind, StepState};
+
+/// A copy that makes no headway for this long is given up.
+const STALL: Duration = Duration::from_secs(300);
+/// For a host that is out of reach once the plan is cancelled.
+const SHORT_PATIENCE: Duration = Duration::from_secs(30);
+const MOST_REFUSALS: usize = 10;
+
+pub(super) async fn run(errand: Errand<'_>, job: RelocationJob, is_new: bool) -> Result<Outcome> {
+    let mut copier =
+        Copier { errand, job, stop: None, refusals: 0, headway: (Bytes::ZERO, Instant::now()) };
+    let bandwidth = errand.manager.config.moves.copy_bandwidth;
+    for action in [DiskAction::Create, DiskAction::Copy(bandwidth)].into_iter().filter(|_| is_new) {
+        if let Err(error) = copier.ask(action).await {
+            copier.stop = Some((error.to_string(), StepState::Failed));
+            break;
+        }
+    }
+    let (mut action, mut heard_at) = (DiskAction::Look, Instant::now());
+    loop {
+        let cancellation = errand.cancellation()?;
+        let patience = if cancellation.is_some() { SHORT_PATIENCE } else { PATIENCE };
+        copier.stop = copier.stop.take().or(cancellation.map(|cause| (cause, StepState::Skipped)));
+        let asked = std::mem::replace(&mut action, DiskAction::Look);
+        match copier.ask(asked).await {
+            Ok(state) => match copier.next(state).await? {
+                Next::End(outcome) => return Ok(*outcome),
+                Next::Ask(next) => (action, heard_at) = (next, Instant::now()),
+            },
+            Err(error) if heard_at.elapsed() > patience => {
+                return Ok(copier.failure(format!(
+                    "{} does not answer ({error}), so check the disk with virsh",
+                    copier.job.host
+                )));
+            }
+            Err(RequestError::Refused(reason)) if asked != DiskAction::Look => {
+                copier.refusals += 1;
+                if copier.refusals >= 2 * MOST_REFUSALS {
+                    return Ok(copier.failure(format!("{reason}; check the disk with virsh")));
+                }
+                sleep(RETRY_INTERVAL).await;
+            }
+            Err(_) => {
+                errand.show(None, Some(format!("{}, which is out of reach", copier.job.host)));
+                sleep(RETRY_INTERVAL).await;
+                copier.headway.1 = Instant::now();
+            }
+        }
+        sleep(WATCH_INTERVAL).await;
+    }
+}
+
+enum Next {
+    Ask(DiskAction),
+    End(Box<Outcome>),
+}
+
+struct Copier<'a> {
+    errand: Errand<'a>,
+    job: RelocationJob,
+    /// Why the copy is to be given up, and how the step then ends.
+    stop: Option<(String, StepState)>,
+    refusals: usize,
+    /// How far the copy was, and since when.
+    headway: (Bytes, Instant),
+}
+
+impl Copier<'_> {
+    async fn ask(&self, action: DiskAction) -> Result<DiskState, RequestError> {
+        match self
+            .errand
+            .manager
+            .hosts
+            .ask(&self.job.host, Command::Relocate(self.job.relocation.clone(), action))
+            .await?
+        {
+            Response::Disk(state) => Ok(state),
+            _ => Err(RequestError::Unexpected),
+        }
+    }
+
+    fn enter(&mut self, phase: Phase) -> Result<()> {
+        if self.job.phase < phase {
+            self.job.phase = phase;
+            self.errand.manager.state.journal(
+                self.errand.id.plan,
+                self.errand.id.step,
+                &Job::Relocation(self.job.clone().into()),
+            )?;
+        }
+        Ok(())
+    }
+
+    async fn next(&mut self, DiskState { live, saved, copy }: DiskState) -> Result<Next> {
+        if live == Some(Side::New) || saved == Some(Side::New) && live.is_none() {
+            self.enter(Phase::Pivoted)?;
+        }
+        let outcome = match (self.job.phase, copy) {
+            (Phase::Pivoted, _) => match (live, saved) {
+                (Some(Side::Old | Side::Neither), _) => self.failure("after the pivot the VM was started on another image; its last writes are in the new one".to_owned()),
+                (_, Some(Side::Old)) => return Ok(Next::Ask(DiskAction::Mend)),
+                (None, None) => self.failure("after the pivot the VM left its host; check which image it names".to_owned()),
+                _ => Outcome { leftover: Some(self.leftover(LeftoverKind::Old)), ..Outcome::new(StepState::Done, None) },
+            },
+            (phase, Some(copy)) => {
+                self.errand.show(Some(copy.progress), None);
+                if copy.progress.done_bytes != self.headway.0 {
+                    self.headway = (copy.progress.done_bytes, Instant::now());
+                }
+                if self.headway.1.elapsed() > STALL || self.refusals >= MOST_REFUSALS {
+                    self.stop.get_or_insert(("the copy has stalled".to_owned(), StepState::Failed));
+                }
+                if self.headway.1.elapsed() > 2 * STALL {
+                    self.failure("the copy neither goes on nor ends; look with `virsh blockjob`".to_owned())
+                } else if self.stop.is_some() && (phase == Phase::Copying || self.refusals >= MOST_REFUSALS) {
+                    return Ok(Next::Ask(DiskAction::Cancel));
+                } else if copy.is_ready {
+                    self.enter(Phase::Pivoting)?;
+                    return Ok(Next::Ask(DiskAction::Pivot));
+                } else {
+                    return Ok(Next::Ask(DiskAction::Look));
+                }
+            }
+            (Phase::Pivoting, None) => self.failure("the copy ended as it was to pivot; the definition names the old image, and the new one is kept".to_owned()),
+            (Phase::Copying, None) => self.discard(live).await,
+        };
+        Ok(Next::End(outcome.into()))
+    }
+
+    async fn discard(&mut self, live: Option<Side>) -> Outcome {
+        let cause = match live {
+            Some(Side::Old) => {
+                "the copy broke off, as it does when its target is full or out of reach"
+            }
+            _ => "the VM stopped or changed during the copy",
+        };
+        let (cause, state) = self.stop.take().unwrap_or((cause.to_owned(), StepState::Failed));
+        let relocation = &self.job.relocation;
+        let removed = self
+            .errand
+            .manager
+            .hosts
+            .ask(
+                &self.job.host,
+                Command::Remove(relocation.new.clone(), relocation.folders.clone()),
+            )
+            .await;
+        Outcome {
+            leftover: removed.is_err().then(|| self.leftover(LeftoverKind::Unfinished)),
+            ..Outcome::new(state, format!("{cause}; the disk stays on {}", self.job.datastores[0]))
+        }
+    }
+
+    fn failure(&self, detail: String) -> Outcome {
+        let kind = if self.job.phase == Phase::Copying {
+            LeftoverKind::Unfinished
+        } else {
+            LeftoverKind::Doubtful
+        };
+        Outcome { leftover: Some(self.leftover(kind)), ..Outcome::new(StepState::Failed, detail) }
+    }
+
+    fn leftover(&self, kind: LeftoverKind) -> Leftover {
+        let (job, is_old) = (&self.job, kind == LeftoverKind::Old);
+        Leftover {
+            kind,
+            disk: job.disk.clone(),
+            datastore: job.datastores[usize::from(!is_old)].clone(),
+            host: job.host.clone(),
+            image: if is_old { job.relocation.old.clone() } else { job.relocation.new.clone() },
+            size_bytes: job.size,
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! When a step may start: after the steps that it depends on, within the limits, and inside its window.
+
+use model::text::list;
+use model::{DiskMove, HostName, Move, Snapshot, VmId, VmName};
+
+use crate::config::Config;
+use crate::state::Subject;
+use crate::views::{PlanRecord, StepState};
+
+/// After so many, the cause is unlikely to lie with one VM.
+const MOST_FAILURES: usize = 3;
+
+#[derive(Clone, Copy)]
+pub(super) enum Change<'a> {
+    Vm(&'a Move),
+    Disk(&'a DiskMove),
+}
+
+/// What a step occupies while it runs.
+#[derive(Clone, Copy, PartialEq)]
+enum Place<'a> {
+    Host(&'a str),
+    Datastore(&'a str),
+}
+
+pub(super) struct Task<'a> {
+    pub(super) number: u32,
+    pub(super) change: Change<'a>,
+    pub(super) vm: VmId,
+    pub(super) state: StepState,
+    from: Option<Place<'a>>,
+    to: Place<'a>,
+    /// The host through which a disk is copied.
+    via: Option<Place<'a>>,
+}
+
+pub(super) enum Turn {
+    Now,
+    /// With the cause, where that is not just other steps.
+    Later(Option<String>),
+    Never(String),
+}
+
+impl<'a> Task<'a> {
+    pub(super) fn all(
+        record: &'a PlanRecord,
+        planned: &'a Snapshot,
+        subjects: Vec<Subject>,
+    ) -> Vec<Self> {
+        let (plan, host) = (&record.plan, |name: &'a HostName| Place::Host(name.as_str()));
+        let last_host = |vm: &VmName| {
+            let moved = plan.moves.iter().rfind(|step| step.vm == *vm).map(|step| &step.to);
+            moved.or_else(|| planned.vms.iter().find(|known| known.name == *vm)?.host.as_ref())
+        };
+        let changes =
+            plan.moves.iter().map(Change::Vm).chain(plan.disk_moves.iter().map(Change::Disk));
+        let tasks = changes.zip(subjects).zip(&record.steps).zip(0..).map(
+            |(((change, (vm, _)), step), number)| {
+                let (from, to, via) = match change {
+                    Change::Vm(step) => (step.from.as_ref().map(host), host(&step.to), None),
+                    Change::Disk(step) => {
+                        let owner = planned
+                            .disks
+                            .iter()
+                            .find(|disk| disk.name == step.disk)
+                            .and_then(|disk| disk.vm.as_ref());
+                        let from = step.from.as_ref().map(|name| Place::Datastore(name.as_str()));
+                        (
+                            from,
+                            Place::Datastore(step.to.as_str()),
+                            owner.and_then(last_host).map(host),
+                        )
+                    }
+                };
+                Self { number, change, vm, state: step.state, from, to, via }
+            },
+        );
+        tasks.collect()
+    }
+
+    pub(super) fn name(&self) -> String {
+        match self.change {
+            Change::Vm(step) => step.vm.to_string(),
+            Change::Disk(step) => step.disk.to_string(),
+        }
+    }
+
+    pub(super) fn is_open(&self) -> bool {
+        matches!(self.state, StepState::Waiting | StepState::Running)
+    }
+
+    fn places(&self) -> impl Iterator<Item = Place<'a>> {
+        [self.from, Some(self.to), self.via].into_iter().flatten()
+    }
+}
+
+/// A step waits for each earlier one that is of its VM, or that leaves its target. Whether it needed that room is then
+/// for the check before the step to find.
+pub(super) fn turn(config: &Config, tasks: &[Task], task: &Task) -> Turn {
+    let earlier = &tasks[..task.number as usize];
+    let is_undone = |other: &&Task| matches!(other.state, StepState::Failed | StepState::Skipped);
+    let is_needed = |other: &&Task| {
+        other.vm == task.vm && (other.state == StepState::Failed || other.name() == task.name())
+    };
+    if let Some(other) = earlier.iter().filter(is_undone).find(is_needed) {
+        return Turn::Never(format!("the move of {} before it was not made", other.name()));
+    }
+    if tasks.iter().filter(|other| other.state == StepState::Failed).count() >= MOST_FAILURES {
+        return Turn::Never(format!("{MOST_FAILURES} other moves have failed"));
+    }
+    let windows = match task.change {
+        Change::Vm(_) => &config.moves.vm_windows,
+        Change::Disk(_) => &config.moves.disk_windows,
+    };
+    if !windows.is_empty()
+        && !windows.iter().any(|window| window.contains(jiff::Zoned::now().datetime()))
+    {
+        return Turn::Later(Some(format!("its window, {}", list(windows, 3))));
+    }
+    let running = || tasks.iter().filter(|other| other.state == StepState::Running);
+    let is_full = |place: Place| {
+        running().filter(|other| other.places().any(|theirs| theirs == place)).count()
+            >= config.moves.per_host as usize
+    };
+    let must_wait = running().count() >= config.moves.per_cluster as usize
+        || task.places().any(is_full)
+        || earlier
+            .iter()
+            .any(|other| other.is_open() && (other.vm == task.vm || other.from == Some(task.to)));
+    if must_wait { Turn::Later(None) } else { Turn::Now }
+}

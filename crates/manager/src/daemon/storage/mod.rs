@@ -1,0 +1,23 @@
+//! The manager's part in datastores: measuring them, putting them into the snapshot, and clearing old images away.
+
+pub(super) mod cleanup;
+pub(super) mod history;
+pub(super) mod meters;
+pub(super) mod report;
+pub(super) mod survey;
+
+use model::HostName;
+use model::images::{Location, SeenDatastore};
+
+/// The same for all hosts that reach the same data, and for no others.
+fn key(host: &HostName, location: &Location, seen: &[SeenDatastore]) -> String {
+    match seen
+        .iter()
+        .find(|datastore| datastore.location == *location)
+        .map(|datastore| &datastore.shared_as)
+    {
+        Some(None) => format!("{location} on {host}"),
+        Some(Some(words)) if !words.is_empty() => format!("{location} as {words}"),
+        _ => location.to_string(),
+    }
+}

@@ -1,0 +1,91 @@
+//! What `kindred datastores` shows, and what a plan's moves of disks have brought.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+use jiff::Timestamp;
+use model::{Bytes, DatastoreName};
+
+use super::history::LEAST_INTERVALS;
+use crate::daemon::survey::Survey;
+use crate::daemon::{Manager, lock};
+use crate::views::{DatastoreStatus, DiskStatus, MeasuredDatastore, StorageStatus};
+
+pub(in crate::daemon) async fn status(manager: &Manager) -> Result<StorageStatus> {
+    let Survey { snapshot, storage, .. } = Survey::take(manager).await?;
+    let mut held: BTreeMap<&DatastoreName, Bytes> = BTreeMap::new();
+    for (name, size) in
+        snapshot.disks.iter().filter_map(|disk| Some((disk.datastore.as_ref()?, disk.size)))
+    {
+        *held.entry(name).or_default() += size;
+    }
+    let history = lock(&manager.io);
+    let datastores =
+        snapshot.datastores.iter().zip(&storage.places).map(|(datastore, place)| DatastoreStatus {
+            location: place.location.clone(),
+            used_bytes: held.get(&datastore.name).copied().unwrap_or_default()
+                + datastore.other_used
+                + place.leftovers,
+            fit: place.fit,
+            service: history.service(&place.key),
+            datastore: datastore.clone(),
+        });
+    let disks = snapshot.disks.iter().zip(&storage.disks).map(|(disk, (_, seen))| DiskStatus {
+        disk: disk.clone(),
+        image: seen.image.to_string(),
+        remark: history
+            .remarks
+            .get(&(seen.vm, seen.target.clone()))
+            .map(|remark| (*remark).to_owned()),
+    });
+    Ok(StorageStatus {
+        datastores: datastores.collect(),
+        disks: disks.collect(),
+        old_images: manager.state.leftovers()?,
+        notes: storage.notes,
+    })
+}
+
+/// What the plan's datastores give now. The first call for a plan counts.
+pub(in crate::daemon) fn measure_before(
+    manager: &Manager,
+    plan: i64,
+    survey: &Survey,
+) -> Result<()> {
+    let Some(record) =
+        manager.state.plan(plan)?.filter(|record| record.measured_datastores.is_empty())
+    else {
+        return Ok(());
+    };
+    let places = survey.snapshot.datastores.iter().zip(&survey.storage.places);
+    let touched = places.filter(|(datastore, _)| {
+        record.plan.datastores.iter().any(|change| change.name == datastore.name)
+    });
+    let measured = touched.map(|(datastore, place)| MeasuredDatastore {
+        name: datastore.name.clone(),
+        key: place.key.clone(),
+        before: lock(&manager.io).service(&place.key),
+        after: None,
+    });
+    manager.state.save_measured_datastores(plan, &measured.collect::<Vec<_>>())
+}
+
+/// Once enough intervals have passed since its last step, with no other plan run.
+pub(super) fn measure_last_plan(manager: &Manager) -> Result<()> {
+    let Some(mut last) = manager.state.last_plan_run()? else { return Ok(()) };
+    let Some(ended_at) = last.steps.iter().filter_map(|step| step.ended_at).max() else {
+        return Ok(());
+    };
+    let has_settled =
+        ended_at + manager.config.io_sample() * (LEAST_INTERVALS as u32 + 1) <= Timestamp::now();
+    if !has_settled
+        || last.measured_datastores.iter().all(|datastore| datastore.after.is_some())
+        || manager.is_moving()
+    {
+        return Ok(());
+    }
+    last.measured_datastores
+        .iter_mut()
+        .for_each(|datastore| datastore.after = Some(lock(&manager.io).service(&datastore.key)));
+    manager.state.save_measured_datastores(last.id, &last.measured_datastores)
+}

@@ -1,0 +1,247 @@
+//! Where disks' images lie, as a node sees it. These types travel between node and manager.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use crate::inventory::Progress;
+use crate::io::IoCounts;
+use crate::{Bytes, VmId};
+
+const NBD_PORT: u16 = 10809;
+
+/// The address of a datastore. It is written as text.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Location {
+    /// A mount point, or one of a node's `shared_paths`.
+    Folder(PathBuf),
+    Nbd {
+        host: String,
+        port: u16,
+    },
+    /// A kindred-store, by its identity.
+    Store(String),
+    /// Measured, and otherwise left alone.
+    Other(String),
+}
+
+impl Location {
+    pub fn nbd(host: &str, port: Option<u16>) -> Self {
+        Self::Nbd { host: host.to_ascii_lowercase(), port: port.unwrap_or(NBD_PORT) }
+    }
+}
+
+impl fmt::Display for Location {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Folder(path) => path.display().fmt(f),
+            Self::Nbd { host, port } if host.contains(':') => write!(f, "nbd://[{host}]:{port}"),
+            Self::Nbd { host, port } => write!(f, "nbd://{host}:{port}"),
+            Self::Store(identity) => write!(f, "store:{identity}"),
+            Self::Other(text) => write!(f, "other:{text}"),
+        }
+    }
+}
+
+impl FromStr for Location {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let nbd = |address: &str| {
+            let (host, port) = match address.rsplit_once(':').filter(|_| !address.ends_with(']')) {
+                Some((host, port)) => (host, Some(port.parse().ok()?)),
+                None => (address, None),
+            };
+            (!host.contains('/')).then(|| Self::nbd(host.trim_matches(['[', ']']), port))
+        };
+        let (scheme, rest) = text.split_once(':').unwrap_or_default();
+        let location = match &*scheme.to_ascii_lowercase() {
+            _ if text.starts_with('/') => {
+                Some(Self::Folder(PathBuf::from(text).components().collect()))
+            }
+            "nbd" => rest.strip_prefix("//").and_then(|address| nbd(address.trim_end_matches('/'))),
+            "store" => Some(Self::Store(rest.to_ascii_lowercase())),
+            "other" => Some(Self::Other(rest.to_owned())),
+            _ => None,
+        };
+        location.ok_or_else(|| {
+            format!("\"{text:.100}\" is not a location; write /FOLDER, nbd://HOST:PORT or store:IDENTITY, as `kindred datastores` shows them")
+        })
+    }
+}
+
+impl Serialize for Location {
+    fn serialize<S: Serializer>(&self, writer: S) -> Result<S::Ok, S::Error> {
+        writer.collect_str(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for Location {
+    fn deserialize<D: Deserializer<'de>>(reader: D) -> Result<Self, D::Error> {
+        crate::document::parse_word(reader)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Image {
+    pub location: Location,
+    /// In a folder, the path from there.
+    pub name: String,
+}
+
+impl Image {
+    pub fn file_name(&self) -> &str {
+        self.name.rsplit('/').next().unwrap_or_default()
+    }
+
+    /// One file can be a path here, an NBD export there, and a store's image too.
+    pub fn may_be(&self, other: &Self) -> bool {
+        let is_other_kind =
+            std::mem::discriminant(&self.location) != std::mem::discriminant(&other.location);
+        self == other || is_other_kind && self.file_name() == other.file_name()
+    }
+}
+
+impl fmt::Display for Image {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.location.to_string().trim_end_matches('/'), self.name)
+    }
+}
+
+/// For each NBD server that has one, the folder whose files it serves, as the hosts see it.
+pub type ExportFolders = Vec<(Location, PathBuf)>;
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct HostStorage {
+    pub datastores: Vec<SeenDatastore>,
+    pub disks: Vec<SeenDisk>,
+    /// All that any live or saved definition names, backing files and CDs too.
+    pub in_use: Vec<(VmId, Image)>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct SeenDatastore {
+    pub location: Location,
+    /// Hosts that give the same words reach the same data. `None` if it is this host's own.
+    pub shared_as: Option<String>,
+    /// The first of libvirt's pools on it, and that pool's folder from the location.
+    pub pool: Option<(String, String)>,
+    /// `None` where this host cannot make images.
+    pub space: Option<Space>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Space {
+    pub capacity: Bytes,
+    pub free: Bytes,
+}
+
+impl Space {
+    /// From what `statvfs` says. What is reserved for root is no room.
+    pub fn of_file_system(block_size: u64, blocks: [u64; 3]) -> Self {
+        let [all, unused, free] = blocks.map(|count| Bytes::new(count.saturating_mul(block_size)));
+        Self { capacity: all - (unused - free), free }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct SeenDisk {
+    pub vm: VmId,
+    pub target: String,
+    pub image: Image,
+    /// The space that it takes.
+    pub size: Bytes,
+    /// What a copy would take, where that would fill its holes.
+    pub filled_size: Option<Bytes>,
+    pub is_writable: bool,
+    pub immovable: Option<String>,
+}
+
+/// What a disk has done so far.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct DiskMeter {
+    /// When this one was read, by the host's own clock. Reading all of a host's takes a while.
+    pub clock: Duration,
+    pub vm: VmId,
+    pub target: String,
+    pub image: Image,
+    /// What the guest asked for, by libvirt's count.
+    pub asked: IoCounts,
+    /// What reached the datastore. That is the same, but for a disk behind the cache.
+    pub served: IoCounts,
+    /// Whether reads may be served by the page cache, or from a backing file elsewhere.
+    pub is_blurred: bool,
+    pub is_being_copied: bool,
+    pub limits: Option<IoLimits>,
+}
+
+/// libvirt's, per second, and 0 for none. Each is for all I/O, for reads and for writes.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct IoLimits {
+    pub requests: [u64; 3],
+    pub bytes: [u64; 3],
+    /// The VM's disks of one group share the limits.
+    pub group: String,
+}
+
+/// One disk's way from its image to a new one.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Relocation {
+    pub vm: VmId,
+    pub target: String,
+    pub old: Image,
+    pub new: Image,
+    pub folders: ExportFolders,
+}
+
+/// What libvirt says of a disk that is being relocated.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct DiskState {
+    /// `None` if the VM does not run here.
+    pub live: Option<Side>,
+    /// `None` if it has no saved definition here, or that has no such disk.
+    pub saved: Option<Side>,
+    /// The copy to the new image, while there is one.
+    pub copy: Option<Copying>,
+}
+
+/// Which image a definition names.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Side {
+    Old,
+    New,
+    Neither,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Copying {
+    /// Both images are the same, and every write goes to both.
+    pub is_ready: bool,
+    pub progress: Progress,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_location_has_one_spelling() {
+        for (typed, shown) in [
+            ("NBD://Nas/", "nbd://nas:10809"),
+            ("nbd://[fd00::1]", "nbd://[fd00::1]:10809"),
+            ("nbd://[fd00::1]:7", "nbd://[fd00::1]:7"),
+            ("/vms//fast/", "/vms/fast"),
+            ("store:00AB", "store:00ab"),
+        ] {
+            assert_eq!(typed.parse::<Location>().unwrap().to_string(), shown);
+        }
+        assert!(
+            ["vms", "nbd://nas/disk.img", "nbd://nas:x"]
+                .iter()
+                .all(|text| text.parse::<Location>().is_err())
+        );
+    }
+}

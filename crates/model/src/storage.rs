@@ -1,0 +1,147 @@
+//! The datastores and disks of a snapshot.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Bytes, DatastoreName, DiskName, HostName, HostState, RuleKind, VmName};
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(remote = "Self")]
+pub struct Datastore {
+    pub name: DatastoreName,
+    pub capacity: Bytes,
+    /// By anything but the snapshot's disks.
+    #[serde(default, skip_serializing_if = "Bytes::is_zero")]
+    pub other_used: Bytes,
+    /// BASIL's P: outstanding I/Os per millisecond of latency.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub performance: Option<f64>,
+    /// Where the line of latency against outstanding I/Os starts.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub idle_latency_ms: Option<f64>,
+    /// Per second.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bandwidth: Option<Bytes>,
+    /// `None` means that every host reaches it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub hosts: Option<Vec<HostName>>,
+    #[serde(default)]
+    pub state: HostState,
+    /// Why it takes no disks. Those that it has may stay.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub closed: Option<String>,
+    /// Whether it is a kindred-store. A plan puts no disk behind the cache, and takes one out only if it must.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub cached: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(remote = "Self")]
+pub struct Disk {
+    pub name: DiskName,
+    /// The space that it takes, and that a move copies.
+    pub size: Bytes,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub vm: Option<VmName>,
+    /// `None` asks for a first placement.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub datastore: Option<DatastoreName>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub outstanding_ios: Option<f64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub io_size: Option<Bytes>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub read_percent: Option<f64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub random_percent: Option<f64>,
+    /// Per second.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bandwidth: Option<Bytes>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub immovable: Option<String>,
+    /// It has moved lately, and moves again only when it must.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub resting: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(remote = "Self")]
+pub struct DiskRule {
+    pub kind: RuleKind,
+    pub disks: Vec<DiskName>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub datastores: Vec<DatastoreName>,
+}
+
+/// BASIL's constants: latency is (K1 + outstanding)(K2 + KiB)(K3 + read share)(K4 + random share) / K5 ms.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(remote = "Self", default)]
+pub struct LoadModel {
+    pub k1: f64,
+    pub k2: f64,
+    pub k3: f64,
+    pub k4: f64,
+    pub k5: f64,
+}
+
+crate::tables!(Datastore, Disk, DiskRule, LoadModel);
+
+impl Default for LoadModel {
+    /// From `kindred calibrate`. docs/storage.md says on which device.
+    fn default() -> Self {
+        Self { k1: 1.3, k2: 51.0, k3: 0.4, k4: 0.6, k5: 1.0 }
+    }
+}
+
+impl LoadModel {
+    /// Outstanding I/Os, KiB, read share and random share.
+    pub fn latency_ms(&self, workload: [f64; 4]) -> f64 {
+        let constants = [self.k1, self.k2, self.k3, self.k4];
+        constants.iter().zip(workload).map(|(k, figure)| k + figure).product::<f64>() / self.k5
+    }
+}
+
+impl Datastore {
+    pub fn new(name: DatastoreName, capacity: Bytes) -> Self {
+        Self {
+            name,
+            capacity,
+            other_used: Bytes::ZERO,
+            performance: None,
+            idle_latency_ms: None,
+            bandwidth: None,
+            hosts: None,
+            state: HostState::Online,
+            closed: None,
+            cached: false,
+        }
+    }
+
+    pub fn is_reached_by(&self, host: &HostName) -> bool {
+        self.hosts.as_ref().is_none_or(|hosts| hosts.contains(host))
+    }
+}
+
+impl Disk {
+    /// For its size, its requests and its bandwidth: 4 PiB.
+    pub const LARGEST: Bytes = Bytes::gib(4 << 20);
+    /// What stands in for a figure that is not known. It is about the middle of BASIL's four example workloads.
+    pub const USUAL_IO_SIZE: Bytes = Bytes::kib(8);
+    pub const USUAL_READ_PERCENT: f64 = 75.0;
+    pub const USUAL_RANDOM_PERCENT: f64 = 80.0;
+
+    pub fn new(name: DiskName, size: Bytes, datastore: Option<DatastoreName>) -> Self {
+        Self {
+            name,
+            size,
+            vm: None,
+            datastore,
+            outstanding_ios: None,
+            io_size: None,
+            read_percent: None,
+            random_percent: None,
+            bandwidth: None,
+            immovable: None,
+            resting: false,
+        }
+    }
+}

@@ -1,0 +1,80 @@
+//! The second half of Displace and Swap: where no target has the space, busy disks change places with quiet ones.
+
+use super::facts::{Demand, Resource};
+use super::order;
+use super::placement::{Placement, Purpose, Step};
+
+/// Of each datastore's units, in the order of bandwidth per byte.
+const MOST_UNITS: usize = 32;
+/// Besides single units, runs of so many neighbours in that order are tried.
+const LONGEST_RUN: usize = 4;
+/// Of the swaps that would fit in the end, so many are tried for an order that fits at every step.
+const MOST_ORDERED: usize = 256;
+
+type Set = (Vec<usize>, Demand);
+
+fn sets(placement: &Placement, from: usize, to: usize, busiest_first: bool) -> Vec<Set> {
+    let facts = placement.facts;
+    let mut units = placement.movable_units(from);
+    units.retain(|unit| placement.objection(unit, to).is_none());
+    units.sort_by_cached_key(|unit| {
+        let demand = facts.demand(unit.iter().copied());
+        (demand.bandwidth as f64 / demand.space.max(1) as f64).to_bits()
+    });
+    if busiest_first {
+        units.reverse();
+    }
+    units.truncate(MOST_UNITS);
+    let runs = (1..=LONGEST_RUN).flat_map(|length| units.windows(length)).map(<[_]>::concat);
+    runs.map(|disks| (disks.clone(), facts.demand(disks))).collect()
+}
+
+/// Makes the swap that takes the most bandwidth off `hot` per byte moved. Returns whether there was one.
+pub(super) fn best(placement: &mut Placement, hot: usize) -> bool {
+    let excess = -placement.spare(hot, Resource::Bandwidth);
+    let room = |store: usize, resource: Resource| placement.spare(store, resource).max(0);
+    let is_partner = |&store: &usize| {
+        placement.is_open_route(hot, store) && room(store, Resource::Bandwidth) > 0
+    };
+    let mut swaps: Vec<(f64, usize, Vec<usize>, Vec<usize>)> = Vec::new();
+    for partner in (0..placement.facts.stores.len()).filter(is_partner) {
+        let (leaving, coming) =
+            (sets(placement, hot, partner, true), sets(placement, partner, hot, false));
+        let mut fitting = Vec::new();
+        for ((busy, out), (quiet, back)) in
+            leaving.iter().flat_map(|out| coming.iter().map(move |back| (out, back)))
+        {
+            let (relief, growth) = (out.bandwidth - back.bandwidth, out.space - back.space);
+            if (1..=room(partner, Resource::Bandwidth)).contains(&relief)
+                && (-room(hot, Resource::Space)..=room(partner, Resource::Space)).contains(&growth)
+            {
+                fitting.push((
+                    relief.min(excess) as f64 / (out.space + back.space).max(1) as f64,
+                    busy,
+                    quiet,
+                ));
+            }
+        }
+        fitting.sort_by(|a, b| b.0.total_cmp(&a.0));
+        swaps.extend(
+            fitting
+                .iter()
+                .take(MOST_ORDERED)
+                .map(|&(worth, busy, quiet)| (worth, partner, busy.clone(), quiet.clone())),
+        );
+        swaps.sort_by(|a, b| b.0.total_cmp(&a.0));
+        swaps.truncate(MOST_ORDERED);
+    }
+    // Parking copies a disk twice, so it is the last resort.
+    [false, true].into_iter().any(|may_park| {
+        swaps.iter().any(|(_, partner, busy, quiet)| {
+            let step =
+                |disk: usize, to: usize, purpose: Purpose| Step { disk, from: None, to, purpose };
+            let out = busy
+                .iter()
+                .map(|&disk| step(disk, *partner, Purpose::Relief(Resource::Bandwidth, hot)));
+            let back = quiet.iter().map(|&disk| step(disk, hot, Purpose::MakingRoom(hot)));
+            order::make_all(placement, out.chain(back).collect(), may_park)
+        })
+    })
+}

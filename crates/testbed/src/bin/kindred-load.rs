@@ -1,0 +1,159 @@
+//! Runs in a test guest: keeps a disk busy, and checks every byte that it reads against what it last wrote.
+//!
+//! kindred-load DISK MIB LEAST MOST KIB READ% RANDOM% SEED
+//!
+//! It first fills MIB of the disk. The number of outstanding I/Os then wanders between LEAST and MOST. Several times a
+//! second /tmp/DISK.load gets the requests made, their total latency in microseconds, and the faults seen. Once
+//! /tmp/stop exists, it reads everything back, and /tmp/DISK.done gets the faults.
+
+use std::fs::{self, File};
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::Path;
+use std::sync::Mutex;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::{Duration, Instant};
+
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+
+const TICK: Duration = Duration::from_millis(250);
+const TICKS_PER_LEVEL: u64 = 8;
+const BULK: usize = 1 << 20;
+
+#[repr(align(4096))]
+struct Aligned([u8; BULK]);
+
+struct Load {
+    disk: File,
+    length: usize,
+    seed: u64,
+    /// How often each place has been written. Its lock is held for the whole of a request.
+    versions: Vec<Mutex<u64>>,
+    next: AtomicU64,
+    level: AtomicU64,
+    is_over: AtomicBool,
+    /// Requests, microseconds and faults.
+    tally: [AtomicU64; 3],
+}
+
+impl Load {
+    fn word(&self, place: u64, version: u64) -> [u8; 8] {
+        (self.seed << 56 ^ version << 32 ^ place | 1 << 63).to_le_bytes()
+    }
+
+    fn fill(&self, buffer: &mut [u8], place: u64, version: u64) {
+        buffer.as_chunks_mut().0.fill(self.word(place, version));
+    }
+
+    fn holds(&self, buffer: &[u8], place: u64, version: u64) -> bool {
+        let word = self.word(place, version);
+        buffer.as_chunks().0.iter().all(|found| *found == word)
+    }
+
+    fn work(&self, rank: u64, [read_percent, random_percent]: [u32; 2]) {
+        let (mut dice, mut memory) =
+            (SmallRng::seed_from_u64(self.seed << 8 | rank), vec![0; self.length + 4096]);
+        let aligned = memory.as_ptr().align_offset(4096);
+        let (buffer, places) =
+            (&mut memory[aligned..aligned + self.length], self.versions.len() as u64);
+        while !self.is_over.load(Relaxed) {
+            if rank >= self.level.load(Relaxed) {
+                std::thread::sleep(TICK);
+                continue;
+            }
+            if dice.random_ratio(random_percent, 100) {
+                self.next.store(dice.random_range(0..places), Relaxed);
+            }
+            let place = self.next.fetch_add(1, Relaxed) % places;
+            let Ok(mut version) = self.versions[place as usize].try_lock() else { continue };
+            let (offset, start) = (place * self.length as u64, Instant::now());
+            let is_right = if dice.random_ratio(read_percent, 100) {
+                self.disk.read_exact_at(buffer, offset).is_ok()
+                    && self.holds(buffer, place, *version)
+            } else {
+                *version += 1;
+                self.fill(buffer, place, *version);
+                self.disk.write_all_at(buffer, offset).is_ok()
+            };
+            let amounts = [1, start.elapsed().as_micros() as u64, u64::from(!is_right)];
+            self.tally
+                .iter()
+                .zip(amounts)
+                .for_each(|(sum, amount)| _ = sum.fetch_add(amount, Relaxed));
+        }
+    }
+
+    /// Writes or checks the whole area.
+    fn sweep(&self, is_writing: bool) -> std::io::Result<()> {
+        let (mut bulk, per_bulk) = (Box::new(Aligned([0; BULK])), BULK / self.length);
+        for (versions, first) in self.versions.chunks(per_bulk).zip((0..).step_by(per_bulk)) {
+            let offset = first * self.length as u64;
+            if !is_writing {
+                self.disk.read_exact_at(&mut bulk.0, offset)?;
+            }
+            for ((buffer, version), place) in
+                bulk.0.chunks_mut(self.length).zip(versions).zip(first..)
+            {
+                let version = version.lock().map_or(0, |version| *version);
+                if is_writing {
+                    self.fill(buffer, place, version);
+                } else if !self.holds(buffer, place, version) {
+                    self.tally[2].fetch_add(1, Relaxed);
+                }
+            }
+            if is_writing {
+                self.disk.write_all_at(&bulk.0, offset)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn publish(file: &str, text: &str) -> std::io::Result<()> {
+    fs::write(format!("{file}.new"), text).and_then(|()| fs::rename(format!("{file}.new"), file))
+}
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    let mut arguments = std::env::args().skip(1);
+    let name = arguments.next().ok_or("no disk")?;
+    let numbers: Vec<u64> = arguments.map(|word| word.parse()).collect::<Result<_, _>>()?;
+    let [mib, least, most, kib, read_percent, random_percent, seed] = numbers[..] else {
+        return Err("seven numbers".into());
+    };
+    let direct = rustix::fs::OFlags::DIRECT.bits() as i32;
+    let load = Load {
+        disk: File::options()
+            .read(true)
+            .write(true)
+            .custom_flags(direct)
+            .open(format!("/dev/{name}"))?,
+        length: kib as usize * 1024,
+        seed,
+        versions: (0..mib * 1024 / kib).map(|_| Mutex::new(0)).collect(),
+        next: 0.into(),
+        level: least.into(),
+        is_over: false.into(),
+        tally: Default::default(),
+    };
+    load.sweep(true)?;
+    std::thread::scope(|scope| {
+        let (load, mut dice) = (&load, SmallRng::seed_from_u64(seed));
+        (0..most).for_each(|rank| {
+            _ = scope.spawn(move || load.work(rank, [read_percent as u32, random_percent as u32]))
+        });
+        for tick in (0..).take_while(|_| !Path::new("/tmp/stop").exists()) {
+            if tick % TICKS_PER_LEVEL == 0 {
+                load.level.store(dice.random_range(least..=most), Relaxed);
+            }
+            let [requests, microseconds, faults] =
+                load.tally.each_ref().map(|sum| sum.load(Relaxed));
+            publish(&format!("/tmp/{name}.load"), &format!("{requests} {microseconds} {faults}\n"))
+                .ok();
+            std::thread::sleep(TICK);
+        }
+        load.is_over.store(true, Relaxed);
+    });
+    let faults = load.sweep(false).map_or(u64::MAX, |()| load.tally[2].load(Relaxed));
+    Ok(publish(&format!("/tmp/{name}.done"), &format!("{faults}\n"))?)
+}

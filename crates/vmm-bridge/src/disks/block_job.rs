@@ -1,0 +1,107 @@
+//! The calls on disks that the virt crate does not wrap.
+#![allow(unsafe_code)]
+
+use std::collections::HashMap;
+use std::ffi::{CStr, CString, c_int};
+
+use model::Bytes;
+use model::inventory::Progress;
+use virt::domain::Domain;
+use virt::sys;
+
+use crate::LibvirtError;
+
+/// Above the number that any driver gives.
+const MOST_STATISTICS: usize = 16;
+
+fn text(words: &str) -> CString {
+    CString::new(words).unwrap_or_default()
+}
+
+fn checked(status: c_int) -> Result<c_int, LibvirtError> {
+    if status < 0 { Err(virt::error::Error::last_error().into()) } else { Ok(status) }
+}
+
+/// By libvirt's names, such as `rd_total_times`.
+pub(super) fn statistics(domain: &Domain, target: &str) -> Option<HashMap<String, u64>> {
+    // SAFETY: all zeroes is a valid parameter, as it is of integers and arrays of them.
+    let mut parameters: [sys::virTypedParameter; MOST_STATISTICS] = unsafe { std::mem::zeroed() };
+    let (target, mut count) = (text(target), MOST_STATISTICS as c_int);
+    // SAFETY: the domain and the name outlive the call, and the array has room for `count` entries. Without the flag
+    // for strings, libvirt puts nothing in them that would have to be freed.
+    let status = unsafe {
+        sys::virDomainBlockStatsFlags(
+            domain.as_ptr(),
+            target.as_ptr(),
+            parameters.as_mut_ptr(),
+            &raw mut count,
+            0,
+        )
+    };
+    let numbers = parameters
+        .iter()
+        .take(count.max(0) as usize)
+        .filter(|entry| entry.type_ == sys::VIR_TYPED_PARAM_LLONG as c_int);
+    // SAFETY: libvirt ends each name with a zero, and the type says which member of the union is set.
+    let read = |entry: &sys::virTypedParameter| unsafe {
+        (
+            CStr::from_ptr(entry.field.as_ptr()).to_string_lossy().into_owned(),
+            entry.value.l.max(0) as u64,
+        )
+    };
+    (status >= 0).then(|| numbers.map(read).collect())
+}
+
+/// `destination` is a `<disk>`, and `bandwidth` is per second.
+pub(super) fn start_copy(
+    domain: &Domain,
+    target: &str,
+    destination: &str,
+    bandwidth: Bytes,
+    flags: u32,
+) -> Result<(), LibvirtError> {
+    // SAFETY: as above.
+    let mut limit: sys::virTypedParameter = unsafe { std::mem::zeroed() };
+    limit.field.iter_mut().zip(b"bandwidth").for_each(|(slot, &letter)| *slot = letter as _);
+    (limit.type_, limit.value.ul) = (sys::VIR_TYPED_PARAM_ULLONG as c_int, bandwidth.get());
+    let (target, destination) = (text(target), text(destination));
+    // SAFETY: the domain, the strings and the one parameter outlive the call.
+    checked(unsafe {
+        sys::virDomainBlockCopy(
+            domain.as_ptr(),
+            target.as_ptr(),
+            destination.as_ptr(),
+            &raw mut limit,
+            1,
+            flags,
+        )
+    })
+    .map(drop)
+}
+
+pub(super) fn progress(domain: &Domain, target: &str) -> Result<Progress, LibvirtError> {
+    let (target, mut job) =
+        (text(target), sys::virDomainBlockJobInfo { type_: 0, bandwidth: 0, cur: 0, end: 0 });
+    // SAFETY: the domain, the name and the record outlive the call.
+    checked(unsafe {
+        sys::virDomainGetBlockJobInfo(
+            domain.as_ptr(),
+            target.as_ptr(),
+            &raw mut job,
+            sys::VIR_DOMAIN_BLOCK_JOB_INFO_BANDWIDTH_BYTES,
+        )
+    })?;
+    Ok(Progress { done_bytes: Bytes::new(job.cur), total_bytes: Bytes::new(job.end) })
+}
+
+/// Only asks for the end. The live definition shows when it has come.
+pub(super) fn end(domain: &Domain, target: &str, pivot: bool) -> Result<(), LibvirtError> {
+    let (target, flags) = (
+        text(target),
+        sys::VIR_DOMAIN_BLOCK_JOB_ABORT_ASYNC
+            | if pivot { sys::VIR_DOMAIN_BLOCK_JOB_ABORT_PIVOT } else { 0 },
+    );
+    // SAFETY: the domain and the name outlive the call.
+    checked(unsafe { sys::virDomainBlockJobAbort(domain.as_ptr(), target.as_ptr(), flags) })
+        .map(drop)
+}

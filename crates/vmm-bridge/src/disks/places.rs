@@ -1,0 +1,219 @@
+//! Which datastore a disk's source lies on, and the way back from an image to a source.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Component, Path, PathBuf};
+use std::sync::Arc;
+
+use model::VmId;
+use model::images::{ExportFolders, Image, Location, SeenDatastore};
+use model::inventory::{store_export, vm_socket};
+use roxmltree::Document;
+use virt::connect::Connect;
+
+use super::files;
+use crate::Hypervisor;
+use crate::definition::child;
+use crate::requirements::{Mount, mounts, shared_path};
+use crate::storage::{Source, is_loopback};
+
+/// What the names on the host's cache stand for.
+#[derive(Debug, Clone, Default)]
+pub struct CacheNames {
+    /// The identity of the store that has the images whose names give none.
+    pub first_store: Option<String>,
+    pub read_only_images: Vec<String>,
+}
+
+pub(super) struct Places<'a> {
+    hypervisor: &'a Hypervisor,
+    connection: Arc<Connect>,
+    cache: CacheNames,
+    folders: ExportFolders,
+    mounts: Vec<Mount>,
+    /// Each of the node's `shared_paths` that exists, without its links, and as it was written.
+    declared: Vec<(PathBuf, &'a Path)>,
+}
+
+impl<'a> Places<'a> {
+    pub(super) fn new(
+        hypervisor: &'a Hypervisor,
+        connection: Arc<Connect>,
+        cache: CacheNames,
+        folders: ExportFolders,
+    ) -> Self {
+        let declared = hypervisor
+            .shared_paths
+            .iter()
+            .filter(|path| path.is_dir() && !path.starts_with("/dev"));
+        let declared =
+            declared.filter_map(|path| Some((path.canonicalize().ok()?, path.as_path()))).collect();
+        Self { hypervisor, connection, cache, folders, mounts: mounts(), declared }
+    }
+
+    fn in_folder(&self, path: &Path) -> Image {
+        let real = path.canonicalize().unwrap_or(path.to_owned());
+        let declared = self.declared.iter().map(|(root, written)| (root.as_path(), *written));
+        let mounted = self.mounts.iter().map(|mount| (mount.at.as_path(), mount.at.as_path()));
+        let roots = mounted
+            .chain(declared)
+            .filter_map(|(root, written)| Some((real.strip_prefix(root).ok()?, written)));
+        let (rest, root) = roots
+            .rev()
+            .min_by_key(|(rest, _)| rest.as_os_str().len())
+            .unwrap_or((&real, Path::new("/")));
+        Image {
+            location: Location::Folder(root.components().collect()),
+            name: rest.to_string_lossy().into_owned(),
+        }
+    }
+
+    pub(super) fn image(&self, vm: VmId, source: &Source) -> Image {
+        let other = |place: String, name: &str| Image {
+            location: Location::Other(place),
+            name: name.to_owned(),
+        };
+        match source {
+            Source::File(path) if !path.starts_with("/dev") => self.in_folder(path),
+            Source::File(path) | Source::Block(path) => other(
+                path.parent().unwrap_or(path).display().to_string(),
+                &path.file_name().unwrap_or_default().to_string_lossy(),
+            ),
+            Source::Volume { pool, volume } => {
+                let found = self
+                    .connection
+                    .lookup_storage_pool_by_name(pool)
+                    .and_then(|pool| pool.lookup_storage_vol_by_name(volume)?.path());
+                let file = found
+                    .ok()
+                    .map(PathBuf::from)
+                    .filter(|path| path.is_absolute() && path.is_file());
+                file.map_or_else(
+                    || other(format!("pool {pool}"), volume),
+                    |path| self.in_folder(&path),
+                )
+            }
+            Source::Socket { name, .. } if self.hypervisor.is_cached(vm, source) => {
+                let in_first = self
+                    .cache
+                    .first_store
+                    .as_deref()
+                    .filter(|_| !self.cache.read_only_images.contains(name));
+                match name.split_once('/').or(in_first.map(|store| (store, name.as_str()))) {
+                    Some((store, name)) => {
+                        Image { location: Location::Store(store.to_owned()), name: name.to_owned() }
+                    }
+                    None => other("cache".to_owned(), name),
+                }
+            }
+            Source::Socket { path, name } => other(path.display().to_string(), name),
+            Source::Network { protocol, host, port, name } if protocol == "nbd" => {
+                Image { location: Location::nbd(host, *port), name: name.clone() }
+            }
+            Source::Network { protocol, host, name, .. } => {
+                let (pool, name) = name.rsplit_once('/').unwrap_or(("", name));
+                other(format!("{protocol}://{host}/{pool}"), name)
+            }
+        }
+    }
+
+    /// How QEMU is to open it.
+    pub(super) fn source(&self, vm: VmId, image: &Image) -> Option<Source> {
+        Some(match &image.location {
+            Location::Folder(_) => Source::File(self.file(image)?),
+            Location::Nbd { host, port } => Source::Network {
+                protocol: "nbd".to_owned(),
+                host: host.clone(),
+                port: Some(*port),
+                name: image.name.clone(),
+            },
+            Location::Store(store) => Source::Socket {
+                path: vm_socket(&self.hypervisor.cache_folder, vm),
+                name: store_export(store, &image.name),
+            },
+            Location::Other(_) => return None,
+        })
+    }
+
+    fn folder<'l>(&'l self, location: &'l Location) -> Option<&'l Path> {
+        match location {
+            Location::Folder(root) => Some(root),
+            _ => self
+                .folders
+                .iter()
+                .find(|(server, _)| server == location)
+                .map(|(_, folder)| folder.as_path()),
+        }
+    }
+
+    /// The image as a file of this host's, and never one outside its datastore.
+    pub(super) fn file(&self, image: &Image) -> Option<PathBuf> {
+        let name = Path::new(&image.name);
+        let stays_inside = !image.name.is_empty()
+            && name.components().all(|part| matches!(part, Component::Normal(_)));
+        self.folder(&image.location).filter(|_| stays_inside).map(|folder| folder.join(name))
+    }
+
+    /// The active pools of files, by name, each with its folder.
+    pub(super) fn pools(&self) -> BTreeMap<String, Image> {
+        let pools = self
+            .connection
+            .list_storage_pools()
+            .unwrap_or_default()
+            .into_iter()
+            .filter_map(|name| {
+                let xml =
+                    self.connection.lookup_storage_pool_by_name(&name).ok()?.xml_desc(0).ok()?;
+                let document = Document::parse(&xml).ok()?;
+                let pool = Some(document.root_element()).filter(|pool| {
+                    matches!(pool.attribute("type"), Some("dir" | "fs" | "netfs"))
+                })?;
+                Some((
+                    name,
+                    self.in_folder(Path::new(child(child(pool, "target")?, "path")?.text()?)),
+                ))
+            });
+        pools.collect()
+    }
+
+    /// Those in use, and all others that the host could use.
+    pub(super) fn datastores<'l>(
+        &self,
+        in_use: impl Iterator<Item = &'l Location>,
+    ) -> Vec<SeenDatastore> {
+        let pools = self.pools();
+        let shared = self
+            .mounts
+            .iter()
+            .filter(|mount| mount.shared_as.is_some())
+            .map(|mount| mount.at.as_path());
+        let roots = shared.chain(self.declared.iter().map(|(_, written)| *written));
+        let locations: BTreeSet<Location> = (roots.map(|root| self.in_folder(root).location))
+            .chain(pools.values().map(|folder| folder.location.clone()))
+            .chain(self.folders.iter().map(|(server, _)| server.clone()))
+            .chain(in_use.filter(|location| !matches!(location, Location::Store(_))).cloned())
+            .collect();
+        let seen = locations.into_iter().map(|location| SeenDatastore {
+            shared_as: match &location {
+                Location::Folder(root)
+                    if self.declared.iter().any(|(_, written)| root.starts_with(written)) =>
+                {
+                    Some(shared_path(root))
+                }
+                Location::Folder(root) => self
+                    .mounts
+                    .iter()
+                    .rfind(|mount| mount.at == *root)
+                    .and_then(|mount| mount.shared_as.clone()),
+                Location::Nbd { host, .. } if is_loopback(host) => None,
+                _ => Some(String::new()),
+            },
+            pool: pools
+                .iter()
+                .find(|(_, folder)| folder.location == location)
+                .map(|(name, folder)| (name.clone(), folder.name.clone())),
+            space: self.folder(&location).and_then(files::space),
+            location,
+        });
+        seen.collect()
+    }
+}

@@ -1,0 +1,210 @@
+//! The parts of a disk's move. Each looks at libvirt first, so one that is repeated does no harm.
+
+use std::fs;
+use std::io::ErrorKind;
+
+use model::images::{Copying, DiskState, Image, Location, Relocation, Side};
+use model::{Bytes, VmId};
+use virt::domain::Domain;
+use virt::sys;
+
+use super::files::{self, Layout};
+use super::{DiskDescription, Disks, block_job};
+use crate::cached_disks::{SAVED, forget_way_back};
+use crate::hypervisor::definition;
+use crate::storage::Source;
+use crate::{LibvirtError, rewiring};
+
+fn refused(cause: impl ToString) -> LibvirtError {
+    LibvirtError::Refused(cause.to_string())
+}
+
+impl Disks<'_> {
+    fn drive(
+        domain: &Domain,
+        target: &str,
+        flags: u32,
+    ) -> Result<Option<DiskDescription>, LibvirtError> {
+        Ok(definition(domain, flags)?.drives.into_iter().find(|drive| drive.target == target))
+    }
+
+    pub fn state(&self, job: &Relocation) -> Result<DiskState, LibvirtError> {
+        let domain = match self.hypervisor.domain(job.vm) {
+            Err(LibvirtError::NoSuchVm) => {
+                return Ok(DiskState { live: None, saved: None, copy: None });
+            }
+            domain => domain?,
+        };
+        let side = |source: &Source| match self.places.image(job.vm, source) {
+            image if image == job.old => Side::Old,
+            image if image == job.new => Side::New,
+            _ => Side::Neither,
+        };
+        // In this order, a VM that stops in between is seen as stopped.
+        let (live, is_active) = (Self::drive(&domain, &job.target, 0)?, domain.is_active()?);
+        let saved = domain
+            .is_persistent()?
+            .then(|| Self::drive(&domain, &job.target, SAVED))
+            .transpose()?
+            .flatten();
+        let mirror = live
+            .as_ref()
+            .and_then(|drive| drive.mirror.as_ref())
+            .filter(|mirror| mirror.source.as_ref().map(side) == Some(Side::New));
+        Ok(DiskState {
+            live: is_active
+                .then(|| live.as_ref().map_or(Side::Neither, |drive| side(&drive.source))),
+            saved: saved.map(|drive| side(&drive.source)),
+            copy: mirror.filter(|_| is_active).map(|mirror| Copying {
+                is_ready: mirror.is_ready,
+                progress: block_job::progress(&domain, &job.target).unwrap_or_default(),
+            }),
+        })
+    }
+
+    /// The running VM and its disk, if that is on the old image and free to leave it.
+    fn at_start(&self, job: &Relocation) -> Result<(Domain, DiskDescription), LibvirtError> {
+        let (domain, state) = (self.hypervisor.domain(job.vm)?, self.state(job)?);
+        let is_as_planned =
+            state.live == Some(Side::Old) && state.saved.is_none_or(|side| side == Side::Old);
+        let drive = Self::drive(&domain, &job.target, 0)?.filter(|_| is_as_planned);
+        let drive =
+            drive.ok_or_else(|| refused(format!("the VM no longer runs on {}", job.old)))?;
+        drive.obstacle.map_or(Ok((domain, drive)), |obstacle| Err(refused(obstacle)))
+    }
+
+    fn new_source(&self, job: &Relocation) -> Result<Source, LibvirtError> {
+        self.places
+            .source(job.vm, &job.new)
+            .ok_or_else(|| refused(format!("{} cannot take a disk", job.new.location)))
+    }
+
+    /// Makes the new image, empty. `in_store` makes a raw one of that size in a kindred-store.
+    pub fn create(
+        &self,
+        job: &Relocation,
+        in_store: impl FnOnce(Bytes) -> Result<(), String>,
+    ) -> Result<(), LibvirtError> {
+        let (domain, drive) = self.at_start(job)?;
+        let capacity = Bytes::new(domain.block_info(&job.target, 0)?.capacity);
+        if let Location::Store(_) = job.new.location {
+            return if drive.format == "raw" {
+                in_store(capacity).map_err(refused)
+            } else {
+                Err(refused("a kindred-store takes only raw images"))
+            };
+        }
+        let path = self.places.file(&job.new).ok_or_else(|| {
+            refused(format!("{} has no folder to make images in", job.new.location))
+        })?;
+        let old_file =
+            self.places.file(&job.old).filter(|_| matches!(job.old.location, Location::Folder(_)));
+        let export =
+            Some(self.new_source(job)?).filter(|source| !matches!(source, Source::File(_)));
+        let made = || {
+            let layout = match &*drive.format {
+                "qcow2" => {
+                    Layout::of_qcow2(&old_file.clone().map_or(drive.source.clone(), Source::File))?
+                }
+                _ => Layout::Raw,
+            };
+            files::create(
+                &path,
+                capacity,
+                &layout,
+                old_file.as_deref().filter(|_| export.is_none()),
+                export.as_ref(),
+            )
+        };
+        made().map_err(|error| refused(format!("cannot make {}: {error}", path.display())))
+    }
+
+    /// `bandwidth` is per second. Only the top of a backing chain is copied, so a linked clone stays one.
+    pub fn copy(&self, job: &Relocation, bandwidth: Bytes) -> Result<(), LibvirtError> {
+        if self.state(job)?.copy.is_some() {
+            return Ok(());
+        }
+        let (domain, _) = self.at_start(job)?;
+        let (destination, has_backing) =
+            rewiring::copy_destination(&domain.xml_desc(0)?, &job.target, &self.new_source(job)?)
+                .map_err(refused)?;
+        let flags = sys::VIR_DOMAIN_BLOCK_COPY_REUSE_EXT
+            | sys::VIR_DOMAIN_BLOCK_COPY_TRANSIENT_JOB
+            // Or a busy guest could write faster than the copy for ever.
+            | sys::VIR_DOMAIN_BLOCK_COPY_SYNCHRONOUS_WRITES
+            | if has_backing { sys::VIR_DOMAIN_BLOCK_COPY_SHALLOW } else { 0 };
+        block_job::start_copy(&domain, &job.target, &destination, bandwidth, flags)
+    }
+
+    /// Switches to the new image if the copy is ready, or gives the copy up. Another block job is left alone.
+    pub fn end_copy(&self, job: &Relocation, pivot: bool) -> Result<(), LibvirtError> {
+        match self.state(job)?.copy {
+            Some(copy) if copy.is_ready || !pivot => {
+                block_job::end(&self.hypervisor.domain(job.vm)?, &job.target, pivot)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// For after the pivot. libvirt leaves the saved definition as it was where that spells the old image otherwise.
+    pub fn mend(&self, job: &Relocation) -> Result<(), LibvirtError> {
+        let (domain, state) = (self.hypervisor.domain(job.vm)?, self.state(job)?);
+        if state.live.is_some_and(|side| side != Side::New) {
+            return Err(refused(format!("the VM does not run on {}", job.new)));
+        }
+        if state.saved == Some(Side::Old) {
+            let mended = rewiring::with_source(
+                &domain.xml_desc(SAVED)?,
+                &job.target,
+                &self.new_source(job)?,
+            )
+            .map_err(refused)?;
+            self.connection.define_domain_xml(&mended)?;
+        }
+        if let Location::Store(_) = job.old.location {
+            // It leads to a file that no longer gets the disk's writes.
+            forget_way_back(&domain, &job.target).ok();
+        }
+        self.refresh_pools(&job.new);
+        Ok(())
+    }
+
+    /// Deletes an image that no definition on this host names. `in_store` deletes one from a kindred-store.
+    pub fn remove(
+        &self,
+        image: &Image,
+        in_store: impl FnOnce() -> Result<(), String>,
+    ) -> Result<(), LibvirtError> {
+        let is_user = |(_, used): &&(VmId, Image)| used == image;
+        if let Some((vm, _)) = self.survey()?.in_use.iter().find(is_user) {
+            return Err(refused(format!("the VM {vm} uses it")));
+        }
+        if let Location::Store(_) = image.location {
+            return in_store().map_err(refused);
+        }
+        let path = self
+            .places
+            .file(image)
+            .ok_or_else(|| refused("its datastore has no folder in kindred.toml"))?;
+        match fs::remove_file(&path) {
+            Err(error)
+                if error.kind() != ErrorKind::NotFound
+                    || !path.parent().is_some_and(|folder| folder.is_dir()) =>
+            {
+                Err(refused(format!("cannot delete {}: {error}", path.display())))
+            }
+            _ => {
+                self.refresh_pools(image);
+                Ok(())
+            }
+        }
+    }
+
+    fn refresh_pools(&self, changed: &Image) {
+        for (name, _) in
+            self.places.pools().iter().filter(|(_, folder)| folder.location == changed.location)
+        {
+            self.connection.lookup_storage_pool_by_name(name).and_then(|pool| pool.refresh(0)).ok();
+        }
+    }
+}

@@ -1,0 +1,127 @@
+//! BASIL's model of a datastore: a straight line of read latency against outstanding reads.
+
+use std::time::Duration;
+
+use model::io::IoCounts;
+use serde::{Deserialize, Serialize};
+
+/// The paper's two filters. Such I/O is served in another way, and would bend the line.
+const LARGEST_READ: f64 = 32.0 * 1024.0;
+const LEAST_RANDOM_PERCENT: f64 = 10.0;
+/// Below this nothing queues, and the line is flat.
+const LEAST_OUTSTANDING: f64 = 1.0;
+const LEAST_READS: u64 = 20;
+const LEAST_POINTS: usize = 10;
+/// A P that is less certain than this is shown, and not planned with.
+const WIDEST_MARGIN: f64 = 0.2;
+
+/// One interval of one datastore.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Point {
+    pub outstanding: f64,
+    pub latency_ms: f64,
+}
+
+impl Point {
+    /// From what each of the datastore's disks did, on whichever host. `None` if the interval is filtered out.
+    pub fn of(disks: &[(Duration, IoCounts)]) -> Option<Self> {
+        let all = disks.iter().fold(IoCounts::default(), |sum, (_, counts)| sum + *counts);
+        let outstanding =
+            disks.iter().map(|(length, counts)| counts.reads.outstanding(*length)).sum();
+        // A disk whose addresses are not seen is taken to be random.
+        let random = disks.iter().map(|(_, counts)| {
+            counts.reads.requests as f64 * counts.seeks.random_percent().unwrap_or(100.0)
+        });
+        let is_telling = all.reads.requests >= LEAST_READS
+            && outstanding >= LEAST_OUTSTANDING
+            && all.reads.mean_size()? <= LARGEST_READ
+            && random.sum::<f64>() / all.reads.requests as f64 >= LEAST_RANDOM_PERCENT;
+        is_telling.then_some(Self { outstanding, latency_ms: all.reads.latency_ms()? })
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Fit {
+    /// BASIL's P: outstanding I/Os per millisecond of latency.
+    pub performance: f64,
+    pub idle_latency_ms: f64,
+    /// Half the 95% confidence interval of the slope, as a share of it.
+    pub margin: f64,
+    pub points: usize,
+}
+
+impl Fit {
+    /// By least squares, and again without the points that a stall has thrown far off. `None` without a rising line.
+    pub fn of(points: &[Point]) -> Option<Self> {
+        let (slope, intercept, _) = line(points)?;
+        let miss = |point: &Point| (point.latency_ms - intercept - slope * point.outstanding).abs();
+        let usual = crate::figures::percentile(points.iter().map(miss), 50)?;
+        let is_near = |point: &&Point| miss(point) <= (6.0 * usual).max(0.1 * point.latency_ms);
+        let kept: Vec<Point> = points.iter().filter(is_near).copied().collect();
+        let (slope, intercept, error) =
+            line(&kept).filter(|(slope, ..)| (1e-9..1e6).contains(slope))?;
+        // Student's t, closely enough from three points on.
+        let t = 1.96 + 10.7 / (kept.len() as f64 - 2.0).powf(1.5);
+        Some(Self {
+            performance: 1.0 / slope,
+            idle_latency_ms: intercept.clamp(0.0, 1e6),
+            margin: t * error / slope,
+            points: kept.len(),
+        })
+    }
+
+    pub fn is_trusted(&self) -> bool {
+        self.points >= LEAST_POINTS && self.margin <= WIDEST_MARGIN
+    }
+}
+
+/// Slope, intercept, and the slope's standard error.
+fn line(points: &[Point]) -> Option<(f64, f64, f64)> {
+    let count = points.len() as f64;
+    let sum = |term: &dyn Fn(&Point) -> f64| points.iter().map(term).sum::<f64>();
+    let (x, y) = (sum(&|point| point.outstanding) / count, sum(&|point| point.latency_ms) / count);
+    let spread = sum(&|point| (point.outstanding - x).powi(2));
+    let slope = sum(&|point| (point.outstanding - x) * (point.latency_ms - y)) / spread;
+    let misses = sum(&|point| (point.latency_ms - y - slope * (point.outstanding - x)).powi(2));
+    // Under a steady load the points are one blot, and its shape is that of the noise.
+    let is_spread_out = points.len() > 2 && (spread / count).sqrt() > 0.03 * x;
+    is_spread_out.then(|| (slope, y - slope * x, (misses / (count - 2.0) / spread).sqrt()))
+}
+
+#[cfg(test)]
+mod tests {
+    use model::Direction;
+
+    use super::*;
+
+    fn points(latency: impl Fn(f64) -> f64) -> Vec<Point> {
+        (0..40)
+            .map(|n| Point { outstanding: f64::from(n), latency_ms: latency(f64::from(n)) })
+            .collect()
+    }
+
+    #[test]
+    fn a_line_is_found_past_a_stall_and_noise_is_not_trusted() {
+        let fit = Fit::of(&points(|n| if n == 30.0 { 400.0 } else { 3.0 + n / 2.0 })).unwrap();
+        assert!((fit.performance - 2.0).abs() < 1e-9 && (fit.idle_latency_ms - 3.0).abs() < 1e-9);
+        assert!(fit.is_trusted() && fit.points == 39);
+        assert!(!Fit::of(&points(|n| 10.0 + n / 20.0 + 9.0 * (n % 2.0))).unwrap().is_trusted());
+        assert_eq!(Fit::of(&points(|n| 50.0 - n)), None);
+        assert_eq!(Fit::of(&[Point { outstanding: 8.0, latency_ms: 4.0 }; 40]), None);
+    }
+
+    #[test]
+    fn hosts_add_up_and_large_or_sequential_reads_are_left_out() {
+        let disk = |reads: usize, bytes: u64, ms: u64, random: bool| {
+            let mut counts = IoCounts::default();
+            (0..reads).for_each(|_| {
+                counts.count(Direction::Read, bytes, Duration::from_millis(ms), random)
+            });
+            (Duration::from_secs(1), counts)
+        };
+        let both = Point::of(&[disk(300, 8192, 10, true), disk(100, 4096, 30, true)]);
+        assert_eq!(both, Some(Point { outstanding: 6.0, latency_ms: 15.0 }));
+        assert_eq!(Point::of(&[disk(300, 65_536, 10, true)]), None);
+        assert_eq!(Point::of(&[disk(300, 4096, 10, false), disk(20, 4096, 10, true)]), None);
+    }
+}

@@ -1,0 +1,241 @@
+//! Reads the block traces that people have, as a stream of completed requests.
+
+mod blktrace;
+mod lines;
+mod tables;
+mod words;
+
+use std::collections::VecDeque;
+use std::io::{self, BufReader, Cursor, ErrorKind, Read};
+use std::time::Duration;
+
+use flate2::bufread::MultiGzDecoder;
+use model::Direction;
+
+use self::blktrace::{Parsed, Records};
+use self::lines::{Line, Lines};
+use self::tables::Table;
+
+/// So many lines decide the format, so that one bad line at the start is named like any other.
+const TELLING_LINES: usize = 32;
+const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
+/// Linux's largest request.
+const LONGEST_REQUEST: u64 = 1 << 32;
+
+model::keywords! {
+    pub enum Format as "trace format" {
+        Kindred = "kindred",
+        Blkparse = "blkparse",
+        Blktrace = "blktrace",
+        Msr = "msr",
+        Systor = "systor",
+        CloudPhysics = "cloudphysics",
+        Fiu = "fiu",
+        Blocks = "blocks",
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Request {
+    pub time: Option<Duration>,
+    pub direction: Direction,
+    /// Tells the trace's devices apart, and means nothing else.
+    pub device: u64,
+    /// In bytes. A block number may take all of 64 bits.
+    pub offset: u128,
+    pub length: u64,
+    pub latency: Option<Duration>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum TraceError {
+    #[error(transparent)]
+    Unreadable(#[from] io::Error),
+    #[error("the trace is empty")]
+    Empty,
+    #[error(
+        "line {0} is in no format that Kindred reads: blkparse, blktrace, MSR Cambridge, SYSTOR, CloudPhysics, FIU, block numbers or its own"
+    )]
+    Unknown(u64),
+    #[error("line {line}: {cause}")]
+    Line { line: u64, cause: String },
+    #[error("record {record}: {cause}")]
+    Record { record: u64, cause: String },
+}
+
+/// One text format. It may remember earlier lines.
+trait Parser {
+    /// `None` for a line that completes no request.
+    fn line(&mut self, text: &str) -> Result<Option<Request>, String>;
+
+    /// What it still holds at the end.
+    fn finish(&mut self) -> Option<Request> {
+        None
+    }
+
+    fn warning(&self) -> Option<String> {
+        None
+    }
+}
+
+fn parser(format: Format) -> Option<Box<dyn Parser>> {
+    Some(match format {
+        Format::Kindred => Box::<words::Native>::default(),
+        Format::Blkparse => Box::<Parsed>::default(),
+        Format::Blktrace => return None,
+        Format::Msr => Box::new(Table::new(&tables::MSR)),
+        Format::Systor => Box::new(Table::new(&tables::SYSTOR)),
+        Format::CloudPhysics => Box::new(Table::new(&tables::CLOUD_PHYSICS)),
+        Format::Fiu => Box::new(words::Fiu),
+        Format::Blocks => Box::new(words::BlockNumbers),
+    })
+}
+
+enum Body<'a> {
+    Text { ahead: VecDeque<Line>, lines: Lines<'a>, parser: Box<dyn Parser> },
+    Binary(Records<'a>),
+}
+
+/// An iterator that ends at its first error.
+pub struct Trace<'a> {
+    format: Format,
+    body: Body<'a>,
+    cut_off: Option<String>,
+    has_ended: bool,
+}
+
+/// The first bytes, and the whole stream again.
+fn peek<'a>(mut source: impl Read + 'a) -> io::Result<(Vec<u8>, Box<dyn Read + 'a>)> {
+    let mut first = Vec::new();
+    source.by_ref().take(4).read_to_end(&mut first)?;
+    Ok((first.clone(), Box::new(Cursor::new(first).chain(source))))
+}
+
+impl<'a> Trace<'a> {
+    /// Recognises the format, through gzip if need be.
+    pub fn open(source: impl Read + 'a) -> Result<Self, TraceError> {
+        let (mut first, mut source) = peek(source)?;
+        if first.starts_with(&GZIP_MAGIC) {
+            (first, source) = peek(MultiGzDecoder::new(BufReader::new(source)))?;
+        }
+        let (format, body) = match blktrace::byte_order(&first) {
+            Some(order) => (Format::Blktrace, Body::Binary(Records::new(source, order))),
+            None => recognise(Lines::new(&first, source))?,
+        };
+        Ok(Self { format, body, cut_off: None, has_ended: false })
+    }
+
+    pub fn format(&self) -> Format {
+        self.format
+    }
+
+    /// Complete once the iterator has ended.
+    pub fn warnings(&self) -> Vec<String> {
+        let of_format = match &self.body {
+            Body::Text { parser, .. } => parser.warning(),
+            Body::Binary(records) => records.warning(),
+        };
+        self.cut_off.iter().cloned().chain(of_format).collect()
+    }
+
+    fn advance(&mut self) -> Result<Option<Request>, TraceError> {
+        let (ahead, lines, parser) = match &mut self.body {
+            Body::Text { ahead, lines, parser } => (ahead, lines, parser),
+            Body::Binary(records) => {
+                return match records.next_request() {
+                    Err(TraceError::Unreadable(error))
+                        if error.kind() == ErrorKind::UnexpectedEof =>
+                    {
+                        self.cut_off = Some("the last record is cut off, and left out".to_owned());
+                        Ok(None)
+                    }
+                    other => other,
+                };
+            }
+        };
+        while let Some(line) =
+            ahead.pop_front().map_or_else(|| lines.next(), |line| Ok(Some(line)))?
+        {
+            match parser.line(&line.text).and_then(within_limits) {
+                Ok(None) => {}
+                Ok(request) => return Ok(request),
+                Err(_) if !line.is_whole => {
+                    self.cut_off = Some(format!("line {} is cut off, and left out", line.number));
+                }
+                Err(cause) => return Err(TraceError::Line { line: line.number, cause }),
+            }
+        }
+        if lines.ended_early() {
+            self.cut_off.get_or_insert("the compressed data is cut off".to_owned());
+        }
+        Ok(parser.finish())
+    }
+}
+
+fn within_limits(request: Option<Request>) -> Result<Option<Request>, String> {
+    match request {
+        Some(Request { length, .. }) if length > LONGEST_REQUEST => {
+            Err(format!("a request of {length} bytes is past the limit of 4 GiB"))
+        }
+        _ => Ok(request),
+    }
+}
+
+/// The format that takes the most of the first lines.
+fn recognise(mut lines: Lines) -> Result<(Format, Body), TraceError> {
+    let mut ahead = VecDeque::new();
+    while ahead.len() < TELLING_LINES
+        && let Some(line) = lines.next()?
+    {
+        ahead.push_back(line);
+    }
+    let first = ahead.front().ok_or(TraceError::Empty)?;
+    let is_native = first.text.starts_with(words::NATIVE_MARK);
+    let score = |format: Format| {
+        let mut parser = parser(format)?;
+        let taken: Vec<_> = ahead.iter().filter_map(|line| parser.line(&line.text).ok()).collect();
+        let score = (taken.iter().flatten().count() + parser.finish().iter().count(), taken.len());
+        let is_plausible = score.0 > 0 || 2 * score.1 > ahead.len();
+        (if is_native { format == Format::Kindred } else { is_plausible })
+            .then_some((score, format))
+    };
+    use Format::{Blkparse, Blocks, CloudPhysics, Fiu, Kindred, Msr, Systor};
+    let scores = [Kindred, Blkparse, Msr, Systor, CloudPhysics, Fiu, Blocks].map(score);
+    let best = scores.into_iter().flatten().max().map(|(_, format)| format);
+    let (format, parser) =
+        best.zip(best.and_then(parser)).ok_or(TraceError::Unknown(first.number))?;
+    Ok((format, Body::Text { ahead, lines, parser }))
+}
+
+impl Iterator for Trace<'_> {
+    type Item = Result<Request, TraceError>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let item = if self.has_ended { None } else { self.advance().transpose() };
+        self.has_ended = !matches!(item, Some(Ok(_)));
+        item
+    }
+}
+
+/// A number that stands for a device's name.
+fn device(name: &[&str]) -> u64 {
+    let mut hasher = crc32fast::Hasher::new();
+    name.iter().for_each(|part| hasher.update(part.to_ascii_lowercase().as_bytes()));
+    hasher.finalize().into()
+}
+
+/// Exact, where a float would round a time since 1970 to a quarter of a microsecond.
+fn seconds(text: &str) -> Option<Duration> {
+    if text.contains(['e', 'E']) {
+        return Duration::try_from_secs_f64(text.parse().ok()?).ok().filter(is_of_this_age);
+    }
+    let (whole, fraction) = text.split_once(['.', ',']).unwrap_or((text, ""));
+    let is_digits = fraction.bytes().all(|byte| byte.is_ascii_digit());
+    let nanoseconds = is_digits.then(|| format!("{fraction:0<9.9}").parse().ok())??;
+    Some(Duration::new(whole.parse().ok()?, nanoseconds)).filter(is_of_this_age)
+}
+
+/// Keeps sums of times far from overflowing.
+fn is_of_this_age(time: &Duration) -> bool {
+    time.as_secs() < 1 << 56
+}

@@ -1,0 +1,133 @@
+//! The formats that are CSV: MSR Cambridge, SYSTOR '17 and CloudPhysics.
+
+use std::time::Duration;
+
+use model::Direction;
+
+use super::{Parser, Request, device, seconds};
+
+pub(super) struct Layout {
+    /// As published. A header may give them in another order.
+    columns: &'static [&'static str],
+    read: fn(&Row) -> Result<Option<Request>, String>,
+}
+
+pub(super) const MSR: Layout = Layout {
+    columns: &["Timestamp", "Hostname", "DiskNumber", "Type", "Offset", "Size", "ResponseTime"],
+    read: |row| {
+        let ticks = |text: &str| {
+            Some(Duration::from_nanos_u128(u128::from(text.parse::<u64>().ok()?) * 100))
+        };
+        Ok(Some(Request {
+            time: Some(row.get(0, ticks)?),
+            device: device(&[row.cells[1], row.cells[2]]),
+            direction: row.get(3, direction)?,
+            offset: row.number(4)?.into(),
+            length: row.number(5)?,
+            latency: Some(row.get(6, ticks)?),
+        }))
+    },
+};
+
+pub(super) const SYSTOR: Layout = Layout {
+    columns: &["Timestamp", "Response", "IOType", "LUN", "Offset", "Size"],
+    read: |row| {
+        // The published traces leave these two empty where the capture missed them.
+        let [has_latency, has_type] = [1, 2].map(|column| !row.cells[column].is_empty());
+        let request = Request {
+            time: Some(row.get(0, seconds)?),
+            latency: has_latency.then(|| row.get(1, seconds)).transpose()?,
+            direction: if has_type { row.get(2, direction)? } else { Direction::Read },
+            device: row.number(3)?,
+            offset: row.number(4)?.into(),
+            length: row.number(5)?,
+        };
+        Ok(has_type.then_some(request))
+    },
+};
+
+pub(super) const CLOUD_PHYSICS: Layout = Layout {
+    columns: &["version", "time", "op", "size", "lbn"],
+    read: |row| {
+        row.number(0)?;
+        let opcode = row.get(2, |text| u8::from_str_radix(text, 16).ok())?;
+        let (time, length, sector) = (row.get(1, seconds)?, row.number(3)?, row.number(4)?);
+        // SCSI's READ and WRITE in their four lengths. Other commands move no data of the disk's.
+        let direction = match opcode {
+            0x08 | 0x28 | 0x88 | 0xa8 => Direction::Read,
+            0x0a | 0x2a | 0x8a | 0xaa => Direction::Write,
+            _ => return Ok(None),
+        };
+        let offset = u128::from(sector) * 512;
+        Ok(Some(Request { time: Some(time), direction, device: 0, offset, length, latency: None }))
+    },
+};
+
+fn direction(text: &str) -> Option<Direction> {
+    match &*text.to_ascii_lowercase() {
+        "r" | "read" => Some(Direction::Read),
+        "w" | "write" => Some(Direction::Write),
+        _ => None,
+    }
+}
+
+/// In the order of the layout's columns.
+struct Row<'a> {
+    columns: &'static [&'static str],
+    cells: Vec<&'a str>,
+}
+
+impl Row<'_> {
+    fn get<T>(&self, column: usize, parse: impl Fn(&str) -> Option<T>) -> Result<T, String> {
+        let (name, cell) = (self.columns[column], self.cells[column]);
+        parse(cell).ok_or_else(|| format!("\"{cell:.40}\" is not a valid {name}"))
+    }
+
+    fn number(&self, column: usize) -> Result<u64, String> {
+        self.get(column, |text| text.strip_suffix(".0").unwrap_or(text).parse().ok())
+    }
+}
+
+pub(super) struct Table {
+    layout: &'static Layout,
+    /// Where each column stands, and how many cells a row has.
+    places: Vec<usize>,
+    width: usize,
+}
+
+impl Table {
+    pub(super) fn new(layout: &'static Layout) -> Self {
+        Self { layout, places: (0..layout.columns.len()).collect(), width: layout.columns.len() }
+    }
+}
+
+impl Parser for Table {
+    fn line(&mut self, text: &str) -> Result<Option<Request>, String> {
+        if text.starts_with('#') || text.starts_with("sep=") {
+            return Ok(None);
+        }
+        let separator = [';', '\t'].into_iter().find(|&c| text.contains(c)).unwrap_or(',');
+        let mut cells: Vec<&str> =
+            text.split(separator).map(|cell| cell.trim().trim_matches('"').trim()).collect();
+        while cells.last() == Some(&"") {
+            cells.pop();
+        }
+        let columns = self.layout.columns;
+        let place = |name: &&str| cells.iter().position(|cell| cell.eq_ignore_ascii_case(name));
+        if let Some(places) = columns.iter().map(place).collect() {
+            (self.places, self.width) = (places, cells.len());
+            return Ok(None);
+        }
+        let picked: Option<Vec<&str>> =
+            self.places.iter().map(|&place| cells.get(place).copied()).collect();
+        let cells = picked.filter(|_| cells.len() <= self.width).ok_or_else(|| {
+            format!(
+                "expected {} columns ({}), found {}",
+                self.width,
+                columns.join(", "),
+                cells.len()
+            )
+        })?;
+        (self.layout.read)(&Row { columns, cells })
+    }
+}
