@@ -11,7 +11,7 @@ use protocol::codec::CodecError;
 use protocol::guest::Report;
 use protocol::identity::PeerId;
 use protocol::network::Network;
-use protocol::peer::{Closing, Epoch, Heard};
+use protocol::peer::{Closing, Epoch, Heard, as_told_by};
 
 use crate::index::{MOST_SAMPLES_PER_VM, SharingIndex};
 use crate::lock;
@@ -148,7 +148,7 @@ impl Epochs {
             |range: &&Range| range.epoch.number == epoch && range.epoch.members.contains(sender);
         let index = lock(&self.state).ranges().find(is_meant).ok_or(OUT_OF_STEP)?.index.clone();
         let mut index = lock(&index);
-        batch.iter().for_each(|(vm, keys)| index.insert(*vm, keys));
+        batch.iter().for_each(|(vm, keys)| index.insert(as_told_by(sender, *vm), keys));
         Ok(())
     }
 
@@ -225,6 +225,29 @@ mod tests {
         let mut heard = Heard::default();
         assert_eq!([7, 6].map(|rate| account(&mut heard, Ok(report(rate))).len()), [1, 1]);
         assert_eq!((heard.rate.unwrap().one_in(), heard.reads, heard.fault), (128, 2, None));
+    }
+
+    #[test]
+    fn what_a_node_says_of_another_nodes_vm_does_not_count() {
+        let [owner, honest, liar] = [(); 3].map(|()| protocol::identity::Identity::generate().id());
+        let (epochs, vm) = (Epochs::new(owner), VmId::from(1));
+        lock(&epochs.state).closed = Some(Range {
+            epoch: Epoch { number: 1, members: vec![owner, honest, liar] },
+            index: Arc::default(),
+        });
+        for (sender, content) in [(honest, 1), (liar, 2), (liar, 3)] {
+            epochs
+                .receive(
+                    &sender,
+                    1,
+                    &[(vm, vec![Key::new(Fingerprint([content; 20]), Level::THINNEST)])],
+                )
+                .unwrap();
+        }
+        assert_eq!(
+            epochs.classes(1, Level::DEFAULT, &[as_told_by(&honest, vm)]),
+            Ok(Classes::from_counts([(vec![0], 1)]))
+        );
     }
 
     #[test]

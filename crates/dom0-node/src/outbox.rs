@@ -7,7 +7,7 @@ use model::VmId;
 use model::sampling::Key;
 use protocol::identity::PeerId;
 use protocol::network::Network;
-use protocol::peer::{Epoch, KEYS_PER_BATCH, Request};
+use protocol::peer::{Epoch, KEYS_PER_BATCH, Request, as_told_by};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
@@ -79,7 +79,7 @@ impl Outbox {
         for run in keys.chunk_by(|a, b| a.range(ranges) == b.range(ranges)) {
             let Some((owner, queue)) = self.owners.get(run[0].range(ranges)) else { continue };
             if *owner == self.me {
-                lock(&self.own_range).insert(vm, run);
+                lock(&self.own_range).insert(as_told_by(&self.me, vm), run);
                 continue;
             }
             let mut queue = lock(queue);

@@ -49,6 +49,7 @@ pub(crate) struct MovesConfig {
     pub(crate) per_host: u32,
     pub(crate) per_cluster: u32,
     timeout_seconds: u32,
+    retry_seconds: u32,
     /// Per second, for each disk.
     pub(crate) copy_bandwidth: Bytes,
     pub(crate) vm_windows: Vec<Window>,
@@ -83,6 +84,7 @@ impl Default for MovesConfig {
             per_host: 2,
             per_cluster: 8,
             timeout_seconds: 1800,
+            retry_seconds: 3600,
             copy_bandwidth: Bytes::mib(100),
             vm_windows: Vec::new(),
             disk_windows: Vec::new(),
@@ -166,6 +168,7 @@ impl Config {
             ("plan_expiry_seconds", config.plan_expiry_seconds),
             ("rest_seconds", config.rest_seconds),
             ("moves.timeout_seconds", config.moves.timeout_seconds),
+            ("moves.retry_seconds", config.moves.retry_seconds),
             ("storage.sample_seconds", config.storage.sample_seconds),
         ] {
             within(key, seconds.into(), 1.0, LONGEST_SECONDS.into())?;
@@ -227,6 +230,11 @@ impl Config {
 
     pub(crate) fn migration_timeout(&self) -> Duration {
         Duration::from_secs(self.moves.timeout_seconds.into())
+    }
+
+    /// How long a move that failed, or a plan that was turned down, is not offered again.
+    pub(crate) fn retry(&self) -> Duration {
+        Duration::from_secs(self.moves.retry_seconds.into())
     }
 
     pub(crate) fn io_sample(&self) -> Duration {

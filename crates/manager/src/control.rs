@@ -28,6 +28,7 @@ pub(crate) enum Call {
         forget: bool,
     },
     Cancel(i64),
+    Revoke(HostName),
     Drain {
         /// A host's or a datastore's.
         name: String,

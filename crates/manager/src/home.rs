@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use protocol::identity::Identity;
+use rustix::fs::Mode;
 
 pub(crate) struct Home(PathBuf);
 
@@ -30,6 +31,18 @@ impl Home {
 
     pub(crate) fn socket(&self) -> PathBuf {
         self.0.join("control.sock")
+    }
+
+    /// From the moment that they exist, whatever the folder allows.
+    pub(crate) fn keep_new_files_private() {
+        rustix::process::umask(Mode::RWXG | Mode::RWXO);
+    }
+
+    pub(crate) fn create(&self) -> Result<()> {
+        Self::keep_new_files_private();
+        std::fs::create_dir_all(&self.0).with_context(|| {
+            format!("cannot create {}; --dir names another folder", self.0.display())
+        })
     }
 
     pub(crate) fn require_cluster(&self) -> Result<()> {

@@ -88,7 +88,7 @@ crate::tables!(Datastore, Disk, DiskRule, LoadModel);
 impl Default for LoadModel {
     /// From `kindred calibrate`. docs/storage.md says on which device.
     fn default() -> Self {
-        Self { k1: 1.3, k2: 51.0, k3: 0.4, k4: 0.6, k5: 1.0 }
+        Self { k1: 3.8, k2: 12.1, k3: 7.4, k4: 16.1, k5: 150_000.0 }
     }
 }
 

@@ -146,6 +146,15 @@ fn a_datastore_without_a_model_gets_one_disk_and_no_second() {
 }
 
 #[test]
+fn balancing_waits_for_a_datastore_that_is_being_measured() {
+    let mut document = pair("x@a:5:8 y@a:5:8 first@c:5:4");
+    document["datastores"].as_array_mut().unwrap().push(json!({"name": "c", "capacity": "100G"}));
+    assert_eq!(moves(&read(document.clone())), ["x>b"]);
+    let waiting = plan(&read(with(document, "/disks/2/resting", json!(true))));
+    assert_eq!(waiting.notes, ["Latency is not balanced while c is being measured."]);
+}
+
+#[test]
 fn a_new_disk_goes_where_its_latency_is_least_or_is_told_why_not() {
     let snapshot =
         read(with(pair("x@a:5:8 y@b:5:12 new@:20:8"), "/datastores/1/performance", json!(2)));

@@ -5,7 +5,7 @@ use model::images::{DiskMeter, DiskState, ExportFolders, Image, Relocation};
 use model::inventory::{CpuNeed, Enrolment, Inventory, Offer, Presence, Progress, Repair};
 use model::sampling::{Key, Level, Method};
 use model::sharing::Classes;
-use model::{Bytes, HostName, VmId};
+use model::{Bytes, Fingerprint, HostName, VmId};
 use serde::{Deserialize, Serialize};
 
 use crate::codec::Message;
@@ -48,7 +48,8 @@ pub struct Term {
 pub enum Command {
     /// Open this epoch, and deliver what is left of the one before.
     Advance(Epoch),
-    /// The classes of a closed epoch at this rate, with VMs numbered by their place in `vms`.
+    /// The classes of a closed epoch at this rate, with VMs numbered by their place in `vms`, which are
+    /// [`as_told_by`] their nodes.
     Classes {
         epoch: u64,
         rate: Level,
@@ -139,6 +140,14 @@ impl Message for Request {
 impl Message for Response {
     const VERSION: u8 = 1;
     const LARGEST: usize = 16 << 20;
+}
+
+/// What a VM's samples are kept under when this node has sent them. The manager asks only for those from the VM's own
+/// host, so no node can add to another's VMs.
+pub fn as_told_by(node: &PeerId, vm: VmId) -> VmId {
+    let [bits @ .., _, _, _, _] =
+        Fingerprint::of(&[&node.to_bytes(), &vm.0.as_bytes()[..]].concat()).0;
+    u128::from_be_bytes(bits).into()
 }
 
 /// Member `i` owns the `i`th of as many equal ranges of the hash space.

@@ -3,11 +3,13 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::{Mutex, PoisonError};
 
 use anyhow::Result;
+use rustix::process::Signal;
 
 use crate::programs::{output, wait_for};
-use crate::sandbox::{Place, Sandbox};
+use crate::sandbox::{Daemon, Place, Sandbox};
 
 /// With no isolation between guests and no authentication: fit only for a sandbox.
 const QEMU_CONF: &str = r#"
@@ -34,6 +36,7 @@ pub struct Host {
     pub place: Place,
     /// Its `run`, `lib` and `log` are what the host sees as `/run`, `/var/lib/libvirt` and `/var/log/libvirt`.
     pub folder: PathBuf,
+    libvirtd: Mutex<Option<Daemon>>,
 }
 
 impl Host {
@@ -56,10 +59,23 @@ impl Host {
 
         let place = sandbox.add_machine(&name, &address)?;
         place.script(OWN_FOLDERS, &[folder.as_ref()])?;
-        place.spawn(&format!("{name}-libvirtd"), place.command("libvirtd").arg("--listen"))?;
-        let host = Self { name, address, place, folder };
-        wait_for("libvirtd", || host.virsh(&["list"]))?;
-        Ok(host)
+        let host = Self { name, address, place, folder, libvirtd: Mutex::default() };
+        host.start_libvirtd().map(|()| host)
+    }
+
+    pub fn start_libvirtd(&self) -> Result<()> {
+        let daemon = self.place.spawn(
+            &format!("{}-libvirtd", self.name),
+            self.place.command("libvirtd").arg("--listen"),
+        )?;
+        *self.libvirtd.lock().unwrap_or_else(PoisonError::into_inner) = Some(daemon);
+        wait_for("libvirtd", || self.virsh(&["list"])).map(drop)
+    }
+
+    /// Its guests run on.
+    pub fn kill_libvirtd(&self) -> Result<()> {
+        let daemon = self.libvirtd.lock().unwrap_or_else(PoisonError::into_inner).take();
+        daemon.map_or(Ok(()), |daemon| daemon.end(Signal::KILL))
     }
 
     /// From outside the sandbox.

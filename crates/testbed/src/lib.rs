@@ -4,6 +4,8 @@ pub mod accuracy;
 pub mod bench;
 pub mod cluster;
 pub mod demo;
+pub mod endurance;
+pub mod faults;
 pub mod files;
 pub mod guest;
 pub mod host;

@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use clap::Parser;
-use testbed::{accuracy, bench, demo, planning, simulator, storage};
+use testbed::{accuracy, bench, demo, endurance, faults, planning, simulator, storage};
 
 /// Runs Kindred against real libvirt hosts and guests on this machine.
 #[derive(Parser)]
@@ -11,6 +11,10 @@ use testbed::{accuracy, bench, demo, planning, simulator, storage};
 enum Command {
     /// Start three hosts and seven guests, find the sharing, and migrate
     Demo(demo::Options),
+    /// Break things during real migrations and copies, and check the guest after each
+    Faults(faults::Options),
+    /// Check that node and manager do not grow over many epochs
+    Endurance(endurance::Options),
     /// Measure how far sampled similarity is from the truth, on this machine's files
     Accuracy,
     /// Measure the host cache beside nbdkit, with fio
@@ -27,6 +31,8 @@ enum Command {
 
 fn main() -> ExitCode {
     let outcome = match Command::parse() {
+        Command::Faults(options) => faults::run(&options),
+        Command::Endurance(options) => endurance::run(&options),
         Command::Bench => bench::run(),
         Command::Planning => planning::run(),
         Command::Datastores => storage::run(),

@@ -8,6 +8,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
+use model::Bytes;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 /// Generous, because emulated guests on a busy machine are slow, and only a failure waits this long.
@@ -64,6 +65,27 @@ impl Process {
 
     pub fn id(&self) -> u32 {
         self.0.id()
+    }
+
+    pub fn signal(&self, signal: rustix::process::Signal) -> Result<()> {
+        Ok(rustix::process::kill_process(rustix::process::Pid::from_child(&self.0), signal)?)
+    }
+
+    pub fn memory(&self) -> Result<Bytes> {
+        self.status("VmRSS:")
+    }
+
+    pub fn peak_memory(&self) -> Result<Bytes> {
+        self.status("VmHWM:")
+    }
+
+    fn status(&self, key: &str) -> Result<Bytes> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.id()))?;
+        let kib = status
+            .lines()
+            .find_map(|line| line.strip_prefix(key)?.strip_suffix("kB"))
+            .context("it has ended")?;
+        Ok(Bytes::from_parts(kib, "KiB")?)
     }
 }
 

@@ -60,6 +60,13 @@ impl Place {
         command
     }
 
+    /// One that has this place's network alone. It becomes the program itself, so killing it kills that.
+    pub fn command_on_its_network(&self, program: impl AsRef<OsStr>) -> Command {
+        let mut command = Command::new("nsenter");
+        command.args(["--net", "--target", &self.holder.to_string(), "--"]).arg(program);
+        command
+    }
+
     /// What its network card has sent, headers and all.
     pub fn bytes_sent(&self) -> Result<u64> {
         let table = fs::read_to_string(format!("/proc/{}/net/dev", self.holder))?;

@@ -20,18 +20,25 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use crate::programs::{Process, built, output, wait_for};
+use crate::sandbox::Place;
 
 pub struct Simulation {
     pub address: SocketAddr,
     pub manager: Option<Process>,
     pub folder: TempDir,
+    /// Whose loopback it uses, if not this machine's.
+    place: Option<Place>,
 }
 
 impl Simulation {
     /// `settings` go into kindred.toml.
     pub fn start(settings: &str) -> Result<Self> {
+        Self::start_in(None, settings)
+    }
+
+    pub fn start_in(place: Option<Place>, settings: &str) -> Result<Self> {
         let address = TcpListener::bind("127.0.0.1:0")?.local_addr()?;
-        let mut simulation = Self { address, manager: None, folder: tempfile::tempdir()? };
+        let mut simulation = Self { address, manager: None, folder: tempfile::tempdir()?, place };
         simulation.json(&["init"])?;
         fs::write(
             simulation.path("manager/kindred.toml"),
@@ -54,8 +61,16 @@ impl Simulation {
         Process::spawn(&mut command, &self.path(&format!("{name}.log")))
     }
 
+    fn program(&self, name: &str) -> Result<Command> {
+        let program = built(name)?;
+        Ok(self
+            .place
+            .as_ref()
+            .map_or_else(|| Command::new(&program), |place| place.command_on_its_network(&program)))
+    }
+
     pub fn kindred(&self, arguments: &[&str]) -> Result<Command> {
-        let mut command = Command::new(built("kindred")?);
+        let mut command = self.program("kindred")?;
         command.env("KINDRED_DIR", self.path("manager")).args(arguments);
         Ok(command)
     }
@@ -77,18 +92,19 @@ impl Simulation {
         output(&mut self.kindred(&["token"])?)
     }
 
-    /// Says which VMs run on the host from its node's next start. VM `n` is named `v<n>`.
-    pub fn define_host(&self, host: &str, vms: &[u32]) -> Result<()> {
-        let domain = |&vm: &u32| {
-            format!(
+    pub fn domain(&self, vm: u32) -> String {
+        format!(
                 "<domain type='test'><name>v{vm}</name><uuid>{}</uuid><memory unit='MiB'>256</memory><os><type>hvm</type></os>
                  <devices><channel type='unix'><source mode='bind' path='{}'/><target type='virtio' name='{CHANNEL_NAME}'/></channel>
                  </devices></domain>",
                 VmId::from(u128::from(vm) + 1),
                 self.path(&format!("v{vm}.sock")).display(),
             )
-        };
-        let domains: String = vms.iter().map(domain).collect();
+    }
+
+    /// Says which VMs run on the host from its node's next start. VM `n` is named `v<n>`.
+    pub fn define_host(&self, host: &str, vms: &[u32]) -> Result<()> {
+        let domains: String = vms.iter().map(|&vm| self.domain(vm)).collect();
         Ok(fs::write(
             self.path(&format!("{host}.xml")),
             format!("<node><memory>8388608</memory>{domains}</node>"),
@@ -96,14 +112,17 @@ impl Simulation {
     }
 
     fn node(&self, host: &str) -> Result<Command> {
-        let mut command = Command::new(built("kindred-node")?);
+        let mut command = self.program("kindred-node")?;
         command.env("KINDRED_NODE_DIR", self.path(host));
         Ok(command)
     }
 
     pub fn join(&self, host: &str, token: &str) -> Result<Command> {
-        let (mut command, libvirt) =
-            (self.node(host)?, format!("test://{}.xml", self.path(host).display()));
+        self.join_with(host, token, &format!("test://{}.xml", self.path(host).display()))
+    }
+
+    pub fn join_with(&self, host: &str, token: &str, libvirt: &str) -> Result<Command> {
+        let mut command = self.node(host)?;
         command.args([
             "join",
             token,
@@ -112,7 +131,7 @@ impl Simulation {
             "--listen",
             "127.0.0.1:0",
             "--libvirt",
-            &libvirt,
+            libvirt,
         ]);
         Ok(command)
     }
@@ -120,6 +139,17 @@ impl Simulation {
     pub fn start_node(&self, host: &str) -> Result<Process> {
         let mut command = self.node(host)?;
         command.arg("serve");
+        self.spawn(host, command)
+    }
+
+    /// `skew` is as libfaketime reads it, such as `-3h`.
+    pub fn start_skewed_node(&self, host: &str, skew: &str) -> Result<Process> {
+        let mut command = self.node(host)?;
+        command.arg("serve").envs([
+            ("LD_PRELOAD", "/usr/$LIB/faketime/libfaketimeMT.so.1"),
+            ("FAKETIME", skew),
+            ("DONT_FAKE_MONOTONIC", "1"),
+        ]);
         self.spawn(host, command)
     }
 
@@ -131,28 +161,7 @@ impl Simulation {
 
     /// Has VM `vm` report, several times a second, the numbered blocks that `rate` picks.
     pub fn add_guest(&self, vm: u32, blocks: Range<u32>, rate: Level) -> Result<()> {
-        let sample = |block: u32| {
-            let fingerprint = Fingerprint::of(&block.to_le_bytes());
-            Sample {
-                fingerprint,
-                direction: Direction::Read,
-                level: sampling::uniform_level(fingerprint, Level::EVERY_BLOCK),
-            }
-        };
-        let samples: Vec<Sample> =
-            blocks.map(sample).filter(|sample| sample.level >= rate).collect();
-        let mut stream = Vec::new();
-        for samples in samples.chunks(SAMPLES_PER_REPORT).map(<[Sample]>::to_vec) {
-            Report {
-                sampling_version: sampling::VERSION,
-                method: Method::Content,
-                rate,
-                dropped: 0,
-                seeks: Vec::new(),
-                samples,
-            }
-            .append_frame(&mut stream)?;
-        }
+        let stream = frames(blocks, rate)?;
         let listener = UnixListener::bind(self.path(&format!("v{vm}.sock")))?;
         std::thread::spawn(move || {
             for mut channel in listener.incoming().flatten() {
@@ -163,4 +172,30 @@ impl Simulation {
         });
         Ok(())
     }
+}
+
+/// What an agent sends that has read the numbered blocks.
+pub fn frames(blocks: Range<u32>, rate: Level) -> Result<Vec<u8>> {
+    let sample = |block: u32| {
+        let fingerprint = Fingerprint::of(&block.to_le_bytes());
+        Sample {
+            fingerprint,
+            direction: Direction::Read,
+            level: sampling::uniform_level(fingerprint, Level::EVERY_BLOCK),
+        }
+    };
+    let samples: Vec<Sample> = blocks.map(sample).filter(|sample| sample.level >= rate).collect();
+    let mut stream = Vec::new();
+    for samples in samples.chunks(SAMPLES_PER_REPORT).map(<[Sample]>::to_vec) {
+        Report {
+            sampling_version: sampling::VERSION,
+            method: Method::Content,
+            rate,
+            dropped: 0,
+            seeks: Vec::new(),
+            samples,
+        }
+        .append_frame(&mut stream)?;
+    }
+    Ok(stream)
 }

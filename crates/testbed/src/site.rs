@@ -313,8 +313,16 @@ impl Site {
 
     /// "manager", or a host's name for its node.
     pub fn kill(&self, name: &str) -> Result<()> {
+        self.end(name, Signal::KILL)
+    }
+
+    pub fn stop(&self, name: &str) -> Result<()> {
+        self.end(name, Signal::TERM)
+    }
+
+    fn end(&self, name: &str, signal: Signal) -> Result<()> {
         let daemon = self.daemons.lock().unwrap_or_else(PoisonError::into_inner).remove(name);
-        daemon.map_or(Ok(()), |daemon| daemon.end(Signal::KILL))
+        daemon.map_or(Ok(()), |daemon| daemon.end(signal))
     }
 
     /// Kills it first, if it runs.

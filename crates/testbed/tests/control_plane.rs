@@ -9,8 +9,10 @@ use protocol::identity::{Identity, PeerId};
 use protocol::network::{Network, RequestError, Settings};
 use protocol::peer::{Request, Response, Stamp, Term};
 use protocol::token::Token;
+use rustix::process::Signal;
 use serde_json::{Value, json};
 use testbed::programs::{Process, output, wait_for};
+use testbed::sandbox::Sandbox;
 use testbed::simulated::Simulation;
 
 fn failure(command: anyhow::Result<Command>) -> (i32, String) {
@@ -103,6 +105,57 @@ fn a_silent_or_restarted_node_is_left_out_and_the_estimate_is_scaled() {
 
     nodes.push(cluster.start_node("h4").unwrap());
     assert_close(&cluster.until(&["sharing"], is_whole).unwrap());
+}
+
+#[test]
+fn epochs_stay_usable_under_loss_and_skewed_clocks_and_too_little_is_withheld() {
+    let sandbox = Sandbox::temporary().unwrap();
+    let caches: String = (0..5).map(|n| format!("[hosts.h{n}]\ncache = 'content'\n")).collect();
+    let cluster =
+        Simulation::start_in(Some(sandbox.hub().clone()), &format!("epoch_seconds = 3\n{caches}"))
+            .unwrap();
+    (0..2).for_each(|vm| {
+        cluster.add_guest(vm, vm * 100_000..vm * 100_000 + 300_000, Level::DEFAULT).unwrap()
+    });
+    let add = |(skew, n): (&str, u32)| {
+        let host = format!("h{n}");
+        cluster.define_host(&host, &[n][..usize::from(n < 2)]).unwrap();
+        output(&mut cluster.join(&host, &cluster.token().unwrap()).unwrap()).unwrap();
+        cluster.start_skewed_node(&host, skew).unwrap()
+    };
+    let mut nodes: Vec<Process> =
+        ["+9h", "-400d", "+0", "+90"].into_iter().zip(0..).map(add).collect();
+    let loss = "nft 'add table inet loss; add chain inet loss in { type filter hook input priority 0; }; add rule inet loss in numgen random mod 100 < 5 counter drop'";
+    sandbox.hub().script(loss, &[]).unwrap();
+    let usable = |note: &str| {
+        let is_close = |view: &Value| {
+            view["pairs"][0]["similarity"].as_f64().is_some_and(|found| (found - 0.5).abs() < 0.04)
+        };
+        cluster
+            .until(&["sharing"], |view| is_close(view) && view["notes"].to_string().contains(note))
+            .unwrap();
+    };
+    usable("[]");
+    assert!(!sandbox.hub().script("nft list ruleset", &[]).unwrap().contains("packets 0 "));
+    assert!(
+        std::fs::read_to_string(cluster.path("h1.log")).unwrap()[..10]
+            < std::fs::read_to_string(cluster.path("h2.log")).unwrap()[..10]
+    );
+    nodes.push(add(("-1h", 4)));
+    cluster.until(&["status"], |status| status["hosts"][4]["state"] == "online").unwrap();
+    (0..2).for_each(|_| drop(cluster.json(&["plan", "--wait"]).unwrap()));
+    waiting_plan(&cluster);
+
+    // A node that is cut off, as by a pulled cable, answers nothing and closes nothing.
+    nodes[2..].iter().for_each(|node| node.signal(Signal::STOP).unwrap());
+    let withheld = cluster
+        .until(&["plan"], |plan| {
+            plan["notes"].to_string().contains("moves for sharing are withheld")
+        })
+        .unwrap();
+    assert_eq!(withheld["moves"], json!([]));
+    nodes[2..].iter().for_each(|node| node.signal(Signal::CONT).unwrap());
+    usable("[]");
 }
 
 #[test]
@@ -265,6 +318,36 @@ fn drain_why_and_place_heed_rules_from_the_configuration_and_from_metadata() {
     cluster.start_manager().unwrap();
     assert_eq!(cluster.until(&["status"], all_online).unwrap()["hosts"][0]["state"], "maintenance");
     assert_eq!(cluster.json(&["drain", "h0", "--undo"]).unwrap()["moves"], json!([]));
+}
+
+#[test]
+fn a_plan_waits_for_its_window_through_a_restart_until_it_is_cancelled() {
+    let day =
+        output(Command::new("date").env("LC_ALL", "C").args(["-d", "3 days", "+%a"])).unwrap();
+    let mut cluster = Simulation::start(&format!(
+        "epoch_seconds = 1\nmoves.vm_windows = ['{} 01:00-02:00']",
+        day.trim()
+    ))
+    .unwrap();
+    let _nodes = [cluster.add_host("h0", &[0]).unwrap(), cluster.add_host("h1", &[]).unwrap()];
+    let id = cluster.until(&["drain", "h0"], |plan| plan["state"] == "pending").unwrap()["id"]
+        .to_string();
+    cluster.json(&["approve", &id, "--no-wait"]).unwrap();
+    cluster.manager = None;
+    cluster.start_manager().unwrap();
+    cluster
+        .until(&["history", &id], |plan| {
+            plan["steps"][0]["waits_for"].to_string().contains("its window")
+        })
+        .unwrap();
+    // Epochs go on meanwhile.
+    assert_eq!(cluster.json(&["plan", "--wait"]).unwrap()["state"], "running");
+    cluster.json(&["cancel", &id]).unwrap();
+    let plan = cluster.until(&["history", &id], |plan| plan["state"] == "cancelled").unwrap();
+    assert!(
+        plan["steps"][0]["state"] == "skipped" && plan["cancelled_by"].to_string().contains("root"),
+        "{plan}"
+    );
 }
 
 #[test]

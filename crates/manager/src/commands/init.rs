@@ -1,8 +1,7 @@
 //! `kindred init`.
 
-use std::fs::{self, DirBuilder};
+use std::fs;
 use std::net::SocketAddr;
-use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 
 use anyhow::{Context, Result, ensure};
 use protocol::identity::Identity;
@@ -23,17 +22,13 @@ pub(crate) struct Options {
 pub(super) fn run(options: Options, home: &Home, output: Output) -> Result<()> {
     let dir = home.dir().display();
     ensure!(!home.key().exists(), "{dir} holds a cluster already; run it with `kindred serve`");
-    DirBuilder::new()
-        .recursive(true)
-        .mode(0o700)
-        .create(home.dir())
-        .with_context(|| format!("cannot create {dir}; --dir names another folder"))?;
+    home.create()?;
     if !home.config().exists() {
         fs::write(home.config(), Config::template(options.listen))
             .with_context(|| format!("cannot write in {dir}"))?;
     }
     State::create(&home.database())?;
-    fs::set_permissions(home.database(), fs::Permissions::from_mode(0o600))?;
+
     // Last, because the key is what marks the folder as a cluster.
     let id = Identity::load_or_create(&home.key())?.id();
     output.show(&json!({"id": id, "config": home.config()}), |page| {

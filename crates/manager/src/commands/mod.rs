@@ -1,6 +1,7 @@
 //! One module for each command, with its options and its `run`.
 
 mod approve;
+mod backup;
 mod cache;
 mod calibrate;
 mod cancel;
@@ -15,6 +16,7 @@ mod place;
 mod place_disk;
 mod plan;
 mod reject;
+mod revoke;
 mod serve;
 mod sharing;
 mod snapshot;
@@ -40,6 +42,12 @@ pub(crate) enum Command {
     Init(init::Options),
     /// Make a token with which one host can join
     Token(token::Options),
+    /// Put a host out of the cluster
+    Revoke(revoke::Options),
+    /// Save the manager's key, configuration and state in one file
+    Backup(backup::Options),
+    /// Create a cluster's manager from such a file
+    Restore(backup::Options),
     /// Run the manager
     Serve,
     /// Show the hosts and their VMs
@@ -86,6 +94,9 @@ impl Command {
         match self {
             Self::Init(options) => init::run(options, home, output),
             Self::Token(options) => token::run(options, home, output),
+            Self::Revoke(options) => revoke::run(options, home, output),
+            Self::Backup(options) => backup::back_up(options, home, output),
+            Self::Restore(options) => backup::restore(options, home, output),
             Self::Serve => serve::run(home),
             Self::Status => status::run(home, output),
             Self::Datastores => datastores::run(home, output),

@@ -127,7 +127,7 @@ fn describe_datastores(page: &mut Page, plan: &Plan) {
         ]
     });
     page.table(
-        ["DATASTORE", "HOLDS", "CARRIES", "LATENCY BY LOAD", "FORECAST WHERE DISKS MEET"],
+        ["DATASTORE", "HOLDS", "CARRIES", "PEAK LATENCY", "FORECAST WHERE DISKS MEET"],
         rows,
     );
     page.paragraph(plan.datastores.iter().filter_map(|change| {

@@ -1,6 +1,7 @@
 //! Answers the control socket.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -8,6 +9,7 @@ use model::Plan;
 use model::text::{count, suggest};
 use serde_json::{Value, to_value};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::unix::UCred;
 use tokio::net::{UnixListener, UnixStream};
 
 use super::hosts::SILENT_AFTER;
@@ -34,16 +36,35 @@ pub(super) async fn answer(manager: Arc<Manager>, listener: UnixListener) {
 }
 
 async fn converse(manager: Arc<Manager>, mut stream: UnixStream) -> Result<()> {
-    let caller = user_name(stream.peer_cred()?.uid());
-    let mut line = String::new();
+    let (peer, mut line) = (stream.peer_cred()?, String::new());
     BufReader::new((&mut stream).take(LONGEST_CALL)).read_line(&mut line).await?;
-    let body = match dispatch(&manager, &line, &caller).await {
+    let answer = async {
+        // The socket's mode says the same, until somebody loosens it.
+        ensure!(
+            [0, rustix::process::geteuid().as_raw()].contains(&peer.uid()),
+            "only root and the manager's user may do this"
+        );
+        ensure!((line.len() as u64) < LONGEST_CALL, "the call is past the limit of 64 KiB");
+        dispatch(&manager, &line, &caller(&peer)).await
+    };
+    let body = match answer.await {
         Ok(value) => Answer::Done(value),
         Err(error) if is_bad_input(&error) => Answer::BadInput(format!("{error:#}")),
         Err(error) => Answer::Failed(format!("{error:#}")),
     };
     let reply = serde_json::to_string(&Envelope { version: control::VERSION, body })? + "\n";
     Ok(stream.write_all(reply.as_bytes()).await?)
+}
+
+/// Behind sudo, the kernel still knows who logged in.
+fn caller(peer: &UCred) -> String {
+    let login = peer.pid().and_then(|pid| {
+        std::fs::read_to_string(format!("/proc/{pid}/loginuid")).ok()?.parse().ok()
+    });
+    match login.filter(|&login| login != u32::MAX && login != peer.uid()) {
+        Some(login) => format!("{} as {}", user_name(login), user_name(peer.uid())),
+        None => user_name(peer.uid()),
+    }
 }
 
 fn user_name(uid: u32) -> String {
@@ -80,6 +101,14 @@ async fn dispatch(manager: &Manager, line: &str, caller: &str) -> Result<Value> 
             }
             tracing::info!(name, drained, by = caller, "maintenance");
             to_value(proposals::replan(manager).await?)?
+        }
+        Call::Revoke(host) => {
+            manager.hosts.revoke(&host)?;
+            tracing::warn!(%host, by = caller, "revoked");
+            // The other nodes admit the members of the open epoch, so that one ends now.
+            manager.disturbed.store(true, Ordering::SeqCst);
+            manager.plan_ended.notify_one();
+            Value::Null
         }
         Call::Proposal => to_value(proposal(manager)?)?,
         Call::Plan(id) => to_value(plan(id)?)?,

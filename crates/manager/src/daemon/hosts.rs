@@ -193,7 +193,19 @@ impl Hosts {
         Ok(())
     }
 
-    fn hear(&self, peer: PeerId, request: Request) -> Result<()> {
+    pub(super) fn revoke(&self, host: &HostName) -> Result<()> {
+        let mut members = lock(&self.members);
+        ensure!(
+            members.contains_key(host),
+            crate::unknown("host", host.as_str(), members.keys().map(HostName::as_str))
+        );
+        self.state.revoke(host)?;
+        members.remove(host);
+        self.network.review_peers();
+        Ok(())
+    }
+
+    pub(super) fn hear(&self, peer: PeerId, request: Request) -> Result<()> {
         let mut members = lock(&self.members);
         match request {
             Request::Hello => match members.values_mut().find(|member| member.node == peer) {

@@ -7,13 +7,16 @@ use model::sharing::Classes;
 use model::text::list;
 use model::{Blocks, HostName, Measurement, SharingClass, Snapshot, VmId, VmName, VmState};
 use protocol::identity::PeerId;
-use protocol::peer::{Closing, Heard};
+use protocol::peer::{Closing, Heard, as_told_by};
 
 use super::survey::Survey;
 use crate::views::Reading;
 
 /// A VM that samples more than 2² times as thinly as the median VM is left out, so that it does not coarsen them all.
 const MOST_THINNER: u32 = 2;
+
+/// With less of the hash space, most of the cluster is out of reach or out of step, and no VM moves for what is left.
+const LEAST_COVERAGE: f64 = 0.5;
 
 /// How one member of the epoch closed it, or why it did not.
 pub(super) struct Member {
@@ -95,7 +98,16 @@ impl Tally {
     }
 
     pub(super) fn counted_vms(&self, survey: &Survey) -> Vec<VmId> {
-        self.counted.iter().map(|&position| survey.domains[position].id).collect()
+        let nodes: HashMap<_, _> =
+            self.members.iter().map(|member| (Some(&member.host), &member.node)).collect();
+        // Only a VM of a member is counted.
+        let told = |position: usize| {
+            as_told_by(
+                nodes[&survey.snapshot.vms[position].host.as_ref()],
+                survey.domains[position].id,
+            )
+        };
+        self.counted.iter().copied().map(told).collect()
     }
 
     /// Takes the answers of the [`owners`](Self::owners), in their order.
@@ -159,6 +171,10 @@ impl Tally {
         if coverage < 1.0 {
             let percent = 100.0 * coverage;
             notes.push(format!("Sharing is scaled up from {percent:.0}% of the hash space. Left out of the epoch: {}.", list(missing, 5)));
+        }
+        if coverage < LEAST_COVERAGE {
+            snapshot.vms.iter_mut().for_each(|vm| vm.unmeasured = true);
+            notes.push("That is under half, so moves for sharing are withheld. Only those that must be made are planned.".to_owned());
         }
         if thinning > 1 {
             notes.push(format!("Overlaps were so varied that small classes were thinned, at worst to 1 in {thinning}."));
@@ -252,10 +268,7 @@ mod tests {
     fn rates_compare_at_the_coarser_and_one_far_thinner_is_left_out() {
         let (members, mut survey) = cluster(&[6, 7, 6, 12]);
         let tally = Tally::new(members, &survey);
-        assert_eq!(
-            (tally.rate.one_in(), tally.counted_vms(&survey)),
-            (128, [0, 1, 2].map(VmId::from).into())
-        );
+        assert_eq!((tally.rate.one_in(), &tally.counted[..]), (128, &[0, 1, 2][..]));
         tally.finish(vec![Ok(Classes::from_counts([])); 4], &mut survey.snapshot);
         assert_eq!(
             survey.snapshot.measurement.unwrap().notes,

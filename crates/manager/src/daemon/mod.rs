@@ -8,11 +8,13 @@ mod hosts;
 mod measurement;
 mod proposals;
 mod rules;
+#[cfg(test)]
+mod schedules;
 mod storage;
 mod survey;
 
 use std::fs::{self, File};
-use std::os::unix::fs::PermissionsExt;
+
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -77,6 +79,7 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 pub(crate) async fn serve(home: &Home) -> Result<()> {
     let identity = home.identity()?;
+    Home::keep_new_files_private();
     let config = Config::load(&home.config())?;
     let sole_manager = File::open(home.key())?;
     ensure!(sole_manager.try_lock().is_ok(), "a manager already runs on {}", home.dir().display());
@@ -93,7 +96,7 @@ pub(crate) async fn serve(home: &Home) -> Result<()> {
     fs::remove_file(home.socket()).ok();
     let control = UnixListener::bind(home.socket())
         .with_context(|| format!("cannot listen on {}", home.socket().display()))?;
-    fs::set_permissions(home.socket(), fs::Permissions::from_mode(0o600))?;
+
     tracing::info!(listen = %config.listen, automatic = config.automatic, "the manager is running");
 
     let manager = Manager::new(config, state, Box::new(network))?;

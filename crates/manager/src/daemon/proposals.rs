@@ -12,10 +12,9 @@ use super::survey::Survey;
 use super::{Manager, lock};
 use crate::BadInput;
 use crate::state::{EpochRecord, Subject};
+use crate::terminal::span;
 use crate::views::{Measured, PlanRecord, PlanState, Proposal, Reading, StepState};
 
-/// A plan that was turned down, and a move that failed, are not offered again for this long.
-const REST: Duration = Duration::from_secs(3600);
 /// A waiting plan gives way only to one that is clearly better, so that it holds still while an operator reads it.
 const GOOD_ENOUGH: f64 = 0.9;
 /// Or when the share of traffic that it promises to save is off by more than this.
@@ -47,12 +46,14 @@ pub(super) fn conclude(
                 .to_owned(),
         );
     }
-    if let Some(refused) = state.refused_plans(REST)?.iter().find(|refused| {
+    if let Some(refused) = state.refused_plans(manager.config.retry())?.iter().find(|refused| {
         same_moves(&refused.plan, &plan) && disks_still_good(&refused.plan, &plan, &survey.snapshot)
     }) {
         let note = format!(
-            "The moves of plan {} ({}) are not offered again within an hour of it.",
-            refused.id, refused.state
+            "The moves of plan {} ({}) are not offered again within {} of it.",
+            refused.id,
+            refused.state,
+            span(manager.config.retry().as_secs_f64())
         );
         plan = withheld(plan, note);
     }
@@ -106,11 +107,14 @@ fn mark_resting(manager: &Manager, survey: &mut Survey) -> Result<()> {
         ended(StepState::Done, manager.config.rest())?,
         ended(StepState::Done, manager.config.disk_rest())?,
     );
-    let failed = ended(StepState::Failed, REST)?;
+    let failed = ended(StepState::Failed, manager.config.retry())?;
     let hold = |subject: &Subject| {
-        failed
-            .contains(subject)
-            .then(|| "its last move failed, and is not tried again within an hour".to_owned())
+        failed.contains(subject).then(|| {
+            format!(
+                "its last move failed, and is not tried again within {}",
+                span(manager.config.retry().as_secs_f64())
+            )
+        })
     };
     for (vm, domain) in survey.snapshot.vms.iter_mut().zip(&survey.domains) {
         let subject = (domain.id, None);

@@ -43,6 +43,13 @@ impl State {
         Ok(transaction.commit()?)
     }
 
+    pub(crate) fn revoke(&self, host: &HostName) -> Result<()> {
+        Ok(self
+            .connection()
+            .execute("DELETE FROM hosts WHERE name = ?", [host.as_str()])
+            .map(drop)?)
+    }
+
     /// One that no start of this state has had.
     pub(crate) fn begin_term(&self) -> Result<Term> {
         let count: i64 = self.connection().query_row(

@@ -35,7 +35,7 @@ impl State {
                 (id, number, vm.to_string(), disk),
             )?;
         }
-        transaction.execute("DELETE FROM plans WHERE id <= ?", [id - KEPT_PLANS])?;
+        transaction.execute("DELETE FROM plans WHERE id <= (SELECT id FROM plans ORDER BY id DESC LIMIT 1 OFFSET ?)", [KEPT_PLANS])?;
         transaction.commit()?;
         Ok(id)
     }
@@ -159,4 +159,36 @@ fn expire(connection: &Connection) -> Result<()> {
         )?
         .execute([now()])?;
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_last_plans_and_epochs_are_kept_with_their_steps() {
+        let state = State::create(":memory:".as_ref()).unwrap();
+        for _ in 0..KEPT_PLANS + 5 {
+            let (number, snapshot) =
+                (state.open_epoch().unwrap(), Snapshot::new(Vec::new(), Vec::new()));
+            let epoch = EpochRecord {
+                number,
+                ended_at: Default::default(),
+                snapshot,
+                readings: Default::default(),
+                plan: Default::default(),
+            };
+            state
+                .save_epoch(&epoch)
+                .and_then(|()| state.offer_plan(&epoch, &[(1.into(), None)], Duration::ZERO))
+                .unwrap();
+        }
+        let rows = |table: &str| {
+            state
+                .connection()
+                .query_row(&format!("SELECT count(*) FROM {table}"), [], |row| row.get::<_, i64>(0))
+                .unwrap()
+        };
+        assert_eq!(["plans", "steps", "epochs"].map(rows), [KEPT_PLANS, KEPT_PLANS, 10]);
+    }
 }

@@ -93,7 +93,21 @@ pub(super) fn try_new_datastores(placement: &mut Placement) {
     }
 }
 
+/// One that has lately been given its first disk, and has no P yet. Balancing without it would move disks twice.
+pub(super) fn on_trial(placement: &Placement) -> Option<usize> {
+    let (facts, disks) = (placement.facts, &placement.facts.snapshot.disks);
+    (0..facts.stores.len())
+        .filter(|&store| facts.is_online(store) && facts.performance(store).is_none())
+        .find(|&store| {
+            placement.used(store).outstanding > 0.0
+                && placement.disks_on(store).all(|disk| disks[disk].resting)
+        })
+}
+
 pub(super) fn balance(placement: &mut Placement) {
+    if on_trial(placement).is_some() {
+        return;
+    }
     let threshold = placement.facts.snapshot.policy.imbalance_threshold;
     // A datastore that had nothing to give is tried again only in the next round.
     let mut is_stuck = vec![false; placement.facts.stores.len()];

@@ -37,6 +37,12 @@ pub(super) fn extend(plan: &mut Plan, start: &Placement, end: &Placement) {
             100.0 * before, 100.0 * after, 100.0 * threshold
         ));
     }
+    plan.notes.extend(basil::on_trial(end).filter(|_| after > threshold).map(|store| {
+        format!(
+            "Latency is not balanced while {} is being measured.",
+            end.facts.snapshot.datastores[store].name
+        )
+    }));
     plan.notes.extend(assumptions(end));
 }
 
@@ -114,7 +120,7 @@ pub(super) fn describe(start: &Placement, end: &Placement, step: &Step) -> DiskM
             format!("{} has no disk yet, and needs one for its speed to be measured", name(step.to))
         }
         Purpose::Balance => format!(
-            "keeps {:.1} I/Os outstanding; its latency should go from {} to {}",
+            "keeps {:.1} I/Os outstanding; its peak latency should go from {} to {}",
             demand.outstanding,
             latency(start, source),
             latency(end, step.to)

@@ -113,6 +113,8 @@ pub(super) fn why_it_stays(end: &Placement, disk: usize) -> String {
         "its load is not measured yet".to_owned()
     } else if facts.performance(store).is_none() {
         format!("the speed of {name} is not measured yet")
+    } else if let Some(new) = basil::on_trial(end) {
+        format!("the speed of {} is being measured first", snapshot.datastores[new].name)
     } else if end.used(store).outstanding < QUEUE {
         format!("{name} has no queue to shorten")
     } else if basil::imbalance(end) <= snapshot.policy.imbalance_threshold {

@@ -3,8 +3,9 @@
 //! kindred-load DISK MIB LEAST MOST KIB READ% RANDOM% SEED
 //!
 //! It first fills MIB of the disk. The number of outstanding I/Os then wanders between LEAST and MOST. Several times a
-//! second /tmp/DISK.load gets the requests made, their total latency in microseconds, and the faults seen. Once
-//! /tmp/stop exists, it reads everything back, and /tmp/DISK.done gets the faults.
+//! second /tmp/DISK.load gets the requests made, their total latency in microseconds, and the faults seen. When
+//! /tmp/DISK.check exists, it reads everything back and removes that. Once /tmp/stop exists, it does so a last time,
+//! and /tmp/DISK.done gets the faults.
 
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
@@ -89,13 +90,14 @@ impl Load {
         let (mut bulk, per_bulk) = (Box::new(Aligned([0; BULK])), BULK / self.length);
         for (versions, first) in self.versions.chunks(per_bulk).zip((0..).step_by(per_bulk)) {
             let offset = first * self.length as u64;
+            let versions: Vec<_> = versions.iter().flat_map(Mutex::lock).collect();
             if !is_writing {
                 self.disk.read_exact_at(&mut bulk.0, offset)?;
             }
             for ((buffer, version), place) in
-                bulk.0.chunks_mut(self.length).zip(versions).zip(first..)
+                bulk.0.chunks_mut(self.length).zip(&versions).zip(first..)
             {
-                let version = version.lock().map_or(0, |version| *version);
+                let version = **version;
                 if is_writing {
                     self.fill(buffer, place, version);
                 } else if !self.holds(buffer, place, version) {
@@ -146,10 +148,18 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
             if tick % TICKS_PER_LEVEL == 0 {
                 load.level.store(dice.random_range(least..=most), Relaxed);
             }
+            let check = format!("/tmp/{name}.check");
+            let is_asked = Path::new(&check).exists();
+            if is_asked && load.sweep(false).is_err() {
+                load.tally[2].fetch_add(1, Relaxed);
+            }
             let [requests, microseconds, faults] =
                 load.tally.each_ref().map(|sum| sum.load(Relaxed));
             publish(&format!("/tmp/{name}.load"), &format!("{requests} {microseconds} {faults}\n"))
                 .ok();
+            if is_asked {
+                fs::remove_file(check).ok();
+            }
             std::thread::sleep(TICK);
         }
         load.is_over.store(true, Relaxed);

@@ -61,6 +61,16 @@ pub fn tally(guest: &Guest, host: &Host) -> Result<Tally> {
     })
 }
 
+/// Has each load read all its data back, and waits until it has gone on with its work.
+pub fn check(guest: &Guest, host: &Host) -> Result<()> {
+    guest.run(host, "for load in /tmp/*.load; do touch ${load%.load}.check; while [ -e ${load%.load}.check ]; do sleep 0.1; done; done")?;
+    let before = tally(guest, host)?.requests;
+    crate::programs::wait_for("the load to go on", || {
+        ensure!(tally(guest, host)?.requests > before);
+        Ok(())
+    })
+}
+
 /// Stops the loads, which then read all back.
 pub fn verify(guest: &Guest, host: &Host) -> Result<()> {
     let wait = "touch /tmp/stop; for load in /tmp/*.load; do until [ -e ${load%.load}.done ]; do sleep 0.3; done; done";

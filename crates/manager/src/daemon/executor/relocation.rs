@@ -138,7 +138,12 @@ impl Copier<'_> {
                 }
             }
             (Phase::Pivoting, None) => self.failure("the copy ended as it was to pivot; the definition names the old image, and the new one is kept".to_owned()),
-            (Phase::Copying, None) => self.discard(live).await,
+            (Phase::Copying, None) if live.or(saved) == Some(Side::Old) => self.discard(live).await,
+            // Somebody else may have pivoted, and moved the VM on.
+            (Phase::Copying, None) => Outcome {
+                leftover: Some(self.leftover(LeftoverKind::Doubtful)),
+                ..Outcome::new(StepState::Failed, "the VM left its host or its image during the copy".to_owned())
+            },
         };
         Ok(Next::End(outcome.into()))
     }
@@ -148,7 +153,7 @@ impl Copier<'_> {
             Some(Side::Old) => {
                 "the copy broke off, as it does when its target is full or out of reach"
             }
-            _ => "the VM stopped or changed during the copy",
+            _ => "the VM stopped during the copy",
         };
         let (cause, state) = self.stop.take().unwrap_or((cause.to_owned(), StepState::Failed));
         let relocation = &self.job.relocation;

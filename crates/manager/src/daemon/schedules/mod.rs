@@ -1,0 +1,148 @@
+//! The real executor, epoch clock and fence against a model of libvirt, under seeded schedules of faults.
+//!
+//! Time is tokio's paused clock. `KINDRED_SCHEDULES` sets how many schedules run.
+
+mod libvirt;
+mod network;
+
+use std::path::Path;
+use std::sync::{Arc, LazyLock, Mutex};
+use std::time::Duration;
+
+use model::HostName;
+use protocol::identity::{Identity, PeerId};
+use protocol::peer::Request;
+use rand::RngExt;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep};
+
+use self::libvirt::{HOSTS, World};
+use self::network::Lossy;
+use super::{Manager, epochs, executor, lock};
+use crate::config::Config;
+use crate::state::State;
+use crate::views::{PlanState, StepState};
+
+const USUAL_SCHEDULES: u64 = 400;
+const STORMY_FOR: Duration = Duration::from_secs(30);
+/// h0 and the datastore `a` are to be emptied.
+const CONFIG: &str = r#"
+    automatic = true
+    epoch_seconds = 4
+    moves = { per_host = 2, per_cluster = 3, timeout_seconds = 60 }
+    hosts.h0.state = "maintenance"
+    datastores.a = { location = "nbd://a", state = "maintenance" }
+    datastores.b = { location = "nbd://b" }
+"#;
+
+static NODES: LazyLock<[PeerId; HOSTS]> =
+    LazyLock::new(|| [(); HOSTS].map(|()| Identity::generate().id()));
+
+type Shared = Arc<Mutex<World>>;
+
+fn host_name(host: usize) -> HostName {
+    format!("h{host}").parse().unwrap()
+}
+
+fn milliseconds(world: &Shared, range: std::ops::Range<u64>) -> Duration {
+    Duration::from_millis(lock(world).dice.random_range(range))
+}
+
+/// Dropping the result is a crash.
+fn start_manager(world: &Shared, state: &Arc<State>) -> Option<JoinSet<()>> {
+    let config = Config::read(CONFIG.as_bytes()).unwrap();
+    let (manager, mut tasks) =
+        (Manager::new(config, state.clone(), Box::new(Lossy(world.clone()))).ok()?, JoinSet::new());
+    tasks.spawn(epochs::run(manager.clone()));
+    tasks.spawn(executor::run(manager.clone()));
+    let world = world.clone();
+    tasks.spawn(async move {
+        loop {
+            for host in (0..HOSTS).filter(|&host| lock(&world).hosts[host].is_reachable) {
+                manager.hosts.hear(NODES[host], Request::Hello).unwrap();
+            }
+            sleep(Duration::from_secs(2)).await;
+        }
+    });
+    Some(tasks)
+}
+
+/// Returns how many steps were done, and how many failed.
+async fn run(seed: u64) -> Result<[usize; 2], String> {
+    let state = Arc::new(State::create(Path::new(":memory:")).unwrap());
+    for (host, node) in NODES.iter().enumerate() {
+        state
+            .add_token(*node, Duration::from_secs(60))
+            .and_then(|()| state.join(*node, &host_name(host), *node))
+            .unwrap();
+    }
+    let (world, start) = (Arc::new(Mutex::new(World::new(seed, state.clone()))), Instant::now());
+    let mut manager = start_manager(&world, &state);
+    while start.elapsed() < STORMY_FOR {
+        sleep(milliseconds(&world, 0..5000)).await;
+        let (fault, host) = {
+            let dice = &mut lock(&world).dice;
+            (dice.random_range(0..8), dice.random_range(0..HOSTS))
+        };
+        match fault {
+            0 | 1 => manager = None,
+            2 => lock(&world).crash_node(host),
+            3 => lock(&world).hosts[host].is_reachable = false,
+            4 => state.refuse_writes(true),
+            5 => lock(&world).crash_libvirtd(host),
+            6 => _ = state.open_plan().unwrap().map(|plan| state.cancel_plan(plan.id, "a test")),
+            _ => {}
+        }
+        sleep(milliseconds(&world, 0..2500)).await;
+        state.refuse_writes(false);
+        lock(&world).hosts[host].is_reachable = true;
+        manager = manager.or_else(|| start_manager(&world, &state));
+    }
+    lock(&world).is_stormy = false;
+    let is_busy = || lock(&world).under_way > 0 || state.open_plan().unwrap().is_some();
+    while is_busy() {
+        if start.elapsed() > Duration::from_secs(500) {
+            return Err("it does not come to rest".to_owned());
+        }
+        sleep(Duration::from_secs(2)).await;
+    }
+    let mut plans = state.history(1000).unwrap();
+    plans.reverse();
+    lock(&world).judge(&plans)?;
+    if let Some(plan) = plans.iter().find(|plan| {
+        (plan.state == PlanState::Failed)
+            != plan.steps.iter().any(|step| step.state == StepState::Failed)
+    }) {
+        return Err(format!("plan {} is {}, against its steps", plan.id, plan.state));
+    }
+    let steps = || plans.iter().flat_map(|plan| &plan.steps);
+    Ok([StepState::Done, StepState::Failed]
+        .map(|state| steps().filter(|step| step.state == state).count()))
+}
+
+#[test]
+fn no_schedule_of_faults_loses_doubles_or_misreports_a_vm_or_a_disk() {
+    let schedules =
+        std::env::var("KINDRED_SCHEDULES").map_or(USUAL_SCHEDULES, |count| count.parse().unwrap());
+    let share = |first: u64| {
+        let outcomes = (first..schedules).step_by(2).map(|seed| {
+            let runtime = tokio::runtime::Builder::new_current_thread()
+                .enable_time()
+                .start_paused(true)
+                .build()
+                .unwrap();
+            runtime.block_on(run(seed)).unwrap_or_else(|fault| panic!("schedule {seed}: {fault}"))
+        });
+        outcomes.collect::<Vec<_>>()
+    };
+    let outcomes = std::thread::scope(|scope| {
+        [0, 1].map(|first| scope.spawn(move || share(first))).map(|thread| thread.join().unwrap())
+    })
+    .concat();
+    let [done, failed] = [0, 1].map(|kind| outcomes.iter().map(|steps| steps[kind]).sum::<usize>());
+    println!("{schedules} schedules: {done} steps done, {failed} failed");
+    assert!(
+        done > outcomes.len() && 10 * failed > outcomes.len(),
+        "the schedules are too rough or too mild to show much"
+    );
+}

@@ -1,0 +1,77 @@
+//! A backup is the state's database with one more table, which holds the key and the configuration.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use rusqlite::{Connection, OpenFlags};
+
+use super::{MIGRATIONS, State, now};
+
+const VERSION: u32 = 1;
+/// Far more plans than can be made between two backups. Nodes may still remember the numbers in between.
+const SKIPPED_PLANS: i64 = 10_000;
+
+/// What a manager's folder has beside its state.
+pub(crate) struct Belongings {
+    pub(crate) key: Vec<u8>,
+    pub(crate) config: Vec<u8>,
+}
+
+fn copy(connection: &Connection, to: &Path) -> Result<()> {
+    connection.execute("VACUUM INTO ?", [to.to_str().context("the path is not UTF-8")?])?;
+    Ok(())
+}
+
+impl State {
+    /// `to` must be an empty file. The manager may be running.
+    pub(crate) fn back_up(&self, to: &Path, belongings: &Belongings) -> Result<()> {
+        copy(&self.connection(), to)?;
+        let backup = Connection::open(to)?;
+        backup.execute_batch("CREATE TABLE backup (version INTEGER NOT NULL, key BLOB NOT NULL, config BLOB NOT NULL) STRICT")?;
+        backup.execute(
+            "INSERT INTO backup VALUES (?, ?, ?)",
+            (VERSION, &belongings.key, &belongings.config),
+        )?;
+        Ok(backup.close().map_err(|(_, error)| error)?)
+    }
+
+    /// Changes nothing, and fails on anything that is not a whole backup of this release or an earlier one.
+    pub(crate) fn read_backup(path: &Path) -> Result<Belongings> {
+        let backup = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
+        let version: u32 = backup
+            .query_row("SELECT version FROM backup", [], |row| row.get(0))
+            .context("it is not a backup of Kindred, or is cut off")?;
+        let schema: usize =
+            backup.pragma_query_value(None, "user_version", |row| row.get::<_, u32>(0))? as usize;
+        ensure!(
+            version <= VERSION && schema <= MIGRATIONS.len(),
+            "it is from a newer Kindred; upgrade to restore it"
+        );
+        let verdict: String =
+            backup.pragma_query_value(None, "integrity_check", |row| row.get(0))?;
+        ensure!(verdict == "ok", "it is damaged: {verdict}");
+        Ok(backup.query_row("SELECT key, config FROM backup", [], |row| {
+            Ok(Belongings { key: row.get(0)?, config: row.get(1)? })
+        })?)
+    }
+
+    /// Whatever was decided since the backup is unknown. So no token holds, and no step starts that had not.
+    pub(crate) fn restore(backup: &Path, to: &Path) -> Result<Self> {
+        copy(&Connection::open_with_flags(backup, OpenFlags::SQLITE_OPEN_READ_ONLY)?, to)?;
+        let state = Self::open(to)?;
+        // A term counts starts, of which there has been less than one a second.
+        state.connection().execute_batch(&format!(
+            "BEGIN;
+             DROP TABLE backup;
+             DELETE FROM tokens;
+             UPDATE manager SET term = max(term + 1, {});
+             UPDATE plans SET state = 'expired' WHERE state = 'pending';
+             UPDATE plans SET cancelled_by = 'a restore' WHERE state = 'running';
+             DELETE FROM sqlite_sequence WHERE name = 'plans';
+             INSERT INTO sqlite_sequence SELECT 'plans', coalesce(max(id), 0) + {SKIPPED_PLANS} FROM plans;
+             COMMIT",
+            now() / 1000
+        ))?;
+        Ok(state)
+    }
+}
