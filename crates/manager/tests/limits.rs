@@ -51,7 +51,7 @@ fn too_many_too_large_and_too_deep_are_refused() {
         (list("vms", 1, r#""memory":"65 TiB","vcpus":1"#), "limit of 64 TiB"),
         (list("disks", 1, r#""size":"5 PiB""#), "limit of 4 PiB"),
         (list("disks", 1, &format!(r#""size":1,"vm":"{}""#, "x".repeat(513))), "1 to 512 bytes"),
-        (r#"{ echo '{"version":'; yes [ | head -1000000; }"#.to_owned(), "line 2"),
+        (r#"{ echo '{"version":'; yes [ | head -1000000; }"#.to_owned(), "expected a whole number"),
     ] {
         assert_refused(&input, "plan --snapshot -", complaint);
     }

@@ -36,7 +36,7 @@ fn json(line: &str, input: &str) -> Value {
 #[test]
 fn the_examples_in_the_docs_print_what_the_docs_show() {
     let mut examples = 0;
-    for page in ["README.md", "docs/planning.md"] {
+    for page in ["README.md", "docs/planning.md", "docs/storage.md"] {
         let text = std::fs::read_to_string(Path::new(CHECKOUT).join(page)).unwrap();
         for block in text.split("```console\n$ kindred ").skip(1) {
             let (line, shown) = block.split("```").next().unwrap().split_once('\n').unwrap();

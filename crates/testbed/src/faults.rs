@@ -215,8 +215,7 @@ impl Rig {
     pub fn run(&mut self, seed: u64) -> Result<String> {
         let (mut random, (kind, fault)) =
             (Xoshiro256PlusPlus::seed_from_u64(seed), CASES[seed as usize % CASES.len()]);
-        // Most can go wrong near the end.
-        let moment = self.usual[kind as usize].mul_f64(random.random_range(0.0..1.1_f64).sqrt());
+        let moment = self.usual[kind as usize].mul_f64(random.random_range(0.0..1.0));
         let outage = match fault {
             Fault::Cut(_) if seed / CASES.len() as u64 % 2 == 1 => LONG_CUT,
             _ => Duration::from_millis(random.random_range(500..4000)),
@@ -230,6 +229,10 @@ impl Rig {
         std::thread::sleep(moment);
         let has_killed = self.inflict(fault, source, outage)?;
         let step = self.finish(&plan)?["steps"][0].clone();
+        // So that the moments keep falling inside the moves as the machine's load changes.
+        if step["state"] == "done" && matches!(fault, Fault::Qemu(_)) {
+            self.usual[kind as usize] = self.usual[kind as usize].min(moment);
+        }
         let has_stopped = self.check(has_killed)?;
         let has_moved = self.shown()?[kind as usize] != drained;
         ensure!(

@@ -87,10 +87,10 @@ impl Host {
         output(Command::new("virsh").args(["--quiet", "--connect", &self.uri()]).args(arguments))
     }
 
-    /// The domains that `virsh list` gives with `filter`, by name.
+    /// The domains that `virsh list --all` gives with `filter`, by name.
     pub fn domains(&self, filter: &str) -> Result<Vec<String>> {
         let mut names: Vec<String> = self
-            .virsh(&["list", "--name", filter])?
+            .virsh(&["list", "--name", "--all", filter][..if filter == "--all" { 3 } else { 4 }])?
             .split_whitespace()
             .map(str::to_owned)
             .collect();

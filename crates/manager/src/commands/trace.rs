@@ -84,7 +84,7 @@ fn show(page: &mut Page, description: &Description) {
     ));
     let percent = |value: Option<f64>| value.map(|value| format!("{value:.0}%"));
     let rows = [
-        ("Outstanding I/Os", figures.outstanding_ios.map(|value| format!("{value:.1}"))),
+        ("Outstanding I/Os", figures.outstanding_ios.map(|value| format!("{value:.2}"))),
         ("Size", figures.io_size.map(|size| size.to_string())),
         ("Reads", percent(figures.read_percent)),
         ("Random", percent(figures.random_percent)),

@@ -20,7 +20,7 @@ pub(super) fn relieve(placement: &mut Placement, resource: Resource) {
         let displaced = placement.steps().len();
         while resource == Resource::Bandwidth
             && placement.spare(source, resource) < 0
-            && swap::best(placement, source)
+            && swap::best(placement, source, displaced)
         {
             displace(placement, source, resource);
         }

@@ -13,10 +13,17 @@ const MOST_ORDERED: usize = 256;
 
 type Set = (Vec<usize>, Demand);
 
-fn sets(placement: &Placement, from: usize, to: usize, busiest_first: bool) -> Vec<Set> {
+fn sets(
+    placement: &Placement,
+    [from, to]: [usize; 2],
+    since: usize,
+    busiest_first: bool,
+) -> Vec<Set> {
     let facts = placement.facts;
     let mut units = placement.movable_units(from);
-    units.retain(|unit| placement.objection(unit, to).is_none());
+    // Or swaps would pass the same disks back and forth.
+    let has_moved = |&disk: &usize| placement.steps()[since..].iter().any(|step| step.disk == disk);
+    units.retain(|unit| !unit.iter().any(has_moved) && placement.objection(unit, to).is_none());
     units.sort_by_cached_key(|unit| {
         let demand = facts.demand(unit.iter().copied());
         (demand.bandwidth as f64 / demand.space.max(1) as f64).to_bits()
@@ -30,7 +37,8 @@ fn sets(placement: &Placement, from: usize, to: usize, busiest_first: bool) -> V
 }
 
 /// Makes the swap that takes the most bandwidth off `hot` per byte moved. Returns whether there was one.
-pub(super) fn best(placement: &mut Placement, hot: usize) -> bool {
+/// Disks that have moved from step `since` on are left alone.
+pub(super) fn best(placement: &mut Placement, hot: usize, since: usize) -> bool {
     let excess = -placement.spare(hot, Resource::Bandwidth);
     let room = |store: usize, resource: Resource| placement.spare(store, resource).max(0);
     let is_partner = |&store: &usize| {
@@ -38,8 +46,10 @@ pub(super) fn best(placement: &mut Placement, hot: usize) -> bool {
     };
     let mut swaps: Vec<(f64, usize, Vec<usize>, Vec<usize>)> = Vec::new();
     for partner in (0..placement.facts.stores.len()).filter(is_partner) {
-        let (leaving, coming) =
-            (sets(placement, hot, partner, true), sets(placement, partner, hot, false));
+        let (leaving, coming) = (
+            sets(placement, [hot, partner], since, true),
+            sets(placement, [partner, hot], since, false),
+        );
         let mut fitting = Vec::new();
         for ((busy, out), (quiet, back)) in
             leaving.iter().flat_map(|out| coming.iter().map(move |back| (out, back)))

@@ -18,7 +18,7 @@ use crate::sandbox::Sandbox;
 use crate::site::Site;
 
 /// Each with the milliseconds that a read takes. It serves one request at a time.
-const DATASTORES: [(&str, u32); 3] = [("bronze", 12), ("silver", 6), ("gold", 4)];
+const DATASTORES: [(&str, u32); 3] = [("bronze", 18), ("silver", 9), ("gold", 6)];
 const GUESTS: usize = 4;
 const TARGETS: [&str; 2] = ["vda", "vdb"];
 const DISK_MIB: u64 = 32;
@@ -61,7 +61,7 @@ impl Crowded {
         let started = in_parallel(self.guests.iter().zip(0..), |((guest, host, kinds), number)| {
             let host = &self.site.hosts[*host];
             guest.boot(host)?;
-            guest.run(host, "kindred-guest --one-in 1024 --interval 1 >/dev/console 2>&1 &")?;
+            guest.run(host, "kindred-guest --one-in 1024 --interval 2 >/dev/console 2>&1 &")?;
             load::start(
                 guest,
                 host,
