@@ -29,7 +29,7 @@ pub struct Options {
     /// The first run's seed. It picks the move, the fault and its moment
     #[arg(long, value_name = "N", default_value_t = 0)]
     seed: u64,
-    #[arg(long, value_name = "N", default_value_t = 56)]
+    #[arg(long, value_name = "N", default_value_t = 64)]
     runs: u64,
 }
 
@@ -53,12 +53,14 @@ enum Fault {
     Qemu(End),
     Cut(End),
     StateDisk,
+    /// No fault, but the same rules hold.
+    Cancel,
 }
 
 /// A copy has one host, whose QEMU is the VM's own.
-const CASES: [(Move, Fault); 14] = {
+const CASES: [(Move, Fault); 16] = {
     use End::{Source, Target};
-    use Fault::{Cut, Libvirtd, Manager, Node, Qemu, StateDisk};
+    use Fault::{Cancel, Cut, Libvirtd, Manager, Node, Qemu, StateDisk};
     use Move::{Copy, Migration};
     [
         (Migration, Manager),
@@ -75,6 +77,8 @@ const CASES: [(Move, Fault); 14] = {
         (Copy, Cut(Source)),
         (Migration, StateDisk),
         (Copy, Qemu(Source)),
+        (Migration, Cancel),
+        (Copy, Cancel),
     ]
 };
 
@@ -143,6 +147,8 @@ impl Rig {
             self.site.json(&format!("drain {name} --undo"))?;
         }
         let drained = places[kind as usize].clone();
+        // Unchecked, a migration is over before a fault can be aimed at it.
+        self.site.hosts[self.site.placement()?["vm"]].virsh(&["migrate-setspeed", "vm", "40"])?;
         let plan = wait_for("a plan", || {
             Ok(self.site.json(&format!("drain {drained}"))?["id"]
                 .as_i64()
@@ -167,7 +173,7 @@ impl Rig {
     }
 
     /// Breaks it, and mends it after `outage`. Returns whether that has ended a QEMU.
-    fn inflict(&self, fault: Fault, source: usize, outage: Duration) -> Result<bool> {
+    fn inflict(&self, plan: &str, fault: Fault, source: usize, outage: Duration) -> Result<bool> {
         let (site, host) = (&self.site, |end: End| -> &Host {
             &self.site.hosts[source ^ usize::from(end == End::Target)]
         });
@@ -179,6 +185,8 @@ impl Rig {
         };
         let pause = || std::thread::sleep(outage);
         match fault {
+            // It is refused if the plan has just ended.
+            Fault::Cancel => drop(site.json(&format!("cancel {plan}"))),
             Fault::Manager => {
                 site.kill("manager").map(|()| pause()).and_then(|()| site.restart("manager"))?
             }
@@ -217,7 +225,7 @@ impl Rig {
             (Xoshiro256PlusPlus::seed_from_u64(seed), CASES[seed as usize % CASES.len()]);
         let moment = self.usual[kind as usize].mul_f64(random.random_range(0.0..1.0));
         let outage = match fault {
-            Fault::Cut(_) if seed / CASES.len() as u64 % 2 == 1 => LONG_CUT,
+            Fault::Cut(_) if seed / CASES.len() as u64 % 4 == 1 => LONG_CUT,
             _ => Duration::from_millis(random.random_range(500..4000)),
         };
         if fault == Fault::StateDisk {
@@ -227,11 +235,14 @@ impl Rig {
         let source = self.site.placement()?["vm"];
         let (plan, drained) = self.begin(kind)?;
         std::thread::sleep(moment);
-        let has_killed = self.inflict(fault, source, outage)?;
+        let struck_at = jiff::Timestamp::now();
+        let has_killed = self.inflict(&plan, fault, source, outage)?;
         let step = self.finish(&plan)?["steps"][0].clone();
+        let was_late =
+            step["ended_at"].as_str().unwrap_or_default().parse::<jiff::Timestamp>()? < struck_at;
         // So that the moments keep falling inside the moves as the machine's load changes.
-        if step["state"] == "done" && matches!(fault, Fault::Qemu(_)) {
-            self.usual[kind as usize] = self.usual[kind as usize].min(moment);
+        if was_late {
+            self.usual[kind as usize] = self.usual[kind as usize].mul_f64(0.9);
         }
         let has_stopped = self.check(has_killed)?;
         let has_moved = self.shown()?[kind as usize] != drained;
@@ -244,7 +255,8 @@ impl Rig {
             .map(|text| text.as_str().unwrap_or_default())
             .join(" ");
         Ok(format!(
-            "{kind:?}, {fault:?} at {moment:.1?} for {outage:.1?}: {outcome}{}",
+            "{kind:?}, {fault:?} at {moment:.1?}{} for {outage:.1?}: {outcome}{}",
+            if was_late { ", just after its end," } else { "" },
             if has_stopped { " (its own QEMU was killed)" } else { "" }
         ))
     }
