@@ -83,6 +83,11 @@ fn a_cut_off_last_line_is_a_warning_and_a_bad_line_is_named() {
         );
     }
     assert_eq!(summary("\n1x\n2\n3\n").unwrap_err(), "line 2: \"1x\" is not a block number");
+    assert!(summary("# blocks\n1\n#N/A\n").unwrap_err().starts_with("line 3: "));
+    assert_eq!(
+        summary("version,time,op,size,lbn\n1,7,28,1 024,5\n").unwrap_err(),
+        "line 2: \"1 024\" is not a valid size"
+    );
     assert!(summary("Dear diary\n").unwrap_err().starts_with("line 1 is in no format"));
     assert!(summary("# kindred-trace 2\n").unwrap_err().contains("newer Kindred"));
     assert!(profile(std::io::repeat(b'7')).unwrap_err().contains("limit of 1 MiB"));

@@ -195,7 +195,11 @@ fn recognise(mut lines: Lines) -> Result<(Format, Body), TraceError> {
         let mut parser = parser(format)?;
         let taken: Vec<_> = ahead.iter().filter_map(|line| parser.line(&line.text).ok()).collect();
         let score = (taken.iter().flatten().count() + parser.finish().iter().count(), taken.len());
-        let is_plausible = score.0 > 0 || 2 * score.1 > ahead.len();
+        // A table's header settles it, whatever is wrong with its rows.
+        let has_header = matches!(format, Msr | Systor | CloudPhysics)
+            && !is_comment(&first.text)
+            && self::parser(format)?.line(&first.text).is_ok();
+        let is_plausible = score.0 > 0 || 2 * score.1 > ahead.len() || has_header;
         (if is_native { format == Format::Kindred } else { is_plausible })
             .then_some((score, format))
     };
@@ -215,6 +219,11 @@ impl Iterator for Trace<'_> {
         self.has_ended = !matches!(item, Some(Ok(_)));
         item
     }
+}
+
+/// A spreadsheet's `#DIV/0!` is none.
+fn is_comment(text: &str) -> bool {
+    text.strip_prefix('#').is_some_and(|rest| !rest.starts_with(char::is_uppercase))
 }
 
 /// A number that stands for a device's name.

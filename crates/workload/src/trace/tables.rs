@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use model::Direction;
 
-use super::{Parser, Request, device, seconds};
+use super::{Parser, Request, device, is_comment, seconds};
 
 pub(super) struct Layout {
     /// As published. A header may give them in another order.
@@ -15,9 +15,7 @@ pub(super) struct Layout {
 pub(super) const MSR: Layout = Layout {
     columns: &["Timestamp", "Hostname", "DiskNumber", "Type", "Offset", "Size", "ResponseTime"],
     read: |row| {
-        let ticks = |text: &str| {
-            Some(Duration::from_nanos_u128(u128::from(text.parse::<u64>().ok()?) * 100))
-        };
+        let ticks = |text: &str| Some(Duration::from_nanos_u128(u128::from(whole(text)?) * 100));
         Ok(Some(Request {
             time: Some(row.get(0, ticks)?),
             device: device(&[row.cells[1], row.cells[2]]),
@@ -63,6 +61,10 @@ pub(super) const CLOUD_PHYSICS: Layout = Layout {
     },
 };
 
+fn whole(text: &str) -> Option<u64> {
+    text.strip_suffix(".0").unwrap_or(text).parse().ok()
+}
+
 fn direction(text: &str) -> Option<Direction> {
     match &*text.to_ascii_lowercase() {
         "r" | "read" => Some(Direction::Read),
@@ -84,7 +86,7 @@ impl Row<'_> {
     }
 
     fn number(&self, column: usize) -> Result<u64, String> {
-        self.get(column, |text| text.strip_suffix(".0").unwrap_or(text).parse().ok())
+        self.get(column, whole)
     }
 }
 
@@ -103,7 +105,7 @@ impl Table {
 
 impl Parser for Table {
     fn line(&mut self, text: &str) -> Result<Option<Request>, String> {
-        if text.starts_with('#') || text.starts_with("sep=") {
+        if is_comment(text) || text.starts_with("sep=") {
             return Ok(None);
         }
         let separator = [';', '\t'].into_iter().find(|&c| text.contains(c)).unwrap_or(',');

@@ -2,7 +2,7 @@
 
 use model::{BLOCK_SIZE, Direction};
 
-use super::{Parser, Request, device};
+use super::{Parser, Request, device, is_comment};
 use crate::{Event, fiu, native};
 
 /// The signature, without its version.
@@ -68,7 +68,7 @@ pub(super) struct BlockNumbers;
 impl Parser for BlockNumbers {
     fn line(&mut self, text: &str) -> Result<Option<Request>, String> {
         let word = text.trim().trim_matches('"');
-        if word.starts_with('#') {
+        if is_comment(word) {
             return Ok(None);
         }
         let block: u64 =
