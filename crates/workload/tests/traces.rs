@@ -88,6 +88,11 @@ fn a_cut_off_last_line_is_a_warning_and_a_bad_line_is_named() {
         summary("version,time,op,size,lbn\n1,7,28,1 024,5\n").unwrap_err(),
         "line 2: \"1 024\" is not a valid size"
     );
+    assert!(
+        summary("8,0 0 1 0.1 7 C R 8 + 8 [0]\n8,0 0 2 0.1 7 D R]\n")
+            .unwrap_err()
+            .starts_with("line 2: ")
+    );
     assert!(summary("Dear diary\n").unwrap_err().starts_with("line 1 is in no format"));
     assert!(summary("# kindred-trace 2\n").unwrap_err().contains("newer Kindred"));
     assert!(profile(std::io::repeat(b'7')).unwrap_err().contains("limit of 1 MiB"));

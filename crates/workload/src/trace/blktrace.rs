@@ -106,7 +106,7 @@ impl Parser for Parsed {
             }
             // A flush or a SCSI command.
             [_] | [_, _] => return Ok(None),
-            _ if rest[..2].iter().any(|word| word.starts_with(['(', '['])) => return Ok(None),
+            _ if rest.iter().take(2).any(|word| word.starts_with(['(', '['])) => return Ok(None),
             _ => None,
         };
         let (sector, sectors) = extent.ok_or("expected SECTOR + COUNT [PROCESS] after the kind")?;
