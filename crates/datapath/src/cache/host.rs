@@ -179,6 +179,9 @@ impl Host {
         let Some((store, image)) = export.split_once('/') else {
             return Ok((self.remotes.first().ok_or(Fault::NoSuchImage)?, export));
         };
+        if store.len() != 16 || u64::from_str_radix(store, 16).is_err() {
+            return Err(Fault::NoSuchImage);
+        }
         loop {
             if let Some(remote) =
                 self.remotes.iter().find(|remote| remote.identity().as_deref() == Some(store))
