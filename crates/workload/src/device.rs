@@ -5,12 +5,15 @@ use std::time::Duration;
 use model::io::IoCounts;
 use serde::{Deserialize, Serialize};
 
+use crate::figures::percentile;
+
 /// The paper's two filters. Such I/O is served in another way, and would bend the line.
 const LARGEST_READ: f64 = 32.0 * 1024.0;
 const LEAST_RANDOM_PERCENT: f64 = 10.0;
 /// Below this nothing queues, and the line is flat.
 const LEAST_OUTSTANDING: f64 = 1.0;
 const LEAST_READS: u64 = 20;
+const LEAST_CORRELATION: f64 = 0.5;
 const LEAST_POINTS: usize = 10;
 /// A P that is less certain than this is shown, and not planned with.
 const WIDEST_MARGIN: f64 = 0.2;
@@ -51,11 +54,11 @@ pub struct Fit {
 }
 
 impl Fit {
-    /// By least squares, and again without the points that a stall has thrown far off. `None` without a rising line.
+    /// The reduced major axis, without the points that a stall has thrown far off. `None` without a rising line.
     pub fn of(points: &[Point]) -> Option<Self> {
-        let (slope, intercept, _) = line(points)?;
+        let (slope, intercept) = rough_line(points)?;
         let miss = |point: &Point| (point.latency_ms - intercept - slope * point.outstanding).abs();
-        let usual = crate::figures::percentile(points.iter().map(miss), 50)?;
+        let usual = percentile(points.iter().map(miss), 50)?;
         let is_near = |point: &&Point| miss(point) <= (6.0 * usual).max(0.1 * point.latency_ms);
         let kept: Vec<Point> = points.iter().filter(is_near).copied().collect();
         let (slope, intercept, error) =
@@ -75,17 +78,38 @@ impl Fit {
     }
 }
 
+/// Slope and intercept through the medians of the lower and the upper third, which no stall can bend.
+fn rough_line(points: &[Point]) -> Option<(f64, f64)> {
+    let mut sorted = points.to_vec();
+    sorted.sort_by(|a, b| a.outstanding.total_cmp(&b.outstanding));
+    let middle = |part: &[Point]| {
+        percentile(part.iter().map(|point| point.outstanding), 50)
+            .zip(percentile(part.iter().map(|point| point.latency_ms), 50))
+    };
+    let third = sorted.len() / 3;
+    let (low, high) = (middle(&sorted[..third])?, middle(&sorted[sorted.len() - third..])?);
+    let slope = Some((high.1 - low.1) / (high.0 - low.0)).filter(|slope| slope.is_finite())?;
+    Some((
+        slope,
+        percentile(points.iter().map(|point| point.latency_ms - slope * point.outstanding), 50)?,
+    ))
+}
+
 /// Slope, intercept, and the slope's standard error.
 fn line(points: &[Point]) -> Option<(f64, f64, f64)> {
     let count = points.len() as f64;
     let sum = |term: &dyn Fn(&Point) -> f64| points.iter().map(term).sum::<f64>();
     let (x, y) = (sum(&|point| point.outstanding) / count, sum(&|point| point.latency_ms) / count);
     let spread = sum(&|point| (point.outstanding - x).powi(2));
-    let slope = sum(&|point| (point.outstanding - x) * (point.latency_ms - y)) / spread;
-    let misses = sum(&|point| (point.latency_ms - y - slope * (point.outstanding - x)).powi(2));
+    let rise = sum(&|point| (point.latency_ms - y).powi(2));
+    let correlation =
+        sum(&|point| (point.outstanding - x) * (point.latency_ms - y)) / (spread * rise).sqrt();
+    // Both figures are noisy. Least squares would take the noise in the outstanding reads for a flatter line.
+    let slope = (rise / spread).sqrt();
+    let error = slope * ((1.0 - correlation * correlation).max(0.0) / (count - 2.0)).sqrt();
     // Under a steady load the points are one blot, and its shape is that of the noise.
     let is_spread_out = points.len() > 2 && (spread / count).sqrt() > 0.03 * x;
-    is_spread_out.then(|| (slope, y - slope * x, (misses / (count - 2.0) / spread).sqrt()))
+    (is_spread_out && correlation >= LEAST_CORRELATION).then_some((slope, y - slope * x, error))
 }
 
 #[cfg(test)]
@@ -105,9 +129,21 @@ mod tests {
         let fit = Fit::of(&points(|n| if n == 30.0 { 400.0 } else { 3.0 + n / 2.0 })).unwrap();
         assert!((fit.performance - 2.0).abs() < 1e-9 && (fit.idle_latency_ms - 3.0).abs() < 1e-9);
         assert!(fit.is_trusted() && fit.points == 39);
-        assert!(!Fit::of(&points(|n| 10.0 + n / 20.0 + 9.0 * (n % 2.0))).unwrap().is_trusted());
+        assert_eq!(Fit::of(&points(|n| 10.0 + n / 20.0 + 9.0 * (n * n % 7.0))), None);
         assert_eq!(Fit::of(&points(|n| 50.0 - n)), None);
         assert_eq!(Fit::of(&[Point { outstanding: 8.0, latency_ms: 4.0 }; 40]), None);
+    }
+
+    #[test]
+    fn noise_in_both_figures_does_not_flatten_the_line() {
+        // Least squares gives 1.5 here.
+        let noisy = (0..210).map(|n| {
+            let [load, across, up] =
+                [7, 5, 2].map(|period| f64::from(n % period) - f64::from(period - 1) / 2.0);
+            Point { outstanding: 50.0 + load + across, latency_ms: 50.0 + load + 2.8 * up }
+        });
+        let fit = Fit::of(&noisy.collect::<Vec<_>>()).unwrap();
+        assert!((fit.performance - 1.0).abs() < 0.02, "{fit:?}");
     }
 
     #[test]

@@ -2,7 +2,7 @@
 //!
 //! kindred-load DISK MIB LEAST MOST KIB READ% RANDOM% SEED
 //!
-//! It first fills MIB of the disk. The number of outstanding I/Os then wanders between LEAST and MOST. Several times a
+//! It first fills MIB of the disk. The number of outstanding I/Os then swings between LEAST and MOST. Several times a
 //! second /tmp/DISK.load gets the requests made, their total latency in microseconds, and the faults seen. When
 //! /tmp/DISK.check exists, it reads everything back and removes that. Once /tmp/stop exists, it does so a last time,
 //! and /tmp/DISK.done gets the faults.
@@ -13,13 +13,14 @@ use std::path::Path;
 use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
 const TICK: Duration = Duration::from_millis(250);
-const TICKS_PER_LEVEL: u64 = 8;
+/// All guests' loads rise and fall together, as over a working day.
+const DAY: Duration = Duration::from_secs(12);
 const BULK: usize = 1 << 20;
 
 #[repr(align(4096))]
@@ -140,14 +141,17 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     };
     load.sweep(true)?;
     std::thread::scope(|scope| {
-        let (load, mut dice) = (&load, SmallRng::seed_from_u64(seed));
+        let load = &load;
         (0..most).for_each(|rank| {
             _ = scope.spawn(move || load.work(rank, [read_percent as u32, random_percent as u32]))
         });
-        for tick in (0..).take_while(|_| !Path::new("/tmp/stop").exists()) {
-            if tick % TICKS_PER_LEVEL == 0 {
-                load.level.store(dice.random_range(least..=most), Relaxed);
-            }
+        while !Path::new("/tmp/stop").exists() {
+            let phase =
+                UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64() / DAY.as_secs_f64() % 1.0;
+            load.level.store(
+                least + ((most - least) as f64 * (2.0 * phase - 1.0).abs()).round() as u64,
+                Relaxed,
+            );
             let check = format!("/tmp/{name}.check");
             let is_asked = Path::new(&check).exists();
             if is_asked && load.sweep(false).is_err() {
