@@ -136,6 +136,8 @@ static __always_inline void on_request(struct walk *walk, __u32 walker)
     for (int i = 0; i < STREAMS; i++) {
         if (disk->ends[i] - start + reach <= 2 * reach) {
             disk->ends[i] = start + length;
+            if (disk->oldest % STREAMS == i)
+                disk->oldest++;
             return;
         }
     }

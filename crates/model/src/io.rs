@@ -126,8 +126,10 @@ impl Streams {
         let reach = Self::NEAR.max(4 * u128::from(length));
         let is_near = |end: &Option<u128>| end.is_some_and(|end| end.abs_diff(offset) <= reach);
         let stream = self.ends.iter().position(is_near);
-        self.ends[stream.unwrap_or(self.oldest)] = Some(offset + u128::from(length));
-        if stream.is_none() {
+        let slot = stream.unwrap_or(self.oldest);
+        self.ends[slot] = Some(offset + u128::from(length));
+        // A stream that goes on is passed over, or the jumps around it would push it out.
+        if slot == self.oldest {
             self.oldest = (self.oldest + 1) % self.ends.len();
         }
         stream.is_none()
