@@ -17,6 +17,8 @@ const LEAST_CORRELATION: f64 = 0.5;
 const LEAST_POINTS: usize = 10;
 /// A P that is less certain than this is shown, and not planned with.
 const WIDEST_MARGIN: f64 = 0.2;
+/// A line gets so many points to show itself, before the least possible P stands in for it.
+const POINTS_WITHOUT_A_LINE: usize = 30;
 
 /// One interval of one datastore.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -48,14 +50,32 @@ pub struct Fit {
     /// BASIL's P: outstanding I/Os per millisecond of latency.
     pub performance: f64,
     pub idle_latency_ms: f64,
-    /// Half the 95% confidence interval of the slope, as a share of it.
-    pub margin: f64,
+    /// Half the 95% confidence interval of the slope, as a share of it. `None` where the points show no line, and P
+    /// is the least that it can be.
+    pub margin: Option<f64>,
     pub points: usize,
 }
 
 impl Fit {
-    /// The reduced major axis, without the points that a stall has thrown far off. `None` without a rising line.
     pub fn of(points: &[Point]) -> Option<Self> {
+        let line = Self::of_line(points);
+        line.filter(Self::is_trusted).or_else(|| Self::least_possible(points)).or(line)
+    }
+
+    /// For a steady load, or a device that no load has slowed. No line starts below zero, so none is steeper than the
+    /// one from there through the busiest points.
+    fn least_possible(points: &[Point]) -> Option<Self> {
+        let busy = percentile(points.iter().map(|point| point.outstanding), 67)?;
+        let busiest = points.iter().filter(|point| point.outstanding >= busy);
+        let performance =
+            percentile(busiest.map(|point| point.outstanding / point.latency_ms), 50)?;
+        (points.len() >= POINTS_WITHOUT_A_LINE && (1e-6..1e9).contains(&performance)).then_some(
+            Self { performance, idle_latency_ms: 0.0, margin: None, points: points.len() },
+        )
+    }
+
+    /// The reduced major axis, without the points that a stall has thrown far off. `None` without a rising line.
+    fn of_line(points: &[Point]) -> Option<Self> {
         let (slope, intercept) = rough_line(points)?;
         let miss = |point: &Point| (point.latency_ms - intercept - slope * point.outstanding).abs();
         let usual = percentile(points.iter().map(miss), 50)?;
@@ -68,13 +88,13 @@ impl Fit {
         Some(Self {
             performance: 1.0 / slope,
             idle_latency_ms: intercept.clamp(0.0, 1e6),
-            margin: t * error / slope,
+            margin: Some(t * error / slope),
             points: kept.len(),
         })
     }
 
     pub fn is_trusted(&self) -> bool {
-        self.points >= LEAST_POINTS && self.margin <= WIDEST_MARGIN
+        self.points >= LEAST_POINTS && self.margin.is_none_or(|margin| margin <= WIDEST_MARGIN)
     }
 }
 
@@ -129,9 +149,18 @@ mod tests {
         let fit = Fit::of(&points(|n| if n == 30.0 { 400.0 } else { 3.0 + n / 2.0 })).unwrap();
         assert!((fit.performance - 2.0).abs() < 1e-9 && (fit.idle_latency_ms - 3.0).abs() < 1e-9);
         assert!(fit.is_trusted() && fit.points == 39);
-        assert_eq!(Fit::of(&points(|n| 10.0 + n / 20.0 + 9.0 * (n * n % 7.0))), None);
-        assert_eq!(Fit::of(&points(|n| 50.0 - n)), None);
-        assert_eq!(Fit::of(&[Point { outstanding: 8.0, latency_ms: 4.0 }; 40]), None);
+        assert_eq!(Fit::of_line(&points(|n| 10.0 + n / 20.0 + 9.0 * (n * n % 7.0))), None);
+        assert_eq!(Fit::of_line(&points(|n| 50.0 - n)), None);
+    }
+
+    #[test]
+    fn without_a_line_p_is_in_time_the_least_that_it_can_be() {
+        let steady = [Point { outstanding: 8.0, latency_ms: 4.0 }; 30];
+        assert_eq!(Fit::of(&steady[1..]), None);
+        let least = |points: &[Point]| Fit::of(points).map(|fit| (fit.performance, fit.margin));
+        assert_eq!(least(&steady), Some((2.0, None)));
+        assert_eq!(least(&points(|_| 2.0)), Some((16.0, None)));
+        assert_eq!(least(&points(|_| 0.0)), None);
     }
 
     #[test]

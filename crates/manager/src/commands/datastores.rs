@@ -3,6 +3,7 @@
 use anyhow::Result;
 use model::Disk;
 use model::text::count;
+use workload::device::Fit;
 
 use super::plan::service;
 use crate::control::{Call, call};
@@ -55,17 +56,21 @@ pub(super) fn run(home: &Home, output: Output) -> Result<()> {
     })
 }
 
+fn margin(fit: Fit) -> String {
+    fit.margin.map_or("or more".to_owned(), |margin| format!("±{:.0}%", 100.0 * margin))
+}
+
 fn datastore_row(status: &DatastoreStatus) -> [String; 6] {
     let datastore = &status.datastore;
     let performance = match (datastore.performance, status.fit) {
         (Some(planned), Some(fit)) if planned == fit.performance => {
-            format!("{planned:.3} ±{:.0}%", 100.0 * fit.margin)
+            format!("{planned:.3} {}", margin(fit))
         }
         (Some(given), _) => format!("{given} as configured"),
         (None, Some(fit)) => format!(
-            "unsure: {:.3} ±{:.0}% from {}",
+            "unsure: {:.3} {} from {}",
             fit.performance,
-            100.0 * fit.margin,
+            margin(fit),
             count(fit.points, "interval")
         ),
         (None, None) => "not known yet".to_owned(),
