@@ -50,7 +50,7 @@ pub struct Fit {
     /// BASIL's P: outstanding I/Os per millisecond of latency.
     pub performance: f64,
     pub idle_latency_ms: f64,
-    /// Half the 95% confidence interval of the slope, as a share of it. `None` where the points show no line, and P
+    /// How far off the slope may be, as a share of it, at 95% confidence. `None` where the points show no line, and P
     /// is the least that it can be.
     pub margin: Option<f64>,
     pub points: usize,
@@ -59,16 +59,18 @@ pub struct Fit {
 impl Fit {
     pub fn of(points: &[Point]) -> Option<Self> {
         let line = Self::of_line(points);
-        line.filter(Self::is_trusted).or_else(|| Self::least_possible(points)).or(line)
+        line.filter(Self::is_trusted).or_else(|| Self::least_possible(points, line)).or(line)
     }
 
     /// For a steady load, or a device that no load has slowed. No line starts below zero, so none is steeper than the
     /// one from there through the busiest points.
-    fn least_possible(points: &[Point]) -> Option<Self> {
+    fn least_possible(points: &[Point], unsure: Option<Self>) -> Option<Self> {
         let busy = percentile(points.iter().map(|point| point.outstanding), 67)?;
         let busiest = points.iter().filter(|point| point.outstanding >= busy);
+        let by_line = unsure.and_then(|line| Some(line.performance / (1.0 + line.margin?)));
         let performance =
-            percentile(busiest.map(|point| point.outstanding / point.latency_ms), 50)?;
+            percentile(busiest.map(|point| point.outstanding / point.latency_ms), 50)?
+                .max(by_line.unwrap_or(0.0));
         (points.len() >= POINTS_WITHOUT_A_LINE && (1e-6..1e9).contains(&performance)).then_some(
             Self { performance, idle_latency_ms: 0.0, margin: None, points: points.len() },
         )
@@ -81,14 +83,18 @@ impl Fit {
         let usual = percentile(points.iter().map(miss), 50)?;
         let is_near = |point: &&Point| miss(point) <= (6.0 * usual).max(0.1 * point.latency_ms);
         let kept: Vec<Point> = points.iter().filter(is_near).copied().collect();
-        let (slope, intercept, error) =
+        let (slope, intercept, correlation) =
             line(&kept).filter(|(slope, ..)| (1e-9..1e6).contains(slope))?;
         // Student's t, closely enough from three points on.
         let t = 1.96 + 10.7 / (kept.len() as f64 - 2.0).powf(1.5);
+        let by_chance =
+            t * ((1.0 - correlation * correlation).max(0.0) / (kept.len() as f64 - 2.0)).sqrt();
+        // All the noise may be in either figure, and no number of points tells in which.
+        let by_noise = (1.0 / correlation - 1.0).max(0.0);
         Some(Self {
             performance: 1.0 / slope,
             idle_latency_ms: intercept.clamp(0.0, 1e6),
-            margin: Some(t * error / slope),
+            margin: Some(by_chance + by_noise),
             points: kept.len(),
         })
     }
@@ -115,7 +121,7 @@ fn rough_line(points: &[Point]) -> Option<(f64, f64)> {
     ))
 }
 
-/// Slope, intercept, and the slope's standard error.
+/// Slope, intercept and correlation.
 fn line(points: &[Point]) -> Option<(f64, f64, f64)> {
     let count = points.len() as f64;
     let sum = |term: &dyn Fn(&Point) -> f64| points.iter().map(term).sum::<f64>();
@@ -126,10 +132,14 @@ fn line(points: &[Point]) -> Option<(f64, f64, f64)> {
         sum(&|point| (point.outstanding - x) * (point.latency_ms - y)) / (spread * rise).sqrt();
     // Both figures are noisy. Least squares would take the noise in the outstanding reads for a flatter line.
     let slope = (rise / spread).sqrt();
-    let error = slope * ((1.0 - correlation * correlation).max(0.0) / (count - 2.0)).sqrt();
+
     // Under a steady load the points are one blot, and its shape is that of the noise.
     let is_spread_out = points.len() > 2 && (spread / count).sqrt() > 0.03 * x;
-    (is_spread_out && correlation >= LEAST_CORRELATION).then_some((slope, y - slope * x, error))
+    (is_spread_out && correlation >= LEAST_CORRELATION).then_some((
+        slope,
+        y - slope * x,
+        correlation,
+    ))
 }
 
 #[cfg(test)]
@@ -171,8 +181,23 @@ mod tests {
                 [7, 5, 2].map(|period| f64::from(n % period) - f64::from(period - 1) / 2.0);
             Point { outstanding: 50.0 + load + across, latency_ms: 50.0 + load + 2.8 * up }
         });
-        let fit = Fit::of(&noisy.collect::<Vec<_>>()).unwrap();
+        let fit = Fit::of_line(&noisy.collect::<Vec<_>>()).unwrap();
         assert!((fit.performance - 1.0).abs() < 0.02, "{fit:?}");
+    }
+
+    #[test]
+    fn noise_in_one_figure_alone_is_within_the_margin_however_many_the_points() {
+        let jittered = (0..2800).map(|n| {
+            let latency_ms = 100.0 + 4.0 * f64::from(n % 7);
+            Point { outstanding: latency_ms * (0.88 + 0.06 * f64::from(n % 5)), latency_ms }
+        });
+        let jittered: Vec<Point> = jittered.collect();
+        let (line, planned) = (Fit::of_line(&jittered).unwrap(), Fit::of(&jittered).unwrap());
+        assert!(
+            line.performance > 1.4 && line.performance / (1.0 + line.margin.unwrap()) < 1.0,
+            "{line:?}"
+        );
+        assert!((planned.performance - 1.0).abs() < 0.13, "{planned:?}");
     }
 
     #[test]
