@@ -71,7 +71,11 @@ impl LocalCache {
             .filter(|offer| extra.as_ref().is_some_and(|(vm, _)| *vm == offer.vm))
             .zip(&extra)
         {
-            offer.disks.push(CachedDisk { image: image.clone(), read_only: false });
+            offer.disks.push(CachedDisk {
+                image: image.clone(),
+                read_only: false,
+                is_device: false,
+            });
         }
         self.sockets.ask(&Request::Offer(offers))?;
         open()
@@ -110,7 +114,17 @@ impl LocalCache {
         }
         self.sockets.status()?;
         self.hypervisor.attach(vm, &target, &image)?;
-        self.offer().map(|()| image)
+        self.offer()?;
+        // A socket is there at once, and a device is not.
+        let offers = self.hypervisor.offers()?.into_iter();
+        for offer in
+            offers.filter(|offer| offer.vm == vm && offer.disks.iter().any(|disk| disk.is_device))
+        {
+            self.sockets
+                .ask(&Request::Prepare(offer))
+                .context("the disk is attached, but its VM cannot start yet")?;
+        }
+        Ok(image)
     }
 
     pub(crate) fn detach(&self, vm: VmId, target: &str, unchecked: bool) -> Result<()> {

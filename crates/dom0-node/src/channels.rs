@@ -5,17 +5,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use model::VmId;
-use protocol::guest::Deframer;
+use protocol::guest::{Deframer, console};
 use tokio::io::AsyncReadExt;
 use tokio::net::UnixStream;
 use tokio::task::{JoinHandle, spawn_blocking};
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 use vmm_bridge::{Channel, Hypervisor};
 
 use crate::epochs::Epochs;
-use crate::seeks::GuestSeeks;
+use crate::guest_disks::GuestDisks;
 
 const SEARCH_INTERVAL: Duration = Duration::from_secs(2);
+/// A silent console is prompted this often, as its agent may have started or migrated since the last time.
+const PROMPT_INTERVAL: Duration = Duration::from_secs(1);
 /// Far above what an agent sends. A guest that floods its channel only fills its own buffers.
 const BYTES_PER_SECOND: f64 = 4e6;
 
@@ -23,7 +25,7 @@ const BYTES_PER_SECOND: f64 = 4e6;
 pub(crate) async fn follow(
     hypervisor: Arc<Hypervisor>,
     epochs: Arc<Epochs>,
-    seeks: Arc<GuestSeeks>,
+    disks: Arc<GuestDisks>,
 ) {
     let mut readers: HashMap<VmId, JoinHandle<()>> = HashMap::new();
     let mut last_complaint = None;
@@ -36,15 +38,17 @@ pub(crate) async fn follow(
             return;
         };
         let mut complaint = found.as_ref().err().map(ToString::to_string);
-        for Channel { vm, socket } in found.unwrap_or_default() {
-            match UnixStream::connect(&socket).await {
-                Ok(stream) => drop(
-                    readers
-                        .insert(vm, tokio::spawn(read(vm, stream, epochs.clone(), seeks.clone()))),
-                ),
+        for channel in found.unwrap_or_default() {
+            match UnixStream::connect(&channel.socket).await {
+                Ok(stream) => drop(readers.insert(
+                    channel.vm,
+                    tokio::spawn(read(channel, stream, epochs.clone(), disks.clone())),
+                )),
                 Err(error) => {
-                    complaint =
-                        Some(format!("cannot open the channel {}: {error}", socket.display()))
+                    complaint = Some(format!(
+                        "cannot open the channel {}: {error}",
+                        channel.socket.display()
+                    ))
                 }
             }
         }
@@ -56,16 +60,32 @@ pub(crate) async fn follow(
     }
 }
 
-async fn read(vm: VmId, mut stream: UnixStream, epochs: Arc<Epochs>, seeks: Arc<GuestSeeks>) {
+async fn read(
+    Channel { vm, is_console, .. }: Channel,
+    mut stream: UnixStream,
+    epochs: Arc<Epochs>,
+    disks: Arc<GuestDisks>,
+) {
     tracing::info!(%vm, "reading its channel");
     let (mut deframer, mut buffer) = (Deframer::default(), vec![0; 32 << 10]);
-    while let Ok(length @ 1..) = stream.read(&mut buffer).await {
+    loop {
+        let length = match timeout(PROMPT_INTERVAL, stream.read(&mut buffer)).await {
+            Ok(Ok(0) | Err(_)) => break,
+            Ok(Ok(length)) => length,
+            Err(_silence) => 0,
+        };
         deframer.feed(&buffer[..length], |frame| {
-            frame.iter().for_each(|report| seeks.add(vm, &report.seeks));
+            frame.iter().for_each(|report| disks.add(vm, &report.disks));
             epochs.hear(vm, frame)
         });
-        sleep(Duration::from_secs_f64(length as f64 / BYTES_PER_SECOND)).await;
+        if is_console {
+            sleep(console::PAUSE.mul_f64(length as f64 / console::SLICE as f64)).await;
+            // It fails where no agent has taken the earlier ones.
+            stream.try_write(&[0]).ok();
+        } else {
+            sleep(Duration::from_secs_f64(length as f64 / BYTES_PER_SECOND)).await;
+        }
     }
-    seeks.forget(vm);
+    disks.forget(vm);
     tracing::info!(%vm, "its channel has closed");
 }

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use model::VmId;
 use model::images::{
-    DiskMeter, DiskState, ExportFolders, HostStorage, Image, Location, Relocation, SeenDatastore,
-    Side,
+    Blur, DiskMeter, DiskState, ExportFolders, HostStorage, Image, Location, Relocation,
+    SeenDatastore, Side,
 };
 use model::inventory::store_export;
 use protocol::cache::{ImageMeter, Request, Response};
@@ -16,8 +16,7 @@ use protocol::peer::DiskAction;
 use vmm_bridge::{CacheNames, Disks};
 
 use crate::cache::LocalCache;
-
-use crate::seeks::GuestSeeks;
+use crate::guest_disks::GuestDisks;
 
 const PIVOT_WAIT: Duration = Duration::from_secs(10);
 
@@ -52,7 +51,7 @@ pub(crate) fn survey(cache: &LocalCache, folders: ExportFolders) -> Result<HostS
     Ok(storage)
 }
 
-pub(crate) fn meters(cache: &LocalCache, seeks: &GuestSeeks) -> Result<Vec<DiskMeter>> {
+pub(crate) fn meters(cache: &LocalCache, guests: &GuestDisks) -> Result<Vec<DiskMeter>> {
     let mut meters = disks(cache, Vec::new())?.meters()?;
     let mut at_stores = at_stores(cache);
     let mut targets: HashMap<VmId, Vec<String>> = HashMap::new();
@@ -64,7 +63,12 @@ pub(crate) fn meters(cache: &LocalCache, seeks: &GuestSeeks) -> Result<Vec<DiskM
                 at_stores.remove(&meter.image).map(|at_store| at_store.counts).unwrap_or_default();
         } else {
             let targets: Vec<&str> = targets[&meter.vm].iter().map(String::as_str).collect();
-            meter.served.seeks = seeks.of(meter.vm, &meter.target, &targets);
+            // Without an agent the clock stands still, and the disk is not measured.
+            let (span, counts) = guests.of(meter.vm, &meter.target, &targets).unwrap_or_default();
+            meter.served.seeks = counts.seeks;
+            if meter.blur == Some(Blur::GuestsWord) {
+                (meter.clock, meter.served) = (span, counts);
+            }
         }
     }
     Ok(meters)

@@ -215,7 +215,7 @@ mod tests {
             method: Method::Content,
             rate: Level::EVERY_BLOCK.thinner(rate),
             dropped: u64::MAX,
-            seeks: Vec::new(),
+            disks: Vec::new(),
             samples,
         }
     }

@@ -24,7 +24,7 @@ pub(crate) struct Options {
     /// Where other nodes reach this one [default: 0.0.0.0:7421]
     #[arg(long, value_name = "IP:PORT")]
     listen: Option<SocketAddr>,
-    /// This host's libvirt [default: qemu:///system]
+    /// This host's libvirt [default: qemu:///system, or xen:///system in Domain-0]
     #[arg(long, value_name = "URI")]
     libvirt: Option<String>,
     /// The --socket of this host's kindred-cache [default: /var/lib/kindred-cache/nbd.sock]
@@ -45,7 +45,7 @@ pub(crate) async fn run(dir: &Path, options: Options) -> Result<()> {
         manager_id: manager,
         listen: any_address.parse()?,
         advertise: None,
-        libvirt: "qemu:///system".to_owned(),
+        libvirt: vmm_bridge::local_uri(),
         shared_paths: Vec::new(),
         cache_socket: config::default_cache_socket(),
     });

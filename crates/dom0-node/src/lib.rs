@@ -8,11 +8,11 @@ mod cli;
 mod config;
 mod disks;
 mod epochs;
+mod guest_disks;
 mod join;
 mod novelty;
 mod orders;
 mod outbox;
-mod seeks;
 mod service;
 mod usage;
 

@@ -19,8 +19,8 @@ use vmm_bridge::Hypervisor;
 use crate::cache::LocalCache;
 use crate::config::{self, Config, KEY_FILE};
 use crate::epochs::Epochs;
+use crate::guest_disks::GuestDisks;
 use crate::orders::Orders;
-use crate::seeks::GuestSeeks;
 use crate::usage::{self, Usage};
 use crate::{channels, disks, lock};
 
@@ -37,7 +37,7 @@ struct Node {
     orders: Orders,
     cache: LocalCache,
     usage: Mutex<Usage>,
-    seeks: Arc<GuestSeeks>,
+    guest_disks: Arc<GuestDisks>,
 }
 
 pub(crate) async fn run(dir: &Path) -> Result<()> {
@@ -76,8 +76,8 @@ pub(crate) async fn run(dir: &Path) -> Result<()> {
         epochs: epochs.clone(),
         offering: Mutex::default(),
     };
-    let seeks = Arc::<GuestSeeks>::default();
-    tokio::spawn(channels::follow(hypervisor.clone(), epochs.clone(), seeks.clone()));
+    let guest_disks = Arc::<GuestDisks>::default();
+    tokio::spawn(channels::follow(hypervisor.clone(), epochs.clone(), guest_disks.clone()));
     tokio::spawn(greet(network.clone(), manager));
     let node = Arc::new(Node {
         manager,
@@ -88,7 +88,7 @@ pub(crate) async fn run(dir: &Path) -> Result<()> {
         epochs,
         cache,
         usage: Mutex::default(),
-        seeks,
+        guest_disks,
     });
     let (tending, metering) = (node.clone(), node.clone());
     std::thread::spawn(move || metering.meter());
@@ -189,7 +189,7 @@ impl Node {
             Command::Inventory { cpus, folders } => {
                 Response::Inventory(self.inventory(cpus, folders)?)
             }
-            Command::Meters => Response::Meters(disks::meters(cache, &self.seeks)?),
+            Command::Meters => Response::Meters(disks::meters(cache, &self.guest_disks)?),
             Command::Relocate(job, action) => Response::Disk(disks::relocate(cache, &job, action)?),
             Command::Remove(image, folders) => {
                 disks::remove(cache, &image, folders).map(|()| Response::Done)?

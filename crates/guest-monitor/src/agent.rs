@@ -12,6 +12,7 @@ use protocol::tally::Tally;
 use rustix::time::{ClockId, clock_gettime};
 
 use crate::channel::Channel;
+use crate::disks::Disks;
 use crate::governor::Governor;
 use crate::probe::Probe;
 
@@ -19,7 +20,6 @@ const BUFFER_BYTES: u32 = 2 << 20;
 /// The most that a hash table of 65,536 slots takes without growing.
 const MOST_SAMPLES: usize = 57_344;
 const IDLE_WAIT: Duration = Duration::from_secs(1);
-const SENDING_WAIT: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -64,12 +64,14 @@ pub(crate) fn run(options: &Options, stop: &AtomicBool) -> Result<()> {
     );
 
     let mut governor = Governor::new(rate, options.cpu_percent / 100.0);
-    let mut tally = Tally::new(options.sampling, rate, MOST_SAMPLES);
     let interval = Duration::from_secs(options.interval);
+    let most_samples = channel.most_samples(interval).min(MOST_SAMPLES);
+    let (mut tally, mut disks) =
+        (Tally::new(options.sampling, rate, most_samples), Disks::from_now_on());
     let (mut accounted, mut due) = (Instant::now(), Instant::now() + interval);
     let (mut discarded, mut losses_reported) = (0, 0);
     while !stop.load(Ordering::Relaxed) {
-        let longest_wait = if channel.is_idle() { IDLE_WAIT } else { SENDING_WAIT };
+        let longest_wait = if channel.is_idle() { IDLE_WAIT } else { channel.pause() };
         probe.wait(due.saturating_duration_since(Instant::now()).min(longest_wait));
         let used = take_samples(&mut probe, &mut tally, rate)?;
         let now = Instant::now();
@@ -79,15 +81,15 @@ pub(crate) fn run(options: &Options, stop: &AtomicBool) -> Result<()> {
             due = now + interval;
             let finished = std::mem::replace(
                 &mut tally,
-                Tally::new(options.sampling, affordable, MOST_SAMPLES),
+                Tally::new(options.sampling, affordable, most_samples),
             );
             if channel.is_idle() {
                 let losses = probe.dropped()? + discarded;
                 let reports =
                     finished.into_reports(losses - std::mem::replace(&mut losses_reported, losses));
-                let mut seeks = probe.take_seeks()?;
+                let mut counts = disks.take(probe.seeks()?);
                 channel.queue(
-                    reports.map(|report| Report { seeks: std::mem::take(&mut seeks), ..report }),
+                    reports.map(|report| Report { disks: std::mem::take(&mut counts), ..report }),
                 )?;
             } else {
                 // Nobody reads. Kept, these would be counted in an epoch that they are no part of.

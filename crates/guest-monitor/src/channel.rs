@@ -1,18 +1,25 @@
 //! The guest's end of its channel. No write ever waits: the host may not be reading.
 
 use std::fs::{self, File};
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind, Read, Write};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use model::inventory::CHANNEL_NAME;
 use protocol::codec::CodecError;
-use protocol::guest::Report;
+use protocol::guest::{Report, console};
 use rustix::fs::{Mode, OFlags};
 use rustix::termios::{self, OptionalActions};
+
+use crate::xenstore;
+
+const SENDING_PAUSE: Duration = Duration::from_millis(100);
 
 pub(crate) struct Channel {
     path: Option<PathBuf>,
     device: Option<File>,
+    /// Whether it is a [Xen console](console).
+    is_console: bool,
     unsent: Vec<u8>,
     sent: usize,
 }
@@ -20,15 +27,29 @@ pub(crate) struct Channel {
 impl Channel {
     /// Without a `path`, the channel is found by its name.
     pub(crate) fn new(path: Option<PathBuf>) -> Self {
-        Self { path, device: None, unsent: Vec::new(), sent: 0 }
+        Self { path, device: None, is_console: false, unsent: Vec::new(), sent: 0 }
     }
 
     pub(crate) fn open(&mut self) -> io::Result<&File> {
         let device = match self.device.take() {
             Some(device) => device,
-            None => open_raw(&self.path.clone().map_or_else(find_by_name, Ok)?)?,
+            None => {
+                let path = self.path.clone().map_or_else(find_by_name, Ok)?;
+                self.is_console = is_xen_console(&path);
+                open_raw(&path, self.is_console)?
+            }
         };
         Ok(self.device.insert(device))
+    }
+
+    /// So many get through in an interval.
+    pub(crate) fn most_samples(&self, interval: Duration) -> usize {
+        if self.is_console { console::most_samples(interval) } else { usize::MAX }
+    }
+
+    /// Until it is worth sending more.
+    pub(crate) fn pause(&self) -> Duration {
+        if self.is_console { console::PAUSE / 2 } else { SENDING_PAUSE }
     }
 
     pub(crate) fn is_idle(&self) -> bool {
@@ -45,7 +66,12 @@ impl Channel {
     /// Sends what the channel will take now. After an error it is opened afresh on the next call.
     pub(crate) fn flush(&mut self) {
         while self.sent < self.unsent.len() && self.open().is_ok() {
-            match self.device.as_ref().map(|mut device| device.write(&self.unsent[self.sent..])) {
+            let send = if self.is_console {
+                send_if_prompted
+            } else {
+                |mut device: &File, bytes: &[u8]| device.write(bytes)
+            };
+            match self.device.as_ref().map(|device| send(device, &self.unsent[self.sent..])) {
                 Some(Ok(written @ 1..)) => self.sent += written,
                 Some(Err(error))
                     if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
@@ -61,6 +87,21 @@ impl Channel {
     }
 }
 
+/// Prompts that have piled up count as one.
+fn send_if_prompted(mut device: &File, bytes: &[u8]) -> io::Result<usize> {
+    let mut prompts = [0; 4096];
+    if device.read(&mut prompts)? == 0 {
+        return Err(ErrorKind::BrokenPipe.into());
+    }
+    while device.read(&mut prompts).is_ok_and(|length| length > 0) {}
+    device.write(&bytes[..bytes.len().min(console::SLICE)])
+}
+
+fn is_xen_console(path: &Path) -> bool {
+    let is_hvc = |path: PathBuf| path.to_string_lossy().starts_with("/dev/hvc");
+    path.canonicalize().is_ok_and(is_hvc) && Path::new("/sys/bus/xen").exists()
+}
+
 fn find_by_name() -> io::Result<PathBuf> {
     let mut ports = fs::read_dir("/sys/class/virtio-ports").into_iter().flatten().flatten();
     let ours = ports.find(|port| {
@@ -72,12 +113,13 @@ fn find_by_name() -> io::Result<PathBuf> {
             format!("no port is named {CHANNEL_NAME}; run `kindred enroll` for this VM"),
         )
     };
-    ours.map(|port| Path::new("/dev").join(port.file_name())).ok_or_else(missing)
+    let console = || Some(format!("/dev/hvc{}", xenstore::console_named(CHANNEL_NAME)?).into());
+    ours.map(|port| Path::new("/dev").join(port.file_name())).or_else(console).ok_or_else(missing)
 }
 
-fn open_raw(path: &Path) -> io::Result<File> {
-    let flags =
-        OFlags::WRONLY | OFlags::APPEND | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
+fn open_raw(path: &Path, is_read_too: bool) -> io::Result<File> {
+    let access = if is_read_too { OFlags::RDWR } else { OFlags::WRONLY };
+    let flags = access | OFlags::APPEND | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
     let device = rustix::fs::open(path, flags, Mode::empty())?;
     if rustix::fs::FileType::from_raw_mode(rustix::fs::fstat(&device)?.st_mode)
         == rustix::fs::FileType::BlockDevice
@@ -90,4 +132,30 @@ fn open_raw(path: &Path) -> io::Result<File> {
         termios::tcsetattr(&device, OptionalActions::Now, &settings)?;
     }
     Ok(device.into())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::fd::OwnedFd;
+    use std::os::unix::net::UnixStream;
+
+    use super::*;
+
+    #[test]
+    fn a_console_gets_one_slice_for_any_number_of_prompts_and_none_without() {
+        let (mut host, guest) = UnixStream::pair().unwrap();
+        guest.set_nonblocking(true).unwrap();
+        let mut channel = Channel {
+            device: Some(OwnedFd::from(guest).into()),
+            is_console: true,
+            unsent: vec![7; 5000],
+            ..Channel::new(None)
+        };
+        let sent = [0, 1, 0, 9000].map(|prompts| {
+            host.write_all(&vec![0; prompts]).unwrap();
+            channel.flush();
+            channel.sent
+        });
+        assert_eq!(sent, [0, 1000, 1000, 2000]);
+    }
 }

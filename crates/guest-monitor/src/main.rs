@@ -2,10 +2,12 @@
 
 mod agent;
 mod channel;
+mod disks;
 mod governor;
 mod kernel;
 mod probe;
 mod record;
+mod xenstore;
 
 use std::process::ExitCode;
 use std::sync::Arc;

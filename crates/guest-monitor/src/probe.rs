@@ -1,6 +1,5 @@
 //! Loads a probe into the kernel and reads what it copies out.
 
-use std::collections::BTreeMap;
 use std::os::fd::{AsFd, AsRawFd};
 use std::time::Duration;
 
@@ -35,7 +34,6 @@ pub(crate) struct Probe {
     counts: PerCpuArray<MapData, u64>,
     /// How many events the buffer can hold, at most.
     capacity: usize,
-    seeks_taken: BTreeMap<String, Seeks>,
 }
 
 impl Probe {
@@ -76,13 +74,7 @@ impl Probe {
             ebpf.take_map(name).with_context(|| format!("the probe has no map {name}"))
         };
         let (events, counts) = (take("events")?.try_into()?, take("counts")?.try_into()?);
-        Ok(Self {
-            ebpf,
-            events,
-            counts,
-            capacity: buffer_bytes as usize / model::BLOCK_SIZE,
-            seeks_taken: BTreeMap::new(),
-        })
+        Ok(Self { ebpf, events, counts, capacity: buffer_bytes as usize / model::BLOCK_SIZE })
     }
 
     /// Each program is named after its tracepoint. They run in the order of attaching, so the second look goes last.
@@ -101,20 +93,18 @@ impl Probe {
         Ok(Array::try_from(map)?.set(0, u32::from(rate.get()), 0)?)
     }
 
-    /// What the sampler has counted for each disk since the last call.
-    pub(crate) fn take_seeks(&mut self) -> Result<Vec<(String, Seeks)>> {
+    /// What the sampler has counted for each disk so far.
+    pub(crate) fn seeks(&self) -> Result<Vec<(String, Seeks)>> {
         let map = self.ebpf.map("streams").context("the probe counts no seeks")?;
         // `struct streams` in sample.c.
         let disks = aya::maps::HashMap::<_, [u8; 16], [u64; 11]>::try_from(map)?;
         let seeks = disks.iter().flatten().map(|(name, [requests, random, ..])| {
-            let (name, all) = (
+            (
                 String::from_utf8_lossy(&name).trim_end_matches('\0').to_owned(),
                 Seeks { requests, random },
-            );
-            let taken = self.seeks_taken.insert(name.clone(), all).unwrap_or_default();
-            (name, all - taken)
+            )
         });
-        Ok(seeks.filter(|(_, seeks)| seeks.requests > 0).collect())
+        Ok(seeks.collect())
     }
 
     /// Returns early when the buffer starts to fill or a signal comes.

@@ -30,6 +30,8 @@ pub(crate) struct Status {
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct HostStatus {
     pub(crate) name: HostName,
+    /// `None` until its node has answered.
+    pub(crate) driver: Option<model::inventory::Driver>,
     pub(crate) state: HostState,
     /// Why it counts as offline, or what is wrong with its cache.
     pub(crate) problem: Option<String>,

@@ -120,6 +120,8 @@ pub struct HostStorage {
     pub disks: Vec<SeenDisk>,
     /// All that any live or saved definition names, backing files and CDs too.
     pub in_use: Vec<(VmId, Image)>,
+    /// Whether its VMs cannot have disks on NBD servers.
+    pub lacks_nbd: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -158,6 +160,8 @@ pub struct SeenDisk {
     pub filled_size: Option<Bytes>,
     pub is_writable: bool,
     pub immovable: Option<String>,
+    /// Whether only its hypervisor is in the way.
+    pub is_movable_by_hand: bool,
 }
 
 /// What a disk has done so far.
@@ -172,10 +176,18 @@ pub struct DiskMeter {
     pub asked: IoCounts,
     /// What reached the datastore. That is the same, but for a disk behind the cache.
     pub served: IoCounts,
-    /// Whether reads may be served by the page cache, or from a backing file elsewhere.
-    pub is_blurred: bool,
+    pub blur: Option<Blur>,
     pub is_being_copied: bool,
     pub limits: Option<IoLimits>,
+}
+
+/// Why a disk's counts say nothing about its datastore.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Blur {
+    /// Reads may be served by the page cache, or from a backing file elsewhere.
+    OtherSources,
+    /// Only its agent counts them, and no guest is trusted.
+    GuestsWord,
 }
 
 /// libvirt's, per second, and 0 for none. Each is for all I/O, for reads and for writes.

@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 
 use crate::images::HostStorage;
@@ -10,9 +11,25 @@ use crate::{Bytes, HugePages, RuleKind, TenantName, VmId, VmName, VmState};
 /// The name of the channel device through which a guest's agent reports.
 pub const CHANNEL_NAME: &str = "org.kindred.agent.0";
 
+/// Under /dev, so that no link outlasts the device's number over a restart of the host.
+const DEVICE_FOLDER: &str = "/dev/kindred";
+/// Xen's scripts pass a device's path through a shell.
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_');
+
+crate::keywords! {
+    /// libvirt's, by the name that its URIs begin with.
+    pub enum Driver as "driver" {
+        Qemu = "qemu",
+        Xen = "xen",
+    }
+}
+
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Inventory {
+    pub driver: Driver,
     pub memory: Bytes,
+    /// What Xen's Domain-0 has of that.
+    pub own_memory: Bytes,
     pub cpus: u32,
     pub domains: Vec<Domain>,
     pub cache: Option<HostCache>,
@@ -97,6 +114,8 @@ pub struct Offer {
 pub struct CachedDisk {
     pub image: String,
     pub read_only: bool,
+    /// Whether the VM opens it as a [block device](vm_device), and not on its socket.
+    pub is_device: bool,
 }
 
 /// The name under which a cache offers an image of one particular store. A name alone is of its first store.
@@ -107,6 +126,17 @@ pub fn store_export(store: &str, image: &str) -> String {
 /// The VM's socket in a cache's folder. It is the same on every host, so a definition needs no change to migrate.
 pub fn vm_socket(folder: &Path, vm: VmId) -> PathBuf {
     folder.join(format!("{vm}.sock"))
+}
+
+/// Where a cache offers one of a VM's images as a block device. That too is the same on every host.
+pub fn vm_device(vm: VmId, image: &str) -> PathBuf {
+    format!("{DEVICE_FOLDER}/{vm}/{}", utf8_percent_encode(image, ESCAPED)).into()
+}
+
+/// The VM and the image of a [`vm_device`].
+pub fn device_owner(path: &str) -> Option<(VmId, String)> {
+    let (vm, image) = path.strip_prefix(DEVICE_FOLDER)?.strip_prefix('/')?.split_once('/')?;
+    Some((VmId(vm.parse().ok()?), percent_decode_str(image).decode_utf8().ok()?.into_owned()))
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

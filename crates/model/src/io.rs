@@ -52,6 +52,18 @@ impl Seeks {
 }
 
 impl IoCounts {
+    /// From the `stat` file that Linux has for a block device.
+    pub fn of_block_device(line: &str) -> Option<Self> {
+        let numbers: Vec<u64> =
+            line.split_whitespace().map_while(|word| word.parse().ok()).collect();
+        let flow = |&[requests, _merged, sectors, milliseconds]: &[u64; 4]| Flow {
+            requests,
+            bytes: Bytes::new(sectors.saturating_mul(512)),
+            nanoseconds: milliseconds.saturating_mul(1_000_000),
+        };
+        let [reads, writes, ..] = numbers.as_chunks().0 else { return None };
+        Some(Self { reads: flow(reads), writes: flow(writes), seeks: Seeks::default() })
+    }
     pub fn both(&self) -> Flow {
         self.reads + self.writes
     }
@@ -148,6 +160,19 @@ mod tests {
         };
         assert_eq!(random(&mut (0..300).map(|n| ((n % 3) << 30) + n / 3 * 4096)), 3);
         assert_eq!(random(&mut (0..300).map(|n| (n * 7919 % 300) << 20)), 300);
+    }
+
+    #[test]
+    fn a_block_device_counts_sectors_and_milliseconds() {
+        let counts = IoCounts::of_block_device("   4 9 32 10    1 0 8 7  0 12 17\n").unwrap();
+        assert_eq!(
+            (counts.reads.latency_ms(), counts.reads.mean_size()),
+            (Some(2.5), Some(4096.0))
+        );
+        assert_eq!(
+            (counts.writes.latency_ms(), IoCounts::of_block_device("4 9")),
+            (Some(7.0), None)
+        );
     }
 
     #[test]

@@ -10,6 +10,9 @@ pub struct Plan {
     pub moves: Vec<Move>,
     /// After `moves`, and in such an order too.
     pub disk_moves: Vec<DiskMove>,
+    /// Further moves, which are for an operator to make.
+    #[serde(default)]
+    pub advice: Vec<DiskMove>,
     /// Those that gain or lose a disk.
     #[serde(default)]
     pub datastores: Vec<DatastoreChange>,

@@ -58,6 +58,9 @@ pub struct Disk {
     pub bandwidth: Option<Bytes>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub immovable: Option<String>,
+    /// Whether an operator can move it all the same. The plan then gives its move as advice.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub movable_by_hand: bool,
     /// It has moved lately, and moves again only when it must.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub resting: bool,
@@ -141,6 +144,7 @@ impl Disk {
             random_percent: None,
             bandwidth: None,
             immovable: None,
+            movable_by_hand: false,
             resting: false,
         }
     }

@@ -297,3 +297,33 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_disk_that_only_an_operator_can_move_is_advised_after_the_plans_own_moves() {
+    let disk = |name: &str, datastore: &str, by_hand: bool| {
+        let immovable = by_hand.then_some("Xen has no live block copy");
+        json!({"name": name, "size": "6 GiB", "datastore": datastore, "immovable": immovable, "movable_by_hand": by_hand})
+    };
+    let snapshot = read(json!({
+        "datastores": [
+            {"name": "old", "capacity": "99 GiB", "state": "maintenance"},
+            {"name": "a", "capacity": "10 GiB"},
+            {"name": "b", "capacity": "10 GiB"},
+        ],
+        "disks": [disk("xen", "old", true), disk("kvm", "old", false)],
+    }));
+    let Plan { disk_moves, advice, unmet, moved_bytes, .. } = plan(&snapshot);
+    let ([made], [advised]) = (&disk_moves[..], &advice[..]) else {
+        panic!("{disk_moves:?} {advice:?}")
+    };
+    assert_eq!(
+        (made.disk.as_str(), advised.disk.as_str(), moved_bytes),
+        ("kvm", "xen", Bytes::gib(6))
+    );
+    assert!(made.to != advised.to && unmet[0].subject == "xen");
+    assert_eq!(
+        advised.reason,
+        "old is in maintenance; copies 6 GiB once. Kindred cannot move it, as Xen has no live block copy"
+    );
+    assert!(planner::check_disk_move(&snapshot, advised).is_err());
+}

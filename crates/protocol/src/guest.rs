@@ -3,15 +3,32 @@
 //! A migration can cut the stream anywhere. So a frame is COBS-encoded between zero bytes and ends in a CRC-32, and a
 //! reader that starts in mid-frame loses that frame alone.
 
-use model::io::Seeks;
+use model::io::IoCounts;
 use model::sampling::{Level, Method, Sample};
 use serde::{Deserialize, Serialize};
 
 use crate::codec::{self, CodecError, Message};
 
 pub const SAMPLES_PER_REPORT: usize = 256;
-/// The seeks of further disks are not counted.
+/// Further disks are not counted.
 pub const MOST_DISKS: usize = 32;
+/// What a sample takes in a frame, with its share of the rest.
+const BYTES_PER_SAMPLE: usize = 23;
+
+/// A Xen console has a ring of 2 KiB, and a guest that writes to a full one hangs until the host has emptied it. So the
+/// agent writes no more than a slice for each prompt, which is any byte from the node and shows that the host is there.
+pub mod console {
+    use std::time::Duration;
+
+    pub const SLICE: usize = 1000;
+    /// The node prompts this long after a slice.
+    pub const PAUSE: Duration = Duration::from_millis(40);
+
+    /// What it carries in half that time.
+    pub fn most_samples(interval: Duration) -> usize {
+        interval.div_duration_f64(2 * PAUSE) as usize * SLICE / super::BYTES_PER_SAMPLE
+    }
+}
 const LONGEST_FRAME: usize = cobs::max_encoding_length(Report::LARGEST + size_of::<u32>());
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -24,12 +41,12 @@ pub struct Report {
     pub dropped: u64,
     pub samples: Vec<Sample>,
     /// Since the last report, by the guest's name for each disk.
-    pub seeks: Vec<(String, Seeks)>,
+    pub disks: Vec<(String, IoCounts)>,
 }
 
 impl Message for Report {
     const VERSION: u8 = 1;
-    const LARGEST: usize = 8192;
+    const LARGEST: usize = 12 << 10;
 }
 
 impl Report {
@@ -94,7 +111,13 @@ mod tests {
             rate: Level::DEFAULT,
             dropped: 3,
             samples: (0..samples).map(sample).collect(),
-            seeks: vec![("vda".to_owned(), Seeks { requests: 9, random: 5 })],
+            disks: vec![(
+                "vda".to_owned(),
+                IoCounts {
+                    seeks: model::io::Seeks { requests: 9, random: 5 },
+                    ..IoCounts::default()
+                },
+            )],
         }
     }
 
@@ -108,13 +131,19 @@ mod tests {
     fn version_1_keeps_its_bytes() {
         let mut expected = b"\x01\x01\x07content\x06\x03\x01".to_vec();
         expected.extend(report(1).samples[0].fingerprint.0);
-        expected.extend(b"\x00\x06\x01\x03vda\x09\x05");
+        expected.extend(b"\x00\x06\x01\x03vda\0\0\0\0\0\0\x09\x05");
         assert_eq!(codec::encode(&report(1)).unwrap(), expected);
         expected[0] = 2;
         assert_eq!(
             codec::decode::<Report>(&expected),
             Err(CodecError::Version { found: 2, spoken: 1 })
         );
+    }
+
+    #[test]
+    fn a_full_report_is_as_long_as_a_console_is_told() {
+        let length = frame(&report(SAMPLES_PER_REPORT)).len();
+        assert_eq!(length.div_ceil(SAMPLES_PER_REPORT), BYTES_PER_SAMPLE);
     }
 
     #[test]

@@ -62,7 +62,7 @@ impl Tally {
             rate: self.rate,
             dropped: std::mem::take(&mut dropped),
             samples: samples.by_ref().take(SAMPLES_PER_REPORT).collect(),
-            seeks: Vec::new(),
+            disks: Vec::new(),
         })
     }
 }

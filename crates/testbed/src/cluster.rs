@@ -1,13 +1,17 @@
-//! The demo's cluster: seven guests on three hosts, of whose files Kindred is told nothing.
+//! The demo's cluster: two groups of guests and a lone one, of whose files Kindred is told nothing.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
+use model::inventory::Driver;
 use model::{Bytes, Fingerprint};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
+
+use serde_json::Value;
 
 use crate::files;
 use crate::guest::{Guest, Image};
@@ -15,7 +19,6 @@ use crate::programs::in_parallel;
 use crate::sandbox::Sandbox;
 use crate::site::{Operator, Site};
 
-const HOSTS: usize = 3;
 pub const GUEST_MEMORY: Bytes = Bytes::mib(192);
 /// One group's data fits, and two groups' does not.
 pub const CACHE_SIZE: Bytes = Bytes::mib(48);
@@ -70,14 +73,25 @@ pub fn make_disk(site: &Site, name: &str, sources: &[&PathBuf]) -> Result<String
 }
 
 impl Cluster {
-    /// Starts storage and hosts, and defines the guests.
+    /// Starts storage and three hosts, and defines seven guests.
     pub fn start(sandbox: Sandbox, seed: u64) -> Result<Self> {
-        let site = Site::start(sandbox, HOSTS as u8)?;
-        let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
+        Self::on(Site::start(sandbox, 3)?, seed)
+    }
+
+    /// Two hosts, and five guests.
+    pub fn start_on_xen(sandbox: Sandbox, seed: u64) -> Result<Self> {
+        let mut site = Site::start_with(sandbox, &[Driver::Xen; 2])?;
+        // Each guest must get through its files in an epoch.
+        site.epoch_seconds = 20;
+        Self::on(site, seed)
+    }
+
+    fn on(site: Site, seed: u64) -> Result<Self> {
+        let (mut random, hosts) = (Xoshiro256PlusPlus::seed_from_u64(seed), site.hosts.len());
         // Each group starts spread over all hosts, under names that give nothing away.
         let mut roles: Vec<(Option<usize>, usize)> =
-            (0..2 * HOSTS).map(|n| (Some(n / HOSTS), n % HOSTS)).collect();
-        roles.push((None, random.random_range(0..HOSTS)));
+            (0..2 * hosts).map(|n| (Some(n / hosts), n % hosts)).collect();
+        roles.push((None, random.random_range(0..hosts)));
         roles.shuffle(&mut random);
         let own_sizes =
             roles.iter().map(|(group, _)| if group.is_some() { OWN_DATA } else { LONE_DATA });
@@ -91,10 +105,9 @@ impl Cluster {
             let mut sources: Vec<&PathBuf> =
                 group.iter().flat_map(|&group| &sets[group]).chain(&sets[2 + number]).collect();
             sources.shuffle(&mut random);
-            let (checksums, disk) =
-                (make_disk(&site, &name, &sources)?, Site::disk_xml(&format!("{name}.img"), "vda"));
-            let guest =
-                Guest::define(&site.hosts[first_host], &image, &name, GUEST_MEMORY, &disk, "")?;
+            let (checksums, host) = (make_disk(&site, &name, &sources)?, &site.hosts[first_host]);
+            let disk = site.shared_disk(host, &format!("{name}.img"), "a")?;
+            let guest = Guest::define(host, &image, &name, GUEST_MEMORY, &disk, "")?;
             members.push(Member { guest, group, first_host, boot_id: String::new(), checksums });
         }
         Ok(Self { members, site })
@@ -110,7 +123,7 @@ impl Cluster {
     /// Each guest mounts its disk and starts its agent.
     pub fn boot(&mut self) -> Result<()> {
         let start = format!(
-            "mount /dev/vda /data && {{ {AGENT} >/dev/console 2>&1 & }} && cat /proc/sys/kernel/random/boot_id"
+            "mount /dev/*vda /data && {{ {AGENT} >/dev/console 2>&1 & }} && cat /proc/sys/kernel/random/boot_id"
         );
         let booted = in_parallel(&mut self.members, |member| {
             let host = &self.site.hosts[member.first_host];
@@ -150,6 +163,29 @@ impl Cluster {
     /// Waits for the open epoch to end. Returns what left the storage server meanwhile.
     pub fn wait_for_epoch(&self) -> Result<Bytes> {
         self.site.sent_by_storage(|| self.site.json("plan --wait").map(drop))
+    }
+
+    /// The truth, by name.
+    pub fn groups(&self) -> BTreeSet<BTreeSet<String>> {
+        let members =
+            |group: usize| self.members.iter().filter(move |member| member.group == Some(group));
+        [0, 1].map(|group| members(group).map(|member| member.guest.name.clone()).collect()).into()
+    }
+
+    /// Waits until two epochs in a row have shown the groups, and returns the plan.
+    pub fn wait_for_groups(&self) -> Result<Value> {
+        let (mut in_a_row, mut sharing) = (0, Value::Null);
+        for _ in 0..8 {
+            let plan = self.site.json("plan --wait")?;
+            sharing = self.site.json("sharing")?;
+            let found: BTreeSet<BTreeSet<String>> =
+                serde_json::from_value(sharing["groups"].clone())?;
+            in_a_row = if found == self.groups() { in_a_row + 1 } else { 0 };
+            if in_a_row == 2 {
+                return Ok(plan);
+            }
+        }
+        anyhow::bail!("the groups were not found: {sharing}")
     }
 
     /// Checks that no guest has rebooted, and that its files and its log of passes read back right from storage.

@@ -21,6 +21,9 @@ pub struct Options {
     /// Balance three datastores instead
     #[arg(long)]
     storage: bool,
+    /// Run on two emulated Xen hosts instead
+    #[arg(long, conflicts_with = "storage")]
+    xen: bool,
     /// Leave the cluster up to explore
     #[arg(long)]
     keep: bool,
@@ -42,6 +45,12 @@ pub fn run(options: &Options) -> Result<()> {
         );
         let crowded = Crowded::start(Sandbox::new(folder)?, options.seed)?;
         (crowded.show(), crowded.site)
+    } else if options.xen {
+        narrate(
+            "Booting two Xen hosts under emulation, with shared storage, and defining five paravirtual guests.",
+        );
+        let mut cluster = Cluster::start_on_xen(Sandbox::new(folder)?, options.seed)?;
+        (show_on_xen(&mut cluster), cluster.site)
     } else {
         narrate(
             "Starting three libvirt hosts and their storage, inside namespaces, and defining seven guests.",
@@ -59,7 +68,9 @@ pub fn run(options: &Options) -> Result<()> {
         );
         println!("export KINDRED_DIR={}", site.manager_dir().display());
         println!("{} status", built("kindred")?.display());
-        println!("virsh --connect '{}' list", site.hosts[0].uri());
+        let virsh = site.hosts[0].virsh_command();
+        let words = virsh.get_args().map(|word| format!("'{}'", word.display()));
+        println!("nsenter {} list", words.collect::<Vec<_>>().join(" "));
         println!("tail {FOLDER}/logs/*");
     } else {
         narrate("Removing the cluster.");
@@ -145,9 +156,34 @@ fn show(cluster: &mut Cluster) -> Result<()> {
         println!("{what:<38}{before:>10}{after:>10}{:>6.0}%{predicted:>11}", fall(before, after));
     }
 
+    check(cluster)?;
+    cluster.start_work()
+}
+
+fn show_on_xen(cluster: &mut Cluster) -> Result<()> {
+    narrate(
+        "Setting Kindred up. Behind kindred-cache a guest's agent is not heard. So that it is, these guests read their \
+         disks directly, and kindred.toml only says that the hosts have a cache.",
+    );
+    cluster.site.install_kindred(&aloud, "cache = 'content'")?;
+    cluster.operate_on_each(&aloud, "enroll VM")?;
+    narrate(
+        "Booting the guests, which read their files again and again. Kindred is told nothing about them.",
+    );
+    cluster.boot()?;
+    cluster.start_work()?;
+    let plan = cluster.wait_for_groups()?;
+    let approval = format!("approve {}", plan["id"].as_i64().context("the plan has no moves")?);
+    for line in ["status", "sharing", "plan", &approval, "plan --wait", "plan --wait", "status"] {
+        cluster.site.operate(&in_full, line)?;
+    }
+    check(cluster)
+}
+
+fn check(cluster: &Cluster) -> Result<()> {
     narrate("Checking with libvirt and inside the guests.");
     cluster.verify_guests()?;
-    for host in &site.hosts {
+    for host in &cluster.site.hosts {
         println!(
             "{} runs {}",
             host.name,
@@ -157,7 +193,7 @@ fn show(cluster: &mut Cluster) -> Result<()> {
         );
     }
     println!("No guest rebooted, and every file reads back as it was written.");
-    cluster.start_work()
+    Ok(())
 }
 
 pub(crate) fn narrate(text: &str) {

@@ -68,7 +68,7 @@ pub fn run(options: &Options) -> Result<()> {
     );
     let (mut uris, mut nodes) = (Vec::new(), Vec::new());
     for number in 1..=2 {
-        let host = Host::start(&sandbox, number)?;
+        let host = Host::start(&sandbox, number, model::inventory::Driver::Qemu)?;
         uris.push(host.uri().replace("qemu+unix:///system", "test+unix:///default"));
         output(&mut cluster.join_with(&host.name, &cluster.token()?, &uris[uris.len() - 1])?)?;
         nodes.push(cluster.start_node(&host.name)?);

@@ -3,18 +3,19 @@
 use std::fs;
 use std::io::{BufRead, BufReader, ErrorKind, Write};
 use std::os::unix::fs::PermissionsExt;
-use std::os::unix::net::UnixStream;
+
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use model::Bytes;
+use model::inventory::Driver;
 
 use crate::host::Host;
 use crate::programs::{PATIENCE, built, not_interrupted, output, wait_for_text};
 
-const MODULES: [&str; 3] = ["virtio_pci", "virtio_blk", "virtio_console"];
+const MODULES: [&str; 4] = ["virtio_pci", "virtio_blk", "virtio_console", "xen-blkfront"];
 
 /// What every guest boots.
 pub struct Image {
@@ -98,7 +99,21 @@ impl Guest {
         let (kind, mending) =
             if has_kvm() { ("kvm", String::new()) } else { ("qemu", odd_memory(memory)) };
         // A guest that reboots is shut off, so libvirt itself shows that none did.
-        let xml = format!(
+        let paravirtual = format!(
+            "<domain type='xen'>
+               <name>{name}</name><memory unit='B'>{memory}</memory><vcpu>1</vcpu>
+               <os><type arch='x86_64' machine='xenpv'>xen</type><kernel>{kernel}</kernel><initrd>{initramfs}</initrd>
+                 <cmdline>console=hvc0 quiet panic=-1 mitigations=off</cmdline></os>
+               <on_reboot>destroy</on_reboot>
+               <devices>
+                 <console type='pty'/>
+                 <channel type='unix'><source mode='bind' path='/run/{name}.shell'/><target type='xen' name='shell'/></channel>
+                 {devices}
+               </devices>{extra}
+             </domain>",
+            memory = memory.get(),
+        );
+        let whole_machine = format!(
             "<domain type='{kind}' xmlns:qemu='http://libvirt.org/schemas/domain/qemu/1.0'>
                <name>{name}</name><memory unit='B'>{memory}</memory><vcpu>1</vcpu>
                <os><type arch='x86_64' machine='pc'>hvm</type><kernel>{kernel}</kernel><initrd>{initramfs}</initrd>
@@ -113,13 +128,17 @@ impl Guest {
              </domain>",
             memory = memory.get(),
         );
+        let xml = if host.driver == Driver::Xen { paravirtual } else { whole_machine };
         host.define(&xml, &host.folder.join(format!("{name}.xml")))?;
         Ok(Self { name: name.to_owned() })
     }
 
     /// Returns once it takes commands.
     pub fn boot(&self, host: &Host) -> Result<()> {
-        let console = host.folder.join(format!("log/{}.console", self.name));
+        let console = host.folder.join(match host.driver {
+            Driver::Qemu => format!("log/{}.console", self.name),
+            Driver::Xen => format!("log/guest-{}.log", self.name),
+        });
         fs::remove_file(&console).ok();
         host.virsh(&["start", &self.name])?;
         wait_for_text(&console, "guest ready")
@@ -127,7 +146,7 @@ impl Guest {
 
     /// Runs one line of shell in the guest, which must be on `host`, and returns what it printed.
     pub fn run(&self, host: &Host, line: &str) -> Result<String> {
-        let mut stream = UnixStream::connect(host.folder.join(format!("run/{}.shell", self.name)))?;
+        let mut stream = host.connect(&format!("{}.shell", self.name))?;
         stream.set_read_timeout(Some(Duration::from_millis(200)))?;
         writeln!(stream, "{}", line.replace('\n', " "))?;
         let (mut reader, mut bytes, deadline) =

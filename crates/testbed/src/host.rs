@@ -1,15 +1,19 @@
 //! One libvirt host: a real libvirtd with its own name, address and folders.
 
 use std::fs;
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::{Mutex, PoisonError};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
+use model::Bytes;
+use model::inventory::Driver;
 use rustix::process::Signal;
 
 use crate::programs::{output, wait_for};
 use crate::sandbox::{Daemon, Place, Sandbox};
+use crate::xen;
 
 /// With no isolation between guests and no authentication: fit only for a sandbox.
 const QEMU_CONF: &str = r#"
@@ -33,15 +37,16 @@ for kind in lib log cache; do mount --bind "$1/$kind" "/var/$kind/libvirt"; done
 pub struct Host {
     pub name: String,
     pub address: String,
+    pub driver: Driver,
     pub place: Place,
-    /// Its `run`, `lib` and `log` are what the host sees as `/run`, `/var/lib/libvirt` and `/var/log/libvirt`.
+    /// With QEMU, its `run`, `lib` and `log` are what the host sees as `/run`, `/var/lib/libvirt` and `/var/log/libvirt`.
     pub folder: PathBuf,
     libvirtd: Mutex<Option<Daemon>>,
 }
 
 impl Host {
     /// Starts the host `h<number>`.
-    pub fn start(sandbox: &Sandbox, number: u8) -> Result<Self> {
+    pub fn start(sandbox: &Sandbox, number: u8, driver: Driver) -> Result<Self> {
         let (name, address) = (format!("h{number}"), format!("10.77.0.{}", 10 + number));
         let folder = sandbox.folder().join(&name);
         for part in ["run", "etc", "lib", "log", "cache"] {
@@ -57,9 +62,14 @@ impl Host {
         ];
         fs::write(folder.join("etc/libvirtd.conf"), settings.join("\n"))?;
 
-        let place = sandbox.add_machine(&name, &address)?;
-        place.script(OWN_FOLDERS, &[folder.as_ref()])?;
-        let host = Self { name, address, place, folder, libvirtd: Mutex::default() };
+        let place = match driver {
+            Driver::Xen => xen::boot(sandbox, &name, &address, &folder)?,
+            Driver::Qemu => {
+                let place = sandbox.add_machine(&name, &address)?;
+                place.script(OWN_FOLDERS, &[folder.as_ref()]).map(|_| place)?
+            }
+        };
+        let host = Self { name, address, driver, place, folder, libvirtd: Mutex::default() };
         host.start_libvirtd().map(|()| host)
     }
 
@@ -78,13 +88,39 @@ impl Host {
         daemon.map_or(Ok(()), |daemon| daemon.end(Signal::KILL))
     }
 
-    /// From outside the sandbox.
+    /// From outside the sandbox, or for Xen from its network.
     pub fn uri(&self) -> String {
-        format!("qemu+unix:///system?socket={}/run/libvirt/libvirt-sock", self.folder.display())
+        match self.driver {
+            Driver::Qemu => format!(
+                "qemu+unix:///system?socket={}/run/libvirt/libvirt-sock",
+                self.folder.display()
+            ),
+            Driver::Xen => format!("xen+tcp://{}/system", self.address),
+        }
+    }
+
+    pub fn virsh_command(&self) -> Command {
+        let mut command = self.place.command_on_its_network("virsh");
+        command.args(["--connect", &self.uri()]);
+        command
     }
 
     pub fn virsh(&self, arguments: &[&str]) -> Result<String> {
-        output(Command::new("virsh").args(["--quiet", "--connect", &self.uri()]).args(arguments))
+        output(self.virsh_command().arg("--quiet").args(arguments))
+    }
+
+    pub fn memory(&self) -> Result<Bytes> {
+        let facts = self.virsh(&["nodeinfo"])?;
+        let size = facts.lines().find_map(|line| line.strip_prefix("Memory size:"));
+        Ok(size.context("no memory size")?.parse()?)
+    }
+
+    /// To a Unix socket in its /run.
+    pub fn connect(&self, socket: &str) -> Result<UnixStream> {
+        match self.driver {
+            Driver::Qemu => Ok(UnixStream::connect(self.folder.join("run").join(socket))?),
+            Driver::Xen => xen::connect(&self.place, &self.address, &format!("/run/{socket}")),
+        }
     }
 
     /// The domains that `virsh list --all` gives with `filter`, by name.
@@ -92,6 +128,7 @@ impl Host {
         let mut names: Vec<String> = self
             .virsh(&["list", "--name", "--all", filter][..if filter == "--all" { 3 } else { 4 }])?
             .split_whitespace()
+            .filter(|name| *name != "Domain-0")
             .map(str::to_owned)
             .collect();
         names.sort();

@@ -18,3 +18,4 @@ pub mod simulated;
 pub mod simulator;
 pub mod site;
 pub mod storage;
+pub mod xen;

@@ -1,6 +1,6 @@
 //! Namespaces that hold a whole cluster, so that it touches nothing outside and ends all at once.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::fs::{self, DirBuilder, File};
 use std::io::{BufRead, BufReader};
 use std::os::unix::fs::DirBuilderExt;
@@ -21,6 +21,8 @@ pub const HUB: &str = "10.77.0.1";
 pub struct Place {
     holder: u32,
     logs: PathBuf,
+    /// What commands are put behind, to reach an emulated machine.
+    relay: Vec<OsString>,
 }
 
 /// A program that runs in a [`Place`] until it is ended or the sandbox is.
@@ -56,8 +58,14 @@ impl Place {
                 &self.holder.to_string(),
                 "--",
             ])
+            .args(&self.relay)
             .arg(program);
         command
+    }
+
+    /// The machine in which this command runs the one that follows it.
+    pub fn through(&self, relay: impl Into<Vec<OsString>>) -> Self {
+        Self { relay: relay.into(), ..self.clone() }
     }
 
     /// One that has this place's network alone. It becomes the program itself, so killing it kills that.
@@ -140,7 +148,7 @@ impl Sandbox {
             greeting == "ready\n",
             "this machine does not let root make namespaces; try `unshare --pid --net --fork true`"
         );
-        let hub = Place { holder: child_of(child_of(supervisor.id())?)?, logs };
+        let hub = Place { holder: child_of(child_of(supervisor.id())?)?, logs, relay: Vec::new() };
         let sandbox = Self { folder: folder.to_owned(), supervisor, hub, kept: false };
         let network = r#"ip link set lo up; ip link add lan type bridge; ip address add "$1/24" dev lan; ip link set lan up"#;
         sandbox.hub.script(network, &[HUB.as_ref()])?;
@@ -166,7 +174,7 @@ impl Sandbox {
             ensure!(fs::read_to_string(format!("/proc/{holder}/comm"))? == "sleep\n");
             Ok(())
         })?;
-        let place = Place { holder, logs: self.hub.logs.clone() };
+        let place = Place { holder, ..self.hub.clone() };
         let cable = r#"hostname "$1"; ip link set lo up; ip link add eth0 type veth peer name "$1" netns 1
                        ip address add "$2/24" dev eth0; ip link set eth0 up"#;
         place.script(cable, &[name.as_ref(), address.as_ref()])?;

@@ -192,7 +192,7 @@ pub fn frames(blocks: Range<u32>, rate: Level) -> Result<Vec<u8>> {
             method: Method::Content,
             rate,
             dropped: 0,
-            seeks: Vec::new(),
+            disks: Vec::new(),
             samples,
         }
         .append_frame(&mut stream)?;

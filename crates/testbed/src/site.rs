@@ -6,8 +6,9 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::sync::{Mutex, PoisonError};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use model::Bytes;
+use model::inventory::Driver;
 use rustix::process::Signal;
 use serde_json::Value;
 
@@ -21,6 +22,8 @@ const CACHE_SOCKET: &str = "/run/kindred/nbd.sock";
 /// Four guests of 192 MiB and no more.
 const HOST_MEMORY: Bytes = Bytes::mib(800);
 const FIRST_EXTRA_PORT: u16 = 10810;
+/// Where Xen hosts have the storage server's images as block devices, as they would have a SAN's.
+const VOLUMES: &str = "/dev/shared";
 
 /// Runs a command and returns its output. The demo passes one that also shows the line.
 pub type Operator<'a> = &'a (dyn Fn(&str, &mut Command) -> Result<String> + Sync);
@@ -63,8 +66,14 @@ impl NbdDatastore {
 impl Site {
     /// The images in [`disks`](Self::disks) are served by plain nbdkit.
     pub fn start(sandbox: Sandbox, hosts: u8) -> Result<Self> {
+        Self::start_with(sandbox, &vec![Driver::Qemu; hosts.into()])
+    }
+
+    pub fn start_with(sandbox: Sandbox, drivers: &[Driver]) -> Result<Self> {
         let storage = sandbox.add_machine("storage", STORAGE)?;
-        let hosts = in_parallel(1..=hosts, |number| Host::start(&sandbox, number))?;
+        let hosts = in_parallel(drivers.iter().zip(1..), |(&driver, number)| {
+            Host::start(&sandbox, number, driver)
+        })?;
         let site = Self {
             hosts,
             storage,
@@ -158,6 +167,21 @@ impl Site {
             "<disk type='network'><driver name='qemu' type='raw' cache='none'/><target dev='{target}' bus='virtio'/>
              <source protocol='nbd' name='{image}'><host name='{STORAGE}'/></source></disk>"
         )
+    }
+
+    /// The same for a guest of `host`, whichever its hypervisor. `letter` ends the disk's name.
+    pub fn shared_disk(&self, host: &Host, image: &str, letter: &str) -> Result<String> {
+        if host.driver == Driver::Qemu {
+            return Ok(Self::disk_xml(image, &format!("vd{letter}")));
+        }
+        let connect = r#"ln -s "$(nbd-client "$1" -N "$2" | sed -n 's/^Connected //p')" "$3""#;
+        let volume = format!("{VOLUMES}/{image}");
+        in_parallel(self.hosts.iter().filter(|host| host.driver == Driver::Xen), |host| {
+            host.place.script(connect, &[STORAGE.as_ref(), image.as_ref(), volume.as_ref()])
+        })?;
+        Ok(format!(
+            "<disk type='block'><driver name='phy'/><source dev='{volume}'/><target dev='xvd{letter}'/></disk>"
+        ))
     }
 
     /// By the storage server's own network card.
@@ -269,15 +293,10 @@ impl Site {
         );
         // All hosts share this machine's cores, and emulated guests keep them busy.
         settings += "[policy]\ncpu_limit_percent = 100\n";
-        // All hosts are this one machine.
-        let facts = self.hosts[0].virsh(&["nodeinfo"])?;
-        let memory: Bytes = facts
-            .lines()
-            .find_map(|line| line.strip_prefix("Memory size:"))
-            .context("no memory size")?
-            .parse()?;
-        let reserved = (memory - HOST_MEMORY).get();
-        for Host { name, address, .. } in &self.hosts {
+        for host @ Host { name, address, driver, .. } in &self.hosts {
+            // The QEMU hosts are all this one machine.
+            let reserved =
+                if *driver == Driver::Xen { 0 } else { (host.memory()? - HOST_MEMORY).get() };
             settings += &format!(
                 "\n[hosts.{name}]\nmigration_uri = \"qemu+tcp://{address}/system\"\nreserved_memory = {reserved}\n{host_settings}\n"
             );
@@ -289,7 +308,8 @@ impl Site {
             let shared = self
                 .shared_folders
                 .iter()
-                .map(|folder| format!("--shared-path={}", folder.display()));
+                .map(|folder| format!("--shared-path={}", folder.display()))
+                .chain((host.driver == Driver::Xen).then(|| format!("--shared-path={VOLUMES}")));
             let line = format!(
                 "kindred-node join \"$TOKEN\" --cache-socket {CACHE_SOCKET}    # on {}, with `kindred token`",
                 host.name
@@ -307,7 +327,7 @@ impl Site {
 
     fn node(host: &Host) -> Result<Command> {
         let mut command = host.place.command(built("kindred-node")?);
-        command.env("KINDRED_NODE_DIR", host.folder.join("node"));
+        command.arg("--dir").arg(host.folder.join("node"));
         Ok(command)
     }
 

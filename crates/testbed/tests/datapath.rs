@@ -328,7 +328,11 @@ fn a_vm_gets_only_its_own_disks_and_nothing_of_another_tenant() {
             vm: vm.into(),
             name: image.parse().unwrap(),
             tenant: tenant.parse().ok(),
-            disks: vec![CachedDisk { image: image.to_owned(), read_only: vm == 1 }],
+            disks: vec![CachedDisk {
+                is_device: false,
+                image: image.to_owned(),
+                read_only: vm == 1,
+            }],
         },
     );
     sockets.ask(&Request::Offer(offers.into())).unwrap();

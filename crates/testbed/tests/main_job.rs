@@ -22,10 +22,7 @@ fn assert_groups_are_found(cluster: &Cluster) {
     let found = serde_json::from_value::<BTreeSet<_>>(
         cluster.site.json("sharing").expect("sharing")["groups"].take(),
     );
-    assert_eq!(
-        found.expect("groups"),
-        BTreeSet::from([names(cluster, Some(0)), names(cluster, Some(1))])
-    );
+    assert_eq!(found.expect("groups"), cluster.groups());
 }
 
 /// Asserts from libvirt that nothing moved before the approval, and the groups alone after it.

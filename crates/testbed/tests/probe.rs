@@ -78,7 +78,7 @@ impl Bench {
             &["virtio_scsi", "sd_mod", "nvme", "dm-mod", "loop"],
             &["/sbin/dmsetup", "/usr/bin/dd"],
         )?;
-        let host = Host::start(&sandbox, 1)?;
+        let host = Host::start(&sandbox, 1, model::inventory::Driver::Qemu)?;
         let guest =
             Guest::define(&host, &image, "probed", Bytes::mib(384), &devices.concat(), &nvme)?;
         guest.boot(&host)?;

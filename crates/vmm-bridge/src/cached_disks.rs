@@ -37,7 +37,11 @@ pub(crate) fn forget_way_back(domain: &Domain, target: &str) -> Result<(), Libvi
 
 impl Hypervisor {
     pub(crate) fn is_cached(&self, vm: VmId, source: &Source) -> bool {
-        matches!(source, Source::Socket { path, .. } if *path == vm_socket(&self.cache_folder, vm))
+        match source {
+            Source::Socket { path, .. } => *path == vm_socket(&self.cache_folder, vm),
+            Source::CacheDevice { vm: owner, .. } => *owner == vm,
+            _ => false,
+        }
     }
 
     /// Those of the definition in force, and those that the next start will use.
@@ -53,13 +57,17 @@ impl Hypervisor {
             .transpose()?;
         let layers = in_force.sources.iter().chain(saved.iter().flat_map(|saved| &saved.sources));
         let cached = layers.filter(|layer| self.is_cached(vm, &layer.source));
-        let mut disks: Vec<CachedDisk> = cached
-            .map(|layer| CachedDisk { image: layer.source.name(), read_only: layer.read_only })
-            .collect();
+        let disk = |source: &Source, read_only: bool| CachedDisk {
+            image: source.name(),
+            read_only,
+            is_device: matches!(source, Source::CacheDevice { .. }),
+        };
+        let mut disks: Vec<CachedDisk> =
+            cached.map(|layer| disk(&layer.source, layer.read_only)).collect();
         let copies =
             in_force.drives.iter().filter_map(|drive| drive.mirror.as_ref()?.source.as_ref());
         let copies = copies.filter(|source| self.is_cached(vm, source));
-        disks.extend(copies.map(|source| CachedDisk { image: source.name(), read_only: false }));
+        disks.extend(copies.map(|source| disk(source, false)));
         disks.sort();
         disks.dedup();
         Ok(disks)
@@ -67,7 +75,7 @@ impl Hypervisor {
 
     /// What the cache must offer to the VMs that are defined here.
     pub fn offers(&self) -> Result<Vec<Offer>, LibvirtError> {
-        each(self.connection()?.list_all_domains(0)?, |domain| {
+        each(self.domains(0)?, |domain| {
             let in_force = definition(domain, 0)?;
             let (vm, disks) = (VmId(domain.uuid()?), self.cached_disks(domain, &in_force)?);
             Ok(in_force.name.filter(|_| !disks.is_empty()).map(|name| Offer {
@@ -81,7 +89,7 @@ impl Hypervisor {
 
     /// Resumes the VMs that have paused over an I/O error on a cached disk and on no other. Returns them.
     pub fn resume_after_cache_errors(&self) -> Result<Vec<VmId>, LibvirtError> {
-        each(self.connection()?.list_all_domains(sys::VIR_CONNECT_LIST_DOMAINS_PAUSED)?, |domain| {
+        each(self.domains(sys::VIR_CONNECT_LIST_DOMAINS_PAUSED)?, |domain| {
             if !matches!(
                 domain.state()?.1,
                 Known(DomainStateReason::Paused(Known(DomainPausedReason::IOError)))
@@ -102,9 +110,7 @@ impl Hypervisor {
 
     fn saved_with_chain(&self, domain: &Domain, target: &str) -> Result<String, LibvirtError> {
         if !domain.is_persistent()? {
-            return Err(LibvirtError::Refused(
-                "it has no saved definition; `virsh define` gives it one".to_owned(),
-            ));
+            return Err(LibvirtError::NotSaved);
         }
         let saved = domain.xml_desc(SAVED)?;
         Ok(rewiring::with_backing_chain(&saved, &domain.xml_desc(0)?, target).unwrap_or(saved))
@@ -164,12 +170,12 @@ impl Hypervisor {
             Some(&undo_namespace(target)),
             sys::VIR_DOMAIN_AFFECT_CONFIG,
         )?;
-        let xml = rewiring::attach(
-            &self.saved_with_chain(&domain, target)?,
-            target,
-            image,
-            &vm_socket(&self.cache_folder, vm),
-        );
+        let cached = if self.abilities()?.opens_nbd {
+            Source::Socket { path: vm_socket(&self.cache_folder, vm), name: image.to_owned() }
+        } else {
+            Source::CacheDevice { vm, name: image.to_owned() }
+        };
+        let xml = rewiring::attach(&self.saved_with_chain(&domain, target)?, target, &cached);
         Ok(self.connection()?.define_domain_xml(&xml.map_err(LibvirtError::Refused)?).map(drop)?)
     }
 
@@ -189,7 +195,7 @@ impl Hypervisor {
         })?;
         let attached = domain.xml_desc(SAVED)?;
         let detached =
-            rewiring::detach(&attached, target, &vm_socket(&self.cache_folder, vm), &undo)
+            rewiring::detach(&attached, target, |source| self.is_cached(vm, source), &undo)
                 .map_err(LibvirtError::Refused)?;
         let (before, after) = (Definition::parse(&attached)?, Definition::parse(&detached)?);
         if let Some((cached, original)) =

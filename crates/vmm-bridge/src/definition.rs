@@ -10,7 +10,7 @@ use roxmltree::{Document, Node};
 
 use crate::disks::DiskDescription;
 use crate::storage::{Layer, Source};
-use crate::{obstacles, requirements};
+use crate::{channels, obstacles, requirements};
 
 /// The namespace of Kindred's element in a domain's `<metadata>`.
 const METADATA_NAMESPACE: &str = "urn:kindred:1";
@@ -38,6 +38,8 @@ pub struct Definition {
     /// The host's ends of its network interfaces, while it runs.
     pub(crate) taps: Vec<String>,
     pub(crate) channel_socket: Option<PathBuf>,
+    /// Also of other agents.
+    pub(crate) has_any_channel: bool,
     /// UEFI variables or an emulated TPM. They travel with a live migration only.
     pub(crate) has_firmware_state: bool,
     pub(crate) sources: Vec<Layer>,
@@ -85,6 +87,11 @@ pub(crate) fn child_attribute<'a>(
     attribute: &str,
 ) -> Option<&'a str> {
     child(parent, name)?.attribute(attribute)
+}
+
+pub(crate) fn agents_channel<'a, 'x>(domain: Node<'a, 'x>) -> Option<Node<'a, 'x>> {
+    devices(domain, "channel")
+        .find(|node| child_attribute(*node, "target", "name") == Some(CHANNEL_NAME))
 }
 
 fn value<T, E: ToString>(node: Node, parsed: Result<T, E>) -> Result<T, DefinitionError> {
@@ -160,8 +167,11 @@ impl Definition {
             let source = Source::of(disk).map(|source| source.to_string());
             disks.push(DomainDisk { target, source, read_only });
         }
-        let channel = devices(domain, "channel")
-            .find(|node| child_attribute(*node, "target", "name") == Some(CHANNEL_NAME));
+        let uuid = child(domain, "uuid").and_then(|node| node.text()).unwrap_or_default().trim();
+        let channel = agents_channel(domain).filter(|channel| {
+            !child_attribute(*channel, "source", "path")
+                .is_some_and(|socket| channels::is_of_another_vm(socket, uuid))
+        });
         Ok(Self {
             name,
             memory,
@@ -174,6 +184,7 @@ impl Definition {
             disks,
             immovable,
             has_channel: channel.is_some(),
+            has_any_channel: devices(domain, "channel").next().is_some(),
             needs: requirements::of_definition(domain),
             page_size: page_size(domain)?,
             rules,

@@ -1,10 +1,10 @@
 //! One host's libvirt.
 
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, Once, PoisonError};
+use std::sync::{Arc, Mutex, Once, OnceLock, PoisonError};
 use std::time::Duration;
 
-use model::inventory::{Activity, CHANNEL_NAME, Domain, Enrolment, Inventory};
+use model::inventory::{Activity, Domain, Inventory};
 use model::{Bytes, VmId};
 use virt::connect::Connect;
 use virt::domain::{DomainPausedReason, DomainState, DomainStateReason};
@@ -12,6 +12,8 @@ use virt::enumutil::Enum::Known;
 use virt::error::ErrorNumber;
 use virt::sys;
 
+use crate::channels::CONSOLE_HAZARD;
+use crate::driver::Abilities;
 use crate::requirements::Provisions;
 use crate::storage::Layer;
 use crate::{Definition, DefinitionError};
@@ -28,6 +30,8 @@ pub enum LibvirtError {
     Refused(String),
     #[error("it is stopped, and its UEFI variables or TPM state would stay behind or be lost")]
     FirmwareState,
+    #[error("it has no saved definition; `virsh define` gives it one")]
+    NotSaved,
     #[error("libvirt says: {0}")]
     Call(String),
     #[error("libvirt gave a definition that cannot be read: {0}")]
@@ -44,13 +48,6 @@ impl From<virt::error::Error> for LibvirtError {
     }
 }
 
-/// Where a running VM's reports come out.
-#[derive(Debug, Clone, PartialEq)]
-pub struct Channel {
-    pub vm: VmId,
-    pub socket: PathBuf,
-}
-
 /// What a VM has used since it started.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Meter {
@@ -65,6 +62,7 @@ pub struct Hypervisor {
     pub(crate) shared_paths: Vec<PathBuf>,
     pub(crate) cache_folder: PathBuf,
     connection: Mutex<Option<Arc<Connect>>>,
+    abilities: OnceLock<&'static Abilities>,
 }
 
 impl Hypervisor {
@@ -77,6 +75,7 @@ impl Hypervisor {
             shared_paths: Vec::new(),
             cache_folder: PathBuf::new(),
             connection: Mutex::new(None),
+            abilities: OnceLock::new(),
         }
     }
 
@@ -99,8 +98,33 @@ impl Hypervisor {
         Ok(slot.insert(Arc::new(Connect::open(Some(&self.uri)).map_err(unreachable)?)).clone())
     }
 
+    pub(crate) fn abilities(&self) -> Result<&'static Abilities, LibvirtError> {
+        if let Some(known) = self.abilities.get() {
+            return Ok(known);
+        }
+        let name = self.connection()?.driver_type()?;
+        Ok(self.abilities.get_or_init(|| Abilities::of(&name)))
+    }
+
     pub(crate) fn domain(&self, vm: VmId) -> Result<virt::domain::Domain, LibvirtError> {
-        Ok(self.connection()?.lookup_domain_by_uuid(vm.0)?)
+        let domain = self.connection()?.lookup_domain_by_uuid(vm.0)?;
+        if is_the_host(&domain) { Err(LibvirtError::NoSuchVm) } else { Ok(domain) }
+    }
+
+    /// Those that libvirt lists with these flags.
+    pub(crate) fn domains(&self, flags: u32) -> Result<Vec<virt::domain::Domain>, LibvirtError> {
+        let mut domains = self.connection()?.list_all_domains(flags)?;
+        domains.retain(|domain| !is_the_host(domain));
+        Ok(domains)
+    }
+
+    /// Their records would stay behind in a migration, and libvirt refuses for that reason.
+    pub(crate) fn has_snapshots(
+        &self,
+        domain: &virt::domain::Domain,
+    ) -> Result<bool, LibvirtError> {
+        Ok(self.abilities()?.has_snapshots
+            && domain.list_all_snapshots(0).is_ok_and(|snapshots| !snapshots.is_empty()))
     }
 
     pub fn host_name(&self) -> Result<String, LibvirtError> {
@@ -111,11 +135,17 @@ impl Hypervisor {
         let connection = self.connection()?;
         let node = connection.node_info()?;
         let host = Provisions::of(&connection, &self.shared_paths)?;
-        let domains = each(connection.list_all_domains(0)?, |domain| {
-            self.describe(&connection, &host, domain)
-        })?;
+        let domains = each(self.domains(0)?, |domain| self.describe(&connection, &host, domain))?;
+        let running = connection.list_all_domains(sys::VIR_CONNECT_LIST_DOMAINS_ACTIVE)?;
+        let own = running
+            .iter()
+            .find(|domain| is_the_host(domain))
+            .map(|domain| domain.info())
+            .transpose()?;
         Ok(Inventory {
+            driver: self.abilities()?.driver,
             memory: Bytes::kib(node.memory),
+            own_memory: Bytes::kib(own.map_or(0, |info| info.memory)),
             cpus: node.cpus,
             domains,
             cache: None,
@@ -127,24 +157,21 @@ impl Hypervisor {
 
     /// Of the running VMs.
     pub fn meters(&self) -> Result<Vec<(VmId, Meter)>, LibvirtError> {
-        each(
-            self.connection()?.list_all_domains(sys::VIR_CONNECT_LIST_DOMAINS_RUNNING)?,
-            |domain| {
-                let counters = definition(domain, 0)?
-                    .taps
-                    .into_iter()
-                    .filter_map(|tap| domain.interface_stats(&tap).ok());
-                let network = counters
-                    .map(|counted| {
-                        Bytes::new(counted.rx_bytes.max(0) as u64 + counted.tx_bytes.max(0) as u64)
-                    })
-                    .sum();
-                Ok(Some((
-                    VmId(domain.uuid()?),
-                    Meter { cpu: Duration::from_nanos(domain.info()?.cpu_time), network },
-                )))
-            },
-        )
+        each(self.domains(sys::VIR_CONNECT_LIST_DOMAINS_RUNNING)?, |domain| {
+            let counters = definition(domain, 0)?
+                .taps
+                .into_iter()
+                .filter_map(|tap| domain.interface_stats(&tap).ok());
+            let network = counters
+                .map(|counted| {
+                    Bytes::new(counted.rx_bytes.max(0) as u64 + counted.tx_bytes.max(0) as u64)
+                })
+                .sum();
+            Ok(Some((
+                VmId(domain.uuid()?),
+                Meter { cpu: Duration::from_nanos(domain.info()?.cpu_time), network },
+            )))
+        })
     }
 
     fn describe(
@@ -164,6 +191,7 @@ impl Hypervisor {
             disks,
             mut immovable,
             has_channel,
+            has_any_channel,
             sources,
             has_firmware_state,
             mut needs,
@@ -193,8 +221,13 @@ impl Hypervisor {
         if activity == Activity::Stopped && has_firmware_state {
             immovable.push(LibvirtError::FirmwareState.to_string());
         }
-        // Their records would stay behind, and libvirt refuses for that reason.
-        if domain.list_all_snapshots(0).is_ok_and(|snapshots| !snapshots.is_empty()) {
+        if activity == Activity::Paused && !self.abilities()?.migrates_paused_vms {
+            immovable.push("it is paused, and Xen migrates a guest only with its help".to_owned());
+        }
+        if activity != Activity::Stopped && has_any_channel && self.has_console_hazard()? {
+            immovable.push(CONSOLE_HAZARD.to_owned());
+        }
+        if self.has_snapshots(domain)? {
             immovable.push("it has snapshots".to_owned());
         }
         let image = backing_file.map(|path| {
@@ -238,44 +271,11 @@ impl Hypervisor {
             network_used: Bytes::ZERO,
         }))
     }
+}
 
-    /// The channels of the running VMs, but for those that `is_known`.
-    pub fn channels(&self, is_known: impl Fn(VmId) -> bool) -> Result<Vec<Channel>, LibvirtError> {
-        each(
-            self.connection()?.list_all_domains(sys::VIR_CONNECT_LIST_DOMAINS_RUNNING)?,
-            |domain| {
-                let vm = VmId(domain.uuid()?);
-                Ok(if is_known(vm) {
-                    None
-                } else {
-                    definition(domain, 0)?.channel_socket.map(|socket| Channel { vm, socket })
-                })
-            },
-        )
-    }
-
-    /// Gives the VM its channel, in the saved definition and, where it can be plugged in, at once.
-    pub fn enroll(&self, vm: VmId) -> Result<Enrolment, LibvirtError> {
-        let domain = self.domain(vm)?;
-        let device = format!(
-            "<channel type='unix'><source mode='bind'/><target type='virtio' name='{CHANNEL_NAME}'/></channel>"
-        );
-        let persistent = domain.is_persistent()?;
-        let needs_saving =
-            persistent && !definition(&domain, sys::VIR_DOMAIN_XML_INACTIVE)?.has_channel;
-        if needs_saving {
-            domain.attach_device_flags(&device, sys::VIR_DOMAIN_AFFECT_CONFIG)?;
-        }
-        if !domain.is_active()? || definition(&domain, 0)?.has_channel {
-            return Ok(if needs_saving { Enrolment::Enrolled } else { Enrolment::AlreadyEnrolled });
-        }
-        match domain.attach_device_flags(&device, sys::VIR_DOMAIN_AFFECT_LIVE) {
-            Ok(()) => Ok(Enrolment::Enrolled),
-            // A running VM without a virtio-serial controller cannot be given one.
-            Err(_) if persistent => Ok(Enrolment::AtNextStart),
-            Err(error) => Err(error.into()),
-        }
-    }
+/// Xen lists the host's own system, as Domain-0.
+fn is_the_host(domain: &virt::domain::Domain) -> bool {
+    domain.id() == Some(0)
 }
 
 /// A domain that disappears while it is being read is simply not there.
@@ -286,6 +286,11 @@ pub(crate) fn each<T>(
     let found =
         domains.iter().map(read).filter(|result| !matches!(result, Err(LibvirtError::NoSuchVm)));
     found.filter_map(Result::transpose).collect()
+}
+
+/// The status of a call that the virt crate does not wrap.
+pub(crate) fn checked(status: std::ffi::c_int) -> Result<std::ffi::c_int, LibvirtError> {
+    if status < 0 { Err(virt::error::Error::last_error().into()) } else { Ok(status) }
 }
 
 pub(crate) fn definition(

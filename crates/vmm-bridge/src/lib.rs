@@ -1,8 +1,10 @@
 //! All of libvirt behind one safe interface. Every call blocks: keep them off async threads.
 
 mod cached_disks;
+mod channels;
 mod definition;
 mod disks;
+mod driver;
 mod hypervisor;
 mod migration;
 mod obstacles;
@@ -11,6 +13,8 @@ mod rewiring;
 mod storage;
 
 pub use cached_disks::Original;
+pub use channels::Channel;
 pub use definition::{Definition, DefinitionError};
 pub use disks::{CacheNames, Disks};
-pub use hypervisor::{Channel, Hypervisor, LibvirtError, Meter};
+pub use driver::local_uri;
+pub use hypervisor::{Hypervisor, LibvirtError, Meter};

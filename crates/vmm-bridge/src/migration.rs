@@ -6,7 +6,7 @@ use virt::error::ErrorNumber;
 use virt::sys;
 
 use crate::cached_disks::SAVED;
-use crate::hypervisor::{activity, definition};
+use crate::hypervisor::{activity, checked, definition};
 use crate::{Hypervisor, LibvirtError};
 
 /// `None` where the host does not have the VM.
@@ -20,28 +20,39 @@ fn if_here<T>(outcome: Result<T, LibvirtError>) -> Result<Option<T>, LibvirtErro
 impl Hypervisor {
     /// Returns when the VM has arrived, or is still here. A stopped VM's definition moves alone.
     pub fn migrate(&self, vm: VmId, target_uri: &str) -> Result<(), LibvirtError> {
-        let domain = self.domain(vm)?;
-        let mut flags = sys::VIR_MIGRATE_PEER2PEER;
+        let (domain, abilities) = (self.domain(vm)?, self.abilities()?);
+        let (target_uri, is_active) = (abilities.own_uri(target_uri), domain.is_active()?);
+        if !is_active && definition(&domain, 0)?.has_firmware_state {
+            return Err(LibvirtError::FirmwareState);
+        }
+        let mut flags = sys::VIR_MIGRATE_PEER2PEER
+            | if is_active { abilities.migration_flags } else { sys::VIR_MIGRATE_OFFLINE };
         if domain.is_persistent()? {
             flags |= sys::VIR_MIGRATE_PERSIST_DEST | sys::VIR_MIGRATE_UNDEFINE_SOURCE;
+            if !abilities.migrates_definitions {
+                // Sent ahead, it is kept there, with any change that waits for the VM's next start.
+                let target = Self::new(target_uri.clone());
+                if target.presence(vm)?.is_some_and(|there| there.activity != Activity::Stopped) {
+                    return Err(LibvirtError::Refused("the VM is active on its target".to_owned()));
+                }
+                target.connection()?.define_domain_xml(&domain.xml_desc(SAVED)?)?;
+                if !is_active {
+                    return self.repair(vm, &Repair::Undefine);
+                }
+            }
         }
-        flags |= if domain.is_active()? {
-            sys::VIR_MIGRATE_LIVE | sys::VIR_MIGRATE_AUTO_CONVERGE
-        } else if definition(&domain, 0)?.has_firmware_state {
-            return Err(LibvirtError::FirmwareState);
-        } else {
-            sys::VIR_MIGRATE_OFFLINE
-        };
-        Ok(domain.migrate_to_uri(target_uri, flags, None, 0)?)
+        Ok(domain.migrate_to_uri(&target_uri, flags, None, 0)?)
     }
 
     /// libvirt then goes on with the VM here, unless it is too late for that.
     #[allow(unsafe_code)]
     pub fn abort_migration(&self, vm: VmId) -> Result<(), LibvirtError> {
+        if !self.abilities()?.aborts_jobs {
+            return Err(LibvirtError::Refused("Xen cannot abort a migration".to_owned()));
+        }
         let domain = self.domain(vm)?;
         // SAFETY: the domain outlives the call, which the virt crate does not wrap.
-        let status = unsafe { sys::virDomainAbortJob(domain.as_ptr()) };
-        if status < 0 { Err(virt::error::Error::last_error().into()) } else { Ok(()) }
+        checked(unsafe { sys::virDomainAbortJob(domain.as_ptr()) }).map(drop)
     }
 
     pub fn enable_autostart(&self, vm: VmId) -> Result<(), LibvirtError> {
@@ -91,13 +102,14 @@ impl Hypervisor {
             (Repair::Discard, Activity::Migrating) => domain.destroy().map(drop)?,
             (Repair::Resume, Activity::Migrating) => domain.resume().map(drop)?,
             (Repair::Undefine, Activity::Stopped) => {
-                // These may lie on shared storage, where the other host uses them. Older drivers know neither flag.
-                let (nvram, tpm) =
-                    (sys::VIR_DOMAIN_UNDEFINE_KEEP_NVRAM, sys::VIR_DOMAIN_UNDEFINE_KEEP_TPM);
-                domain
-                    .undefine_flags(nvram | tpm)
-                    .or_else(|_| domain.undefine_flags(nvram))
-                    .or_else(|_| domain.undefine())?
+                let mut outcome = Ok(());
+                for &flags in self.abilities()?.undefine_flags {
+                    outcome = domain.undefine_flags(flags);
+                    if outcome.is_ok() {
+                        break;
+                    }
+                }
+                outcome?
             }
             (Repair::Define(xml), _) if !domain.is_persistent()? => {
                 self.connection()?.define_domain_xml(xml).map(drop)?

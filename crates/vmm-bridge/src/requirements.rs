@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use model::inventory::CpuNeed;
+use model::inventory::{CpuNeed, Driver};
 use model::{Bytes, Fingerprint, HugePages};
 use roxmltree::{Document, Node};
 use virt::connect::Connect;
@@ -203,7 +203,7 @@ impl Provisions {
     ) -> Option<String> {
         let path = match source {
             Source::Volume { pool: name, .. } => return Some(pool(name)),
-            Source::Network { .. } => return None,
+            Source::Network { .. } | Source::CacheDevice { .. } => return None,
             Source::File(path) | Source::Block(path) | Source::Socket { path, .. } => path,
         };
         let real = path.canonicalize().unwrap_or(path.clone());
@@ -225,6 +225,14 @@ impl Hypervisor {
     /// Asks libvirt whether this host can give a guest that CPU. The virt crate does not wrap this call.
     #[allow(unsafe_code)]
     pub fn can_provide(&self, cpu: &CpuNeed) -> Result<bool, LibvirtError> {
+        let abilities = self.abilities()?;
+        if (cpu.hypervisor == Driver::Xen.as_str()) != (abilities.driver == Driver::Xen) {
+            return Ok(false);
+        }
+        if !abilities.knows_guest_cpus {
+            let verdict = self.connection()?.compare_cpu(&cpu.xml, 0);
+            return Ok(verdict.is_ok_and(|verdict| verdict >= sys::VIR_CPU_COMPARE_IDENTICAL));
+        }
         let texts = [&cpu.architecture, &cpu.hypervisor, &cpu.xml]
             .map(|text| std::ffi::CString::new(text.as_str()).unwrap_or_default());
         let (connection, [architecture, kind, xml], none) =

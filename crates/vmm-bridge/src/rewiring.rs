@@ -1,17 +1,22 @@
-//! Edits a definition so that one layer of a disk is read from elsewhere: through the host cache, or from a new image.
+//! Edits a definition: so that one layer of a disk is read through the host cache or from a new image, or to add a channel.
 //!
-//! Only that layer and the disk's driver change. All other text stays as libvirt wrote it.
-
-use std::path::Path;
+//! All other text stays as libvirt wrote it.
 
 use roxmltree::{Document, Node};
 
-use crate::definition::{child, child_attribute, children, devices};
+use crate::definition::{agents_channel, child, child_attribute, children, devices};
 use crate::storage::Source;
 
 /// When the cache goes away, the VM pauses instead of seeing an error. The host's page cache would only hold it twice.
 const DRIVER_SETTINGS: [(&str, &str); 3] =
     [("error_policy", "stop"), ("rerror_policy", "stop"), ("cache", "none")];
+/// Xen's kernel then serves the device directly. Its requests wait while the cache is away.
+const DEVICE_DRIVER: (&str, &str) = ("name", "phy");
+
+/// The attributes of `<driver>` that going behind the cache may change.
+fn changed_settings() -> impl Iterator<Item = &'static str> {
+    DRIVER_SETTINGS.into_iter().chain([DEVICE_DRIVER]).map(|(name, _)| name)
+}
 
 /// The layer that is to go behind the cache.
 pub(crate) struct Candidate {
@@ -136,9 +141,8 @@ fn raw_layer<'a, 'x>(disk: Node<'a, 'x>) -> Result<Node<'a, 'x>, String> {
 pub(crate) fn candidate(xml: &str, target: &str) -> Result<Candidate, String> {
     with_disk(xml, target, |disk| {
         let layer = raw_layer(disk)?;
-        let settings = DRIVER_SETTINGS
-            .iter()
-            .filter_map(|(name, _)| Some((*name, child_attribute(disk, "driver", name)?)));
+        let settings = changed_settings()
+            .filter_map(|name| Some((name, child_attribute(disk, "driver", name)?)));
         let attributes = settings.chain(layer.attribute("type").map(|kind| ("type", kind)));
         let origin: String = layer.children().filter(is_origin).map(text_of).collect();
         Ok(Candidate {
@@ -189,6 +193,9 @@ fn origin(source: &Source, extra: &str) -> (&'static str, String) {
             escape(host),
             port.map(|port| format!(" port='{port}'")).unwrap_or_default()
         )),
+        Source::CacheDevice { .. } => {
+            ("block", tag("source", [("dev", &*source.to_string())].into_iter(), extra))
+        }
         _ => ("file", tag("source", [("file", &*name)].into_iter(), extra)),
     }
 }
@@ -225,36 +232,68 @@ pub(crate) fn copy_destination(
     })
 }
 
-pub(crate) fn attach(
-    xml: &str,
-    target: &str,
-    image: &str,
-    socket: &Path,
-) -> Result<String, String> {
-    let (kind, origin) =
-        origin(&Source::Socket { path: socket.to_owned(), name: image.to_owned() }, "");
+/// In place of the one that it has, if any.
+pub(crate) fn with_channel(xml: &str, channel: &str) -> Result<String, String> {
+    let document = Document::parse(xml).map_err(|error| error.to_string())?;
+    let domain = document.root_element();
+    let (node, added) = match child(domain, "devices") {
+        Some(devices) => (devices, channel.to_owned()),
+        None => (domain, format!("<devices>{channel}</devices>")),
+    };
+    let (start, end) = match agents_channel(domain) {
+        Some(old) => (old.range().start, old.range().end),
+        None => node
+            .last_child()
+            .map(|last| (last.range().end, last.range().end))
+            .ok_or("its definition is empty")?,
+    };
+    Ok([&xml[..start], &added, &xml[end..]].concat())
+}
+
+pub(crate) fn attach(xml: &str, target: &str, cached: &Source) -> Result<String, String> {
+    let (kind, origin) = origin(cached, "");
     let is_top = with_disk(xml, target, |disk| Ok(raw_layer(disk)? == disk))?;
     let xml = edit_disk(xml, target, |disk| {
         raw_layer(disk).map(|layer| (layer, set_origin(layer, Some(kind), &origin)))
     })?;
-    let settings = DRIVER_SETTINGS.map(|(name, value)| (name, Some(value)));
-    // The cache mode is the overlay's too, which is none of our business.
-    set_driver(&xml, target, &settings[..if is_top { 3 } else { 2 }])
+    let settings = match (cached, is_top) {
+        (Source::CacheDevice { .. }, true) => &[DEVICE_DRIVER][..],
+        (Source::CacheDevice { .. }, false) => {
+            return Err("Xen takes no backing file from a definition".to_owned());
+        }
+        (_, true) => &DRIVER_SETTINGS,
+        // The cache mode is the overlay's too, which is none of our business.
+        (_, false) => &DRIVER_SETTINGS[..2],
+    };
+    set_driver(
+        &xml,
+        target,
+        &settings.iter().map(|&(name, value)| (name, Some(value))).collect::<Vec<_>>(),
+    )
 }
 
 /// Overlays that were added since stay on top.
-pub(crate) fn detach(xml: &str, target: &str, socket: &Path, undo: &str) -> Result<String, String> {
+pub(crate) fn detach(
+    xml: &str,
+    target: &str,
+    is_cached: impl Fn(&Source) -> bool,
+    undo: &str,
+) -> Result<String, String> {
     let undo = Document::parse(undo).map_err(|error| error.to_string())?;
     let original = undo.root_element();
     let xml = edit_disk(xml, target, |disk| {
-        let is_cached = |layer: &Node| matches!(Source::of(*layer), Some(Source::Socket { path, .. }) if path == socket);
+        let is_cached = |layer: &Node| Source::of(*layer).is_some_and(|source| is_cached(&source));
         let layer = layers(disk).find(is_cached).ok_or("that disk is not behind the cache")?;
         Ok((
             layer,
             set_origin(layer, original.attribute("type"), original.text().unwrap_or_default()),
         ))
     })?;
-    set_driver(&xml, target, &DRIVER_SETTINGS.map(|(name, _)| (name, original.attribute(name))))
+    set_driver(
+        &xml,
+        target,
+        &changed_settings().map(|name| (name, original.attribute(name))).collect::<Vec<_>>(),
+    )
 }
 
 #[cfg(test)]
@@ -279,17 +318,36 @@ mod tests {
 
     #[test]
     fn a_disk_goes_behind_the_cache_and_comes_back_whatever_its_name() {
-        let (xml, socket) = (
-            domain("<driver type='raw' cache='writeback'/><source file='/a&amp;b'/>"),
-            Path::new("/s"),
-        );
-        let attached = attach(&xml, "vda", "'/><x>&", socket).unwrap();
-        assert_eq!(sources(&attached), ["nbd+unix:///'/><x>&?socket=/s"]);
-        assert!(attached.contains("error_policy='stop'") && attached.contains("cache='none'"));
-        let detached =
-            detach(&attached, "vda", socket, &candidate(&xml, "vda").unwrap().undo).unwrap();
-        assert_eq!(sources(&detached), ["/a&b"]);
-        assert!(detached.contains("<driver type='raw' cache='writeback'>"), "{detached}");
+        let xml =
+            domain("<driver type='raw' cache='writeback' name='qemu'/><source file='/a&amp;b'/>");
+        let device = Source::CacheDevice { vm: 1.into(), name: "'/> $x".to_owned() };
+        for (cached, shown, setting) in [
+            (
+                on_socket("'/><x>&"),
+                "nbd+unix:///'/><x>&?socket=/s",
+                "error_policy='stop' rerror_policy='stop' cache='none'",
+            ),
+            (
+                device,
+                "/dev/kindred/00000000-0000-0000-0000-000000000001/%27%2F%3E%20%24x",
+                "name='phy'",
+            ),
+        ] {
+            let attached = attach(&xml, "vda", &cached).unwrap();
+            assert_eq!(sources(&attached), [shown]);
+            assert!(attached.contains(setting), "{attached}");
+            let undo = candidate(&xml, "vda").unwrap().undo;
+            let detached = detach(&attached, "vda", |source| *source == cached, &undo).unwrap();
+            assert_eq!(sources(&detached), ["/a&b"]);
+            assert!(
+                detached.contains("<driver type='raw' cache='writeback' name='qemu'>"),
+                "{detached}"
+            );
+        }
+    }
+
+    fn on_socket(name: &str) -> Source {
+        Source::Socket { path: "/s".into(), name: name.to_owned() }
     }
 
     #[test]
@@ -297,13 +355,9 @@ mod tests {
         let saved = domain("<driver type='qcow2'/><source file='/top'/>");
         assert!(candidate(&saved, "vda").err().unwrap().contains("this one is qcow2"));
         let live = saved.replace("</disk>", "<backingStore type='file'><format type='raw'/><source file='/gold'/><backingStore/></backingStore></disk>");
-        let attached = attach(
-            &with_backing_chain(&saved, &live, "vda").unwrap(),
-            "vda",
-            "gold",
-            Path::new("/s"),
-        )
-        .unwrap();
+        let attached =
+            attach(&with_backing_chain(&saved, &live, "vda").unwrap(), "vda", &on_socket("gold"))
+                .unwrap();
         assert_eq!(sources(&attached), ["/top", "nbd+unix:///gold?socket=/s"]);
     }
 }

@@ -4,6 +4,8 @@ use std::fmt;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
+use model::VmId;
+use model::inventory::{device_owner, vm_device};
 use roxmltree::{Document, Node};
 
 use crate::definition::{child, child_attribute};
@@ -49,6 +51,11 @@ pub(crate) enum Source {
         path: PathBuf,
         name: String,
     },
+    /// A block device that the host's cache makes for this VM.
+    CacheDevice {
+        vm: VmId,
+        name: String,
+    },
     Network {
         protocol: String,
         host: String,
@@ -63,6 +70,9 @@ impl Source {
         let source = child(layer, "source")?;
         let text = |name: &str| source.attribute(name).unwrap_or_default().to_owned();
         Some(match layer.attribute("type").unwrap_or("file") {
+            "block" if let Some((vm, name)) = source.attribute("dev").and_then(device_owner) => {
+                Self::CacheDevice { vm, name }
+            }
             "block" => Self::Block(source.attribute("dev")?.into()),
             "volume" => Self::Volume { pool: text("pool"), volume: text("volume") },
             "network" if let Some(socket) = child_attribute(source, "host", "socket") => {
@@ -90,6 +100,7 @@ impl Source {
             Self::File(path) | Self::Block(path) => path.to_string_lossy().into_owned(),
             Self::Volume { volume: name, .. }
             | Self::Socket { name, .. }
+            | Self::CacheDevice { name, .. }
             | Self::Network { name, .. } => name.clone(),
         }
     }
@@ -108,6 +119,7 @@ impl Source {
                     || UNIQUE_DEVICE_NAMES.iter().any(|p| path.to_string_lossy().starts_with(p))
             }
             Self::Socket { path, .. } => is_declared(path),
+            Self::CacheDevice { .. } => false,
             Self::Network { host, .. } => !is_loopback(host),
             Self::Volume { pool, .. } => pool_xml(pool).is_some_and(|xml| {
                 let Ok(document) = Document::parse(&xml) else { return false };
@@ -137,6 +149,7 @@ impl fmt::Display for Source {
             Self::Socket { path, name } => {
                 write!(f, "nbd+unix:///{name}?socket={}", path.display())
             }
+            Self::CacheDevice { vm, name } => vm_device(*vm, name).display().fmt(f),
             Self::Volume { pool, volume } => write!(f, "{pool}/{volume}"),
             Self::Network { protocol, host, port, name } => {
                 let host = if host.contains(':') { format!("[{host}]") } else { host.clone() };

@@ -24,7 +24,11 @@ pub(super) fn serve(mut stream: UnixStream, host: &Host, vms: &Vms) {
 
 fn answer(request: Request, host: &Host, vms: &Vms) -> Result<Response> {
     match request {
-        Request::Status => return Ok(Response::Status(host.status())),
+        Request::Status => {
+            let mut status = host.status();
+            status.problems.extend(vms.problems());
+            return Ok(Response::Status(status));
+        }
         Request::Collect => {
             return Ok(Response::Collected { reports: vms.collect(), counters: host.counters() });
         }
@@ -35,7 +39,7 @@ fn answer(request: Request, host: &Host, vms: &Vms) -> Result<Response> {
                 .iter()
                 .try_for_each(|disk| host.open(&disk.image, offer.tenant.as_ref()).map(drop))
                 .map_err(Error::msg)?;
-            vms.offer(vec![offer])?;
+            vms.prepare(offer)?;
         }
         Request::Compare { image, tenant, original } => {
             compare(&host.open(&image, tenant.as_ref()).map_err(Error::msg)?, &original)?

@@ -4,6 +4,7 @@ mod addresses;
 mod cli;
 mod compare;
 mod control;
+mod devices;
 pub(crate) mod disk;
 mod host;
 mod image_disk;

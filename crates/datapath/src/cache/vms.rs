@@ -6,7 +6,7 @@ use std::os::unix::net::UnixListener;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use model::inventory::Offer;
 use model::sampling::Level;
 use model::{Bytes, VmId};
@@ -15,6 +15,7 @@ use protocol::cache::Sockets;
 use protocol::guest::Report;
 use serde::{Deserialize, Serialize};
 
+use super::devices::Devices;
 use super::disk::Export;
 use super::host::{self, Host};
 use super::sampler::Sampler;
@@ -23,6 +24,7 @@ use crate::program;
 
 /// Long enough for a VM that has been announced to arrive.
 const KEPT_UNUSED: Duration = Duration::from_secs(600);
+const DEVICE_PATIENCE: Duration = Duration::from_secs(10);
 const SAVED_VERSION: u32 = 1;
 
 /// Kept in a file, so that a cache that restarts needs no node to serve its VMs.
@@ -68,7 +70,21 @@ impl Catalogue for Vm {
 struct Offered {
     vm: Arc<Vm>,
     listener: UnixListener,
+    devices: Devices,
     named_at: Instant,
+}
+
+impl Offered {
+    fn is_forgotten(&self) -> bool {
+        self.named_at.elapsed() > KEPT_UNUSED
+    }
+
+    fn tend_devices(&mut self) {
+        let Offer { vm, disks, .. } = self.vm.offer.lock().clone();
+        let wanted = disks.iter().filter(|disk| disk.is_device && !self.is_forgotten());
+        let images: Vec<&String> = wanted.map(|disk| &disk.image).collect();
+        self.devices.offer(vm, &images, &self.vm);
+    }
 }
 
 pub(super) struct Vms {
@@ -116,9 +132,10 @@ impl Vms {
                 None => drop(offered.insert(offer.vm, self.listen(offer)?)),
             }
         }
-        for (id, unused) in offered.extract_if(.., |_, known| {
-            known.named_at.elapsed() > KEPT_UNUSED && !known.vm.is_connected()
-        }) {
+        offered.values_mut().for_each(Offered::tend_devices);
+        for (id, unused) in
+            offered.extract_if(.., |_, known| known.is_forgotten() && !known.vm.is_connected())
+        {
             rustix::net::shutdown(&unused.listener, rustix::net::Shutdown::Both).ok();
             fs::remove_file(self.sockets.of_vm(id)).ok();
         }
@@ -150,7 +167,29 @@ impl Vms {
             move || accepting.accept(),
             move |(stream, _)| host::serve(stream, &*served),
         );
-        Ok(Offered { vm, listener, named_at: Instant::now() })
+        Ok(Offered { vm, listener, devices: Devices::default(), named_at: Instant::now() })
+    }
+
+    /// Returns once its devices are there, too.
+    pub(super) fn prepare(&self, offer: Offer) -> Result<()> {
+        let deadline = Instant::now() + DEVICE_PATIENCE;
+        loop {
+            self.offer(vec![offer.clone()])?;
+            match self
+                .offered
+                .lock()
+                .get(&offer.vm)
+                .and_then(|known| known.devices.problems().next())
+            {
+                None => return Ok(()),
+                Some(problem) => ensure!(Instant::now() < deadline, problem),
+            }
+            std::thread::sleep(Duration::from_millis(50));
+        }
+    }
+
+    pub(super) fn problems(&self) -> Vec<String> {
+        self.offered.lock().values().flat_map(|known| known.devices.problems()).collect()
     }
 
     pub(super) fn collect(&self) -> Vec<(VmId, Vec<Report>)> {

@@ -28,6 +28,17 @@ pub(crate) struct Agreement {
     pub(super) block_status: bool,
 }
 
+impl Agreement {
+    /// With a client that takes no part in the handshake, and knows only simple replies.
+    pub(crate) fn plain(export: Export) -> Self {
+        Self { export, structured: false, block_status: false }
+    }
+
+    pub(crate) fn flags(&self) -> u16 {
+        flags(&self.export)
+    }
+}
+
 /// `None` if the client leaves without choosing.
 pub(crate) fn negotiate(
     stream: &mut (impl Read + Write),
@@ -123,18 +134,18 @@ pub(crate) fn negotiate(
     Err(io::Error::other("the client sent too many options"))
 }
 
-/// The size and the flags. All connections to an export share one state, so a flush on any covers them all.
-fn facts(export: &Export) -> Vec<u8> {
+/// All connections to an export share one state, so a flush on any covers them all.
+fn flags(export: &Export) -> u16 {
     let writing = if export.read_only {
         export::READ_ONLY
     } else {
         export::FUA | export::TRIM | export::WRITE_ZEROES
     };
-    [
-        &export.size.to_be_bytes()[..],
-        &(export::HAS_FLAGS | export::FLUSH | export::MULTI_CONN | writing).to_be_bytes(),
-    ]
-    .concat()
+    export::HAS_FLAGS | export::FLUSH | export::MULTI_CONN | writing
+}
+
+fn facts(export: &Export) -> Vec<u8> {
+    [&export.size.to_be_bytes()[..], &flags(export).to_be_bytes()].concat()
 }
 
 fn chosen_name(mut body: &[u8]) -> io::Result<String> {

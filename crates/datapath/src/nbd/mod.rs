@@ -5,6 +5,7 @@
 
 pub mod client;
 pub(crate) mod handshake;
+pub(crate) mod kernel;
 pub(crate) mod transmission;
 
 use std::io::{self, Read};

@@ -168,6 +168,9 @@ fn describe(page: &mut Page, title: &str, plan: &Plan) {
             .map(|((route, reason), number)| format!("{number:>3}. {route}, {reason}")),
     );
     describe_datastores(page, plan);
+    page.paragraph(plan.advice.iter().map(|step| {
+        format!("Advice: {}, {}.", route(&step.disk, step.from.as_ref(), &step.to), step.reason)
+    }));
     page.paragraph(
         plan.unmet.iter().map(|unmet| format!("Unmet: {} {}.", unmet.subject, unmet.reason)),
     );

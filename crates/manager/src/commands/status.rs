@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use jiff::Timestamp;
-use model::inventory::Activity;
+use model::inventory::{Activity, Driver};
 use model::text::count;
 
 use super::history::measured_saving;
@@ -34,7 +34,17 @@ fn describe(page: &mut Page, status: &Status) {
             .then_some("No host has joined. `kindred token` makes a token for one."),
     );
     page.table(
-        ["HOST", "STATE", "VMS", "MEMORY", "CPUS", "CACHE", "FETCHED IN EPOCH", "PROBLEM"],
+        [
+            "HOST",
+            "DRIVER",
+            "STATE",
+            "VMS",
+            "MEMORY",
+            "CPUS",
+            "CACHE",
+            "FETCHED IN EPOCH",
+            "PROBLEM",
+        ],
         status.hosts.iter().map(|host| host_row(host, status)),
     );
     let mut vms: Vec<&VmStatus> = status.vms.iter().collect();
@@ -80,9 +90,11 @@ fn describe(page: &mut Page, status: &Status) {
     }));
 }
 
-fn host_row(host: &HostStatus, status: &Status) -> [String; 8] {
+fn host_row(host: &HostStatus, status: &Status) -> [String; 9] {
+    let has_xen = status.hosts.iter().any(|host| host.driver == Some(Driver::Xen));
     [
         host.name.to_string(),
+        host.driver.iter().filter(|_| has_xen).map(ToString::to_string).collect(),
         host.state.to_string(),
         status.vms.iter().filter(|vm| vm.host == host.name).count().to_string(),
         format!("{} of {}", host.used_bytes, host.usable_bytes),

@@ -213,6 +213,7 @@ async fn status(manager: &Manager) -> Result<Status> {
     let vms: Vec<VmStatus> = vms.collect();
     let hosts = snapshot.hosts.iter().zip(&sightings).map(|(host, sighting)| HostStatus {
         name: host.name.clone(),
+        driver: sighting.inventory.as_ref().map(|inventory| inventory.driver),
         state: host.state,
         problem: sighting
             .problem

@@ -138,7 +138,8 @@ fn host(config: &Config, sighting: &Sighting) -> Host {
             .iter()
             .flat_map(|inventory| inventory.provides.clone())
             .collect(),
-        reserved_memory: facts.reserved_memory,
+        reserved_memory: facts.reserved_memory
+            + sighting.inventory.iter().map(|inventory| inventory.own_memory).sum(),
         rack: facts.rack,
         state: match facts.state {
             _ if sighting.problem.is_some() => HostState::Offline,
@@ -221,7 +222,9 @@ pub(super) mod tests {
             network_used: Bytes::ZERO,
         };
         let inventory = Inventory {
+            driver: model::inventory::Driver::Qemu,
             memory: Bytes::gib(8),
+            own_memory: Bytes::ZERO,
             cpus: 4,
             domains: domains.iter().map(domain).collect(),
             cache: None,

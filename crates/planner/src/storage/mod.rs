@@ -1,5 +1,6 @@
 //! Plans the moves of disks, once the VMs have their hosts.
 
+mod advice;
 mod basil;
 mod displace;
 mod duties;
@@ -52,7 +53,9 @@ pub(crate) fn extend(snapshot: &Snapshot, plan: &mut Plan) {
     let facts = Facts::new(snapshot, &moves);
     let most_moves = snapshot.policy.max_moves.map_or(usize::MAX, |most| most as usize);
     let start = Placement::current(&facts, most_moves.saturating_sub(plan.moves.len()));
-    explain::extend(plan, &start, &order::shortened(&start, settled(start.clone())));
+    let end = order::shortened(&start, settled(start.clone()));
+    explain::extend(plan, &start, &end);
+    plan.advice = advice::after(plan, &end);
 }
 
 /// Whether the plan's moves of disks, made on this snapshot, would leave none to make.
@@ -99,6 +102,9 @@ pub fn why_disk(snapshot: &Snapshot, plan: &Plan, disk: usize) -> String {
     let facts = Facts::new(snapshot, &plan.moves);
     let end = Placement::current(&facts, usize::MAX).after_plan(plan);
     let name = &snapshot.disks[disk].name;
+    if let Some(advice) = plan.advice.iter().rfind(|advice| advice.disk == *name) {
+        return format!("{name} should move to {}: {}.", advice.to, advice.reason);
+    }
     match plan.unmet.iter().find(|unmet| unmet.subject == name.as_str()) {
         Some(unmet) => format!("{name} {}.", unmet.reason),
         None => format!("{name} stays: {}.", unmet::why_it_stays(&end, disk)),

@@ -10,16 +10,13 @@ use virt::domain::Domain;
 use virt::sys;
 
 use crate::LibvirtError;
+use crate::hypervisor::checked;
 
 /// Above the number that any driver gives.
 const MOST_STATISTICS: usize = 16;
 
 fn text(words: &str) -> CString {
     CString::new(words).unwrap_or_default()
-}
-
-fn checked(status: c_int) -> Result<c_int, LibvirtError> {
-    if status < 0 { Err(virt::error::Error::last_error().into()) } else { Ok(status) }
 }
 
 /// By libvirt's names, such as `rd_total_times`.

@@ -27,6 +27,21 @@ pub(super) fn allocated(path: &Path) -> Option<Bytes> {
     fs::metadata(path).ok().map(|found| Bytes::new(found.blocks().saturating_mul(512)))
 }
 
+/// Where the kernel describes the source, if that is a block device.
+pub(super) fn device_folder(source: &Source) -> Option<std::path::PathBuf> {
+    use std::os::unix::fs::FileTypeExt;
+    let is_path = matches!(source, Source::File(_) | Source::Block(_) | Source::CacheDevice { .. });
+    let found = is_path.then(|| fs::metadata(source.to_string()))?.ok()?;
+    let (major, minor) = (rustix::fs::major(found.rdev()), rustix::fs::minor(found.rdev()));
+    found.file_type().is_block_device().then(|| format!("/sys/dev/block/{major}:{minor}").into())
+}
+
+pub(super) fn device_size(source: &Source) -> Option<Bytes> {
+    let sectors: u64 =
+        fs::read_to_string(device_folder(source)?.join("size")).ok()?.trim().parse().ok()?;
+    Some(Bytes::new(sectors.saturating_mul(512)))
+}
+
 fn qemu_img(arguments: &[&str]) -> io::Result<Value> {
     let mut command = Command::new("qemu-img");
     let spawned = command

@@ -92,7 +92,9 @@ impl<'a> Places<'a> {
                     |path| self.in_folder(&path),
                 )
             }
-            Source::Socket { name, .. } if self.hypervisor.is_cached(vm, source) => {
+            Source::Socket { name, .. } | Source::CacheDevice { name, .. }
+                if self.hypervisor.is_cached(vm, source) =>
+            {
                 let in_first = self
                     .cache
                     .first_store
@@ -105,6 +107,7 @@ impl<'a> Places<'a> {
                     None => other("cache".to_owned(), name),
                 }
             }
+            Source::CacheDevice { vm, name } => other(format!("cache of {vm}"), name),
             Source::Socket { path, name } => other(path.display().to_string(), name),
             Source::Network { protocol, host, port, name } if protocol == "nbd" => {
                 Image { location: Location::nbd(host, *port), name: name.clone() }

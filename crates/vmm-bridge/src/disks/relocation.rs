@@ -70,7 +70,10 @@ impl Disks<'_> {
         let drive = Self::drive(&domain, &job.target, 0)?.filter(|_| is_as_planned);
         let drive =
             drive.ok_or_else(|| refused(format!("the VM no longer runs on {}", job.old)))?;
-        drive.obstacle.map_or(Ok((domain, drive)), |obstacle| Err(refused(obstacle)))
+        drive
+            .obstacle
+            .or(self.lack_of_copying())
+            .map_or(Ok((domain, drive)), |obstacle| Err(refused(obstacle)))
     }
 
     fn new_source(&self, job: &Relocation) -> Result<Source, LibvirtError> {
@@ -159,7 +162,7 @@ impl Disks<'_> {
                 &self.new_source(job)?,
             )
             .map_err(refused)?;
-            self.connection.define_domain_xml(&mended)?;
+            self.hypervisor.connection()?.define_domain_xml(&mended)?;
         }
         if let Location::Store(_) = job.old.location {
             // It leads to a file that no longer gets the disk's writes.
@@ -201,10 +204,11 @@ impl Disks<'_> {
     }
 
     fn refresh_pools(&self, changed: &Image) {
+        let Ok(connection) = self.hypervisor.connection() else { return };
         for (name, _) in
             self.places.pools().iter().filter(|(_, folder)| folder.location == changed.location)
         {
-            self.connection.lookup_storage_pool_by_name(name).and_then(|pool| pool.refresh(0)).ok();
+            connection.lookup_storage_pool_by_name(name).and_then(|pool| pool.refresh(0)).ok();
         }
     }
 }

@@ -195,11 +195,12 @@ impl World {
             filled_size: None,
             is_writable: true,
             immovable: None,
+            is_movable_by_hand: false,
         });
         inventory.storage = HostStorage {
             datastores: datastores.into(),
             disks: disks.collect(),
-            in_use: Vec::new(),
+            ..HostStorage::default()
         };
         inventory
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use model::HostName;
-use model::images::{DiskMeter, IoLimits};
+use model::images::{Blur, DiskMeter, IoLimits};
 use model::io::{Flow, IoCounts};
 use protocol::peer::{Command, Response};
 use tokio::time::{MissedTickBehavior, interval};
@@ -141,11 +141,14 @@ fn add_up(growths: &[(String, Growth)], is_whole: bool) -> Sums {
             remarks.insert(disk, "throttled, which is left out");
             continue;
         }
-        remarks.extend(
-            growth.meter.is_blurred.then(|| {
+        remarks.extend(growth.meter.blur.map(|blur| match blur {
+            Blur::OtherSources => {
                 (disk.clone(), "a page cache or backing file hides its datastore's latency")
-            }),
-        );
+            }
+            Blur::GuestsWord => {
+                (disk.clone(), "as its agent counts, which says nothing about its datastore")
+            }
+        }));
         sample.disks.push((disk, (growth.length, growth.served)));
         by_datastore.entry(datastore).or_default().push(growth);
     }
@@ -158,7 +161,7 @@ fn add_up(growths: &[(String, Growth)], is_whole: bool) -> Sums {
         ));
         let clear: Vec<_> = disks
             .iter()
-            .filter(|disk| !disk.meter.is_blurred)
+            .filter(|disk| disk.meter.blur.is_none())
             .map(|disk| (disk.length, disk.served))
             .collect();
         points.extend(Point::of(&clear).map(|point| (datastore.clone(), point)));
@@ -188,7 +191,7 @@ mod tests {
             image: Image { location: "/vms".parse().unwrap(), name: number.to_string() },
             asked: counts,
             served: counts,
-            is_blurred: false,
+            blur: None,
             is_being_copied: false,
             limits: limit.map(|(iops, group)| IoLimits {
                 requests: [0, iops, 0],

@@ -56,6 +56,29 @@ impl Found<'_> {
             .find_map(|(_, seen)| seen.space)
     }
 
+    /// The hosts whose VMs can have disks on it, or `None` for all. kindred.toml may have `named` them.
+    fn reach(
+        &self,
+        location: &Location,
+        named: Option<&[HostName]>,
+        sightings: &[Sighting],
+    ) -> Option<Vec<HostName>> {
+        let is_nbd = matches!(location, Location::Nbd { .. });
+        let is_everywhere =
+            self.own_host().is_none() && (is_nbd || matches!(location, Location::Other(_)));
+        let seen_by: HashSet<&HostName> = self.views.iter().map(|(host, _)| &host.name).collect();
+        let reaching = sightings.iter().filter(|host| {
+            let is_unable = is_nbd
+                && host.inventory.as_ref().is_some_and(|inventory| inventory.storage.lacks_nbd);
+            !is_unable
+                && named.map_or(is_everywhere || seen_by.contains(&host.name), |named| {
+                    named.contains(&host.name)
+                })
+        });
+        let hosts: Vec<HostName> = reaching.map(|host| host.name.clone()).collect();
+        (!is_everywhere || hosts.len() < sightings.len()).then_some(hosts)
+    }
+
     /// Its name in kindred.toml, or its pool's, or its location; and for a host's own, `@` and the host.
     fn name_and_settings<'c>(
         &self,
@@ -144,6 +167,7 @@ pub(in crate::daemon) fn add(
                     .immovable
                     .clone()
                     .or(is_shared.then(|| "another VM names its image too".to_owned())),
+                movable_by_hand: seen.is_movable_by_hand && !is_shared,
                 ..Disk::new(name, seen.size.min(Disk::LARGEST), None)
             });
             seen_disks.push((host.name.clone(), seen.clone()));
@@ -200,9 +224,7 @@ pub(in crate::daemon) fn add(
             settings.capacity.map_or(space.capacity, |most| most.min(space.free + held + kept));
         let fit = history.fit(key);
         let trusted = fit.filter(Fit::is_trusted);
-        let reached_by = found.views.iter().map(|(host, _)| host.name.clone());
-        let is_everywhere = found.own_host().is_none()
-            && matches!(location, Location::Nbd { .. } | Location::Other(_));
+
         datastores.push(Datastore {
             other_used: if settings.capacity.is_some() {
                 Bytes::ZERO
@@ -212,18 +234,7 @@ pub(in crate::daemon) fn add(
             performance: settings.performance.or(trusted.map(|fit| fit.performance)),
             idle_latency_ms: trusted.map(|fit| fit.idle_latency_ms),
             bandwidth: settings.bandwidth,
-            hosts: match settings.hosts {
-                Some(named) => Some(
-                    sightings
-                        .iter()
-                        .map(|host| host.name.clone())
-                        .filter(|host| named.contains(host))
-                        .collect(),
-                ),
-                None => (!is_everywhere).then(|| {
-                    reached_by.collect::<std::collections::BTreeSet<_>>().into_iter().collect()
-                }),
-            },
+            hosts: found.reach(location, settings.hosts.as_deref(), sightings),
             state: if drained.contains(key) && settings.state == HostState::Online {
                 HostState::Maintenance
             } else {

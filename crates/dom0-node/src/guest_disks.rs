@@ -1,0 +1,84 @@
+//! What each guest's disks do, by its agent's count. A guest can mislead only about its own disks.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+use model::VmId;
+use model::io::IoCounts;
+use protocol::guest::MOST_DISKS;
+
+use crate::lock;
+
+const LONGEST_NAME: usize = 32;
+
+/// Since its first report on this channel.
+struct Reported {
+    first: Instant,
+    span: Duration,
+    disks: BTreeMap<String, IoCounts>,
+}
+
+#[derive(Default)]
+pub(crate) struct GuestDisks(Mutex<HashMap<VmId, Reported>>);
+
+impl GuestDisks {
+    pub(crate) fn add(&self, vm: VmId, reported: &[(String, IoCounts)]) {
+        let mut guests = lock(&self.0);
+        let fresh =
+            || Reported { first: Instant::now(), span: Duration::ZERO, disks: BTreeMap::new() };
+        let Reported { first, span, disks } = guests.entry(vm).or_insert_with(fresh);
+        // Of the frames of one interval only the first has counts.
+        if !reported.is_empty() || first.elapsed() > *span + Duration::from_secs(30) {
+            *span = first.elapsed();
+        }
+        for (name, counts) in reported.iter().filter(|(name, _)| name.len() <= LONGEST_NAME) {
+            if disks.len() < MOST_DISKS || disks.contains_key(name) {
+                *disks.entry(name.clone()).or_default() += *counts;
+            }
+        }
+    }
+
+    pub(crate) fn forget(&self, vm: VmId) {
+        lock(&self.0).remove(&vm);
+    }
+
+    /// With the time that they cover. A guest need not call a disk what its definition does. So names count only if
+    /// all of the guest's are among `targets`.
+    pub(crate) fn of(
+        &self,
+        vm: VmId,
+        target: &str,
+        targets: &[&str],
+    ) -> Option<(Duration, IoCounts)> {
+        let guests = lock(&self.0);
+        let Reported { span, disks, .. } = guests.get(&vm)?;
+        let counts = match targets {
+            [_] => disks.values().fold(IoCounts::default(), |sum, counts| sum + *counts),
+            _ if disks.keys().all(|name| targets.contains(&name.as_str())) => {
+                disks.get(target).copied().unwrap_or_default()
+            }
+            _ => return None,
+        };
+        Some((*span, counts))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use model::io::Seeks;
+
+    use super::*;
+
+    #[test]
+    fn counts_go_to_a_disk_only_where_its_name_is_sure_and_take_bounded_memory() {
+        let (guests, vm) = (GuestDisks::default(), VmId::from(1));
+        let one = IoCounts { seeks: Seeks { requests: 1, random: 1 }, ..IoCounts::default() };
+        guests.add(vm, &[("vdb".to_owned(), one)]);
+        let found = [&["vda", "vdb"][..], &["vdb", "vdc"], &["vda", "vdc"], &["sda"]]
+            .map(|targets| Some(guests.of(vm, targets[0], targets)?.1.seeks.requests));
+        assert_eq!(found, [Some(0), Some(1), None, Some(1)]);
+        guests.add(vm, &(0..1000).map(|n| (n.to_string(), one)).collect::<Vec<_>>());
+        assert_eq!(lock(&guests.0)[&vm].disks.len(), MOST_DISKS);
+    }
+}

@@ -1,0 +1,81 @@
+//! What the running VMs' disks have done, by libvirt's count or the host's own.
+
+use std::collections::HashSet;
+use std::fs;
+use std::time::Duration;
+
+use model::images::{Blur, DiskMeter};
+use model::io::{Flow, IoCounts};
+use model::{Bytes, VmId};
+use rustix::time::{ClockId, clock_gettime};
+use virt::domain::Domain;
+use virt::sys;
+
+use super::{DiskDescription, Disks, block_job, files};
+use crate::LibvirtError;
+use crate::hypervisor::{definition, each};
+
+fn by_libvirt(domain: &Domain, target: &str) -> Option<IoCounts> {
+    let statistics = block_job::statistics(domain, target)?;
+    let flow = |way: &str| {
+        let figure = |name: &str| statistics.get(&format!("{way}_{name}")).copied().unwrap_or(0);
+        Flow {
+            requests: figure("operations"),
+            bytes: Bytes::new(figure("bytes")),
+            nanoseconds: figure("total_times"),
+        }
+    };
+    Some(IoCounts { reads: flow("rd"), writes: flow("wr"), ..IoCounts::default() })
+}
+
+impl Disks<'_> {
+    /// A disk that the host cannot measure has no counts, and [`Blur::GuestsWord`].
+    pub fn meters(&self) -> Result<Vec<DiskMeter>, LibvirtError> {
+        let meters =
+            each(self.hypervisor.domains(sys::VIR_CONNECT_LIST_DOMAINS_RUNNING)?, |domain| {
+                let (vm, live) = (VmId(domain.uuid()?), definition(domain, 0)?);
+                let meters =
+                    live.drives.iter().filter(|drive| !drive.is_removable).filter_map(|drive| {
+                        let (counts, blur) = self.counts(domain, drive)?;
+                        let image = self.places.image(vm, &drive.source);
+                        let mut chain =
+                            live.sources.iter().filter(|layer| layer.target == drive.target);
+                        let is_split = chain.any(|layer| {
+                            self.places.image(vm, &layer.source).location != image.location
+                        });
+                        Some(DiskMeter {
+                            clock: Duration::try_from(clock_gettime(ClockId::Monotonic)).ok()?,
+                            vm,
+                            target: drive.target.clone(),
+                            asked: counts,
+                            served: counts,
+                            blur: blur.or(is_split.then_some(Blur::OtherSources)),
+                            is_being_copied: drive.mirror.is_some(),
+                            limits: drive.limits.clone(),
+                            image,
+                        })
+                    });
+                Ok(Some(meters.collect::<Vec<_>>()))
+            });
+        let (mut meters, mut devices) = (meters?.concat(), HashSet::new());
+        // The counts of a device that several VMs have are of them all.
+        meters.retain(|meter| {
+            self.abilities.times_requests
+                || meter.blur == Some(Blur::GuestsWord)
+                || devices.insert(meter.image.clone())
+        });
+        Ok(meters)
+    }
+
+    fn counts(&self, domain: &Domain, drive: &DiskDescription) -> Option<(IoCounts, Option<Blur>)> {
+        if self.abilities.times_requests {
+            let blur = drive.is_paged.then_some(Blur::OtherSources);
+            return Some((by_libvirt(domain, &drive.target)?, blur));
+        }
+        // Below any page cache, so these are the datastore's own latencies.
+        let by_kernel = files::device_folder(&drive.source).and_then(|folder| {
+            IoCounts::of_block_device(&fs::read_to_string(folder.join("stat")).ok()?)
+        });
+        Some((by_kernel.unwrap_or_default(), by_kernel.is_none().then_some(Blur::GuestsWord)))
+    }
+}
