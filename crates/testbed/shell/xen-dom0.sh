@@ -16,7 +16,8 @@ ip link set eth0 up
 # libvirt tells the source of a migration the target's name, not its address.
 for number in {1..9}; do echo "10.77.0.$((10 + number)) h$number"; done >>/etc/hosts
 
-mkdir -p /run/xen /run/xenstored /run/lock /var/lib/xenstored /var/log/libvirt /var/log/xen /etc/libvirt
+mkdir -p /run/xen /run/xenstored /run/lock /var/lib/xenstored /var/log/libvirt/libxl /var/log/xen /etc/libvirt
+ln -s "$folder/../logs/$name-libxl.log" /var/log/libvirt/libxl/libxl-driver.log
 oxenstored --pid-file /run/xenstored.pid
 xen-init-dom0
 xenconsoled --log=guest --log-dir="$folder/log"

@@ -140,6 +140,8 @@ impl Guest {
             Driver::Xen => format!("log/guest-{}.log", self.name),
         });
         fs::remove_file(&console).ok();
+        // Under emulation, Xen's tools time out while other guests boot.
+        let _turn = (host.driver == Driver::Xen).then(|| host.booting.lock());
         host.virsh(&["start", &self.name])?;
         wait_for_text(&console, "guest ready")
     }

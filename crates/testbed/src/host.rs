@@ -41,6 +41,7 @@ pub struct Host {
     pub place: Place,
     /// With QEMU, its `run`, `lib` and `log` are what the host sees as `/run`, `/var/lib/libvirt` and `/var/log/libvirt`.
     pub folder: PathBuf,
+    pub(crate) booting: Mutex<()>,
     libvirtd: Mutex<Option<Daemon>>,
 }
 
@@ -69,7 +70,15 @@ impl Host {
                 place.script(OWN_FOLDERS, &[folder.as_ref()]).map(|_| place)?
             }
         };
-        let host = Self { name, address, driver, place, folder, libvirtd: Mutex::default() };
+        let host = Self {
+            name,
+            address,
+            driver,
+            place,
+            folder,
+            booting: Mutex::default(),
+            libvirtd: Mutex::default(),
+        };
         host.start_libvirtd().map(|()| host)
     }
 
