@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use model::VmId;
 
 use model::inventory::{CachedDisk, HostCache, Inventory, Offer, store_export};
-use protocol::cache::{Request, Response, Sockets, Status};
+use protocol::cache::{Request, Response, Sockets, Status, Usage, VmQuota};
 use protocol::peer::Attachment;
 use vmm_bridge::{Hypervisor, Original};
 
@@ -79,6 +79,23 @@ impl LocalCache {
         }
         self.sockets.ask(&Request::Offer(offers))?;
         open()
+    }
+
+    /// A host without a cache has no quotas to lift.
+    pub(crate) fn set_quotas(&self, quotas: Vec<VmQuota>) -> Result<()> {
+        let are_none = quotas.is_empty();
+        match self.sockets.ask(&Request::Quotas(quotas)) {
+            Err(error) if !are_none => Err(error.into()),
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn usage(&self) -> Usage {
+        if let Ok(Response::Usage(usage)) = self.sockets.ask(&Request::Usage) {
+            usage
+        } else {
+            Usage::default()
+        }
     }
 
     fn resume(&self) -> Result<()> {

@@ -215,6 +215,14 @@ impl Node {
                 hypervisor.enable_autostart(vm).map(|()| Response::Done)?
             }
             Command::Enroll(vm) => Response::Enrolled(hypervisor.enroll(vm)?),
+            Command::Quotas { cached, limits } => {
+                let limited = hypervisor.set_read_limits(&limits);
+                cache
+                    .set_quotas(cached)
+                    .and(limited.map_err(Into::into))
+                    .map(|()| Response::Done)?
+            }
+            Command::Usage => Response::Usage(cache.usage()),
             Command::Advance(_) => bail!("an epoch is opened elsewhere"),
         })
     }

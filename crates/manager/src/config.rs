@@ -38,6 +38,7 @@ pub(crate) struct Config {
     pub(crate) hosts: BTreeMap<HostName, HostConfig>,
     pub(crate) moves: MovesConfig,
     pub(crate) storage: StorageConfig,
+    pub(crate) quotas: QuotasConfig,
     pub(crate) datastores: BTreeMap<DatastoreName, DatastoreConfig>,
     pub(crate) disk_rules: Vec<DiskRule>,
 }
@@ -78,6 +79,30 @@ pub(crate) struct DatastoreConfig {
     pub(crate) state: HostState,
 }
 
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(remote = "Self", default)]
+pub(crate) struct QuotasConfig {
+    trial_seconds: u32,
+    /// The first that names a VM counts.
+    pub(crate) goals: Vec<Goal>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(remote = "Self")]
+pub(crate) struct Goal {
+    pub(crate) vms: Vec<model::VmName>,
+    #[serde(default)]
+    pub(crate) weight: Option<f64>,
+    #[serde(default)]
+    pub(crate) latency_target_ms: Option<f64>,
+}
+
+impl Default for QuotasConfig {
+    fn default() -> Self {
+        Self { trial_seconds: 900, goals: Vec::new() }
+    }
+}
+
 impl Default for MovesConfig {
     fn default() -> Self {
         Self {
@@ -111,7 +136,7 @@ pub(crate) struct HostConfig {
     migration_uri: Option<String>,
 }
 
-model::tables!(Config, HostConfig, MovesConfig, StorageConfig, DatastoreConfig);
+model::tables!(Config, HostConfig, MovesConfig, StorageConfig, DatastoreConfig, QuotasConfig, Goal);
 
 impl Default for Config {
     fn default() -> Self {
@@ -128,6 +153,7 @@ impl Default for Config {
             hosts: BTreeMap::new(),
             moves: MovesConfig::default(),
             storage: StorageConfig::default(),
+            quotas: QuotasConfig::default(),
             datastores: BTreeMap::new(),
             disk_rules: Vec::new(),
         }
@@ -176,6 +202,26 @@ impl Config {
         within("moves.per_host", config.moves.per_host.into(), 1.0, 1000.0)?;
         within("moves.per_cluster", config.moves.per_cluster.into(), 1.0, 1000.0)?;
         config.validate_storage()?;
+        model::within(
+            "quotas.trial_seconds",
+            config.quotas.trial_seconds.into(),
+            0.0,
+            LONGEST_SECONDS.into(),
+        )?;
+        for (i, goal) in config.quotas.goals.iter().enumerate() {
+            model::within(
+                format_args!("quotas.goals[{i}].weight"),
+                goal.weight.unwrap_or(1.0),
+                1e-3,
+                1e3,
+            )?;
+            model::within(
+                format_args!("quotas.goals[{i}].latency_target_ms"),
+                goal.latency_target_ms.unwrap_or(1.0),
+                1e-3,
+                1e6,
+            )?;
+        }
         if !config.migration_uri.contains("{host}") {
             return Err(DocumentError::mistake(
                 "migration_uri",
@@ -266,6 +312,10 @@ impl Config {
     }
 
     /// Joining admits only names that are safe inside a URI.
+    pub(crate) fn quota_trial(&self) -> Duration {
+        Duration::from_secs(self.quotas.trial_seconds.into())
+    }
+
     pub(crate) fn migration_uri(&self, target: &HostName) -> String {
         self.host(target)
             .migration_uri

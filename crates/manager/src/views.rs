@@ -45,6 +45,8 @@ pub(crate) struct HostStatus {
     pub(crate) usable_bytes: Bytes,
     pub(crate) cache: CacheKind,
     pub(crate) cache_bytes: Option<Bytes>,
+    /// Per epoch, going by the last.
+    pub(crate) twice_the_cache_saves_bytes: Bytes,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -59,6 +61,10 @@ pub(crate) struct VmStatus {
     pub(crate) cached: bool,
     pub(crate) immovable: Option<String>,
     pub(crate) reading: Option<Reading>,
+    pub(crate) quota: Option<model::Quota>,
+    /// These two are of the last epoch.
+    pub(crate) read_latency_ms: Option<f64>,
+    pub(crate) miss_ratios: Vec<model::MissRatio>,
 }
 
 /// What became of one VM's reports in an epoch.
@@ -113,10 +119,20 @@ pub(crate) struct PlanRecord {
     pub(crate) cancelled_by: Option<String>,
     #[serde(flatten)]
     pub(crate) plan: Plan,
-    /// One for each move, and then one for each move of a disk.
+    /// One for each move, then for each move of a disk, and then for each change of quota.
     pub(crate) steps: Vec<Step>,
     pub(crate) measured: Option<Measured>,
     pub(crate) measured_datastores: Vec<MeasuredDatastore>,
+    pub(crate) measured_quotas: Option<QuotaVerdict>,
+}
+
+/// How the trial of a plan's quotas ended.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct QuotaVerdict {
+    pub(crate) ended_at: Timestamp,
+    /// The weighted mean, before and after. `None` if no VM was busy at both times.
+    pub(crate) latency_ms: Option<[f64; 2]>,
+    pub(crate) undone: bool,
 }
 
 /// Over ten intervals before the plan's first copy, and ten after its last.

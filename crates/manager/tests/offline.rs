@@ -36,7 +36,7 @@ fn json(line: &str, input: &str) -> Value {
 #[test]
 fn the_examples_in_the_docs_print_what_the_docs_show() {
     let mut examples = 0;
-    for page in ["README.md", "docs/planning.md", "docs/storage.md"] {
+    for page in ["README.md", "docs/planning.md", "docs/storage.md", "docs/quotas.md"] {
         let text = std::fs::read_to_string(Path::new(CHECKOUT).join(page)).unwrap();
         for block in text.split("```console\n$ kindred ").skip(1) {
             let (line, shown) = block.split("```").next().unwrap().split_once('\n').unwrap();
@@ -152,4 +152,27 @@ fn names_cannot_steer_the_terminal() {
         );
     }
     assert_eq!(json("plan --snapshot -", snapshot)["unmet"][0]["subject"], "a\x1b[2J");
+}
+
+#[test]
+fn a_trace_gives_its_miss_ratios_in_the_order_asked() {
+    let described = json("trace - --cache-blocks 3,1,2", "1\n2\n1\n3\n2\n2\n1\n4\n");
+    assert_eq!(
+        [&described["miss_ratios"], &described["sampled_miss_ratios"]],
+        [&json!([0.5, 0.875, 0.75]); 2]
+    );
+    assert_eq!(kindred("trace - --cache-blocks 0", "1\n").0, 2);
+    let Some(data) = std::env::var_os("KINDRED_PUBLIC_DATA") else {
+        return eprintln!("skipped the published counts: KINDRED_PUBLIC_DATA is not set");
+    };
+    let trace =
+        std::fs::read_to_string(Path::new(&data).join("traces/cloudPhysicsIO.txt")).unwrap();
+    let described = json("trace - --cache-blocks 128,256,384,512,640,768,896,1024", &trace);
+    let misses: Vec<f64> = described["miss_ratios"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|ratio| (ratio.as_f64().unwrap() * 113_872.0).round())
+        .collect();
+    assert_eq!(misses, [99411, 96397, 95652, 95370, 95182, 94997, 94891, 94816].map(f64::from));
 }

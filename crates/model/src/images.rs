@@ -162,6 +162,8 @@ pub struct SeenDisk {
     pub immovable: Option<String>,
     /// Whether only its hypervisor is in the way.
     pub is_movable_by_hand: bool,
+    /// Whether it can be given a [`ReadLimit`]: libvirt has limits for it, and the operator has set none.
+    pub takes_limits: bool,
 }
 
 /// What a disk has done so far.
@@ -197,6 +199,14 @@ pub struct IoLimits {
     pub bytes: [u64; 3],
     /// The VM's disks of one group share the limits.
     pub group: String,
+}
+
+/// A quota as libvirt enforces it, for some of a VM's disks together.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct ReadLimit {
+    pub vm: VmId,
+    pub targets: Vec<String>,
+    pub per_second: u64,
 }
 
 /// One disk's way from its image to a new one.

@@ -13,6 +13,7 @@ mod names;
 mod patterns;
 mod plan;
 mod policy;
+mod quotas;
 mod snapshot;
 mod storage;
 mod units;
@@ -20,8 +21,9 @@ mod validate;
 
 pub use fingerprint::{Direction, Fingerprint};
 pub use names::{DatastoreName, DiskName, HostName, NameError, RackName, TenantName, VmId, VmName};
-pub use plan::{DatastoreChange, DiskMove, Forecast, Move, Plan, Service, Unmet};
+pub use plan::{DatastoreChange, DiskMove, Forecast, Move, Plan, QuotaChange, Service, Unmet};
 pub use policy::{Algorithm, Policy};
+pub use quotas::{CacheLevels, MissRatio, Quota, Reads, Trial};
 pub use snapshot::{
     CacheKind, Host, HostState, HugePages, Measurement, Rule, RuleKind, SharingClass, Snapshot, Vm,
     VmState,

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Bytes, DatastoreName, DiskName, HostName, VmName};
+use crate::{Bytes, DatastoreName, DiskName, HostName, Quota, VmName};
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Plan {
@@ -10,6 +10,9 @@ pub struct Plan {
     pub moves: Vec<Move>,
     /// After `moves`, and in such an order too.
     pub disk_moves: Vec<DiskMove>,
+    /// The last of the steps. Those that free something come first.
+    #[serde(default)]
+    pub quota_changes: Vec<QuotaChange>,
     /// Further moves, which are for an operator to make.
     #[serde(default)]
     pub advice: Vec<DiskMove>,
@@ -30,8 +33,19 @@ pub struct Plan {
 
 impl Plan {
     pub fn step_count(&self) -> usize {
-        self.moves.len() + self.disk_moves.len()
+        self.moves.len() + self.disk_moves.len() + self.quota_changes.len()
     }
+}
+
+/// Without a quota, a VM takes what it can get.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct QuotaChange {
+    pub vm: VmName,
+    pub from: Option<Quota>,
+    pub to: Option<Quota>,
+    /// Of its reads: as measured, and as predicted.
+    pub latency_ms: Option<[f64; 2]>,
+    pub reason: String,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

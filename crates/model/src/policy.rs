@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::LoadModel;
 use crate::document::DocumentError;
 use crate::validate::within;
+use crate::{CacheLevels, LoadModel};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(remote = "Self", default)]
@@ -24,6 +24,9 @@ pub struct Policy {
     pub space_limit_percent: f64,
     /// BASIL's: the standard deviation of the datastores' normalised loads over their mean.
     pub imbalance_threshold: f64,
+    /// Give the busy VMs quotas of cache and disk time, where that lowers their latency.
+    pub quotas: bool,
+    pub cache_levels: CacheLevels,
     pub load_model: LoadModel,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_moves: Option<u32>,
@@ -54,6 +57,8 @@ impl Default for Policy {
             bandwidth_limit_percent: 80.0,
             space_limit_percent: 90.0,
             imbalance_threshold: 0.1,
+            quotas: false,
+            cache_levels: CacheLevels::Lru,
             load_model: LoadModel::default(),
             max_moves: None,
         }

@@ -33,6 +33,10 @@ impl Level {
         if blocks.is_power_of_two() { Self::try_from(blocks.ilog2() as u8) } else { Err(RateError) }
     }
 
+    pub fn of_hash(hash: u64) -> Self {
+        Self::EVERY_BLOCK.thinner(hash.leading_zeros())
+    }
+
     pub const fn get(self) -> u8 {
         self.0
     }
@@ -93,6 +97,11 @@ pub struct Sample {
 
 /// The block's level, or `None` for a block of zeroes, which never counts.
 pub fn level_of(block: &Block) -> Option<Level> {
+    hash_of(block).map(Level::of_hash)
+}
+
+/// The cheap hash from which the level follows.
+pub fn hash_of(block: &Block) -> Option<u64> {
     let words: &[[u8; 8]] = block.as_chunks().0;
     let probed = PROBED_WORDS.map(|index| u64::from_le_bytes(words[index]));
     let telling = (0..probed.len()).all(|i| probed[i] != 0 && !probed[..i].contains(&probed[i]));
@@ -104,7 +113,7 @@ pub fn level_of(block: &Block) -> Option<Level> {
         // Many different blocks agree on zero or repeated words, and would be sampled all or none.
         words.iter().map(|word| u64::from_le_bytes(*word)).fold(0, absorb)
     };
-    Some(Level::EVERY_BLOCK.thinner(hash.wrapping_mul(MULTIPLIER).leading_zeros()))
+    Some(hash.wrapping_mul(MULTIPLIER))
 }
 
 fn absorb(hash: u64, word: u64) -> u64 {

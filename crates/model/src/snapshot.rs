@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 use crate::document::{self, DocumentError, whole};
 use crate::sharing::Classes;
 use crate::{
-    Blocks, Bytes, Datastore, Disk, DiskRule, HostName, Policy, RackName, TenantName, VmName,
+    Blocks, Bytes, Datastore, Disk, DiskRule, HostName, MissRatio, Policy, Quota, RackName, Reads,
+    TenantName, VmName,
 };
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -122,6 +123,18 @@ pub struct Vm {
     /// The target of a migration that is under way.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub moving_to: Option<HostName>,
+    /// In order of size.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub miss_ratios: Vec<MissRatio>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reads: Option<Reads>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub quota: Option<Quota>,
+    /// Of its latency in the mean. `None` is 1.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub weight: Option<f64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub latency_target_ms: Option<f64>,
 }
 
 /// Distinct blocks that exactly these VMs read in the epoch.
@@ -305,6 +318,11 @@ impl Vm {
             network_used: Bytes::ZERO,
             resting: false,
             moving_to: None,
+            miss_ratios: Vec::new(),
+            reads: None,
+            quota: None,
+            weight: None,
+            latency_target_ms: None,
         }
     }
 }

@@ -32,6 +32,9 @@ pub struct Datastore {
     /// Whether it is a kindred-store. A plan puts no disk behind the cache, and takes one out only if it must.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub cached: bool,
+    /// That of a kindred-store's own cache.
+    #[serde(default, skip_serializing_if = "Bytes::is_zero")]
+    pub cache_size: Bytes,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -116,6 +119,7 @@ impl Datastore {
             state: HostState::Online,
             closed: None,
             cached: false,
+            cache_size: Bytes::ZERO,
         }
     }
 

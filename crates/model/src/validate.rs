@@ -5,7 +5,7 @@ use std::fmt::Display;
 
 use crate::document::DocumentError;
 use crate::text::suggest;
-use crate::{Bytes, Disk, DiskRule, Rule, RuleKind, SharingClass, Snapshot};
+use crate::{Bytes, Disk, DiskRule, Rule, RuleKind, SharingClass, Snapshot, Vm};
 
 const MOST_HOSTS: usize = 20_000;
 const MOST_VMS: usize = 200_000;
@@ -146,6 +146,9 @@ impl Snapshot {
             MOST_DISKS,
             self.disks.iter().map(|disk| disk.name.as_str()),
         )?;
+        for (i, vm) in self.vms.iter().enumerate() {
+            validate_reads(i, vm, &datastores)?;
+        }
         for (i, rule) in self.disk_rules.iter().enumerate() {
             let named = rule.disks.iter().filter(|disk| !disk.is_pattern());
             disks.check(format_args!("disk_rules[{i}].disks"), named.map(|disk| disk.as_str()))?;
@@ -205,6 +208,32 @@ impl Snapshot {
         }
         Ok(())
     }
+}
+
+/// A VM's curve, its quota, and what bears on that.
+fn validate_reads(i: usize, vm: &Vm, datastores: &Known) -> Checked {
+    let check = |key: &str, value: f64, least: f64, most: f64| {
+        within(format_args!("vms[{i}].{key}"), value, least, most)
+    };
+    check("weight", vm.weight.unwrap_or(1.0), 1e-3, 1e3)?;
+    check("latency_target_ms", vm.latency_target_ms.unwrap_or(1.0), 1e-3, 1e6)?;
+    if !crate::MissRatio::is_sound(&vm.miss_ratios) {
+        let cause = "it takes up to 1000 points, whose cache_size rises and whose ratio, between 0 and 1, never does";
+        return Err(DocumentError::mistake(format!("vms[{i}].miss_ratios"), cause));
+    }
+    vm.quota
+        .iter()
+        .try_for_each(|quota| check("quota.disk_percent", quota.disk_percent, 0.0, 100.0))?;
+    let Some(reads) = &vm.reads else { return Ok(()) };
+    datastores.check(format_args!("vms[{i}].reads.datastore"), [reads.datastore.as_str()])?;
+    check("reads.latency_ms", reads.latency_ms, 0.0, 1e9)?;
+    check("reads.disk_latency_ms", reads.disk_latency_ms.unwrap_or(0.0), 0.0, 1e9)?;
+    check("reads.busy_percent", reads.busy_percent, 0.0, 100.0)?;
+    check("reads.trials, their number", reads.trials.len() as f64, 0.0, 64.0)?;
+    reads.trials.iter().try_for_each(|trial| {
+        check("reads.trials.quota.disk_percent", trial.quota.disk_percent, 0.0, 100.0)?;
+        check("reads.trials.latency_ms", trial.latency_ms, 0.0, 1e9)
+    })
 }
 
 fn validate_sharing(list: &str, sharing: &[SharingClass], vms: &Known) -> Checked {

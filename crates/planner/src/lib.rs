@@ -12,6 +12,7 @@ mod ledger;
 mod order;
 mod persistence;
 mod questions;
+mod quotas;
 mod search;
 mod smio;
 mod spare;
@@ -24,6 +25,7 @@ use model::{Algorithm, Bytes, CacheKind, HostState, Plan, Snapshot, VmState};
 
 pub use check::{Violation, check, check_disk_move, check_move};
 pub use questions::{place, why};
+pub use quotas::{is_harm, latency_cost};
 #[doc(hidden)]
 pub use storage::interference;
 pub use storage::{place_disk, settles_disks, why_disk};
@@ -44,6 +46,7 @@ pub fn plan(snapshot: &Snapshot) -> Result<Plan, Violation> {
         .extend(snapshot.measurement.iter().flat_map(|measurement| measurement.notes.clone()));
     plan.notes.extend(worth_of_missing_caches(&reaching, &plan));
     storage::extend(snapshot, &mut plan);
+    quotas::extend(snapshot, &mut plan);
     check(snapshot, &plan)?;
     Ok(plan)
 }
@@ -53,6 +56,15 @@ pub fn saving(snapshot: &Snapshot, plan: &Plan) -> Bytes {
     let cluster = Cluster::new(snapshot);
     let start = Layout::current(&cluster);
     Bytes::new((traffic::total(&start) - traffic::total(&start.after_plan(plan))) as u64)
+}
+
+/// For each host, how much less it would fetch in an epoch.
+pub fn worth_of_twice_the_cache(snapshot: &Snapshot) -> Vec<Bytes> {
+    let cluster = Cluster::new(snapshot);
+    let layout = Layout::current(&cluster);
+    (0..snapshot.hosts.len())
+        .map(|host| Bytes::new(traffic::saved_by_twice_the_cache(&layout, host) as u64))
+        .collect()
 }
 
 /// Runs the stages, in the order of their priority, until a whole round finds nothing. That last round is just what

@@ -1,6 +1,6 @@
 //! How many bytes the hosts fetch from storage in one epoch.
 
-use model::{BLOCK_SIZE, CacheKind};
+use model::{BLOCK_SIZE, CacheKind, MissRatio};
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
@@ -32,6 +32,28 @@ pub(crate) struct Reads {
     cacheable: [Cacheable; 3],
     /// How often its blocks are read again in an epoch, going by what its host was seen to fetch.
     repeats: f64,
+    skew: f64,
+}
+
+/// How far a VM's reads crowd onto few of its blocks, from 0 for evenly to 1. A cache that holds the share `f` of the
+/// blocks is taken to serve `f^(1 - skew)` of the reads, which has the same area under it as the VM's own curve.
+fn skew(curve: &[MissRatio]) -> f64 {
+    let Some(end) =
+        MissRatio::footprint(curve).filter(|end| end.ratio < 1.0 && !end.cache_size.is_zero())
+    else {
+        return 0.0;
+    };
+    let points = curve.iter().filter(|point| point.cache_size <= end.cache_size).map(|point| {
+        (
+            point.cache_size.get() as f64 / end.cache_size.get() as f64,
+            (1.0 - point.ratio) / (1.0 - end.ratio),
+        )
+    });
+    let (_, area) = points.fold(((0.0, 0.0), 0.0), |((x, y), area), (size, hits)| {
+        ((size, hits), area + (size - x) * (y + hits) / 2.0)
+    });
+    // A loop does worse than that under LRU, and no worse in a cache that resists scans.
+    (2.0 - 1.0 / area).clamp(0.0, 0.99)
 }
 
 impl Reads {
@@ -50,6 +72,8 @@ impl Reads {
 pub(crate) struct Sums {
     bypassing: f64,
     reads: f64,
+    /// The reads, each times its VM's skew.
+    skewed: f64,
     distinct: f64,
     fresh: f64,
 }
@@ -61,6 +85,7 @@ impl Sums {
         let cacheable = facts.reads.under(cache).blocks;
         self.bypassing += sign * facts.reads.repeats * (facts.blocks_read as f64 - cacheable);
         self.reads += sign * facts.reads.repeats * cacheable;
+        self.skewed += sign * facts.reads.repeats * cacheable * facts.reads.skew;
     }
 
     pub(crate) fn count_item(&mut self, item: Item, sign: f64) {
@@ -76,9 +101,14 @@ impl Sums {
         sums
     }
 
-    /// A warm cache that holds a share of the distinct blocks serves that share of the reads.
+    /// A warm cache that holds a share of the distinct blocks serves that share of the reads, or more by their [`skew`].
     fn miss_share(&self, cache_size: model::Bytes) -> f64 {
-        (1.0 - cache_size.blocks().get() as f64 / self.distinct.max(1.0)).max(0.0)
+        let held = (cache_size.blocks().get() as f64 / self.distinct.max(1.0)).min(1.0);
+        1.0 - if self.skewed > 1e-3 {
+            held.powf(1.0 - (self.skewed / self.reads.max(1e-3)).min(0.99))
+        } else {
+            held
+        }
     }
 
     /// In bytes.
@@ -129,7 +159,9 @@ pub(crate) fn model(cluster: &mut Cluster) {
 fn itemise(cluster: &mut Cluster, fresh: &[f64]) {
     let Cluster { snapshot, vms, classes, items, .. } = cluster;
     items.clear();
-    vms.iter_mut().for_each(|vm| vm.reads = Reads { repeats: 1.0, ..Reads::default() });
+    for (facts, vm) in vms.iter_mut().zip(&snapshot.vms) {
+        facts.reads = Reads { repeats: 1.0, skew: skew(&vm.miss_ratios), ..Reads::default() };
+    }
     let mut found: Vec<(CacheKind, Vec<usize>, f64)> = Vec::new();
     let mut add = |cache: CacheKind, readers: &[usize], blocks: f64| {
         found.push((cache, readers.to_vec(), blocks))
@@ -224,6 +256,14 @@ pub(crate) fn at(layout: &Layout, host: usize) -> f64 {
 
 pub(crate) fn total(layout: &Layout) -> f64 {
     (0..layout.cluster.hosts.len()).map(|host| at(layout, host)).sum()
+}
+
+pub(crate) fn saved_by_twice_the_cache(layout: &Layout, host: usize) -> f64 {
+    let facts = &layout.cluster.snapshot.hosts[host];
+    let larger =
+        model::Host { cache_size: facts.cache_size.map(|size| size + size), ..facts.clone() };
+    let sums = Sums::of(layout.cluster, facts.cache, layout.residents(host));
+    sums.traffic(facts) - sums.traffic(&larger)
 }
 
 /// Whether the host's VMs read more than its cache holds.

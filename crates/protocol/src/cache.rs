@@ -7,12 +7,13 @@ use std::time::Duration;
 
 use model::images::{Image, Space};
 use model::inventory::Offer;
-use model::io::IoCounts;
-use model::{Bytes, TenantName, VmId};
+use model::io::{Flow, IoCounts};
+use model::{Bytes, CacheLevels, DatastoreName, MissRatio, Reads, TenantName, VmId};
 use serde::{Deserialize, Serialize};
 
 use crate::codec::{self, Message};
 use crate::guest::Report;
+use crate::store::DiskUse;
 
 pub const DEFAULT_SOCKET: &str = "/var/lib/kindred-cache/nbd.sock";
 const PATIENCE: Duration = Duration::from_secs(25);
@@ -46,6 +47,60 @@ pub enum Request {
     Remove {
         export: String,
     },
+    /// In place of all earlier ones.
+    Quotas(Vec<VmQuota>),
+    /// Since this was last asked.
+    Usage,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct VmQuota {
+    pub vm: VmId,
+    pub host_cache: Bytes,
+    /// The identity of the store to which the rest applies.
+    pub store: String,
+    pub store_cache: Bytes,
+    pub disk_percent: f64,
+    pub levels: CacheLevels,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Usage {
+    pub vms: Vec<VmUse>,
+    /// The size of each store's own cache, by its identity.
+    pub stores: Vec<(String, Bytes)>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct VmUse {
+    pub vm: VmId,
+    pub span: Duration,
+    pub reads: Flow,
+    /// By cache size.
+    pub miss_ratios: Vec<(Bytes, f64)>,
+    /// Against its quota in this cache.
+    pub charged: Bytes,
+    /// By the store's identity.
+    pub disks: Vec<(String, DiskUse)>,
+}
+
+impl VmUse {
+    pub fn miss_ratios(&self) -> Vec<MissRatio> {
+        self.miss_ratios
+            .iter()
+            .map(|&(cache_size, ratio)| MissRatio { cache_size, ratio })
+            .collect()
+    }
+
+    /// With what it had of that datastore's disk.
+    pub fn served_by(&self, datastore: DatastoreName, disk: &DiskUse) -> Reads {
+        let latency_ms = self.reads.latency_ms().unwrap_or(0.0);
+        let reaching = (disk.read.get() as f64 / self.reads.bytes.get().max(1) as f64).min(1.0);
+        // Latency falls in proportion as the share of the disk's time rises. Where few reads get there, it is mostly of others.
+        let alone = (reaching >= 0.01)
+            .then(|| latency_ms / reaching * disk.held.div_duration_f64(disk.wanted).min(1.0));
+        Reads::new(datastore, latency_ms, alone, disk.wanted.div_duration_f64(self.span))
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -60,6 +115,7 @@ pub enum Response {
     Meters(Vec<ImageMeter>),
     /// By the store's identity.
     Space(Vec<(String, Space)>),
+    Usage(Usage),
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

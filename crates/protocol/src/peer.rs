@@ -1,13 +1,14 @@
 //! What manager and nodes ask each other.
 
 use libp2p::PeerId;
-use model::images::{DiskMeter, DiskState, ExportFolders, Image, Relocation};
+use model::images::{DiskMeter, DiskState, ExportFolders, Image, ReadLimit, Relocation};
 use model::inventory::{CpuNeed, Enrolment, Inventory, Offer, Presence, Progress, Repair};
 use model::sampling::{Key, Level, Method};
 use model::sharing::Classes;
 use model::{Bytes, Fingerprint, HostName, VmId};
 use serde::{Deserialize, Serialize};
 
+use crate::cache::{Usage, VmQuota};
 use crate::codec::Message;
 
 /// The most keys in one [`Request::Samples`].
@@ -88,6 +89,13 @@ pub enum Command {
     Repair(VmId, Repair),
     /// The VM's saved definition.
     Definition(VmId),
+    /// All of this host's, in place of the earlier ones.
+    Quotas {
+        cached: Vec<VmQuota>,
+        limits: Vec<ReadLimit>,
+    },
+    /// What the VMs have made of the cache since this was last asked.
+    Usage,
 }
 
 impl Command {
@@ -95,6 +103,8 @@ impl Command {
     pub fn subject(&self) -> Option<VmId> {
         match self {
             Self::Migrate(Order { vm, .. }) | Self::Relocate(Relocation { vm, .. }, _) => Some(*vm),
+            // No VM has this id, so these keep their sequence among themselves.
+            Self::Quotas { .. } => Some(0.into()),
             Self::Watch(_, vm) | Self::Abort(vm) | Self::Repair(vm, _) => Some(*vm),
             _ => None,
         }
@@ -130,6 +140,7 @@ pub enum Response {
     Meters(Vec<DiskMeter>),
     Disk(DiskState),
     Definition(String),
+    Usage(Usage),
 }
 
 impl Message for Request {

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use model::TenantName;
 use model::images::Space;
+use model::{Bytes, CacheLevels, TenantName, VmId};
 use serde::{Deserialize, Serialize};
 
 use crate::codec::Message;
@@ -16,6 +16,8 @@ pub const HEARTBEAT: Duration = Duration::from_secs(2);
 pub const MOST_BLOCKS: usize = 321;
 /// The most bytes that one call turns to zeroes.
 pub const MOST_ZEROED: u64 = 64 << 20;
+/// The most VMs in one message.
+pub const MOST_OWNERS: usize = 2048;
 /// The most changes to a cache's holdings in one message.
 pub const MOST_NOTICES: usize = 4096;
 
@@ -30,6 +32,38 @@ impl Digest {
 /// One open image at one cache. The cache draws it at random, and keeps it across connections.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Holder(pub u64);
+
+/// The VM that a request is charged to.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Owner(pub u64);
+
+impl Owner {
+    pub const NOBODY: Self = Self(0);
+
+    pub fn of(vm: VmId) -> Self {
+        let (high, low) = vm.0.as_u64_pair();
+        Self(high.rotate_left(32) ^ low)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct StoreQuota {
+    pub owner: Owner,
+    pub cache: Bytes,
+    /// 0 for no share.
+    pub disk_percent: f64,
+    pub levels: CacheLevels,
+}
+
+/// What one VM had of the store's disk.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct DiskUse {
+    pub read: Bytes,
+    /// How long it had a request waiting or in flight.
+    pub wanted: Duration,
+    /// Its part of the disk's time meanwhile.
+    pub held: Duration,
+}
 
 /// That the cache has gained or lost the content with this tag. A wrong belief costs time, never data.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -49,6 +83,7 @@ pub enum ToStore {
     Call {
         id: u64,
         holder: Holder,
+        owner: Owner,
         notices: Vec<Notice>,
         call: Call,
     },
@@ -57,6 +92,13 @@ pub enum ToStore {
         lease: u64,
     },
     Close(Holder),
+    /// Those of this cache's VMs, in place of all that it has sent before.
+    Quotas(Vec<StoreQuota>),
+    /// The payload has blocks that the cache has evicted.
+    Demote {
+        holder: Holder,
+        owner: Owner,
+    },
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -111,6 +153,8 @@ pub enum Call {
     Remove {
         image: String,
     },
+    /// What each has had of the disk since this was last asked.
+    Usage(Vec<Owner>),
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -146,6 +190,10 @@ pub enum Answer {
     Extents(Vec<Extent>),
     Names(Vec<String>),
     Space(Space),
+    Usage {
+        cache_size: Bytes,
+        disks: Vec<DiskUse>,
+    },
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]

@@ -20,6 +20,7 @@ mkdir -p /run/xen /run/xenstored /run/lock /var/lib/xenstored /var/log/libvirt/l
 ln -s "$folder/../logs/$name-libxl.log" /var/log/libvirt/libxl/libxl-driver.log
 oxenstored --pid-file /run/xenstored.pid
 xen-init-dom0
+xl sched-credit2 -d 0 -w 2048
 xenconsoled --log=guest --log-dir="$folder/log"
 cp "$folder/etc/libvirtd.conf" /etc/libvirt/
 # It comes with the daemon, and would keep that from starting.

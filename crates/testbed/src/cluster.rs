@@ -23,9 +23,10 @@ pub const GUEST_MEMORY: Bytes = Bytes::mib(192);
 /// One group's data fits, and two groups' does not.
 pub const CACHE_SIZE: Bytes = Bytes::mib(48);
 const DISK_SIZE: Bytes = Bytes::mib(64);
-const GROUP_DATA: Bytes = Bytes::mib(32);
-const OWN_DATA: Bytes = Bytes::kib(1536);
-const LONE_DATA: Bytes = Bytes::mib(4);
+/// What a group has in common, what each of its guests has of its own, and what the lone guest has.
+const DATA: [Bytes; 3] = [Bytes::mib(32), Bytes::kib(1536), Bytes::mib(4)];
+/// With more, a guest inside an emulated host leaves that host no time for anything else.
+const DATA_ON_XEN: [Bytes; 3] = [Bytes::mib(3), Bytes::kib(384), Bytes::kib(512)];
 /// The data sets are small, so the agent samples densely; and emulation makes its hashing slow.
 pub const AGENT: &str = "kindred-guest --one-in 16 --interval 2 --cpu-percent 50";
 
@@ -75,7 +76,7 @@ pub fn make_disk(site: &Site, name: &str, sources: &[&PathBuf]) -> Result<String
 impl Cluster {
     /// Starts storage and three hosts, and defines seven guests.
     pub fn start(sandbox: Sandbox, seed: u64) -> Result<Self> {
-        Self::on(Site::start(sandbox, 3)?, seed)
+        Self::on(Site::start(sandbox, 3)?, seed, DATA)
     }
 
     /// Two hosts, and five guests.
@@ -83,21 +84,20 @@ impl Cluster {
         let mut site = Site::start_with(sandbox, &[Driver::Xen; 2])?;
         // Each guest must get through its files in an epoch.
         site.epoch_seconds = 20;
-        Self::on(site, seed)
+        site.policy += "migration_weight = 0.002\n";
+        Self::on(site, seed, DATA_ON_XEN)
     }
 
-    fn on(site: Site, seed: u64) -> Result<Self> {
+    fn on(site: Site, seed: u64, [common, own, lone]: [Bytes; 3]) -> Result<Self> {
         let (mut random, hosts) = (Xoshiro256PlusPlus::seed_from_u64(seed), site.hosts.len());
         // Each group starts spread over all hosts, under names that give nothing away.
         let mut roles: Vec<(Option<usize>, usize)> =
             (0..2 * hosts).map(|n| (Some(n / hosts), n % hosts)).collect();
         roles.push((None, random.random_range(0..hosts)));
         roles.shuffle(&mut random);
-        let own_sizes =
-            roles.iter().map(|(group, _)| if group.is_some() { OWN_DATA } else { LONE_DATA });
-        let sets = files::distinct_sets(
-            &[GROUP_DATA; 2].into_iter().chain(own_sizes).collect::<Vec<_>>(),
-        )?;
+        let own_sizes = roles.iter().map(|(group, _)| if group.is_some() { own } else { lone });
+        let sets =
+            files::distinct_sets(&[common; 2].into_iter().chain(own_sizes).collect::<Vec<_>>())?;
 
         let (image, mut members) = (Image::build(site.sandbox.folder(), &[], &[])?, Vec::new());
         for (number, &(group, first_host)) in roles.iter().enumerate() {

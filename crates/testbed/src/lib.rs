@@ -11,6 +11,7 @@ pub mod guest;
 pub mod host;
 pub mod planning;
 pub mod programs;
+pub mod quotas;
 pub mod relay;
 pub mod rig;
 pub mod sandbox;

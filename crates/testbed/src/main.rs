@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use clap::Parser;
-use testbed::{accuracy, bench, demo, endurance, faults, planning, simulator, storage};
+use testbed::{accuracy, bench, demo, endurance, faults, planning, quotas, simulator, storage};
 
 /// Runs Kindred against real libvirt hosts and guests on this machine.
 #[derive(Parser)]
@@ -25,6 +25,8 @@ enum Command {
     Datastores,
     /// Measure the interference model's error on pairs of fio workloads
     Interference,
+    /// Measure planned quotas beside an exhaustive grid, with fio on a slow device
+    Quotas,
     /// Replay workloads against simulated caches, and draw the thesis's figures
     Simulate(simulator::Options),
 }
@@ -35,6 +37,7 @@ fn main() -> ExitCode {
         Command::Endurance(options) => endurance::run(&options),
         Command::Bench => bench::run(),
         Command::Planning => planning::run(),
+        Command::Quotas => quotas::run(),
         Command::Datastores => storage::run(),
         Command::Interference => storage::interference::run(),
         Command::Simulate(options) => simulator::run(&options),

@@ -39,8 +39,10 @@ pub struct Site {
     caches: Vec<Daemon>,
     /// The manager, and each host's node under that host's name.
     daemons: Mutex<BTreeMap<String, Daemon>>,
-    /// These two go into kindred.toml when Kindred is installed.
+    store_options: &'static [&'static str],
+    /// These three go into kindred.toml when Kindred is installed.
     pub epoch_seconds: u32,
+    pub policy: String,
     pub settings: String,
     shared_folders: Vec<PathBuf>,
     /// The sockets of kindred-stores beyond the first.
@@ -80,7 +82,10 @@ impl Site {
             store: None,
             caches: Vec::new(),
             daemons: Mutex::default(),
+            store_options: &[],
             epoch_seconds: 15,
+            // All hosts share this machine's cores, and emulated guests keep them busy.
+            policy: "[policy]\ncpu_limit_percent = 100\n".to_owned(),
             settings: String::new(),
             shared_folders: Vec::new(),
             further_stores: Vec::new(),
@@ -196,8 +201,20 @@ impl Site {
         self.store.take().map(|store| store.end(Signal::KILL)).transpose()?;
         let mut store = self.storage.command(built("kindred-store")?);
         store.arg("--dir").arg(self.disks()).args(["--listen", &format!("{STORAGE}:{STORE_PORT}")]);
-        self.store = Some(self.storage.spawn("store", &mut store)?);
+        self.store = Some(self.storage.spawn("store", store.args(self.store_options))?);
         Ok(())
+    }
+
+    /// For a store that starts after this: these images lie on a slow device, and little is cached in front of it.
+    pub fn slow_store_down(&mut self, images: &[&str], delay_ms: u32) -> Result<()> {
+        self.store_options = &["--cache-size", "2M", "--no-page-cache"];
+        crate::quotas::device::slow_down(
+            &self.storage,
+            &self.disks(),
+            images,
+            delay_ms,
+            &self.sandbox.folder().join("device"),
+        )
     }
 
     pub fn kill_caches(&mut self) -> Result<()> {
@@ -291,8 +308,7 @@ impl Site {
             "listen = \"{listen}\"\nepoch_seconds = {}\n{}\n",
             self.epoch_seconds, self.settings
         );
-        // All hosts share this machine's cores, and emulated guests keep them busy.
-        settings += "[policy]\ncpu_limit_percent = 100\n";
+        settings += &self.policy;
         for host @ Host { name, address, driver, .. } in &self.hosts {
             // The QEMU hosts are all this one machine.
             let reserved =

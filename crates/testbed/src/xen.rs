@@ -47,7 +47,7 @@ pub fn boot(sandbox: &Sandbox, name: &str, address: &str, folder: &Path) -> Resu
     let last_byte = address.rsplit('.').next().unwrap_or_default();
     // With the default CPU model, libvirt's Xen driver does not start.
     let machine = format!(
-        "qemu-system-x86_64 -nodefaults -display none -no-reboot -cpu Nehalem -smp 2 -m {MEMORY_MIB} -kernel xen \
+        "qemu-system-x86_64 -nodefaults -display none -no-reboot -cpu Nehalem -smp 1 -m {MEMORY_MIB} -kernel xen \
          -drive file=root.img,format=raw,if=virtio,snapshot=on -serial file:{} \
          -netdev tap,id=lan,ifname={name},script=no,downscript=no -device virtio-net,netdev=lan,mac=52:54:00:77:00:{last_byte}",
         console.display()

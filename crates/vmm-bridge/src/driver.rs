@@ -15,6 +15,7 @@ pub(crate) struct Abilities {
     pub(crate) copies_disks: bool,
     /// Whether block statistics have latencies.
     pub(crate) times_requests: bool,
+    pub(crate) limits_io: bool,
     pub(crate) opens_nbd: bool,
     pub(crate) has_snapshots: bool,
     /// Whether it knows what CPU its hypervisor can give, and not only which one the host has.
@@ -33,6 +34,7 @@ const QEMU: Abilities = Abilities {
     aborts_jobs: true,
     copies_disks: true,
     times_requests: true,
+    limits_io: true,
     opens_nbd: true,
     has_snapshots: true,
     knows_guest_cpus: true,
@@ -53,6 +55,7 @@ const XEN: Abilities = Abilities {
     aborts_jobs: false,
     copies_disks: false,
     times_requests: false,
+    limits_io: false,
     opens_nbd: false,
     has_snapshots: false,
     knows_guest_cpus: false,

@@ -1,6 +1,7 @@
 //! Block I/O events, the formats in which traces keep them, and the figures that describe a workload.
 
 pub mod calibration;
+pub mod curve;
 pub mod device;
 pub mod figures;
 pub mod fiu;

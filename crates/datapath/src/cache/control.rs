@@ -44,6 +44,8 @@ fn answer(request: Request, host: &Host, vms: &Vms) -> Result<Response> {
         Request::Compare { image, tenant, original } => {
             compare(&host.open(&image, tenant.as_ref()).map_err(Error::msg)?, &original)?
         }
+        Request::Quotas(quotas) => vms.set_quotas(quotas)?,
+        Request::Usage => return Ok(Response::Usage(host.usage(vms.take_use()))),
         Request::Empty => host.empty(),
         Request::Meters => return Ok(Response::Meters(host.meters())),
         Request::Space => return Ok(Response::Space(host.space())),

@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use model::{Block, Bytes};
-use protocol::store::{Extent, Fault};
+use model::{BLOCK_SIZE, Block, Bytes, Direction};
+use protocol::store::{Extent, Fault, Owner};
 use rustix::time::{ClockId, clock_gettime};
 
 use super::addresses::Addresses;
-use super::sampler::Sampler;
+use super::reader::{Lane, Reader};
 use crate::content::ContentCache;
 use crate::workers::Budget;
 
@@ -34,9 +34,15 @@ pub(crate) trait Disk: Send + Sync {
     /// Bounds the bytes in flight. Each kind of source has its own, so that an outage of one does not stop the other.
     fn memory(&self) -> &Arc<Budget>;
     /// Returns whether all was at hand. It never waits for storage.
-    fn try_read(&self, first: u64, out: &mut [Block]) -> bool;
-    fn read(&self, first: u64, out: &mut [Block], wanted: Wanted) -> Result<(), Fault>;
-    fn change(&self, change: Change, wanted: Wanted) -> Result<(), Fault>;
+    fn try_read(&self, owner: Owner, first: u64, out: &mut [Block]) -> bool;
+    fn read(
+        &self,
+        owner: Owner,
+        first: u64,
+        out: &mut [Block],
+        wanted: Wanted,
+    ) -> Result<(), Fault>;
+    fn change(&self, owner: Owner, change: Change, wanted: Wanted) -> Result<(), Fault>;
     fn flush(&self, wanted: Wanted) -> Result<(), Fault>;
     fn extents(&self, offset: u64, length: u32, wanted: Wanted) -> Result<Vec<Extent>, Fault>;
 }
@@ -63,21 +69,54 @@ pub(crate) struct Export {
     pub(crate) size: u64,
     pub(crate) read_only: bool,
     pub(super) shared: Arc<Shared>,
-    pub(super) sampler: Option<Arc<Sampler>>,
+    /// `None` on the administrator's socket.
+    pub(super) reader: Option<Arc<Reader>>,
 }
 
 impl Export {
+    fn owner(&self) -> Owner {
+        self.reader.as_ref().map_or(Owner::NOBODY, |reader| reader.owner)
+    }
+
+    /// That of a VM with a share of the disk. It takes the place of the disk's own [`Disk::memory`].
+    pub(crate) fn lane(&self) -> Option<Lane> {
+        self.reader.as_ref()?.lane()
+    }
+
     pub(crate) fn try_read(&self, first: u64, out: &mut [Block]) -> bool {
-        self.disk.try_read(first, out).then(|| self.account(out)).is_some()
+        self.disk
+            .try_read(self.owner(), first, out)
+            .then(|| self.account(out, Duration::ZERO))
+            .is_some()
     }
 
-    pub(crate) fn read(&self, first: u64, out: &mut [Block], wanted: Wanted) -> Result<(), Fault> {
-        self.disk.read(first, out, wanted).map(|()| self.account(out))
+    /// For a request that came `since` then.
+    pub(crate) fn read(
+        &self,
+        first: u64,
+        out: &mut [Block],
+        since: Instant,
+        wanted: Wanted,
+    ) -> Result<(), Fault> {
+        self.disk
+            .read(self.owner(), first, out, wanted)
+            .map(|()| self.account(out, since.elapsed()))
     }
 
-    fn account(&self, blocks: &[Block]) {
+    pub(crate) fn change(&self, change: Change, wanted: Wanted) -> Result<(), Fault> {
+        if let (Some(reader), Change::Bytes { offset, data }) = (&self.reader, &change) {
+            let ragged = (offset.next_multiple_of(BLOCK_SIZE as u64) - offset) as usize;
+            reader.observe(data.get(ragged..).unwrap_or_default().as_chunks().0, Direction::Write);
+        }
+        self.disk.change(self.owner(), change, wanted)
+    }
+
+    fn account(&self, blocks: &[Block], latency: Duration) {
         self.shared.read_bytes.fetch_add(size_of_val(blocks) as u64, Ordering::Relaxed);
-        self.sampler.iter().for_each(|sampler| sampler.observe(blocks));
+        if let Some(reader) = &self.reader {
+            reader.observe(blocks, Direction::Read);
+            reader.count_read(size_of_val(blocks), latency);
+        }
     }
 }
 

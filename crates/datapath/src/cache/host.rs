@@ -11,17 +11,17 @@ use std::time::{Duration, Instant};
 
 use model::images::Space;
 use model::inventory::store_export;
-use model::{Bytes, TenantName};
+use model::{Bytes, CacheLevels, TenantName};
 use parking_lot::Mutex;
-use protocol::cache::{Counters, ImageMeter, Status};
-use protocol::store::{Answer, Call, Fault, Notice};
+use protocol::cache::{Counters, ImageMeter, Status, Usage, VmQuota, VmUse};
+use protocol::store::{Answer, Call, Fault, MOST_OWNERS, Notice, Owner, StoreQuota};
 
 use super::addresses::Addresses;
 use super::disk::{Disk, Export, Shared, Wanted};
 use super::image_disk::{self, ImageDisk};
 use super::remote::{Notices, Remote};
 use super::store_disk::StoreDisk;
-use crate::content::ContentCache;
+use crate::content::{ContentCache, Role};
 use crate::digests::SUFFIX;
 use crate::files::is_image_name;
 use crate::link::{Address, Key};
@@ -149,7 +149,7 @@ impl Host {
         };
         let (disk, size, read_only) =
             open().map_err(|fault| format!("cannot open \"{name:.300}\": {fault}"))?;
-        Ok(Export { disk, size, read_only, shared: self.shared.clone(), sampler: None })
+        Ok(Export { disk, size, read_only, shared: self.shared.clone(), reader: None })
     }
 
     fn open_image(
@@ -213,6 +213,54 @@ impl Host {
                 _ => None,
             });
         spaces.collect()
+    }
+
+    pub(super) fn size(&self) -> Bytes {
+        self.shared.size
+    }
+
+    /// Passes each store its part.
+    pub(super) fn set_quotas(&self, quotas: &[VmQuota]) -> anyhow::Result<()> {
+        anyhow::ensure!(
+            quotas.len() <= MOST_OWNERS,
+            "one cache takes at most {MOST_OWNERS} quotas"
+        );
+        self.shared.content.set_quotas(quotas.iter().map(|quota| {
+            let role =
+                if quota.levels == CacheLevels::Demote { Role::Demoting } else { Role::Plain };
+            (Owner::of(quota.vm), quota.host_cache, role)
+        }));
+        for remote in &self.remotes {
+            let identity = remote.identity();
+            let its_own = quotas.iter().filter(|quota| Some(&quota.store) == identity.as_ref());
+            let part = |&VmQuota { vm, store_cache, disk_percent, levels, .. }: &VmQuota| {
+                StoreQuota { owner: Owner::of(vm), cache: store_cache, disk_percent, levels }
+            };
+            remote.set_quotas(its_own.map(part).collect());
+        }
+        Ok(())
+    }
+
+    /// Adds what the cache and the stores know of these VMs.
+    pub(super) fn usage(&self, mut vms: Vec<VmUse>) -> Usage {
+        let (owners, mut stores): (Vec<Owner>, _) =
+            (vms.iter().map(|used| Owner::of(used.vm)).collect(), Vec::new());
+        vms.iter_mut()
+            .zip(&owners)
+            .for_each(|(used, &owner)| used.charged = self.shared.content.charged(owner));
+        for remote in self.remotes.iter().filter(|remote| remote.status().1.is_none()) {
+            let answer =
+                remote.ask(Call::Usage(owners.iter().copied().take(MOST_OWNERS).collect()));
+            if let (Some(identity), Ok(Answer::Usage { cache_size, disks })) =
+                (remote.identity(), answer)
+            {
+                vms.iter_mut()
+                    .zip(disks)
+                    .for_each(|(used, disk)| used.disks.push((identity.clone(), disk)));
+                stores.push((identity, cache_size));
+            }
+        }
+        Usage { vms, stores }
     }
 
     pub(super) fn meters(&self) -> Vec<ImageMeter> {

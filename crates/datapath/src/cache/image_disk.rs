@@ -12,7 +12,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use model::{BLOCK_SIZE, Block, TenantName};
 use parking_lot::RwLock;
-use protocol::store::{Digest, Extent, Fault};
+use protocol::store::{Digest, Extent, Fault, Owner};
 
 use super::addresses::{AddressMap, PAGE};
 use super::disk::{Change, Deadline, Disk, Shared, Wanted};
@@ -226,7 +226,7 @@ impl ImageDisk {
     }
 
     /// A failure is left for the read that needs these blocks to find.
-    fn read_ahead(&self, version: &Arc<Version>, read: Range<u64>, is_miss: bool) {
+    fn read_ahead(&self, scope: Scope, version: &Arc<Version>, read: Range<u64>, is_miss: bool) {
         if !version.origin.needs_reading_ahead() {
             return;
         }
@@ -234,7 +234,7 @@ impl ImageDisk {
         let end = ahead.end.min(version.origin.size.div_ceil(BLOCK));
         for first in (ahead.start..end).step_by(PIECE as usize) {
             let Some(share) = self.memory.try_take(PIECE as usize * BLOCK_SIZE) else { return };
-            let (shared, scope, version) = (self.shared.clone(), self.scope, version.clone());
+            let (shared, version) = (self.shared.clone(), version.clone());
             workers::spawn(move || {
                 let load = |place: usize, out: &mut [Block]| {
                     version.load(&shared, first + place as u64, out)
@@ -252,6 +252,7 @@ impl ImageDisk {
     /// Returns false if the digests cannot serve this read.
     fn read_by_digest(
         &self,
+        scope: Scope,
         version: &Arc<Version>,
         first: u64,
         out: &mut [Block],
@@ -260,11 +261,11 @@ impl ImageDisk {
         let Some(digests) = version.digests_of(&self.shared, blocks.clone())? else {
             return Ok(false);
         };
-        self.read_ahead(version, blocks, true);
+        self.read_ahead(scope, version, blocks, true);
         let load =
             |place: usize, out: &mut [Block]| version.load(&self.shared, first + place as u64, out);
         match self.shared.content.read_through(
-            &self.scope,
+            &scope,
             &digests,
             (0..out.len()).collect(),
             out,
@@ -285,23 +286,25 @@ impl Disk for ImageDisk {
         &self.memory
     }
 
-    fn try_read(&self, first: u64, out: &mut [Block]) -> bool {
-        let version = self.version.read();
+    fn try_read(&self, owner: Owner, first: u64, out: &mut [Block]) -> bool {
+        let (version, scope) = (self.version.read(), self.scope.on_behalf_of(owner));
         let is_trusted =
             !self.next_look.time_left().is_zero() && !version.is_stale.load(Ordering::Acquire);
-        let is_hit = is_trusted && version.map.read(&self.shared, &self.scope, first, out);
+        let is_hit = is_trusted && version.map.read(&self.shared, &scope, first, out);
         if is_hit {
-            self.read_ahead(&version, first..first + out.len() as u64, false);
+            self.read_ahead(scope, &version, first..first + out.len() as u64, false);
         }
         is_hit
     }
 
-    fn read(&self, first: u64, out: &mut [Block], _: Wanted) -> Result<(), Fault> {
+    fn read(&self, owner: Owner, first: u64, out: &mut [Block], _: Wanted) -> Result<(), Fault> {
         if self.next_look.time_left().is_zero() {
             self.look();
         }
         let version = self.version.read().clone();
-        if !version.is_stale.load(Ordering::Acquire) && self.read_by_digest(&version, first, out)? {
+        if !version.is_stale.load(Ordering::Acquire)
+            && self.read_by_digest(self.scope.on_behalf_of(owner), &version, first, out)?
+        {
             return Ok(());
         }
         match self.problem().filter(|_| version.origin.file().is_none()) {
@@ -310,7 +313,7 @@ impl Disk for ImageDisk {
         }
     }
 
-    fn change(&self, _: Change, _: Wanted) -> Result<(), Fault> {
+    fn change(&self, _: Owner, _: Change, _: Wanted) -> Result<(), Fault> {
         Err(Fault::ReadOnly)
     }
 

@@ -7,10 +7,11 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender, SyncSender};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use model::BLOCK_SIZE;
+use model::{BLOCK_SIZE, Block};
 use parking_lot::{Condvar, Mutex};
 use protocol::store::{
-    Answer, Call, Fault, HEARTBEAT, Holder, MOST_NOTICES, Notice, ToCache, ToStore,
+    Answer, Call, Fault, HEARTBEAT, Holder, MOST_NOTICES, Notice, Owner, StoreQuota, ToCache,
+    ToStore,
 };
 
 use super::disk::{Shared, Wanted};
@@ -51,6 +52,8 @@ struct Standing {
     session: Option<Arc<Session>>,
     store: Option<u64>,
     problem: Option<String>,
+    /// Sent again on each new connection.
+    quotas: Vec<StoreQuota>,
 }
 
 pub(super) struct Remote {
@@ -148,8 +151,11 @@ impl Remote {
         });
         let weak = Arc::downgrade(&session);
         std::thread::Builder::new().spawn(move || deliver(&weak, &parcels))?;
-        *self.standing.lock() =
-            Standing { session: Some(session.clone()), store: Some(store), problem: None };
+        let mut standing = self.standing.lock();
+        session.courier.send(ToStore::Quotas(standing.quotas.clone())).ok();
+        (standing.session, standing.store, standing.problem) =
+            (Some(session.clone()), Some(store), None);
+        drop(standing);
         self.connected.notify_all();
         tracing::info!("connected to the store");
         loop {
@@ -203,6 +209,15 @@ impl Remote {
         names
     }
 
+    pub(super) fn set_quotas(&self, quotas: Vec<StoreQuota>) {
+        let mut standing = self.standing.lock();
+        standing
+            .session
+            .iter()
+            .for_each(|session| drop(session.courier.send(ToStore::Quotas(quotas.clone()))));
+        standing.quotas = quotas;
+    }
+
     /// Makes the store forget what it believes of this cache.
     pub(super) fn reconnect(&self) {
         self.standing.lock().session.iter().for_each(|session| session.end());
@@ -251,11 +266,20 @@ impl Session {
         let (id, (reply, answered)) =
             (self.next_call.fetch_add(1, Ordering::Relaxed), mpsc::sync_channel(1));
         self.calls.lock().insert(id, (scope, reply));
-        self.send(|| ToStore::Call { id, holder, notices: self.notices.take(), call }, payload);
+        self.send(
+            || ToStore::Call { id, holder, owner: scope.owner, notices: self.notices.take(), call },
+            payload,
+        );
         match answered.recv() {
             Ok((Ok(answer), payload)) => Ok((answer, payload)),
             Ok((Err(Fault::StaleLease), _)) | Err(_) => Err(Trouble::Again),
             Ok((Err(fault), _)) => Err(Trouble::Fault(fault)),
+        }
+    }
+
+    pub(super) fn demote(&self, holder: Holder, owner: Owner, blocks: &[Block]) {
+        if !blocks.is_empty() {
+            self.send(|| ToStore::Demote { holder, owner }, &[blocks.as_flattened()]);
         }
     }
 

@@ -11,7 +11,7 @@ use model::{BLOCK_SIZE, Block, Bytes, Direction, TenantName};
 use parking_lot::{Mutex, RwLock};
 use protocol::cache::ImageMeter;
 use protocol::store::{
-    Answer, Call, Digest, Extent, Fate, Fault, Grant, Holder, LEASE_TERM, Notice,
+    Answer, Call, Digest, Extent, Fate, Fault, Grant, Holder, LEASE_TERM, Notice, Owner,
 };
 
 use super::addresses::AddressMap;
@@ -137,7 +137,7 @@ impl StoreDisk {
         self.under_lease(wanted, |lease| {
             let mark = self.unflushed.lock().mark();
             // An answer that was lost may have been a failure too, which the store tells only once.
-            self.call(lease, Call::Flush, &[]).inspect_err(|_| {
+            self.call(lease, Call::Flush).inspect_err(|_| {
                 let _no_new_lease_meanwhile = self.asking.lock();
                 self.unflushed.lock().doubt();
                 self.lease.read().iter().for_each(|lease| lease.give_up());
@@ -225,7 +225,7 @@ impl StoreDisk {
         }
         let owed = unflushed.owed_to(lease.session.run);
         drop(unflushed);
-        owed.iter().try_for_each(|change| self.send_change(lease, change, false))?;
+        owed.iter().try_for_each(|change| self.send_change(lease, self.scope, change, false))?;
         Ok(self.unflushed.lock().settled_with(lease.session.run))
     }
 
@@ -259,19 +259,32 @@ impl StoreDisk {
         }
     }
 
-    fn call(
+    fn call(&self, lease: &Lease, call: Call) -> Result<(Answer, Vec<u8>), Trouble> {
+        lease.session.call(self.holder, self.scope, call, &[])
+    }
+
+    /// For a call that fills the cache. What that evicts may be the store's to keep.
+    fn call_for(
         &self,
         lease: &Lease,
+        scope: Scope,
         call: Call,
         payload: &[&[u8]],
     ) -> Result<(Answer, Vec<u8>), Trouble> {
-        lease.session.call(self.holder, self.scope, call, payload)
+        let answer = lease.session.call(self.holder, scope, call, payload);
+        lease.session.demote(
+            self.holder,
+            scope.owner,
+            &self.remote.shared.content.take_demoted(scope.owner),
+        );
+        answer
     }
 
     /// Returns the places that are still empty, because the store believed wrongly that the cache had their content.
     fn fetch(
         &self,
         lease: &Lease,
+        scope: Scope,
         first: u64,
         out: &mut [Block],
         forced: bool,
@@ -282,8 +295,12 @@ impl StoreDisk {
             (usize::from(ahead[0]), first - u64::from(ahead[0])..blocks.end + u64::from(ahead[1]));
         let operation = lease.map.begin(&shared.addresses, widened.clone(), false);
         let started = Instant::now();
-        let answer =
-            self.call(lease, Call::Read { first, blocks: out.len() as u32, ahead, forced }, &[])?;
+        let answer = self.call_for(
+            lease,
+            scope,
+            Call::Read { first, blocks: out.len() as u32, ahead, forced },
+            &[],
+        )?;
         // An answer of digests alone has read nothing from the image.
         if !answer.1.is_empty() {
             self.count(Direction::Read, blocks.start * BLOCK..blocks.end * BLOCK, started);
@@ -302,7 +319,7 @@ impl StoreDisk {
             .collect();
         let mut is_filled = |place: usize| match arrived.get(&digests[before + place]) {
             Some(block) => (out[place] = **block, true).1,
-            None => shared.content.get(&self.scope, &digests[before + place], &mut out[place]),
+            None => shared.content.get(&scope, &digests[before + place], &mut out[place]),
         };
         Ok((0..(blocks.end - first) as usize).filter(|&place| !is_filled(place)).collect())
     }
@@ -311,6 +328,7 @@ impl StoreDisk {
     fn send_change(
         &self,
         lease: &Lease,
+        scope: Scope,
         change: &Change,
         hashes_first: bool,
     ) -> Result<(), Trouble> {
@@ -324,7 +342,12 @@ impl StoreDisk {
             Change::Bytes { offset, ref data } => (offset, data),
             Change::Zeroes { offset, length, deallocate } => {
                 return self
-                    .call(lease, Call::Zero { lease: id, offset, length, deallocate }, &[])
+                    .call_for(
+                        lease,
+                        scope,
+                        Call::Zero { lease: id, offset, length, deallocate },
+                        &[],
+                    )
                     .map(drop);
             }
         };
@@ -333,8 +356,9 @@ impl StoreDisk {
         let digests: Vec<Digest> = whole.iter().map(digest_of).collect();
         let mut missing: Vec<usize> = (0..whole.len()).collect();
         if hashes_first && !whole.is_empty() {
-            match self.call(
+            match self.call_for(
                 lease,
+                scope,
                 Call::WriteKnown { lease: id, first, digests: digests.clone() },
                 &[],
             )? {
@@ -355,12 +379,12 @@ impl StoreDisk {
             .map(|part| ((offset + part.start as u64, part.len() as u32), &data[part]))
             .unzip();
         if !extents.is_empty() {
-            self.call(lease, Call::Write { lease: id, extents }, &payload)?;
+            self.call_for(lease, scope, Call::Write { lease: id, extents }, &payload)?;
         }
         for (digest, _) in digests
             .iter()
             .zip(whole)
-            .filter(|(digest, block)| shared.content.insert(&self.scope, digest, block))
+            .filter(|(digest, block)| shared.content.insert(&scope, digest, block))
         {
             self.remote.notices.push(Notice::Gained(self.scope.key(digest).tag()));
         }
@@ -374,22 +398,32 @@ impl Disk for StoreDisk {
         &self.remote.memory
     }
 
-    fn try_read(&self, first: u64, out: &mut [Block]) -> bool {
+    fn try_read(&self, owner: Owner, first: u64, out: &mut [Block]) -> bool {
         self.lease_with(Duration::ZERO).is_some_and(|(lease, _)| {
             self.renew_early(&lease);
-            lease.map.read(&self.remote.shared, &self.scope, first, out)
+            lease.map.read(&self.remote.shared, &self.scope.on_behalf_of(owner), first, out)
         })
     }
 
-    fn read(&self, first: u64, out: &mut [Block], wanted: Wanted) -> Result<(), Fault> {
+    fn read(
+        &self,
+        owner: Owner,
+        first: u64,
+        out: &mut [Block],
+        wanted: Wanted,
+    ) -> Result<(), Fault> {
+        let scope = self.scope.on_behalf_of(owner);
         self.under_lease(wanted, |lease| {
             if !lease.time_left().is_zero()
-                && lease.map.read(&self.remote.shared, &self.scope, first, out)
+                && lease.map.read(&self.remote.shared, &scope, first, out)
             {
                 return Ok(());
             }
-            for run in runs(&self.fetch(lease, first, out, false)?) {
-                if !self.fetch(lease, first + run.start as u64, &mut out[run], true)?.is_empty() {
+            for run in runs(&self.fetch(lease, scope, first, out, false)?) {
+                if !self
+                    .fetch(lease, scope, first + run.start as u64, &mut out[run], true)?
+                    .is_empty()
+                {
                     return Err(unexpected());
                 }
             }
@@ -397,7 +431,7 @@ impl Disk for StoreDisk {
         })
     }
 
-    fn change(&self, change: Change, wanted: Wanted) -> Result<(), Fault> {
+    fn change(&self, owner: Owner, change: Change, wanted: Wanted) -> Result<(), Fault> {
         let (change, mut is_first_try) = (Arc::new(change), true);
         self.under_lease(wanted, |lease| {
             // Once the client has gone, its VM may be running elsewhere.
@@ -405,7 +439,12 @@ impl Disk for StoreDisk {
                 return Err(Trouble::Fault(Fault::Io("the client has gone".to_owned())));
             }
             let started = Instant::now();
-            self.send_change(lease, &change, std::mem::take(&mut is_first_try))?;
+            self.send_change(
+                lease,
+                self.scope.on_behalf_of(owner),
+                &change,
+                std::mem::take(&mut is_first_try),
+            )?;
             if let Change::Bytes { .. } = *change {
                 self.count(Direction::Write, change.bytes(), started);
             }
@@ -425,7 +464,7 @@ impl Disk for StoreDisk {
 
     fn extents(&self, offset: u64, length: u32, wanted: Wanted) -> Result<Vec<Extent>, Fault> {
         self.under_lease(wanted, |lease| {
-            match self.call(lease, Call::Extents { offset, length }, &[])? {
+            match self.call(lease, Call::Extents { offset, length })? {
                 (Answer::Extents(extents), _) if !extents.is_empty() => Ok(extents),
                 _ => Err(unexpected()),
             }

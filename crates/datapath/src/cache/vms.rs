@@ -11,14 +11,14 @@ use model::inventory::Offer;
 use model::sampling::Level;
 use model::{Bytes, VmId};
 use parking_lot::Mutex;
-use protocol::cache::Sockets;
+use protocol::cache::{Sockets, VmQuota, VmUse};
 use protocol::guest::Report;
 use serde::{Deserialize, Serialize};
 
 use super::devices::Devices;
 use super::disk::Export;
 use super::host::{self, Host};
-use super::sampler::Sampler;
+use super::reader::Reader;
 use crate::nbd::handshake::Catalogue;
 use crate::program;
 
@@ -37,13 +37,13 @@ struct Saved {
 struct Vm {
     host: Arc<Host>,
     offer: Mutex<Offer>,
-    sampler: Arc<Sampler>,
+    reader: Arc<Reader>,
 }
 
 impl Vm {
-    /// Each of its connections holds the sampler.
+    /// Each of its connections holds the reader.
     fn is_connected(&self) -> bool {
-        Arc::strong_count(&self.sampler) > 1
+        Arc::strong_count(&self.reader) > 1
     }
 }
 
@@ -61,7 +61,7 @@ impl Catalogue for Vm {
         let export = self.host.open(name, tenant.as_ref())?;
         Ok(Export {
             read_only: read_only || export.read_only,
-            sampler: Some(self.sampler.clone()),
+            reader: Some(self.reader.clone()),
             ..export
         })
     }
@@ -159,8 +159,8 @@ impl Vms {
         let listener = program::listen(&self.sockets.of_vm(offer.vm), self.group)?;
         let vm = Arc::new(Vm {
             host: self.host.clone(),
+            reader: Reader::new(offer.vm, self.rate, self.host.size()).into(),
             offer: offer.into(),
-            sampler: Sampler::new(self.rate).into(),
         });
         let (accepting, served) = (listener.try_clone()?, vm.clone());
         program::accept_each(
@@ -188,6 +188,28 @@ impl Vms {
         }
     }
 
+    pub(super) fn set_quotas(&self, quotas: Vec<VmQuota>) -> Result<()> {
+        self.host.set_quotas(&quotas)?;
+        let shares: BTreeMap<VmId, f64> =
+            quotas.iter().map(|quota| (quota.vm, quota.disk_percent / 100.0)).collect();
+        for (vm, known) in &*self.offered.lock() {
+            known.vm.reader.set_disk_share(
+                shares.get(vm).copied().filter(|share| *share > 0.0),
+                self.host.size(),
+            );
+        }
+        Ok(())
+    }
+
+    pub(super) fn take_use(&self) -> Vec<VmUse> {
+        let offered = self.offered.lock();
+        let all =
+            offered.values().map(|known| (known.vm.reader.take_use(), known.vm.is_connected()));
+        all.filter(|(used, is_connected)| *is_connected || used.reads.requests > 0)
+            .map(|(used, _)| used)
+            .collect()
+    }
+
     pub(super) fn problems(&self) -> Vec<String> {
         self.offered.lock().values().flat_map(|known| known.devices.problems()).collect()
     }
@@ -196,7 +218,7 @@ impl Vms {
         let offered = self.offered.lock();
         let collected = offered
             .iter()
-            .map(|(&id, known)| (id, known.vm.sampler.collect(), known.vm.is_connected()));
+            .map(|(&id, known)| (id, known.vm.reader.collect(), known.vm.is_connected()));
         collected
             .filter(|(.., is_connected)| *is_connected)
             .map(|(id, reports, _)| (id, reports))

@@ -3,6 +3,7 @@
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::sync::{Arc, mpsc};
+use std::time::Instant;
 
 use model::BLOCK_SIZE;
 use parking_lot::Mutex;
@@ -85,8 +86,15 @@ struct Connection {
 
 type Reader = BufReader<UnixStream>;
 
-/// A request that must wait for storage, with its payload and its shares of the limits.
-type Job = (Request, Vec<u8>, [Share; 2]);
+/// A request that must wait for storage, from then on.
+struct Job {
+    request: Request,
+    payload: Vec<u8>,
+    since: Instant,
+    _in_flight: Share,
+    /// A read that has a lane of its own waits for this later, so that the next requests are seen and timed.
+    memory: Option<Share>,
+}
 
 /// Returns when the client has gone and its last request has ended.
 pub(crate) fn serve(
@@ -124,8 +132,17 @@ impl Connection {
         }
     }
 
-    fn run(&self, (request, payload, _shares): Job) {
-        self.send(&self.carry_out(request, payload)).unwrap_or_else(|error| self.hang_up(error));
+    fn run(&self, job: Job) {
+        let _memory =
+            job.memory.unwrap_or_else(|| self.memory(WORKER_MEMORY + job.request.length as usize));
+        self.send(&self.carry_out(job.request, job.payload, job.since))
+            .unwrap_or_else(|error| self.hang_up(error));
+    }
+
+    fn memory(&self, bytes: usize) -> Share {
+        self.export
+            .lane()
+            .map_or_else(|| self.export.disk.memory().take(bytes), |lane| lane.enter(bytes))
     }
 
     /// `None` once the client has said goodbye.
@@ -159,16 +176,16 @@ impl Connection {
                     self.write_in_pieces(request, reader)?
                 }
                 _ => {
-                    let bytes = if request.command == command::READ {
-                        request.length
-                    } else {
-                        payload_length
+                    let (since, is_read) = (Instant::now(), request.command == command::READ);
+                    let bytes = if is_read { request.length } else { payload_length };
+                    let job = Job {
+                        request,
+                        since,
+                        _in_flight: self.in_flight.take(1),
+                        memory: (!is_read || self.export.lane().is_none())
+                            .then(|| self.memory(WORKER_MEMORY + bytes as usize)),
+                        payload: payload(reader, payload_length)?,
                     };
-                    let shares = [
-                        self.in_flight.take(1),
-                        self.export.disk.memory().take(WORKER_MEMORY + bytes as usize),
-                    ];
-                    let job = (request, payload(reader, payload_length)?, shares);
                     if reader.buffer().is_empty() {
                         return Ok(Some(job));
                     }
@@ -239,18 +256,18 @@ impl Connection {
         append_range(request, replies, read).inspect_err(|()| replies.truncate(start)).is_ok()
     }
 
-    fn append_data(&self, request: Request, out: &mut Vec<u8>) -> Result<(), u32> {
+    fn append_data(&self, request: Request, since: Instant, out: &mut Vec<u8>) -> Result<(), u32> {
         append_range(request, out, |first, blocks| {
-            self.export.read(first, blocks, &|| self.is_wanted())
+            self.export.read(first, blocks, since, &|| self.is_wanted())
         })
         .map_err(errno)
     }
 
     /// Returns the reply.
-    fn carry_out(&self, request: Request, payload: Vec<u8>) -> Vec<u8> {
+    fn carry_out(&self, request: Request, payload: Vec<u8>, since: Instant) -> Vec<u8> {
         let (disk, wanted) = (&self.export.disk, &|| self.is_wanted());
         let zero = |Request { offset, length, flags, .. }| {
-            disk.change(
+            self.export.change(
                 Change::Zeroes {
                     offset,
                     length: length.into(),
@@ -265,7 +282,7 @@ impl Connection {
             command::READ => {
                 let mut reply = Vec::new();
                 self.begin_data(request, true, &mut reply);
-                match self.append_data(request, &mut reply) {
+                match self.append_data(request, since, &mut reply) {
                     Ok(()) => return reply,
                     failure => failure,
                 }
@@ -276,7 +293,7 @@ impl Connection {
             },
             command::WRITE => self.finish_write(
                 request,
-                disk.change(Change::Bytes { offset: request.offset, data: payload }, wanted),
+                self.export.change(Change::Bytes { offset: request.offset, data: payload }, wanted),
             ),
             _ => self.finish_write(request, request.pieces(MOST_ZEROED as u32).try_for_each(zero)),
         };
@@ -295,18 +312,19 @@ impl Connection {
     }
 
     fn write_in_pieces(&self, request: Request, reader: &mut impl Read) -> io::Result<()> {
-        let (disk, mut outcome) = (&self.export.disk, Ok(()));
+        let mut outcome = Ok(());
         for Request { offset, length, .. } in request.pieces(PIECE) {
-            let (_share, data) = (disk.memory().take(length as usize), payload(reader, length)?);
-            outcome = outcome
-                .and_then(|()| disk.change(Change::Bytes { offset, data }, &|| self.is_wanted()));
+            let (_share, data) = (self.memory(length as usize), payload(reader, length)?);
+            outcome = outcome.and_then(|()| {
+                self.export.change(Change::Bytes { offset, data }, &|| self.is_wanted())
+            });
         }
         self.send(&self.verdict(request, self.finish_write(request, outcome)))
     }
 
     fn read_in_pieces(&self, request: Request) -> io::Result<()> {
         // Taken before the turn, for which others wait while they hold memory.
-        let _share = self.export.disk.memory().take(PIECE as usize);
+        let _share = self.memory(PIECE as usize);
         let _turn = self.turn.lock();
         for piece in request.pieces(PIECE) {
             let is_last = piece.offset + u64::from(piece.length)
@@ -316,7 +334,7 @@ impl Connection {
             if has_head {
                 self.begin_data(piece, is_last, &mut out);
             }
-            if let Err(errno) = self.append_data(piece, &mut out) {
+            if let Err(errno) = self.append_data(piece, Instant::now(), &mut out) {
                 // A simple reply that has begun has no way to report an error.
                 require(has_head, "a read failed midway")?;
                 return (&self.stream).write_all(&self.verdict(request, Err(errno)));

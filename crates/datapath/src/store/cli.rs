@@ -31,6 +31,9 @@ struct Arguments {
     /// Memory for the store's own cache
     #[arg(long, value_name = "SIZE", default_value = "256 MiB", value_parser = program::parse_cache_size)]
     cache_size: Bytes,
+    /// Keep what is read out of the kernel's page cache, which no quota governs
+    #[arg(long)]
+    no_page_cache: bool,
     /// Print the result as JSON
     #[arg(long, global = true)]
     json: bool,
@@ -55,12 +58,16 @@ enum Command {
 }
 
 pub fn main() -> ExitCode {
-    let Arguments { dir, listen, cache_size, json, command } = Arguments::parse();
+    let Arguments { dir, listen, cache_size, no_page_cache, json, command } = Arguments::parse();
     program::run(|| {
         let dir = dir.ok_or_else(|| BadInput("name the folder of images with --dir".to_owned()))?;
         ensure!(dir.is_dir(), BadInput(format!("{} is not a folder", dir.display())));
         match command {
-            None => serve(&dir, &listen.context("--listen is missing")?, cache_size),
+            None => serve(
+                &dir,
+                &listen.context("--listen is missing")?,
+                Library::open(&dir, cache_size, no_page_cache)?,
+            ),
             Some(Command::Key { host }) => make_key(&dir, &host, json),
             Some(Command::Digest { images }) => maintenance::digest(&dir, images, json),
             Some(Command::Verify { images }) => maintenance::verify(&dir, images, json),
@@ -89,8 +96,7 @@ fn make_key(dir: &Path, host: &str, json: bool) -> Result<()> {
     Ok(())
 }
 
-fn serve(dir: &Path, address: &Address, cache_size: Bytes) -> Result<()> {
-    let library = Library::open(dir, cache_size)?;
+fn serve(dir: &Path, address: &Address, library: std::sync::Arc<Library>) -> Result<()> {
     let served = library.clone();
     match address {
         Address::Unix(path) => {

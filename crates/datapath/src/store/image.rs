@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::mpsc::Sender;
 use std::time::{Duration, Instant};
 
-use model::Block;
+use model::{Block, Bytes};
 use parking_lot::{Mutex, MutexGuard, RwLock};
 use protocol::store::{Digest, Extent, Fate, Fault, Grant, Holder, ToCache};
 
@@ -215,7 +215,7 @@ impl Image {
             to_digest.filter(|&place| digests[place] == Digest::UNKNOWN).collect();
         let mut out = vec![ZERO_BLOCK; unknown.last().map_or(0, |last| last + 1).max(asked.end)];
         let load = |place: usize, out: &mut [Block]| {
-            Ok(files::read_blocks(&open.file, start + place as u64, out)?)
+            Ok(library.read(scope, &open.file, start + place as u64, out)?)
         };
 
         for run in runs(&unknown) {
@@ -282,12 +282,14 @@ impl Image {
             Change::Bytes(bytes) => bytes,
             Change::Zeroes { deallocate, .. } => {
                 open.ledger.forget(blocks);
-                return Ok(files::zero(&open.file, offset, length, deallocate)?);
+                let zero = || files::zero(&open.file, offset, length, deallocate);
+                return Ok(library.turns.take(scope.owner, Bytes::ZERO, zero)?);
             }
         };
         // A write that fails may have happened in part.
-        open.file
-            .write_all_at(bytes, offset)
+        library
+            .turns
+            .take(scope.owner, Bytes::ZERO, || open.file.write_all_at(bytes, offset))
             .inspect_err(|_| open.ledger.forget(blocks.clone()))?;
         // A block that is written in part gets its digest when it is next read.
         let mut digests = vec![Digest::UNKNOWN; (blocks.end - blocks.start) as usize];

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::fs::{self, DirBuilder, File};
 use std::io;
+use std::num::NonZero;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -12,10 +13,15 @@ use anyhow::{Result, ensure};
 use model::images::Space;
 use model::{Block, Bytes};
 use parking_lot::Mutex;
-use protocol::store::{Digest, Fault, LEASE_TERM};
+use protocol::store::{Digest, Fault, LEASE_TERM, StoreQuota};
+
+use rustix::fs::{Advice, fadvise};
 
 use super::custody::Custody;
 use super::image::{Image, open_file};
+use super::quotas::Quotas;
+use super::turns::Turns;
+use crate::blocks::BLOCK;
 use crate::content::{ContentCache, Scope, ZERO_DIGEST, digest_of};
 use crate::digests;
 use crate::files::{self, is_image_name};
@@ -36,6 +42,10 @@ pub(super) struct Library {
     pub(super) identity: u64,
     pub(super) run: u64,
     pub(super) content: ContentCache,
+    pub(super) turns: Turns,
+    quotas: Quotas,
+    /// Whether what is read is kept out of the page cache.
+    drops_pages: bool,
     dir: PathBuf,
     /// Leases from before a restart have run out by then.
     writable_from: Instant,
@@ -75,7 +85,7 @@ fn identity(dir: &Path) -> io::Result<u64> {
 }
 
 impl Library {
-    pub(super) fn open(dir: &Path, cache_size: Bytes) -> Result<Arc<Self>> {
+    pub(super) fn open(dir: &Path, cache_size: Bytes, drops_pages: bool) -> Result<Arc<Self>> {
         let sole_store = File::open(dir)?;
         let is_taken = matches!(sole_store.try_lock(), Err(fs::TryLockError::WouldBlock));
         ensure!(!is_taken, "another kindred-store serves {}", dir.display());
@@ -90,6 +100,9 @@ impl Library {
             run: rand::random(),
             places: quick_cache::sync::Cache::new(content.capacity() * PLACES_PER_CACHED_BLOCK),
             content,
+            turns: Turns::default(),
+            quotas: Quotas::default(),
+            drops_pages,
             dir: dir.to_owned(),
             writable_from: Instant::now() + LEASE_TERM,
             images: Mutex::default(),
@@ -127,6 +140,30 @@ impl Library {
         let custody =
             Custody::open(self.dir.join(OWN_FOLDER).join(WRITERS).join(found.ino().to_string()));
         Ok(slot.insert(Image::open(path, file, custody, self.writable_from)?.into()).clone())
+    }
+
+    pub(super) fn set_quotas(&self, connection: u64, quotas: Vec<StoreQuota>) {
+        self.quotas.set(connection, quotas, &self.content, &self.turns);
+    }
+
+    /// In the turn of the scope's VM.
+    pub(super) fn read(
+        &self,
+        scope: &Scope,
+        file: &File,
+        first: u64,
+        out: &mut [Block],
+    ) -> io::Result<()> {
+        let (offset, length) = (first * BLOCK, size_of_val(out) as u64);
+        let advise = |advice: Advice| {
+            self.drops_pages.then(|| fadvise(file, offset, NonZero::new(length), advice))
+        };
+        // Or the kernel would read ahead.
+        advise(Advice::Random);
+        self.turns
+            .take(scope.owner, Bytes::new(length), || files::read_blocks(file, first, out))?;
+        advise(Advice::DontNeed);
+        Ok(())
     }
 
     pub(super) fn image_names(&self) -> io::Result<Vec<String>> {
@@ -179,6 +216,7 @@ impl Library {
 
     /// Seals the digests of images that have been quiet, and closes those that nobody has open or a lease on.
     fn tidy(&self) {
+        self.turns.tidy();
         for slot in self.slots() {
             let Some(mut slot) = slot.try_lock() else { continue };
             if let Some(unused) =
@@ -226,7 +264,7 @@ impl Library {
             if open.as_ref().is_none_or(|(known, _)| *known != path) {
                 open = Some((path.clone(), File::open(&*path).ok()?));
             }
-            files::read_blocks(&open.as_ref()?.1, number, std::slice::from_mut(block))
+            self.read(scope, &open.as_ref()?.1, number, std::slice::from_mut(block))
                 .ok()
                 .filter(|()| digest_of(block) == *digest)
         };

@@ -7,7 +7,9 @@ mod leases;
 mod ledger;
 mod library;
 mod maintenance;
+mod quotas;
 mod range_locks;
 mod session;
+mod turns;
 
 pub use cli::main;

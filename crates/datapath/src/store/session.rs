@@ -7,8 +7,8 @@ use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 
 use parking_lot::Mutex;
 use protocol::store::{
-    Answer, Call, Digest, Fault, HEARTBEAT, Holder, MOST_BLOCKS, MOST_ZEROED, Notice, ToCache,
-    ToStore,
+    Answer, Call, Digest, Fault, HEARTBEAT, Holder, MOST_BLOCKS, MOST_OWNERS, MOST_ZEROED, Notice,
+    Owner, ToCache, ToStore,
 };
 
 use super::image::{Change, Found, Image};
@@ -26,6 +26,7 @@ const NAMES_PER_ANSWER: usize = 256;
 const MOST_HOLDINGS: u64 = 1 << 28;
 
 struct Session {
+    id: u64,
     library: Arc<Library>,
     outlet: Mutex<Outlet>,
     socket: Socket,
@@ -71,6 +72,7 @@ fn converse(
     };
     let (courier, parcels) = mpsc::channel();
     let session = Arc::new(Session {
+        id: rand::random(),
         library: library.clone(),
         outlet: outlet.into(),
         socket,
@@ -94,7 +96,10 @@ fn converse(
         }
     })?;
     // Its leases stay: the cache may not know yet that the connection is lost.
-    session.listen(&mut inlet).inspect_err(|_| session.socket.close())
+    session.listen(&mut inlet).inspect_err(|_| {
+        session.socket.close();
+        library.set_quotas(session.id, Vec::new());
+    })
 }
 
 impl Session {
@@ -103,11 +108,12 @@ impl Session {
         loop {
             match inlet.receive()? {
                 (ToStore::Notices(notices), _) => self.believe(notices),
-                (ToStore::Call { id, holder, notices, call }, payload) => {
+                (ToStore::Call { id, holder, owner, notices, call }, payload) => {
                     self.believe(notices);
                     let (session, share) = (self.clone(), calls.take(1));
                     workers::spawn(move || {
-                        if let Some(answer) = session.answer(id, holder, call, &payload).transpose()
+                        if let Some(answer) =
+                            session.answer(id, holder, owner, call, &payload).transpose()
                         {
                             session.send(
                                 &mut session.outlet.lock(),
@@ -128,6 +134,13 @@ impl Session {
                     .remove(&holder)
                     .iter()
                     .for_each(|(image, _)| image.leases.release(holder, None)),
+                (ToStore::Quotas(quotas), _) => self.library.set_quotas(self.id, quotas),
+                (ToStore::Demote { holder, owner }, blocks) => {
+                    let Ok((_, scope)) = self.image(holder) else { continue };
+                    for block in blocks.as_chunks().0 {
+                        self.library.content.accept_demoted(&scope.on_behalf_of(owner), block);
+                    }
+                }
                 (ToStore::Hello { .. }, _) => return Err(io::Error::other("it said hello twice")),
             }
         }
@@ -158,11 +171,14 @@ impl Session {
         &self,
         id: u64,
         holder: Holder,
+        owner: Owner,
         call: Call,
         payload: &[u8],
     ) -> Result<Option<Answer>, Fault> {
+        let charged =
+            || self.image(holder).map(|(image, scope)| (image, scope.on_behalf_of(owner)));
         let write = |lease: u64, changes: &[(u64, Change)]| {
-            self.image(holder).and_then(|(image, scope)| {
+            charged().and_then(|(image, scope)| {
                 image.write(&self.library, &scope, holder, lease, changes)
             })
         };
@@ -174,6 +190,16 @@ impl Session {
                     .into_iter()
                     .filter(|name| Some(name) > after.as_ref());
                 Answer::Names(names.take(NAMES_PER_ANSWER).collect())
+            }
+            Call::Usage(owners) => {
+                within(owners.len() <= MOST_OWNERS)?;
+                Answer::Usage {
+                    cache_size: model::Blocks::new(self.library.content.capacity() as u64).bytes(),
+                    disks: owners
+                        .into_iter()
+                        .map(|owner| self.library.turns.take_use(owner))
+                        .collect(),
+                }
             }
             Call::Space => Answer::Space(self.library.space()?),
             Call::Create { image, size } => {
@@ -190,7 +216,7 @@ impl Session {
                 Answer::Granted(self.image(holder)?.0.lease(holder, held, &self.courier)?)
             }
             Call::Read { first, blocks, ahead, forced } => {
-                let (image, scope) = self.image(holder)?;
+                let (image, scope) = charged()?;
                 within(
                     blocks as usize <= MOST_BLOCKS
                         && ahead.iter().all(|&ahead| ahead <= MOST_AHEAD),
@@ -211,7 +237,7 @@ impl Session {
             Call::WriteKnown { lease, first, digests } => {
                 within(digests.len() <= MOST_BLOCKS && first < u64::MAX >> 13)?;
                 let mut blocks = vec![ZERO_BLOCK; digests.len()];
-                let missing = self.library.find(&self.image(holder)?.1, &digests, &mut blocks);
+                let missing = self.library.find(&charged()?.1, &digests, &mut blocks);
                 let known: Vec<usize> = (0..digests.len())
                     .filter(|place| missing.binary_search(place).is_err())
                     .collect();

@@ -73,9 +73,14 @@ pub(super) fn run(Options { id, no_wait }: Options, home: &Home, output: Output)
     }
     let made = record.steps.iter().filter(|step| step.state == StepState::Done).count();
     output.show(&record, |page| {
-        page.line(format!("Plan {id}: {}, {made} of {steps} moves made.", record.state));
-        if record.steps[record.plan.moves.len()..].iter().any(|step| step.state == StepState::Done)
-        {
+        page.line(format!(
+            "Plan {id}: {}, {made} of {} made.",
+            record.state,
+            super::plan::steps(&record.plan)
+        ));
+        let mut copies =
+            record.steps.iter().skip(record.plan.moves.len()).take(record.plan.disk_moves.len());
+        if copies.any(|step| step.state == StepState::Done) {
             page.line("The old images are kept until `kindred clean`.");
         }
     })?;

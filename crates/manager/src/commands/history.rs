@@ -77,7 +77,13 @@ fn summary(record: &PlanRecord) -> [String; 8] {
             record.steps.len()
         ),
         if record.plan.moves.is_empty() { String::new() } else { predicted_saving(&record.plan) },
-        list(measured_saving(record).into_iter().chain(measured_service(record)), 2),
+        list(
+            measured_saving(record)
+                .into_iter()
+                .chain(measured_service(record))
+                .chain(measured_quotas(record)),
+            2,
+        ),
         record.plan.moved_bytes.to_string(),
         record
             .decided_by
@@ -86,6 +92,19 @@ fn summary(record: &PlanRecord) -> [String; 8] {
             .chain(record.cancelled_by.iter().map(|who| format!(", cancelled by {who}")))
             .collect(),
     ]
+}
+
+/// "reads 12 ms → 3.1 ms, kept".
+pub(super) fn measured_quotas(record: &PlanRecord) -> Option<String> {
+    let has_changed = !record.plan.quota_changes.is_empty()
+        && record.steps.iter().any(|step| step.state == StepState::Done);
+    let Some(verdict) = record.measured_quotas else {
+        return has_changed.then(|| "on trial".to_owned());
+    };
+    let latencies = verdict.latency_ms.map_or("no busy VM".to_owned(), |both| {
+        format!("reads {}", both.map(milliseconds).join(" → "))
+    });
+    Some(format!("{latencies}, {}", if verdict.undone { "undone" } else { "kept" }))
 }
 
 /// Over the plan's datastores together.

@@ -94,6 +94,19 @@ pub(super) fn routes(plan: &Plan) -> impl Iterator<Item = (String, &str)> {
             .iter()
             .map(|step| (route(&step.disk, step.from.as_ref(), &step.to), &*step.reason)),
     )
+    .chain(plan.quota_changes.iter().map(|change| {
+        let [from, to] = [change.from, change.to]
+            .map(|quota| quota.map_or("no quota".to_owned(), |quota| quota.to_string()));
+        (route(&change.vm, Some(&from), &to), &*change.reason)
+    }))
+}
+
+/// "2 moves", or "2 changes of quota". No plan has both.
+pub(super) fn steps(plan: &Plan) -> String {
+    match plan.quota_changes.len() {
+        0 => count(plan.step_count(), "move"),
+        changes => format!("{} of quota", count(changes, "change")),
+    }
 }
 
 /// "420 IOPS, 75% reads, 12 ms to read, 14 ms to write".
@@ -144,9 +157,10 @@ pub(super) fn predicted_saving(plan: &Plan) -> String {
 }
 
 fn describe(page: &mut Page, title: &str, plan: &Plan) {
-    let moves = count(plan.step_count(), "move");
+    let moves = steps(plan);
     page.line(match (plan.step_count() == 0, plan.saved_bytes_per_epoch) {
         (true, _) => format!("{title}: no moves."),
+        _ if !plan.quota_changes.is_empty() => format!("{title}: {moves}."),
         (false, saved) if saved.is_zero() => {
             format!("{title}: {moves}. Copies {} once.", plan.moved_bytes)
         }

@@ -3,10 +3,10 @@
 use anyhow::Result;
 use jiff::Timestamp;
 use model::inventory::{Activity, Driver};
-use model::text::count;
+use model::text::milliseconds;
 
-use super::history::measured_saving;
-use super::plan::predicted_saving;
+use super::history::{measured_quotas, measured_saving};
+use super::plan::{predicted_saving, steps};
 use crate::control::{Call, call};
 use crate::home::Home;
 use crate::terminal::{Output, Page, between};
@@ -43,6 +43,7 @@ fn describe(page: &mut Page, status: &Status) {
             "CPUS",
             "CACHE",
             "FETCHED IN EPOCH",
+            "TWICE THE CACHE SAVES",
             "PROBLEM",
         ],
         status.hosts.iter().map(|host| host_row(host, status)),
@@ -59,6 +60,8 @@ fn describe(page: &mut Page, status: &Status) {
             "DISKS",
             "READ IN EPOCH",
             "SAMPLES",
+            "READ LATENCY",
+            "QUOTA",
             "CANNOT MOVE",
         ],
         vms.into_iter().map(vm_row),
@@ -78,6 +81,9 @@ fn describe(page: &mut Page, status: &Status) {
             },
         ),
     );
+    page.paragraph(status.last_plan.iter().filter_map(|record| {
+        Some(format!("The quotas of plan {}: {}.", record.id, measured_quotas(record)?))
+    }));
     page.paragraph(status.plan.iter().map(|record| match record.state {
         PlanState::Running => {
             format!("Plan {0} is running: `kindred history {0}` shows how far it is.", record.id)
@@ -85,12 +91,12 @@ fn describe(page: &mut Page, status: &Status) {
         _ => format!(
             "Plan {} waits with {}: `kindred plan` shows it.",
             record.id,
-            count(record.plan.step_count(), "move")
+            steps(&record.plan)
         ),
     }));
 }
 
-fn host_row(host: &HostStatus, status: &Status) -> [String; 9] {
+fn host_row(host: &HostStatus, status: &Status) -> [String; 10] {
     let has_xen = status.hosts.iter().any(|host| host.driver == Some(Driver::Xen));
     [
         host.name.to_string(),
@@ -101,11 +107,15 @@ fn host_row(host: &HostStatus, status: &Status) -> [String; 9] {
         format!("{:.1} of {}", host.cpu_used, host.cpus),
         host.cache_bytes.map_or(host.cache.to_string(), |size| format!("{}, {size}", host.cache)),
         host.fetched_bytes.map(|bytes| bytes.to_string()).unwrap_or_default(),
+        Some(host.twice_the_cache_saves_bytes)
+            .filter(|saved| !saved.is_zero())
+            .map(|saved| saved.to_string())
+            .unwrap_or_default(),
         host.problem.clone().unwrap_or_default(),
     ]
 }
 
-fn vm_row(vm: &VmStatus) -> [String; 9] {
+fn vm_row(vm: &VmStatus) -> [String; 11] {
     let samples = match &vm.reading {
         Some(Reading { left_out: Some(_), .. }) => "left out".to_owned(),
         Some(Reading { one_in: Some(one_in), dropped_samples: 0, .. }) => format!("1 in {one_in}"),
@@ -129,6 +139,8 @@ fn vm_row(vm: &VmStatus) -> [String; 9] {
             .map(|reading| reading.read_bytes.to_string())
             .collect(),
         samples,
+        vm.read_latency_ms.map(milliseconds).unwrap_or_default(),
+        vm.quota.iter().map(ToString::to_string).collect(),
         vm.immovable.clone().unwrap_or_default(),
     ]
 }

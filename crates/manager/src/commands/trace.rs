@@ -5,8 +5,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
-use model::Bytes;
+use model::{Blocks, Bytes, MissRatio};
 use serde::Serialize;
+use workload::curve::{self, TraceCurves};
 use workload::figures::Figures;
 use workload::profile::{Bucket, Profile};
 use workload::trace::{Format, Trace, TraceError};
@@ -21,6 +22,12 @@ pub(crate) struct Options {
     /// blkparse text, binary blktrace, MSR Cambridge, SYSTOR, CloudPhysics, FIU, block numbers or Kindred's own, plain or
     /// in gzip; - reads standard input
     file: PathBuf,
+    /// Also give the miss ratios of LRU caches of so many 4 KiB blocks, and draw the whole curve
+    #[arg(long, value_name = "N,N…", value_delimiter = ',', value_parser = clap::value_parser!(u64).range(1..=1 << 40))]
+    cache_blocks: Vec<u64>,
+    /// Only estimate them, in a few MiB of memory for any trace
+    #[arg(long, requires = "cache_blocks")]
+    sampled: bool,
 }
 
 #[derive(Serialize)]
@@ -35,7 +42,65 @@ struct Description {
     #[serde(flatten)]
     figures: Figures,
     histograms: Histograms,
+    #[serde(flatten)]
+    misses: Option<Misses>,
     warnings: Vec<String>,
+}
+
+#[derive(Serialize)]
+struct Misses {
+    cache_blocks: Vec<u64>,
+    /// One for each of those. They are exact unless `is_sampled`.
+    miss_ratios: Vec<f64>,
+    sampled_miss_ratios: Vec<f64>,
+    is_sampled: bool,
+    /// As far as it falls.
+    curve: Vec<MissRatio>,
+}
+
+impl Misses {
+    fn of(curves: &TraceCurves, options: &Options) -> Self {
+        let (sizes, best) = (&options.cache_blocks, |size: u64| {
+            curves.exact(size).unwrap_or_else(|| curves.sampled(size))
+        });
+        let point =
+            |size: u64| MissRatio { cache_size: Blocks::new(size).bytes(), ratio: best(size) };
+        Self {
+            cache_blocks: sizes.clone(),
+            miss_ratios: sizes.iter().map(|&size| best(size)).collect(),
+            sampled_miss_ratios: sizes.iter().map(|&size| curves.sampled(size)).collect(),
+            is_sampled: options.sampled,
+            curve: MissRatio::trimmed(curve::sizes().map(point).collect()),
+        }
+    }
+
+    fn show(&self, page: &mut Page) {
+        let percent = |ratio: f64| format!("{:>6.2}%", 100.0 * ratio);
+        let rows =
+            self.cache_blocks.iter().zip(&self.miss_ratios).zip(&self.sampled_miss_ratios).map(
+                |((&blocks, &exact), &sampled)| {
+                    let exact = if self.is_sampled { String::new() } else { percent(exact) };
+                    [
+                        blocks.to_string(),
+                        Blocks::new(blocks).bytes().to_string(),
+                        exact,
+                        percent(sampled),
+                    ]
+                },
+            );
+        page.table(["CACHE BLOCKS", "SIZE", "MISSES", "MISSES, SAMPLED"], rows);
+        let is_drawn = |point: &&MissRatio| {
+            point.cache_size.get().is_power_of_two() || self.curve.last() == Some(point)
+        };
+        let bars = self.curve.iter().filter(is_drawn).map(|point| {
+            [
+                point.cache_size.to_string(),
+                percent(point.ratio),
+                "█".repeat((point.ratio * BAR_WIDTH as f64).round() as usize),
+            ]
+        });
+        page.table(["LRU CACHE OF", "MISSES", ""], bars);
+    }
 }
 
 #[derive(Serialize)]
@@ -46,9 +111,15 @@ struct Histograms {
     outstanding_ios: Vec<Bucket>,
 }
 
-fn describe(source: impl Read) -> Result<Description, TraceError> {
+fn describe(source: impl Read, options: &Options) -> Result<Description, TraceError> {
     let (mut trace, mut profile) = (Trace::open(source)?, Profile::default());
-    trace.try_for_each(|request| request.map(|request| profile.add(&request)))?;
+    let mut curves = (!options.cache_blocks.is_empty())
+        .then(|| TraceCurves::new(&options.cache_blocks, !options.sampled));
+    for request in &mut trace {
+        let request = request?;
+        profile.add(&request);
+        curves.iter_mut().try_for_each(|curves| curves.add(&request))?;
+    }
     let (reads, writes) = (profile.totals.reads, profile.totals.writes);
     Ok(Description {
         format: trace.format(),
@@ -65,12 +136,13 @@ fn describe(source: impl Read) -> Result<Description, TraceError> {
             latency_microseconds: profile.latencies.buckets(),
             outstanding_ios: profile.outstanding().buckets(),
         },
+        misses: curves.map(|curves| Misses::of(&curves, options)),
         warnings: trace.warnings(),
     })
 }
 
 pub(super) fn run(options: Options, output: Output) -> Result<()> {
-    let description = read_input(&options.file, describe)?;
+    let description = read_input(&options.file, |source| describe(source, &options))?;
     description.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
     output.show(&description, |page| show(page, &description))
 }
@@ -108,6 +180,7 @@ fn show(page: &mut Page, description: &Description) {
     histogram(page, ["OUTSTANDING UP TO", "INTERVALS"], &histograms.outstanding_ios, |n| {
         n.to_string()
     });
+    description.misses.iter().for_each(|misses| misses.show(page));
 }
 
 /// Distances span forty powers of two, which is too many rows to read.

@@ -1,5 +1,6 @@
 //! Answers the control socket.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -196,7 +197,19 @@ async fn status(manager: &Manager) -> Result<Status> {
         )
     });
     let epoch = manager.state.last_epoch()?;
+    let measured_vms: HashMap<_, _> =
+        epoch.iter().flat_map(|epoch| &epoch.snapshot.vms).map(|vm| (&vm.name, vm)).collect();
+    let worths = epoch.iter().flat_map(|epoch| {
+        epoch
+            .snapshot
+            .hosts
+            .iter()
+            .map(|host| &host.name)
+            .zip(planner::worth_of_twice_the_cache(&epoch.snapshot))
+    });
+    let worths: HashMap<_, _> = worths.collect();
     let vms = snapshot.vms.iter().zip(&domains).filter_map(|(vm, domain)| {
+        let measured = measured_vms.get(&vm.name);
         let host = sightings.iter().find(|host| Some(&host.name) == vm.host.as_ref())?;
         Some(VmStatus {
             name: vm.name.clone(),
@@ -207,6 +220,9 @@ async fn status(manager: &Manager) -> Result<Status> {
             enrolled: domain.has_channel,
             cached: domain.is_cached,
             immovable: vm.immovable.clone(),
+            quota: vm.quota,
+            read_latency_ms: measured.and_then(|vm| Some(vm.reads.as_ref()?.latency_ms)),
+            miss_ratios: measured.map(|vm| vm.miss_ratios.clone()).unwrap_or_default(),
             reading: epoch.as_ref().and_then(|epoch| epoch.readings.get(&vm.name)).cloned(),
         })
     });
@@ -234,6 +250,7 @@ async fn status(manager: &Manager) -> Result<Status> {
             .fold(0.0, |sum, vm| sum + vm.cpu_used),
         cache: host.cache,
         cache_bytes: host.cache_size,
+        twice_the_cache_saves_bytes: worths.get(&host.name).copied().unwrap_or_default(),
     });
     let joined = manager.hosts.names();
     let unknown_hosts =

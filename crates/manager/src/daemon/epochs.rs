@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 use futures::future::join_all;
 use model::HostName;
+use protocol::cache::Usage;
 use protocol::identity::PeerId;
 use protocol::network::RequestError;
 use protocol::peer::{Command, Epoch, Response};
@@ -14,7 +15,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use super::measurement::{Member, Tally};
 use super::survey::Survey;
-use super::{Manager, proposals};
+use super::{Manager, lock, proposals, quotas};
 
 /// Long enough for every living node to say hello.
 const GATHERING_TIME: Duration = Duration::from_secs(3);
@@ -81,14 +82,34 @@ async fn turn(manager: &Arc<Manager>, open: &mut Option<Open>) -> Result<()> {
     });
     let members: Vec<Member> = members.collect();
     *open = Some(next).filter(|next| !next.members.is_empty());
+    // Asking starts the counts anew, which an epoch that is not measured needs too.
+    let usages = quotas::measurement::gather(manager).await;
     match closed {
-        Some(closed) if !disturbed => measure(manager, closed.number, members).await,
-        _ => Ok(()),
+        Some(closed) if !disturbed => measure(manager, closed.number, members, &usages).await?,
+        _ => drop(lock(&manager.io).take_reads()),
     }
+    // A host that is slow to answer does not hold up the epochs.
+    if let Ok(turn) = manager.enforcing.try_lock() {
+        let manager = manager.clone();
+        drop(turn);
+        tokio::spawn(async move {
+            quotas::enforce_everywhere(&manager)
+                .await
+                .unwrap_or_else(|error| tracing::warn!("cannot read the quotas: {error:#}"))
+        });
+    }
+    Ok(())
 }
 
-async fn measure(manager: &Arc<Manager>, epoch: u64, members: Vec<Member>) -> Result<()> {
+async fn measure(
+    manager: &Arc<Manager>,
+    epoch: u64,
+    members: Vec<Member>,
+    usages: &[(HostName, Usage)],
+) -> Result<()> {
     let mut survey = Survey::take(manager).await?;
+    quotas::measurement::add(manager, usages, &mut survey);
+    quotas::trial::review(manager, &mut survey)?;
     let tally = Tally::new(members, &survey);
     let request = Command::Classes { epoch, rate: tally.rate, vms: tally.counted_vms(&survey) };
     let answers = join_all(tally.owners().map(async |host| {

@@ -164,11 +164,9 @@ impl Hosts {
         if known.is_some() { known } else { self.look_at(host).await.inventory }
     }
 
-    /// `None` just after a start, while a node that is silent may only not have connected yet.
-    pub(super) async fn look_once_gathered(&self) -> Option<Vec<Sighting>> {
-        let is_gathered = self.started.elapsed() > SILENT_AFTER
-            || lock(&self.members).values().all(Member::is_alive);
-        if is_gathered { Some(self.look_at_all().await) } else { None }
+    /// Not so just after a start, while a node that is silent may only not have connected yet.
+    pub(super) fn are_gathered(&self) -> bool {
+        self.started.elapsed() > SILENT_AFTER || lock(&self.members).values().all(Member::is_alive)
     }
 
     pub(super) async fn look_at_all(&self) -> Vec<Sighting> {

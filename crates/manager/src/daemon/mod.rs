@@ -7,6 +7,7 @@ mod executor;
 mod hosts;
 mod measurement;
 mod proposals;
+mod quotas;
 mod rules;
 #[cfg(test)]
 mod schedules;
@@ -39,6 +40,8 @@ struct Manager {
     approved: Notify,
     /// Held while a plan is offered, so that only one ever waits.
     offering: Mutex<()>,
+    /// Held while quotas are read and sent.
+    enforcing: tokio::sync::Mutex<()>,
     activities: Mutex<executor::Activities>,
     io: Mutex<History>,
     /// Whether a step runs. A plan may also be waiting for its window.
@@ -60,6 +63,7 @@ impl Manager {
             state,
             approved: Notify::new(),
             offering: Mutex::default(),
+            enforcing: Default::default(),
             activities: Mutex::default(),
             is_moving: AtomicBool::new(false),
             disturbed: AtomicBool::new(false),

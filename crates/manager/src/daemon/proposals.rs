@@ -9,9 +9,9 @@ use jiff::Timestamp;
 use model::{Host, Plan, Snapshot, VmName};
 
 use super::survey::Survey;
-use super::{Manager, lock};
+use super::{Manager, lock, quotas};
 use crate::BadInput;
-use crate::state::{EpochRecord, Subject};
+use crate::state::{EpochRecord, QUOTA, Subject};
 use crate::terminal::span;
 use crate::views::{Measured, PlanRecord, PlanState, Proposal, Reading, StepState};
 
@@ -47,7 +47,9 @@ pub(super) fn conclude(
         );
     }
     if let Some(refused) = state.refused_plans(manager.config.retry())?.iter().find(|refused| {
-        same_moves(&refused.plan, &plan) && disks_still_good(&refused.plan, &plan, &survey.snapshot)
+        same_moves(&refused.plan, &plan)
+            && disks_still_good(&refused.plan, &plan, &survey.snapshot)
+            && quotas_still_good(&refused.plan, &plan)
     }) {
         let note = format!(
             "The moves of plan {} ({}) are not offered again within {} of it.",
@@ -126,7 +128,7 @@ fn mark_resting(manager: &Manager, survey: &mut Survey) -> Result<()> {
         (disk.resting, disk.immovable) =
             (disks_moved.contains(&subject), disk.immovable.take().or(hold(&subject)));
     }
-    Ok(())
+    quotas::trial::recall(manager, survey)
 }
 
 fn plan(manager: &Manager, survey: &mut Survey) -> Result<Plan> {
@@ -161,7 +163,11 @@ fn offer(manager: &Manager, epoch: &EpochRecord, survey: &Survey) -> Result<()> 
         .iter()
         .map(|step| &seen[&step.disk].1)
         .map(|disk| (disk.vm, Some(disk.target.clone())));
-    let subjects: Vec<Subject> = vms.chain(disks).collect();
+    let quotas =
+        epoch.plan.quota_changes.iter().map(|change| {
+            (survey.domains[numbers[&change.vm] as usize].id, Some(QUOTA.to_owned()))
+        });
+    let subjects: Vec<Subject> = vms.chain(disks).chain(quotas).collect();
     if may_offer && !subjects.is_empty() {
         let id = state.offer_plan(epoch, &subjects, manager.config.plan_expiry())?;
         tracing::info!(plan = id, "a plan waits for approval");
@@ -210,7 +216,12 @@ fn measure_last_plan(manager: &Manager, now: &Snapshot) -> Result<()> {
 }
 
 fn withheld(plan: Plan, note: String) -> Plan {
-    Plan { notes: [plan.notes, vec![note]].concat(), unmet: plan.unmet, ..Plan::default() }
+    Plan {
+        notes: [plan.notes, vec![note]].concat(),
+        unmet: plan.unmet,
+        advice: plan.advice,
+        ..Plan::default()
+    }
 }
 
 fn same_moves(first: &Plan, second: &Plan) -> bool {
@@ -236,6 +247,25 @@ fn disks_still_good(waiting: &Plan, fresh: &Plan, snapshot: &Snapshot) -> bool {
     same_disk_moves(waiting, fresh) || is_comparable && planner::settles_disks(snapshot, waiting)
 }
 
+/// Noise shifts quotas a little in every epoch. The waiting ones will do while the same VMs stand to gain about as much.
+fn quotas_still_good(waiting: &Plan, fresh: &Plan) -> bool {
+    let vms = |plan: &Plan| {
+        plan.quota_changes
+            .iter()
+            .map(|change| (change.vm.clone(), change.to.is_some()))
+            .collect::<BTreeSet<_>>()
+    };
+    let [promised, expected] = [waiting, fresh].map(|plan| {
+        plan.quota_changes
+            .iter()
+            .filter_map(|change| change.latency_ms)
+            .map(|[now, then]| now - then)
+            .sum::<f64>()
+    });
+    vms(waiting) == vms(fresh)
+        && (promised - expected).abs() <= promised.abs().max(expected.abs()) / 2.0
+}
+
 fn still_good(waiting: &Plan, fresh: &Plan, snapshot: &Snapshot) -> bool {
     let as_good = || {
         let wanted = fresh.saved_bytes_per_epoch.scaled(GOOD_ENOUGH);
@@ -253,6 +283,7 @@ fn still_good(waiting: &Plan, fresh: &Plan, snapshot: &Snapshot) -> bool {
         && planner::check(snapshot, waiting).is_ok()
         && (same_moves(waiting, fresh) || as_good())
         && disks_still_good(waiting, fresh, snapshot)
+        && quotas_still_good(waiting, fresh)
 }
 
 pub(super) fn find(manager: &Manager, id: i64) -> Result<PlanRecord> {

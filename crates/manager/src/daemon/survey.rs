@@ -1,6 +1,6 @@
 //! Turns what the hosts' libvirt said into a snapshot, so far without sharing.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use anyhow::Result;
 use model::inventory::{Activity, Domain};
@@ -8,7 +8,7 @@ use model::{Bytes, CacheKind, Host, HostState, SharingClass, Snapshot, Vm, VmId,
 
 use super::hosts::Sighting;
 use super::storage::survey::{self as storage, Storage};
-use super::{Manager, rules};
+use super::{Manager, quotas, rules};
 use crate::config::Config;
 
 pub(super) struct Survey {
@@ -27,7 +27,8 @@ impl Survey {
 
     pub(super) fn of(manager: &Manager, sightings: &[Sighting]) -> Result<Self> {
         let mut survey = Self::new(&manager.config, sightings);
-        storage::add(manager, sightings, &mut survey).map(|()| survey)
+        storage::add(manager, sightings, &mut survey)?;
+        quotas::add(manager, &mut survey).map(|()| survey)
     }
 
     /// Without the datastores.
@@ -66,12 +67,26 @@ impl Survey {
             .map(|sharing| self.of_known_vms(sharing.clone()))
             .collect();
         self.snapshot.measurement = measured.measurement.clone();
+        let datastores: HashSet<_> =
+            self.snapshot.datastores.iter().map(|store| &store.name).collect();
         let (numbers, mut is_unchanged) = (measured.vm_numbers(), true);
         for (vm, then) in self.snapshot.vms.iter_mut().filter_map(|vm| {
             numbers.get(&vm.name).map(|&number| (vm, &measured.vms[number as usize]))
         }) {
             (vm.unmeasured, vm.fresh_percent) = (then.unmeasured, then.fresh_percent);
+            vm.miss_ratios = then.miss_ratios.clone();
+            vm.reads = then.reads.clone().filter(|reads| {
+                (&vm.host, vm.quota) == (&then.host, then.quota)
+                    && datastores.contains(&reads.datastore)
+            });
             is_unchanged &= vm.host == then.host;
+        }
+        for store in &mut self.snapshot.datastores {
+            store.cache_size = measured
+                .datastores
+                .iter()
+                .find(|then| then.name == store.name)
+                .map_or(Bytes::ZERO, |then| then.cache_size);
         }
         for host in self.snapshot.hosts.iter_mut().filter(|_| is_unchanged) {
             host.fetched = measured

@@ -10,7 +10,7 @@ use model::{Bytes, DatastoreName, DiskName, HostName, VmId};
 use rusqlite::{Connection, Row};
 use serde::{Deserialize, Serialize};
 
-use super::{Leftover, State, json, now, parsed, storage, time};
+use super::{Grant, Leftover, State, json, now, parsed, storage, time};
 use crate::views::{Step, StepState};
 
 /// A VM, or with a target one of its disks.
@@ -21,6 +21,15 @@ pub(crate) type Subject = (VmId, Option<String>);
 pub(crate) enum Job {
     Migration(MigrationJob),
     Relocation(Box<RelocationJob>),
+    Quota(QuotaJob),
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct QuotaJob {
+    pub(crate) vm: VmId,
+    pub(crate) host: HostName,
+    pub(crate) from: Option<Grant>,
+    pub(crate) to: Option<Grant>,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -5,6 +5,7 @@ mod epochs;
 mod journal;
 mod members;
 mod plans;
+mod quotas;
 mod storage;
 
 use std::path::Path;
@@ -19,7 +20,8 @@ use serde::de::DeserializeOwned;
 
 pub(crate) use self::backup::Belongings;
 pub(crate) use self::epochs::EpochRecord;
-pub(crate) use self::journal::{Job, MigrationJob, Phase, RelocationJob, Subject};
+pub(crate) use self::journal::{Job, MigrationJob, Phase, QuotaJob, RelocationJob, Subject};
+pub(crate) use self::quotas::{Grant, QUOTA};
 pub(crate) use self::storage::{IoSample, KEPT_POINTS, Leftover};
 
 /// Entry `n` takes the schema from version `n` to `n + 1`. A released entry never changes.

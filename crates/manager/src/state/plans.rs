@@ -130,7 +130,7 @@ impl State {
     fn plans(&self, clause: &str, parameters: impl Params) -> Result<Vec<PlanRecord>> {
         let connection = self.connection();
         expire(&connection)?;
-        let columns = "id, epoch, state, made_at, expires_at, decided_by, cancelled_by, plan, measured, measured_datastores";
+        let columns = "id, epoch, state, made_at, expires_at, decided_by, cancelled_by, plan, measured, measured_datastores, measured_quotas";
         let mut query =
             connection.prepare_cached(&format!("SELECT {columns} FROM plans {clause}"))?;
         let plans = query.query_and_then(parameters, |row| {
@@ -145,6 +145,7 @@ impl State {
                 cancelled_by: row.get("cancelled_by")?,
                 measured: json(row, "measured")?,
                 measured_datastores: json(row, "measured_datastores")?,
+                measured_quotas: json(row, "measured_quotas")?,
                 steps: steps(&connection, row.get("id")?)?,
             })
         });

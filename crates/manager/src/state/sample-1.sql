@@ -15,7 +15,7 @@ INSERT INTO epochs VALUES (7, 1000,
 
 INSERT INTO plans
 SELECT 1, 7, 'running', 1000, 901000, 'root', NULL, plan, snapshot, 0, '{"before_bytes":9,"after_bytes":4}',
-    '[{"name":"b","key":"nbd://nas:10809","before":{"ios_per_second":0.0,"read_percent":0.0,"read_latency_ms":0.0,"write_latency_ms":0.0},"after":null}]'
+    '[{"name":"b","key":"nbd://nas:10809","before":{"ios_per_second":0.0,"read_percent":0.0,"read_latency_ms":0.0,"write_latency_ms":0.0},"after":null}]', 'null'
 FROM epochs;
 
 INSERT INTO steps VALUES

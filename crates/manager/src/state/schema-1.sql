@@ -38,7 +38,8 @@ CREATE TABLE plans (
     -- Measured epochs since it ran, and then what it saved.
     epochs_since INTEGER NOT NULL DEFAULT 0,
     measured     TEXT NOT NULL DEFAULT 'null',
-    measured_datastores TEXT NOT NULL DEFAULT '[]'
+    measured_datastores TEXT NOT NULL DEFAULT '[]',
+    measured_quotas TEXT NOT NULL DEFAULT 'null'
 ) STRICT;
 
 CREATE INDEX plans_by_state ON plans (state);
@@ -47,7 +48,7 @@ CREATE TABLE steps (
     plan       INTEGER NOT NULL REFERENCES plans (id) ON DELETE CASCADE,
     number     INTEGER NOT NULL,
     vm         TEXT NOT NULL,
-    -- Its target in the VM, for the move of a disk.
+    -- Its target in the VM, for the move of a disk. Empty for a change of quota.
     disk       TEXT,
     state      TEXT NOT NULL,
     detail     TEXT,
@@ -80,3 +81,15 @@ CREATE TABLE latency_points (
     latency_ms  REAL NOT NULL,
     PRIMARY KEY (datastore, number)
 ) STRICT, WITHOUT ROWID;
+
+CREATE TABLE quotas (
+    vm    TEXT PRIMARY KEY,
+    quota TEXT NOT NULL
+) STRICT;
+
+-- A VM's latency as it was measured under a quota.
+CREATE TABLE trials (
+    vm      TEXT NOT NULL,
+    made_at INTEGER NOT NULL,
+    trial   TEXT NOT NULL
+) STRICT;

@@ -1,6 +1,7 @@
 //! Judges plans. It shares no code with the planner, so that one mistake cannot blind both.
 
 mod disks;
+mod quotas;
 mod vms;
 
 use model::{Plan, Snapshot};
@@ -16,5 +17,6 @@ pub struct Violation(String);
 /// Runs the plan's steps one by one on paper.
 pub fn check(snapshot: &Snapshot, plan: &Plan) -> Result<(), Violation> {
     vms::check(snapshot, plan)?;
-    disks::check(snapshot, plan)
+    disks::check(snapshot, plan)?;
+    quotas::check(snapshot, plan)
 }

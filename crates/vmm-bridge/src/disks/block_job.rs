@@ -49,6 +49,39 @@ pub(super) fn statistics(domain: &Domain, target: &str) -> Option<HashMap<String
     (status >= 0).then(|| numbers.map(read).collect())
 }
 
+fn number(name: &str, value: u64) -> sys::virTypedParameter {
+    // SAFETY: as above.
+    let mut parameter: sys::virTypedParameter = unsafe { std::mem::zeroed() };
+    parameter.field.iter_mut().zip(name.bytes()).for_each(|(slot, letter)| *slot = letter as _);
+    (parameter.type_, parameter.value.ul) = (sys::VIR_TYPED_PARAM_ULLONG as c_int, value);
+    parameter
+}
+
+/// Of the running VM alone. 0 is no limit.
+pub(super) fn limit_reads(
+    domain: &Domain,
+    target: &str,
+    per_second: u64,
+    group: Option<&str>,
+) -> Result<(), LibvirtError> {
+    let (target, name) = (text(target), text(group.unwrap_or_default()));
+    let mut parameters = [number("read_iops_sec", per_second), number("group_name", 0)];
+    (parameters[1].type_, parameters[1].value.s) =
+        (sys::VIR_TYPED_PARAM_STRING as c_int, name.as_ptr().cast_mut());
+    let (count, live) = (1 + c_int::from(group.is_some()), sys::VIR_DOMAIN_AFFECT_LIVE);
+    // SAFETY: the domain, the strings and the parameters outlive the call, which only reads them.
+    checked(unsafe {
+        sys::virDomainSetBlockIoTune(
+            domain.as_ptr(),
+            target.as_ptr(),
+            parameters.as_mut_ptr(),
+            count,
+            live,
+        )
+    })
+    .map(drop)
+}
+
 /// `destination` is a `<disk>`, and `bandwidth` is per second.
 pub(super) fn start_copy(
     domain: &Domain,
@@ -57,10 +90,7 @@ pub(super) fn start_copy(
     bandwidth: Bytes,
     flags: u32,
 ) -> Result<(), LibvirtError> {
-    // SAFETY: as above.
-    let mut limit: sys::virTypedParameter = unsafe { std::mem::zeroed() };
-    limit.field.iter_mut().zip(b"bandwidth").for_each(|(slot, &letter)| *slot = letter as _);
-    (limit.type_, limit.value.ul) = (sys::VIR_TYPED_PARAM_ULLONG as c_int, bandwidth.get());
+    let mut limit = number("bandwidth", bandwidth.get());
     let (target, destination) = (text(target), text(destination));
     // SAFETY: the domain, the strings and the one parameter outlive the call.
     checked(unsafe {

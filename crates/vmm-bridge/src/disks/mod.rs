@@ -3,6 +3,7 @@
 mod block_job;
 mod description;
 mod files;
+mod limits;
 mod meters;
 mod places;
 mod relocation;
@@ -107,6 +108,8 @@ impl Disks<'_> {
                 filled_size: capacity.filter(|_| self.may_fill_holes && !drive.copies_sparsely),
                 is_writable: drive.is_writable,
                 immovable: immovable.map(str::to_owned),
+                takes_limits: self.abilities.limits_io
+                    && !drive.limits.as_ref().is_some_and(limits::is_the_operators),
                 is_movable_by_hand: drive.obstacle.is_none() && !self.abilities.copies_disks,
             }
         });

@@ -57,6 +57,8 @@ pub enum TraceError {
         "line {0} is in no format that Kindred reads: blkparse, blktrace, MSR Cambridge, SYSTOR, CloudPhysics, FIU, block numbers or its own"
     )]
     Unknown(u64),
+    #[error("an exact curve is limited to {0} distinct blocks; --sampled has no limit")]
+    TooManyBlocks(usize),
     #[error("line {line}: {cause}")]
     Line { line: u64, cause: String },
     #[error("record {record}: {cause}")]

@@ -4,6 +4,7 @@
 //! may be dropped at any await, by a crash or a failed write, and go on from the journal.
 
 mod migration;
+mod quota;
 mod readiness;
 mod relocation;
 mod schedule;
@@ -80,6 +81,7 @@ impl Errand<'_> {
     async fn run(self, job: Job, is_new: bool) -> Result<(u32, Outcome)> {
         let outcome = match job {
             Job::Migration(job) => migration::run(self, &job, is_new).await?,
+            Job::Quota(job) => quota::run(self, &job).await?,
             Job::Relocation(job) => relocation::run(self, *job, is_new).await?,
         };
         Ok((self.id.step, outcome))

@@ -27,15 +27,26 @@ pub(super) async fn check(
     tasks: &[Task<'_>],
     task: &Task<'_>,
 ) -> Result<Readiness> {
-    // All hosts, because a definition on the target may be of a VM that runs on a third.
-    let Some(sightings) = manager.hosts.look_once_gathered().await else {
+    if !manager.hosts.are_gathered() {
         return Ok(Readiness::NotYet("the nodes to connect".to_owned()));
+    }
+    // All hosts, because a definition on the target may be of a VM that runs on a third.
+    let look = async || -> Result<_> {
+        let sightings = manager.hosts.look_at_all().await;
+        let mut survey = Survey::of(manager, &sightings)?;
+        count_running_steps(&mut survey.snapshot, tasks);
+        Ok((sightings, survey))
     };
-    let mut survey = Survey::of(manager, &sightings)?;
-    count_running_steps(&mut survey.snapshot, tasks);
     let checked = match task.change {
-        Change::Vm(step) => for_vm(manager, planned, &sightings, survey, task, step).await,
+        Change::Quota(change) => {
+            return super::quota::check(manager, planned, task.vm, change).await;
+        }
+        Change::Vm(step) => {
+            let (sightings, survey) = look().await?;
+            for_vm(manager, planned, &sightings, survey, task, step).await
+        }
         Change::Disk(step) => {
+            let (_, survey) = look().await?;
             let checked = for_disk(manager, plan, &survey, task, step);
             if let Ok(Readiness::Ready(_)) = checked {
                 report::measure_before(manager, plan, &survey)?;
@@ -60,6 +71,7 @@ fn count_running_steps(snapshot: &mut Snapshot, tasks: &[Task]) {
                 .iter_mut()
                 .filter(|disk| disk.name == step.disk)
                 .for_each(|disk| disk.datastore = Some(step.to.clone())),
+            Change::Quota(_) => {}
         }
     }
 }

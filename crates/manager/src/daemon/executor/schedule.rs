@@ -14,6 +14,7 @@ const MOST_FAILURES: usize = 3;
 pub(super) enum Change<'a> {
     Vm(&'a Move),
     Disk(&'a DiskMove),
+    Quota(&'a model::QuotaChange),
 }
 
 /// What a step occupies while it runs.
@@ -21,6 +22,8 @@ pub(super) enum Change<'a> {
 enum Place<'a> {
     Host(&'a str),
     Datastore(&'a str),
+    /// They change one at a time, in their order.
+    Quotas,
 }
 
 pub(super) struct Task<'a> {
@@ -52,12 +55,17 @@ impl<'a> Task<'a> {
             let moved = plan.moves.iter().rfind(|step| step.vm == *vm).map(|step| &step.to);
             moved.or_else(|| planned.vms.iter().find(|known| known.name == *vm)?.host.as_ref())
         };
-        let changes =
-            plan.moves.iter().map(Change::Vm).chain(plan.disk_moves.iter().map(Change::Disk));
+        let changes = plan
+            .moves
+            .iter()
+            .map(Change::Vm)
+            .chain(plan.disk_moves.iter().map(Change::Disk))
+            .chain(plan.quota_changes.iter().map(Change::Quota));
         let tasks = changes.zip(subjects).zip(&record.steps).zip(0..).map(
             |(((change, (vm, _)), step), number)| {
                 let (from, to, via) = match change {
                     Change::Vm(step) => (step.from.as_ref().map(host), host(&step.to), None),
+                    Change::Quota(_) => (Some(Place::Quotas), Place::Quotas, None),
                     Change::Disk(step) => {
                         let owner = planned
                             .disks
@@ -82,6 +90,7 @@ impl<'a> Task<'a> {
         match self.change {
             Change::Vm(step) => step.vm.to_string(),
             Change::Disk(step) => step.disk.to_string(),
+            Change::Quota(change) => format!("{}'s quota", change.vm),
         }
     }
 
@@ -111,6 +120,7 @@ pub(super) fn turn(config: &Config, tasks: &[Task], task: &Task) -> Turn {
     let windows = match task.change {
         Change::Vm(_) => &config.moves.vm_windows,
         Change::Disk(_) => &config.moves.disk_windows,
+        Change::Quota(_) => &Vec::new(),
     };
     if !windows.is_empty()
         && !windows.iter().any(|window| window.contains(jiff::Zoned::now().datetime()))

@@ -196,6 +196,7 @@ impl World {
             is_writable: true,
             immovable: None,
             is_movable_by_hand: false,
+            takes_limits: false,
         });
         inventory.storage = HostStorage {
             datastores: datastores.into(),

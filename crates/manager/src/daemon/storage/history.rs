@@ -5,7 +5,7 @@ use std::hash::Hash;
 use std::time::Duration;
 
 use anyhow::Result;
-use model::io::IoCounts;
+use model::io::{Flow, IoCounts};
 use model::{Service, VmId};
 use workload::device::{Fit, Point};
 use workload::figures::Figures;
@@ -42,6 +42,8 @@ pub(in crate::daemon) struct History {
     disks: Series<DiskKey>,
     datastores: Series<String>,
     points: HashMap<String, VecDeque<Point>>,
+    /// What each disk has asked to read in this epoch, throttled or not.
+    reads: HashMap<DiskKey, (Duration, Flow)>,
     /// What limits the measurement of each disk, as of the last sample.
     pub(in crate::daemon) remarks: HashMap<DiskKey, &'static str>,
 }
@@ -56,6 +58,7 @@ impl History {
             disks,
             datastores,
             points: HashMap::new(),
+            reads: HashMap::new(),
             remarks: HashMap::new(),
         };
         state
@@ -71,6 +74,15 @@ impl History {
         self.disks.add(self.samples, self.window, sample.disks);
         self.datastores.add(self.samples, self.window, sample.datastores);
         self.add_points(points);
+    }
+
+    pub(super) fn add_reads(&mut self, disk: DiskKey, length: Duration, reads: Flow) {
+        let (span, all) = self.reads.entry(disk).or_default();
+        (*span, *all) = (span.saturating_add(length), *all + reads);
+    }
+
+    pub(in crate::daemon) fn take_reads(&mut self) -> HashMap<DiskKey, (Duration, Flow)> {
+        std::mem::take(&mut self.reads)
     }
 
     fn add_points(&mut self, points: Vec<(String, Point)>) {

@@ -67,6 +67,11 @@ pub(in crate::daemon) async fn run(manager: Arc<Manager>) {
             let mut history = lock(&manager.io);
             history.add(sample, points);
             history.remarks = remarks;
+            for (_, Growth { meter, length, served, .. }) in
+                growths.iter().filter(|(_, growth)| growth.meter.blur.is_none())
+            {
+                history.add_reads((meter.vm, meter.target.clone()), *length, served.reads);
+            }
         }
         report::measure_last_plan(&manager).unwrap_or_else(|error| {
             tracing::warn!("cannot save what a plan has brought: {error:#}")

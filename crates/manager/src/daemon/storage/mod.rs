@@ -10,7 +10,7 @@ use model::HostName;
 use model::images::{Location, SeenDatastore};
 
 /// The same for all hosts that reach the same data, and for no others.
-fn key(host: &HostName, location: &Location, seen: &[SeenDatastore]) -> String {
+pub(super) fn key(host: &HostName, location: &Location, seen: &[SeenDatastore]) -> String {
     match seen
         .iter()
         .find(|datastore| datastore.location == *location)

@@ -1,0 +1,299 @@
+//! A memory cache keyed by content. What it returns cannot be stale, whatever happens to any disk.
+
+mod partitions;
+mod shard;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{HashMap, HashSet};
+use std::hash::{Hash, Hasher};
+use std::sync::{Arc, LazyLock};
+
+use memmap2::Advice;
+use model::{BLOCK_SIZE, Block, Bytes, TenantName};
+use parking_lot::{Condvar, Mutex};
+use protocol::store::{Digest, MOST_BLOCKS, Owner};
+
+pub(crate) use self::partitions::Role;
+use self::shard::Shard;
+
+use crate::blocks::runs;
+
+pub(crate) const ZERO_BLOCK: Block = [0; BLOCK_SIZE];
+pub(crate) static ZERO_DIGEST: LazyLock<Digest> =
+    LazyLock::new(|| Digest(blake3::hash(&ZERO_BLOCK).into()));
+
+const MOST_SHARDS: usize = 16;
+const LEAST_BLOCKS_PER_SHARD: usize = 1024;
+
+pub(crate) fn digest_of(block: &Block) -> Digest {
+    if *block == ZERO_BLOCK { *ZERO_DIGEST } else { Digest(blake3::hash(block).into()) }
+}
+
+/// Turns digests into keys that no other tenant's content has, and says whose quota is used.
+#[derive(Clone, Copy)]
+pub(crate) struct Scope {
+    salt: [u8; 32],
+    pub(crate) owner: Owner,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Key([u8; 32]);
+
+impl Scope {
+    pub(crate) fn of(tenant: Option<&TenantName>) -> Self {
+        let name = tenant.map_or("", TenantName::as_str);
+        Self { salt: blake3::derive_key("kindred tenant 1", name.as_bytes()), owner: Owner::NOBODY }
+    }
+
+    pub(crate) fn on_behalf_of(self, owner: Owner) -> Self {
+        Self { owner, ..self }
+    }
+
+    pub(crate) fn key(&self, digest: &Digest) -> Key {
+        Key(std::array::from_fn(|index| self.salt[index] ^ digest.0[index]))
+    }
+}
+
+impl Key {
+    /// A short form, for beliefs that are checked before anything depends on them.
+    pub(crate) fn tag(&self) -> u64 {
+        u64::from_le_bytes(self.0.as_chunks().0[0])
+    }
+}
+
+impl Hash for Key {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        hasher.write_u64(self.tag());
+    }
+}
+
+/// Where blocks go that leave the cache.
+struct Departures {
+    on_evict: Box<dyn Fn(Key) + Send + Sync>,
+    demoted: Mutex<HashMap<Owner, Vec<Block>>>,
+}
+
+impl Departures {
+    /// As many as one read can evict. More come only when a quota shrinks, and are dropped.
+    fn demote(&self, owner: Owner, block: &Block) {
+        let mut demoted = self.demoted.lock();
+        let waiting = demoted.entry(owner).or_default();
+        waiting.extend((waiting.len() < MOST_BLOCKS).then_some(block));
+    }
+}
+
+/// Why [`ContentCache::read_through`] failed.
+pub(crate) enum LoadError<E> {
+    Source(E),
+    /// The source's data is not what its digest says.
+    Mismatch,
+}
+
+pub(crate) struct ContentCache {
+    shards: Vec<Mutex<Shard>>,
+    capacity: usize,
+    departures: Arc<Departures>,
+    quotas: Mutex<Vec<(Owner, f64, Role)>>,
+    loading: Mutex<HashSet<Key>>,
+    loaded: Condvar,
+}
+
+impl ContentCache {
+    pub(crate) fn new(
+        size: Bytes,
+        on_evict: impl Fn(Key) + Send + Sync + 'static,
+    ) -> anyhow::Result<Self> {
+        let capacity = size.blocks().get() as usize;
+        let count = (capacity / LEAST_BLOCKS_PER_SHARD).clamp(1, MOST_SHARDS);
+        let departures =
+            Arc::new(Departures { on_evict: Box::new(on_evict), demoted: Mutex::default() });
+        let shards = (0..count)
+            .map(|_| Shard::new(capacity / count, departures.clone()).map(Mutex::new))
+            .collect::<Result<_, _>>()?;
+        Ok(Self {
+            shards,
+            capacity,
+            departures,
+            quotas: Mutex::default(),
+            loading: Mutex::default(),
+            loaded: Condvar::new(),
+        })
+    }
+
+    fn shard(&self, key: &Key) -> &Mutex<Shard> {
+        &self.shards[usize::from(key.0[31]) % self.shards.len()]
+    }
+
+    /// Takes all its memory from the kernel now, so that no read has to wait for that.
+    pub(crate) fn claim_memory(&self) {
+        const AT_A_TIME: usize = 2 << 20;
+        let length = self.shards[0].lock().memory.len();
+        for (start, shard) in (0..length)
+            .step_by(AT_A_TIME)
+            .flat_map(|start| self.shards.iter().map(move |shard| (start, shard)))
+        {
+            shard
+                .lock()
+                .memory
+                .advise_range(Advice::PopulateWrite, start, AT_A_TIME.min(length - start))
+                .ok();
+        }
+    }
+
+    /// In blocks.
+    pub(crate) fn capacity(&self) -> usize {
+        self.capacity
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.shards.iter().map(|shard| shard.lock().len()).sum()
+    }
+
+    /// Returns whether it had the block. It always has the block of zeroes.
+    pub(crate) fn get(&self, scope: &Scope, digest: &Digest, out: &mut Block) -> bool {
+        if *digest == *ZERO_DIGEST {
+            out.fill(0);
+            return true;
+        }
+        let key = scope.key(digest);
+        self.shard(&key).lock().get(key, scope.owner, out)
+    }
+
+    fn has(&self, key: &Key) -> bool {
+        self.shard(key).lock().has(key)
+    }
+
+    /// The caller has checked that `digest` is the block's. Returns whether the block was new, and kept.
+    pub(crate) fn insert(&self, scope: &Scope, digest: &Digest, block: &Block) -> bool {
+        self.keep(scope, digest, block, false)
+    }
+
+    fn keep(&self, scope: &Scope, digest: &Digest, block: &Block, is_unread: bool) -> bool {
+        let key = scope.key(digest);
+        let mut shard = self.shard(&key).lock();
+        *digest != *ZERO_DIGEST
+            && shard.partitions.role(scope.owner) != Some(Role::Exclusive)
+            && shard.insert(key, scope.owner, block, is_unread)
+    }
+
+    /// Takes a block that the level above has evicted.
+    pub(crate) fn accept_demoted(&self, scope: &Scope, block: &Block) {
+        let key = scope.key(&digest_of(block));
+        self.shard(&key).lock().insert(key, scope.owner, block, false);
+    }
+
+    pub(crate) fn take_demoted(&self, owner: Owner) -> Vec<Block> {
+        self.departures.demoted.lock().remove(&owner).unwrap_or_default()
+    }
+
+    /// In place of all earlier ones. A VM with a quota has that much and no more, and the others share the rest.
+    pub(crate) fn set_quotas(&self, quotas: impl Iterator<Item = (Owner, Bytes, Role)>) {
+        let share = |size: Bytes| size.blocks().get() as f64 / self.capacity as f64;
+        let quotas: Vec<_> = quotas.map(|(owner, size, role)| (owner, share(size), role)).collect();
+        let mut in_force = self.quotas.lock();
+        if *in_force != quotas {
+            self.shards.iter().for_each(|shard| shard.lock().set_quotas(&quotas));
+            self.departures.demoted.lock().clear();
+            *in_force = quotas;
+        }
+    }
+
+    /// What counts against its quota.
+    pub(crate) fn charged(&self, owner: Owner) -> Bytes {
+        Bytes::new(BLOCK_SIZE as u64)
+            .scaled(self.shards.iter().map(|shard| shard.lock().partitions.charged(owner)).sum())
+    }
+
+    /// The tags of all that it holds, a shard at a time.
+    pub(crate) fn tags(&self) -> impl Iterator<Item = Vec<u64>> {
+        self.shards.iter().map(|shard| shard.lock().keys().map(Key::tag).collect())
+    }
+
+    pub(crate) fn clear(&self) {
+        self.shards.iter().for_each(|shard| shard.lock().clear());
+    }
+
+    /// Fills the `wanted` places of `out`, from memory or else through `load(first place, blocks)`, and checks what
+    /// was loaded. Content that many threads want at one moment is loaded by one of them.
+    pub(crate) fn read_through<E>(
+        &self,
+        scope: &Scope,
+        digests: &[Digest],
+        mut wanted: Vec<usize>,
+        out: &mut [Block],
+        mut load: impl FnMut(usize, &mut [Block]) -> Result<(), E>,
+    ) -> Result<(), LoadError<E>> {
+        let key = |place: &usize| scope.key(&digests[*place]);
+        loop {
+            wanted.retain(|&place| !self.get(scope, &digests[place], &mut out[place]));
+            if wanted.is_empty() {
+                return Ok(());
+            }
+            let mut loading = self.loading.lock();
+            let claimed: Vec<usize> =
+                wanted.extract_if(.., |place| loading.insert(key(place))).collect();
+            if claimed.is_empty() {
+                self.loaded.wait_while(&mut loading, |loading| loading.contains(&key(&wanted[0])));
+                continue;
+            }
+            drop(loading);
+            // Another thread may have finished between the look and the claim.
+            let absent: Vec<usize> = claimed
+                .iter()
+                .copied()
+                .filter(|&place| !self.get(scope, &digests[place], &mut out[place]))
+                .collect();
+            let outcome = self.fill(scope, digests, &absent, out, false, &mut load);
+            self.release(claimed.iter().map(key));
+            outcome?;
+        }
+    }
+
+    /// Loads what is neither held nor on its way. Nobody has read it yet.
+    pub(crate) fn load_ahead<E>(
+        &self,
+        scope: &Scope,
+        digests: &[Digest],
+        load: impl FnMut(usize, &mut [Block]) -> Result<(), E>,
+    ) -> Result<(), LoadError<E>> {
+        let key = |place: &usize| scope.key(&digests[*place]);
+        let mut loading = self.loading.lock();
+        let claimed: Vec<usize> = (0..digests.len())
+            .filter(|place| digests[*place] != *ZERO_DIGEST && !self.has(&key(place)))
+            .filter(|place| loading.insert(key(place)))
+            .collect();
+        drop(loading);
+        let mut blocks = vec![ZERO_BLOCK; claimed.last().map_or(0, |last| last + 1)];
+        let outcome = self.fill(scope, digests, &claimed, &mut blocks, true, load);
+        self.release(claimed.iter().map(key));
+        outcome
+    }
+
+    fn fill<E>(
+        &self,
+        scope: &Scope,
+        digests: &[Digest],
+        places: &[usize],
+        out: &mut [Block],
+        is_unread: bool,
+        mut load: impl FnMut(usize, &mut [Block]) -> Result<(), E>,
+    ) -> Result<(), LoadError<E>> {
+        for run in runs(places) {
+            load(run.start, &mut out[run.clone()]).map_err(LoadError::Source)?;
+            for place in run {
+                if digest_of(&out[place]) != digests[place] {
+                    return Err(LoadError::Mismatch);
+                }
+                self.keep(scope, &digests[place], &out[place], is_unread);
+            }
+        }
+        Ok(())
+    }
+
+    fn release(&self, claimed: impl Iterator<Item = Key>) {
+        let mut loading = self.loading.lock();
+        claimed.for_each(|key| _ = loading.remove(&key));
+        self.loaded.notify_all();
+    }
+}

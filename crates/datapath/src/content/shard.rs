@@ -1,0 +1,198 @@
+//! One lock's part of a cache: its memory, shared out between the VMs with a quota and a common pool for the rest.
+
+use std::sync::Arc;
+
+use anyhow::Context;
+use memmap2::{Advice, MmapMut};
+use model::{BLOCK_SIZE, Block};
+use parking_lot::Mutex;
+use protocol::store::Owner;
+use quick_cache::{DefaultHashBuilder, Lifecycle, OptionsBuilder, UnitWeighter, unsync};
+
+use super::partitions::{Partitions, Released, Role};
+use super::{Departures, Key};
+
+/// The pool gives up its room in so many steps, and keeps the last.
+const STEPS: usize = 64;
+
+/// Collects what the pool evicts. One insertion may evict none, one or several.
+#[derive(Clone, Default)]
+struct Evicted(Arc<Mutex<Vec<(Key, u32)>>>);
+
+impl Lifecycle<Key, u32> for Evicted {
+    type RequestState = ();
+
+    fn on_evict(&self, (): &mut (), key: Key, slot: u32) {
+        self.0.lock().push((key, slot));
+    }
+}
+
+/// A new block enters a small queue, and reaches the main one only when it is read again, so a scan evicts little.
+type Pool = unsync::Cache<Key, u32, UnitWeighter, DefaultHashBuilder, Evicted>;
+
+fn pool(blocks: usize, evicted: &Evicted) -> anyhow::Result<Pool> {
+    let mut options = OptionsBuilder::new();
+    // Remembering as many evicted keys as there are blocks lets any loop that fits displace an older one.
+    options
+        .estimated_items_capacity(blocks)
+        .weight_capacity(blocks as u64)
+        .hot_allocation(0.9)
+        .ghost_allocation(1.0);
+    Ok(Pool::with_options(
+        options.build()?,
+        UnitWeighter,
+        DefaultHashBuilder::default(),
+        evicted.clone(),
+    ))
+}
+
+pub(super) struct Shard {
+    blocks: usize,
+    pool: Pool,
+    evicted: Evicted,
+    pub(super) partitions: Partitions,
+    /// Not the heap, which would fragment. It has one slot more than the shard holds.
+    pub(super) memory: MmapMut,
+    /// Every slot below the number of these and of the blocks held has been handed out.
+    free_slots: Vec<u32>,
+    /// For each slot, whether it was loaded ahead and not read since. Its first read must not count as a second.
+    is_unread: Vec<bool>,
+    departures: Arc<Departures>,
+}
+
+impl Shard {
+    pub(super) fn new(blocks: usize, departures: Arc<Departures>) -> anyhow::Result<Self> {
+        let memory = MmapMut::map_anon((blocks + 1) * BLOCK_SIZE)
+            .context("this machine cannot give a cache of that size")?;
+        memory.advise(Advice::HugePage).ok();
+        let evicted = Evicted::default();
+        Ok(Self {
+            blocks,
+            pool: pool(blocks, &evicted)?,
+            evicted,
+            partitions: Partitions::default(),
+            memory,
+            free_slots: Vec::new(),
+            is_unread: vec![false; blocks + 1],
+            departures,
+        })
+    }
+
+    fn block(&mut self, slot: u32) -> &mut Block {
+        &mut self.memory.as_chunks_mut().0[slot as usize]
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.pool.len() + self.partitions.len()
+    }
+
+    pub(super) fn keys(&self) -> impl Iterator<Item = &Key> {
+        self.pool.iter().map(|(key, _)| key).chain(self.partitions.keys())
+    }
+
+    pub(super) fn has(&self, key: &Key) -> bool {
+        self.pool.peek(key).is_some() || self.partitions.slot(key).is_some()
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.pool.clear();
+        self.partitions.clear();
+        self.free_slots.clear();
+    }
+
+    pub(super) fn get(&mut self, key: Key, reader: Owner, out: &mut Block) -> bool {
+        let pooled = self.pool.peek(&key).copied();
+        let Some(slot) = pooled.or_else(|| self.partitions.slot(&key)) else { return false };
+        *out = *self.block(slot);
+        let is_first_read = std::mem::take(&mut self.is_unread[slot as usize]);
+        match (pooled, self.partitions.role(reader)) {
+            (Some(_), None | Some(Role::Exclusive)) => {
+                if !is_first_read {
+                    self.pool.get(&key);
+                }
+                return true;
+            }
+            (Some(_), Some(_)) => {
+                self.pool.remove(&key);
+                self.partitions.admit(key, slot, reader, true);
+            }
+            (None, Some(Role::Exclusive)) => self.partitions.release(key, reader),
+            (None, _) => self.partitions.hold(key, reader),
+        }
+        self.settle();
+        true
+    }
+
+    /// Returns whether the block was new.
+    pub(super) fn insert(
+        &mut self,
+        key: Key,
+        owner: Owner,
+        block: &Block,
+        is_unread: bool,
+    ) -> bool {
+        if self.has(&key) {
+            return false;
+        }
+        let slot = self.free_slots.pop().unwrap_or(self.len() as u32);
+        *self.block(slot) = *block;
+        self.is_unread[slot as usize] = is_unread;
+        match self.partitions.role(owner) {
+            Some(_) => self.partitions.admit(key, slot, owner, false),
+            None => self.pool.insert(key, slot),
+        }
+        self.settle();
+        true
+    }
+
+    /// Each quota is a share of the whole. Those that ask for too much together get less, in proportion.
+    pub(super) fn set_quotas(&mut self, quotas: &[(Owner, f64, Role)]) {
+        let (blocks, asked) =
+            (self.blocks as f64, quotas.iter().map(|(_, share, _)| share).sum::<f64>());
+        let scale = blocks.min((self.blocks - self.step()) as f64 / asked);
+        self.partitions.set(
+            quotas.iter().map(|&(owner, share, role)| (owner, (share * scale) as usize, role)),
+        );
+        let released = self.partitions.trim();
+        // A pool that has shrunk and grown often would have lost the proportion of its queues.
+        let room = self.blocks - self.partitions.len();
+        if room as u64 > self.pool.capacity()
+            && let Ok(larger) = pool(room, &self.evicted)
+        {
+            std::mem::replace(&mut self.pool, larger)
+                .drain()
+                .for_each(|(key, slot)| self.pool.insert(key, slot));
+        }
+        self.dispose_of(released);
+    }
+
+    fn step(&self) -> usize {
+        self.blocks.div_ceil(STEPS)
+    }
+
+    fn settle(&mut self) {
+        let released = self.partitions.trim();
+        self.dispose_of(released);
+    }
+
+    fn dispose_of(&mut self, released: Vec<Released>) {
+        let room = self.blocks - self.partitions.len();
+        if self.pool.capacity() > room as u64 {
+            self.pool.set_capacity((room - room % self.step()) as u64);
+        }
+        for Released { key, slot, is_common, demoted_by } in released {
+            if let Some(owner) = demoted_by {
+                self.departures.demote(owner, &self.memory.as_chunks().0[slot as usize]);
+            }
+            if is_common {
+                self.pool.insert(key, slot)
+            } else {
+                self.evicted.0.lock().push((key, slot))
+            }
+        }
+        for (key, slot) in self.evicted.0.lock().drain(..) {
+            self.free_slots.push(slot);
+            (self.departures.on_evict)(key);
+        }
+    }
+}

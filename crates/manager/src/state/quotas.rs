@@ -1,0 +1,96 @@
+//! The quotas in force, and what was measured under earlier ones.
+
+use std::collections::HashMap;
+
+use anyhow::Result;
+use model::{Quota, Trial, VmId};
+use rusqlite::{Connection, OptionalExtension};
+use serde::{Deserialize, Serialize};
+
+use super::{State, json, now, parsed};
+use crate::views::{PlanRecord, QuotaVerdict};
+
+/// A quota's step has this in place of a disk's target.
+pub(crate) const QUOTA: &str = "";
+/// Older trials are of another load.
+const TRIALS_HOLD_MS: i64 = 86_400_000;
+const KEPT_TRIALS: i64 = 16;
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Grant {
+    pub(crate) quota: Quota,
+    /// The key of the datastore that it is of.
+    pub(crate) datastore: String,
+}
+
+fn set(connection: &Connection, vm: VmId, grant: Option<&Grant>) -> Result<()> {
+    match grant.map(serde_json::to_string).transpose()? {
+        Some(grant) => {
+            connection.execute("REPLACE INTO quotas VALUES (?, ?)", (vm.to_string(), grant))
+        }
+        None => connection.execute("DELETE FROM quotas WHERE vm = ?", [vm.to_string()]),
+    }?;
+    Ok(())
+}
+
+impl State {
+    pub(crate) fn grants(&self) -> Result<HashMap<VmId, Grant>> {
+        let connection = self.connection();
+        let mut query = connection.prepare_cached("SELECT * FROM quotas")?;
+        query
+            .query_and_then([], |row| Ok((VmId(parsed(row, "vm")?), json(row, "quota")?)))?
+            .collect()
+    }
+
+    pub(crate) fn set_grant(&self, vm: VmId, grant: Option<&Grant>) -> Result<()> {
+        set(&self.connection(), vm, grant)
+    }
+
+    pub(crate) fn trials(&self) -> Result<Vec<(VmId, Trial)>> {
+        let connection = self.connection();
+        let mut query =
+            connection.prepare_cached("SELECT * FROM trials WHERE made_at > ? ORDER BY made_at")?;
+        query
+            .query_and_then([now() - TRIALS_HOLD_MS], |row| {
+                Ok((VmId(parsed(row, "vm")?), json(row, "trial")?))
+            })?
+            .collect()
+    }
+
+    /// The last plan that changed a quota.
+    pub(crate) fn last_quota_plan(&self) -> Result<Option<PlanRecord>> {
+        let query =
+            "SELECT plan FROM steps WHERE disk = ? AND state = 'done' ORDER BY plan DESC LIMIT 1";
+        let id = self.connection().query_row(query, [QUOTA], |row| row.get(0)).optional()?;
+        id.map_or(Ok(None), |id| self.plan(id))
+    }
+
+    /// All or nothing. `restored` are the grants to go back to.
+    pub(crate) fn end_trial(
+        &self,
+        plan: i64,
+        verdict: &QuotaVerdict,
+        trials: &[(VmId, Trial)],
+        restored: &[(VmId, Option<Grant>)],
+    ) -> Result<()> {
+        let mut connection = self.connection();
+        let transaction = connection.transaction()?;
+        transaction.execute(
+            "UPDATE plans SET measured_quotas = ? WHERE id = ?",
+            (serde_json::to_string(verdict)?, plan),
+        )?;
+        for (vm, trial) in trials {
+            transaction.execute(
+                "INSERT INTO trials VALUES (?, ?, ?)",
+                (vm.to_string(), now(), serde_json::to_string(trial)?),
+            )?;
+        }
+        transaction.execute(
+            "DELETE FROM trials WHERE made_at <= ? OR rowid IN (SELECT rowid FROM
+                 (SELECT rowid, row_number() OVER (PARTITION BY vm ORDER BY rowid DESC) AS age FROM trials) WHERE age > ?)",
+            (now() - TRIALS_HOLD_MS, KEPT_TRIALS),
+        )?;
+        restored.iter().try_for_each(|(vm, grant)| set(&transaction, *vm, grant.as_ref()))?;
+        Ok(transaction.commit()?)
+    }
+}

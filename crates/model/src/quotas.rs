@@ -1,0 +1,137 @@
+//! What a VM makes of cache and disk time, and what it is given of them.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Bytes, DatastoreName};
+
+/// One point of a VM's miss-ratio curve: the share of the blocks read that an LRU cache of that size would miss.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(remote = "Self")]
+pub struct MissRatio {
+    pub cache_size: Bytes,
+    pub ratio: f64,
+}
+
+/// What is set aside for one VM.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[serde(remote = "Self", default)]
+pub struct Quota {
+    pub host_cache: Bytes,
+    pub store_cache: Bytes,
+    /// Of its datastore's time, while others want that too.
+    pub disk_percent: f64,
+    /// What that comes to as a libvirt limit, for disks that are not in a kindred-store.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reads_per_second: Option<u64>,
+}
+
+/// How a busy VM's reads were served, on the datastore that it reads most.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(remote = "Self")]
+pub struct Reads {
+    pub datastore: DatastoreName,
+    /// The mean of them all.
+    pub latency_ms: f64,
+    /// Of one that reaches the disk, had the VM the disk to itself.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub disk_latency_ms: Option<f64>,
+    /// How much of the time it had a request at the disk.
+    #[serde(default = "all_the_time")]
+    pub busy_percent: f64,
+    /// What was measured under earlier quotas.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub trials: Vec<Trial>,
+    /// Its quota, and those of the VMs that it shares with, are not to change now.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub resting: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(remote = "Self")]
+pub struct Trial {
+    pub quota: Quota,
+    pub latency_ms: f64,
+}
+
+crate::tables!(MissRatio, Quota, Reads, Trial);
+
+crate::keywords! {
+    /// How a host's cache and the store's work together for a VM that has a quota.
+    #[derive(Default)]
+    pub enum CacheLevels as "way of running two caches" {
+        /// Each keeps what passes through it, so the larger holds all that the smaller does.
+        #[default]
+        Lru = "lru",
+        /// The store keeps only what the host evicts, so the two add up.
+        Demote = "demote",
+    }
+}
+
+fn all_the_time() -> f64 {
+    100.0
+}
+
+impl Reads {
+    /// `busy` is a share of the time. Whatever a peer has counted, the figures end up within a snapshot's limits.
+    pub fn new(
+        datastore: DatastoreName,
+        latency_ms: f64,
+        disk_latency_ms: Option<f64>,
+        busy: f64,
+    ) -> Self {
+        let rounded = |value: f64, most: f64| (value.min(most).max(0.0) * 1e3).round() / 1e3;
+        Self {
+            datastore,
+            latency_ms: rounded(latency_ms, 1e9),
+            disk_latency_ms: disk_latency_ms.map(|latency| rounded(latency, 1e9)),
+            busy_percent: rounded(100.0 * busy, 100.0),
+            trials: Vec::new(),
+            resting: false,
+        }
+    }
+}
+
+impl MissRatio {
+    pub fn is_sound(curve: &[Self]) -> bool {
+        curve.len() <= 1000
+            && curve.iter().all(|point| (0.0..=1.0).contains(&point.ratio))
+            && curve.is_sorted_by(|a, b| a.cache_size < b.cache_size && a.ratio >= b.ratio)
+    }
+    /// Along straight lines between the points, which are in order of size. Without a cache everything misses.
+    pub fn at(curve: &[Self], size: f64) -> f64 {
+        let point = |point: &Self| (point.cache_size.get() as f64, point.ratio);
+        let next = curve.partition_point(|other| point(other).0 < size);
+        let (low, above) = curve[..next].last().map_or((0.0, 1.0), point);
+        let Some((high, below)) = curve.get(next).map(point) else { return above };
+        above + (below - above) * (size - low) / (high - low).max(1.0)
+    }
+
+    /// Without the points past its [`footprint`](Self::footprint).
+    pub fn trimmed(mut curve: Vec<Self>) -> Vec<Self> {
+        let end = Self::footprint(&curve).map(|last| last.cache_size);
+        curve.retain(|point| Some(point.cache_size) <= end);
+        curve
+    }
+
+    /// The size past which more cache gains nothing.
+    pub fn footprint(curve: &[Self]) -> Option<Self> {
+        curve
+            .iter()
+            .copied()
+            .find(|point| curve.last().is_some_and(|last| point.ratio <= last.ratio))
+    }
+}
+
+impl fmt::Display for Quota {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { host_cache, store_cache, disk_percent, .. } = self;
+        match self.reads_per_second {
+            Some(limit) => write!(f, "{limit} reads/s ({disk_percent:.0}% of the disk)"),
+            None => {
+                write!(f, "{host_cache} + {store_cache} of cache, {disk_percent:.0}% of the disk")
+            }
+        }
+    }
+}

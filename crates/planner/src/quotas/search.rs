@@ -1,0 +1,103 @@
+//! Hill climbing with restarts, over the ways to deal out whole units of each resource.
+
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+
+/// With more VMs there are fewer restarts.
+const EFFORT: usize = 1000;
+const MOST_SWEEPS: usize = 200;
+
+/// One host's cache, one store's cache or one disk.
+pub(super) struct Resource {
+    /// Which of a VM's three holdings it is.
+    pub(super) kind: usize,
+    pub(super) vms: Vec<usize>,
+    pub(super) units: u32,
+}
+
+/// Each VM's units of host cache, store cache and disk time. It keeps at least one of each that it has a part in.
+pub(super) type Deal = Vec<[u32; 3]>;
+
+pub(super) fn best(
+    vms: usize,
+    resources: &[Resource],
+    cost: &impl Fn(usize, [u32; 3]) -> f64,
+) -> Deal {
+    let mut random = Xoshiro256PlusPlus::seed_from_u64(1);
+    // From even shares first. Two LRU caches make plateaus, which only a start with most in a few hands gets over.
+    let ends = (0..(EFFORT / vms.max(1)).clamp(2, 48)).map(|round| {
+        let mut deal = vec![[0; 3]; vms];
+        for resource in resources {
+            let skew = if round == 0 { 0 } else { random.random_range(1..8) };
+            let weights: Vec<f64> =
+                resource.vms.iter().map(|_| random.random_range(0.01..1f64).powi(skew)).collect();
+            deal_out(&mut deal, resource, &weights);
+        }
+        climb(&mut deal, resources, cost);
+        ((0..vms).map(|vm| cost(vm, deal[vm])).sum::<f64>(), deal)
+    });
+    ends.min_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, deal)| deal).unwrap_or_default()
+}
+
+fn deal_out(deal: &mut Deal, resource: &Resource, weights: &[f64]) {
+    let (mut spare, mut rest) =
+        (resource.units - resource.vms.len() as u32, weights.iter().sum::<f64>());
+    for (&vm, weight) in resource.vms.iter().zip(weights) {
+        let part = ((f64::from(spare) * weight / rest).round() as u32).min(spare);
+        (deal[vm][resource.kind], spare, rest) = (1 + part, spare - part, rest - weight);
+    }
+}
+
+fn climb(deal: &mut Deal, resources: &[Resource], cost: &impl Fn(usize, [u32; 3]) -> f64) {
+    for _ in 0..MOST_SWEEPS {
+        let mut has_climbed = false;
+        for resource in resources.iter().filter(|resource| resource.vms.len() > 1) {
+            // A curve may be flat up to a cliff, so steps come in all sizes.
+            let steps = std::iter::successors(Some(resource.units), |&step| {
+                (step > 1).then_some(step - step.div_ceil(6))
+            });
+            steps.for_each(|step| has_climbed |= trade(deal, resource, step, cost));
+        }
+        if !has_climbed {
+            return;
+        }
+    }
+}
+
+/// Those who gain most take `step` units each from those who lose least, for as long as that pays.
+fn trade(
+    deal: &mut Deal,
+    resource: &Resource,
+    step: u32,
+    cost: &impl Fn(usize, [u32; 3]) -> f64,
+) -> bool {
+    let kind = resource.kind;
+    let ranked = |change: &dyn Fn(u32) -> Option<u32>| {
+        let rises = resource.vms.iter().filter_map(|&vm| {
+            let mut changed = deal[vm];
+            changed[kind] = change(changed[kind])?;
+            Some((cost(vm, changed) - cost(vm, deal[vm]), vm))
+        });
+        let mut rises: Vec<(f64, usize)> = rises.collect();
+        rises.sort_by(|a, b| a.0.total_cmp(&b.0));
+        rises
+    };
+    let mut givers = ranked(&|units| (units > step).then(|| units - step));
+    if givers.is_empty() {
+        return false;
+    }
+    let (takers, mut traded) = (ranked(&|units| Some(units + step)), foldhash::HashSet::default());
+    givers.reverse();
+    for (gain, taker) in takers {
+        while givers.pop_if(|(_, giver)| traded.contains(giver)).is_some() {}
+        let giver = givers.iter().rfind(|(_, giver)| *giver != taker && !traded.contains(giver));
+        if let Some(&(_, giver)) =
+            giver.filter(|(loss, _)| gain + loss < -1e-9 && !traded.contains(&taker))
+        {
+            deal[giver][kind] -= step;
+            deal[taker][kind] += step;
+            traded.extend([giver, taker]);
+        }
+    }
+    !traded.is_empty()
+}

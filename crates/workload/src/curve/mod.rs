@@ -1,0 +1,280 @@
+//! Miss-ratio curves of LRU caches: exact, or in bounded memory from a sample that goes by the keys' hashes.
+
+mod stack;
+
+use std::hash::BuildHasher;
+
+use model::{BLOCK_SIZE, Blocks, MissRatio};
+
+use self::stack::Stack;
+use crate::trace::{Request, TraceError};
+
+/// An exact curve takes about 100 bytes for each. These are 256 GiB of data.
+const MOST_EXACT_BLOCKS: usize = 1 << 26;
+/// A sampled curve of a trace is exact up to this size. So no block that is read very often can tip the sample.
+const NEAR_BLOCKS: usize = 4096;
+const TRACE_SAMPLES: usize = 32_768;
+const LIVE_SAMPLES: usize = 8192;
+/// One block in 2³ at most, which keeps the work on the path of a hit small.
+const DENSEST_LIVE_LEVEL: u32 = 3;
+
+/// Cache sizes in blocks, four to each doubling.
+pub fn sizes() -> impl Iterator<Item = u64> {
+    (1..4).chain((0..40).flat_map(|doubling| (4..8).map(move |step| step << doubling)))
+}
+
+/// How many touches had each depth, between given bounds.
+struct Depths {
+    bounds: Vec<u64>,
+    /// The last is for those past all bounds, and those of new keys.
+    counts: Vec<f64>,
+}
+
+impl Depths {
+    fn new(further_bounds: &[u64]) -> Self {
+        let mut bounds: Vec<u64> = sizes().chain(further_bounds.iter().copied()).collect();
+        bounds.sort_unstable();
+        bounds.dedup();
+        Self { counts: vec![0.0; bounds.len() + 1], bounds }
+    }
+
+    fn add(&mut self, depth: Option<u64>, weight: f64) {
+        self.counts
+            [self.bounds.partition_point(|&bound| depth.is_none_or(|depth| bound < depth))] +=
+            weight;
+    }
+
+    /// For a size that is one of the bounds.
+    fn misses(&self, size: u64) -> f64 {
+        self.counts[self.bounds.partition_point(|&bound| bound <= size)..].iter().sum()
+    }
+}
+
+/// The stack of those hashes that begin with `level` zeroes. It thins itself to stay within `most` of them.
+struct Sample {
+    stack: Stack<u64>,
+    level: u32,
+    /// At this level it forgets its deepest instead.
+    thinnest: u32,
+    most: usize,
+}
+
+impl Sample {
+    /// The depth among all keys, and how many touches this one stands for. `None` for a hash outside the sample.
+    fn touch(&mut self, hash: u64) -> Option<(Option<u64>, f64)> {
+        if hash.leading_zeros() < self.level {
+            return None;
+        }
+        let depth = self
+            .stack
+            .touch(hash)
+            .map(|depth| (2 * depth - 1).saturating_mul(1 << self.level).div_ceil(2));
+        let weight = (1u64 << self.level) as f64;
+        if self.stack.len() > self.most && self.level < self.thinnest {
+            self.level += 1;
+            self.stack.retain(|hash| hash.leading_zeros() >= self.level);
+        } else if self.stack.len() > self.most {
+            self.stack.drop_deepest();
+        }
+        Some((depth, weight))
+    }
+}
+
+/// A block's number may be past 64 bits by what one request spans.
+type BlockId = (u64, u64, bool);
+
+/// The curves of a trace. Each block of a read or a write is one access.
+pub struct TraceCurves {
+    accesses: u64,
+    exact: Option<(Stack<BlockId>, Depths)>,
+    near: (Stack<u64>, Depths),
+    /// Only what the near stack misses is counted.
+    far: (Sample, Depths),
+}
+
+impl TraceCurves {
+    /// Ratios can be asked for at [`sizes`], and at these.
+    pub fn new(cache_sizes: &[u64], with_exact: bool) -> Self {
+        let depths = || Depths::new(cache_sizes);
+        let sample =
+            Sample { stack: Stack::default(), level: 0, thinnest: 48, most: TRACE_SAMPLES };
+        Self {
+            accesses: 0,
+            exact: with_exact.then(|| (Stack::default(), depths())),
+            near: (Stack::default(), depths()),
+            far: (sample, depths()),
+        }
+    }
+
+    pub fn add(&mut self, request: &Request) -> Result<(), TraceError> {
+        let (size, end) = (BLOCK_SIZE as u128, request.offset + u128::from(request.length));
+        (request.offset / size..end.div_ceil(size))
+            .filter(|_| request.length > 0)
+            .try_for_each(|block| self.touch((request.device, block as u64, block >> 64 > 0)))
+    }
+
+    fn touch(&mut self, block: BlockId) -> Result<(), TraceError> {
+        self.accesses += 1;
+        if let Some((stack, depths)) = &mut self.exact {
+            depths.add(stack.touch(block), 1.0);
+            (stack.len() <= MOST_EXACT_BLOCKS)
+                .then_some(())
+                .ok_or(TraceError::TooManyBlocks(MOST_EXACT_BLOCKS))?;
+        }
+        let hash = foldhash::quality::FixedState::default().hash_one(block);
+        let near = self.near.0.touch(hash);
+        self.near.1.add(near, 1.0);
+        if self.near.0.len() > NEAR_BLOCKS {
+            self.near.0.drop_deepest();
+        }
+        if let Some((depth, weight)) = self.far.0.touch(hash).filter(|_| near.is_none()) {
+            self.far.1.add(depth.map(|depth| depth.max(NEAR_BLOCKS as u64 + 1)), weight);
+        }
+        Ok(())
+    }
+
+    fn ratio(&self, misses: f64) -> f64 {
+        misses / self.accesses.max(1) as f64
+    }
+
+    pub fn exact(&self, size: u64) -> Option<f64> {
+        self.exact.as_ref().map(|(_, depths)| self.ratio(depths.misses(size)))
+    }
+
+    pub fn sampled(&self, size: u64) -> f64 {
+        let (far, all_far) = (self.far.1.misses(size), self.far.1.misses(0));
+        self.ratio(self.near.1.misses(size)) * if all_far > 0.0 { far / all_far } else { 1.0 }
+    }
+}
+
+/// The curve of a running VM, by the hashes of the content that it reads.
+pub struct LiveCurve {
+    sample: Sample,
+    depths: Depths,
+    /// Of all blocks read, which tell better than the sample what its misses are a share of.
+    reads: f64,
+}
+
+impl LiveCurve {
+    /// It reaches at least to a cache of `largest`.
+    pub fn new(largest: Blocks) -> Self {
+        let needed = largest.get().div_ceil(LIVE_SAMPLES as u64).next_power_of_two().ilog2();
+        let (level, thinnest) = (DENSEST_LIVE_LEVEL, needed.max(DENSEST_LIVE_LEVEL));
+        Self {
+            sample: Sample { stack: Stack::default(), level, thinnest, most: LIVE_SAMPLES },
+            depths: Depths::new(&[]),
+            reads: 0.0,
+        }
+    }
+
+    /// No hash that begins with fewer zeroes need be given to it from now on.
+    pub fn level(&self) -> u32 {
+        self.sample.level
+    }
+
+    /// A write takes room in a cache, and is neither hit nor miss.
+    pub fn touch(&mut self, hash: u64, is_read: bool) {
+        if let Some((depth, weight)) = self.sample.touch(hash).filter(|_| is_read) {
+            self.depths.add(depth, weight);
+        }
+    }
+
+    /// Takes the number of all blocks read since the last call. Each call halves the weight of what came before.
+    pub fn take(&mut self, reads: Blocks) -> Vec<MissRatio> {
+        self.reads += reads.get() as f64;
+        let point = |size: u64| MissRatio {
+            cache_size: Blocks::new(size).bytes(),
+            ratio: ((self.depths.misses(size) / self.reads).min(1.0) * 1e4).round() / 1e4,
+        };
+        let told_apart =
+            sizes().filter(|&size| size >= 4 << self.sample.level && self.reads >= 1.0);
+        let curve = MissRatio::trimmed(told_apart.map(point).collect());
+        self.reads /= 2.0;
+        self.depths.counts.iter_mut().for_each(|count| *count /= 2.0);
+        curve
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    fn hash(number: u64) -> u64 {
+        foldhash::quality::FixedState::default().hash_one(number)
+    }
+
+    /// Between 0 and 1.
+    fn luck(step: u64) -> f64 {
+        hash(!step) as f64 / u64::MAX as f64
+    }
+
+    fn zipf(step: u64, blocks: f64, skew: f64) -> u64 {
+        (blocks * luck(step).powf(1.0 / (1.0 - skew))) as u64
+    }
+
+    #[test]
+    fn sampled_curves_are_within_two_points_of_exact_ones_in_bounded_memory() {
+        let patterns: [fn(u64) -> u64; 4] = [
+            |step| zipf(step, 4e6, 0.8),
+            |step| zipf(step, 2e5, 0.4),
+            |step| step % 150_000,
+            |step| {
+                if step % 3 == 0 {
+                    (1 << 40) + step
+                } else {
+                    zipf(step, 3e4, 0.5) + step / 300_000 * 20_000
+                }
+            },
+        ];
+        for pattern in patterns {
+            let mut curves = TraceCurves::new(&[], true);
+            (0..600_000).try_for_each(|step| curves.touch((0, pattern(step), false))).unwrap();
+            let error = sizes()
+                .map(|size| (curves.sampled(size) - curves.exact(size).unwrap()).abs())
+                .fold(0.0, f64::max);
+            let distinct = curves.exact.as_ref().unwrap().0.len();
+            println!("{distinct} distinct blocks: {error:.4}");
+            assert!(error <= 0.02 && distinct >= 100_000, "{error} with {distinct} blocks");
+            assert!(
+                curves.far.0.stack.len() <= TRACE_SAMPLES && curves.near.0.len() <= NEAR_BLOCKS
+            );
+        }
+    }
+
+    #[test]
+    fn a_live_curve_follows_the_work_and_keeps_its_detail_after_any_scan() {
+        let mut curve = LiveCurve::new(Blocks::new(100_000));
+        let mut epoch = |block: &dyn Fn(u64) -> u64| {
+            (0..400_000).for_each(|step| curve.touch(hash(block(step)), true));
+            curve.take(Blocks::new(400_000))
+        };
+        let at =
+            |curve: &[MissRatio], blocks: f64| MissRatio::at(curve, blocks * BLOCK_SIZE as f64);
+        assert!(at(&epoch(&|step| (1 << 40) + step), 1e9) > 0.97);
+        let [.., last] = [(); 7].map(|()| epoch(&|step| zipf(step, 2e4, 0.0)));
+        assert!((at(&last, 5e3) - 0.75).abs() < 0.04 && at(&last, 3e4) < 0.02, "{last:?}");
+        assert_eq!((curve.level(), curve.sample.stack.len()), (4, LIVE_SAMPLES));
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+        #[test]
+        fn the_stack_agrees_with_a_plain_list(keys in prop::collection::vec(0..40u8, 0..600), most in 1..50usize) {
+            let (mut stack, mut list) = (Stack::default(), Vec::new());
+            for key in keys {
+                let depth = list.iter().position(|&known| known == key);
+                list.retain(|&known| known != key);
+                list.insert(0, key);
+                prop_assert_eq!(stack.touch(key), depth.map(|depth| depth as u64 + 1));
+                if list.len() > most {
+                    list.pop();
+                    stack.drop_deepest();
+                }
+            }
+        }
+    }
+}
