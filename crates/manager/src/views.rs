@@ -173,7 +173,7 @@ pub(crate) enum Proposal {
         id: Option<i64>,
         epoch: u64,
         #[serde(flatten)]
-        plan: Plan,
+        plan: Box<Plan>,
     },
 }
 

@@ -104,7 +104,7 @@ impl Command {
         match self {
             Self::Migrate(Order { vm, .. }) | Self::Relocate(Relocation { vm, .. }, _) => Some(*vm),
             // No VM has this id, so these keep their sequence among themselves.
-            Self::Quotas { .. } => Some(0.into()),
+            Self::Quotas { .. } => Some(u128::MAX.into()),
             Self::Watch(_, vm) | Self::Abort(vm) | Self::Repair(vm, _) => Some(*vm),
             _ => None,
         }

@@ -33,7 +33,7 @@ fn assert_nothing_was_unsupported(site: &Site) {
         let log = fs::read_to_string(log).expect("libvirtd's log");
         let refusals: BTreeSet<&str> = log
             .lines()
-            .filter(|line| line.contains("support"))
+            .filter(|line| line.contains("unsupported") || line.contains("not supported"))
             .filter_map(|line| line.split(" : ").last())
             .collect();
         assert!(log.contains("libvirt version") && refusals.is_empty(), "{refusals:#?}");

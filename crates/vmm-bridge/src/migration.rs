@@ -41,7 +41,8 @@ impl Hypervisor {
                 }
             }
         }
-        Ok(domain.migrate_to_uri(&target_uri, flags, None, 0)?)
+        // The older calls always name a bandwidth, which Xen refuses.
+        Ok(domain.migrate_to_uri3(Some(&target_uri), Default::default(), flags)?)
     }
 
     /// libvirt then goes on with the VM here, unless it is too late for that.

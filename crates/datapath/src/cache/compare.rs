@@ -33,7 +33,9 @@ pub(super) fn compare(export: &Export, original: &str) -> Result<()> {
         let agree = || -> Result<bool> {
             let (mut theirs, mut ours) = ([ZERO_BLOCK], [ZERO_BLOCK]);
             origin.read(block, &mut theirs)?;
-            export.disk.read(protocol::store::Owner::NOBODY, block, &mut ours, &|| Instant::now() < deadline)?;
+            export.disk.read(protocol::store::Owner::NOBODY, block, &mut ours, &|| {
+                Instant::now() < deadline
+            })?;
             Ok(theirs == ours)
         };
         let mut tries = 1;

@@ -23,7 +23,7 @@ pub(super) fn run(Options { vm, source }: Options, home: &Home, output: Output) 
         Some(snapshot) => checked_plan(&snapshot).map(|plan| (snapshot, plan))?,
         None => match call(home, Call::Proposal)? {
             Proposal::Offered(record) => (call(home, Call::PlanSnapshot(record.id))?, record.plan),
-            Proposal::Settled { plan, .. } => (call(home, Call::Outlook)?, plan),
+            Proposal::Settled { plan, .. } => (call(home, Call::Outlook)?, *plan),
         },
     };
     let number = snapshot.vms.iter().position(|known| known.name == vm);

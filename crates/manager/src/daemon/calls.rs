@@ -181,7 +181,7 @@ fn proposal(manager: &Manager) -> Result<Proposal> {
         );
         plan = Plan { notes: vec![note], ..Plan::default() };
     }
-    Ok(Proposal::Settled { id: None, epoch: number, plan })
+    Ok(Proposal::Settled { id: None, epoch: number, plan: plan.into() })
 }
 
 /// Hosts and VMs as libvirt shows them now, with the last epoch's readings.

@@ -97,7 +97,7 @@ pub(super) async fn replan(manager: &Manager) -> Result<Proposal> {
     Ok(manager
         .state
         .open_plan()?
-        .map_or(Proposal::Settled { id: None, epoch: number, plan: epoch.plan }, |open| {
+        .map_or(Proposal::Settled { id: None, epoch: number, plan: epoch.plan.into() }, |open| {
             Proposal::Offered(open.into())
         }))
 }

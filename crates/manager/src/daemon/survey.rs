@@ -75,10 +75,10 @@ impl Survey {
         }) {
             (vm.unmeasured, vm.fresh_percent) = (then.unmeasured, then.fresh_percent);
             vm.miss_ratios = then.miss_ratios.clone();
-            vm.reads = then.reads.clone().filter(|reads| {
-                (&vm.host, vm.quota) == (&then.host, then.quota)
-                    && datastores.contains(&reads.datastore)
-            });
+            vm.reads = then
+                .reads
+                .clone()
+                .filter(|reads| vm.host == then.host && datastores.contains(&reads.datastore));
             is_unchanged &= vm.host == then.host;
         }
         for store in &mut self.snapshot.datastores {

@@ -48,12 +48,13 @@ pub(crate) fn extend(snapshot: &Snapshot, plan: &mut Plan) {
     }
     let busy: HashSet<&VmName> =
         groups.iter().flat_map(|group| &group.members).map(|member| &member.vm.name).collect();
-    // What a VM no longer uses is only in the way once others are to have it.
+    // What a VM no longer uses is only in the way once others are to have it. A limit is not left unwatched.
+    let is_in_the_way =
+        |quota: model::Quota| !changes.is_empty() || quota.reads_per_second.is_some();
     let is_spare = |vm: &&Vm| {
-        vm.quota.is_some()
-            && (!is_on
-                || ignored.contains(&vm.name)
-                || !changes.is_empty() && !busy.contains(&vm.name))
+        vm.quota.is_some_and(|quota| {
+            !is_on || ignored.contains(&vm.name) || is_in_the_way(quota) && !busy.contains(&vm.name)
+        })
     };
     let cause = if is_on {
         "it is no longer among the busy VMs that quotas are planned for"

@@ -140,10 +140,14 @@ type Sums = (IoSample, Vec<(String, Point)>, HashMap<DiskKey, &'static str>);
 fn add_up(growths: &[(String, Growth)], is_whole: bool) -> Sums {
     let (mut sample, mut remarks) = (IoSample::default(), HashMap::new());
     let mut by_datastore: BTreeMap<&String, Vec<&Growth>> = BTreeMap::new();
+    // Their reads a second. They wait at the device as long as any others.
+    let mut throttled: HashMap<&String, f64> = HashMap::new();
     for (datastore, growth) in growths {
         let disk = (growth.meter.vm, growth.meter.target.clone());
         if growth.is_throttled {
             remarks.insert(disk, "throttled, which is left out");
+            *throttled.entry(datastore).or_default() +=
+                growth.served.reads.requests as f64 / growth.length.as_secs_f64();
             continue;
         }
         remarks.extend(growth.meter.blur.map(|blur| match blur {
@@ -169,7 +173,10 @@ fn add_up(growths: &[(String, Growth)], is_whole: bool) -> Sums {
             .filter(|disk| disk.meter.blur.is_none())
             .map(|disk| (disk.length, disk.served))
             .collect();
-        points.extend(Point::of(&clear).map(|point| (datastore.clone(), point)));
+        points.extend(Point::of(&clear).map(|Point { outstanding, latency_ms }| {
+            let unseen = throttled.get(datastore).map_or(0.0, |rate| rate * latency_ms / 1000.0);
+            (datastore.clone(), Point { outstanding: outstanding + unseen, latency_ms })
+        }));
     }
     (sample, points, remarks)
 }
@@ -217,7 +224,7 @@ mod tests {
         let (sample, points, remarks) = add_up(&growths, true);
         assert_eq!(
             (sample.disks.len(), remarks.len(), points[0].1),
-            (2, 3, Point { outstanding: 4.0, latency_ms: 20.0 })
+            (2, 3, Point { outstanding: 10.0, latency_ms: 20.0 })
         );
         let restarted = [DiskMeter { clock: Duration::from_secs(20), ..earlier[0].clone() }];
         assert_eq!(between(&now, &restarted).count(), 0);
