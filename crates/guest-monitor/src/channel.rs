@@ -99,7 +99,8 @@ fn send_if_prompted(mut device: &File, bytes: &[u8]) -> io::Result<usize> {
 
 fn is_xen_console(path: &Path) -> bool {
     let is_hvc = |path: PathBuf| path.to_string_lossy().starts_with("/dev/hvc");
-    path.canonicalize().is_ok_and(is_hvc) && Path::new("/sys/bus/xen").exists()
+    path.canonicalize().is_ok_and(is_hvc)
+        && fs::read_to_string("/sys/hypervisor/type").is_ok_and(|name| name.trim() == "xen")
 }
 
 fn find_by_name() -> io::Result<PathBuf> {

@@ -179,15 +179,18 @@ fn vms_whose_hot_data_fits_their_caches_already_do_not_move_and_gain_little_from
         let vm = |name: &str, host: &str| json!({"name": name, "host": host, "memory": "16 GiB", "vcpus": 1, "miss_ratios": curve});
         let document = json!({
             "hosts": [host("h1"), host("h2")],
-            "vms": [vm("a", "h1"), vm("b", "h2")],
-            "sharing": [{"vms": ["a", "b"], "blocks": 1 << 20}],
+            "vms": [vm("a", "h1"), vm("b", "h1"), vm("c", "h1")],
+            "sharing": [{"vms": ["a", "b"], "blocks": 3 << 18}, {"vms": ["c"], "blocks": 3 << 18}],
         });
         let snapshot = Snapshot::read(document.to_string().as_bytes()).expect("a valid snapshot");
         (plan(&snapshot).moves.len(), planner::worth_of_twice_the_cache(&snapshot)[0])
     };
     let point =
         |gib: f64, ratio: f64| json!({"cache_size": (gib * 1073741824.0) as u64, "ratio": ratio});
-    assert_eq!([judged(json!([])), judged(json!([point(4.0, 0.0)]))], [(1, Bytes::gib(2)); 2]);
-    let (moves, worth) = judged(json!([point(0.2, 0.1), point(4.0, 0.0)]));
-    assert!(moves == 0 && (Bytes::mib(100)..Bytes::mib(300)).contains(&worth), "{worth}");
+    for even in [json!([]), json!([point(3.0, 0.0)])] {
+        let (moves, worth) = judged(even);
+        assert!(moves == 1 && worth.get().abs_diff(3 << 30) < 10, "{moves} {worth}");
+    }
+    let (moves, worth) = judged(json!([point(0.2, 0.1), point(3.0, 0.0)]));
+    assert!(moves == 0 && (Bytes::mib(400)..Bytes::mib(600)).contains(&worth), "{worth}");
 }

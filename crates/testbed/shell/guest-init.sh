@@ -10,7 +10,7 @@ mount -t sysfs sys /sys
 while read -r module; do insmod "$module" 2>/dev/null; done </modules.list
 
 port=/dev/ttyS1
-[ -e /sys/bus/xen ] && port=/dev/hvc1
+grep -qs xen /sys/hypervisor/type && port=/dev/hvc1
 # A migration hangs a Xen console up.
 while true; do
     if [ -e $port ] && command exec 3<>$port; then

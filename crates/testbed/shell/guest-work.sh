@@ -6,7 +6,7 @@ loop)
     touch /tmp/go /tmp/going
     while [ -e /tmp/go ]; do
         work once
-        if [ -e /sys/bus/xen ]; then sleep 7; else sleep 3; fi
+        if grep -qs xen /sys/hypervisor/type; then sleep 7; else sleep 3; fi
     done
     rm /tmp/going
     ;;

@@ -14,6 +14,7 @@ use serde_json::Value;
 
 use crate::host::Host;
 use crate::programs::{built, in_parallel, output, wait_for};
+use crate::quotas::device;
 use crate::sandbox::{Daemon, HUB, Place, Sandbox};
 
 const STORAGE: &str = "10.77.0.2";
@@ -118,8 +119,7 @@ impl Site {
         );
         self.storage.spawn(
             name,
-            self.storage
-                .command("nbdkit")
+            device::server(&self.storage)
                 .args(line.split(' '))
                 .arg(format!("dir={}", folder.display())),
         )?;
@@ -208,7 +208,7 @@ impl Site {
     /// For a store that starts after this: these images lie on a slow device, and little is cached in front of it.
     pub fn slow_store_down(&mut self, images: &[&str], delay_ms: u32) -> Result<()> {
         self.store_options = &["--cache-size", "2M", "--no-page-cache"];
-        crate::quotas::device::slow_down(
+        device::slow_down(
             &self.storage,
             &self.disks(),
             images,

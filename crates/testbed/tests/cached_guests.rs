@@ -158,7 +158,7 @@ fn the_cache_samples_as_the_agent_does_and_a_vm_with_both_counts_once() {
 }
 
 #[test]
-fn a_drain_moves_a_stopped_vm_and_asks_libvirt_about_cpus_and_networks() {
+fn a_drain_moves_stopped_and_paused_vms_and_asks_libvirt_about_cpus_and_networks() {
     let (site, image) = site(2).unwrap();
     let cpu = |feature: &str| {
         format!(
@@ -171,9 +171,12 @@ fn a_drain_moves_a_stopped_vm_and_asks_libvirt_about_cpus_and_networks() {
         ("plain", "", cpu("cx16")),
         ("demanding", "", cpu("xop")),
         ("wired", network, String::new()),
+        ("paused", "", String::new()),
     ] {
         Guest::define(&site.hosts[0], &image, name, GUEST_MEMORY, devices, &extra).unwrap();
     }
+    site.hosts[0].virsh(&["start", "paused", "--paused"]).unwrap();
+    site.hosts[0].virsh(&["desc", "paused", "--config", "--new-desc", "changed"]).unwrap();
     let plan = site.json("drain h1").unwrap();
     let unmet = plan["unmet"].to_string();
     assert!(
@@ -182,7 +185,9 @@ fn a_drain_moves_a_stopped_vm_and_asks_libvirt_about_cpus_and_networks() {
         "{plan}"
     );
     assert_eq!(site.json(&format!("approve {}", plan["id"])).unwrap()["state"], "done");
-    assert_eq!(site.hosts[1].domains("--all").unwrap(), ["plain"]);
+    assert_eq!(site.hosts[1].domains("--all").unwrap(), ["paused", "plain"]);
+    assert_eq!(site.hosts[1].domains("--state-paused").unwrap(), ["paused"]);
+    assert_eq!(site.hosts[1].virsh(&["desc", "paused", "--config"]).unwrap().trim(), "changed");
     assert_eq!(site.hosts[0].domains("--all").unwrap(), ["demanding", "wired"]);
 }
 

@@ -6,6 +6,9 @@ use std::fs;
 use anyhow::{Context, ensure};
 use model::Bytes;
 use model::inventory::Driver::{Qemu, Xen};
+use model::inventory::Offer;
+use protocol::cache::{Request, Response};
+use protocol::codec;
 use serde_json::{Value, json};
 use testbed::cluster::{AGENT, Cluster, GUEST_MEMORY};
 use testbed::guest::{Guest, Image};
@@ -184,6 +187,34 @@ impl Mixed {
         site.json(&format!("drain {volumes} --undo")).expect("a plan");
     }
 
+    fn assert_a_cancelled_migration_ends_all_the_same(&self, plan: &Value) {
+        let reaches = |what: &str, holds: fn(&Value) -> bool| {
+            let look = || {
+                Some(self.site.json(&format!("history {plan}"))?).filter(holds).context("not yet")
+            };
+            wait_for(what, look).expect("progress")
+        };
+        self.site.json(&format!("approve {plan} --no-wait")).expect("approval");
+        reaches("both steps to start", |record| {
+            !record["steps"].to_string().contains("\"waiting\"")
+        });
+        self.site.json(&format!("cancel {plan}")).expect("a running plan");
+        assert_eq!(reaches("the end", |record| record["state"] != "running")["state"], "done");
+    }
+
+    /// Tells h2's cache that `busy` has no disks, and returns whether its device is left.
+    fn has_device_once_withdrawn(&self) -> bool {
+        let (host, withdraw) = (&self.site.hosts[1], || -> anyhow::Result<Response> {
+            let vm = model::VmId(self.site.hosts[1].virsh(&["domuuid", "busy"])?.trim().parse()?);
+            let offer = Offer { vm, name: "busy".parse()?, tenant: None, disks: Vec::new() };
+            let mut control = self.site.hosts[1].connect("kindred/nbd.sock.d/control")?;
+            codec::send(&mut control, &Request::Offer(vec![offer]))?;
+            Ok(codec::receive(&mut control)?)
+        });
+        assert_eq!(withdraw().expect("an answer"), Response::Done);
+        in_dom0(host, "cat /sys/block/nbd*/backend 2>&1 || true").contains("/dev/kindred/")
+    }
+
     /// With nothing to empty its console's ring, a guest whose agent wrote on would hang.
     fn assert_it_outlives_its_channel(&self) {
         let host = &self.site.hosts[1];
@@ -235,7 +266,7 @@ fn xen_guests_use_the_cache_are_measured_and_never_move_to_another_hypervisor() 
         "{stuck}"
     );
     let plan = site.json("drain h2 --undo").unwrap();
-    assert_eq!(site.json(&format!("approve {}", plan["id"])).unwrap()["state"], "done");
+    mixed.assert_a_cancelled_migration_ends_all_the_same(&plan["id"]);
     assert_eq!(site.hosts[1].domains("--persistent").unwrap(), ["busy", "stopped"]);
     assert_eq!(site.hosts[1].domains("--state-running").unwrap(), ["busy"]);
     assert!(site.hosts[0].domains("--all").unwrap().is_empty());
@@ -246,6 +277,8 @@ fn xen_guests_use_the_cache_are_measured_and_never_move_to_another_hypervisor() 
     .unwrap();
     assert!(cache["read_bytes"].as_u64() > cache["fetched_bytes"].as_u64(), "{cache}");
     mixed.assert_it_outlives_its_channel();
+    assert!(mixed.has_device_once_withdrawn(), "it is open");
+    mixed.assert_it_writes_on(1);
 
     site.hosts[1].virsh(&["suspend", "busy"]).unwrap();
     assert!(
@@ -256,5 +289,9 @@ fn xen_guests_use_the_cache_are_measured_and_never_move_to_another_hypervisor() 
     site.hosts[1].virsh(&["destroy", "busy"]).unwrap();
     site.json("cache detach busy xvda").unwrap();
     assert!(site.hosts[1].virsh(&["dumpxml", "busy"]).unwrap().contains("/dev/shared/cached.img"));
+    wait_for("the device to go", || {
+        (!mixed.has_device_once_withdrawn()).then_some(()).context("it is there")
+    })
+    .unwrap();
     assert_nothing_was_unsupported(site);
 }

@@ -2,12 +2,20 @@
 
 use std::fs;
 use std::path::Path;
+use std::process::Command;
 
 use anyhow::Result;
 
 use crate::programs::{built, output, wait_for};
 use crate::rig::uri;
 use crate::sandbox::Place;
+
+/// An nbdkit that comes before the guests where the machine allows that, since they do not slow a real device either.
+pub fn server(place: &Place) -> Command {
+    let mut command = place.command("sh");
+    command.args(["-c", r#"chrt --fifo --pid 1 $$; exec nbdkit "$@""#, "sh"]);
+    command
+}
 
 /// From then on, `place` sees these images of `folder` on one device that serves one request at a time. `scratch` must
 /// not exist yet.
@@ -23,7 +31,7 @@ pub fn slow_down(
     let line = format!(
         "--foreground --filter=noparallel --filter=delay file rdelay={delay_ms}ms serialize=all-requests"
     );
-    let mut nbdkit = place.command("nbdkit");
+    let mut nbdkit = server(place);
     nbdkit.arg("--unix").arg(&socket).args(line.split(' ')).arg(format!("dir={}", data.display()));
     place.spawn("device", &mut nbdkit)?;
     wait_for("nbdkit", || Ok(fs::metadata(&socket)?))?;
