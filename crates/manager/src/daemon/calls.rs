@@ -199,7 +199,7 @@ async fn status(manager: &Manager) -> Result<Status> {
     let epoch = manager.state.last_epoch()?;
     let measured_vms: HashMap<_, _> =
         epoch.iter().flat_map(|epoch| &epoch.snapshot.vms).map(|vm| (&vm.name, vm)).collect();
-    let worths = epoch.iter().flat_map(|epoch| {
+    let worths = epoch.iter().filter(|epoch| epoch.snapshot.validate().is_ok()).flat_map(|epoch| {
         epoch
             .snapshot
             .hosts

@@ -133,6 +133,8 @@ mod tests {
             (Ok(Job::Migration(_)), Ok(Job::Relocation(_)))
         ));
         assert_eq!(state.plan_snapshot(1).unwrap(), state.last_epoch().unwrap().unwrap().snapshot);
+        assert_eq!(state.grants().unwrap()[&1.into()].quota.host_cache.get(), 4096);
+        assert_eq!(state.trials().unwrap()[0].1.quota.reads_per_second, Some(90));
         assert_eq!(state.leftovers().unwrap()[0].leftover.image.to_string(), "/vms/web1.img");
         assert_eq!(
             state.io_samples(Duration::from_secs(1 << 40)).unwrap()[0].disks[0].1.1.reads.requests,

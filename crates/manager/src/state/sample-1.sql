@@ -36,3 +36,7 @@ INSERT INTO io_samples VALUES (1000,
     '{"disks":[[["00000000-0000-0000-0000-000000000001","vda"],[{"secs":30,"nanos":0},
       {"reads":{"requests":90,"bytes":368640,"nanoseconds":900},"writes":{"requests":0,"bytes":0,"nanoseconds":0},"seeks":{"requests":90,"random":70}}]]],
       "datastores":[]}');
+INSERT INTO quotas VALUES ('00000000-0000-0000-0000-000000000001',
+    '{"quota":{"host_cache":4096,"store_cache":0,"disk_percent":25.0},"datastore":"store:00000000000000ab"}');
+INSERT INTO trials VALUES ('00000000-0000-0000-0000-000000000001', 1 << 60,
+    '{"quota":{"host_cache":0,"store_cache":0,"disk_percent":50.0,"reads_per_second":90},"latency_ms":1.5}');

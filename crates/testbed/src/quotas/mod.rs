@@ -25,9 +25,9 @@ const MOST_PLANS: usize = 3;
 /// Prints the tables of docs/benchmarks.md.
 pub fn run() -> Result<()> {
     catch_interrupts()?;
+    disk_shares()?;
     compare("Zipf 0.95 and Zipf 0.4", [&format!("{ZIPF}:0.95"), &format!("{ZIPF}:0.4")])?;
-    compare("Cache-friendly and scan", [FRIENDLY, SCAN])?;
-    disk_shares()
+    compare("Cache-friendly and scan", [FRIENDLY, SCAN])
 }
 
 fn split([host, store, disk]: [f64; 3]) -> [Quota; 2] {
@@ -46,10 +46,10 @@ fn settled_latency(bed: &Bed, quotas: &[Quota], levels: CacheLevels) -> Result<f
     Ok(bed.measure(MEASURING)?.mean_latency_ms())
 }
 
-/// As the manager does it, from no quotas: plan, try, and keep or undo.
-fn allocate(bed: &Bed, levels: CacheLevels) -> Result<(f64, Vec<Quota>)> {
+/// As the manager does it, from the `first` quotas: plan, try, and keep or undo.
+fn allocate(bed: &Bed, first: &[Quota], levels: CacheLevels) -> Result<(f64, Vec<Quota>)> {
     let (mut best, mut trials) =
-        ((settled_latency(bed, &[], levels)?, Vec::new()), [Vec::new(), Vec::new()]);
+        ((settled_latency(bed, first, levels)?, first.to_vec()), [Vec::new(), Vec::new()]);
     let mut snapshot = bed.snapshot()?;
     for _ in 0..MOST_PLANS {
         snapshot.policy.cache_levels = levels;
@@ -89,7 +89,9 @@ fn compare(title: &str, workloads: [&str; 2]) -> Result<()> {
     let bed = Bed::start(workloads, [1, 2])?;
     let unmanaged = settled_latency(&bed, &[], lru)?;
     let (curves, rates) = (bed.snapshot()?.vms, bed.measure(GLANCE)?.rates);
-    let (ours, demoting) = (allocate(&bed, lru)?, allocate(&bed, CacheLevels::Demote)?);
+    let (ours, equal) = (allocate(&bed, &[], lru)?, split([0.5; 3]));
+    let (from_equal, demoting) =
+        (allocate(&bed, &equal, lru)?, allocate(&bed, &equal, CacheLevels::Demote)?);
 
     let mut grid = Vec::new();
     for (row, host) in CACHE_GRID.into_iter().enumerate() {
@@ -139,8 +141,9 @@ fn compare(title: &str, workloads: [&str; 2]) -> Result<()> {
         ("Equal shares", best_of(&mut [[0.5; 3]].into_iter())?),
         ("MRC+DISK", best_of(&mut points().filter(|point| point[..2] == [host, store]).take(1))?),
         ("Best of the grid", best.clone()),
-        ("Kindred", ours),
-        ("Kindred, DEMOTE", demoting),
+        ("Kindred, from no quotas", ours),
+        ("Kindred, from equal shares", from_equal),
+        ("The same with DEMOTE", demoting),
     ];
     println!(
         "\n| {title} | Mean latency, ms | Against the grid's best | The first VM's quota |\n|---|---|---|---|"
