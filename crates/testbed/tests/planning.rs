@@ -75,7 +75,8 @@ fn recorded_traces_of_both_formats_are_replayed() {
             && (case.ratio(&case.best) - 1.0).abs() < 0.01
     );
 
-    std::fs::write(folder.path().join("bad"), "1 7 p 0 8 R 6 0 ab\n1 2 3\n").unwrap();
+    std::fs::write(folder.path().join("bad"), format!("1 7 p 0 8 R 6 0 {:032}\n1 2 3\n", 1))
+        .unwrap();
     assert!(
         format!("{:#}", replay(&[folder.path().join("bad")], Bytes::mib(1)).err().unwrap())
             .contains("bad: line 2: expected FIU's nine columns")

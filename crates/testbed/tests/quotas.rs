@@ -117,10 +117,11 @@ fn guests_on_slow_disks() -> Result<(Site, Vec<Guest>)> {
     let mut site = Site::start(Sandbox::temporary()?, 1)?;
     site.epoch_seconds = 5;
     site.settings =
-        "[storage]\nsample_seconds = 1\n[moves]\nretry_seconds = 1\n[quotas]\ntrial_seconds = 3\n"
+        "[storage]\nsample_seconds = 1\nwindow_seconds = 60\n[moves]\nretry_seconds = 1\n[quotas]\ntrial_seconds = 3\n"
             .to_owned();
     let plain = site.add_nbd_datastore("plain", 10)?;
     site.settings += "performance = 0.095\n[[disk_rules]]\nkind = 'ignore'\ndisks = ['*']\n";
+    site.settings += "[[quotas.goals]]\nvms = ['cached-l*']\nweight = 10\n";
     site.policy += "quotas = true\n";
     let (image, mut guests) = (load::image(site.sandbox.folder())?, Vec::new());
     for (name, _) in GUESTS {
@@ -159,10 +160,10 @@ fn planned_quotas_are_undone_when_latency_rises_and_kept_when_it_falls() {
     let (site, guests) = guests_on_slow_disks().unwrap();
     let host = &site.hosts[0];
     let show = |line: &str| println!("{}", site.operate(&quietly, line).unwrap());
-    let approve = || {
-        let plan = wait_for("quotas for all", || {
+    let approve = |vms: &[&str]| {
+        let plan = wait_for("quotas", || {
             let plan = site.json("plan --wait")?;
-            ensure!(plan["quota_changes"].as_array().map(Vec::len) == Some(GUESTS.len()), "{plan}");
+            ensure!(vms.iter().all(|vm| plan["quota_changes"].to_string().contains(vm)), "{plan}");
             show("plan");
             site.json(&format!("approve {}", plan["id"]))
         });
@@ -181,12 +182,12 @@ fn planned_quotas_are_undone_when_latency_rises_and_kept_when_it_falls() {
         || host.virsh(&["dumpxml", "plain-heavy"]).unwrap().contains("<read_iops_sec>");
 
     assert!(!is_limited());
-    let first = approve();
+    let first = approve(&GUESTS.map(|(name, _)| name));
     assert!(is_limited());
     let flood = "for n in $(seq 24); do while [ ! -e /tmp/calm ]; do dd if=/dev/vda of=/dev/null bs=4k iflag=direct skip=$((RANDOM % 4000)) count=20; done >/dev/null 2>&1 & done";
-    guests[2].run(host, flood).unwrap();
+    guests[0].run(host, flood).unwrap();
     assert_eq!(verdict(&first)["undone"], true);
-    guests[2].run(host, "touch /tmp/calm").unwrap();
+    guests[0].run(host, "touch /tmp/calm").unwrap();
     wait_for("the limit to go", || (!is_limited()).then_some(()).context("it holds")).unwrap();
     assert!(
         site.json("status").unwrap()["vms"]
@@ -196,7 +197,7 @@ fn planned_quotas_are_undone_when_latency_rises_and_kept_when_it_falls() {
             .all(|vm| vm["quota"].is_null())
     );
 
-    let kept = verdict(&approve());
+    let kept = verdict(&approve(&["plain-heavy"]));
     let [before, after] = [0, 1].map(|side| kept["latency_ms"][side].as_f64().unwrap());
     assert!(kept["undone"] == json!(false) && after < before, "{kept}");
     // Quotas outlast the manager, and come back after the VM has lost its limit.

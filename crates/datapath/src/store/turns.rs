@@ -12,8 +12,9 @@ use protocol::store::{DiskUse, Owner};
 
 /// In seconds. A quantum is a VM's share of twice this.
 const LEAD: f64 = 0.05;
-/// A VM that asks for one thing after another keeps its turn over a pause of this long. Or it would get one request a round.
-const PATIENCE: Duration = Duration::from_millis(3);
+/// A VM that asks for one thing after another keeps its turn over a pause, or it would get one request a round.
+/// The pause may take as long as two of its requests, within these bounds.
+const PATIENCE: [Duration; 2] = [Duration::from_millis(3), Duration::from_millis(30)];
 /// That of a VM without a quota, where the others' leave less.
 const LEAST_SHARE: f64 = 0.05;
 
@@ -23,9 +24,18 @@ struct Account {
     in_flight: usize,
     clock: f64,
     idle_since: Option<Instant>,
-    /// A moving mean.
+    /// These two are moving means.
     pause: Duration,
+    request: Duration,
+    /// The disk's work for it since its last request ended.
+    worked: Duration,
     used: DiskUse,
+}
+
+impl Account {
+    fn patience(&self) -> Duration {
+        (2 * self.request).clamp(PATIENCE[0], PATIENCE[1])
+    }
 }
 
 #[derive(Default)]
@@ -64,6 +74,7 @@ impl State {
                 0 if self.turn == Some(*owner) => time,
                 all => time.mul_f64(account.in_flight as f64 / all.max(1) as f64),
             };
+            account.worked += if account.in_flight > 0 { held } else { Duration::ZERO };
             account.clock += held.as_secs_f64()
                 / self.shares.get(owner).copied().unwrap_or(self.spare_share).max(0.001);
             (account.used.held, account.used.wanted) =
@@ -82,8 +93,9 @@ impl State {
             let account = self.account(owner);
             // Time that it did not want is not owed to it, beyond one quantum.
             account.clock = account.clock.clamp(present - 2.0 * LEAD, present + 200.0 * LEAD);
-            let pause =
-                account.idle_since.map_or(PATIENCE, |since| (now - since).min(2 * PATIENCE));
+            let pause = account
+                .idle_since
+                .map_or(PATIENCE[0], |since| (now - since).min(2 * account.patience()));
             account.pause = (3 * account.pause + pause) / 4;
         }
         self.account(owner).waiting += 1;
@@ -107,8 +119,8 @@ impl State {
         let (is_active, account) = (self.active.contains(&turn), self.account(turn));
         let awaited_until = account
             .idle_since
-            .filter(|_| account.pause < PATIENCE / 2)
-            .map(|since| since + PATIENCE);
+            .filter(|_| account.pause < account.patience() / 2)
+            .map(|since| since + account.patience());
         let goes_on = account.clock <= behind + LEAD && (is_active || awaited_until > Some(now));
         match (goes_on, self.in_flight) {
             (true, _) if owner == turn => Verdict::Go,
@@ -132,6 +144,7 @@ impl State {
         self.in_flight -= 1;
         let account = self.account(owner);
         (account.in_flight, account.used.read) = (account.in_flight - 1, account.used.read + read);
+        account.request = (3 * account.request + std::mem::take(&mut account.worked)) / 4;
         if account.waiting + account.in_flight == 0 {
             account.idle_since = Some(now);
             self.active.retain(|other| *other != owner);
@@ -208,9 +221,9 @@ mod tests {
 
     const TICK: Duration = Duration::from_micros(100);
 
-    /// A disk that serves one request in 1 ms, for 4 s of made-up time. Each VM has a share, a number of requests that it
+    /// A disk that serves one request at a time in so many `ticks`, for as long as 4,000 take. Each VM has a share, a number of requests that it
     /// keeps outstanding, and a pause before each in ticks. Returns the requests that each got.
-    fn served<const N: usize>(vms: [(f64, usize, u32); N]) -> [u32; N] {
+    fn served<const N: usize>(ticks: u32, vms: [(f64, usize, u32); N]) -> [u32; N] {
         let mut state = State {
             shares: (1..).map(Owner).zip(vms.map(|vm| vm.0)).collect(),
             ..State::default()
@@ -219,9 +232,9 @@ mod tests {
         let (start, owner) = (Instant::now(), |vm: usize| Owner(vm as u64 + 1));
         let (mut waiting, mut queue, mut worked, mut served) =
             (Vec::new(), VecDeque::new(), 0, [0; N]);
-        for tick in 0..40_000 {
+        for tick in 0..4000 * ticks {
             let now = start + tick * TICK;
-            if worked == 10
+            if worked == ticks
                 && let Some(vm) = queue.pop_front()
             {
                 state.finish(owner(vm), Bytes::ZERO, now);
@@ -249,20 +262,24 @@ mod tests {
         let near = |served: u32, expected: u32| {
             assert!(served.abs_diff(expected) < 100, "{served} for {expected}")
         };
-        served([(0.6, 2, 1), (0.3, 32, 1), (0.1, 16, 1)])
+        served(10, [(0.6, 2, 1), (0.3, 32, 1), (0.1, 16, 1)])
             .into_iter()
             .zip([2400, 1200, 400])
             .for_each(|(served, expected)| near(served, expected));
         // Its pauses are a sixth of its time.
-        let [one_by_one, deep] = served([(0.75, 1, 2), (0.25, 32, 1)]);
+        let [one_by_one, deep] = served(10, [(0.75, 1, 2), (0.25, 32, 1)]);
         near(one_by_one, 2500);
         near(deep, 1000);
+        // On a slow disk a longer pause is worth waiting out.
+        let [one_by_one, deep] = served(100, [(0.5, 1, 50), (0.5, 16, 1)]);
+        near(one_by_one, 1333);
+        near(deep, 2000);
     }
 
     #[test]
     fn a_vm_gets_all_the_time_that_others_do_not_want() {
-        assert_eq!(served([(0.1, 4, 1), (0.9, 0, 0)]), [3999, 0]);
-        let [busy, seldom] = served([(0.1, 4, 1), (0.9, 1, 500)]);
+        assert_eq!(served(10, [(0.1, 4, 1), (0.9, 0, 0)]), [3999, 0]);
+        let [busy, seldom] = served(10, [(0.1, 4, 1), (0.9, 1, 500)]);
         assert!(busy + seldom > 3980 && seldom > 70, "{busy} and {seldom}");
     }
 }

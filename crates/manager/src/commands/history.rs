@@ -84,7 +84,11 @@ fn summary(record: &PlanRecord) -> [String; 8] {
                 .chain(measured_quotas(record)),
             2,
         ),
-        record.plan.moved_bytes.to_string(),
+        if record.plan.quota_changes.is_empty() {
+            record.plan.moved_bytes.to_string()
+        } else {
+            String::new()
+        },
         record
             .decided_by
             .iter()

@@ -255,8 +255,8 @@ mod tests {
             |curve: &[MissRatio], blocks: f64| MissRatio::at(curve, blocks * BLOCK_SIZE as f64);
         assert!(at(&epoch(&|step| (1 << 40) + step), 1e9) > 0.97);
         let [.., last] = [(); 7].map(|()| epoch(&|step| zipf(step, 2e4, 0.0)));
-        // That is three standard errors, with 1,250 of these blocks in the sample.
-        assert!((at(&last, 5e3) - 0.75).abs() < 0.065 && at(&last, 3e4) < 0.02, "{last:?}");
+        // That is three standard errors: the sample has 1,250 of these blocks, give or take 2.8%.
+        assert!((at(&last, 5e3) - 0.75).abs() < 0.085 && at(&last, 3e4) < 0.02, "{last:?}");
         assert_eq!((curve.level(), curve.sample.stack.len()), (4, LIVE_SAMPLES));
     }
 

@@ -12,8 +12,10 @@ use protocol::peer::{Command, Response};
 use crate::daemon::survey::Survey;
 use crate::daemon::{Manager, lock};
 
-/// In an epoch. With fewer, a VM is idle.
-const LEAST_READS: u64 = 100;
+/// By its reads in an epoch, or by its waiting: one that a quota starves makes few, and must not be taken for idle.
+fn is_busy(reads: &Flow, outstanding: f64) -> bool {
+    reads.requests >= 100 || outstanding >= 0.1
+}
 
 /// Of the hosts that have a cache, since they were last asked.
 pub(in crate::daemon) async fn gather(manager: &Manager) -> Vec<(HostName, Usage)> {
@@ -66,7 +68,7 @@ pub(in crate::daemon) fn add(manager: &Manager, usages: &[(HostName, Usage)], su
             });
             let main = its_own
                 .max_by_key(|(_, disk)| disk.read)
-                .filter(|_| used.reads.requests >= LEAST_READS);
+                .filter(|_| is_busy(&used.reads, used.reads.outstanding(used.span)));
             if let Some((store, disk)) =
                 main.and_then(|(identity, disk)| Some((*stores.get(identity)?, disk)))
             {
@@ -113,7 +115,7 @@ fn add_plain(manager: &Manager, survey: &mut Survey) {
     let mut busiest: HashMap<VmId, (u64, Reads)> = HashMap::new();
     for ((vm, datastore), (flow, outstanding, takes_limits)) in by_place {
         let Some((idle, performance)) =
-            lines.get(datastore).filter(|_| takes_limits && flow.requests >= LEAST_READS)
+            lines.get(datastore).filter(|_| takes_limits && is_busy(&flow, outstanding))
         else {
             continue;
         };
