@@ -224,20 +224,18 @@ fn withheld(plan: Plan, note: String) -> Plan {
     }
 }
 
+/// Whether both have the same set of keys, in any order.
+fn same_steps<T, K: Ord>(first: &[T], second: &[T], key: impl Fn(&T) -> K) -> bool {
+    let keys = |steps: &[T]| steps.iter().map(&key).collect::<BTreeSet<_>>();
+    keys(first) == keys(second)
+}
+
 fn same_moves(first: &Plan, second: &Plan) -> bool {
-    let route = |step: &model::Move| (step.vm.clone(), step.to.clone());
-    let routes = |plan: &Plan| plan.moves.iter().map(route).collect::<BTreeSet<_>>();
-    routes(first) == routes(second)
+    same_steps(&first.moves, &second.moves, |step| (step.vm.clone(), step.to.clone()))
 }
 
 fn same_disk_moves(first: &Plan, second: &Plan) -> bool {
-    let routes = |plan: &Plan| {
-        plan.disk_moves
-            .iter()
-            .map(|step| (step.disk.clone(), step.to.clone()))
-            .collect::<BTreeSet<_>>()
-    };
-    routes(first) == routes(second)
+    same_steps(&first.disk_moves, &second.disk_moves, |step| (step.disk.clone(), step.to.clone()))
 }
 
 /// Noise in the figures picks other disks from epoch to epoch. The waiting ones will do if they leave nothing to move.
@@ -249,12 +247,9 @@ fn disks_still_good(waiting: &Plan, fresh: &Plan, snapshot: &Snapshot) -> bool {
 
 /// Noise shifts quotas a little in every epoch. The waiting ones will do while the same VMs stand to gain about as much.
 fn quotas_still_good(waiting: &Plan, fresh: &Plan) -> bool {
-    let vms = |plan: &Plan| {
-        plan.quota_changes
-            .iter()
-            .map(|change| (change.vm.clone(), change.to.is_some()))
-            .collect::<BTreeSet<_>>()
-    };
+    let same_vms = same_steps(&waiting.quota_changes, &fresh.quota_changes, |change| {
+        (change.vm.clone(), change.to.is_some())
+    });
     let [promised, expected] = [waiting, fresh].map(|plan| {
         plan.quota_changes
             .iter()
@@ -262,8 +257,7 @@ fn quotas_still_good(waiting: &Plan, fresh: &Plan) -> bool {
             .map(|[now, then]| now - then)
             .sum::<f64>()
     });
-    vms(waiting) == vms(fresh)
-        && (promised - expected).abs() <= promised.abs().max(expected.abs()) / 2.0
+    same_vms && (promised - expected).abs() <= promised.abs().max(expected.abs()) / 2.0
 }
 
 fn still_good(waiting: &Plan, fresh: &Plan, snapshot: &Snapshot) -> bool {
