@@ -11,8 +11,8 @@ pub mod store;
 
 mod blocks;
 mod content;
+mod daemon;
 mod digests;
 mod files;
 mod link;
-mod program;
 mod workers;

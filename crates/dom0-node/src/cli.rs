@@ -1,14 +1,11 @@
 //! The command line of kindred-node.
 
-use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
 
 use clap::{Parser, Subcommand};
-use model::document::DocumentError;
 use protocol::token::TokenError;
-use tracing_subscriber::EnvFilter;
 
-use crate::{join, service};
+use crate::{cached_disks, join, service};
 
 /// Kindred's daemon for one libvirt host.
 #[derive(Parser)]
@@ -27,35 +24,27 @@ enum Command {
     Join(join::Options),
     /// Run the node
     Serve,
+    /// List the disks of this host's VMs that are behind its cache, each as VM: IMAGE
+    CachedDisks(cached_disks::Options),
 }
 
 pub fn main() -> ! {
-    let Arguments { dir, command } = Arguments::parse();
-    tracing_subscriber::fmt()
-        .with_env_filter(
-            EnvFilter::try_from_env("KINDRED_LOG").unwrap_or_else(|_| "dom0_node=info".into()),
-        )
-        .with_writer(std::io::stderr)
-        .with_ansi(std::io::stderr().is_terminal())
-        .with_target(false)
-        .init();
+    let Arguments { dir, command } = program::arguments();
+    program::logs::start("dom0_node");
+    program::allow_many_files();
     let outcome = tokio::runtime::Runtime::new().map_err(anyhow::Error::from).and_then(|runtime| {
         let outcome = match command {
             Command::Join(options) => runtime.block_on(join::run(&dir, options)),
             Command::Serve => runtime.block_on(service::run(&dir)),
+            Command::CachedDisks(options) => cached_disks::run(&dir, &options),
         };
         // libvirt finishes a peer-to-peer migration without us, so its call is not waited for.
         runtime.shutdown_background();
         outcome
     });
-    let status = outcome.map_or_else(|error| report(&error), |()| 0);
-    std::io::stdout().flush().ok();
+    let status = program::conclude(outcome, |error| {
+        program::is_bad_input(error) || error.is::<TokenError>()
+    });
     // No exit handlers: those of libvirt's libraries free what the threads that called it still use or free too.
-    signal_hook::low_level::exit(status)
-}
-
-/// Returns the exit status.
-fn report(error: &anyhow::Error) -> i32 {
-    eprintln!("error: {}", model::text::printable(&format!("{error:#}")));
-    if error.is::<TokenError>() || error.is::<DocumentError>() { 2 } else { 1 }
+    signal_hook::low_level::exit(status.into())
 }

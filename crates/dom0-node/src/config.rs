@@ -33,6 +33,8 @@ pub(crate) struct Config {
     /// The `--socket` of this host's kindred-cache.
     #[serde(default = "default_cache_socket")]
     pub(crate) cache_socket: PathBuf,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) metrics: Option<SocketAddr>,
 }
 
 pub(crate) fn default_cache_socket() -> PathBuf {
@@ -57,14 +59,14 @@ impl Config {
     /// For a new membership, in which the last manager's term means nothing.
     pub(crate) fn save(&self, dir: &Path) -> Result<()> {
         fs::remove_file(dir.join(TERM_FILE)).ok();
-        replace(&dir.join(FILE), self)
+        replace(&dir.join(FILE), include_str!("node.toml"), self)
     }
 }
 
-fn replace(path: &Path, content: &impl Serialize) -> Result<()> {
+fn replace(path: &Path, comments: &str, content: &impl Serialize) -> Result<()> {
     let draft = path.with_added_extension("new");
-    let written =
-        fs::write(&draft, toml::to_string(content)?).and_then(|()| File::open(&draft)?.sync_all());
+    let written = fs::write(&draft, comments.to_owned() + &toml::to_string(content)?)
+        .and_then(|()| File::open(&draft)?.sync_all());
     written
         .and_then(|()| fs::rename(&draft, path))
         .with_context(|| format!("cannot write {}", path.display()))
@@ -83,7 +85,7 @@ pub(crate) fn fence(dir: &Path) -> Result<Fence> {
     let saved =
         File::open(&path).ok().map(read).transpose().with_context(|| path.display().to_string())?;
     Ok(Fence::new(saved.map(|saved| saved.term).unwrap_or_default(), move |term| {
-        replace(&path, &SavedTerm { version: VERSION, term })
+        replace(&path, "", &SavedTerm { version: VERSION, term })
             .unwrap_or_else(|error| tracing::warn!("{error:#}"))
     }))
 }

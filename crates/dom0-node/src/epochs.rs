@@ -34,8 +34,34 @@ struct Collection {
     counters: Option<Counters>,
 }
 
+/// For the metrics. The counts grow as each epoch closes.
+#[derive(Default, Clone, Copy)]
+pub(crate) struct Totals {
+    pub(crate) epoch: u64,
+    pub(crate) members: usize,
+    pub(crate) vms: usize,
+    pub(crate) samples: u64,
+    pub(crate) dropped: u64,
+    pub(crate) damaged: u64,
+    pub(crate) failed_deliveries: u64,
+}
+
+impl Totals {
+    fn add(&mut self, closing: &Closing) {
+        self.vms = closing.heard.len();
+        self.failed_deliveries += closing.unreached.len() as u64;
+        for (_, heard) in &closing.heard {
+            self.samples += heard.reads;
+            // A guest may claim any number, and must not make the counter stick at its end.
+            self.dropped += heard.dropped.min(u32::MAX.into());
+            self.damaged += heard.damaged_frames;
+        }
+    }
+}
+
 #[derive(Default)]
 struct State {
+    totals: Totals,
     open: Option<(Range, Collection)>,
     closed: Option<Range>,
     /// VMs that the cache reports for. Their agents are not listened to, so that they count once.
@@ -101,6 +127,7 @@ impl Epochs {
             let same_members = state.ranges().count() > 0
                 && state.ranges().all(|range| range.epoch.members == epoch.members);
             let previous = epoch.number.checked_sub(1);
+            (state.totals.epoch, state.totals.members) = (epoch.number, epoch.members.len());
             let before = state.open.replace((Range { epoch, index }, collection));
             let (range, collection) =
                 before.filter(|(range, _)| Some(range.epoch.number) == previous).unzip();
@@ -114,11 +141,21 @@ impl Epochs {
             network.review_peers();
         }
         let (fetched, Collection { outbox, heard, .. }) = before?;
-        Some(Closing {
+        let closing = Closing {
             heard: heard.into_iter().collect(),
             unreached: outbox.close().await,
             fetched,
-        })
+        };
+        lock(&self.state).totals.add(&closing);
+        Some(closing)
+    }
+
+    pub(crate) fn totals(&self) -> Totals {
+        lock(&self.state).totals
+    }
+
+    pub(crate) fn hears_cache(&self) -> bool {
+        lock(&self.state).counters.is_some()
     }
 
     /// Takes one frame from the channel of `vm`.

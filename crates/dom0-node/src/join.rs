@@ -33,6 +33,9 @@ pub(crate) struct Options {
     /// A folder or device path that leads to the same data on every host. May be repeated
     #[arg(long, value_name = "PATH")]
     shared_path: Vec<PathBuf>,
+    /// Have the node offer /metrics to Prometheus here
+    #[arg(long, value_name = "IP:PORT")]
+    metrics: Option<SocketAddr>,
 }
 
 pub(crate) async fn run(dir: &Path, options: Options) -> Result<()> {
@@ -48,6 +51,7 @@ pub(crate) async fn run(dir: &Path, options: Options) -> Result<()> {
         libvirt: vmm_bridge::local_uri(),
         shared_paths: Vec::new(),
         cache_socket: config::default_cache_socket(),
+        metrics: None,
     });
     let config = Config {
         manager: address,
@@ -59,6 +63,7 @@ pub(crate) async fn run(dir: &Path, options: Options) -> Result<()> {
             [] => earlier.shared_paths,
             given => given.iter().map(std::path::absolute).collect::<Result<_, _>>()?,
         },
+        metrics: options.metrics.or(earlier.metrics),
         ..earlier
     };
 
@@ -83,8 +88,8 @@ pub(crate) async fn run(dir: &Path, options: Options) -> Result<()> {
         .await
         .map_err(|error| advice(&error, address))?;
     config.save(dir)?;
-    println!("{host} has joined the cluster. Start its node with `kindred-node serve`.");
-    Ok(())
+    let how = "`systemctl start kindred-node` or `kindred-node serve`";
+    Ok(program::print(&format!("{host} has joined the cluster. Start its node with {how}.\n"))?)
 }
 
 fn advice(error: &RequestError, address: SocketAddr) -> anyhow::Error {

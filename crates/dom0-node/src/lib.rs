@@ -3,13 +3,16 @@
 pub mod index;
 
 mod cache;
+mod cached_disks;
 mod channels;
 mod cli;
 mod config;
 mod disks;
 mod epochs;
+mod examination;
 mod guest_disks;
 mod join;
+mod metrics;
 mod novelty;
 mod orders;
 mod outbox;

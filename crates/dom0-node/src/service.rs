@@ -1,6 +1,8 @@
 //! `kindred-node serve`: starts the parts, and answers the manager and the other nodes.
 
 use std::path::Path;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -22,7 +24,7 @@ use crate::epochs::Epochs;
 use crate::guest_disks::GuestDisks;
 use crate::orders::Orders;
 use crate::usage::{self, Usage};
-use crate::{channels, disks, lock};
+use crate::{channels, disks, examination, lock, metrics};
 
 const HELLO_INTERVAL: Duration = Duration::from_secs(2);
 
@@ -38,6 +40,8 @@ struct Node {
     cache: LocalCache,
     usage: Mutex<Usage>,
     guest_disks: Arc<GuestDisks>,
+    manager_answers: AtomicBool,
+    libvirt_answers: AtomicBool,
 }
 
 pub(crate) async fn run(dir: &Path) -> Result<()> {
@@ -78,7 +82,7 @@ pub(crate) async fn run(dir: &Path) -> Result<()> {
     };
     let guest_disks = Arc::<GuestDisks>::default();
     tokio::spawn(channels::follow(hypervisor.clone(), epochs.clone(), guest_disks.clone()));
-    tokio::spawn(greet(network.clone(), manager));
+
     let node = Arc::new(Node {
         manager,
         network,
@@ -89,11 +93,19 @@ pub(crate) async fn run(dir: &Path) -> Result<()> {
         cache,
         usage: Mutex::default(),
         guest_disks,
+        manager_answers: false.into(),
+        libvirt_answers: false.into(),
     });
+    if let Some(address) = config.metrics {
+        let node = node.clone();
+        program::metrics::offer(address, move || node.metrics())?;
+    }
+    tokio::spawn(greet(node.clone()));
     let (tending, metering) = (node.clone(), node.clone());
     std::thread::spawn(move || metering.meter());
     std::thread::spawn(move || tending.cache.tend());
     let mut terminate = signal(SignalKind::terminate())?;
+    program::announce_readiness();
     loop {
         tokio::select! {
             Some(Incoming { peer, request, reply }) = incoming.recv() => {
@@ -107,10 +119,11 @@ pub(crate) async fn run(dir: &Path) -> Result<()> {
 }
 
 /// Keeps a connection to the manager, which never dials.
-async fn greet(network: Network, manager: PeerId) {
+async fn greet(node: Arc<Node>) {
     let mut last = None;
     loop {
-        let outcome = network.ask(manager, Request::Hello).await.map(drop);
+        let outcome = node.network.ask(node.manager, Request::Hello).await.map(drop);
+        node.manager_answers.store(outcome.is_ok(), Relaxed);
         match &outcome {
             _ if last.as_ref() == Some(&outcome) => {}
             Ok(()) => tracing::info!("connected to the manager"),
@@ -127,10 +140,21 @@ async fn greet(network: Network, manager: PeerId) {
 }
 
 impl Node {
+    fn metrics(&self) -> Result<program::metrics::Metrics> {
+        let partners = metrics::Partners {
+            manager: self.manager_answers.load(Relaxed),
+            libvirt: self.libvirt_answers.load(Relaxed),
+            cache: self.epochs.hears_cache(),
+        };
+        metrics::gather(partners, self.epochs.totals())
+    }
+
     /// Never returns.
     fn meter(&self) {
         loop {
-            if let Ok(meters) = self.hypervisor.meters() {
+            let meters = self.hypervisor.meters();
+            self.libvirt_answers.store(meters.is_ok(), Relaxed);
+            if let Ok(meters) = meters {
                 lock(&self.usage).record(Instant::now(), meters);
             }
             std::thread::sleep(usage::SAMPLE_INTERVAL);
@@ -223,6 +247,9 @@ impl Node {
                     .map(|()| Response::Done)?
             }
             Command::Usage => Response::Usage(cache.usage()),
+            Command::Examine(uris) => {
+                Response::Examined(examination::examine(hypervisor, &cache.sockets, uris)?)
+            }
             Command::Advance(_) => bail!("an epoch is opened elsewhere"),
         })
     }

@@ -50,7 +50,7 @@ pub(crate) fn run(options: &Options, stop: &AtomicBool) -> Result<()> {
     let mut probe = Probe::sampler(options.sampling, BUFFER_BYTES)?;
     let mut channel = Channel::new(options.channel.clone());
     if let Err(error) = channel.open() {
-        eprintln!("waiting for the channel: {error}");
+        program::remark(format_args!("waiting for the channel: {error}"));
         while channel.open().is_err() && !stop.load(Ordering::Relaxed) {
             std::thread::sleep(IDLE_WAIT);
         }
@@ -58,10 +58,10 @@ pub(crate) fn run(options: &Options, stop: &AtomicBool) -> Result<()> {
     let mut rate = options.one_in;
     probe.set_rate(rate)?;
     probe.attach()?;
-    eprintln!(
+    program::remark(format_args!(
         "sampling {rate} blocks ({}), reporting every {} s",
         options.sampling, options.interval
-    );
+    ));
 
     let mut governor = Governor::new(rate, options.cpu_percent / 100.0);
     let interval = Duration::from_secs(options.interval);

@@ -83,7 +83,7 @@ fn write_trace(
     let began = Duration::try_from(clock_gettime(ClockId::Monotonic)).unwrap_or_default();
     native::write_header(&mut out)?;
     probe.attach()?;
-    eprintln!("recording");
+    program::remark("recording");
     let deadline = seconds.map(|seconds| Instant::now() + Duration::from_secs(seconds.into()));
     let (mut events, mut last_round) = (0u64, false);
     while !last_round {
@@ -102,7 +102,7 @@ fn write_trace(
     let dropped = probe.dropped()?;
     writeln!(out, "# dropped {dropped}")?;
     let advice = if dropped > 0 { "; a larger --buffer loses fewer" } else { "" };
-    eprintln!("recorded {events} blocks, dropped {dropped}{advice}");
+    program::remark(format_args!("recorded {events} blocks, dropped {dropped}{advice}"));
     Ok(out.flush()?)
 }
 

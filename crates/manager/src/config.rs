@@ -41,6 +41,48 @@ pub(crate) struct Config {
     pub(crate) quotas: QuotasConfig,
     pub(crate) datastores: BTreeMap<DatastoreName, DatastoreConfig>,
     pub(crate) disk_rules: Vec<DiskRule>,
+    pub(crate) dashboard: DashboardConfig,
+    pub(crate) webhook: WebhookConfig,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(remote = "Self", default)]
+pub(crate) struct DashboardConfig {
+    pub(crate) enabled: bool,
+    pub(crate) listen: SocketAddr,
+}
+
+impl Default for DashboardConfig {
+    fn default() -> Self {
+        Self { enabled: true, listen: (Ipv4Addr::LOCALHOST, 7422).into() }
+    }
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(remote = "Self", default)]
+pub(crate) struct WebhookConfig {
+    pub(crate) url: Option<WebUrl>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub(crate) struct WebUrl(pub(crate) url::Url);
+
+impl TryFrom<String> for WebUrl {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let url =
+            url::Url::parse(&text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        url.map(Self)
+            .ok_or("that is no web address; write one such as \"https://chat.example/hooks/KEY\"")
+    }
+}
+
+impl From<WebUrl> for String {
+    fn from(url: WebUrl) -> Self {
+        url.0.into()
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -137,6 +179,7 @@ pub(crate) struct HostConfig {
 }
 
 model::tables!(Config, HostConfig, MovesConfig, StorageConfig, DatastoreConfig, QuotasConfig, Goal);
+model::tables!(DashboardConfig, WebhookConfig);
 
 impl Default for Config {
     fn default() -> Self {
@@ -156,6 +199,8 @@ impl Default for Config {
             quotas: QuotasConfig::default(),
             datastores: BTreeMap::new(),
             disk_rules: Vec::new(),
+            dashboard: DashboardConfig::default(),
+            webhook: WebhookConfig::default(),
         }
     }
 }
@@ -186,49 +231,52 @@ impl Config {
     }
 
     pub(crate) fn read(source: impl Read) -> Result<Self, DocumentError> {
-        let config: Self = document::read(source, LARGEST_FILE, VERSION)?;
-        config.policy.validate()?;
-        Rule::validate_all(&config.rules)?;
+        document::read_checked(source, LARGEST_FILE, VERSION, Self::validate)
+    }
+
+    fn validate(&self) -> Result<(), DocumentError> {
+        self.policy.validate()?;
+        Rule::validate_all(&self.rules)?;
         for (key, seconds) in [
-            ("epoch_seconds", config.epoch_seconds),
-            ("plan_expiry_seconds", config.plan_expiry_seconds),
-            ("rest_seconds", config.rest_seconds),
-            ("moves.timeout_seconds", config.moves.timeout_seconds),
-            ("moves.retry_seconds", config.moves.retry_seconds),
-            ("storage.sample_seconds", config.storage.sample_seconds),
+            ("epoch_seconds", self.epoch_seconds),
+            ("plan_expiry_seconds", self.plan_expiry_seconds),
+            ("rest_seconds", self.rest_seconds),
+            ("moves.timeout_seconds", self.moves.timeout_seconds),
+            ("moves.retry_seconds", self.moves.retry_seconds),
+            ("storage.sample_seconds", self.storage.sample_seconds),
         ] {
             within(key, seconds.into(), 1.0, LONGEST_SECONDS.into())?;
         }
-        within("moves.per_host", config.moves.per_host.into(), 1.0, 1000.0)?;
-        within("moves.per_cluster", config.moves.per_cluster.into(), 1.0, 1000.0)?;
-        config.validate_storage()?;
-        model::within(
+        within("moves.per_host", self.moves.per_host.into(), 1.0, 1000.0)?;
+        within("moves.per_cluster", self.moves.per_cluster.into(), 1.0, 1000.0)?;
+        self.validate_storage()?;
+        within(
             "quotas.trial_seconds",
-            config.quotas.trial_seconds.into(),
+            self.quotas.trial_seconds.into(),
             0.0,
             LONGEST_SECONDS.into(),
         )?;
-        for (i, goal) in config.quotas.goals.iter().enumerate() {
-            model::within(
+        for (i, goal) in self.quotas.goals.iter().enumerate() {
+            within(
                 format_args!("quotas.goals[{i}].weight"),
                 goal.weight.unwrap_or(1.0),
                 1e-3,
                 1e3,
             )?;
-            model::within(
+            within(
                 format_args!("quotas.goals[{i}].latency_target_ms"),
                 goal.latency_target_ms.unwrap_or(1.0),
                 1e-3,
                 1e6,
             )?;
         }
-        if !config.migration_uri.contains("{host}") {
+        if !self.migration_uri.contains("{host}") {
             return Err(DocumentError::mistake(
                 "migration_uri",
                 "it must contain {host}, which stands for the target's name",
             ));
         }
-        Ok(config)
+        Ok(())
     }
 
     fn validate_storage(&self) -> Result<(), DocumentError> {
@@ -311,11 +359,11 @@ impl Config {
         self.hosts.get(name).cloned().unwrap_or_default()
     }
 
-    /// Joining admits only names that are safe inside a URI.
     pub(crate) fn quota_trial(&self) -> Duration {
         Duration::from_secs(self.quotas.trial_seconds.into())
     }
 
+    /// Joining admits only names that are safe inside a URI.
     pub(crate) fn migration_uri(&self, target: &HostName) -> String {
         self.host(target)
             .migration_uri
@@ -346,8 +394,10 @@ mod tests {
     #[test]
     fn the_commented_values_in_the_template_are_the_defaults() {
         let template = Config::template(DEFAULT_LISTEN);
-        let is_setting =
-            |line: &&str| line.contains(" = ") && !line.contains("rack") || line.contains('[');
+        let is_setting = |line: &&str| {
+            line.contains(" = ") && !line.contains("rack") && !line.contains("url")
+                || line.contains('[')
+        };
         let settings: Vec<&str> =
             template.lines().filter(is_setting).map(|line| line.trim_start_matches("# ")).collect();
         let mut expected = Config::default();

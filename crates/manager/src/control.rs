@@ -17,6 +17,9 @@ pub(crate) const VERSION: u32 = 1;
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Call {
     Status,
+    Doctor,
+    /// Its URL, if it is up.
+    Dashboard,
     Snapshot,
     /// Answers once the next whole epoch has ended.
     AwaitEpoch,

@@ -1,5 +1,6 @@
 //! The manager's folder.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
@@ -45,13 +46,22 @@ impl Home {
         })
     }
 
+    /// What root has made in the folder of a service's user becomes that user's.
+    pub(crate) fn hand_over(&self) -> Result<()> {
+        let folder = std::fs::metadata(&self.0)?;
+        if rustix::process::geteuid().is_root() {
+            for file in [self.config(), self.database(), self.key()] {
+                std::os::unix::fs::lchown(file, Some(folder.uid()), Some(folder.gid()))?;
+            }
+        }
+        Ok(())
+    }
+
     pub(crate) fn require_cluster(&self) -> Result<()> {
         let dir = self.0.display();
-        if !self
-            .key()
-            .try_exists()
-            .with_context(|| format!("cannot look into {dir}; run this as the manager's user"))?
-        {
+        if !self.key().try_exists().with_context(|| {
+            format!("cannot look into {dir}; run this as root or as the manager's user")
+        })? {
             bail!(
                 "{dir} holds no cluster; create one with `kindred init`, or name another folder with --dir"
             );

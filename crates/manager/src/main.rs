@@ -4,19 +4,19 @@ mod commands;
 mod config;
 mod control;
 mod daemon;
+mod estimate;
 mod home;
+mod matrix;
 mod state;
 mod terminal;
 mod views;
 mod window;
 
-use std::io;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Parser;
-use model::document::DocumentError;
-use model::text::printable;
+use program::BadInput;
 use vmm_bridge::DefinitionError;
 use workload::trace::TraceError;
 
@@ -40,36 +40,16 @@ struct Arguments {
     command: commands::Command,
 }
 
-/// A mistake in what the operator gave, as opposed to a failure.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-struct BadInput(String);
-
 fn unknown<'a>(kind: &str, name: &str, known: impl IntoIterator<Item = &'a str>) -> BadInput {
     BadInput(format!("unknown {kind} \"{name}\"; {}", model::text::suggest(name, known)))
 }
 
 fn is_bad_input(error: &anyhow::Error) -> bool {
-    error.is::<BadInput>()
-        || error.is::<DocumentError>()
-        || error.is::<DefinitionError>()
-        || error.is::<TraceError>()
+    program::is_bad_input(error) || error.is::<DefinitionError>() || error.is::<TraceError>()
 }
 
 fn main() -> ExitCode {
-    let Arguments { dir, json, command } = Arguments::parse();
-    match command.run(&home::Home::new(dir), terminal::Output { json }) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error)
-            if error
-                .downcast_ref()
-                .is_some_and(|error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe) =>
-        {
-            ExitCode::SUCCESS
-        }
-        Err(error) => {
-            eprintln!("error: {}", printable(&format!("{error:#}")));
-            ExitCode::from(if is_bad_input(&error) { 2 } else { 1 })
-        }
-    }
+    let Arguments { dir, json, command } = program::arguments();
+    let outcome = command.run(&home::Home::new(dir), terminal::Output { json });
+    program::conclude(outcome, is_bad_input).into()
 }

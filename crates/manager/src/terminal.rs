@@ -1,7 +1,6 @@
 //! Results on their way to standard output: JSON, or text that is safe for a terminal.
 
 use std::fmt::Display;
-use std::io::{self, Write};
 
 use anyhow::Result;
 use console::{Alignment, measure_text_width, pad_str, style};
@@ -27,7 +26,7 @@ impl Output {
         } else {
             describe(&mut page);
         }
-        Ok(io::stdout().lock().write_all(page.0.trim_start_matches('\n').as_bytes())?)
+        Ok(program::print(page.0.trim_start_matches('\n'))?)
     }
 }
 

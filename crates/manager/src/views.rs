@@ -232,3 +232,84 @@ pub(crate) enum Removal {
     Forgotten,
     Kept(String),
 }
+
+model::keywords! {
+    pub(crate) enum Role as "role" {
+        Viewer = "viewer",
+        Approver = "approver",
+    }
+}
+
+#[derive(Debug, Clone, Serialize)]
+pub(crate) struct User {
+    pub(crate) name: String,
+    pub(crate) role: Role,
+    pub(crate) added_at: Timestamp,
+}
+
+/// Each series has one value for each of `times`, at which its interval ended.
+#[derive(Debug, Serialize)]
+pub(crate) struct Traffic {
+    pub(crate) interval_seconds: u64,
+    pub(crate) times: Vec<Timestamp>,
+    pub(crate) read_bytes_per_second: Vec<f64>,
+    pub(crate) written_bytes_per_second: Vec<f64>,
+    pub(crate) datastores: Vec<LatencySeries>,
+    pub(crate) moves: Vec<MarkedMove>,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct LatencySeries {
+    pub(crate) name: String,
+    pub(crate) latency_ms: Vec<Option<f64>>,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct MarkedMove {
+    pub(crate) plan: i64,
+    pub(crate) route: String,
+    pub(crate) state: StepState,
+    pub(crate) started_at: Timestamp,
+    pub(crate) ended_at: Option<Timestamp>,
+}
+
+/// One of `kindred doctor`'s.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Check {
+    pub(crate) name: String,
+    /// What holds, if there are no findings.
+    pub(crate) summary: String,
+    pub(crate) findings: Vec<Finding>,
+}
+
+impl Check {
+    pub(crate) fn new(name: &str, summary: String, findings: Vec<Finding>) -> Self {
+        let summary = if findings.is_empty() { summary } else { String::new() };
+        Self { name: name.to_owned(), summary, findings }
+    }
+}
+
+model::keywords! {
+    pub(crate) enum Severity as "severity" {
+        /// Kindred works, but does less than it could.
+        Warning = "warning",
+        Fault = "fault",
+    }
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Finding {
+    pub(crate) severity: Severity,
+    pub(crate) problem: String,
+    pub(crate) remedy: String,
+}
+
+impl Finding {
+    pub(crate) fn warning(problem: impl Into<String>, remedy: impl Into<String>) -> Self {
+        Self { severity: Severity::Warning, problem: problem.into(), remedy: remedy.into() }
+    }
+
+    pub(crate) fn fault(problem: impl Into<String>, remedy: impl Into<String>) -> Self {
+        Self { severity: Severity::Fault, ..Self::warning(problem, remedy) }
+    }
+}

@@ -38,6 +38,16 @@ pub fn read<T: DeserializeOwned>(
     limit: Bytes,
     newest: u32,
 ) -> Result<T, DocumentError> {
+    read_checked(source, limit, newest, |_| Ok(()))
+}
+
+/// The same, and a mistake that `check` finds gets its line.
+pub fn read_checked<T: DeserializeOwned>(
+    source: impl Read,
+    limit: Bytes,
+    newest: u32,
+    check: impl FnOnce(&T) -> Result<(), DocumentError>,
+) -> Result<T, DocumentError> {
     #[derive(serde::Deserialize)]
     struct Header {
         #[serde(alias = "Version", alias = "VERSION", deserialize_with = "whole")]
@@ -53,11 +63,28 @@ pub fn read<T: DeserializeOwned>(
     {
         return Err(DocumentError::Version { found, newest });
     }
-    parse(&text)
+    let document = parse(&text)?;
+    check(&document).map(|()| document).map_err(|error| match error {
+        DocumentError::Mistake { place: path, cause }
+            if let Some(line) = crate::locate::line_of(&text, &path) =>
+        {
+            DocumentError::Mistake { place: place(line, &path), cause }
+        }
+        error => error,
+    })
+}
+
+pub(crate) fn is_json(text: &str) -> bool {
+    text.trim_start().starts_with('{')
 }
 
 fn parse<T: DeserializeOwned>(text: &str) -> Result<T, DocumentError> {
-    if text.trim_start().starts_with('{') { parse_json(text) } else { parse_toml(text) }
+    if is_json(text) { parse_json(text) } else { parse_toml(text) }
+}
+
+pub(crate) fn toml_line(text: &str, error: &toml::de::Error) -> usize {
+    let offset = error.span().map_or(0, |span| span.start);
+    text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1
 }
 
 fn parse_json<T: DeserializeOwned>(text: &str) -> Result<T, DocumentError> {
@@ -75,9 +102,7 @@ fn parse_json<T: DeserializeOwned>(text: &str) -> Result<T, DocumentError> {
 
 fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T, DocumentError> {
     let describe = |path: &str, error: &toml::de::Error| {
-        let offset = error.span().map_or(0, |span| span.start);
-        let line = text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1;
-        DocumentError::mistake(place(line, path), error.message().trim())
+        DocumentError::mistake(place(toml_line(text, error), path), error.message().trim())
     };
     let reader = toml::Deserializer::parse(text)
         .map_err(|error| describe("read as TOML, as the file does not start with {", &error))?;

@@ -11,6 +11,9 @@ use crate::{Bytes, HugePages, RuleKind, TenantName, VmId, VmName, VmState};
 /// The name of the channel device through which a guest's agent reports.
 pub const CHANNEL_NAME: &str = "org.kindred.agent.0";
 
+/// In the reason why a VM with such a disk cannot move.
+pub const NOT_SHARED: &str = "is not known to be shared";
+
 /// Under /dev, so that no link outlasts the device's number over a restart of the host.
 const DEVICE_FOLDER: &str = "/dev/kindred";
 /// Xen's scripts pass a device's path through a shell.

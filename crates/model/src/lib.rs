@@ -9,6 +9,7 @@ pub mod sharing;
 pub mod text;
 
 mod fingerprint;
+mod locate;
 mod names;
 mod patterns;
 mod plan;

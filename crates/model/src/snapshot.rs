@@ -160,6 +160,9 @@ pub struct Rule {
 pub struct Measurement {
     /// How many blocks one sample stands for, after sampling, thinning and missing ranges.
     pub blocks_per_sample: f64,
+    /// Whether the sharing is only inferred from common backing files.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub estimated: bool,
     /// What the measurement left out. Every plan repeats these.
     #[serde(default)]
     pub notes: Vec<String>,
@@ -237,9 +240,7 @@ impl Snapshot {
 
     /// Reads and validates JSON or TOML.
     pub fn read(source: impl Read) -> Result<Self, DocumentError> {
-        let snapshot: Self = document::read(source, Self::LARGEST_FILE, Self::VERSION)?;
-        snapshot.validate()?;
-        Ok(snapshot)
+        document::read_checked(source, Self::LARGEST_FILE, Self::VERSION, Self::validate)
     }
 
     /// Each VM's position in `vms`.

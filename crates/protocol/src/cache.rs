@@ -51,6 +51,8 @@ pub enum Request {
     Quotas(Vec<VmQuota>),
     /// Since this was last asked.
     Usage,
+    /// Of the program that runs, which an upgrade does not restart.
+    Release,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -116,6 +118,7 @@ pub enum Response {
     /// By the store's identity.
     Space(Vec<(String, Space)>),
     Usage(Usage),
+    Release(String),
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

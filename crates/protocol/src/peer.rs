@@ -13,6 +13,8 @@ use crate::codec::Message;
 
 /// The most keys in one [`Request::Samples`].
 pub const KEYS_PER_BATCH: usize = 65_536;
+/// In one [`Command::Examine`].
+pub const MOST_EXAMINED_URIS: usize = 16;
 
 /// Variants are numbered by position on the wire: add new ones at the end.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -96,6 +98,8 @@ pub enum Command {
     },
     /// What the VMs have made of the cache since this was last asked.
     Usage,
+    /// For `kindred doctor`, with the migration URIs of other hosts to try.
+    Examine(Vec<String>),
 }
 
 impl Command {
@@ -141,6 +145,20 @@ pub enum Response {
     Disk(DiskState),
     Definition(String),
     Usage(Usage),
+    Examined(Examination),
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Examination {
+    pub release: String,
+    pub cache_release: Option<String>,
+    pub hypervisor_version: String,
+    /// libvirt's, of the host.
+    pub uuid: Option<String>,
+    /// For each URI, the `uuid` of the host that answered, or why none did.
+    pub reached: Vec<Result<Option<String>, String>>,
+    /// Since 1970, as the answer left.
+    pub clock: std::time::Duration,
 }
 
 impl Message for Request {

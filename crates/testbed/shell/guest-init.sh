@@ -9,6 +9,11 @@ mount -t sysfs sys /sys
 # Each hypervisor refuses the other's drivers.
 while read -r module; do insmod "$module" 2>/dev/null; done </modules.list
 
+# With system=DISK on the kernel's command line, this only starts the system on that disk.
+if [ -n "${system:-}" ]; then
+    mount "$system" /data && exec switch_root /data "${first:-/sbin/init}"
+fi
+
 port=/dev/ttyS1
 grep -qs xen /sys/hypervisor/type && port=/dev/hvc1
 # A migration hangs a Xen console up.

@@ -15,12 +15,14 @@ use model::inventory::Driver;
 use crate::host::Host;
 use crate::programs::{PATIENCE, built, not_interrupted, output, wait_for_text};
 
+use crate::sandbox::Sandbox;
+
 const MODULES: [&str; 4] = ["virtio_pci", "virtio_blk", "virtio_console", "xen-blkfront"];
 
 /// What every guest boots.
 pub struct Image {
-    kernel: PathBuf,
-    initramfs: PathBuf,
+    pub kernel: PathBuf,
+    pub initramfs: PathBuf,
 }
 
 impl Image {
@@ -42,7 +44,7 @@ impl Image {
         put("bin/work", include_bytes!("../shell/guest-work.sh"))?;
         put("bin/scribble", include_bytes!("../shell/guest-scribble.sh"))?;
         put("bin/busybox", &fs::read("/bin/busybox")?)?;
-        put("bin/kindred-guest", &fs::read(built("../guest/kindred-guest")?)?)?;
+        put("bin/kindred-guest", &fs::read(Sandbox::program(folder, "kindred-guest")?)?)?;
         for program in programs {
             let libraries = output(Command::new("ldd").arg(program))?;
             for file in
@@ -201,7 +203,7 @@ fn xml_text(text: &str) -> String {
 }
 
 /// Some sandboxes have a /dev/kvm that runs only specially built kernels; those lack the CPU flag.
-fn has_kvm() -> bool {
+pub fn has_kvm() -> bool {
     let flags = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
     Path::new("/dev/kvm").exists()
         && flags.split_whitespace().any(|flag| matches!(flag, "vmx" | "svm"))

@@ -3,10 +3,12 @@
 pub mod accuracy;
 pub mod bench;
 pub mod cluster;
+pub mod debian;
 pub mod demo;
 pub mod endurance;
 pub mod faults;
 pub mod files;
+pub mod fleet;
 pub mod guest;
 pub mod host;
 pub mod planning;
@@ -19,4 +21,5 @@ pub mod simulated;
 pub mod simulator;
 pub mod site;
 pub mod storage;
+pub mod web;
 pub mod xen;

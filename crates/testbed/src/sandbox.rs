@@ -11,7 +11,7 @@ use std::process::{Child, Command, Stdio};
 use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::programs::{output, wait_for};
+use crate::programs::{built, output, wait_for};
 
 /// The address of the sandbox itself, where the manager runs. It exists only inside the namespaces.
 pub const HUB: &str = "10.77.0.1";
@@ -39,8 +39,11 @@ impl Daemon {
     }
 
     /// Sends the signal, and waits for the program to end.
-    pub fn end(mut self, signal: Signal) -> Result<()> {
-        self.signal(signal)?;
+    pub fn end(self, signal: Signal) -> Result<()> {
+        self.signal(signal).and_then(|()| self.wait())
+    }
+
+    pub fn wait(mut self) -> Result<()> {
         Ok(self.0.wait().map(drop)?)
     }
 }
@@ -159,6 +162,21 @@ impl Sandbox {
         &self.folder
     }
 
+    /// Where a [Debian system](crate::debian::System) in it keeps the files that it has changed.
+    pub fn changed_files(folder: &Path, system: &str) -> PathBuf {
+        folder.join(format!("{system}.changes"))
+    }
+
+    /// One of Kindred's, for the sandbox in `folder`: as its packages are installed there, or else as built.
+    pub fn program(folder: &Path, name: &str) -> Result<PathBuf> {
+        let installed = Self::changed_files(folder, "host").join("usr/bin");
+        match name {
+            _ if installed.exists() => Ok(installed.join(name).canonicalize()?),
+            "kindred-guest" => built("../guest/kindred-guest"),
+            _ => built(name),
+        }
+    }
+
     pub fn hub(&self) -> &Place {
         &self.hub
     }
@@ -227,7 +245,7 @@ impl Drop for Sandbox {
     }
 }
 
-fn child_of(parent: u32) -> Result<u32> {
+pub(crate) fn child_of(parent: u32) -> Result<u32> {
     let wanted = format!("\nPPid:\t{parent}\n");
     wait_for("a process to start", || {
         let mut pids = fs::read_dir("/proc")?

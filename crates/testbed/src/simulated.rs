@@ -42,7 +42,7 @@ impl Simulation {
         simulation.json(&["init"])?;
         fs::write(
             simulation.path("manager/kindred.toml"),
-            format!("listen = '{address}'\n{settings}"),
+            format!("listen = '{address}'\n{settings}\n[dashboard]\nlisten = '127.0.0.1:0'\n"),
         )?;
         simulation.start_manager()?;
         Ok(simulation)
@@ -88,6 +88,11 @@ impl Simulation {
         })
     }
 
+    /// `None` where it uses this machine's loopback.
+    pub fn place(&self) -> Option<&Place> {
+        self.place.as_ref()
+    }
+
     pub fn token(&self) -> Result<String> {
         output(&mut self.kindred(&["token"])?)
     }
@@ -105,9 +110,13 @@ impl Simulation {
     /// Says which VMs run on the host from its node's next start. VM `n` is named `v<n>`.
     pub fn define_host(&self, host: &str, vms: &[u32]) -> Result<()> {
         let domains: String = vms.iter().map(|&vm| self.domain(vm)).collect();
+        // 8 GiB, or room for a fifth more VMs.
+        let memory = (8 << 20).max((1 << 20) + vms.len() * (256 << 10) * 6 / 5);
+        let cpus = "<cpu><nodes>1</nodes><sockets>2</sockets><cores>16</cores><threads>2</threads><active>64</active></cpu>";
+        let cpus = if vms.len() > 20 { cpus } else { "" };
         Ok(fs::write(
             self.path(&format!("{host}.xml")),
-            format!("<node><memory>8388608</memory>{domains}</node>"),
+            format!("<node><memory>{memory}</memory>{cpus}{domains}</node>"),
         )?)
     }
 
@@ -176,15 +185,21 @@ impl Simulation {
 
 /// What an agent sends that has read the numbered blocks.
 pub fn frames(blocks: Range<u32>, rate: Level) -> Result<Vec<u8>> {
-    let sample = |block: u32| {
-        let fingerprint = Fingerprint::of(&block.to_le_bytes());
-        Sample {
-            fingerprint,
-            direction: Direction::Read,
-            level: sampling::uniform_level(fingerprint, Level::EVERY_BLOCK),
-        }
-    };
-    let samples: Vec<Sample> = blocks.map(sample).filter(|sample| sample.level >= rate).collect();
+    let samples = blocks.map(|block| sample(&block.to_le_bytes(), Level::EVERY_BLOCK));
+    framed(&samples.filter(|sample| sample.level >= rate).collect::<Vec<_>>(), rate)
+}
+
+/// Of a block with this content, which is among those picked at `rate`.
+pub fn sample(content: &[u8], rate: Level) -> Sample {
+    let fingerprint = Fingerprint::of(content);
+    Sample {
+        fingerprint,
+        direction: Direction::Read,
+        level: sampling::uniform_level(fingerprint, rate),
+    }
+}
+
+pub fn framed(samples: &[Sample], rate: Level) -> Result<Vec<u8>> {
     let mut stream = Vec::new();
     for samples in samples.chunks(SAMPLES_PER_REPORT).map(<[Sample]>::to_vec) {
         Report {

@@ -13,7 +13,7 @@ use rustix::process::Signal;
 use serde_json::Value;
 
 use crate::host::Host;
-use crate::programs::{built, in_parallel, output, wait_for};
+use crate::programs::{in_parallel, output, wait_for};
 use crate::quotas::device;
 use crate::sandbox::{Daemon, HUB, Place, Sandbox};
 
@@ -105,6 +105,10 @@ impl Site {
         Ok(site)
     }
 
+    fn program(&self, name: &str) -> Result<PathBuf> {
+        Sandbox::program(self.sandbox.folder(), name)
+    }
+
     fn new_folder(&self, name: &str) -> Result<PathBuf> {
         let folder = self.sandbox.folder().join(name);
         Ok(fs::create_dir(&folder).map(|()| folder)?)
@@ -142,7 +146,7 @@ impl Site {
     pub fn add_store(&mut self, name: &str) -> Result<PathBuf> {
         let (folder, socket) =
             (self.new_folder(name)?, self.sandbox.folder().join(format!("{name}.sock")));
-        let mut store = self.storage.command(built("kindred-store")?);
+        let mut store = self.storage.command(self.program("kindred-store")?);
         self.storage.spawn(
             name,
             store.arg("--dir").arg(&folder).arg(format!("--listen=unix:{}", socket.display())),
@@ -199,7 +203,7 @@ impl Site {
     /// Kills the one that runs, if any.
     pub fn start_store(&mut self) -> Result<()> {
         self.store.take().map(|store| store.end(Signal::KILL)).transpose()?;
-        let mut store = self.storage.command(built("kindred-store")?);
+        let mut store = self.storage.command(self.program("kindred-store")?);
         store.arg("--dir").arg(self.disks()).args(["--listen", &format!("{STORAGE}:{STORE_PORT}")]);
         self.store = Some(self.storage.spawn("store", store.args(self.store_options))?);
         Ok(())
@@ -230,7 +234,7 @@ impl Site {
                 fs::write(
                     &key,
                     output(
-                        Command::new(built("kindred-store")?)
+                        Command::new(self.program("kindred-store")?)
                             .arg("--dir")
                             .arg(self.disks())
                             .args(["key", &host.name]),
@@ -270,7 +274,7 @@ impl Site {
     }
 
     pub fn cache(&self, host: &Host) -> Result<Command> {
-        let mut command = host.place.command(built("kindred-cache")?);
+        let mut command = host.place.command(self.program("kindred-cache")?);
         command.args(["--socket", CACHE_SOCKET]);
         Ok(command)
     }
@@ -284,7 +288,7 @@ impl Site {
     }
 
     pub fn kindred(&self, arguments: &[&str]) -> Result<Command> {
-        let mut command = Command::new(built("kindred")?);
+        let mut command = Command::new(self.program("kindred")?);
         command.env("KINDRED_DIR", self.manager_dir()).args(arguments);
         Ok(command)
     }
@@ -332,7 +336,7 @@ impl Site {
             );
             operator(
                 &line,
-                Self::node(host)?
+                self.node(host)?
                     .args(["join", &token, "--cache-socket", CACHE_SOCKET])
                     .args(shared),
             )?;
@@ -341,8 +345,8 @@ impl Site {
         self.wait_for_status("hosts", |host| host["state"] == "online")
     }
 
-    fn node(host: &Host) -> Result<Command> {
-        let mut command = host.place.command(built("kindred-node")?);
+    fn node(&self, host: &Host) -> Result<Command> {
+        let mut command = host.place.command(self.program("kindred-node")?);
         command.arg("--dir").arg(host.folder.join("node"));
         Ok(command)
     }
@@ -367,11 +371,13 @@ impl Site {
         let hub = self.sandbox.hub();
         let daemon = match self.hosts.iter().find(|host| host.name == name) {
             Some(host) => {
-                host.place.spawn(&format!("{name}-node"), Self::node(host)?.arg("serve"))?
+                host.place.spawn(&format!("{name}-node"), self.node(host)?.arg("serve"))?
             }
             None => hub.spawn(
                 name,
-                hub.command(built("kindred")?).arg("serve").env("KINDRED_DIR", self.manager_dir()),
+                hub.command(self.program("kindred")?)
+                    .arg("serve")
+                    .env("KINDRED_DIR", self.manager_dir()),
             )?,
         };
         self.daemons.lock().unwrap_or_else(PoisonError::into_inner).insert(name.to_owned(), daemon);

@@ -5,9 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use model::Bytes;
 use serde_json::{Value, json};
 use testbed::cluster::{CACHE_SIZE, Cluster, fall};
+use testbed::debian::System;
 use testbed::programs::wait_for;
 use testbed::sandbox::Sandbox;
 use testbed::site::quietly;
+use testbed::web::Web;
 
 fn names(cluster: &Cluster, group: Option<usize>) -> BTreeSet<String> {
     cluster
@@ -26,7 +28,7 @@ fn assert_groups_are_found(cluster: &Cluster) {
 }
 
 /// Asserts from libvirt that nothing moved before the approval, and the groups alone after it.
-fn approve(cluster: &Cluster, plan: &Value) {
+fn approve(cluster: &Cluster, plan: &Value, carry_out: impl FnOnce(&Value)) {
     let placement = || cluster.site.placement().expect("each guest runs once");
     let first: BTreeMap<String, usize> = cluster
         .members
@@ -35,8 +37,9 @@ fn approve(cluster: &Cluster, plan: &Value) {
         .collect();
     assert_eq!(plan["moves"].as_array().map(Vec::len), Some(4), "{plan}");
     assert_eq!(placement(), first);
+    carry_out(&plan["id"]);
     assert_eq!(
-        cluster.site.json(&format!("approve {}", plan["id"])).expect("approval")["state"],
+        cluster.site.json(&format!("history {}", plan["id"])).expect("its record")["state"],
         "done"
     );
     let now = placement();
@@ -50,8 +53,12 @@ fn approve(cluster: &Cluster, plan: &Value) {
 }
 
 #[test]
-fn guests_whose_agents_report_the_same_data_end_up_together_unharmed() {
-    let mut cluster = Cluster::start(Sandbox::temporary().unwrap(), 7).unwrap();
+fn with_the_installed_programs_guests_whose_agents_report_the_same_data_end_up_together_unharmed() {
+    let sandbox = Sandbox::temporary().unwrap();
+    System::new(&sandbox, "host").unwrap().run("dpkg --install *.deb").unwrap();
+    let mut cluster = Cluster::start(sandbox, 7).unwrap();
+    let manager = cluster.site.kindred(&[]).unwrap();
+    assert!(manager.get_program().to_string_lossy().ends_with("/usr/bin/kindred"));
     cluster.boot().unwrap();
     cluster.start_work().unwrap();
     let (site, folder) = (&cluster.site, cluster.site.sandbox.folder().to_owned());
@@ -68,7 +75,9 @@ fn guests_whose_agents_report_the_same_data_end_up_together_unharmed() {
     let saved = folder.join("snapshot.toml").display().to_string();
     site.operate(&quietly, &format!("snapshot --plan {} --output {saved}", plan["id"])).unwrap();
     assert_eq!(site.json(&format!("plan --snapshot {saved}")).unwrap()["moves"], plan["moves"]);
-    approve(&cluster, &plan);
+    let checkup = site.json("doctor").unwrap();
+    assert_eq!([&checkup["faults"], &checkup["warnings"]], [0, 0], "{checkup}");
+    approve(&cluster, &plan, |id| drop(site.json(&format!("approve {id}")).unwrap()));
     for host in &site.hosts {
         assert_eq!(host.domains("--autostart").unwrap(), host.domains("--all").unwrap());
     }
@@ -86,6 +95,7 @@ fn guests_behind_the_cache_move_only_when_it_pays_and_save_what_was_predicted() 
     let mut cluster = Cluster::start(Sandbox::temporary().unwrap(), 8).unwrap();
     cluster.site.start_store().unwrap();
     cluster.site.start_caches(Bytes::mib(128)).unwrap();
+    cluster.site.settings += "[storage]\nsample_seconds = 5\n";
     cluster.site.install_kindred(&quietly, "").unwrap();
     // No guest is enrolled, so no agent is heard.
     cluster.operate_on_each(&quietly, "cache attach VM vda").unwrap();
@@ -109,13 +119,28 @@ fn guests_behind_the_cache_move_only_when_it_pays_and_save_what_was_predicted() 
     let cold_before = cluster.measure_cold().unwrap();
     cluster.start_work().unwrap();
     let warm_before = settle(&cluster);
+    let web =
+        Web::of(cluster.site.kindred(&[]).unwrap(), Some(cluster.site.sandbox.hub()), "approver")
+            .unwrap();
+    web.browse("tour", "small-before").unwrap();
     let plan = cluster.site.json("plan").unwrap();
-    approve(&cluster, &plan);
+    approve(&cluster, &plan, |id| drop(web.browse("approve", &id.to_string()).unwrap()));
+    assert_eq!(
+        cluster.site.json("history").unwrap()["plans"][0]["decided_by"],
+        "approver over HTTP"
+    );
     cluster.wait_for_epoch().unwrap();
     let warm_after = cluster.wait_for_epoch().unwrap();
     let status = cluster.site.json("status").unwrap();
     assert!(status["plan"].is_null(), "{status}");
     let cold_after = cluster.measure_cold().unwrap();
+    let shown = web.browse("tour", "small-after").unwrap();
+    for chart in
+        ["Storage traffic over time", "Plan 1: 4 moves", "Datastore latency", "Miss ratio by"]
+    {
+        assert!(shown.contains(&chart.replace('1', &plan["id"].to_string())), "{chart}: {shown}");
+    }
+    web.check_every_route().unwrap();
 
     let percent =
         |part: &Value, whole: &Value| 100.0 * part.as_f64().unwrap() / whole.as_f64().unwrap();

@@ -1,10 +1,10 @@
 //! One host's libvirt.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, Once, OnceLock, PoisonError};
 use std::time::Duration;
 
-use model::inventory::{Activity, Domain, Inventory};
+use model::inventory::{Activity, Domain, Inventory, NOT_SHARED};
 use model::{Bytes, VmId};
 use virt::connect::Connect;
 use virt::domain::{DomainPausedReason, DomainState, DomainStateReason};
@@ -15,7 +15,7 @@ use virt::sys;
 use crate::channels::CONSOLE_HAZARD;
 use crate::driver::Abilities;
 use crate::requirements::Provisions;
-use crate::storage::Layer;
+use crate::storage::{Layer, is_on_shared_file_system};
 use crate::{Definition, DefinitionError};
 
 #[derive(Debug, thiserror::Error)]
@@ -59,6 +59,8 @@ pub struct Meter {
 /// Connects on first use, and again after libvirtd has restarted.
 pub struct Hypervisor {
     uri: String,
+    /// Then the connection is read-only, and this machine's own files say nothing about the host.
+    is_afar: bool,
     pub(crate) shared_paths: Vec<PathBuf>,
     pub(crate) cache_folder: PathBuf,
     connection: Mutex<Option<Arc<Connect>>>,
@@ -72,11 +74,16 @@ impl Hypervisor {
         QUIET.call_once(virt::error::clear_error_callback);
         Self {
             uri,
+            is_afar: false,
             shared_paths: Vec::new(),
             cache_folder: PathBuf::new(),
             connection: Mutex::new(None),
             abilities: OnceLock::new(),
         }
+    }
+
+    pub(crate) fn from_afar(uri: String) -> Self {
+        Self { is_afar: true, ..Self::new(uri) }
     }
 
     /// `shared_paths` are what the operator declares to be the same on every host. `cache_folder` has the VMs' sockets.
@@ -95,7 +102,8 @@ impl Hypervisor {
             uri: self.uri.clone(),
             cause: error.message().to_owned(),
         };
-        Ok(slot.insert(Arc::new(Connect::open(Some(&self.uri)).map_err(unreachable)?)).clone())
+        let open = if self.is_afar { Connect::open_read_only } else { Connect::open };
+        Ok(slot.insert(Arc::new(open(Some(&self.uri)).map_err(unreachable)?)).clone())
     }
 
     pub(crate) fn abilities(&self) -> Result<&'static Abilities, LibvirtError> {
@@ -134,7 +142,12 @@ impl Hypervisor {
     pub fn inventory(&self) -> Result<Inventory, LibvirtError> {
         let connection = self.connection()?;
         let node = connection.node_info()?;
-        let host = Provisions::of(&connection, &self.shared_paths)?;
+        let mut host = Provisions::by_libvirt(&connection)?;
+        if self.is_afar {
+            host.assume(&self.shared_paths);
+        } else {
+            host.add_this_machine(&self.shared_paths);
+        }
         let domains = each(self.domains(0)?, |domain| self.describe(&connection, &host, domain))?;
         let running = connection.list_all_domains(sys::VIR_CONNECT_LIST_DOMAINS_ACTIVE)?;
         let own = running
@@ -209,10 +222,17 @@ impl Hypervisor {
             |name: &str| connection.lookup_storage_pool_by_name(name).ok()?.xml_desc(0).ok();
         let (cached, direct): (Vec<&Layer>, Vec<&Layer>) =
             sources.iter().partition(|layer| self.is_cached(id, &layer.source));
-        for Layer { target, source, .. } in
-            direct.into_iter().filter(|layer| !layer.source.is_shared(&self.shared_paths, pool_xml))
-        {
-            immovable.push(format!("disk {target} ({source}) is not known to be shared; if it is, add it to the node's shared_paths"));
+        let is_shared_path = |path: &Path| !self.is_afar && is_on_shared_file_system(path);
+        let remedy = if self.is_afar {
+            "name it with --shared-path"
+        } else {
+            "add it to the node's shared_paths"
+        };
+        for Layer { target, source, .. } in direct {
+            if !source.is_shared(&self.shared_paths, is_shared_path, pool_xml) {
+                immovable
+                    .push(format!("disk {target} ({source}) {NOT_SHARED}; if it is, {remedy}"));
+            }
         }
         let activity = activity(domain)?;
         if activity == Activity::Stopped && domain.has_managed_save(0).unwrap_or(false) {
@@ -224,7 +244,11 @@ impl Hypervisor {
         if activity == Activity::Paused && !self.abilities()?.migrates_paused_vms {
             immovable.push("it is paused, and Xen migrates a guest only with its help".to_owned());
         }
-        if activity != Activity::Stopped && has_any_channel && self.has_console_hazard()? {
+        if activity != Activity::Stopped
+            && has_any_channel
+            && !self.is_afar
+            && self.has_console_hazard()?
+        {
             immovable.push(CONSOLE_HAZARD.to_owned());
         }
         if self.has_snapshots(domain)? {

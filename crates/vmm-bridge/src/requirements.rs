@@ -35,6 +35,10 @@ fn interface(name: &str) -> String {
     format!("the interface {name}")
 }
 
+pub(crate) fn is_interface(words: &str) -> bool {
+    words.starts_with(&interface(""))
+}
+
 fn network(name: &str) -> String {
     format!("the network {name}")
 }
@@ -125,10 +129,7 @@ pub(crate) fn passes_cpu_through(domain: Node) -> bool {
 }
 
 impl Provisions {
-    pub(crate) fn of(
-        connection: &Connect,
-        declared: &[std::path::PathBuf],
-    ) -> Result<Self, LibvirtError> {
+    pub(crate) fn by_libvirt(connection: &Connect) -> Result<Self, LibvirtError> {
         let xml = connection.capabilities()?;
         let document = Document::parse(&xml).map_err(crate::DefinitionError::from)?;
         let named =
@@ -153,21 +154,7 @@ impl Provisions {
             })
         });
 
-        let mounts = mounts()
-            .into_iter()
-            .filter_map(|mount| Some((mount.at.to_string_lossy().into_owned(), mount.shared_as?)));
-        let mounts: Vec<(String, String)> = mounts.collect();
-        let entries = |folder: &str| fs::read_dir(folder).into_iter().flatten().flatten();
-        let devices = ["/dev/disk/by-id", "/dev/disk/by-path"]
-            .into_iter()
-            .flat_map(entries)
-            .map(|entry| entry.path());
-        let devices = devices.filter(|path| {
-            UNIQUE_DEVICE_NAMES.iter().any(|prefix| path.to_string_lossy().starts_with(prefix))
-        });
-
-        let mut words: Vec<String> =
-            mounts.iter().map(|(_, words)| words.clone()).chain([same_cpu.clone()]).collect();
+        let mut words = vec![same_cpu.clone()];
         words.extend(named("arch").flat_map(|arch| {
             children(arch, "domain").filter_map(move |kind| {
                 Some(hypervisor(kind.attribute("type")?, arch.attribute("name")?))
@@ -179,10 +166,36 @@ impl Provisions {
         words.extend(
             connection.list_storage_pools().unwrap_or_default().iter().map(|name| pool(name)),
         );
-        words.extend(
+        let huge_pages =
+            pools.filter(|pool| pool.page_size >= Bytes::mib(1) && !pool.size.is_zero()).collect();
+        Ok(Self { words, huge_pages, same_cpu, mounts: Vec::new() })
+    }
+
+    /// For a host whose files are out of sight.
+    pub(crate) fn assume(&mut self, declared: &[std::path::PathBuf]) {
+        self.words.extend(declared.iter().map(|path| shared_path(path)));
+    }
+
+    /// Its mounts, interfaces and devices.
+    pub(crate) fn add_this_machine(&mut self, declared: &[std::path::PathBuf]) {
+        let mounts = mounts()
+            .into_iter()
+            .filter_map(|mount| Some((mount.at.to_string_lossy().into_owned(), mount.shared_as?)));
+        self.mounts = mounts.collect();
+        let entries = |folder: &str| fs::read_dir(folder).into_iter().flatten().flatten();
+        let devices = ["/dev/disk/by-id", "/dev/disk/by-path"]
+            .into_iter()
+            .flat_map(entries)
+            .map(|entry| entry.path());
+        let devices = devices.filter(|path| {
+            UNIQUE_DEVICE_NAMES.iter().any(|prefix| path.to_string_lossy().starts_with(prefix))
+        });
+
+        self.words.extend(self.mounts.iter().map(|(_, words)| words.clone()));
+        self.words.extend(
             entries("/sys/class/net").map(|entry| interface(&entry.file_name().to_string_lossy())),
         );
-        words.extend(
+        self.words.extend(
             declared
                 .iter()
                 .filter(|path| path.exists())
@@ -190,9 +203,6 @@ impl Provisions {
                 .chain(devices)
                 .map(|path| shared_path(&path)),
         );
-        let huge_pages =
-            pools.filter(|pool| pool.page_size >= Bytes::mib(1) && !pool.size.is_zero()).collect();
-        Ok(Self { words, huge_pages, same_cpu, mounts })
     }
 
     /// What another host must have to reach this source. A network disk needs nothing that libvirt can tell.

@@ -109,6 +109,7 @@ impl Source {
     pub(crate) fn is_shared(
         &self,
         declared: &[PathBuf],
+        is_on_shared_file_system: impl Fn(&Path) -> bool,
         pool_xml: impl Fn(&str) -> Option<String>,
     ) -> bool {
         let is_declared = |path: &Path| declared.iter().any(|prefix| path.starts_with(prefix));
@@ -121,17 +122,26 @@ impl Source {
             Self::Socket { path, .. } => is_declared(path),
             Self::CacheDevice { .. } => false,
             Self::Network { host, .. } => !is_loopback(host),
-            Self::Volume { pool, .. } => pool_xml(pool).is_some_and(|xml| {
-                let Ok(document) = Document::parse(&xml) else { return false };
-                let pool = document.root_element();
-                let path = child(pool, "target")
-                    .and_then(|target| child(target, "path")?.text())
-                    .map(Path::new);
-                SHARED_POOLS.contains(&pool.attribute("type").unwrap_or_default())
-                    || path.is_some_and(|path| is_declared(path) || is_on_shared_file_system(path))
-            }),
+            Self::Volume { pool, .. } => {
+                pool_xml(pool).and_then(|xml| kind_and_folder(&xml)).is_some_and(|(kind, path)| {
+                    SHARED_POOLS.contains(&&*kind)
+                        || path.is_some_and(|at| is_declared(&at) || is_on_shared_file_system(&at))
+                })
+            }
         }
     }
+}
+
+fn kind_and_folder(pool_xml: &str) -> Option<(String, Option<PathBuf>)> {
+    let document = Document::parse(pool_xml).ok()?;
+    let pool = document.root_element();
+    let folder = child(pool, "target").and_then(|target| child(target, "path")?.text());
+    Some((pool.attribute("type")?.to_owned(), folder.map(PathBuf::from)))
+}
+
+/// Where a pool mounts its network file system.
+pub(crate) fn shared_pool_folder(pool_xml: &str) -> Option<PathBuf> {
+    kind_and_folder(pool_xml).filter(|(kind, _)| kind == "netfs")?.1
 }
 
 pub(crate) fn is_loopback(host: &str) -> bool {
@@ -191,7 +201,11 @@ mod tests {
             (volume("rbd"), true),
             (volume("dir"), false),
         ] {
-            assert_eq!(source.is_shared(&["/dev/san".into()], pools), shared, "{source}");
+            assert_eq!(
+                source.is_shared(&["/dev/san".into()], is_on_shared_file_system, pools),
+                shared,
+                "{source}"
+            );
         }
     }
 }

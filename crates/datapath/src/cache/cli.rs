@@ -16,8 +16,9 @@ use serde_json::json;
 use super::host::{self, Host};
 use super::vms::Vms;
 use super::{control, image_disk};
+use crate::daemon;
 use crate::link::{Address, Key};
-use crate::program::{self, BadInput};
+use program::BadInput;
 
 /// As Debian and Red Hat call the group that QEMU runs in.
 const QEMU_GROUPS: [&str; 2] = ["libvirt-qemu", "qemu"];
@@ -41,7 +42,7 @@ struct Arguments {
 #[derive(clap::Args)]
 struct Serving {
     /// Memory for blocks. The process takes up to a tenth more, plus 32 MiB
-    #[arg(long, required = true, value_parser = program::parse_cache_size)]
+    #[arg(long, required = true, value_parser = daemon::parse_cache_size)]
     size: Option<Bytes>,
     /// The kindred-store: HOST:PORT or unix:PATH. May be repeated; further stores' images are named IDENTITY/IMAGE
     #[arg(long, value_name = "ADDR", required_unless_present = "images")]
@@ -58,6 +59,9 @@ struct Serving {
     /// The group that may use the VMs' sockets [default: libvirt-qemu or qemu]
     #[arg(long, value_name = "GROUP")]
     vm_group: Option<String>,
+    /// Offer /metrics to Prometheus here
+    #[arg(long, value_name = "IP:PORT")]
+    metrics: Option<std::net::SocketAddr>,
 }
 
 #[derive(Subcommand)]
@@ -79,9 +83,9 @@ enum Command {
 }
 
 pub fn main() -> ExitCode {
-    let Arguments { socket, serving, json, command } = Arguments::parse();
+    let Arguments { socket, serving, json, command } = program::arguments();
     let sockets = Sockets(socket);
-    program::run(|| match command {
+    daemon::run(|| match command {
         None => serve(sockets, serving),
         Some(Command::Digest { source, output, immutable }) => {
             let (path, size) = image_disk::make_digest(&source, output, immutable)?;
@@ -90,7 +94,7 @@ pub fn main() -> ExitCode {
                 Bytes::new(size),
                 path.display()
             );
-            program::show(json.then(|| json!({"digest": path, "size_bytes": size})), [line]);
+            daemon::show(json.then(|| json!({"digest": path, "size_bytes": size})), [line]);
             Ok(())
         }
         Some(Command::Status) => status(&sockets, json),
@@ -100,7 +104,7 @@ pub fn main() -> ExitCode {
 
 fn serve(
     sockets: Sockets,
-    Serving { size, store, key, images, one_in, vm_group }: Serving,
+    Serving { size, store, key, images, one_in, vm_group, metrics }: Serving,
 ) -> Result<()> {
     let load = |path: PathBuf| {
         Key::load(&path)
@@ -133,7 +137,7 @@ fn serve(
         .mode(0o711)
         .create(&folder)
         .with_context(|| format!("cannot create {}", folder.display()))?;
-    let listener = program::listen(&sockets.0, None)?;
+    let listener = daemon::listen(&sockets.0, None)?;
     let host = Host::start(
         size.context("--size is missing")?,
         store
@@ -143,20 +147,26 @@ fn serve(
         images,
     )?;
     let vms = Arc::new(Vms::restore(host.clone(), sockets.clone(), group, one_in)?);
+    if let Some(address) = metrics {
+        let (host, vms) = (host.clone(), vms.clone());
+        daemon::offer_metrics(address, move || {
+            super::metrics::gather(control::status(&host, &vms))
+        });
+    }
     let (served, stopping) = (host.clone(), host.clone());
-    program::accept_each(
+    daemon::accept_each(
         move || listener.accept(),
         move |(stream, _)| host::serve(stream, &*served),
     );
-    match program::listen(&sockets.control(), None) {
-        Ok(listener) => program::accept_each(
+    match daemon::listen(&sockets.control(), None) {
+        Ok(listener) => daemon::accept_each(
             move || listener.accept(),
             move |(stream, _)| control::serve(stream, &host, &vms),
         ),
         Err(error) => tracing::warn!("no VM can get a socket of its own: {error:#}"),
     }
     tracing::info!(socket = %sockets.0.display(), "the cache is running");
-    program::wait_for_stop_signal()?;
+    daemon::wait_for_stop_signal()?;
     stopping.flush();
     fs::remove_file(&sockets.0).ok();
     Ok(())
@@ -185,6 +195,6 @@ fn status(sockets: &Sockets, json: bool) -> Result<()> {
             .then(|| format!("Read-only images: {}.", model::text::list(&images, 20))),
     );
     lines.extend(status.problems.iter().map(|problem| format!("Problem: {problem}.")));
-    program::show(json.then_some(result), lines);
+    daemon::show(json.then_some(result), lines);
     Ok(())
 }

@@ -3,7 +3,7 @@
 use std::os::unix::net::UnixStream;
 
 use anyhow::{Error, Result};
-use protocol::cache::{Request, Response};
+use protocol::cache::{Request, Response, Status};
 use protocol::codec;
 use protocol::store::Call;
 
@@ -22,13 +22,16 @@ pub(super) fn serve(mut stream: UnixStream, host: &Host, vms: &Vms) {
     .ok();
 }
 
+pub(super) fn status(host: &Host, vms: &Vms) -> Status {
+    let mut status = host.status();
+    status.problems.extend(vms.problems());
+    status
+}
+
 fn answer(request: Request, host: &Host, vms: &Vms) -> Result<Response> {
     match request {
-        Request::Status => {
-            let mut status = host.status();
-            status.problems.extend(vms.problems());
-            return Ok(Response::Status(status));
-        }
+        Request::Status => return Ok(Response::Status(status(host, vms))),
+        Request::Release => return Ok(Response::Release(program::RELEASE.to_owned())),
         Request::Collect => {
             return Ok(Response::Collected { reports: vms.collect(), counters: host.counters() });
         }

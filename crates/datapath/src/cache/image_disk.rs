@@ -22,8 +22,8 @@ use crate::blocks::BLOCK;
 use crate::content::{LoadError, Scope};
 use crate::digests::{self, DigestFile, Header, Source};
 use crate::files::{Stamp, is_image_name};
-use crate::program::BadInput;
 use crate::workers::{self, Budget};
+use program::BadInput;
 
 /// A file that is being read is looked at again this often.
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);

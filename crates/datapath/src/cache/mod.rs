@@ -8,6 +8,7 @@ mod devices;
 pub(crate) mod disk;
 mod host;
 mod image_disk;
+mod metrics;
 mod origin;
 mod reader;
 mod remote;

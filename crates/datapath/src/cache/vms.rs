@@ -19,8 +19,8 @@ use super::devices::Devices;
 use super::disk::Export;
 use super::host::{self, Host};
 use super::reader::Reader;
+use crate::daemon;
 use crate::nbd::handshake::Catalogue;
-use crate::program;
 
 /// Long enough for a VM that has been announced to arrive.
 const KEPT_UNUSED: Duration = Duration::from_secs(600);
@@ -156,14 +156,14 @@ impl Vms {
     }
 
     fn listen(&self, offer: Offer) -> Result<Offered> {
-        let listener = program::listen(&self.sockets.of_vm(offer.vm), self.group)?;
+        let listener = daemon::listen(&self.sockets.of_vm(offer.vm), self.group)?;
         let vm = Arc::new(Vm {
             host: self.host.clone(),
             reader: Reader::new(offer.vm, self.rate, self.host.size()).into(),
             offer: offer.into(),
         });
         let (accepting, served) = (listener.try_clone()?, vm.clone());
-        program::accept_each(
+        daemon::accept_each(
             move || accepting.accept(),
             move |(stream, _)| host::serve(stream, &*served),
         );

@@ -14,9 +14,10 @@ use serde_json::json;
 
 use super::library::{self, Library};
 use super::{maintenance, session};
+use crate::daemon;
 use crate::files::is_image_name;
 use crate::link::{Address, Key, Link};
-use crate::program::{self, BadInput};
+use program::BadInput;
 
 /// Serves a folder of raw images to the hosts' kindred-cache.
 #[derive(Parser)]
@@ -29,11 +30,14 @@ struct Arguments {
     #[arg(long, value_name = "ADDR", required = true, requires = "dir")]
     listen: Option<Address>,
     /// Memory for the store's own cache
-    #[arg(long, value_name = "SIZE", default_value = "256 MiB", value_parser = program::parse_cache_size)]
+    #[arg(long, value_name = "SIZE", default_value = "256 MiB", value_parser = daemon::parse_cache_size)]
     cache_size: Bytes,
     /// Keep what is read out of the kernel's page cache, which no quota governs
     #[arg(long)]
     no_page_cache: bool,
+    /// Offer /metrics to Prometheus here
+    #[arg(long, value_name = "IP:PORT")]
+    metrics: Option<std::net::SocketAddr>,
     /// Print the result as JSON
     #[arg(long, global = true)]
     json: bool,
@@ -58,16 +62,20 @@ enum Command {
 }
 
 pub fn main() -> ExitCode {
-    let Arguments { dir, listen, cache_size, no_page_cache, json, command } = Arguments::parse();
-    program::run(|| {
+    let Arguments { dir, listen, cache_size, no_page_cache, metrics, json, command } =
+        program::arguments();
+    daemon::run(|| {
         let dir = dir.ok_or_else(|| BadInput("name the folder of images with --dir".to_owned()))?;
         ensure!(dir.is_dir(), BadInput(format!("{} is not a folder", dir.display())));
         match command {
-            None => serve(
-                &dir,
-                &listen.context("--listen is missing")?,
-                Library::open(&dir, cache_size, no_page_cache)?,
-            ),
+            None => {
+                let library = Library::open(&dir, cache_size, no_page_cache)?;
+                if let Some(address) = metrics {
+                    let library = library.clone();
+                    daemon::offer_metrics(address, move || super::metrics::gather(&library));
+                }
+                serve(&dir, &listen.context("--listen is missing")?, library)
+            }
             Some(Command::Key { host }) => make_key(&dir, &host, json),
             Some(Command::Digest { images }) => maintenance::digest(&dir, images, json),
             Some(Command::Verify { images }) => maintenance::verify(&dir, images, json),
@@ -88,11 +96,11 @@ fn make_key(dir: &Path, host: &str, json: bool) -> Result<()> {
         writeln!(file, "{key}").and_then(|()| file.sync_all())
     };
     write().with_context(|| format!("cannot create {}", path.display()))?;
-    eprintln!(
+    program::remark(format_args!(
         "Save this in a file on {host}, for `kindred-cache --key FILE`. Deleting {} revokes it.",
         path.display()
-    );
-    program::show(json.then(|| json!({"key": key})), [key]);
+    ));
+    daemon::show(json.then(|| json!({"key": key})), [key]);
     Ok(())
 }
 
@@ -100,8 +108,8 @@ fn serve(dir: &Path, address: &Address, library: std::sync::Arc<Library>) -> Res
     let served = library.clone();
     match address {
         Address::Unix(path) => {
-            let listener = program::listen(path, None)?;
-            program::accept_each(
+            let listener = daemon::listen(path, None)?;
+            daemon::accept_each(
                 move || listener.accept(),
                 move |(stream, _)| session::serve(&served, "local", Link::plain(stream)),
             );
@@ -118,11 +126,11 @@ fn serve(dir: &Path, address: &Address, library: std::sync::Arc<Library>) -> Res
             let serve = move |(stream, peer)| {
                 session::serve(&served, &format!("{peer}"), Link::accept(stream, &keys))
             };
-            program::accept_each(move || listener.accept(), serve);
+            daemon::accept_each(move || listener.accept(), serve);
         }
     }
     tracing::info!(dir = %dir.display(), %address, "the store is running");
-    program::wait_for_stop_signal()?;
+    daemon::wait_for_stop_signal()?;
     library.shut_down();
     Ok(())
 }

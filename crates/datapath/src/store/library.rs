@@ -7,6 +7,7 @@ use std::num::NonZero;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -43,6 +44,7 @@ pub(super) struct Library {
     pub(super) run: u64,
     pub(super) content: ContentCache,
     pub(super) turns: Turns,
+    pub(super) counts: super::metrics::Counts,
     quotas: Quotas,
     /// Whether what is read is kept out of the page cache.
     drops_pages: bool,
@@ -101,6 +103,7 @@ impl Library {
             places: quick_cache::sync::Cache::new(content.capacity() * PLACES_PER_CACHED_BLOCK),
             content,
             turns: Turns::default(),
+            counts: Default::default(),
             quotas: Quotas::default(),
             drops_pages,
             dir: dir.to_owned(),
@@ -163,6 +166,7 @@ impl Library {
         self.turns
             .take(scope.owner, Bytes::new(length), || files::read_blocks(file, first, out))?;
         advise(Advice::DontNeed);
+        self.counts.blocks_from_disk.fetch_add(out.len() as u64, Relaxed);
         Ok(())
     }
 

@@ -10,9 +10,10 @@ use protocol::store::Digest;
 use serde_json::{Value, json};
 
 use super::library;
+use crate::daemon;
 use crate::digests::{self, DigestFile, Header};
 use crate::files::{self, Stamp};
-use crate::program::{self, BadInput};
+use program::BadInput;
 
 const IN_USE: &str = "a running store has it open, and keeps its digests itself";
 
@@ -40,7 +41,7 @@ fn for_each(
         result["name"] = name.into();
         results.push(result);
     }
-    program::show(json.then(|| json!({"images": results})), lines);
+    daemon::show(json.then(|| json!({"images": results})), lines);
     ensure!(failures == 0, "that failed for {}", model::text::count(failures, "image"));
     Ok(())
 }

@@ -7,6 +7,7 @@ mod leases;
 mod ledger;
 mod library;
 mod maintenance;
+mod metrics;
 mod quotas;
 mod range_locks;
 mod session;

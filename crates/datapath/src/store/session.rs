@@ -3,6 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 
 use parking_lot::Mutex;
@@ -95,8 +96,10 @@ fn converse(
             session.send(&mut session.outlet.lock(), &message, &[]);
         }
     })?;
+    library.counts.connections.fetch_add(1, Relaxed);
     // Its leases stay: the cache may not know yet that the connection is lost.
     session.listen(&mut inlet).inspect_err(|_| {
+        library.counts.connections.fetch_sub(1, Relaxed);
         session.socket.close();
         library.set_quotas(session.id, Vec::new());
     })
@@ -115,6 +118,9 @@ impl Session {
                         if let Some(answer) =
                             session.answer(id, holder, owner, call, &payload).transpose()
                         {
+                            if let Err(Fault::Io(_) | Fault::NoSpace) = answer {
+                                session.library.counts.failed_calls.fetch_add(1, Relaxed);
+                            }
                             session.send(
                                 &mut session.outlet.lock(),
                                 &ToCache::Answer { id, answer },
@@ -283,6 +289,7 @@ impl Session {
         let mut holdings = self.holdings.lock();
         loaded.retain(|&place| holdings.add(scope.key(&digests[place]).tag()) || forced);
         drop(holdings);
+        self.library.counts.blocks_sent.fetch_add(loaded.len() as u64, Relaxed);
         let payload: Vec<&[u8]> = runs(&loaded).map(|run| blocks[run].as_flattened()).collect();
         let carried = loaded.iter().map(|&place| place as u32).collect();
         self.send(

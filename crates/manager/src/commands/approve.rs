@@ -62,7 +62,7 @@ pub(super) fn run(Options { id, no_wait }: Options, home: &Home, output: Output)
             }
             let news = (step.ended_at.is_some() || step.waits_for.is_some()).then(|| outcome(step));
             if let Some(news) = news.filter(|news| said[index].as_ref() != Some(news)) {
-                screen.suspend(|| eprintln!("{label}, {}", printable(&news)));
+                screen.suspend(|| program::remark(format_args!("{label}, {}", printable(&news))));
                 said[index] = Some(news);
             }
         }

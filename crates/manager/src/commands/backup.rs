@@ -73,8 +73,12 @@ pub(super) fn restore(Options { file }: Options, home: &Home, output: Output) ->
         .and_then(|()| write(home.key(), &key))
         .with_context(|| format!("cannot write in {dir}"))?;
     let hosts: Vec<_> = state.hosts()?.into_iter().map(|(name, ..)| name).collect();
+    let users: Vec<_> = state.users()?.into_iter().map(|user| user.name).collect();
+    drop(state);
+    home.hand_over()?;
     output.show(&json!({"hosts": hosts}), |page| {
         page.line(format!("Restored a cluster of {} into {dir}. Start it with `kindred serve`, at the address that it had.", count(hosts.len(), "host")));
         page.paragraph((!hosts.is_empty()).then(|| format!("It admits {}. Revoke again any that was revoked since the backup.", list(&hosts, 20))));
+        page.paragraph((!users.is_empty()).then(|| format!("Its users are {}. Remove again any that was removed since.", list(&users, 20))));
     })
 }

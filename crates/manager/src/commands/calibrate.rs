@@ -36,11 +36,11 @@ pub(crate) struct Options {
 pub(super) fn run(Options { folder, size, milliseconds }: Options, output: Output) -> Result<()> {
     let (grid, time) = (calibration::grid(), Duration::from_millis(milliseconds));
     let file = scratch_file(&folder, size)?;
-    eprintln!(
+    program::remark(format_args!(
         "Running {} workloads, for about {}.",
         grid.len(),
         span(grid.len() as f64 * time.as_secs_f64())
-    );
+    ));
     let measured = grid
         .iter()
         .progress_with(ProgressBar::new(grid.len() as u64))
@@ -74,7 +74,7 @@ fn scratch_file(folder: &Path, size: Bytes) -> Result<File> {
         size <= free.scaled(0.5),
         bad(format!("{size} is over half of the {free} that is free; lower --size"))
     );
-    eprintln!("Writing a scratch file of {size}.");
+    program::remark(format_args!("Writing a scratch file of {size}."));
     let (mut piece, mut random) = (vec![0; 1 << 20], SmallRng::seed_from_u64(0));
     for _ in 0..size.get().div_ceil(1 << 20) {
         random.fill(&mut piece[..]);

@@ -66,8 +66,10 @@ pub(super) fn run(
         call(home, Call::Drain { name: name.clone(), is_datastore: datastore, drained: !undo })?;
     let (name, flag) = (printable(&name), if datastore { " --datastore" } else { "" });
     match undo {
-        true => eprintln!("{name} is in use again."),
-        false => eprintln!("Nothing moves to {name} until `kindred drain {name}{flag} --undo`."),
+        true => program::remark(format_args!("{name} is in use again.")),
+        false => program::remark(format_args!(
+            "Nothing moves to {name} until `kindred drain {name}{flag} --undo`."
+        )),
     }
     plan::show(&proposal, output)
 }

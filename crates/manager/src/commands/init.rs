@@ -31,10 +31,11 @@ pub(super) fn run(options: Options, home: &Home, output: Output) -> Result<()> {
 
     // Last, because the key is what marks the folder as a cluster.
     let id = Identity::load_or_create(&home.key())?.id();
+    home.hand_over()?;
     output.show(&json!({"id": id, "config": home.config()}), |page| {
         page.line(format!("Created a cluster. Its settings are in {}.", home.config().display()));
         page.line(
-            "Start the manager with `kindred serve`, then add each host with `kindred token`.",
+            "Start the manager with `systemctl start kindred` or `kindred serve`, then add each host with `kindred token`.",
         );
     })
 }

@@ -7,6 +7,7 @@ mod calibrate;
 mod cancel;
 mod clean;
 mod datastores;
+mod doctor;
 mod drain;
 mod enroll;
 mod history;
@@ -23,6 +24,7 @@ mod snapshot;
 mod status;
 mod token;
 mod trace;
+mod user;
 mod why;
 
 use std::fs::File;
@@ -32,6 +34,7 @@ use std::path::Path;
 use anyhow::{Context, Result};
 
 pub(crate) use self::drain::Drained;
+pub(crate) use self::plan::{headline, routes};
 use crate::BadInput;
 use crate::home::Home;
 use crate::terminal::Output;
@@ -48,8 +51,13 @@ pub(crate) enum Command {
     Backup(backup::Options),
     /// Create a cluster's manager from such a file
     Restore(backup::Options),
-    /// Run the manager
+    /// Run the manager, with its dashboard
     Serve,
+    /// Say who may use the dashboard and the HTTP API
+    #[command(subcommand)]
+    User(user::Options),
+    /// Check the installation, and say how to mend what is wrong
+    Doctor,
     /// Show the hosts and their VMs
     Status,
     /// Show which VMs read the same data
@@ -74,7 +82,7 @@ pub(crate) enum Command {
     Clean(clean::Options),
     /// Show past plans and what came of them
     History(history::Options),
-    /// Save all that the planner knows of the cluster
+    /// Save all that the planner knows of the cluster, or with --connect what libvirt alone tells
     Snapshot(snapshot::Options),
     /// Give a VM the channel through which its agent reports
     Enroll(enroll::Options),
@@ -98,6 +106,8 @@ impl Command {
             Self::Backup(options) => backup::back_up(options, home, output),
             Self::Restore(options) => backup::restore(options, home, output),
             Self::Serve => serve::run(home),
+            Self::User(options) => user::run(options, home, output),
+            Self::Doctor => doctor::run(home, output),
             Self::Status => status::run(home, output),
             Self::Datastores => datastores::run(home, output),
             Self::Cancel(options) => cancel::run(options, home, output),

@@ -45,7 +45,7 @@ pub(super) fn run(options: Options, home: &Home, output: Output) -> Result<()> {
         return show_offline(&snapshot, output);
     }
     if options.wait {
-        eprintln!("Waiting for the epoch to end.");
+        program::remark("Waiting for the epoch to end.");
         call::<()>(home, Call::AwaitEpoch)?;
     }
     show(&call(home, Call::Proposal)?, output)
@@ -57,7 +57,9 @@ pub(super) fn checked_plan(snapshot: &Snapshot) -> Result<Plan> {
 
 pub(super) fn show_offline(snapshot: &Snapshot, output: Output) -> Result<()> {
     let plan = checked_plan(snapshot)?;
-    output.show(&plan, |page| describe(page, "Plan", &plan))
+    let is_estimated = snapshot.measurement.iter().any(|measurement| measurement.estimated);
+    let title = if is_estimated { "Estimated plan" } else { "Plan" };
+    output.show(&plan, |page| describe(page, title, &plan))
 }
 
 pub(super) fn show(proposal: &Proposal, output: Output) -> Result<()> {
@@ -84,7 +86,7 @@ pub(super) fn route(what: &impl Display, from: Option<&impl Display>, to: &impl 
 }
 
 /// Each step's route and reason, in the order of the steps.
-pub(super) fn routes(plan: &Plan) -> impl Iterator<Item = (String, &str)> {
+pub(crate) fn routes(plan: &Plan) -> impl Iterator<Item = (String, &str)> {
     let vms = plan
         .moves
         .iter()
@@ -156,20 +158,22 @@ pub(super) fn predicted_saving(plan: &Plan) -> String {
     share(plan.saved_bytes_per_epoch, plan.fetched_bytes_per_epoch)
 }
 
-fn describe(page: &mut Page, title: &str, plan: &Plan) {
-    let moves = steps(plan);
-    page.line(match (plan.step_count() == 0, plan.saved_bytes_per_epoch) {
-        (true, _) => format!("{title}: no moves."),
-        _ if !plan.quota_changes.is_empty() => format!("{title}: {moves}."),
-        (false, saved) if saved.is_zero() => {
-            format!("{title}: {moves}. Copies {} once.", plan.moved_bytes)
-        }
-        (false, _) => format!(
-            "{title}: {moves}. Saves {} of storage reads per epoch, copies {} once.",
-            predicted_saving(plan),
-            plan.moved_bytes
+/// "2 moves. Saves 7.1 GiB (38%) of storage reads per epoch, copies 8 GiB once."
+pub(crate) fn headline(plan: &Plan) -> String {
+    let (moves, copied) = (steps(plan), plan.moved_bytes);
+    match plan.step_count() {
+        0 => "no moves.".to_owned(),
+        _ if !plan.quota_changes.is_empty() => format!("{moves}."),
+        _ if plan.saved_bytes_per_epoch.is_zero() => format!("{moves}. Copies {copied} once."),
+        _ => format!(
+            "{moves}. Saves {} of storage reads per epoch, copies {copied} once.",
+            predicted_saving(plan)
         ),
-    });
+    }
+}
+
+fn describe(page: &mut Page, title: &str, plan: &Plan) {
+    page.line(format!("{title}: {}", headline(plan)));
     if !plan.cold_saved_bytes.is_zero() && plan.cold_fetched_bytes != plan.fetched_bytes_per_epoch {
         page.line(format!(
             "From cold caches, as after a boot, it saves {}.",

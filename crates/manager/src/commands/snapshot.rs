@@ -2,8 +2,11 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
-use model::Snapshot;
+use anyhow::{Context, Result, bail, ensure};
+use model::text::count;
+use model::{HostName, Snapshot};
+
+use crate::BadInput;
 
 use crate::control::{Call, call};
 use crate::home::Home;
@@ -17,10 +20,44 @@ pub(crate) struct Options {
     /// Save the snapshot from which this plan was made, instead of the last epoch's
     #[arg(long, value_name = "ID")]
     plan: Option<i64>,
+    /// Read these hosts through libvirt alone, read-only and with no manager, and estimate sharing from backing files
+    #[arg(long, value_name = "URI", num_args = 1.., conflicts_with = "plan")]
+    connect: Vec<String>,
+    /// With --connect: a folder or device path that leads to the same data on every host. May be repeated
+    #[arg(long, value_name = "PATH", requires = "connect")]
+    shared_path: Vec<PathBuf>,
+    /// With --connect: take every host to have Kindred's cache
+    #[arg(long, requires = "connect")]
+    with_cache: bool,
+}
+
+fn estimate(options: &Options) -> Result<Snapshot> {
+    if let Some(path) = options.shared_path.iter().find(|path| !path.is_absolute()) {
+        bail!(BadInput(format!(
+            "--shared-path {} must start with /, as on the hosts",
+            path.display()
+        )));
+    }
+    let mut glances: Vec<(HostName, _)> = Vec::new();
+    for (place, uri) in options.connect.iter().enumerate() {
+        ensure!(!options.connect[..place].contains(uri), BadInput(format!("{uri} is given twice")));
+        let glance = vmm_bridge::glance(uri, &options.shared_path)?;
+        let is_taken = glances.iter().any(|(name, _)| name.as_str() == glance.host_name);
+        let suffix = if is_taken { format!(" ({})", place + 1) } else { String::new() };
+        let name: HostName = format!("{}{suffix}", glance.host_name).parse()?;
+        program::remark(format_args!("{name}: {}.", count(glance.inventory.domains.len(), "VM")));
+        glances.push((name, glance));
+    }
+    let snapshot = crate::estimate::snapshot(glances, options.with_cache);
+    snapshot.validate().context("libvirt's answers make no sound snapshot")?;
+    Ok(snapshot)
 }
 
 pub(super) fn run(options: Options, home: &Home) -> Result<()> {
-    let snapshot: Snapshot = call(home, options.plan.map_or(Call::Snapshot, Call::PlanSnapshot))?;
+    let snapshot: Snapshot = match options.connect.is_empty() {
+        true => call(home, options.plan.map_or(Call::Snapshot, Call::PlanSnapshot))?,
+        false => estimate(&options)?,
+    };
     let Some(path) = options.output else { return Output { json: true }.show(&snapshot, |_| {}) };
     let is_toml = path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("toml"));
     let text = if is_toml {

@@ -31,10 +31,10 @@ pub(super) fn run(options: Options, home: &Home, output: Output) -> Result<()> {
     let token = Token { manager, address, identity: Identity::generate() };
     let lifetime = Duration::from_secs(60 * options.minutes);
     State::open(&home.database())?.add_token(token.identity.id(), lifetime)?;
-    eprintln!(
+    program::remark(format_args!(
         "On one host, within {} min, run `kindred-node join TOKEN`. It will connect to {address}.",
         options.minutes
-    );
+    ));
     let result = json!({"token": token.to_string(), "address": address, "expires_at": jiff::Timestamp::now() + lifetime});
     output.show(&result, |page| page.line(&token))
 }

@@ -143,7 +143,10 @@ fn describe(source: impl Read, options: &Options) -> Result<Description, TraceEr
 
 pub(super) fn run(options: Options, output: Output) -> Result<()> {
     let description = read_input(&options.file, |source| describe(source, &options))?;
-    description.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    description
+        .warnings
+        .iter()
+        .for_each(|warning| program::remark(format_args!("warning: {warning}")));
     output.show(&description, |page| show(page, &description))
 }
 

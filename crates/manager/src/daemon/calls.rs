@@ -1,13 +1,11 @@
-//! Answers the control socket.
+//! Answers the control socket, and the same calls for the HTTP API.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use model::Plan;
-use model::text::{count, suggest};
 use serde_json::{Value, to_value};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::unix::UCred;
@@ -15,12 +13,12 @@ use tokio::net::{UnixListener, UnixStream};
 
 use super::hosts::SILENT_AFTER;
 use super::survey::Survey;
-use super::{Manager, devices, lock, proposals, storage};
+use super::{Manager, NotNow, devices, doctor, lock, proposals, status, storage};
 use crate::commands::Drained;
 use crate::control::{self, Answer, Call, Envelope};
 use crate::is_bad_input;
 use crate::state::EpochRecord;
-use crate::views::{HostStatus, PlanRecord, PlanState, Proposal, Status, VmStatus};
+use crate::views::{PlanRecord, PlanState, Proposal};
 
 const LONGEST_CALL: u64 = 64 << 10;
 
@@ -77,9 +75,19 @@ async fn dispatch(manager: &Manager, line: &str, caller: &str) -> Result<Value> 
     let call = serde_json::from_str::<Envelope<Call>>(line)
         .ok()
         .filter(|call| call.version == control::VERSION);
+    let call = call.context("the manager runs another release of Kindred; restart it")?;
+    obey(manager, call.body, caller).await
+}
+
+pub(super) async fn obey(manager: &Manager, call: Call, caller: &str) -> Result<Value> {
     let plan = |id: i64| proposals::find(manager, id).map(|plan| with_progress(manager, plan));
-    Ok(match call.context("the manager runs another release of Kindred; restart it")?.body {
-        Call::Status => to_value(status(manager).await?)?,
+    Ok(match call {
+        Call::Status => to_value(status::of(manager, &manager.hosts.look_at_all().await)?)?,
+        Call::Doctor => to_value(doctor::examine(manager).await?)?,
+        Call::Dashboard => {
+            let address = manager.dashboard.get().and_then(|outcome| outcome.as_ref().ok());
+            to_value(address.map(|address| format!("http://{address}/")))?
+        }
         Call::Snapshot => to_value(last_epoch(manager)?.snapshot)?,
         Call::AwaitEpoch => to_value(await_epoch(manager).await?)?,
         Call::Outlook => to_value(proposals::outlook(manager).await?.1.snapshot)?,
@@ -147,17 +155,17 @@ async fn await_epoch(manager: &Manager) -> Result<()> {
     Ok(())
 }
 
-fn last_epoch(manager: &Manager) -> Result<EpochRecord> {
+pub(super) fn last_epoch(manager: &Manager) -> Result<EpochRecord> {
     let seconds = manager.config.epoch().as_secs();
     let advice = || {
-        format!(
+        NotNow(format!(
             "no epoch has ended yet. One takes {seconds} s once a node runs; `kindred plan --wait` waits for it"
-        )
+        ))
     };
-    manager.state.last_epoch()?.with_context(advice)
+    Ok(manager.state.last_epoch()?.ok_or_else(advice)?)
 }
 
-fn with_progress(manager: &Manager, mut plan: PlanRecord) -> PlanRecord {
+pub(super) fn with_progress(manager: &Manager, mut plan: PlanRecord) -> PlanRecord {
     let activities = lock(&manager.activities);
     for (step, number) in
         plan.steps.iter_mut().zip(0..).filter(|_| plan.state == PlanState::Running)
@@ -182,108 +190,4 @@ fn proposal(manager: &Manager) -> Result<Proposal> {
         plan = Plan { notes: vec![note], ..Plan::default() };
     }
     Ok(Proposal::Settled { id: None, epoch: number, plan: plan.into() })
-}
-
-/// Hosts and VMs as libvirt shows them now, with the last epoch's readings.
-async fn status(manager: &Manager) -> Result<Status> {
-    let sightings = manager.hosts.look_at_all().await;
-    let Survey { snapshot, domains, unknown_in_rules, storage } = Survey::of(manager, &sightings)?;
-    let old_images = manager.state.leftovers()?;
-    let reminder = (!old_images.is_empty()).then(|| {
-        let size: model::Bytes = old_images.iter().map(|image| image.leftover.size_bytes).sum();
-        format!(
-            "Moves have left {} of {size}: `kindred clean` lists them.",
-            count(old_images.len(), "old image")
-        )
-    });
-    let epoch = manager.state.last_epoch()?;
-    let measured_vms: HashMap<_, _> =
-        epoch.iter().flat_map(|epoch| &epoch.snapshot.vms).map(|vm| (&vm.name, vm)).collect();
-    let worths = epoch.iter().filter(|epoch| epoch.snapshot.validate().is_ok()).flat_map(|epoch| {
-        epoch
-            .snapshot
-            .hosts
-            .iter()
-            .map(|host| &host.name)
-            .zip(planner::worth_of_twice_the_cache(&epoch.snapshot))
-    });
-    let worths: HashMap<_, _> = worths.collect();
-    let vms = snapshot.vms.iter().zip(&domains).filter_map(|(vm, domain)| {
-        let measured = measured_vms.get(&vm.name);
-        let host = sightings.iter().find(|host| Some(&host.name) == vm.host.as_ref())?;
-        Some(VmStatus {
-            name: vm.name.clone(),
-            host: host.name.clone(),
-            state: host.problem.is_none().then_some(domain.activity),
-            memory_bytes: vm.memory,
-            vcpus: vm.vcpus,
-            enrolled: domain.has_channel,
-            cached: domain.is_cached,
-            immovable: vm.immovable.clone(),
-            quota: vm.quota,
-            read_latency_ms: measured.and_then(|vm| Some(vm.reads.as_ref()?.latency_ms)),
-            miss_ratios: measured.map(|vm| vm.miss_ratios.clone()).unwrap_or_default(),
-            reading: epoch.as_ref().and_then(|epoch| epoch.readings.get(&vm.name)).cloned(),
-        })
-    });
-    let vms: Vec<VmStatus> = vms.collect();
-    let hosts = snapshot.hosts.iter().zip(&sightings).map(|(host, sighting)| HostStatus {
-        name: host.name.clone(),
-        driver: sighting.inventory.as_ref().map(|inventory| inventory.driver),
-        state: host.state,
-        problem: sighting
-            .problem
-            .clone()
-            .or_else(|| sighting.inventory.as_ref()?.cache.as_ref()?.problems.first().cloned()),
-        fetched_bytes: epoch
-            .iter()
-            .flat_map(|epoch| &epoch.snapshot.hosts)
-            .find(|then| then.name == host.name)
-            .and_then(|then| then.fetched),
-        cpus: host.cpus,
-        used_bytes: vms.iter().filter(|vm| vm.host == host.name).map(|vm| vm.memory_bytes).sum(),
-        usable_bytes: host.memory - host.reserved_memory,
-        cpu_used: snapshot
-            .vms
-            .iter()
-            .filter(|vm| vm.host.as_ref() == Some(&host.name))
-            .fold(0.0, |sum, vm| sum + vm.cpu_used),
-        cache: host.cache,
-        cache_bytes: host.cache_size,
-        twice_the_cache_saves_bytes: worths.get(&host.name).copied().unwrap_or_default(),
-    });
-    let joined = manager.hosts.names();
-    let unknown_hosts =
-        manager.config.hosts.keys().filter(|name| !joined.contains(name)).map(|name| {
-            format!(
-                "kindred.toml describes {name}, which has not joined; {}",
-                suggest(name.as_str(), joined.iter().map(|n| n.as_str()))
-            )
-        });
-    let unknown_vms = unknown_in_rules.iter().map(|name| {
-        format!(
-            "A rule in kindred.toml names {name}, which is no VM; {}",
-            suggest(name.as_str(), snapshot.vms.iter().map(|vm| vm.name.as_str()))
-        )
-    });
-    let measured = epoch
-        .iter()
-        .flat_map(|epoch| &epoch.snapshot.measurement)
-        .flat_map(|measurement| measurement.notes.clone());
-    Ok(Status {
-        epoch: epoch.as_ref().map(|epoch| epoch.number),
-        epoch_ended_at: epoch.as_ref().map(|epoch| epoch.ended_at),
-        epoch_seconds: manager.config.epoch().as_secs(),
-        automatic: manager.config.automatic,
-        hosts: hosts.collect(),
-        plan: manager.state.open_plan()?.map(|plan| with_progress(manager, plan)),
-        last_plan: manager.state.last_plan_run()?,
-        notes: measured
-            .chain(unknown_hosts)
-            .chain(unknown_vms)
-            .chain(storage.notes)
-            .chain(reminder)
-            .collect(),
-        vms,
-    })
 }

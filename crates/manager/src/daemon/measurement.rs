@@ -18,6 +18,9 @@ const MOST_THINNER: u32 = 2;
 /// With less of the hash space, most of the cluster is out of reach or out of step, and no VM moves for what is left.
 const LEAST_COVERAGE: f64 = 0.5;
 
+/// Why a VM is left out whose node was in the epoch.
+pub(super) const NO_SAMPLES: &str = "no samples came";
+
 /// How one member of the epoch closed it, or why it did not.
 pub(super) struct Member {
     pub(super) host: HostName,
@@ -76,7 +79,7 @@ impl Tally {
                 {
                     continue;
                 }
-                None if closings.contains_key(host) => left_out("no samples came"),
+                None if closings.contains_key(host) => left_out(NO_SAMPLES),
                 None => left_out("its node was left out of the epoch"),
             };
             match &reading.left_out {
@@ -180,8 +183,11 @@ impl Tally {
             notes.push(format!("Overlaps were so varied that small classes were thinned, at worst to 1 in {thinning}."));
         }
         notes.extend(self.notes);
-        snapshot.measurement =
-            Some(Measurement { blocks_per_sample: blocks_per_count * thinning as f64, notes });
+        snapshot.measurement = Some(Measurement {
+            blocks_per_sample: blocks_per_count * thinning as f64,
+            estimated: false,
+            notes,
+        });
         self.readings
     }
 }

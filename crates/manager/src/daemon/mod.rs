@@ -2,6 +2,7 @@
 
 mod calls;
 mod devices;
+mod doctor;
 mod epochs;
 mod executor;
 mod hosts;
@@ -11,15 +12,20 @@ mod quotas;
 mod rules;
 #[cfg(test)]
 mod schedules;
+mod status;
 mod storage;
 mod survey;
+mod web;
+mod webhook;
 
+use std::collections::HashMap;
 use std::fs::{self, File};
-
+use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use anyhow::{Context, Result, ensure};
+use model::DatastoreName;
 
 use protocol::network::{Network, Settings};
 use tokio::net::UnixListener;
@@ -28,9 +34,15 @@ use tokio::sync::{Notify, watch};
 
 use self::hosts::{Hosts, Transport};
 use self::storage::history::History;
+pub(crate) use self::survey::snapshot_without_nodes;
 use crate::config::Config;
 use crate::home::Home;
 use crate::state::State;
+
+/// A sound request that the state of things does not allow.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct NotNow(String);
 
 struct Manager {
     config: Config,
@@ -52,6 +64,11 @@ struct Manager {
     plan_ended: Notify,
     /// The last epoch that was measured.
     measured: watch::Sender<u64>,
+    /// By their keys, as of the last survey.
+    datastore_names: Mutex<HashMap<String, DatastoreName>>,
+    /// Where it listens, or why it cannot. Empty if it is turned off.
+    dashboard: OnceLock<Result<SocketAddr, String>>,
+    webhook_fails: AtomicBool,
 }
 
 impl Manager {
@@ -69,6 +86,9 @@ impl Manager {
             disturbed: AtomicBool::new(false),
             plan_ended: Notify::new(),
             measured: watch::Sender::new(0),
+            datastore_names: Mutex::default(),
+            dashboard: OnceLock::new(),
+            webhook_fails: AtomicBool::new(false),
         }))
     }
 
@@ -105,7 +125,11 @@ pub(crate) async fn serve(home: &Home) -> Result<()> {
 
     let manager = Manager::new(config, state, Box::new(network))?;
     let mut terminate = signal(SignalKind::terminate())?;
+    let dashboard = web::listen(&manager).await;
+    program::announce_readiness();
     let outcome = tokio::select! {
+        ended = tokio::spawn(web::run(manager.clone(), dashboard)) => ended,
+        ended = tokio::spawn(webhook::run(manager.clone())) => ended,
         ended = tokio::spawn(hosts::answer(manager.clone(), incoming)) => ended,
         ended = tokio::spawn(calls::answer(manager.clone(), control)) => ended,
         ended = tokio::spawn(epochs::run(manager.clone())) => ended,

@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use model::{Host, Plan, Snapshot, VmName};
 
 use super::survey::Survey;
-use super::{Manager, lock, quotas};
+use super::{Manager, NotNow, lock, quotas};
 use crate::BadInput;
 use crate::state::{EpochRecord, QUOTA, Subject};
 use crate::terminal::span;
@@ -296,7 +296,10 @@ pub(super) fn approve(manager: &Manager, id: i64, by: &str) -> Result<()> {
 /// Steps that wait are skipped, and those that run are stopped where that is still safe.
 pub(super) fn cancel(manager: &Manager, id: i64, by: &str) -> Result<()> {
     if !manager.state.cancel_plan(id, by)? {
-        bail!("plan {id} is not running: its state is {}", find(manager, id)?.state);
+        bail!(NotNow(format!(
+            "plan {id} is not running: its state is {}",
+            find(manager, id)?.state
+        )));
     }
     tracing::info!(plan = id, by, "cancelled");
     Ok(())
@@ -304,10 +307,10 @@ pub(super) fn cancel(manager: &Manager, id: i64, by: &str) -> Result<()> {
 
 pub(super) fn decide(manager: &Manager, id: i64, verdict: PlanState, by: &str) -> Result<()> {
     if !manager.state.change_plan(id, PlanState::Pending, verdict, Some(by))? {
-        bail!(
+        bail!(NotNow(format!(
             "plan {id} no longer waits: its state is {}. `kindred plan` shows what is current",
             find(manager, id)?.state
-        );
+        )));
     }
     tracing::info!(plan = id, state = %verdict, by, "decided");
     Ok(())

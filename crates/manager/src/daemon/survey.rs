@@ -3,12 +3,14 @@
 use std::collections::{HashMap, HashSet};
 
 use anyhow::Result;
-use model::inventory::{Activity, Domain};
-use model::{Bytes, CacheKind, Host, HostState, SharingClass, Snapshot, Vm, VmId, VmName};
+use model::inventory::{Activity, Domain, Inventory};
+use model::{
+    Bytes, CacheKind, Host, HostName, HostState, SharingClass, Snapshot, Vm, VmId, VmName,
+};
 
 use super::hosts::Sighting;
 use super::storage::survey::{self as storage, Storage};
-use super::{Manager, quotas, rules};
+use super::{Manager, lock, quotas, rules};
 use crate::config::Config;
 
 pub(super) struct Survey {
@@ -28,6 +30,9 @@ impl Survey {
     pub(super) fn of(manager: &Manager, sightings: &[Sighting]) -> Result<Self> {
         let mut survey = Self::new(&manager.config, sightings);
         storage::add(manager, sightings, &mut survey)?;
+        let datastores = survey.storage.places.iter().zip(&survey.snapshot.datastores);
+        *lock(&manager.datastore_names) =
+            datastores.map(|(place, store)| (place.key.clone(), store.name.clone())).collect();
         quotas::add(manager, &mut survey).map(|()| survey)
     }
 
@@ -100,6 +105,19 @@ impl Survey {
     pub(super) fn find(&self, name: &VmName) -> Option<(&Vm, &Domain)> {
         self.snapshot.vms.iter().zip(&self.domains).find(|(vm, _)| vm.name == *name)
     }
+}
+
+/// With the default settings and no datastores. Also the id of each of its VMs.
+pub(crate) fn snapshot_without_nodes(hosts: Vec<(HostName, Inventory)>) -> (Snapshot, Vec<VmId>) {
+    let sighting = |(name, inventory): (HostName, Inventory)| Sighting {
+        name,
+        inventory: Some(inventory.into()),
+        problem: None,
+        drained: false,
+    };
+    let sightings: Vec<_> = hosts.into_iter().map(sighting).collect();
+    let Survey { snapshot, domains, .. } = Survey::new(&Config::default(), &sightings);
+    (snapshot, domains.iter().map(|domain| domain.id).collect())
 }
 
 struct Home<'a> {
@@ -210,8 +228,6 @@ fn vm(
 
 #[cfg(test)]
 pub(super) mod tests {
-    use model::inventory::Inventory;
-
     use super::*;
 
     pub(crate) fn sighting(host: &str, domains: &[(u128, &str, Activity)]) -> Sighting {

@@ -44,6 +44,18 @@ impl State {
         Ok(())
     }
 
+    /// Its number and time, which cost far less to read than all of it.
+    pub(crate) fn last_epoch_end(&self) -> Result<Option<(u64, Timestamp)>> {
+        let connection = self.connection();
+        let mut query = connection.prepare_cached(
+            "SELECT number, ended_at FROM epochs WHERE ended_at NOT NULL ORDER BY number DESC LIMIT 1",
+        )?;
+        let mut ends = query.query_and_then([], |row| {
+            Ok((row.get::<_, i64>("number")? as u64, time(row, "ended_at")?.unwrap_or_default()))
+        })?;
+        ends.next().transpose()
+    }
+
     pub(crate) fn last_epoch(&self) -> Result<Option<EpochRecord>> {
         let connection = self.connection();
         let mut query = connection.prepare_cached(

@@ -7,6 +7,8 @@ mod members;
 mod plans;
 mod quotas;
 mod storage;
+mod traffic;
+mod users;
 
 use std::path::Path;
 use std::str::FromStr;
@@ -23,9 +25,10 @@ pub(crate) use self::epochs::EpochRecord;
 pub(crate) use self::journal::{Job, MigrationJob, Phase, QuotaJob, RelocationJob, Subject};
 pub(crate) use self::quotas::{Grant, QUOTA};
 pub(crate) use self::storage::{IoSample, KEPT_POINTS, Leftover};
+pub(crate) use self::traffic::Served;
 
 /// Entry `n` takes the schema from version `n` to `n + 1`. A released entry never changes.
-const MIGRATIONS: [&str; 1] = [include_str!("schema-1.sql")];
+const MIGRATIONS: [&str; 2] = [include_str!("schema-1.sql"), include_str!("schema-2.sql")];
 
 pub(crate) struct State(Mutex<Connection>);
 

@@ -91,6 +91,23 @@ impl State {
             .pop())
     }
 
+    /// Oldest first.
+    pub(crate) fn plans_run_since(&self, since: jiff::Timestamp) -> Result<Vec<PlanRecord>> {
+        let clause = "WHERE id IN (SELECT plan FROM steps WHERE started_at NOT NULL AND coalesce(ended_at > ?, 1)) ORDER BY id";
+        self.plans(clause, [since.as_millisecond()])
+    }
+
+    /// The oldest that has come to wait or to fail since the webhook last dealt with it.
+    pub(crate) fn unannounced_plan(&self) -> Result<Option<PlanRecord>> {
+        let clause = "WHERE id = (SELECT min(id) FROM plans WHERE state IN ('pending', 'failed', 'incomplete') AND announced IS NOT state)";
+        Ok(self.plans(clause, [])?.pop())
+    }
+
+    pub(crate) fn mark_announced(&self, id: i64, state: PlanState) -> Result<()> {
+        let update = "UPDATE plans SET announced = ? WHERE id = ?";
+        Ok(self.connection().execute(update, (state.as_str(), id)).map(drop)?)
+    }
+
     /// Counts one more epoch since the plan ran, and returns how many that makes.
     pub(crate) fn count_epoch_since(&self, id: i64) -> Result<u32> {
         let update =

@@ -13,7 +13,7 @@ use tokio::time::{MissedTickBehavior, interval};
 use workload::device::Point;
 
 use super::history::DiskKey;
-use super::{key, report};
+use super::{key, report, traffic};
 use crate::daemon::{Manager, lock};
 use crate::state::IoSample;
 
@@ -58,8 +58,19 @@ pub(in crate::daemon) async fn run(manager: Arc<Manager>) {
                 .flat_map(|(meters, _)| meters)
                 .any(|disk| disk.is_being_copied);
         let (sample, points, remarks) = add_up(&growths, is_whole);
+        let served = traffic::served(growths.iter().map(|(datastore, disk)| {
+            (
+                &**datastore,
+                disk.length,
+                disk.served,
+                disk.meter.blur.is_none() && !disk.is_throttled,
+            )
+        }));
         if !growths.is_empty()
-            && let Err(error) = manager.state.save_io(&sample, &points, manager.config.io_window())
+            && let Err(error) = manager
+                .state
+                .save_io(&sample, &points, manager.config.io_window())
+                .and_then(|()| manager.state.save_traffic(&served))
         {
             tracing::warn!("cannot save the disks' figures: {error:#}");
         }

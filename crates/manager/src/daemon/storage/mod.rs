@@ -5,6 +5,7 @@ pub(super) mod history;
 pub(super) mod meters;
 pub(super) mod report;
 pub(super) mod survey;
+pub(super) mod traffic;
 
 use model::HostName;
 use model::images::{Location, SeenDatastore};

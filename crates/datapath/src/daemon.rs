@@ -1,8 +1,7 @@
-//! What both programs do around their work: logging, exit status, sockets, signals.
+//! What cache and store both do around their work: memory, results, sockets, signals.
 
-use std::fmt;
 use std::fs;
-use std::io::{self, IsTerminal, Write};
+use std::io;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
@@ -13,21 +12,7 @@ use anyhow::{Context, Result, ensure};
 use model::Bytes;
 use model::text::printable;
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use signal_hook::consts::{SIGINT, SIGTERM};
-use tracing_subscriber::EnvFilter;
-
-/// A mistake in what the operator gave, as opposed to a failure.
-#[derive(Debug)]
-pub(crate) struct BadInput(pub(crate) String);
-
-impl fmt::Display for BadInput {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-impl std::error::Error for BadInput {}
 
 /// Otherwise glibc keeps the largest buffers that it ever gave out in each of eight heaps per core.
 #[allow(unsafe_code)]
@@ -38,19 +23,9 @@ fn use_one_heap() {
 
 pub(crate) fn run(work: impl FnOnce() -> Result<()>) -> ExitCode {
     use_one_heap();
-    let filter = EnvFilter::try_from_env("KINDRED_LOG").unwrap_or_else(|_| "datapath=info".into());
-    tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_writer(io::stderr)
-        .with_ansi(io::stderr().is_terminal())
-        .with_target(false)
-        .init();
-    // Every disk takes a few descriptors, and the usual soft limit is 1,024.
-    let limit = getrlimit(Resource::Nofile);
-    setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).ok();
-    let Err(error) = work() else { return ExitCode::SUCCESS };
-    eprintln!("error: {}", printable(&format!("{error:#}")));
-    ExitCode::from(if error.is::<BadInput>() { 2 } else { 1 })
+    program::logs::start("datapath");
+    program::allow_many_files();
+    program::conclude(work(), program::is_bad_input).into()
 }
 
 /// Prints a result. A reader that has gone is no error.
@@ -59,7 +34,15 @@ pub(crate) fn show(json: Option<serde_json::Value>, lines: impl IntoIterator<Ite
         || lines.into_iter().map(|line| format!("{}\n", printable(&line))).collect(),
         |json| format!("{json:#}\n"),
     );
-    io::stdout().write_all(text.as_bytes()).ok();
+    program::print(&text).ok();
+}
+
+/// VMs wait for their disks, so a port that is taken must not stop the program.
+pub(crate) fn offer_metrics(
+    address: std::net::SocketAddr,
+    gather: impl Fn() -> Result<program::metrics::Metrics> + Send + Sync + 'static,
+) {
+    program::metrics::offer(address, gather).unwrap_or_else(|error| tracing::error!("{error:#}"));
 }
 
 pub(crate) fn parse_cache_size(text: &str) -> Result<Bytes> {
@@ -72,7 +55,9 @@ pub(crate) fn parse_cache_size(text: &str) -> Result<Bytes> {
 }
 
 pub(crate) fn wait_for_stop_signal() -> Result<()> {
-    signal_hook::iterator::Signals::new([SIGINT, SIGTERM])?.forever().next();
+    let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM])?;
+    program::announce_readiness();
+    signals.forever().next();
     Ok(())
 }
 

@@ -1,0 +1,36 @@
+//! `kindred-node cached-disks`: what would break on this host without its cache.
+
+use std::path::Path;
+
+use anyhow::Result;
+use model::text::printable;
+use protocol::cache::Sockets;
+use serde_json::json;
+use vmm_bridge::Hypervisor;
+
+use crate::config::{self, Config};
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub(crate) fn run(dir: &Path, options: &Options) -> Result<()> {
+    let (libvirt, socket) = Config::load(dir)?.map_or_else(
+        || (vmm_bridge::local_uri(), config::default_cache_socket()),
+        |config| (config.libvirt, config.cache_socket),
+    );
+    let hypervisor = Hypervisor::new(libvirt).with_storage(Vec::new(), Sockets(socket).folder());
+    let mut offers = hypervisor.offers()?;
+    offers.sort_by(|a, b| a.name.cmp(&b.name));
+    let disks = offers.iter().flat_map(|offer| offer.disks.iter().map(|d| (&offer.name, &d.image)));
+    let text: String = if options.json {
+        let disks: Vec<_> = disks.map(|(vm, image)| json!({"vm": vm, "image": image})).collect();
+        format!("{:#}\n", json!({"disks": disks}))
+    } else {
+        disks.map(|(vm, image)| format!("{vm}: {}\n", printable(image))).collect()
+    };
+    Ok(program::print(&text)?)
+}

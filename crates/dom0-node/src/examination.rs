@@ -1,0 +1,48 @@
+//! The node's part in `kindred doctor`.
+
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant, SystemTime};
+
+use anyhow::{Result, ensure};
+use protocol::cache::{Request, Response, Sockets};
+use protocol::peer::{Examination, MOST_EXAMINED_URIS};
+use vmm_bridge::{Hypervisor, LibvirtError};
+
+/// libvirt has no time-out of its own for a connection, and a firewall may drop it silently.
+const PATIENCE: Duration = Duration::from_secs(8);
+
+/// Blocks.
+pub(crate) fn examine(
+    hypervisor: &Arc<Hypervisor>,
+    cache: &Sockets,
+    uris: Vec<String>,
+) -> Result<Examination> {
+    ensure!(uris.len() <= MOST_EXAMINED_URIS, "at most {MOST_EXAMINED_URIS} hosts are tried");
+    let deadline = Instant::now() + PATIENCE;
+    let try_one = |uri: String| {
+        let ((sender, outcome), hypervisor) = (mpsc::channel(), hypervisor.clone());
+        std::thread::spawn(move || sender.send(hypervisor.reach(&uri)).ok());
+        outcome
+    };
+    let attempts: Vec<_> = uris.into_iter().map(try_one).collect();
+    let reached = attempts.iter().map(|attempt| {
+        match attempt.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
+            Ok(Ok(identity)) => Ok(identity.uuid),
+            Ok(Err(LibvirtError::Unreachable { cause, .. })) => Err(cause),
+            Ok(Err(error)) => Err(error.to_string()),
+            Err(_) => Err(format!("no answer came in {} s", PATIENCE.as_secs())),
+        }
+    });
+    let (reached, own) = (reached.collect(), hypervisor.identity()?);
+    Ok(Examination {
+        release: program::RELEASE.to_owned(),
+        cache_release: match cache.ask(&Request::Release) {
+            Ok(Response::Release(release)) => Some(release),
+            _ => None,
+        },
+        hypervisor_version: own.hypervisor_version,
+        uuid: own.uuid,
+        reached,
+        clock: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
+    })
+}

@@ -1,0 +1,113 @@
+// The HTTP API, and of its answers the keys that the dashboard reads.
+
+/**
+ * @typedef {{name: string, role: "viewer" | "approver"}} User
+ * @typedef {{host_cache: number, store_cache: number, disk_percent: number}} Quota
+ * @typedef {{name: string, state: string, problem: string | null, used_bytes: number, usable_bytes: number,
+ *   cache: string, cache_bytes: number | null, fetched_bytes: number | null, twice_the_cache_saves_bytes: number}} Host
+ * @typedef {{name: string, host: string, state: string | null, memory_bytes: number, enrolled: boolean, cached: boolean,
+ *   immovable: string | null, reading: {read_bytes: number, left_out: string | null} | null, quota: Quota | null,
+ *   read_latency_ms: number | null, miss_ratios: {cache_size: number, ratio: number}[]}} Vm
+ * @typedef {{epoch: number | null, epoch_ended_at: string | null, epoch_seconds: number, automatic: boolean,
+ *   hosts: Host[], vms: Vm[], notes: string[]}} Status
+ * @typedef {{from: string | null, to: string, reason: string}} Route
+ * @typedef {{state: string, detail: string | null, waits_for: string | null,
+ *   progress: {done_bytes: number, total_bytes: number} | null}} Step
+ * @typedef {{epoch: number, moves: (Route & {vm: string})[], disk_moves: (Route & {disk: string})[],
+ *   quota_changes: {vm: string, from: Quota | null, to: Quota | null, reason: string}[],
+ *   advice: (Route & {disk: string})[], unmet: {subject: string, reason: string}[], notes: string[],
+ *   datastores: {name: string, used_bytes: number[], latency_ms: number[] | null, forecast: {warning: string | null} | null}[],
+ *   fetched_bytes_per_epoch: number, saved_bytes_per_epoch: number, moved_bytes: number}} Findings
+ * @typedef {Findings & {id: number, state: string, made_at: string, expires_at: string, decided_by: string | null,
+ *   cancelled_by: string | null, steps: Step[], measured: {before_bytes: number, after_bytes: number} | null}} Plan
+ * @typedef {{epoch: number, groups: string[][], not_shown: number, notes: string[]}} Groups
+ * @typedef {Groups & {vms: string[], similarity_percent: string}} HeatMap
+ * @typedef {{interval_seconds: number, times: string[], read_bytes_per_second: number[], written_bytes_per_second: number[],
+ *   datastores: {name: string, latency_ms: (number | null)[]}[],
+ *   moves: {plan: number, route: string, state: string, started_at: string, ended_at: string | null}[]}} Traffic
+ * @typedef {{datastores: {datastore: {name: string, capacity: number, state: string}, location: string, used_bytes: number,
+ *   service: {ios_per_second: number, read_latency_ms: number, write_latency_ms: number}}[], notes: string[]}} Datastores
+ */
+
+/** The manager's refusal, as opposed to its silence. */
+export class Refusal extends Error {
+  /**
+   * @param {number} status
+   * @param {string} message
+   */
+  constructor(status, message) {
+    super(message);
+    this.status = status;
+  }
+}
+
+/** @type {Map<string, {at: number, answer: Promise<unknown>}>} */
+const answers = new Map();
+
+/** The token lasts as long as the tab. @param {string | null} token */
+export function setToken(token) {
+  if (token) sessionStorage.setItem("token", token);
+  else sessionStorage.removeItem("token");
+  forget();
+}
+
+export const hasToken = () => sessionStorage.getItem("token") !== null;
+
+export const forget = () => answers.clear();
+
+/** @type {(path: string, method: string) => Promise<unknown>} */
+async function request(path, method) {
+  const headers = { authorization: `Bearer ${encodeURIComponent(sessionStorage.getItem("token") ?? "")}` };
+  const response = await fetch(`api/v1/${path}`, { method, headers, signal: AbortSignal.timeout(60_000) });
+  const body = await response.json();
+  if (!response.ok) throw new Refusal(response.status, body.error);
+  return body;
+}
+
+/**
+ * The same object as before, until it is older than `seconds`. Null before the first epoch.
+ * @template T
+ * @param {string} path
+ * @param {number} seconds
+ * @returns {Promise<T>}
+ */
+function get(path, seconds) {
+  let known = answers.get(path);
+  if (!known || performance.now() - known.at > 1000 * seconds) {
+    const answer = request(path, "GET").catch((error) => {
+      if (error instanceof Refusal && error.status === 409) return null;
+      answers.delete(path);
+      throw error;
+    });
+    known = { at: performance.now(), answer };
+    answers.set(path, known);
+  }
+  return /** @type {Promise<T>} */ (known.answer);
+}
+
+/** @type {() => Promise<User>} */
+export const user = () => get("user", 60);
+/** @type {() => Promise<Status>} */
+export const status = () => get("status", 15);
+/** @type {() => Promise<Groups | null>} */
+export const groups = () => get("groups", 15);
+/** @type {(epoch: number) => Promise<HeatMap | null>} */
+export const heatMap = (epoch) => {
+  if (epoch !== mappedEpoch) answers.delete("heat-map");
+  mappedEpoch = epoch;
+  return get("heat-map", Infinity);
+};
+let mappedEpoch = 0;
+/** @type {() => Promise<Findings | null>} */
+export const findings = () => get("plan", 15);
+/** @type {(most: number) => Promise<{plans: Plan[]}>} */
+export const plans = (most) => get(`plans?most=${most}`, most === 1 ? 1 : 15);
+/** @type {(id: number) => Promise<Plan>} */
+export const plan = (id) => get(`plans/${id}`, 15);
+/** @type {(minutes: number) => Promise<Traffic>} */
+export const traffic = (minutes) => get(`traffic?minutes=${minutes}`, 10);
+/** @type {() => Promise<Datastores>} */
+export const datastores = () => get("datastores", 30);
+
+/** @type {(id: number, verb: string) => Promise<unknown>} */
+export const decide = (id, verb) => request(`plans/${id}/${verb}`, "POST").finally(forget);

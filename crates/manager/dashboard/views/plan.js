@@ -1,0 +1,189 @@
+// One plan, as before and after, and the decision on it.
+
+import * as api from "../api.js";
+import { badge, confirmed, empty, figures, html, notes, paged, prose, redraw, table } from "../dom.js";
+import { byName, bytes, clock, count, milliseconds, moment, quota, share } from "../format.js";
+import { groupNumbers, MOST_NAMED, tiles } from "./tiles.js";
+
+/** The manager's answer to a decision that it refused. */
+let refusal = { id: 0, text: "" };
+
+/** @param {api.Plan} record */
+const isOpen = (record) => record.state === "pending" || record.state === "running";
+
+/** @param {api.Plan} record */
+export const made = (record) =>
+  `${record.steps.filter((step) => step.state === "done").length} of ${record.steps.length}`;
+
+/** @param {api.Plan} record */
+export const measuredSaving = ({ measured }) =>
+  measured && share(measured.before_bytes - measured.after_bytes, measured.before_bytes);
+
+/** @param {api.Plan} record */
+function routes({ moves, disk_moves, quota_changes }) {
+  return [
+    ...moves.map((move) => ({ ...move, name: move.vm })),
+    ...disk_moves.map((move) => ({ ...move, name: move.disk })),
+    ...quota_changes.map(({ vm, from, to, reason }) => ({ name: vm, from: quota(from), to: quota(to), reason })),
+  ];
+}
+
+/** @type {(record: api.Plan, user: api.User) => HTMLElement} */
+function decisions(record, user) {
+  const { id } = record;
+  /** @type {(verb: string, label: string, detail: string) => HTMLElement} */
+  const button = (verb, label, detail) => {
+    const click = async () => {
+      if (!(await confirmed(`${label} plan ${id}?`, detail, `${label} plan ${id}`))) return;
+      await api
+        .decide(id, verb)
+        .catch((error) => (refusal = { id, text: `Plan ${id} was not decided: ${error.message}.` }));
+      redraw();
+    };
+    return html(
+      "button",
+      { id: `${verb}-${id}`, class: verb === "approve" && "main", disabled: user.role !== "approver", click },
+      label,
+    );
+  };
+  const buttons =
+    record.state === "pending"
+      ? [
+          button(
+            "approve",
+            "Approve",
+            `This makes ${count(record.steps.length, "step")} on the running cluster, and copies ${bytes(record.moved_bytes)}.`,
+          ),
+          button("reject", "Reject", "The same moves are not offered again for a while."),
+        ]
+      : [
+          button(
+            "cancel",
+            "Cancel",
+            "Steps that wait are skipped, and those that run are stopped where that is still safe.",
+          ),
+        ];
+  const waits =
+    record.state === "pending" ? `Nothing moves until it is approved. It expires at ${clock(record.expires_at)}. ` : "";
+  return html(
+    "div",
+    { class: "row" },
+    buttons,
+    html("span", { class: "faint" }, waits, user.role !== "approver" && "Only an approver can decide."),
+  );
+}
+
+/**
+ * The hosts that it touches. The VMs that it leaves alone are shown where they are now.
+ * @type {(record: api.Plan, status: api.Status, found: api.Groups | null) => import("../dom.js").Child[]}
+ */
+function beforeAndAfter({ moves }, status, found) {
+  const [groups, moved] = [groupNumbers(found), new Set(moves.map((move) => move.vm))];
+  const first = new Map(moves.toReversed().map((move) => [move.vm, move.from]));
+  const last = new Map(moves.map((move) => [move.vm, move.to]));
+  const sides = [first, last].map((places) =>
+    Map.groupBy(status.vms, (vm) => (places.has(vm.name) ? places.get(vm.name) : vm.host)),
+  );
+  const touched = [...new Set(moves.flatMap((move) => (move.from ? [move.from, move.to] : [move.to])))].sort(byName);
+  const [shown, more] = paged("before", touched, 8);
+  const isNamed = shown.reduce((sum, host) => sum + (sides[0]?.get(host)?.length ?? 0), 0) <= MOST_NAMED;
+  return [
+    html("h2", {}, `Before and after, on ${count(touched.length, "host")}`),
+    table(
+      "placement",
+      ["Host", "Before", "After"],
+      shown,
+      (host) => [html("strong", {}, host), ...sides.map((side) => tiles(side.get(host) ?? [], groups, isNamed, moved))],
+      Infinity,
+    ),
+    html("p", { class: "faint" }, "VMs of one colour read alike. Those with an outline move."),
+    more,
+  ];
+}
+
+/** @type {(record: api.Plan, step: api.Step | undefined) => import("../dom.js").Child[]} */
+function outcome(record, step) {
+  if (!step || (step.state === "waiting" && !isOpen(record))) return ["not made"];
+  const { state, detail, waits_for, progress } = step;
+  const bar =
+    progress &&
+    html("progress", { value: progress.done_bytes, max: progress.total_bytes || 1, "aria-label": "Copied" });
+  return [badge(state), detail && ` ${detail}`, waits_for && ` waiting for ${waits_for}`, bar];
+}
+
+/** @param {api.Findings} findings */
+function remarks(findings) {
+  const lines = [
+    ...findings.datastores.flatMap(({ name, forecast }) =>
+      forecast?.warning ? [`Warning: on ${name}, ${forecast.warning}.`] : [],
+    ),
+    ...findings.unmet.map(({ subject, reason }) => `Unmet: ${subject} ${reason}.`),
+    ...findings.advice.map(({ disk, from, to, reason }) => `Advice: ${disk}: ${from} → ${to}, ${reason}.`),
+  ];
+  const [shown, more] = paged("remarks", lines);
+  return [...shown.map((line) => html("p", { class: "pending" }, line)), more, ...notes(findings.notes)];
+}
+
+/** @type {(record: api.Plan, heading: "h1" | "h2") => Promise<(import("../dom.js").Child | import("../dom.js").Child[])[]>} */
+export async function describe(record, heading) {
+  const [user, status, found] = await Promise.all([api.user(), api.status(), api.groups()]);
+  const [saved, measured] = [record.saved_bytes_per_epoch, measuredSaving(record)];
+  const deciders = [
+    record.decided_by && ` Decided by ${record.decided_by}.`,
+    record.cancelled_by && ` Cancelled by ${record.cancelled_by}.`,
+  ];
+  return [
+    html(heading, {}, `Plan ${record.id}`, badge(record.state)),
+    html("p", { class: "faint" }, `Made ${moment(record.made_at)}, from epoch ${record.epoch}.`, deciders),
+    figures([
+      record.state === "pending" ? ["Steps", record.steps.length.toLocaleString("en")] : ["Steps made", made(record)],
+      saved > 0 && [
+        "Storage reads per epoch",
+        `${bytes(record.fetched_bytes_per_epoch)} → ${bytes(record.fetched_bytes_per_epoch - saved)}`,
+      ],
+      saved > 0 && ["Predicted saving", share(saved, record.fetched_bytes_per_epoch)],
+      measured ? ["Measured saving", measured] : null,
+      record.moved_bytes > 0 && ["Copies once", bytes(record.moved_bytes)],
+    ]),
+    isOpen(record) && decisions(record, user),
+    remarks(record),
+    isOpen(record) && record.moves.length > 0 && beforeAndAfter(record, status, found),
+    record.datastores.length > 0 && html("h2", {}, "Datastores, before and after"),
+    table("changes", ["Datastore", "Holds", "Peak latency"], record.datastores, (change) => [
+      change.name,
+      change.used_bytes.map(bytes).join(" → "),
+      change.latency_ms?.map(milliseconds).join(" → "),
+    ]),
+    html("h2", {}, "Steps"),
+    table("steps", ["#", "What", "Route", "Why", "State"], routes(record), (step, place) => [
+      String(place + 1),
+      step.name,
+      `${step.from ?? "(new)"} → ${step.to}`,
+      step.reason,
+      outcome(record, record.steps[place]),
+    ]),
+  ];
+}
+
+export async function plan() {
+  const [latest] = (await api.plans(1)).plans;
+  const refused =
+    latest &&
+    refusal.id >= latest.id - 1 &&
+    refusal.text &&
+    html("p", { class: "problem", role: "alert" }, prose(refusal.text));
+  if (latest && isOpen(latest)) return [refused, ...(await describe(latest, "h1"))];
+  const [status, findings] = await Promise.all([api.status(), api.findings()]);
+  const why = !status.hosts.length
+    ? "No host has joined. Run `kindred token` on the manager, and `kindred-node join TOKEN` on a host."
+    : !findings
+      ? `No epoch has ended yet. One takes ${status.epoch_seconds} s.`
+      : "Nothing waits for approval. The next epoch plans again.";
+  return [
+    refused,
+    html("h1", {}, "No plan waits"),
+    latest ? html("p", {}, prose(why)) : empty(why),
+    findings && remarks(findings),
+    ...(latest ? await describe(latest, "h2") : []),
+  ];
+}

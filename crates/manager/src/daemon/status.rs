@@ -1,0 +1,123 @@
+//! Hosts and VMs as libvirt has just shown them, with the last epoch's readings.
+
+use std::collections::HashMap;
+
+use anyhow::Result;
+use model::text::{count, suggest};
+use model::{Snapshot, VmName};
+
+use super::Manager;
+use super::calls::with_progress;
+use super::hosts::Sighting;
+use super::survey::Survey;
+use crate::views::{HostStatus, Status, VmStatus};
+
+pub(super) fn of(manager: &Manager, sightings: &[Sighting]) -> Result<Status> {
+    let Survey { snapshot, domains, unknown_in_rules, storage } = Survey::of(manager, sightings)?;
+    let old_images = manager.state.leftovers()?;
+    let reminder = (!old_images.is_empty()).then(|| {
+        let size: model::Bytes = old_images.iter().map(|image| image.leftover.size_bytes).sum();
+        format!(
+            "Moves have left {} of {size}: `kindred clean` lists them.",
+            count(old_images.len(), "old image")
+        )
+    });
+    let epoch = manager.state.last_epoch()?;
+    let measured_vms: HashMap<_, _> =
+        epoch.iter().flat_map(|epoch| &epoch.snapshot.vms).map(|vm| (&vm.name, vm)).collect();
+    let worths = epoch.iter().filter(|epoch| epoch.snapshot.validate().is_ok()).flat_map(|epoch| {
+        epoch
+            .snapshot
+            .hosts
+            .iter()
+            .map(|host| &host.name)
+            .zip(planner::worth_of_twice_the_cache(&epoch.snapshot))
+    });
+    let worths: HashMap<_, _> = worths.collect();
+    let vms = snapshot.vms.iter().zip(&domains).filter_map(|(vm, domain)| {
+        let measured = measured_vms.get(&vm.name);
+        let host = sightings.iter().find(|host| Some(&host.name) == vm.host.as_ref())?;
+        Some(VmStatus {
+            name: vm.name.clone(),
+            host: host.name.clone(),
+            state: host.problem.is_none().then_some(domain.activity),
+            memory_bytes: vm.memory,
+            vcpus: vm.vcpus,
+            enrolled: domain.has_channel,
+            cached: domain.is_cached,
+            immovable: vm.immovable.clone(),
+            quota: vm.quota,
+            read_latency_ms: measured.and_then(|vm| Some(vm.reads.as_ref()?.latency_ms)),
+            miss_ratios: measured.map(|vm| vm.miss_ratios.clone()).unwrap_or_default(),
+            reading: epoch.as_ref().and_then(|epoch| epoch.readings.get(&vm.name)).cloned(),
+        })
+    });
+    let vms: Vec<VmStatus> = vms.collect();
+    let hosts = snapshot.hosts.iter().zip(sightings).map(|(host, sighting)| HostStatus {
+        name: host.name.clone(),
+        driver: sighting.inventory.as_ref().map(|inventory| inventory.driver),
+        state: host.state,
+        problem: sighting
+            .problem
+            .clone()
+            .or_else(|| sighting.inventory.as_ref()?.cache.as_ref()?.problems.first().cloned()),
+        fetched_bytes: epoch
+            .iter()
+            .flat_map(|epoch| &epoch.snapshot.hosts)
+            .find(|then| then.name == host.name)
+            .and_then(|then| then.fetched),
+        cpus: host.cpus,
+        used_bytes: vms.iter().filter(|vm| vm.host == host.name).map(|vm| vm.memory_bytes).sum(),
+        usable_bytes: host.memory - host.reserved_memory,
+        cpu_used: snapshot
+            .vms
+            .iter()
+            .filter(|vm| vm.host.as_ref() == Some(&host.name))
+            .fold(0.0, |sum, vm| sum + vm.cpu_used),
+        cache: host.cache,
+        cache_bytes: host.cache_size,
+        twice_the_cache_saves_bytes: worths.get(&host.name).copied().unwrap_or_default(),
+    });
+    let measured = epoch
+        .iter()
+        .flat_map(|epoch| &epoch.snapshot.measurement)
+        .flat_map(|measurement| measurement.notes.clone());
+    Ok(Status {
+        epoch: epoch.as_ref().map(|epoch| epoch.number),
+        epoch_ended_at: epoch.as_ref().map(|epoch| epoch.ended_at),
+        epoch_seconds: manager.config.epoch().as_secs(),
+        automatic: manager.config.automatic,
+        hosts: hosts.collect(),
+        plan: manager.state.open_plan()?.map(|plan| with_progress(manager, plan)),
+        last_plan: manager.state.last_plan_run()?,
+        notes: measured
+            .chain(configuration_notes(manager, &snapshot, &unknown_in_rules))
+            .chain(storage.notes)
+            .chain(reminder)
+            .collect(),
+        vms,
+    })
+}
+
+/// The names in kindred.toml that mean nothing.
+pub(super) fn configuration_notes(
+    manager: &Manager,
+    snapshot: &Snapshot,
+    unknown_in_rules: &[VmName],
+) -> Vec<String> {
+    let joined = manager.hosts.names();
+    let unknown_hosts =
+        manager.config.hosts.keys().filter(|name| !joined.contains(name)).map(|name| {
+            format!(
+                "kindred.toml describes {name}, which has not joined; {}",
+                suggest(name.as_str(), joined.iter().map(|n| n.as_str()))
+            )
+        });
+    let unknown_vms = unknown_in_rules.iter().map(|name| {
+        format!(
+            "A rule in kindred.toml names {name}, which is no VM; {}",
+            suggest(name.as_str(), snapshot.vms.iter().map(|vm| vm.name.as_str()))
+        )
+    });
+    unknown_hosts.chain(unknown_vms).collect()
+}

@@ -1,0 +1,122 @@
+//! A clean Debian system from `scripts/setup-debian`, with the built packages in root's folder.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use rustix::process::Signal;
+
+use crate::programs::{built, output, wait_for};
+use crate::sandbox::{Daemon, Place, Sandbox, child_of};
+
+/// In a cgroup of its own in each hierarchy, which systemd is free to fill.
+const BOOT: &str = r#"
+root=$1; shift
+for group; do mkdir "$group"; echo $$ >"$group/cgroup.procs"; done
+mount -t tmpfs run /run
+devices=$(test -e /dev/kvm && echo --bind=/dev/kvm || true)
+exec systemd-nspawn --boot --quiet --console=pipe --register=no --keep-unit --link-journal=no --resolv-conf=off \
+    --timezone=off --private-network --machine=h1 --directory="$root" $devices
+"#;
+
+pub struct System {
+    hub: Place,
+    root: PathBuf,
+    /// The container, and its systemd.
+    booted: Option<(Daemon, u32)>,
+    cgroups: Vec<PathBuf>,
+}
+
+impl System {
+    /// `kind` is "host" or "guest". What it writes stays in the sandbox.
+    pub fn new(sandbox: &Sandbox, kind: &str) -> Result<Self> {
+        let (folder, hub) = (sandbox.folder(), sandbox.hub().clone());
+        let (root, changes) =
+            (folder.join(format!("{kind}.root")), Sandbox::changed_files(folder, kind));
+        let (clean, packages) = (built(&format!("../debian-roots/{kind}"))?, built("../debian")?);
+        let mount = r#"mkdir "$1" "$2" "$2.work"
+            mount -t overlay -o "lowerdir=$3,upperdir=$2,workdir=$2.work" system "$1"; cp -r "$4"/* "$1/root""#;
+        hub.script(mount, &[&root, &changes, &clean, &packages].map(|path| path.as_os_str()))?;
+        Ok(Self { hub, root, booted: None, cgroups: Vec::new() })
+    }
+
+    /// A path of the system, for use from outside.
+    pub fn path(&self, inside: &str) -> PathBuf {
+        self.hub.path(&self.root.join(inside.trim_start_matches('/')))
+    }
+
+    /// With systemd, as the machine h1, on a network that has only its loopback.
+    pub fn boot(&mut self) -> Result<()> {
+        let name = format!("kindred-{:08x}", rand::random::<u32>());
+        let hierarchies =
+            ["", "unified", "systemd"].map(|part| Path::new("/sys/fs/cgroup").join(part));
+        let mounted = hierarchies.into_iter().filter(|top| top.join("cgroup.procs").exists());
+        self.cgroups = mounted.map(|top| top.join(&name)).collect();
+        let mut command = self.hub.command("unshare");
+        command.args(["--mount", "sh", "-ec", BOOT, "sh"]).arg(&self.root).args(&self.cgroups);
+        let container = self.hub.spawn("container", &mut command)?;
+        let manager = container.pid()?;
+        let systemd = wait_for("systemd", || {
+            let child = child_of(manager)?;
+            ensure!(fs::read_to_string(format!("/proc/{child}/comm"))? == "systemd\n");
+            Ok(child)
+        })?;
+        self.booted = Some((container, systemd));
+        wait_for("the boot", || self.run("systemctl is-active multi-user.target")).map(drop)
+    }
+
+    /// Runs lines of shell as root, in root's folder. Returns all that they printed.
+    pub fn run(&self, lines: &str) -> Result<String> {
+        let mut command = match &self.booted {
+            Some((_, systemd)) => {
+                let mut enter = Command::new("nsenter");
+                enter.args(["--all", "--root", "--target", &systemd.to_string(), "--"]);
+                enter
+            }
+            None => {
+                let mut enter = self.hub.command("chroot");
+                enter.arg(&self.root);
+                enter
+            }
+        };
+        command.args([
+            "/usr/bin/env",
+            "-i",
+            "PATH=/usr/sbin:/usr/bin",
+            "HOME=/root",
+            "DEBIAN_FRONTEND=noninteractive",
+        ]);
+        output(command.args(["sh", "-ec", &format!("exec 2>&1; cd\n{lines}")]))
+    }
+
+    /// As a raw disk with ext4. `image` is a path of `other`.
+    pub fn copy_into(&self, other: &Self, image: &str) -> Result<()> {
+        let image = other.root.join(image.trim_start_matches('/'));
+        let make = r#"mkdir -p "$(dirname "$2")"; mkfs.ext4 -q -d "$1" "$2" 400M"#;
+        self.hub.script(make, &[self.root.as_ref(), image.as_ref()]).map(drop)
+    }
+
+    fn shut_down(&mut self) -> Result<()> {
+        if let Some((container, systemd)) = self.booted.take() {
+            let systemd = rustix::process::Pid::from_raw(systemd as i32).context("no process")?;
+            rustix::process::kill_process(systemd, Signal::KILL)?;
+            container.wait()?;
+        }
+        let below = |group: &PathBuf| walkdir::WalkDir::new(group).contents_first(true);
+        let groups = self.cgroups.iter().flat_map(below).flatten();
+        Ok(groups
+            .filter(|entry| entry.file_type().is_dir())
+            .try_for_each(|e| fs::remove_dir(e.path()))?)
+    }
+}
+
+impl Drop for System {
+    fn drop(&mut self) {
+        if std::thread::panicking() && self.booted.is_some() {
+            let logs = "journalctl --no-pager --lines 60; tail -n 30 /var/log/libvirt/*.console";
+            eprintln!("{}", self.run(logs).unwrap_or_else(|error| error.to_string()));
+        }
+        self.shut_down().unwrap_or_else(|error| eprintln!("cannot remove the container: {error}"));
+    }
+}

@@ -1,0 +1,97 @@
+//! What libvirt alone tells of a host, over a read-only connection from anywhere.
+
+use std::path::{Path, PathBuf};
+
+use model::inventory::{Activity, Inventory};
+use model::{Bytes, VmId};
+use virt::sys;
+
+use crate::definition::child;
+use crate::hypervisor::definition;
+use crate::storage::shared_pool_folder;
+use crate::{Hypervisor, LibvirtError, requirements};
+
+pub struct Glance {
+    pub host_name: String,
+    /// Without the needs that only a node can check.
+    pub inventory: Inventory,
+    pub clones: Vec<LinkedClone>,
+}
+
+/// A running VM with a backing file.
+pub struct LinkedClone {
+    pub vm: VmId,
+    /// What the backing file holds, if it is in a storage pool.
+    pub image_size: Option<Bytes>,
+    /// From that disk, since the VM started on this host.
+    pub read: Option<Bytes>,
+    /// Whether the backing file is read through the host's page cache.
+    pub is_paged: bool,
+}
+
+/// `shared_paths` are what the operator declares to be the same on every host.
+pub fn glance(uri: &str, shared_paths: &[PathBuf]) -> Result<Glance, LibvirtError> {
+    let mut hypervisor = Hypervisor::from_afar(uri.to_owned());
+    let connection = hypervisor.connection()?;
+    let pools = connection.list_all_storage_pools(sys::VIR_CONNECT_LIST_STORAGE_POOLS_ACTIVE);
+    let pools = pools.unwrap_or_default().into_iter();
+    let folders = pools.filter_map(|pool| shared_pool_folder(&pool.xml_desc(0).ok()?));
+    hypervisor.shared_paths = shared_paths.iter().cloned().chain(folders).collect();
+
+    let mut inventory = hypervisor.inventory()?;
+    let mut clones = Vec::new();
+    for domain in &mut inventory.domains {
+        let cpu = domain.cpu.take().map(|cpu| cpu.words);
+        domain.needs.retain(|need| Some(need) != cpu.as_ref() && !requirements::is_interface(need));
+        if let Some((path, _)) = &domain.image
+            && domain.activity != Activity::Stopped
+        {
+            // One that has stopped meanwhile is no clone that runs.
+            clones.extend(hypervisor.linked_clone(domain.id, path.as_ref()).ok());
+        }
+    }
+    Ok(Glance { host_name: hypervisor.host_name()?, inventory, clones })
+}
+
+/// What tells hosts apart, and must agree between them for a migration.
+#[derive(Debug, PartialEq)]
+pub struct HostIdentity {
+    pub uuid: Option<String>,
+    /// QEMU's or Xen's, as "7.2".
+    pub hypervisor_version: String,
+}
+
+impl Hypervisor {
+    fn linked_clone(&self, vm: VmId, image: &Path) -> Result<LinkedClone, LibvirtError> {
+        let (domain, path) = (self.domain(vm)?, image.to_string_lossy());
+        let layers = definition(&domain, 0)?.sources;
+        let layer = layers.iter().find(|layer| layer.source.name() == path);
+        let volume = self.connection()?.lookup_storage_vol_by_path(&path);
+        let counts = layer.and_then(|layer| domain.block_stats(&layer.target).ok());
+        Ok(LinkedClone {
+            vm,
+            image_size: volume
+                .and_then(|found| found.info())
+                .ok()
+                .map(|v| Bytes::new(v.allocation)),
+            read: counts.and_then(|counts| counts.rd_bytes.try_into().ok()).map(Bytes::new),
+            is_paged: layer.is_some_and(|layer| layer.is_paged_backing),
+        })
+    }
+
+    pub fn identity(&self) -> Result<HostIdentity, LibvirtError> {
+        let connection = self.connection()?;
+        let (xml, version) = (connection.capabilities()?, connection.hyp_version()?);
+        let document = roxmltree::Document::parse(&xml).map_err(crate::DefinitionError::from)?;
+        let uuid = child(document.root_element(), "host").and_then(|host| child(host, "uuid"));
+        Ok(HostIdentity {
+            uuid: uuid.and_then(|uuid| uuid.text()).map(str::to_owned),
+            hypervisor_version: format!("{}.{}", version / 1_000_000, version / 1000 % 1000),
+        })
+    }
+
+    /// Connects to another host as a migration would, and changes nothing there.
+    pub fn reach(&self, migration_uri: &str) -> Result<HostIdentity, LibvirtError> {
+        Self::new(self.abilities()?.own_uri(migration_uri)).identity()
+    }
+}
