@@ -140,6 +140,30 @@ fn bad_input_exits_with_2_and_a_failure_with_1() {
 }
 
 #[test]
+fn a_mistake_that_only_the_whole_file_shows_has_its_line_too() {
+    let hosts = "hosts = [{name = 'host1', memory = '8G', cpus = 4}]";
+    let snapshot = format!(
+        "{hosts}\r\n\r\n[[vms]]\r\nname = 'a'\r\nHost = 'hots1'\r\nmemory = 1\r\nvcpus = 1"
+    );
+    assert_eq!(
+        kindred("plan --snapshot -", &snapshot).2,
+        "error: standard input: line 5, vms[0].host: unknown host \"hots1\"; did you mean \"host1\"?\n"
+    );
+}
+
+#[test]
+fn closed_pipes_end_a_command_quietly() {
+    for (line, status) in
+        [("plan --snapshot examples/cluster.toml", 0), ("--help", 0), ("plan --snapshot absent", 2)]
+    {
+        let closed = || std::io::pipe().expect("a pipe").1;
+        let mut command = Command::new(env!("CARGO_BIN_EXE_kindred"));
+        command.args(line.split(' ')).current_dir(CHECKOUT).stdout(closed()).stderr(closed());
+        assert_eq!(command.status().expect("it runs").code(), Some(status), "{line}");
+    }
+}
+
+#[test]
 fn names_cannot_steer_the_terminal() {
     let snapshot = r#"{"hosts": [{"name": "h\u001b[2J", "memory": "8G", "cpus": 4, "state": "maintenance"}],
                        "vms": [{"name": "a\u001b[2J", "host": "h\u001b[2J", "memory": "1G", "vcpus": 1, "immovable": "\u001b[2J"}],

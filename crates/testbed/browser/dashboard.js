@@ -74,6 +74,8 @@ const scenes = {
     }
   },
   async approve() {
+    await page.getByRole("button", { name: "Approve" }).waitFor();
+    await picture("small-plan-waiting");
     await decide("Approve", "running");
     await page.getByRole("heading", { name: new RegExp(`^Plan ${argument} ?done`) }).waitFor();
     assert.deepEqual(new Set(await page.locator("#steps .badge").allTextContents()), new Set(["done"]));

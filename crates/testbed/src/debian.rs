@@ -87,7 +87,9 @@ impl System {
             "HOME=/root",
             "DEBIAN_FRONTEND=noninteractive",
         ]);
-        output(command.args(["sh", "-ec", &format!("exec 2>&1; cd\n{lines}")]))
+        // apt runs dpkg on a terminal.
+        Ok(output(command.args(["sh", "-ec", &format!("exec 2>&1; cd\n{lines}")]))?
+            .replace('\r', ""))
     }
 
     /// As a raw disk with ext4. `image` is a path of `other`.
@@ -114,7 +116,7 @@ impl System {
 impl Drop for System {
     fn drop(&mut self) {
         if std::thread::panicking() && self.booted.is_some() {
-            let logs = "journalctl --no-pager --lines 60; tail -n 30 /var/log/libvirt/*.console";
+            let logs = "journalctl --no-pager --lines 30; grep -av ^pass /var/log/libvirt/*.console | tail -n 30";
             eprintln!("{}", self.run(logs).unwrap_or_else(|error| error.to_string()));
         }
         self.shut_down().unwrap_or_else(|error| eprintln!("cannot remove the container: {error}"));

@@ -68,6 +68,13 @@ pub fn run(options: &Options) -> Result<()> {
         );
         println!("export KINDRED_DIR={}", site.manager_dir().display());
         println!("{} status", built("kindred")?.display());
+        println!("{} user add admin --role approver", built("kindred")?.display());
+        let hub = site.sandbox.hub().command_on_its_network("socat");
+        let words: Vec<_> = hub.get_args().map(|word| word.to_string_lossy()).collect();
+        let inside = format!("nsenter {} - TCP\\:127.0.0.1\\:7422", words.join(" "));
+        println!(
+            "socat TCP-LISTEN:7422,bind=127.0.0.1,fork,reuseaddr 'EXEC:{inside}'    # http://127.0.0.1:7422/"
+        );
         let virsh = site.hosts[0].virsh_command();
         let words = virsh.get_args().map(|word| format!("'{}'", word.display()));
         println!("nsenter {} list", words.collect::<Vec<_>>().join(" "));

@@ -122,7 +122,6 @@ fn guests_behind_the_cache_move_only_when_it_pays_and_save_what_was_predicted() 
     let web =
         Web::of(cluster.site.kindred(&[]).unwrap(), Some(cluster.site.sandbox.hub()), "approver")
             .unwrap();
-    web.browse("tour", "small-before").unwrap();
     let plan = cluster.site.json("plan").unwrap();
     approve(&cluster, &plan, |id| drop(web.browse("approve", &id.to_string()).unwrap()));
     assert_eq!(
@@ -134,7 +133,7 @@ fn guests_behind_the_cache_move_only_when_it_pays_and_save_what_was_predicted() 
     let status = cluster.site.json("status").unwrap();
     assert!(status["plan"].is_null(), "{status}");
     let cold_after = cluster.measure_cold().unwrap();
-    let shown = web.browse("tour", "small-after").unwrap();
+    let shown = web.browse("tour", "small").unwrap();
     for chart in
         ["Storage traffic over time", "Plan 1: 4 moves", "Datastore latency", "Miss ratio by"]
     {

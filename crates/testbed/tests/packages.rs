@@ -45,6 +45,10 @@ fn lintian_finds_no_error_and_the_guest_depends_on_nothing() {
     }
 }
 
+fn shell_blocks(page: &str) -> impl Iterator<Item = &str> {
+    page.split("```sh\n").skip(1).filter_map(|rest| rest.split("```").next())
+}
+
 /// Follows the page's blocks of commands. The manager, the host and the storage server are all one machine.
 struct Reader<'a> {
     machine: &'a System,
@@ -74,7 +78,7 @@ fn define(machine: &System, name: &str, boot: &str) -> Result<()> {
     let xml = format!(
         "<domain type='{}'><name>{name}</name><memory unit='MiB'>256</memory><features><acpi/></features>
            <os><type>hvm</type><kernel>/srv/kernel</kernel><initrd>/srv/initramfs</initrd>
-             <cmdline>console=ttyS0 quiet no_timer_check system=/dev/vda {boot}</cmdline></os>
+             <cmdline>console=ttyS0 quiet no_timer_check systemd.journald.forward_to_console=1 system=/dev/vda {boot}</cmdline></os>
            <devices><serial type='file'><source path='/var/log/libvirt/{name}.console'/></serial>
              <disk type='file'><source file='/srv/images/{name}.img'/><target dev='vda' bus='virtio'/></disk>
              <controller type='virtio-serial'/></devices>
@@ -103,7 +107,7 @@ fn assert_at_work(machine: &System, vm: &str) {
 fn the_installation_page_leads_to_a_running_cluster_that_an_upgrade_and_a_removal_do_not_harm() {
     let sandbox = Sandbox::temporary().unwrap();
     let [guest, mut machine] = ["guest", "host"].map(|kind| System::new(&sandbox, kind).unwrap());
-    let blocks = PAGE.split("```sh\n").skip(1).map(|rest| rest.split("```").next().unwrap());
+    let blocks = shell_blocks(PAGE);
     let (in_guests, blocks): (Vec<_>, Vec<_>) =
         blocks.partition(|block| block.starts_with("# In each guest"));
     guest.run(&format!("{}{WORK}rm -r *", in_guests[0])).unwrap();
@@ -149,6 +153,11 @@ fn the_installation_page_leads_to_a_running_cluster_that_an_upgrade_and_a_remova
         .unwrap();
     }
     assert_eq!(json("doctor")["faults"], 0);
+    run("mkdir -p /nfs/golden; cp /usr/bin/perl /nfs/golden/debian.raw");
+    for page in fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs")).unwrap() {
+        let text = fs::read_to_string(page.unwrap().path()).unwrap_or_default();
+        shell_blocks(&text).filter(|_| text != PAGE).for_each(|block| drop(run(block)));
+    }
     run("dpkg --install kindred-guest_*.deb");
     assert_eq!(
         run(&format!(
