@@ -69,7 +69,8 @@ async fn read(
     tracing::info!(%vm, "reading its channel");
     let (mut deframer, mut buffer) = (Deframer::default(), vec![0; 32 << 10]);
     loop {
-        let length = match timeout(PROMPT_INTERVAL, stream.read(&mut buffer)).await {
+        let patience = if is_console { PROMPT_INTERVAL } else { Duration::MAX };
+        let length = match timeout(patience, stream.read(&mut buffer)).await {
             Ok(Ok(0) | Err(_)) => break,
             Ok(Ok(length)) => length,
             Err(_silence) => 0,

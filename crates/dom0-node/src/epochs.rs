@@ -11,25 +11,36 @@ use protocol::codec::CodecError;
 use protocol::guest::Report;
 use protocol::identity::PeerId;
 use protocol::network::Network;
-use protocol::peer::{Closing, Epoch, Heard, as_told_by};
+use protocol::peer::{Batch, Closing, Epoch, Heard, MOST_HEARD_VMS};
 
-use crate::index::{MOST_SAMPLES_PER_VM, SharingIndex};
+use crate::index::MOST_SAMPLES_PER_VM;
 use crate::lock;
 use crate::novelty::Novelty;
-use crate::outbox::Outbox;
+use crate::outbox::{Index, Outbox};
 
-/// Entries in the reader lists of all nodes' classes together. Past it, classes are thinned.
-const MOST_READERS: usize = 2_000_000;
+/// Entries in the reader lists of all nodes' classes together, past which classes are thinned. The planner's time goes by them.
+const READERS_PER_VM: usize = 128;
+const LEAST_READERS: usize = 50_000;
+const MOST_READERS: usize = 4_000_000;
 const OUT_OF_STEP: &str = "this node is not in that epoch";
 
 struct Range {
     epoch: Epoch,
-    index: Arc<Mutex<SharingIndex>>,
+    index: Arc<Mutex<Index>>,
+    places: HashMap<PeerId, u32>,
+}
+
+impl Range {
+    fn new(epoch: Epoch) -> Self {
+        let places = epoch.members.iter().copied().zip(0..).collect();
+        Self { epoch, index: Arc::default(), places }
+    }
 }
 
 struct Collection {
     outbox: Outbox,
-    heard: HashMap<VmId, Heard>,
+    /// Each with its number on the wire.
+    heard: HashMap<VmId, (u32, Heard)>,
     /// The cache's, when the epoch opened.
     counters: Option<Counters>,
 }
@@ -40,6 +51,7 @@ pub(crate) struct Totals {
     pub(crate) epoch: u64,
     pub(crate) members: usize,
     pub(crate) vms: usize,
+    pub(crate) range_samples: usize,
     pub(crate) samples: u64,
     pub(crate) dropped: u64,
     pub(crate) damaged: u64,
@@ -73,12 +85,17 @@ struct State {
 impl State {
     fn hear(&mut self, vm: VmId, frame: Result<Report, CodecError>) {
         if let Some((Range { epoch, .. }, Collection { outbox, heard, .. })) = &mut self.open {
-            let keys = account(heard.entry(vm).or_default(), frame);
+            let next = heard.len() as u32;
+            if next >= MOST_HEARD_VMS && !heard.contains_key(&vm) {
+                return;
+            }
+            let (number, heard) = heard.entry(vm).or_insert((next, Heard::default()));
+            let keys = account(heard, frame);
             self.novelty
                 .entry(vm)
                 .or_insert_with(|| Novelty::new(epoch.number))
                 .note(epoch.number, &keys);
-            outbox.post(vm, keys);
+            outbox.post(*number, keys);
         }
     }
 
@@ -88,7 +105,7 @@ impl State {
             collection
                 .heard
                 .get_mut(vm)
-                .map(|heard| heard.fresh_percent = novelty.close(epoch))
+                .map(|(_, heard)| heard.fresh_percent = novelty.close(epoch))
                 .is_some()
         });
         let (first, last) =
@@ -111,24 +128,25 @@ impl Epochs {
     }
 
     pub(crate) fn is_member(&self, peer: &PeerId) -> bool {
-        lock(&self.state).ranges().any(|range| range.epoch.members.contains(peer))
+        lock(&self.state).ranges().any(|range| range.places.contains_key(peer))
     }
 
     /// `None` if this node was not in the epoch before.
     pub(crate) async fn advance(&self, network: &Network, epoch: Epoch) -> Option<Closing> {
-        let index = Arc::<Mutex<SharingIndex>>::default();
-        let collection = Collection {
-            outbox: Outbox::open(network, self.me, &epoch, index.clone()),
-            heard: HashMap::new(),
-            counters: lock(&self.state).counters,
-        };
+        let range = Range::new(epoch);
+        let epoch = &range.epoch;
         let (before, same_members) = {
             let mut state = lock(&self.state);
             let same_members = state.ranges().count() > 0
                 && state.ranges().all(|range| range.epoch.members == epoch.members);
+            let collection = Collection {
+                outbox: Outbox::open(network, self.me, epoch, range.index.clone(), !same_members),
+                heard: HashMap::new(),
+                counters: state.counters,
+            };
             let previous = epoch.number.checked_sub(1);
             (state.totals.epoch, state.totals.members) = (epoch.number, epoch.members.len());
-            let before = state.open.replace((Range { epoch, index }, collection));
+            let before = state.open.replace((range, collection));
             let (range, collection) =
                 before.filter(|(range, _)| Some(range.epoch.number) == previous).unzip();
             state.closed = range;
@@ -141,11 +159,10 @@ impl Epochs {
             network.review_peers();
         }
         let (fetched, Collection { outbox, heard, .. }) = before?;
-        let closing = Closing {
-            heard: heard.into_iter().collect(),
-            unreached: outbox.close().await,
-            fetched,
-        };
+        let mut heard: Vec<_> = heard.into_iter().collect();
+        heard.sort_unstable_by_key(|(_, (number, _))| *number);
+        let heard = heard.into_iter().map(|(vm, (_, heard))| (vm, heard)).collect();
+        let closing = Closing { heard, unreached: outbox.close().await, fetched };
         lock(&self.state).totals.add(&closing);
         Some(closing)
     }
@@ -179,13 +196,17 @@ impl Epochs {
         &self,
         sender: &PeerId,
         epoch: u64,
-        batch: &[(VmId, Vec<Key>)],
+        batch: &Batch,
     ) -> Result<(), &'static str> {
-        let is_meant =
-            |range: &&Range| range.epoch.number == epoch && range.epoch.members.contains(sender);
-        let index = lock(&self.state).ranges().find(is_meant).ok_or(OUT_OF_STEP)?.index.clone();
+        let if_meant = |range: &Range| {
+            let place = range.places.get(sender).filter(|_| range.epoch.number == epoch)?;
+            Some((*place, range.index.clone()))
+        };
+        let (place, index) = lock(&self.state).ranges().find_map(if_meant).ok_or(OUT_OF_STEP)?;
         let mut index = lock(&index);
-        batch.iter().for_each(|(vm, keys)| index.insert(as_told_by(sender, *vm), keys));
+        for (vm, keys) in batch.iter().filter(|(vm, _)| *vm < MOST_HEARD_VMS) {
+            index.insert((place, *vm), keys);
+        }
         Ok(())
     }
 
@@ -194,16 +215,22 @@ impl Epochs {
         &self,
         epoch: u64,
         rate: Level,
-        vms: &[VmId],
+        heard: &[u32],
     ) -> Result<Classes, &'static str> {
         let range = lock(&self.state)
             .closed
             .take_if(|range| range.epoch.number == epoch)
             .ok_or(OUT_OF_STEP)?;
-        let members = &range.epoch.members;
-        let place = members.iter().position(|member| *member == self.me).ok_or(OUT_OF_STEP)?;
-        let classes = lock(&range.index).classes(vms, rate);
-        Ok(classes.thinned(MOST_READERS / members.len(), epoch << 32 | place as u64))
+        let (members, place) = (range.places.len(), range.places.get(&self.me).ok_or(OUT_OF_STEP)?);
+        let of_member =
+            |(&vms, member): (&u32, u32)| (0..vms.min(MOST_HEARD_VMS)).map(move |vm| (member, vm));
+        let vms: Vec<_> = heard.iter().zip(0..members as u32).flat_map(of_member).collect();
+        let index = std::mem::take(&mut *lock(&range.index));
+        lock(&self.state).totals.range_samples = index.samples();
+        let most_readers = (READERS_PER_VM * vms.len()).clamp(LEAST_READERS, MOST_READERS);
+        Ok(index
+            .classes(&vms, rate)
+            .thinned(most_readers / members, epoch << 32 | u64::from(*place)))
     }
 }
 
@@ -267,22 +294,20 @@ mod tests {
     #[test]
     fn what_a_node_says_of_another_nodes_vm_does_not_count() {
         let [owner, honest, liar] = [(); 3].map(|()| protocol::identity::Identity::generate().id());
-        let (epochs, vm) = (Epochs::new(owner), VmId::from(1));
-        lock(&epochs.state).closed = Some(Range {
-            epoch: Epoch { number: 1, members: vec![owner, honest, liar] },
-            index: Arc::default(),
-        });
+        let (epochs, vm) = (Epochs::new(owner), 0);
+        let epoch = Epoch { number: 1, members: vec![owner, honest, liar] };
+        lock(&epochs.state).closed = Some(Range::new(epoch));
         for (sender, content) in [(honest, 1), (liar, 2), (liar, 3)] {
             epochs
                 .receive(
                     &sender,
                     1,
-                    &[(vm, vec![Key::new(Fingerprint([content; 20]), Level::THINNEST)])],
+                    &vec![(vm, vec![Key::new(Fingerprint([content; 20]), Level::THINNEST)])],
                 )
                 .unwrap();
         }
         assert_eq!(
-            epochs.classes(1, Level::DEFAULT, &[as_told_by(&honest, vm)]),
+            epochs.classes(1, Level::DEFAULT, &[0, 1, 0]),
             Ok(Classes::from_counts([(vec![0], 1)]))
         );
     }

@@ -2,16 +2,23 @@
 
 use std::collections::HashMap;
 
-use model::VmId;
+use std::hash::Hash;
+
 use model::sampling::{Key, Level};
 use model::sharing::Classes;
 
 /// The most samples that one VM may report in an epoch. At 1 in 64 they stand for 1 TiB.
 pub const MOST_SAMPLES_PER_VM: usize = 1 << 22;
 
-#[derive(Default)]
-pub struct SharingIndex {
-    vms: HashMap<VmId, Keys>,
+/// `Vm` is whatever tells the VMs apart.
+pub struct SharingIndex<Vm> {
+    vms: HashMap<Vm, Keys>,
+}
+
+impl<Vm> Default for SharingIndex<Vm> {
+    fn default() -> Self {
+        Self { vms: HashMap::new() }
+    }
 }
 
 /// A list that sheds its doubles whenever it fills. Unlike a hash table, it has no bad case for a guest to aim at.
@@ -30,13 +37,18 @@ impl Keys {
     }
 }
 
-impl SharingIndex {
-    pub fn insert(&mut self, vm: VmId, keys: &[Key]) {
+impl<Vm: Eq + Hash> SharingIndex<Vm> {
+    /// With the doubles that it has not shed yet.
+    pub fn samples(&self) -> usize {
+        self.vms.values().map(|keys| keys.0.len()).sum()
+    }
+
+    pub fn insert(&mut self, vm: Vm, keys: &[Key]) {
         self.vms.entry(vm).or_default().add(keys);
     }
 
     /// The classes among `vms`, numbered by their place there, in samples at `rate`.
-    pub fn classes(&self, vms: &[VmId], rate: Level) -> Classes {
+    pub fn classes(&self, vms: &[Vm], rate: Level) -> Classes {
         let mut reads: Vec<(u64, u32)> = Vec::new();
         for (keys, number) in
             vms.iter().zip(0..).filter_map(|(vm, number)| Some((self.vms.get(vm)?, number)))
@@ -85,8 +97,8 @@ mod tests {
             rate in 0..3u32,
         ) {
             let rate = Level::EVERY_BLOCK.thinner(rate);
-            let vms: Vec<VmId> = (0..reads.len() as u128).map(VmId::from).collect();
-            let mut ranges: Vec<SharingIndex> = (0..nodes).map(|_| SharingIndex::default()).collect();
+            let vms: Vec<usize> = (0..reads.len()).collect();
+            let mut ranges: Vec<SharingIndex<usize>> = (0..nodes).map(|_| SharingIndex::default()).collect();
             for (&vm, (blocks, _)) in vms.iter().zip(&reads) {
                 for &block in blocks {
                     let key = Key::new(Fingerprint::of(&block.to_le_bytes()), level(block));

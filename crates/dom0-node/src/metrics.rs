@@ -27,6 +27,8 @@ pub(crate) fn gather(
     metrics.gauge("epoch", "The number of the open epoch.", totals.epoch as f64)?;
     metrics.gauge("members", "Nodes in the open epoch.", totals.members as f64)?;
     metrics.gauge("reporting_vms", "VMs that reported in the last epoch.", totals.vms as f64)?;
+    let help = "Samples that this node's range held in the last epoch.";
+    metrics.gauge("range_samples", help, totals.range_samples as f64)?;
     metrics.counter("samples_total", "Samples of reads from this host's VMs.", totals.samples)?;
     metrics.counter("dropped_samples_total", "Samples that agents had to drop.", totals.dropped)?;
     metrics.counter("damaged_frames_total", "Reports that could not be read.", totals.damaged)?;

@@ -1,41 +1,54 @@
 //! Carries one epoch's samples, in batches, to the owners of their ranges.
 
+use std::collections::{BTreeMap, HashSet};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use model::VmId;
 use model::sampling::Key;
 use protocol::identity::PeerId;
-use protocol::network::Network;
-use protocol::peer::{Epoch, KEYS_PER_BATCH, Request, as_told_by};
+use protocol::network::{Network, RequestError};
+use protocol::peer::{Batch, Epoch, KEYS_PER_BATCH, Request, Response};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::index::SharingIndex;
 use crate::lock;
 
-const BATCH_INTERVAL: Duration = Duration::from_secs(2);
+const LOOK_INTERVAL: Duration = Duration::from_secs(2);
+/// A request costs as much as a hundred keys. So keys wait until they are so many or so old, or the epoch ends, and a
+/// node's traffic does not grow with the number of owners.
+const WORTH_SENDING: usize = 4096;
+const LONGEST_WAIT: Duration = Duration::from_secs(60);
 const RETRY_INTERVAL: Duration = Duration::from_millis(250);
 /// How long after an epoch's end its samples may still be on their way.
 const CLOSING_TIME: Duration = Duration::from_secs(8);
 /// For all owners together. One that has its share of this waiting is given up for the epoch.
 const MOST_WAITING: usize = 8 << 20;
 
+/// By the place of a VM's node among the members, and the VM's number there.
+pub(crate) type Index = SharingIndex<(u32, u32)>;
+
 #[derive(Default)]
 struct Queue {
-    runs: Vec<(VmId, Vec<Key>)>,
+    runs: BTreeMap<u32, Vec<Key>>,
     keys: usize,
     overflowed: bool,
 }
 
 impl Queue {
-    fn take_batch(&mut self) -> Vec<(VmId, Vec<Key>)> {
+    fn take_batch(&mut self) -> Batch {
         let (mut batch, mut room) = (Vec::new(), KEYS_PER_BATCH);
-        while let Some(run) = self.runs.pop_if(|(_, keys)| keys.len() <= room) {
-            room -= run.1.len();
-            self.keys -= run.1.len();
-            batch.push(run);
+        while room > 0
+            && let Some((vm, mut keys)) = self.runs.pop_first()
+        {
+            if keys.len() > room {
+                self.runs.insert(vm, keys.split_off(room));
+            }
+            (room, self.keys) = (room - keys.len(), self.keys - keys.len());
+            keys.sort_unstable();
+            keys.dedup();
+            batch.push((vm, keys));
         }
         batch
     }
@@ -45,7 +58,7 @@ impl Queue {
 pub(crate) struct Outbox {
     owners: Vec<(PeerId, Arc<Mutex<Queue>>)>,
     me: PeerId,
-    own_range: Arc<Mutex<SharingIndex>>,
+    own_range: Arc<Mutex<Index>>,
     closing: watch::Sender<bool>,
     couriers: JoinSet<PeerId>,
 }
@@ -55,31 +68,35 @@ impl Outbox {
         network: &Network,
         me: PeerId,
         epoch: &Epoch,
-        own_range: Arc<Mutex<SharingIndex>>,
+        own_range: Arc<Mutex<Index>>,
+        has_new_members: bool,
     ) -> Self {
         let owners: Vec<(PeerId, Arc<Mutex<Queue>>)> =
             epoch.members.iter().map(|&owner| (owner, Arc::default())).collect();
         let (closing, mut couriers) = (watch::Sender::new(false), JoinSet::new());
-        for (owner, queue) in &owners {
-            couriers.spawn(deliver(
-                network.clone(),
-                epoch.number,
-                *owner,
-                queue.clone(),
-                closing.subscribe(),
-            ));
+        for (owner, queue) in owners.iter().filter(|(owner, _)| *owner != me).cloned() {
+            let courier = Courier {
+                network: network.clone(),
+                epoch: epoch.number,
+                owner,
+                queue,
+                worth_sending: WORTH_SENDING.min(MOST_WAITING / owners.len() / 4),
+                closing: closing.subscribe(),
+            };
+            couriers.spawn(courier.run(has_new_members));
         }
         Self { owners, me, own_range, closing, couriers }
     }
 
     /// Takes the keys of one report.
-    pub(crate) fn post(&self, vm: VmId, mut keys: Vec<Key>) {
+    pub(crate) fn post(&self, vm: u32, mut keys: Vec<Key>) {
         let ranges = self.owners.len();
         keys.sort_unstable();
         for run in keys.chunk_by(|a, b| a.range(ranges) == b.range(ranges)) {
-            let Some((owner, queue)) = self.owners.get(run[0].range(ranges)) else { continue };
+            let place = run[0].range(ranges);
+            let Some((owner, queue)) = self.owners.get(place) else { continue };
             if *owner == self.me {
-                lock(&self.own_range).insert(as_told_by(&self.me, vm), run);
+                lock(&self.own_range).insert((place as u32, vm), run);
                 continue;
             }
             let mut queue = lock(queue);
@@ -88,22 +105,17 @@ impl Outbox {
                 continue;
             }
             queue.keys += run.len();
-            match queue.runs.last_mut() {
-                Some((last, keys)) if *last == vm && keys.len() + run.len() <= KEYS_PER_BATCH => {
-                    keys.extend(run)
-                }
-                _ => queue.runs.push((vm, run.to_vec())),
-            }
+            queue.runs.entry(vm).or_default().extend(run);
         }
     }
 
     /// Delivers what is left, and returns the owners that did not get everything.
     pub(crate) async fn close(mut self) -> Vec<PeerId> {
         self.closing.send_replace(true);
-        let mut reached = Vec::new();
+        let mut reached = HashSet::from([self.me]);
         let finishing = async {
             while let Some(Ok(owner)) = self.couriers.join_next().await {
-                reached.push(owner);
+                reached.insert(owner);
             }
         };
         timeout(CLOSING_TIME, finishing).await.ok();
@@ -115,32 +127,73 @@ impl Outbox {
     }
 }
 
-/// Ends, with the owner's name, once the epoch is closed and the queue is empty.
-async fn deliver(
+struct Courier {
     network: Network,
     epoch: u64,
     owner: PeerId,
     queue: Arc<Mutex<Queue>>,
-    mut closing: watch::Receiver<bool>,
-) -> PeerId {
-    loop {
-        let is_last_round =
-            timeout(BATCH_INTERVAL, closing.wait_for(|&closing| closing)).await.is_ok();
+    worth_sending: usize,
+    closing: watch::Receiver<bool>,
+}
+
+impl Courier {
+    /// Ends, with the owner's name, once the epoch is closed and the queue is empty. With `must_connect` it finds the
+    /// owner first, for which the end of the epoch leaves too little time.
+    async fn run(mut self, mut must_connect: bool) -> PeerId {
+        let mut sent_at = Instant::now();
         loop {
-            let batch = lock(&queue).take_batch();
-            if batch.is_empty() {
-                break;
+            let closed = self.closing.wait_for(|&closing| closing);
+            let is_last_round = timeout(LOOK_INTERVAL, closed).await.is_ok();
+            let is_due = is_last_round || sent_at.elapsed() > LONGEST_WAIT;
+            if is_due || lock(&self.queue).keys >= self.worth_sending {
+                self.deliver().await;
+                sent_at = Instant::now();
+            } else if must_connect {
+                must_connect = self.send(Vec::new()).await.is_err();
             }
+            if is_last_round {
+                return self.owner;
+            }
+        }
+    }
+
+    async fn deliver(&self) {
+        while let batch = { lock(&self.queue).take_batch() }
+            && !batch.is_empty()
+        {
             // The owner keeps sets, so a batch that arrives twice does no harm.
-            while let Err(error) =
-                network.ask(owner, Request::Samples { epoch, batch: batch.clone() }).await
-            {
-                tracing::debug!(%owner, %error, "samples not delivered yet");
-                sleep(if *closing.borrow() { RETRY_INTERVAL } else { BATCH_INTERVAL }).await;
+            while let Err(error) = self.send(batch.clone()).await {
+                tracing::debug!(owner = %self.owner, %error, "samples not delivered yet");
+                sleep(if *self.closing.borrow() { RETRY_INTERVAL } else { LOOK_INTERVAL }).await;
             }
         }
-        if is_last_round {
-            return owner;
-        }
+    }
+
+    async fn send(&self, batch: Batch) -> Result<Response, RequestError> {
+        self.network.ask(self.owner, Request::Samples { epoch: self.epoch, batch }).await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use model::Fingerprint;
+    use model::sampling::Level;
+
+    use super::*;
+
+    #[test]
+    fn batches_keep_to_their_limit_and_lose_only_doubles() {
+        let keys = |count: usize| -> Vec<Key> {
+            (0..count)
+                .map(|n| Key::new(Fingerprint::of(&n.to_le_bytes()), Level::DEFAULT))
+                .collect()
+        };
+        let runs = [(0, [keys(5), keys(5)].concat()), (1, keys(KEYS_PER_BATCH))].into();
+        let mut queue = Queue { runs, keys: KEYS_PER_BATCH + 10, overflowed: false };
+        let sizes = [(); 3].map(|()| {
+            queue.take_batch().iter().map(|(vm, keys)| (*vm, keys.len())).collect::<Vec<_>>()
+        });
+        assert_eq!(sizes, [vec![(0, 5), (1, KEYS_PER_BATCH - 10)], vec![(1, 10)], vec![]]);
+        assert_eq!(queue.keys, 0);
     }
 }

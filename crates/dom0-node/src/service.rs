@@ -180,8 +180,9 @@ impl Node {
     async fn answer(self: Arc<Self>, peer: PeerId, request: Request) -> Result<Response> {
         match request {
             Request::Samples { epoch, batch } => {
-                let received = spawn_blocking(move || self.epochs.receive(&peer, epoch, &batch));
-                received.await?.map(|()| Response::Done).map_err(anyhow::Error::msg)
+                // Not on a blocking thread: all members send at once, and each would start one.
+                self.epochs.receive(&peer, epoch, &batch).map_err(anyhow::Error::msg)?;
+                Ok(Response::Done)
             }
             Request::Order(..) if peer != self.manager => bail!("only the manager gives orders"),
             Request::Order(stamp, Command::Advance(epoch)) => {
@@ -207,8 +208,8 @@ impl Node {
     fn obey(&self, command: Command) -> Result<Response> {
         let (hypervisor, cache) = (&self.hypervisor, &self.cache);
         Ok(match command {
-            Command::Classes { epoch, rate, vms } => Response::Classes(
-                self.epochs.classes(epoch, rate, &vms).map_err(anyhow::Error::msg)?,
+            Command::Classes { epoch, rate, heard } => Response::Classes(
+                self.epochs.classes(epoch, rate, &heard).map_err(anyhow::Error::msg)?,
             ),
             Command::Inventory { cpus, folders } => {
                 Response::Inventory(self.inventory(cpus, folders)?)

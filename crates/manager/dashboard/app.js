@@ -143,4 +143,5 @@ setInterval(async () => {
 document.addEventListener("redraw", draw);
 addEventListener("hashchange", draw);
 addEventListener("resize", draw);
+matchMedia("(prefers-color-scheme: dark)").addEventListener("change", draw);
 draw();

@@ -5,7 +5,7 @@ use model::images::{DiskMeter, DiskState, ExportFolders, Image, ReadLimit, Reloc
 use model::inventory::{CpuNeed, Enrolment, Inventory, Offer, Presence, Progress, Repair};
 use model::sampling::{Key, Level, Method};
 use model::sharing::Classes;
-use model::{Bytes, Fingerprint, HostName, VmId};
+use model::{Bytes, HostName, VmId};
 use serde::{Deserialize, Serialize};
 
 use crate::cache::{Usage, VmQuota};
@@ -13,8 +13,14 @@ use crate::codec::Message;
 
 /// The most keys in one [`Request::Samples`].
 pub const KEYS_PER_BATCH: usize = 65_536;
+/// On one host in one epoch. Further ones are not heard.
+pub const MOST_HEARD_VMS: u32 = 8192;
 /// In one [`Command::Examine`].
 pub const MOST_EXAMINED_URIS: usize = 16;
+
+/// Each VM goes by its place in the sender's [`Closing::heard`]. So a node cannot speak of another's VMs, and the other
+/// nodes learn no VM's identity.
+pub type Batch = Vec<(u32, Vec<Key>)>;
 
 /// Variants are numbered by position on the wire: add new ones at the end.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -24,7 +30,7 @@ pub enum Request {
     /// To the manager: this node is alive.
     Hello,
     /// To the owner of a range.
-    Samples { epoch: u64, batch: Vec<(VmId, Vec<Key>)> },
+    Samples { epoch: u64, batch: Batch },
     /// From the manager.
     Order(Stamp, Command),
 }
@@ -51,12 +57,12 @@ pub struct Term {
 pub enum Command {
     /// Open this epoch, and deliver what is left of the one before.
     Advance(Epoch),
-    /// The classes of a closed epoch at this rate, with VMs numbered by their place in `vms`, which are
-    /// [`as_told_by`] their nodes.
+    /// The classes of a closed epoch at this rate. `heard` says how many VMs each member has heard, and they are
+    /// numbered through in that order.
     Classes {
         epoch: u64,
         rate: Level,
-        vms: Vec<VmId>,
+        heard: Vec<u32>,
     },
     /// The answer provides those of these CPUs that the host can give.
     Inventory {
@@ -169,14 +175,6 @@ impl Message for Request {
 impl Message for Response {
     const VERSION: u8 = 1;
     const LARGEST: usize = 16 << 20;
-}
-
-/// What a VM's samples are kept under when this node has sent them. The manager asks only for those from the VM's own
-/// host, so no node can add to another's VMs.
-pub fn as_told_by(node: &PeerId, vm: VmId) -> VmId {
-    let [bits @ .., _, _, _, _] =
-        Fingerprint::of(&[&node.to_bytes(), &vm.0.as_bytes()[..]].concat()).0;
-    u128::from_be_bytes(bits).into()
 }
 
 /// Member `i` owns the `i`th of as many equal ranges of the hash space.

@@ -103,7 +103,8 @@ impl Fleet {
         let residents = numbers.chunks(guests.div_ceil(hosts) as usize).zip(0..);
         for (vms, host) in residents {
             cluster.define_host(&format!("h{host}"), vms)?;
-            output(&mut cluster.join(&format!("h{host}"), &cluster.token()?)?)?;
+            let mut join = cluster.join(&format!("h{host}"), &cluster.token()?)?;
+            output(join.args(["--metrics", "127.0.0.1:0"]))?;
         }
         let nodes = (0..hosts).map(|host| cluster.start_node(&format!("h{host}")));
         let fleet = Self { nodes: nodes.collect::<Result<_>>()?, _life: Arc::new(()) };

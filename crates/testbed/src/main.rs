@@ -17,8 +17,8 @@ enum Command {
     Endurance(endurance::Options),
     /// Measure how far sampled similarity is from the truth, on this machine's files
     Accuracy,
-    /// Measure the host cache beside nbdkit, with fio
-    Bench,
+    /// Measure agent, hashing, node, cluster and cache beside their baselines, into docs/benchmarks.md
+    Bench(bench::Options),
     /// Measure the planner beside exhaustive search and hbal, and at scale
     Planning,
     /// Measure the balancing of datastores on the papers' simulated set-ups
@@ -35,7 +35,7 @@ fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Faults(options) => faults::run(&options),
         Command::Endurance(options) => endurance::run(&options),
-        Command::Bench => bench::run(),
+        Command::Bench(options) => bench::run(&options),
         Command::Planning => planning::run(),
         Command::Quotas => quotas::run(),
         Command::Datastores => storage::run(),

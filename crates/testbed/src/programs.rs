@@ -79,14 +79,20 @@ impl Process {
         self.status("VmHWM:")
     }
 
-    fn status(&self, key: &str) -> Result<Bytes> {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.id()))?;
-        let kib = status
-            .lines()
-            .find_map(|line| line.strip_prefix(key)?.strip_suffix("kB"))
-            .context("it has ended")?;
-        Ok(Bytes::from_parts(kib, "KiB")?)
+    /// Without the code and libraries that processes share.
+    pub fn own_memory(&self) -> Result<Bytes> {
+        self.status("RssAnon:")
     }
+
+    fn status(&self, key: &str) -> Result<Bytes> {
+        memory_in(&std::fs::read_to_string(format!("/proc/{}/status", self.id()))?, key)
+    }
+}
+
+/// From the text of a process's `status` file.
+pub fn memory_in(status: &str, key: &str) -> Result<Bytes> {
+    let kib = status.lines().find_map(|line| line.strip_prefix(key)?.trim().strip_suffix("kB"));
+    Ok(Bytes::from_parts(kib.context("it has ended")?, "KiB")?)
 }
 
 impl Drop for Process {

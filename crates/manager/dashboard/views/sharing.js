@@ -147,7 +147,7 @@ export async function sharing() {
   const labels = vms.map((vm) => `${vm} on ${hostOf.get(vm) ?? "no host"}`);
   const groups = table("groups", ["Group", "VMs", "Hosts"], map.groups, (members, place) => {
     const hosts = [...new Set(members.flatMap((vm) => hostOf.get(vm) ?? []))].sort(byName);
-    return [groupTile(place + 1), `${members.length}: ${list(members, 2)}`, `${hosts.length}: ${list(hosts, 2)}`];
+    return [groupTile(place + 1), list(members, 3), list(hosts, 3)];
   });
   const drawn =
     vms.length <= MOST_IN_TABLE

@@ -1,5 +1,6 @@
 //! The epoch clock: fixes each epoch's members, gathers what they measured, and has it planned.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -50,7 +51,7 @@ pub(super) async fn run(manager: Arc<Manager>) {
 
 /// Opens the next epoch, then measures and plans the one that this closed.
 async fn turn(manager: &Arc<Manager>, open: &mut Option<Open>) -> Result<()> {
-    let closed = open.take();
+    let (closed, ended_at) = (open.take(), Instant::now());
     let next = Open { number: manager.state.open_epoch()?, members: manager.hosts.alive() };
     let moving = manager.is_moving();
     let disturbed = manager.disturbed.swap(moving, Ordering::SeqCst) || moving;
@@ -64,13 +65,9 @@ async fn turn(manager: &Arc<Manager>, open: &mut Option<Open>) -> Result<()> {
             .map(|(host, _)| manager.hosts.ask(host, Command::Advance(epoch.clone()))),
     )
     .await;
+    let answers: HashMap<PeerId, _> = epoch.members.into_iter().zip(answers).collect();
     let members = closed.iter().flat_map(|closed| &closed.members).map(|(host, node)| {
-        let closing = match next
-            .members
-            .iter()
-            .position(|(_, other)| other == node)
-            .map(|place| &answers[place])
-        {
+        let closing = match answers.get(node) {
             Some(Ok(Response::Closed(Some(closing)))) => Ok(closing.clone()),
             Some(Ok(_)) => Err("its node was out of step".to_owned()),
             Some(Err(RequestError::Unreachable | RequestError::Closed)) | None => {
@@ -85,7 +82,9 @@ async fn turn(manager: &Arc<Manager>, open: &mut Option<Open>) -> Result<()> {
     // Asking starts the counts anew, which an epoch that is not measured needs too.
     let usages = quotas::measurement::gather(manager).await;
     match closed {
-        Some(closed) if !disturbed => measure(manager, closed.number, members, &usages).await?,
+        Some(closed) if !disturbed => {
+            measure(manager, closed.number, ended_at, members, &usages).await?
+        }
         _ => drop(lock(&manager.io).take_reads()),
     }
     // A host that is slow to answer does not hold up the epochs.
@@ -104,6 +103,7 @@ async fn turn(manager: &Arc<Manager>, open: &mut Option<Open>) -> Result<()> {
 async fn measure(
     manager: &Arc<Manager>,
     epoch: u64,
+    ended_at: Instant,
     members: Vec<Member>,
     usages: &[(HostName, Usage)],
 ) -> Result<()> {
@@ -111,7 +111,7 @@ async fn measure(
     quotas::measurement::add(manager, usages, &mut survey);
     quotas::trial::review(manager, &mut survey)?;
     let tally = Tally::new(members, &survey);
-    let request = Command::Classes { epoch, rate: tally.rate, vms: tally.counted_vms(&survey) };
+    let request = Command::Classes { epoch, rate: tally.rate, heard: tally.heard() };
     let answers = join_all(tally.owners().map(async |host| {
         match manager.hosts.ask(host, request.clone()).await {
             Ok(Response::Classes(classes)) => Ok(classes),
@@ -122,7 +122,10 @@ async fn measure(
     let manager = manager.clone();
     let planning = tokio::task::spawn_blocking(move || {
         let readings = tally.finish(answers, &mut survey.snapshot);
-        proposals::conclude(&manager, epoch, survey, readings)?;
+        let gathering_ms = ended_at.elapsed().as_millis();
+        let moves = proposals::conclude(&manager, epoch, survey, readings)?;
+        let total_ms = ended_at.elapsed().as_millis();
+        tracing::info!(epoch, moves, gathering_ms, total_ms, "measured and planned");
         manager.measured.send_replace(epoch);
         Ok(())
     });

@@ -5,9 +5,9 @@ use std::collections::{BTreeMap, HashMap};
 use model::sampling::{Level, Method};
 use model::sharing::Classes;
 use model::text::list;
-use model::{Blocks, HostName, Measurement, SharingClass, Snapshot, VmId, VmName, VmState};
+use model::{Blocks, Bytes, HostName, Measurement, SharingClass, Snapshot, VmId, VmName, VmState};
 use protocol::identity::PeerId;
-use protocol::peer::{Closing, Heard, as_told_by};
+use protocol::peer::{Closing, Heard, MOST_HEARD_VMS};
 
 use super::survey::Survey;
 use crate::views::Reading;
@@ -28,12 +28,19 @@ pub(super) struct Member {
     pub(super) closing: Result<Closing, String>,
 }
 
+impl Member {
+    fn heard(&self) -> &[(VmId, Heard)] {
+        let heard = self.closing.as_ref().map_or(&[][..], |closing| &closing.heard);
+        &heard[..heard.len().min(MOST_HEARD_VMS as usize)]
+    }
+}
+
 pub(super) struct Tally {
     members: Vec<Member>,
     /// The rate at which all VMs are compared.
     pub(super) rate: Level,
-    /// Positions in the snapshot.
-    counted: Vec<usize>,
+    /// For each VM as the nodes number them, its position in the snapshot if it counts.
+    counted: Vec<Option<u32>>,
     readings: BTreeMap<VmName, Reading>,
     notes: Vec<String>,
 }
@@ -44,11 +51,11 @@ impl Tally {
         let closings: HashMap<&HostName, &Closing> =
             members.iter().filter_map(|m| Some((&m.host, m.closing.as_ref().ok()?))).collect();
         // A node speaks only for the VMs that libvirt shows on its own host.
-        let heard: HashMap<(&HostName, VmId), &Heard> = closings
-            .iter()
-            .flat_map(|(&host, closing)| {
-                closing.heard.iter().map(move |(vm, heard)| ((host, *vm), heard))
-            })
+        let in_order = members.iter().flat_map(|m| m.heard().iter().map(move |vm| (&m.host, vm)));
+        let mut counted = vec![None; in_order.clone().count()];
+        let heard: HashMap<(&HostName, VmId), (usize, &Heard)> = in_order
+            .enumerate()
+            .map(|(n, (host, (vm, heard)))| ((host, *vm), (n, heard)))
             .collect();
         let running =
             survey.snapshot.vms.iter().enumerate().filter(|(_, vm)| vm.state == VmState::Running);
@@ -60,7 +67,7 @@ impl Tally {
             .collect();
         let mut rates: Vec<Level> = vms
             .iter()
-            .filter_map(|(.., heard)| heard.filter(|heard| heard.fault.is_none())?.rate)
+            .filter_map(|(.., heard)| heard.filter(|(_, heard)| heard.fault.is_none())?.1.rate)
             .collect();
         rates.sort_unstable();
         let thinnest = rates
@@ -68,12 +75,12 @@ impl Tally {
             .map_or(Level::DEFAULT, |median| median.thinner(MOST_THINNER));
         let rate = rates.into_iter().rfind(|&rate| rate <= thinnest).unwrap_or(Level::DEFAULT);
 
-        let (mut counted, mut readings) = (Vec::new(), BTreeMap::new());
+        let mut readings = BTreeMap::new();
         let mut remarks: BTreeMap<String, Vec<&VmName>> = BTreeMap::new();
         for (position, vm, host, heard) in vms {
             let mut remark = |text: String| remarks.entry(text).or_default().push(&vm.name);
             let reading = match heard {
-                Some(heard) => reading(heard, thinnest, &mut remark),
+                Some((_, heard)) => reading(heard, thinnest, &mut remark),
                 None if !survey.domains[position].has_channel
                     && !survey.domains[position].is_cached =>
                 {
@@ -84,7 +91,9 @@ impl Tally {
             };
             match &reading.left_out {
                 Some(reason) => remark(format!("Left out, as {reason}")),
-                None => counted.push(position),
+                None => {
+                    heard.iter().for_each(|(number, _)| counted[*number] = Some(position as u32))
+                }
             }
             readings.insert(vm.name.clone(), reading);
         }
@@ -100,17 +109,9 @@ impl Tally {
         self.members.iter().filter(|member| member.closing.is_ok()).map(|member| &member.host)
     }
 
-    pub(super) fn counted_vms(&self, survey: &Survey) -> Vec<VmId> {
-        let nodes: HashMap<_, _> =
-            self.members.iter().map(|member| (Some(&member.host), &member.node)).collect();
-        // Only a VM of a member is counted.
-        let told = |position: usize| {
-            as_told_by(
-                nodes[&survey.snapshot.vms[position].host.as_ref()],
-                survey.domains[position].id,
-            )
-        };
-        self.counted.iter().copied().map(told).collect()
+    /// How many VMs each member has heard.
+    pub(super) fn heard(&self) -> Vec<u32> {
+        self.members.iter().map(|member| member.heard().len() as u32).collect()
     }
 
     /// Takes the answers of the [`owners`](Self::owners), in their order.
@@ -141,21 +142,21 @@ impl Tally {
         let coverage = ranges.len() as f64 / self.members.len().max(1) as f64;
         let blocks_per_count =
             self.rate.one_in() as f64 / if ranges.is_empty() { 1.0 } else { coverage };
-        let Classes { classes, thinning } = Classes::sum(ranges);
-        for class in classes {
-            let blocks = Blocks::new(class.count).scaled(blocks_per_count);
-            let vms: Vec<VmName> = class
-                .readers
-                .iter()
-                .map(|&vm| snapshot.vms[self.counted[vm as usize]].name.clone())
-                .collect();
-            for vm in &vms {
-                self.readings.entry(vm.clone()).or_default().read_bytes += blocks.bytes();
-            }
-            snapshot.sharing.push(SharingClass { vms, blocks });
+        for class in ranges.iter_mut().flat_map(|range| &mut range.classes) {
+            class.readers.retain_mut(|vm| self.counted[*vm as usize].map(|at| *vm = at).is_some());
+            class.readers.sort_unstable();
         }
-        for vm in &mut snapshot.vms {
-            if let Some(reading) = self.readings.get(&vm.name) {
+        let Classes { classes, thinning } = Classes::sum(ranges);
+        let mut read = vec![Bytes::ZERO; snapshot.vms.len()];
+        for class in classes.into_iter().filter(|class| !class.readers.is_empty()) {
+            let blocks = Blocks::new(class.count).scaled(blocks_per_count);
+            class.readers.iter().for_each(|&vm| read[vm as usize] += blocks.bytes());
+            let vms = class.readers.iter().map(|&vm| snapshot.vms[vm as usize].name.clone());
+            snapshot.sharing.push(SharingClass { vms: vms.collect(), blocks });
+        }
+        for (vm, read_bytes) in snapshot.vms.iter_mut().zip(read) {
+            if let Some(reading) = self.readings.get_mut(&vm.name) {
+                reading.read_bytes = read_bytes;
                 (vm.unmeasured, vm.fresh_percent) =
                     (reading.left_out.is_some(), reading.fresh_percent.min(100).into());
             }
@@ -274,8 +275,14 @@ mod tests {
     fn rates_compare_at_the_coarser_and_one_far_thinner_is_left_out() {
         let (members, mut survey) = cluster(&[6, 7, 6, 12]);
         let tally = Tally::new(members, &survey);
-        assert_eq!((tally.rate.one_in(), &tally.counted[..]), (128, &[0, 1, 2][..]));
-        tally.finish(vec![Ok(Classes::from_counts([])); 4], &mut survey.snapshot);
+        assert_eq!(
+            (tally.rate.one_in(), &tally.counted[..]),
+            (128, &[Some(0), Some(1), Some(2), None][..])
+        );
+        let classes = Classes::from_counts([(vec![0], 1), (vec![0, 3], 1), (vec![3], 1)]);
+        tally.finish(vec![Ok(classes); 4], &mut survey.snapshot);
+        let only = SharingClass { vms: vec!["v0".parse().unwrap()], blocks: Blocks::new(8 * 128) };
+        assert_eq!(survey.snapshot.sharing, [only]);
         assert_eq!(
             survey.snapshot.measurement.unwrap().notes,
             ["Left out, as it sampled more thinly than 1 in 256: v3."]

@@ -22,13 +22,13 @@ const DRIFT: f64 = 0.05;
 /// With the latest they make three, of which a burst in one is outvoted.
 const EARLIER_EPOCHS: usize = 2;
 
-/// Plans the measured epoch, saves it, and offers its plan if that has moves.
+/// Plans the measured epoch, saves it, and offers its plan if that has steps. Returns how many.
 pub(super) fn conclude(
     manager: &Manager,
     number: u64,
     mut survey: Survey,
     readings: BTreeMap<VmName, Reading>,
-) -> Result<()> {
+) -> Result<usize> {
     let state = &manager.state;
     // With no epoch before, nothing is known to last.
     let earlier = state.last_epoch()?.map_or(vec![Vec::new()], |last| {
@@ -68,9 +68,12 @@ pub(super) fn conclude(
     };
     state.save_epoch(&epoch)?;
     measure_last_plan(manager, &epoch.snapshot)?;
-    tracing::info!(epoch = number, moves = epoch.plan.step_count(), "measured and planned");
+
     // A plan may have been approved, and even finished, while this epoch was being measured.
-    if manager.disturbed.load(Ordering::SeqCst) { Ok(()) } else { offer(manager, &epoch, &survey) }
+    if !manager.disturbed.load(Ordering::SeqCst) {
+        offer(manager, &epoch, &survey)?;
+    }
+    Ok(epoch.plan.step_count())
 }
 
 /// The cluster as libvirt shows it now, with what the last epoch measured. Also that epoch's number.

@@ -205,7 +205,7 @@ struct Manager<'w> {
     /// One in 64 of the real blocks, or every simulated one where they are fewer.
     rate: Level,
     /// Of the open epoch, and of the next, in which late reports land.
-    indexes: [SharingIndex; 2],
+    indexes: [SharingIndex<VmId>; 2],
     epoch_ends: u32,
     moved_at: Vec<Option<u32>>,
 }

@@ -1,19 +1,21 @@
-//! The host cache beside nbdkit, driven by fio. Each row measures ours and its baseline in turn, several times.
+//! The host cache beside nbdkit and qemu-nbd, driven by fio. Each row measures ours and its baseline in turn, several times.
 
 use std::fs;
 use std::process::Command;
 
 use anyhow::{Context, Result};
-use model::Bytes;
+use model::inventory::{CachedDisk, Offer};
+use model::{Bytes, VmId};
+use protocol::cache::{Request, Sockets};
 use rand::SeedableRng;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::SliceRandom;
 use serde_json::Value;
 
-use crate::programs::{Process, built, catch_interrupts, output, wait_for};
+use super::figures::{Runs, Table, in_turn};
+use crate::programs::{Process, built, output, wait_for};
 use crate::rig::{Cache, Rig, noise, uri};
 
-const RUNS: usize = 5;
 const MIB: usize = 1 << 20;
 const VMS: usize = 8;
 const VM_IMAGE_MIB: usize = 32;
@@ -25,17 +27,16 @@ const FOR_3_SECONDS: &str = "--time_based --runtime=3";
 
 type Measure<'a> = &'a dyn Fn() -> Result<f64>;
 
-pub fn run() -> Result<()> {
-    catch_interrupts()?;
+fn rig() -> Result<Rig> {
     let rig = Rig::new()?;
     fs::write(rig.image("large"), noise(0, 256 * MIB))?;
-    println!(
-        "| Workload | Baseline | Baseline, MiB/s | Kindred, MiB/s | Ratio |\n|---|---|---|---|---|"
-    );
-    hits(&rig)?;
-    misses(&rig)?;
-    similar_vms(&rig)?;
-    memory(&rig)
+    Ok(rig)
+}
+
+pub(super) fn cold() -> Result<Table> {
+    let (rig, mut table) = (rig()?, Table::new("Case | Baseline | Its MiB/s | Kindred's | Ratio"));
+    misses(&rig, &mut table)?;
+    similar_vms(&rig, &mut table).map(|()| table)
 }
 
 /// MiB/s of all the jobs together, one for each URI.
@@ -59,17 +60,18 @@ fn fio(uris: &[String], options: &str) -> Result<f64> {
     Ok((rate("read")? + rate("write")?) / MIB as f64)
 }
 
-fn row(workload: &str, baseline: &str, theirs: Measure, ours: Measure) -> Result<()> {
-    let runs: Vec<[f64; 2]> = (0..RUNS).map(|_| Ok([theirs()?, ours()?])).collect::<Result<_>>()?;
-    let [theirs, ours] = [0, 1].map(|side| {
-        let mut figures: Vec<f64> = runs.iter().map(|run| run[side]).collect();
-        figures.sort_by(f64::total_cmp);
-        (
-            figures[RUNS / 2],
-            format!("{:.0} ({:.0}–{:.0})", figures[RUNS / 2], figures[0], figures[RUNS - 1]),
-        )
-    });
-    println!("| {workload} | {baseline} | {} | {} | {:.2} |", theirs.1, ours.1, ours.0 / theirs.0);
+fn row(
+    table: &mut Table,
+    workload: &str,
+    baseline: &str,
+    theirs: Measure,
+    ours: Measure,
+) -> Result<()> {
+    let [theirs, ours] = in_turn(5, || Ok([theirs()?, ours()?]))?;
+    table.row(format!(
+        "{workload} | {baseline} | {theirs:.0} | {ours:.0} | {:.2}",
+        ours.over(&theirs)
+    ));
     Ok(())
 }
 
@@ -89,25 +91,50 @@ fn nbdkit(rig: &Rig, name: &str, arguments: &str) -> Result<Process> {
     wait_for("nbdkit", || Ok(fs::metadata(&socket)?)).map(|_| server)
 }
 
-fn hits(rig: &Rig) -> Result<()> {
+pub(super) fn hits() -> Result<Table> {
+    let rig = &rig()?;
     let (_store, cache) = (rig.start_store()?, rig.start_cache("hits", "512M")?);
+    let mut qemu = Command::new("qemu-nbd");
+    qemu.args([
+        "--persistent",
+        "--shared=4",
+        "--format=raw",
+        "--cache=writeback",
+        "--read-only",
+        "--socket",
+    ]);
     let _peers = [
         nbdkit(rig, "filter", "--filter=cache file images/large cache-on-read=true")?,
+        rig.spawn(qemu.arg(rig.path("qemu")).arg(rig.image("large")))?,
         nbdkit(rig, "null", "null 256M")?,
     ];
-    let [ours, filter, null] =
-        [cache.uri("large"), uri(&rig.path("filter"), ""), uri(&rig.path("null"), "")]
-            .map(|uri| [uri]);
-    [&ours, &filter].into_iter().try_for_each(|uri| fio(uri, SEQUENTIAL).map(drop))?;
-    for (workload, pattern, baseline, theirs) in [
-        ("Hits, 4 KiB random, depth 16", RANDOM_4K, "nbdkit's cache filter", &filter),
-        ("Hits, 4 KiB random, depth 16", RANDOM_4K, "nbdkit's null plugin", &null),
-        ("Hits, 256 KiB sequential, depth 4", SEQUENTIAL, "nbdkit's cache filter", &filter),
+    wait_for("qemu-nbd", || Ok(fs::metadata(rig.path("qemu"))?))?;
+    // A VM's own socket, where reads are also sampled and counted for its curve.
+    let (sockets, vm) = (Sockets(cache.socket.clone()), VmId::from(1));
+    let disks = vec![CachedDisk { image: "large".to_owned(), read_only: false, is_device: false }];
+    sockets.ask(&Request::Prepare(Offer { vm, name: "vm".parse()?, tenant: None, disks }))?;
+    let peer = |name: &str| uri(&rig.path(name), "");
+    let servers = [uri(&sockets.of_vm(vm), "large"), peer("filter"), peer("qemu"), peer("null")];
+    servers.iter().try_for_each(|uri| fio(std::slice::from_ref(uri), SEQUENTIAL).map(drop))?;
+
+    let mut table = Table::new(
+        "MiB/s | Kindred | nbdkit's cache filter | qemu-nbd | nbdkit's null plugin | Against the better peer | Against the null plugin",
+    );
+    for (workload, pattern, least) in [
+        ("4 KiB random, depth 16", RANDOM_4K, 1.0),
+        ("256 KiB sequential, depth 4", SEQUENTIAL, 0.9),
     ] {
-        let options = format!("{pattern} {FOR_3_SECONDS}");
-        row(workload, baseline, &|| fio(theirs, &options), &|| fio(&ours, &options))?;
+        let measure =
+            |server: usize| fio(&servers[server..=server], &format!("{pattern} {FOR_3_SECONDS}"));
+        let [ours, filter, qemu, null]: [Runs; 4] =
+            in_turn(5, || Ok([measure(0)?, measure(1)?, measure(2)?, measure(3)?]))?;
+        let verdict = table.at_least(ours.over(&filter).min(ours.over(&qemu)), least);
+        table.row(format!(
+            "{workload} | {ours:.0} | {filter:.0} | {qemu:.0} | {null:.0} | {verdict} | {:.2}",
+            ours.over(&null)
+        ));
     }
-    Ok(())
+    Ok(table)
 }
 
 fn digest_from(rig: &Rig, server: &str, image: &str) -> Result<()> {
@@ -134,7 +161,7 @@ fn settled(cache: Result<Cache>) -> Result<Cache> {
     cache
 }
 
-fn misses(rig: &Rig) -> Result<()> {
+fn misses(rig: &Rig, table: &mut Table) -> Result<()> {
     let _datastore = nbdkit(rig, "slow", "--filter=delay file dir=images rdelay=1ms")?;
     digest_from(rig, "slow", "large")?;
     for (workload, pattern) in [
@@ -143,6 +170,7 @@ fn misses(rig: &Rig) -> Result<()> {
     ] {
         let ours = || cold_cache(rig).and_then(|cache| fio(&[cache.uri("large")], &pattern));
         row(
+            table,
             &format!("Misses, {workload}"),
             "Plain nbdkit",
             &|| fio(&[uri(&rig.path("slow"), "large")], &pattern),
@@ -194,10 +222,16 @@ fn misses(rig: &Rig) -> Result<()> {
             true,
         )
     };
-    row("Misses through kindred-store, 4 KiB random, depth 16", "Plain nbdkit", &theirs, &ours)
+    row(
+        table,
+        "Misses through kindred-store, 4 KiB random, depth 16",
+        "Plain nbdkit",
+        &theirs,
+        &ours,
+    )
 }
 
-fn similar_vms(rig: &Rig) -> Result<()> {
+fn similar_vms(rig: &Rig, table: &mut Table) -> Result<()> {
     let names: Vec<String> = (0..VMS).map(|vm| format!("vm{vm}")).collect();
     for (name, vm) in names.iter().zip(1..) {
         let own = (0..VM_OWN_MIB).map(|piece| 1000 * vm + piece as u64);
@@ -249,6 +283,7 @@ fn similar_vms(rig: &Rig) -> Result<()> {
             })
         };
         row(
+            table,
             &format!("Eight similar VMs, cold, {workload}; datastore with {datastore}"),
             "One nbdkit cache each",
             &theirs,
@@ -258,10 +293,12 @@ fn similar_vms(rig: &Rig) -> Result<()> {
     Ok(())
 }
 
-fn memory(rig: &Rig) -> Result<()> {
+pub(super) fn memory() -> Result<Table> {
+    let rig = Rig::new()?;
     fs::write(rig.image("huge"), noise(1, 1536 * MIB))?;
     let _store = rig.start_store()?;
-    println!("\n| `--size` | Peak resident memory | Limit |\n|---|---|---|");
+    let mut table =
+        Table::new("`--size` | Peak resident memory | Against 1.1 times the size, plus 32 MiB");
     for size in [Bytes::mib(16), Bytes::mib(128), Bytes::gib(1)] {
         let cache = rig.start_cache("memory", &size.get().to_string())?;
         let uris = vec![cache.uri("huge"); 4];
@@ -272,17 +309,9 @@ fn memory(rig: &Rig) -> Result<()> {
         ] {
             fio(&uris, &format!("{pattern} --time_based --runtime=8"))?;
         }
-        let status = fs::read_to_string(format!("/proc/{}/status", cache.process.id()))?;
-        let peak = status
-            .lines()
-            .find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"))
-            .context("no peak")?;
-        let mib = |bytes: Bytes| bytes.get() / MIB as u64;
-        println!(
-            "| {size} | {} MiB | {} MiB |",
-            mib(Bytes::from_parts(peak, "KiB")?),
-            mib(size.scaled(1.1) + Bytes::mib(32))
-        );
+        let (peak, limit) = (cache.process.peak_memory()?, size.scaled(1.1) + Bytes::mib(32));
+        let verdict = table.at_most(peak.get() as f64 / limit.get() as f64, 1.0);
+        table.row(format!("{size} | {peak} | {verdict}"));
     }
-    Ok(())
+    Ok(table)
 }

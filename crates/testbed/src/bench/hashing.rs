@@ -1,0 +1,43 @@
+//! SHA-1 of 4 KiB blocks, beside OpenSSL's.
+
+use std::hint::black_box;
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use model::{BLOCK_SIZE, Fingerprint};
+
+use super::figures::{Table, in_turn};
+use crate::programs::output;
+use crate::rig::noise;
+
+const MIB: f64 = (1 << 20) as f64;
+
+fn openssl() -> Result<f64> {
+    let printed = output(
+        Command::new("openssl").args("speed -mr -elapsed -seconds 1 -bytes 4096 sha1".split(' ')),
+    )?;
+    let result = printed
+        .lines()
+        .find(|line| line.starts_with("+F:"))
+        .and_then(|line| line.rsplit(':').next());
+    Ok(result.context("openssl gave no result")?.parse::<f64>()? / MIB)
+}
+
+fn ours() -> f64 {
+    let (block, start, mut blocks) = (noise(0, BLOCK_SIZE), Instant::now(), 0);
+    while start.elapsed() < Duration::from_secs(1) {
+        (0..100).for_each(|_| _ = black_box(Fingerprint::of(black_box(&block))));
+        blocks += 100;
+    }
+    (blocks * BLOCK_SIZE) as f64 / MIB / start.elapsed().as_secs_f64()
+}
+
+pub(super) fn run() -> Result<Table> {
+    let [theirs, ours] = in_turn(7, || Ok([openssl()?, ours()]))?;
+    let mut table = Table::new("SHA instructions | `openssl speed sha1`, MiB/s | Kindred | Ratio");
+    let has_instructions = if is_x86_feature_detected!("sha") { "Yes" } else { "No" };
+    let verdict = table.at_least(ours.over(&theirs), 0.9);
+    table.row(format!("{has_instructions} | {theirs:.0} | {ours:.0} | {verdict}"));
+    Ok(table)
+}

@@ -1,0 +1,85 @@
+//! A node taking fingerprints into its range, beside a standard `HashSet<u64>`.
+
+use std::collections::HashSet;
+use std::hint::black_box;
+use std::process::Command;
+use std::time::Instant;
+
+use anyhow::{Result, bail};
+use dom0_node::index::SharingIndex;
+use model::Fingerprint;
+use model::sampling::{Key, Level};
+use protocol::codec;
+use protocol::peer::{Batch, Request};
+
+use super::figures::{Table, in_turn};
+use crate::programs::{memory_in, output};
+
+/// VMs, and the distinct fingerprints of each that fall into the range.
+const SHAPES: [(u32, u32); 3] = [(10, 200_000), (1000, 1000), (10_000, 10)];
+const PER_MESSAGE: usize = 4096;
+
+/// Each key comes twice, as from a VM that reads its data again in the epoch.
+fn batches(vms: u32, keys: u32) -> impl Iterator<Item = Batch> {
+    let run = keys.min(256);
+    let (starts, vms_per_message) = ((0..keys).step_by(run as usize), PER_MESSAGE as u32 / run);
+    starts.clone().chain(starts).flat_map(move |start| {
+        (0..vms).step_by(vms_per_message as usize).map(move |first| {
+            let key = |vm: u32, n: u32| {
+                Key::new(
+                    Fingerprint::of([vm, n].map(u32::to_le_bytes).as_flattened()),
+                    Level::DEFAULT,
+                )
+            };
+            let of_vm =
+                |vm: u32| (vm, (start..keys.min(start + run)).map(|n| key(vm, n)).collect());
+            (first..vms.min(first + vms_per_message)).map(of_vm).collect()
+        })
+    })
+}
+
+/// The peak, which has the lists' spare room and the allocator's waste in it.
+pub(super) fn print_weight(vms: u32, keys: u32) -> Result<()> {
+    let memory = |key: &str| memory_in(&std::fs::read_to_string("/proc/self/status")?, key);
+    let (before, mut index) = (memory("VmRSS:")?, SharingIndex::default());
+    batches(vms, keys).flatten().for_each(|(vm, keys)| index.insert((0u32, vm), &keys));
+    println!("{}", (memory("VmHWM:")? - before).get() as f64 / f64::from(vms * keys));
+    black_box(index);
+    Ok(())
+}
+
+pub(super) fn run() -> Result<Table> {
+    let mut table = Table::new(
+        "VMs | Fingerprints of each | `HashSet<u64>`, millions a second | Node | Ratio | Bytes per VM and fingerprint",
+    );
+    for (vms, keys) in SHAPES {
+        let plain: Vec<u64> =
+            batches(vms, keys).flatten().flat_map(|(_, keys)| keys).map(Key::content).collect();
+        let messages =
+            batches(vms, keys).map(|batch| codec::encode(&Request::Samples { epoch: 1, batch }));
+        let messages: Vec<Vec<u8>> = messages.collect::<Result<_, _>>()?;
+        let rate = |start: Instant| plain.len() as f64 / 1e6 / start.elapsed().as_secs_f64();
+        let [theirs, ours] = in_turn(9, || {
+            let (start, mut set) = (Instant::now(), HashSet::new());
+            plain.iter().for_each(|&key| _ = set.insert(key));
+            let theirs = rate(start);
+            let (start, mut index) = (Instant::now(), SharingIndex::default());
+            for message in &messages {
+                let Request::Samples { batch, .. } = codec::decode(message)? else {
+                    bail!("no samples")
+                };
+                batch.iter().for_each(|(vm, keys)| index.insert((0u32, *vm), keys));
+            }
+            let ours = rate(start);
+            black_box((set, index));
+            Ok([theirs, ours])
+        })?;
+        let mut weighing = Command::new(std::env::current_exe()?);
+        let weight =
+            output(weighing.args(["bench", "--weigh-index", &vms.to_string(), &keys.to_string()]))?;
+        let (ratio, weight) =
+            (table.at_least(ours.over(&theirs), 0.5), table.at_most(weight.trim().parse()?, 32.0));
+        table.row(format!("{vms} | {keys} | {theirs:.0} | {ours:.0} | {ratio} | {weight}"));
+    }
+    Ok(table)
+}
