@@ -37,14 +37,6 @@ pub(crate) fn show(json: Option<serde_json::Value>, lines: impl IntoIterator<Ite
     program::print(&text).ok();
 }
 
-/// VMs wait for their disks, so a port that is taken must not stop the program.
-pub(crate) fn offer_metrics(
-    address: std::net::SocketAddr,
-    gather: impl Fn() -> Result<program::metrics::Metrics> + Send + Sync + 'static,
-) {
-    program::metrics::offer(address, gather).unwrap_or_else(|error| tracing::error!("{error:#}"));
-}
-
 pub(crate) fn parse_cache_size(text: &str) -> Result<Bytes> {
     let size: Bytes = text.parse()?;
     ensure!(

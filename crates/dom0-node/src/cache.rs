@@ -1,10 +1,11 @@
 //! The node's dealings with the kindred-cache on its host, if there is one.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use model::VmId;
+use parking_lot::Mutex;
 
 use model::inventory::{CachedDisk, HostCache, Inventory, Offer, store_export};
 use protocol::cache::{Request, Response, Sockets, Status, Usage, VmQuota};
@@ -65,7 +66,7 @@ impl LocalCache {
         extra: Option<(VmId, String)>,
         open: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
-        let (_one_at_a_time, mut offers) = (crate::lock(&self.offering), self.hypervisor.offers()?);
+        let (_one_at_a_time, mut offers) = (self.offering.lock(), self.hypervisor.offers()?);
         for (offer, (_, image)) in offers
             .iter_mut()
             .filter(|offer| extra.as_ref().is_some_and(|(vm, _)| *vm == offer.vm))

@@ -1,11 +1,12 @@
 //! The node's part in the open epoch, and in the closed one until the manager has its classes.
 
 use std::collections::{HashMap, HashSet};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use model::sampling::{self, Key, Level};
-use model::sharing::Classes;
+use model::sharing::{Classes, most_readers};
 use model::{Bytes, Direction, VmId};
+use parking_lot::Mutex;
 use protocol::cache::Counters;
 use protocol::codec::CodecError;
 use protocol::guest::Report;
@@ -13,15 +14,13 @@ use protocol::identity::PeerId;
 use protocol::network::Network;
 use protocol::peer::{Batch, Closing, Epoch, Heard, MOST_HEARD_VMS};
 
-use crate::index::MOST_SAMPLES_PER_VM;
-use crate::lock;
 use crate::novelty::Novelty;
 use crate::outbox::{Index, Outbox};
 
-/// Entries in the reader lists of all nodes' classes together, past which classes are thinned. The planner's time goes by them.
-const READERS_PER_VM: usize = 128;
-const LEAST_READERS: usize = 50_000;
-const MOST_READERS: usize = 4_000_000;
+/// The most samples that one VM may report in an epoch. At 1 in 64 they stand for 1 TiB.
+const MOST_SAMPLES_PER_VM: usize = 1 << 22;
+/// However small its share of the bound, a range has room for so many classes that every VM reads.
+const WIDE_CLASSES: usize = 4;
 const OUT_OF_STEP: &str = "this node is not in that epoch";
 
 struct Range {
@@ -128,7 +127,7 @@ impl Epochs {
     }
 
     pub(crate) fn is_member(&self, peer: &PeerId) -> bool {
-        lock(&self.state).ranges().any(|range| range.places.contains_key(peer))
+        self.state.lock().ranges().any(|range| range.places.contains_key(peer))
     }
 
     /// `None` if this node was not in the epoch before.
@@ -136,7 +135,7 @@ impl Epochs {
         let range = Range::new(epoch);
         let epoch = &range.epoch;
         let (before, same_members) = {
-            let mut state = lock(&self.state);
+            let mut state = self.state.lock();
             let same_members = state.ranges().count() > 0
                 && state.ranges().all(|range| range.epoch.members == epoch.members);
             let collection = Collection {
@@ -163,21 +162,21 @@ impl Epochs {
         heard.sort_unstable_by_key(|(_, (number, _))| *number);
         let heard = heard.into_iter().map(|(vm, (_, heard))| (vm, heard)).collect();
         let closing = Closing { heard, unreached: outbox.close().await, fetched };
-        lock(&self.state).totals.add(&closing);
+        self.state.lock().totals.add(&closing);
         Some(closing)
     }
 
     pub(crate) fn totals(&self) -> Totals {
-        lock(&self.state).totals
+        self.state.lock().totals
     }
 
     pub(crate) fn hears_cache(&self) -> bool {
-        lock(&self.state).counters.is_some()
+        self.state.lock().counters.is_some()
     }
 
     /// Takes one frame from the channel of `vm`.
     pub(crate) fn hear(&self, vm: VmId, frame: Result<Report, CodecError>) {
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         if !state.cached.contains(&vm) {
             state.hear(vm, frame);
         }
@@ -185,7 +184,7 @@ impl Epochs {
 
     /// Takes what the cache has sampled of the VMs that are connected to it.
     pub(crate) fn hear_cache(&self, reports: Vec<(VmId, Vec<Report>)>, counters: Option<Counters>) {
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         (state.cached, state.counters) = (reports.iter().map(|(vm, _)| *vm).collect(), counters);
         for (vm, reports) in reports {
             reports.into_iter().for_each(|report| state.hear(vm, Ok(report)));
@@ -202,10 +201,10 @@ impl Epochs {
             let place = range.places.get(sender).filter(|_| range.epoch.number == epoch)?;
             Some((*place, range.index.clone()))
         };
-        let (place, index) = lock(&self.state).ranges().find_map(if_meant).ok_or(OUT_OF_STEP)?;
-        let mut index = lock(&index);
-        for (vm, keys) in batch.iter().filter(|(vm, _)| *vm < MOST_HEARD_VMS) {
-            index.insert((place, *vm), keys);
+        let (place, index) = self.state.lock().ranges().find_map(if_meant).ok_or(OUT_OF_STEP)?;
+        let mut index = index.lock();
+        for run in batch.chunk_by(|a, b| a.0 == b.0).filter(|run| run[0].0 < MOST_HEARD_VMS) {
+            index.insert((place, run[0].0), run.iter().map(|(_, key)| key));
         }
         Ok(())
     }
@@ -217,7 +216,9 @@ impl Epochs {
         rate: Level,
         heard: &[u32],
     ) -> Result<Classes, &'static str> {
-        let range = lock(&self.state)
+        let range = self
+            .state
+            .lock()
             .closed
             .take_if(|range| range.epoch.number == epoch)
             .ok_or(OUT_OF_STEP)?;
@@ -225,12 +226,11 @@ impl Epochs {
         let of_member =
             |(&vms, member): (&u32, u32)| (0..vms.min(MOST_HEARD_VMS)).map(move |vm| (member, vm));
         let vms: Vec<_> = heard.iter().zip(0..members as u32).flat_map(of_member).collect();
-        let index = std::mem::take(&mut *lock(&range.index));
-        lock(&self.state).totals.range_samples = index.samples();
-        let most_readers = (READERS_PER_VM * vms.len()).clamp(LEAST_READERS, MOST_READERS);
-        Ok(index
-            .classes(&vms, rate)
-            .thinned(most_readers / members, epoch << 32 | u64::from(*place)))
+        let mut index = std::mem::take(&mut *range.index.lock());
+        let held = index.settle();
+        self.state.lock().totals.range_samples = held;
+        let share = (most_readers(vms.len()) / members).max(WIDE_CLASSES * vms.len());
+        Ok(index.classes(&vms, rate).thinned(share, epoch << 32 | u64::from(*place)))
     }
 }
 
@@ -296,13 +296,13 @@ mod tests {
         let [owner, honest, liar] = [(); 3].map(|()| protocol::identity::Identity::generate().id());
         let (epochs, vm) = (Epochs::new(owner), 0);
         let epoch = Epoch { number: 1, members: vec![owner, honest, liar] };
-        lock(&epochs.state).closed = Some(Range::new(epoch));
+        epochs.state.lock().closed = Some(Range::new(epoch));
         for (sender, content) in [(honest, 1), (liar, 2), (liar, 3)] {
             epochs
                 .receive(
                     &sender,
                     1,
-                    &vec![(vm, vec![Key::new(Fingerprint([content; 20]), Level::THINNEST)])],
+                    &vec![(vm, Key::new(Fingerprint([content; 20]), Level::THINNEST))],
                 )
                 .unwrap();
         }

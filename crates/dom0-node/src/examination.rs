@@ -10,6 +10,7 @@ use vmm_bridge::{Hypervisor, LibvirtError};
 
 /// libvirt has no time-out of its own for a connection, and a firewall may drop it silently.
 const PATIENCE: Duration = Duration::from_secs(8);
+const STAGGER: Duration = Duration::from_millis(300);
 
 /// Blocks.
 pub(crate) fn examine(
@@ -18,13 +19,16 @@ pub(crate) fn examine(
     uris: Vec<String>,
 ) -> Result<Examination> {
     ensure!(uris.len() <= MOST_EXAMINED_URIS, "at most {MOST_EXAMINED_URIS} hosts are tried");
-    let deadline = Instant::now() + PATIENCE;
+
     let try_one = |uri: String| {
+        // Every host does this at once, and sshd drops strangers past ten.
+        std::thread::sleep(STAGGER);
         let ((sender, outcome), hypervisor) = (mpsc::channel(), hypervisor.clone());
         std::thread::spawn(move || sender.send(hypervisor.reach(&uri)).ok());
         outcome
     };
     let attempts: Vec<_> = uris.into_iter().map(try_one).collect();
+    let deadline = Instant::now() + PATIENCE;
     let reached = attempts.iter().map(|attempt| {
         match attempt.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
             Ok(Ok(identity)) => Ok(identity.uuid),

@@ -1,14 +1,12 @@
 //! What each guest's disks do, by its agent's count. A guest can mislead only about its own disks.
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use model::VmId;
 use model::io::IoCounts;
+use parking_lot::Mutex;
 use protocol::guest::MOST_DISKS;
-
-use crate::lock;
 
 const LONGEST_NAME: usize = 32;
 
@@ -24,7 +22,7 @@ pub(crate) struct GuestDisks(Mutex<HashMap<VmId, Reported>>);
 
 impl GuestDisks {
     pub(crate) fn add(&self, vm: VmId, reported: &[(String, IoCounts)]) {
-        let mut guests = lock(&self.0);
+        let mut guests = self.0.lock();
         let fresh =
             || Reported { first: Instant::now(), span: Duration::ZERO, disks: BTreeMap::new() };
         let Reported { first, span, disks } = guests.entry(vm).or_insert_with(fresh);
@@ -40,7 +38,7 @@ impl GuestDisks {
     }
 
     pub(crate) fn forget(&self, vm: VmId) {
-        lock(&self.0).remove(&vm);
+        self.0.lock().remove(&vm);
     }
 
     /// With the time that they cover. A guest need not call a disk what its definition does. So names count only if
@@ -51,7 +49,7 @@ impl GuestDisks {
         target: &str,
         targets: &[&str],
     ) -> Option<(Duration, IoCounts)> {
-        let guests = lock(&self.0);
+        let guests = self.0.lock();
         let Reported { span, disks, .. } = guests.get(&vm)?;
         let counts = match targets {
             [_] => disks.values().fold(IoCounts::default(), |sum, counts| sum + *counts),
@@ -79,6 +77,6 @@ mod tests {
             .map(|targets| Some(guests.of(vm, targets[0], targets)?.1.seeks.requests));
         assert_eq!(found, [Some(0), Some(1), None, Some(1)]);
         guests.add(vm, &(0..1000).map(|n| (n.to_string(), one)).collect::<Vec<_>>());
-        assert_eq!(lock(&guests.0)[&vm].disks.len(), MOST_DISKS);
+        assert_eq!(guests.0.lock()[&vm].disks.len(), MOST_DISKS);
     }
 }

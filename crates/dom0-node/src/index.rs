@@ -1,72 +1,75 @@
 //! One range of the DHT for one epoch: which VMs read which samples.
 
 use std::collections::HashMap;
-
 use std::hash::Hash;
 
 use model::sampling::{Key, Level};
-use model::sharing::Classes;
+use model::sharing::{ClassCounter, Classes};
 
-/// The most samples that one VM may report in an epoch. At 1 in 64 they stand for 1 TiB.
-pub const MOST_SAMPLES_PER_VM: usize = 1 << 22;
+/// They take 3 GiB. Only a node that lies could send so many, and the rest are dropped.
+const MOST_READS: usize = 1 << 28;
+const LEAST_ROOM: usize = 1024;
 
+/// Packed, as padding would add a third to the node's largest structure.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(Rust, packed(4))]
+struct Read {
+    key: Key,
+    vm: u32,
+}
+
+/// One list, which sheds its doubles whenever it fills. Unlike a hash table, it has no bad case for a guest to aim at.
+///
 /// `Vm` is whatever tells the VMs apart.
 pub struct SharingIndex<Vm> {
-    vms: HashMap<Vm, Keys>,
+    reads: Vec<Read>,
+    numbers: HashMap<Vm, u32>,
 }
 
 impl<Vm> Default for SharingIndex<Vm> {
     fn default() -> Self {
-        Self { vms: HashMap::new() }
-    }
-}
-
-/// A list that sheds its doubles whenever it fills. Unlike a hash table, it has no bad case for a guest to aim at.
-#[derive(Default)]
-struct Keys(Vec<Key>);
-
-impl Keys {
-    fn add(&mut self, keys: &[Key]) {
-        if self.0.len() + keys.len() > self.0.capacity() {
-            self.0.sort_unstable();
-            self.0.dedup();
-            self.0.truncate(MOST_SAMPLES_PER_VM);
-            self.0.reserve_exact(self.0.len() + keys.len());
-        }
-        self.0.extend(keys);
+        Self { reads: Vec::new(), numbers: HashMap::new() }
     }
 }
 
 impl<Vm: Eq + Hash> SharingIndex<Vm> {
-    /// With the doubles that it has not shed yet.
-    pub fn samples(&self) -> usize {
-        self.vms.values().map(|keys| keys.0.len()).sum()
+    pub fn insert<'k>(&mut self, vm: Vm, keys: impl IntoIterator<Item = &'k Key>) {
+        let next = self.numbers.len() as u32;
+        let vm = *self.numbers.entry(vm).or_insert(next);
+        for &key in keys {
+            if self.reads.len() == self.reads.capacity() {
+                let distinct = self.settle();
+                self.reads.reserve_exact(distinct.max(LEAST_ROOM));
+            }
+            self.reads.push(Read { key, vm });
+        }
     }
 
-    pub fn insert(&mut self, vm: Vm, keys: &[Key]) {
-        self.vms.entry(vm).or_default().add(keys);
+    /// Returns how many pairs of a VM and a sample it holds.
+    pub fn settle(&mut self) -> usize {
+        self.reads.sort_unstable();
+        self.reads.dedup();
+        self.reads.truncate(MOST_READS);
+        self.reads.len()
     }
 
     /// The classes among `vms`, numbered by their place there, in samples at `rate`.
-    pub fn classes(&self, vms: &[Vm], rate: Level) -> Classes {
-        let mut reads: Vec<(u64, u32)> = Vec::new();
-        for (keys, number) in
-            vms.iter().zip(0..).filter_map(|(vm, number)| Some((self.vms.get(vm)?, number)))
-        {
-            reads.extend(
-                keys.0
-                    .iter()
-                    .filter(|key| key.is_sampled_at(rate))
-                    .map(|key| (key.content(), number)),
-            );
+    pub fn classes(&mut self, vms: &[Vm], rate: Level) -> Classes {
+        self.settle();
+        let mut places = vec![None; self.numbers.len()];
+        for (vm, place) in vms.iter().zip(0..) {
+            self.numbers.get(vm).iter().for_each(|&&number| places[number as usize] = Some(place));
         }
-        reads.sort_unstable();
-        reads.dedup();
-        Classes::from_counts(
-            reads
-                .chunk_by(|a, b| a.0 == b.0)
-                .map(|same| (same.iter().map(|&(_, vm)| vm).collect(), 1)),
-        )
+        let (mut counter, mut readers) = (ClassCounter::default(), Vec::new());
+        for same in self.reads.chunk_by(|a, b| { a.key }.content() == { b.key }.content()) {
+            let sampled = same.iter().filter(|read| { read.key }.is_sampled_at(rate));
+            readers.clear();
+            readers.extend(sampled.filter_map(|read| places[read.vm as usize]));
+            readers.sort_unstable();
+            readers.dedup();
+            counter.add(&readers, 1);
+        }
+        counter.into()
     }
 }
 
@@ -105,7 +108,7 @@ mod tests {
                     ranges[key.range(nodes)].insert(vm, &[key]);
                 }
             }
-            let classes = Classes::sum(ranges.iter().map(|range| range.classes(&vms, rate)));
+            let classes = Classes::sum(ranges.iter_mut().map(|range| range.classes(&vms, rate)));
 
             let group = |side| (0..reads.len() as u32).filter(|&vm| reads[vm as usize].1 == side).collect::<Vec<_>>();
             let set = |group: &[u32]| -> BTreeSet<u16> {

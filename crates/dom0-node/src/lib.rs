@@ -21,9 +21,3 @@ mod usage;
 
 #[doc(hidden)]
 pub use cli::main;
-
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}

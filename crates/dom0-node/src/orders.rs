@@ -1,13 +1,12 @@
 //! Migrations that the manager has ordered. An order sent twice acts once.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, OnceLock};
 
 use model::VmId;
+use parking_lot::Mutex;
 use protocol::peer::{Migration, Order, OrderId, Response};
 use vmm_bridge::{Hypervisor, LibvirtError};
-
-use crate::lock;
 
 const REMEMBERED_ORDERS: usize = 1000;
 
@@ -25,7 +24,7 @@ impl Orders {
     }
 
     pub(crate) fn start(&self, order: &Order) {
-        let mut jobs = lock(&self.jobs);
+        let mut jobs = self.jobs.lock();
         if jobs.iter().any(|(known, _)| known == order) {
             return;
         }
@@ -51,7 +50,7 @@ impl Orders {
     /// Blocks while it asks libvirt.
     pub(crate) fn state(&self, id: OrderId, vm: VmId) -> Result<Response, LibvirtError> {
         let job =
-            lock(&self.jobs).iter().find(|(order, _)| (order.id, order.vm) == (id, vm)).cloned();
+            self.jobs.lock().iter().find(|(order, _)| (order.id, order.vm) == (id, vm)).cloned();
         let outcome = job.map_or(Some(Migration::Unknown), |(_, outcome)| outcome.get().cloned());
         // libvirt goes on with a migration when the node that began it has died.
         let state = match (self.hypervisor.migration_progress(vm)?, outcome) {

@@ -1,10 +1,11 @@
 //! Carries one epoch's samples, in batches, to the owners of their ranges.
 
-use std::collections::{BTreeMap, HashSet};
-use std::sync::{Arc, Mutex};
+use std::collections::HashSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use model::sampling::Key;
+use parking_lot::Mutex;
 use protocol::identity::PeerId;
 use protocol::network::{Network, RequestError};
 use protocol::peer::{Batch, Epoch, KEYS_PER_BATCH, Request, Response};
@@ -13,7 +14,6 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::index::SharingIndex;
-use crate::lock;
 
 const LOOK_INTERVAL: Duration = Duration::from_secs(2);
 /// A request costs as much as a hundred keys. So keys wait until they are so many or so old, or the epoch ends, and a
@@ -31,25 +31,18 @@ pub(crate) type Index = SharingIndex<(u32, u32)>;
 
 #[derive(Default)]
 struct Queue {
-    runs: BTreeMap<u32, Vec<Key>>,
-    keys: usize,
+    waiting: Batch,
     overflowed: bool,
 }
 
 impl Queue {
     fn take_batch(&mut self) -> Batch {
-        let (mut batch, mut room) = (Vec::new(), KEYS_PER_BATCH);
-        while room > 0
-            && let Some((vm, mut keys)) = self.runs.pop_first()
-        {
-            if keys.len() > room {
-                self.runs.insert(vm, keys.split_off(room));
-            }
-            (room, self.keys) = (room - keys.len(), self.keys - keys.len());
-            keys.sort_unstable();
-            keys.dedup();
-            batch.push((vm, keys));
-        }
+        let mut batch = match self.waiting.len().checked_sub(KEYS_PER_BATCH) {
+            Some(rest) => self.waiting.split_off(rest),
+            None => std::mem::take(&mut self.waiting),
+        };
+        batch.sort_unstable();
+        batch.dedup();
         batch
     }
 }
@@ -83,7 +76,8 @@ impl Outbox {
                 worth_sending: WORTH_SENDING.min(MOST_WAITING / owners.len() / 4),
                 closing: closing.subscribe(),
             };
-            couriers.spawn(courier.run(has_new_members));
+            // If both ends dialled, they would keep two connections.
+            couriers.spawn(courier.run(has_new_members && me < owner));
         }
         Self { owners, me, own_range, closing, couriers }
     }
@@ -96,16 +90,15 @@ impl Outbox {
             let place = run[0].range(ranges);
             let Some((owner, queue)) = self.owners.get(place) else { continue };
             if *owner == self.me {
-                lock(&self.own_range).insert((place as u32, vm), run);
+                self.own_range.lock().insert((place as u32, vm), run);
                 continue;
             }
-            let mut queue = lock(queue);
-            if queue.overflowed || queue.keys > MOST_WAITING / ranges {
+            let mut queue = queue.lock();
+            if queue.overflowed || queue.waiting.len() > MOST_WAITING / ranges {
                 *queue = Queue { overflowed: true, ..Queue::default() };
                 continue;
             }
-            queue.keys += run.len();
-            queue.runs.entry(vm).or_default().extend(run);
+            queue.waiting.extend(run.iter().map(|&key| (vm, key)));
         }
     }
 
@@ -122,7 +115,7 @@ impl Outbox {
         let unreached = self
             .owners
             .iter()
-            .filter(|(owner, queue)| lock(queue).overflowed || !reached.contains(owner));
+            .filter(|(owner, queue)| queue.lock().overflowed || !reached.contains(owner));
         unreached.map(|(owner, _)| *owner).collect()
     }
 }
@@ -145,7 +138,7 @@ impl Courier {
             let closed = self.closing.wait_for(|&closing| closing);
             let is_last_round = timeout(LOOK_INTERVAL, closed).await.is_ok();
             let is_due = is_last_round || sent_at.elapsed() > LONGEST_WAIT;
-            if is_due || lock(&self.queue).keys >= self.worth_sending {
+            if is_due || self.queue.lock().waiting.len() >= self.worth_sending {
                 self.deliver().await;
                 sent_at = Instant::now();
             } else if must_connect {
@@ -158,7 +151,7 @@ impl Courier {
     }
 
     async fn deliver(&self) {
-        while let batch = { lock(&self.queue).take_batch() }
+        while let batch = { self.queue.lock().take_batch() }
             && !batch.is_empty()
         {
             // The owner keeps sets, so a batch that arrives twice does no harm.
@@ -183,17 +176,11 @@ mod tests {
 
     #[test]
     fn batches_keep_to_their_limit_and_lose_only_doubles() {
-        let keys = |count: usize| -> Vec<Key> {
-            (0..count)
-                .map(|n| Key::new(Fingerprint::of(&n.to_le_bytes()), Level::DEFAULT))
-                .collect()
-        };
-        let runs = [(0, [keys(5), keys(5)].concat()), (1, keys(KEYS_PER_BATCH))].into();
-        let mut queue = Queue { runs, keys: KEYS_PER_BATCH + 10, overflowed: false };
-        let sizes = [(); 3].map(|()| {
-            queue.take_batch().iter().map(|(vm, keys)| (*vm, keys.len())).collect::<Vec<_>>()
-        });
-        assert_eq!(sizes, [vec![(0, 5), (1, KEYS_PER_BATCH - 10)], vec![(1, 10)], vec![]]);
-        assert_eq!(queue.keys, 0);
+        let read = |n: usize| (0, Key::new(Fingerprint::of(&n.to_le_bytes()), Level::DEFAULT));
+        let waiting = (0..KEYS_PER_BATCH).chain(0..5).chain(0..5).map(read).collect();
+        let mut queue = Queue { waiting, overflowed: false };
+        let batches = [(); 3].map(|()| queue.take_batch());
+        assert_eq!(batches.each_ref().map(Vec::len), [KEYS_PER_BATCH - 5, 10, 0]);
+        assert_eq!(batches.concat().into_iter().collect::<HashSet<_>>().len(), KEYS_PER_BATCH);
     }
 }

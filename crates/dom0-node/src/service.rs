@@ -1,14 +1,15 @@
 //! `kindred-node serve`: starts the parts, and answers the manager and the other nodes.
 
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use model::images::ExportFolders;
 use model::inventory::{Activity, CpuNeed, Inventory};
+use parking_lot::Mutex;
 use protocol::cache::Sockets;
 use protocol::fence::Fence;
 use protocol::identity::{Identity, PeerId};
@@ -24,7 +25,7 @@ use crate::epochs::Epochs;
 use crate::guest_disks::GuestDisks;
 use crate::orders::Orders;
 use crate::usage::{self, Usage};
-use crate::{channels, disks, examination, lock, metrics};
+use crate::{channels, disks, examination, metrics};
 
 const HELLO_INTERVAL: Duration = Duration::from_secs(2);
 
@@ -98,7 +99,7 @@ pub(crate) async fn run(dir: &Path) -> Result<()> {
     });
     if let Some(address) = config.metrics {
         let node = node.clone();
-        program::metrics::offer(address, move || node.metrics())?;
+        program::metrics::offer(address, move || node.metrics());
     }
     tokio::spawn(greet(node.clone()));
     let (tending, metering) = (node.clone(), node.clone());
@@ -155,7 +156,7 @@ impl Node {
             let meters = self.hypervisor.meters();
             self.libvirt_answers.store(meters.is_ok(), Relaxed);
             if let Ok(meters) = meters {
-                lock(&self.usage).record(Instant::now(), meters);
+                self.usage.lock().record(Instant::now(), meters);
             }
             std::thread::sleep(usage::SAMPLE_INTERVAL);
         }
@@ -164,7 +165,7 @@ impl Node {
     fn inventory(&self, cpus: Vec<CpuNeed>, folders: ExportFolders) -> Result<Inventory> {
         let mut inventory = self.cache.complete(self.hypervisor.inventory()?);
         inventory.storage = disks::survey(&self.cache, folders)?;
-        lock(&self.usage).complete(&mut inventory);
+        self.usage.lock().complete(&mut inventory);
         for cpu in cpus {
             // What runs here can, whatever the comparison makes of it.
             let runs_here = inventory.domains.iter().any(|domain| {

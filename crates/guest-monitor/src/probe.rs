@@ -109,8 +109,7 @@ impl Probe {
 
     /// Returns early when the buffer starts to fill or a signal comes.
     pub(crate) fn wait(&self, timeout: Duration) {
-        let timeout =
-            Timespec { tv_sec: timeout.as_secs() as i64, tv_nsec: timeout.subsec_nanos().into() };
+        let timeout = Timespec::try_from(timeout).unwrap_or_default();
         poll(&mut [PollFd::new(&self.events, PollFlags::IN)], Some(&timeout)).ok();
     }
 

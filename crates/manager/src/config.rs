@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use model::document::{self, DocumentError};
+use model::document::{self, DocumentError, whole};
 use model::images::{ExportFolders, Location};
 use model::{
     Bytes, CacheKind, DatastoreName, DiskRule, HostName, HostState, Policy, RackName, Rule, within,
@@ -26,11 +26,15 @@ pub(crate) const DEFAULT_LISTEN: SocketAddr =
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(remote = "Self", default)]
 pub(crate) struct Config {
+    #[serde(deserialize_with = "whole")]
     version: u32,
     pub(crate) listen: SocketAddr,
     migration_uri: String,
+    #[serde(deserialize_with = "whole")]
     epoch_seconds: u32,
+    #[serde(deserialize_with = "whole")]
     plan_expiry_seconds: u32,
+    #[serde(deserialize_with = "whole")]
     rest_seconds: u32,
     pub(crate) automatic: bool,
     pub(crate) policy: Policy,
@@ -89,9 +93,13 @@ impl From<WebUrl> for String {
 #[serde(remote = "Self", default)]
 pub(crate) struct MovesConfig {
     /// Also per datastore.
+    #[serde(deserialize_with = "whole")]
     pub(crate) per_host: u32,
+    #[serde(deserialize_with = "whole")]
     pub(crate) per_cluster: u32,
+    #[serde(deserialize_with = "whole")]
     timeout_seconds: u32,
+    #[serde(deserialize_with = "whole")]
     retry_seconds: u32,
     /// Per second, for each disk.
     pub(crate) copy_bandwidth: Bytes,
@@ -102,8 +110,11 @@ pub(crate) struct MovesConfig {
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(remote = "Self", default)]
 pub(crate) struct StorageConfig {
+    #[serde(deserialize_with = "whole")]
     pub(crate) sample_seconds: u32,
+    #[serde(deserialize_with = "whole")]
     pub(crate) window_seconds: u32,
+    #[serde(deserialize_with = "whole")]
     rest_seconds: u32,
 }
 
@@ -124,6 +135,7 @@ pub(crate) struct DatastoreConfig {
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(remote = "Self", default)]
 pub(crate) struct QuotasConfig {
+    #[serde(deserialize_with = "whole")]
     trial_seconds: u32,
     /// The first that names a VM counts.
     pub(crate) goals: Vec<Goal>,

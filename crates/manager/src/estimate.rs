@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 
 use model::inventory::NOT_SHARED;
-use model::text::{count, list};
+use model::text::list;
 use model::{Bytes, CacheKind, HostName, Measurement, SharingClass, Snapshot, VmName, VmState};
 use vmm_bridge::{Glance, LinkedClone};
 
@@ -44,8 +44,7 @@ pub(crate) fn snapshot(glances: Vec<(HostName, Glance)>, with_cache: bool) -> Sn
     let local: Vec<_> = local.map(|vm| &vm.name).collect();
     notes.extend((!local.is_empty()).then(|| {
         format!(
-            "A disk {NOT_SHARED} for {}, which stay: {}. If every host mounts the same storage, name its folder with --shared-path.",
-            count(local.len(), "VM"),
+            "A disk {NOT_SHARED} for {}, and no such VM moves. If every host mounts the same storage, name its folder with --shared-path.",
             list(&local, 5)
         )
     }));

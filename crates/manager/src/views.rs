@@ -126,6 +126,13 @@ pub(crate) struct PlanRecord {
     pub(crate) measured_quotas: Option<QuotaVerdict>,
 }
 
+impl PlanRecord {
+    /// That of its last step to end.
+    pub(crate) fn ended_at(&self) -> Option<Timestamp> {
+        self.steps.iter().filter_map(|step| step.ended_at).max()
+    }
+}
+
 /// How the trial of a plan's quotas ended.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct QuotaVerdict {

@@ -11,7 +11,7 @@ use crate::inventory::Progress;
 use crate::io::IoCounts;
 use crate::{Bytes, VmId};
 
-const NBD_PORT: u16 = 10809;
+pub const NBD_PORT: u16 = 10809;
 
 /// The address of a datastore. It is written as text.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]

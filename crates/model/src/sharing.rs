@@ -21,17 +21,49 @@ pub struct Classes {
     pub thinning: u64,
 }
 
+/// Entries in the reader lists of a cluster's classes, past which they are thinned. The planner's time goes by them.
+pub fn most_readers(vms: usize) -> usize {
+    (128 * vms).clamp(50_000, 4_000_000)
+}
+
+/// Adds up the counts of equal lists of readers.
+#[derive(Default)]
+pub struct ClassCounter {
+    /// By the one reader, as most classes have only one.
+    alone: Vec<u64>,
+    shared: BTreeMap<Vec<u32>, u64>,
+}
+
+impl ClassCounter {
+    /// It takes memory by the highest number of a reader, so check a peer's first.
+    pub fn add(&mut self, readers: &[u32], count: u64) {
+        let total = match *readers {
+            [] => return,
+            [vm] => {
+                self.alone.resize(self.alone.len().max(vm as usize + 1), 0);
+                &mut self.alone[vm as usize]
+            }
+            _ => self.shared.entry(readers.to_vec()).or_default(),
+        };
+        *total = total.saturating_add(count);
+    }
+}
+
+impl From<ClassCounter> for Classes {
+    fn from(ClassCounter { alone, shared }: ClassCounter) -> Self {
+        let alone = alone.into_iter().zip(0..).filter(|&(count, _)| count > 0);
+        let all = alone.map(|(count, vm)| (vec![vm], count)).chain(shared);
+        let mut classes: Vec<_> = all.map(|(readers, count)| Class { readers, count }).collect();
+        classes.sort_by(|a, b| a.readers.cmp(&b.readers));
+        Self { classes, thinning: 1 }
+    }
+}
+
 impl Classes {
     pub fn from_counts(counts: impl IntoIterator<Item = (Vec<u32>, u64)>) -> Self {
-        let mut merged: BTreeMap<Vec<u32>, u64> = BTreeMap::new();
-        for (readers, count) in counts {
-            let total = merged.entry(readers).or_default();
-            *total = total.saturating_add(count);
-        }
-        Self {
-            classes: merged.into_iter().map(|(readers, count)| Class { readers, count }).collect(),
-            thinning: 1,
-        }
+        let mut counter = ClassCounter::default();
+        counts.into_iter().for_each(|(readers, count)| counter.add(&readers, count));
+        counter.into()
     }
 
     /// Classes from different hash ranges add.
@@ -44,7 +76,7 @@ impl Classes {
         Self { thinning, ..summed }
     }
 
-    /// Leaves at most `most_readers` entries in all the lists of two or more readers, without bias.
+    /// Leaves, on average, at most `most_readers` entries in all the lists of two or more readers, without bias.
     ///
     /// A class below the threshold survives with a chance of its count over the threshold, and then counts as the
     /// threshold. `seed` must differ between ranges, so that their errors cancel.
@@ -57,13 +89,11 @@ impl Classes {
                 (u128::from(scramble(scramble(seed) ^ index as u64)) * u128::from(threshold)) >> 64;
             (draw < u128::from(class.count)).then_some(threshold)
         };
+        // As expected, not as drawn: a threshold that rose until a wide class had lost its draw would never keep one.
         let size_at = |threshold: u64| -> usize {
-            let kept = self
-                .classes
-                .iter()
-                .enumerate()
-                .filter(|(i, class)| kept_count(*i, class, threshold).is_some());
-            kept.map(|(_, class)| class.readers.len()).filter(|&readers| readers > 1).sum()
+            let shared = self.classes.iter().filter(|class| class.readers.len() > 1);
+            let chance = |class: &Class| (class.count as f64 / threshold as f64).min(1.0);
+            shared.map(|class| class.readers.len() as f64 * chance(class)).sum::<f64>() as usize
         };
         let threshold = (0..63)
             .map(|power| 1 << power)
@@ -94,6 +124,7 @@ impl Classes {
     }
 
     /// SMIO's μ: the reads that one cache saves when it serves the whole group.
+    #[doc(hidden)]
     pub fn saved_together(&self, group: &[u32]) -> u64 {
         let saved = |class: &Class| {
             let readers =
@@ -158,7 +189,7 @@ mod tests {
         let mut within_margin = 0;
         for thinned in &runs {
             assert!(
-                thinned.classes.iter().map(|class| class.readers.len()).sum::<usize>() <= 30_000
+                thinned.classes.iter().map(|class| class.readers.len()).sum::<usize>() <= 33_000
             );
             let estimate = thinned.overlap(&[0], &[1]);
             let error = (estimate.similarity() - truth.similarity()).abs();
@@ -169,6 +200,13 @@ mod tests {
             as f64
             / 60.0;
         assert!((mean / truth.common as f64 - 1.0).abs() < 0.02, "{mean} against {}", truth.common);
+    }
+
+    #[test]
+    fn a_class_that_is_wider_than_the_bound_is_not_lost() {
+        let wide = Classes::from_counts([((0..1000).collect(), 3)]);
+        let total = Classes::sum((0..400).map(|seed| wide.clone().thinned(600, seed)));
+        assert!((1050..1350).contains(&total.classes[0].count), "{}", total.classes[0].count);
     }
 
     #[test]

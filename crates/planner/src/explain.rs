@@ -140,20 +140,22 @@ fn kinship(end: &Layout, step: &Step) -> String {
 pub(crate) fn likeness(layout: &Layout, vm: usize, host: usize) -> Option<String> {
     let cluster = layout.cluster;
     let own = &cluster.vms[vm].classes;
-    let common = |others: &[usize]| -> u64 {
-        let is_read = |class: &usize| {
-            others.iter().any(|&other| cluster.vms[other].classes.binary_search(class).is_ok())
-        };
-        own.iter().filter(|class| is_read(class)).map(|&class| cluster.classes[class].count).sum()
-    };
+    let counts: foldhash::HashMap<usize, u64> =
+        own.iter().map(|&class| (class, cluster.classes[class].count)).collect();
+    let common = |classes: &[usize]| classes.iter().filter_map(|class| counts.get(class)).sum();
     let neighbours = layout.residents(host).iter().filter(|&&other| other != vm && !own.is_empty());
-    let shared: Vec<(usize, u64)> = neighbours.map(|&other| (other, common(&[other]))).collect();
+    let shared: Vec<(usize, u64)> =
+        neighbours.map(|&other| (other, common(&cluster.vms[other].classes))).collect();
     let most = shared.iter().map(|&(_, common)| common).max().filter(|&most| most > 0)?;
     let partners: Vec<usize> = shared
         .iter()
         .filter(|&&(_, common)| common >= most.div_ceil(4))
         .map(|&(other, _)| other)
         .collect();
-    let percent = 100.0 * common(&partners) as f64 / cluster.vms[vm].blocks_read as f64;
+    let is_read = |class: &&usize| {
+        partners.iter().any(|&other| cluster.vms[other].classes.binary_search(class).is_ok())
+    };
+    let with_any: u64 = own.iter().filter(is_read).map(|class| counts[class]).sum();
+    let percent = 100.0 * with_any as f64 / cluster.vms[vm].blocks_read as f64;
     (percent >= 1.0).then(|| format!("reads {percent:.0}% the same as {}", names(layout, partners)))
 }

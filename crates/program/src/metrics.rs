@@ -71,7 +71,13 @@ impl IntoResponse for Metrics {
 }
 
 /// Answers `/metrics` on a thread of its own, one scrape at a time. `gather` may block.
-pub fn offer(
+///
+/// A port that is taken must not keep a daemon from its work, so that is only logged.
+pub fn offer(address: SocketAddr, gather: impl Fn() -> Result<Metrics> + Send + Sync + 'static) {
+    start(address, gather).unwrap_or_else(|error| tracing::error!("{error:#}"));
+}
+
+fn start(
     address: SocketAddr,
     gather: impl Fn() -> Result<Metrics> + Send + Sync + 'static,
 ) -> Result<()> {

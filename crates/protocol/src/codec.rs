@@ -52,6 +52,20 @@ pub fn decode<M: Message>(bytes: &[u8]) -> Result<M, CodecError> {
     }
 }
 
+/// With a CRC-32 at its end, for a way on which it may be damaged.
+pub(crate) fn encode_checked(message: &impl Message) -> Result<Vec<u8>, CodecError> {
+    let mut bytes = encode(message)?;
+    bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+    Ok(bytes)
+}
+
+pub(crate) fn decode_checked<M: Message>(bytes: &[u8]) -> Result<M, CodecError> {
+    match bytes.split_last_chunk() {
+        Some((body, checksum)) if crc32fast::hash(body).to_le_bytes() == *checksum => decode(body),
+        _ => Err(CodecError::Malformed("its checksum is wrong".to_owned())),
+    }
+}
+
 /// On a stream, a message follows its length in four bytes.
 pub fn send(stream: &mut impl Write, message: &impl Message) -> io::Result<()> {
     let bytes = encode(message).map_err(io::Error::other)?;
@@ -69,6 +83,6 @@ pub fn receive<M: Message>(stream: &mut impl Read) -> io::Result<M> {
     decode(&bytes).map_err(io::Error::other)
 }
 
-pub fn check_size<M: Message>(size: usize) -> Result<(), CodecError> {
+pub(crate) fn check_size<M: Message>(size: usize) -> Result<(), CodecError> {
     if size <= M::LARGEST { Ok(()) } else { Err(CodecError::TooLarge { size, limit: M::LARGEST }) }
 }

@@ -1,9 +1,10 @@
 //! Which of the manager's orders a node obeys.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 use model::VmId;
+use parking_lot::Mutex;
 
 use crate::peer::{Stamp, Term};
 
@@ -32,10 +33,6 @@ pub struct Fence {
     vms: Mutex<HashMap<VmId, (Place, Last)>>,
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 impl Fence {
     /// `save` is to keep each new term for the node's next start.
     pub fn new(term: Term, save: impl Fn(Term) + Send + Sync + 'static) -> Self {
@@ -51,9 +48,9 @@ impl Fence {
     ) -> Result<T, Fenced> {
         let place = (stamp.term.count, stamp.number);
         let last = subject.map(|vm| self.last_of(vm, place));
-        let mut last = last.as_deref().map(lock);
+        let mut last = last.as_deref().map(Mutex::lock);
         {
-            let mut term = lock(&self.term);
+            let mut term = self.term.lock();
             if stamp.term.count > term.count {
                 (self.save)(stamp.term);
                 *term = stamp.term;
@@ -70,7 +67,7 @@ impl Fence {
     }
 
     fn last_of(&self, vm: VmId, place: Place) -> Last {
-        let mut vms = lock(&self.vms);
+        let mut vms = self.vms.lock();
         if vms.len() >= REMEMBERED_VMS
             && let Some(oldest) = vms
                 .iter()

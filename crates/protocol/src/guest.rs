@@ -24,7 +24,7 @@ pub mod console {
     /// The node prompts this long after a slice.
     pub const PAUSE: Duration = Duration::from_millis(40);
 
-    /// What it carries in half that time.
+    /// So many take half of `interval` to send.
     pub fn most_samples(interval: Duration) -> usize {
         interval.div_duration_f64(2 * PAUSE) as usize * SLICE / super::BYTES_PER_SAMPLE
     }
@@ -51,8 +51,7 @@ impl Message for Report {
 
 impl Report {
     pub fn append_frame(&self, stream: &mut Vec<u8>) -> Result<(), CodecError> {
-        let mut body = codec::encode(self)?;
-        body.extend(crc32fast::hash(&body).to_le_bytes());
+        let body = codec::encode_checked(self)?;
         stream.push(0);
         stream.extend(cobs::encode_vec(&body));
         stream.push(0);
@@ -81,14 +80,8 @@ impl Deframer {
 }
 
 fn open(frame: &mut [u8]) -> Result<Report, CodecError> {
-    let damaged = || CodecError::Malformed("its checksum is wrong".to_owned());
-    let length = cobs::decode_in_place(frame).map_err(|_| damaged())?;
-    match frame[..length].split_last_chunk() {
-        Some((body, checksum)) if crc32fast::hash(body).to_le_bytes() == *checksum => {
-            codec::decode(body)
-        }
-        _ => Err(damaged()),
-    }
+    let length = cobs::decode_in_place(frame).unwrap_or(0);
+    codec::decode_checked(&frame[..length])
 }
 
 #[cfg(test)]

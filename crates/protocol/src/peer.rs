@@ -20,7 +20,7 @@ pub const MOST_EXAMINED_URIS: usize = 16;
 
 /// Each VM goes by its place in the sender's [`Closing::heard`]. So a node cannot speak of another's VMs, and the other
 /// nodes learn no VM's identity.
-pub type Batch = Vec<(u32, Vec<Key>)>;
+pub type Batch = Vec<(u32, Key)>;
 
 /// Variants are numbered by position on the wire: add new ones at the end.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -168,7 +168,7 @@ pub struct Examination {
 }
 
 impl Message for Request {
-    const VERSION: u8 = 1;
+    const VERSION: u8 = 2;
     const LARGEST: usize = 8 << 20;
 }
 

@@ -110,7 +110,7 @@ pub enum Call {
         held: Option<u64>,
     },
     /// The digests of these blocks, and the data of those that the cache lacks; or of all, if `forced`.
-    /// `ahead` asks for the known digests of so many blocks before and after them, too.
+    /// `ahead` asks for the digests of so many blocks before and after them, too.
     Read {
         first: u64,
         blocks: u32,

@@ -40,8 +40,7 @@ pub enum TokenError {
 
 impl fmt::Display for Token {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut bytes = codec::encode(self).map_err(|_| fmt::Error)?;
-        bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+        let bytes = codec::encode_checked(self).map_err(|_| fmt::Error)?;
         write!(f, "{PREFIX}{}", BASE64_URL_SAFE_NO_PAD.encode(bytes))
     }
 }
@@ -54,15 +53,10 @@ impl FromStr for Token {
         let text: String = text.split_whitespace().collect();
         let bytes =
             text.strip_prefix(PREFIX).and_then(|rest| BASE64_URL_SAFE_NO_PAD.decode(rest).ok());
-        match bytes.as_ref().and_then(|bytes| bytes.split_last_chunk()) {
-            Some((body, checksum)) if crc32fast::hash(body).to_le_bytes() == *checksum => {
-                codec::decode(body).map_err(|error| match error {
-                    CodecError::Version { .. } => TokenError::Newer,
-                    _ => TokenError::Damaged,
-                })
-            }
-            _ => Err(TokenError::Damaged),
-        }
+        codec::decode_checked(&bytes.unwrap_or_default()).map_err(|error| match error {
+            CodecError::Version { .. } => TokenError::Newer,
+            _ => TokenError::Damaged,
+        })
     }
 }
 

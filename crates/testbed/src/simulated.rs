@@ -112,7 +112,8 @@ impl Simulation {
         let domains: String = vms.iter().map(|&vm| self.domain(vm)).collect();
         // 8 GiB, or room for a fifth more VMs.
         let memory = (8 << 20).max((1 << 20) + vms.len() * (256 << 10) * 6 / 5);
-        let cpus = "<cpu><nodes>1</nodes><sockets>2</sockets><cores>16</cores><threads>2</threads><active>64</active></cpu>";
+        // To the test driver, every VM keeps a core busy.
+        let cpus = "<cpu><nodes>1</nodes><sockets>2</sockets><cores>64</cores><threads>2</threads><active>256</active></cpu>";
         let cpus = if vms.len() > 20 { cpus } else { "" };
         Ok(fs::write(
             self.path(&format!("{host}.xml")),

@@ -419,3 +419,17 @@ fn a_cache_that_is_cut_off_serves_nothing_stale_and_its_late_write_is_refused() 
         std::thread::sleep(std::time::Duration::from_millis(100));
     }
 }
+
+#[test]
+fn deleting_a_key_cuts_off_the_cache_that_is_connected_with_it() {
+    let rig = Rig::new().unwrap();
+    fs::write(rig.image("disk"), noise(0, MIB)).unwrap();
+    let (_store, _relay, cache) = over_tcp(&rig, "1M").unwrap();
+    cache.read("disk").unwrap();
+    fs::remove_file(rig.image(".kindred-store/keys/h1")).unwrap();
+    let is_cut_off = || {
+        anyhow::ensure!(cache.status()?["problems"].to_string().contains("does not know this key"));
+        Ok(())
+    };
+    wait_for("the store to hang up", is_cut_off).unwrap();
+}

@@ -145,7 +145,7 @@ impl Hypervisor {
         let location = match source {
             Source::Volume { pool, volume } => volume_path(pool, volume),
             Source::Network { protocol, .. } if protocol != "nbd" => None,
-            _ => Some(source.to_string()),
+            _ => Some(crate::disks::uri(source)),
         };
         let is_writable =
             definition.sources.iter().any(|layer| layer.source == *source && !layer.read_only);

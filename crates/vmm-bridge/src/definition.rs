@@ -89,6 +89,10 @@ pub(crate) fn child_attribute<'a>(
     child(parent, name)?.attribute(attribute)
 }
 
+pub(crate) fn uses_page_cache(disk: Node) -> bool {
+    !matches!(child_attribute(disk, "driver", "cache"), Some("none" | "directsync"))
+}
+
 pub(crate) fn agents_channel<'a, 'x>(domain: Node<'a, 'x>) -> Option<Node<'a, 'x>> {
     devices(domain, "channel")
         .find(|node| child_attribute(*node, "target", "name") == Some(CHANNEL_NAME))
@@ -152,8 +156,7 @@ impl Definition {
             let target = child_attribute(disk, "target", "dev").unwrap_or_default().to_owned();
             let chain = std::iter::successors(Some(disk), |layer| child(*layer, "backingStore"));
             let read_only = child(disk, "readonly").is_some();
-            let is_paged =
-                !matches!(child_attribute(disk, "driver", "cache"), Some("none" | "directsync"));
+            let is_paged = uses_page_cache(disk);
             sources.extend(chain.filter_map(|layer| {
                 let (source, is_backing) = (Source::of(layer)?, layer != disk);
                 let is_paged_backing = is_backing && is_paged && matches!(source, Source::File(_));

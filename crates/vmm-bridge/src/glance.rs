@@ -13,6 +13,7 @@ use crate::{Hypervisor, LibvirtError, requirements};
 
 pub struct Glance {
     pub host_name: String,
+    pub uuid: Option<String>,
     /// Without the needs that only a node can check.
     pub inventory: Inventory,
     pub clones: Vec<LinkedClone>,
@@ -50,7 +51,12 @@ pub fn glance(uri: &str, shared_paths: &[PathBuf]) -> Result<Glance, LibvirtErro
             clones.extend(hypervisor.linked_clone(domain.id, path.as_ref()).ok());
         }
     }
-    Ok(Glance { host_name: hypervisor.host_name()?, inventory, clones })
+    Ok(Glance {
+        host_name: hypervisor.host_name()?,
+        uuid: hypervisor.identity()?.uuid,
+        inventory,
+        clones,
+    })
 }
 
 /// What tells hosts apart, and must agree between them for a migration.

@@ -1,11 +1,12 @@
 //! One host's libvirt.
 
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, Once, OnceLock, PoisonError};
+use std::sync::{Arc, Once, OnceLock};
 use std::time::Duration;
 
 use model::inventory::{Activity, Domain, Inventory, NOT_SHARED};
 use model::{Bytes, VmId};
+use parking_lot::Mutex;
 use virt::connect::Connect;
 use virt::domain::{DomainPausedReason, DomainState, DomainStateReason};
 use virt::enumutil::Enum::Known;
@@ -92,7 +93,7 @@ impl Hypervisor {
     }
 
     pub(crate) fn connection(&self) -> Result<Arc<Connect>, LibvirtError> {
-        let mut slot = self.connection.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut slot = self.connection.lock();
         if let Some(connection) =
             slot.as_ref().filter(|connection| connection.lib_version().is_ok())
         {

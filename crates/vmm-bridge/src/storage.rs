@@ -132,7 +132,7 @@ impl Source {
     }
 }
 
-fn kind_and_folder(pool_xml: &str) -> Option<(String, Option<PathBuf>)> {
+pub(crate) fn kind_and_folder(pool_xml: &str) -> Option<(String, Option<PathBuf>)> {
     let document = Document::parse(pool_xml).ok()?;
     let pool = document.root_element();
     let folder = child(pool, "target").and_then(|target| child(target, "path")?.text());
@@ -145,7 +145,8 @@ pub(crate) fn shared_pool_folder(pool_xml: &str) -> Option<PathBuf> {
 }
 
 pub(crate) fn is_loopback(host: &str) -> bool {
-    host == "localhost" || host.parse::<IpAddr>().is_ok_and(|address| address.is_loopback())
+    host.eq_ignore_ascii_case("localhost")
+        || host.parse::<IpAddr>().is_ok_and(|address| address.is_loopback())
 }
 
 pub(crate) fn is_on_shared_file_system(path: &Path) -> bool {
@@ -197,6 +198,7 @@ mod tests {
             (Source::Block("/dev/disk/by-id/dm-uuid-mpath-3600a".into()), true),
             (network("storage.example"), true),
             (network("127.0.0.1"), false),
+            (network("LocalHost"), false),
             (Source::Socket { path: "/run/nbd.sock".into(), name: "a".into() }, false),
             (volume("rbd"), true),
             (volume("dir"), false),

@@ -50,7 +50,7 @@ fn constant(latencies: &[(Workload, f64)], figure: usize) -> Option<f64> {
     Some(match figure {
         _ if slope > 0.0 => constant.max(0.0),
         // Only reads may make a workload cheaper.
-        2 => constant.min(-1.01),
+        2 if slope < 0.0 => constant.min(-1.01),
         _ => flat,
     })
 }

@@ -149,7 +149,7 @@ fn serve(
     let vms = Arc::new(Vms::restore(host.clone(), sockets.clone(), group, one_in)?);
     if let Some(address) = metrics {
         let (host, vms) = (host.clone(), vms.clone());
-        daemon::offer_metrics(address, move || {
+        program::metrics::offer(address, move || {
             super::metrics::gather(control::status(&host, &vms))
         });
     }

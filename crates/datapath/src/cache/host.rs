@@ -284,7 +284,7 @@ impl Host {
         all(&self.store_disks)
             .iter()
             .filter(|disk| disk.has_unflushed_writes())
-            .for_each(|disk| disk.flush_in_background());
+            .for_each(|disk| disk.flush_if_connected());
     }
 
     fn images(&self) -> impl Iterator<Item = (String, PathBuf)> {

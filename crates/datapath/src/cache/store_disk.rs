@@ -125,8 +125,15 @@ impl StoreDisk {
 
     /// Frees the memory of writes that the guest is slow to flush. If it fails, they are kept and made again.
     pub(super) fn flush_in_background(&self) {
+        if !self.flushing.is_locked() {
+            self.flush_if_connected();
+        }
+    }
+
+    /// It waits for a flush that is under way, which may not cover the latest writes.
+    pub(super) fn flush_if_connected(&self) {
         let is_connected = &|| self.remote.status().1.is_none();
-        if !self.flushing.is_locked() && is_connected() {
+        if is_connected() {
             self.send_flush(is_connected).ok();
         }
     }

@@ -16,7 +16,7 @@ use protocol::codec::{self, Message};
 use protocol::store::MOST_BLOCKS;
 use rustix::net::sockopt::{Timeout, set_socket_timeout};
 
-pub(crate) use self::noise::Key;
+pub(crate) use self::noise::{Key, Pass};
 
 /// A peer that says nothing for this long, not even its heartbeat, is taken to be gone.
 const SILENCE: Duration = Duration::from_secs(10);
@@ -93,9 +93,15 @@ impl Link {
     }
 
     /// Admits a cache that has any of the keys in the folder `keys`.
-    pub(crate) fn accept(stream: TcpStream, keys: &Path) -> io::Result<Self> {
+    pub(crate) fn accept(stream: TcpStream, keys: &Path) -> io::Result<(Self, Option<Pass>)> {
         stream.set_nodelay(true)?;
-        Self::encrypted(stream, |stream| noise::respond(stream, keys))
+        let mut shown = None;
+        let link = Self::encrypted(stream, |stream| {
+            let (cipher, pass) = noise::respond(stream, keys)?;
+            shown = Some(pass);
+            Ok(cipher)
+        })?;
+        Ok((link, shown))
     }
 
     fn encrypted(

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use model::Bytes;
@@ -62,7 +62,18 @@ pub(super) fn initiate(stream: &mut (impl Read + Write), key: &Key) -> io::Resul
     finish(handshake)
 }
 
-pub(super) fn respond(stream: &mut (impl Read + Write), keys: &Path) -> io::Result<Cipher> {
+/// The key with which a cache was let in, and its file at the store.
+pub(crate) struct Pass(PathBuf, Key);
+
+impl Pass {
+    /// A file that merely cannot be read just now revokes nothing.
+    pub(crate) fn is_revoked(&self) -> bool {
+        Key::load(&self.0)
+            .map_or_else(|error| error.kind() == io::ErrorKind::NotFound, |key| key.0 != self.1.0)
+    }
+}
+
+pub(super) fn respond(stream: &mut (impl Read + Write), keys: &Path) -> io::Result<(Cipher, Pass)> {
     let mut opening = [0; 40];
     stream.read_exact(&mut opening)?;
     let label = opening
@@ -72,15 +83,15 @@ pub(super) fn respond(stream: &mut (impl Read + Write), keys: &Path) -> io::Resu
         .into_iter()
         .flatten()
         .flatten()
-        .filter_map(|entry| Key::load(&entry.path()).ok());
-    let key = known
-        .find(|key| key.label() == label)
+        .filter_map(|entry| Some(Pass(entry.path(), Key::load(&entry.path()).ok()?)));
+    let pass = known
+        .find(|pass| pass.1.label() == label)
         .ok_or_else(|| io::Error::other("its key is not one of this store's"))?;
     let mut handshake =
-        key.builder().and_then(Builder::build_responder).map_err(io::Error::other)?;
+        pass.1.builder().and_then(Builder::build_responder).map_err(io::Error::other)?;
     listen(stream, &mut handshake)?;
     stream.write_all(&speak(&mut handshake)?)?;
-    finish(handshake)
+    Ok((finish(handshake)?, pass))
 }
 
 /// Both messages of the pattern are a public key and a tag.

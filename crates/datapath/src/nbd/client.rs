@@ -16,7 +16,6 @@ use super::{
 };
 use crate::link::dial_tcp;
 
-const DEFAULT_PORT: u16 = 10809;
 const PATIENCE: Duration = Duration::from_secs(60);
 
 pub struct Client {
@@ -35,7 +34,8 @@ impl Client {
             .and_then(|query| query.split('&').find_map(|pair| pair.strip_prefix("socket=")));
         let socket: OwnedFd = match (uri.scheme(), uri.host_str(), path) {
             ("nbd", Some(host), _) => {
-                dial_tcp(&format!("{host}:{}", uri.port().unwrap_or(DEFAULT_PORT)))?.into()
+                dial_tcp(&format!("{host}:{}", uri.port().unwrap_or(model::images::NBD_PORT)))?
+                    .into()
             }
             ("nbd+unix", _, Some(path)) => UnixStream::connect(decoded(path))?.into(),
             _ => {

@@ -58,7 +58,7 @@ mod export {
 pub mod command {
     pub const READ: u16 = 0;
     pub const WRITE: u16 = 1;
-    pub const DISCONNECT: u16 = 2;
+    pub(crate) const DISCONNECT: u16 = 2;
     pub const FLUSH: u16 = 3;
     pub const TRIM: u16 = 4;
     pub const WRITE_ZEROES: u16 = 6;
@@ -68,7 +68,7 @@ pub mod command {
 pub mod flag {
     pub const FUA: u16 = 1;
     pub const NO_HOLE: u16 = 1 << 1;
-    pub const ONE_EXTENT: u16 = 1 << 3;
+    pub(crate) const ONE_EXTENT: u16 = 1 << 3;
 }
 
 fn array<const N: usize>(stream: &mut impl Read) -> io::Result<[u8; N]> {

@@ -72,7 +72,7 @@ pub fn main() -> ExitCode {
                 let library = Library::open(&dir, cache_size, no_page_cache)?;
                 if let Some(address) = metrics {
                     let library = library.clone();
-                    daemon::offer_metrics(address, move || super::metrics::gather(&library));
+                    program::metrics::offer(address, move || super::metrics::gather(&library));
                 }
                 serve(&dir, &listen.context("--listen is missing")?, library)
             }
@@ -111,7 +111,9 @@ fn serve(dir: &Path, address: &Address, library: std::sync::Arc<Library>) -> Res
             let listener = daemon::listen(path, None)?;
             daemon::accept_each(
                 move || listener.accept(),
-                move |(stream, _)| session::serve(&served, "local", Link::plain(stream)),
+                move |(stream, _)| {
+                    session::serve(&served, "local", Link::plain(stream).map(|link| (link, None)))
+                },
             );
         }
         Address::Tcp(address) => {

@@ -5,6 +5,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use protocol::store::{
@@ -16,7 +17,7 @@ use super::image::{Change, Found, Image};
 use super::library::Library;
 use crate::blocks::{BLOCK, runs};
 use crate::content::{Scope, ZERO_BLOCK};
-use crate::link::{Inlet, Link, Outlet, Socket};
+use crate::link::{Inlet, Link, Outlet, Pass, Socket};
 use crate::workers::{self, Budget};
 
 const MOST_CALLS: usize = 64;
@@ -53,8 +54,8 @@ impl Holdings {
     }
 }
 
-pub(super) fn serve(library: &Arc<Library>, peer: &str, link: io::Result<Link>) {
-    match link.and_then(|link| converse(library, link)) {
+pub(super) fn serve(library: &Arc<Library>, peer: &str, link: io::Result<(Link, Option<Pass>)>) {
+    match link.and_then(|(link, pass)| converse(library, link, pass)) {
         Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => {
             tracing::warn!(peer, "the connection has ended: {error}")
         }
@@ -65,6 +66,7 @@ pub(super) fn serve(library: &Arc<Library>, peer: &str, link: io::Result<Link>) 
 fn converse(
     library: &Arc<Library>,
     Link { mut inlet, mut outlet, socket }: Link,
+    pass: Option<Pass>,
 ) -> io::Result<()> {
     socket.limit_stalls()?;
     outlet.send(&ToCache::Hello { store: library.identity, run: library.run }, &[])?;
@@ -87,12 +89,20 @@ fn converse(
     });
     let weak = Arc::downgrade(&session);
     std::thread::Builder::new().spawn(move || {
+        let mut checked_at = Instant::now();
         loop {
             let message = match parcels.recv_timeout(HEARTBEAT) {
                 Err(RecvTimeoutError::Disconnected) => return,
                 message => message.unwrap_or(ToCache::Heartbeat),
             };
             let Some(session) = weak.upgrade() else { return };
+            if checked_at.elapsed() >= HEARTBEAT {
+                checked_at = Instant::now();
+                if pass.as_ref().is_some_and(Pass::is_revoked) {
+                    tracing::warn!("a cache is cut off, as its key has been removed");
+                    return session.socket.close();
+                }
+            }
             session.send(&mut session.outlet.lock(), &message, &[]);
         }
     })?;
@@ -114,11 +124,13 @@ impl Session {
                 (ToStore::Call { id, holder, owner, notices, call }, payload) => {
                     self.believe(notices);
                     let (session, share) = (self.clone(), calls.take(1));
+                    // These are refused for harmless reasons too, such as a name that is taken.
+                    let is_errand = matches!(call, Call::Create { .. } | Call::Remove { .. });
                     workers::spawn(move || {
                         if let Some(answer) =
                             session.answer(id, holder, owner, call, &payload).transpose()
                         {
-                            if let Err(Fault::Io(_) | Fault::NoSpace) = answer {
+                            if !is_errand && matches!(answer, Err(Fault::Io(_) | Fault::NoSpace)) {
                                 session.library.counts.failed_calls.fetch_add(1, Relaxed);
                             }
                             session.send(

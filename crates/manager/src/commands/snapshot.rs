@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail, ensure};
 use model::text::count;
 use model::{HostName, Snapshot};
+use vmm_bridge::Glance;
 
 use crate::BadInput;
 
@@ -42,6 +43,12 @@ fn estimate(options: &Options) -> Result<Snapshot> {
     for (place, uri) in options.connect.iter().enumerate() {
         ensure!(!options.connect[..place].contains(uri), BadInput(format!("{uri} is given twice")));
         let glance = vmm_bridge::glance(uri, &options.shared_path)?;
+        let is_same = |other: &Glance| {
+            other.uuid.is_some() && other.uuid == glance.uuid && other.host_name == glance.host_name
+        };
+        if let Some((name, _)) = glances.iter().find(|(_, other)| is_same(other)) {
+            bail!(BadInput(format!("{uri} leads to {name} again; name each host once")));
+        }
         let is_taken = glances.iter().any(|(name, _)| name.as_str() == glance.host_name);
         let suffix = if is_taken { format!(" ({})", place + 1) } else { String::new() };
         let name: HostName = format!("{}{suffix}", glance.host_name).parse()?;

@@ -13,7 +13,7 @@ use tokio::net::{UnixListener, UnixStream};
 
 use super::hosts::SILENT_AFTER;
 use super::survey::Survey;
-use super::{Manager, NotNow, devices, doctor, lock, proposals, status, storage};
+use super::{Manager, NotNow, devices, doctor, proposals, status, storage};
 use crate::commands::Drained;
 use crate::control::{self, Answer, Call, Envelope};
 use crate::is_bad_input;
@@ -88,7 +88,7 @@ pub(super) async fn obey(manager: &Manager, call: Call, caller: &str) -> Result<
             let address = manager.dashboard.get().and_then(|outcome| outcome.as_ref().ok());
             to_value(address.map(|address| format!("http://{address}/")))?
         }
-        Call::Snapshot => to_value(last_epoch(manager)?.snapshot)?,
+        Call::Snapshot => to_value(&last_epoch(manager)?.snapshot)?,
         Call::AwaitEpoch => to_value(await_epoch(manager).await?)?,
         Call::Outlook => to_value(proposals::outlook(manager).await?.1.snapshot)?,
         Call::Datastores => to_value(storage::report::status(manager).await?)?,
@@ -155,7 +155,7 @@ async fn await_epoch(manager: &Manager) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn last_epoch(manager: &Manager) -> Result<EpochRecord> {
+pub(super) fn last_epoch(manager: &Manager) -> Result<Arc<EpochRecord>> {
     let seconds = manager.config.epoch().as_secs();
     let advice = || {
         NotNow(format!(
@@ -166,7 +166,7 @@ pub(super) fn last_epoch(manager: &Manager) -> Result<EpochRecord> {
 }
 
 pub(super) fn with_progress(manager: &Manager, mut plan: PlanRecord) -> PlanRecord {
-    let activities = lock(&manager.activities);
+    let activities = manager.activities.lock();
     for (step, number) in
         plan.steps.iter_mut().zip(0..).filter(|_| plan.state == PlanState::Running)
     {
@@ -181,7 +181,8 @@ fn proposal(manager: &Manager) -> Result<Proposal> {
     if let Some(open) = manager.state.open_plan()? {
         return Ok(Proposal::Offered(with_progress(manager, open).into()));
     }
-    let EpochRecord { number, mut plan, .. } = last_epoch(manager)?;
+    let epoch = last_epoch(manager)?;
+    let (number, mut plan) = (epoch.number, epoch.plan.clone());
     if let Some(last) = manager.state.history(1)?.pop().filter(|_| plan.step_count() > 0) {
         let note = format!(
             "The state of plan {} is {}. `kindred plan --wait` waits for the next epoch's.",

@@ -10,8 +10,6 @@ use super::Manager;
 use super::survey::Survey;
 use crate::BadInput;
 
-const MISFIT: &str = "the node gave an answer that does not fit";
-
 /// The VM's host and domain as they are now, and the whole cluster.
 async fn locate(manager: &Manager, name: &VmName) -> Result<(HostName, Domain, Survey)> {
     let survey = Survey::take(manager).await?;
@@ -39,7 +37,7 @@ pub(super) async fn enroll(manager: &Manager, vm: &VmName) -> Result<Enrolment> 
     let (host, domain, _) = locate(manager, vm).await?;
     let Response::Enrolled(enrolment) = ask(manager, &host, vm, Command::Enroll(domain.id)).await?
     else {
-        bail!(MISFIT)
+        bail!(protocol::network::RequestError::Unexpected)
     };
     Ok(enrolment)
 }
@@ -60,7 +58,9 @@ pub(super) async fn attach(
         .flat_map(|other| &other.cached_disks);
     let taken = others.filter(|disk| !disk.read_only).map(|disk| disk.image.clone()).collect();
     let request = Command::Attach(Attachment { vm: domain.id, target, image, taken, unchecked });
-    let Response::Attached(image) = ask(manager, &host, vm, request).await? else { bail!(MISFIT) };
+    let Response::Attached(image) = ask(manager, &host, vm, request).await? else {
+        bail!(protocol::network::RequestError::Unexpected)
+    };
     Ok((image, domain.activity != Activity::Stopped))
 }
 

@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use super::measurement::{Member, Tally};
 use super::survey::Survey;
-use super::{Manager, lock, proposals, quotas};
+use super::{Manager, proposals, quotas};
 
 /// Long enough for every living node to say hello.
 const GATHERING_TIME: Duration = Duration::from_secs(3);
@@ -85,7 +85,7 @@ async fn turn(manager: &Arc<Manager>, open: &mut Option<Open>) -> Result<()> {
         Some(closed) if !disturbed => {
             measure(manager, closed.number, ended_at, members, &usages).await?
         }
-        _ => drop(lock(&manager.io).take_reads()),
+        _ => drop(manager.io.lock().take_reads()),
     }
     // A host that is slow to answer does not hold up the epochs.
     if let Ok(turn) = manager.enforcing.try_lock() {

@@ -1,8 +1,8 @@
 //! The hosts that have joined: which are alive, and what their libvirt last said.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
@@ -10,13 +10,14 @@ use futures::future::{BoxFuture, join_all};
 use model::HostName;
 use model::images::ExportFolders;
 use model::inventory::{CpuNeed, Inventory};
+use parking_lot::Mutex;
 use protocol::identity::PeerId;
 use protocol::network::{Incoming, Network, RequestError};
 use protocol::peer::{Command, Request, Response, Stamp, Term};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
-use super::{Manager, lock};
+use super::Manager;
 use crate::state::State;
 
 /// Nodes say hello every two seconds.
@@ -102,11 +103,11 @@ impl Hosts {
     }
 
     pub(super) fn names(&self) -> Vec<HostName> {
-        lock(&self.members).keys().cloned().collect()
+        self.members.lock().keys().cloned().collect()
     }
 
     pub(super) fn alive(&self) -> Vec<(HostName, PeerId)> {
-        let members = lock(&self.members);
+        let members = self.members.lock();
         members
             .iter()
             .filter(|(_, member)| member.is_alive())
@@ -121,7 +122,9 @@ impl Hosts {
     ) -> Result<Response, RequestError> {
         let stamp =
             Stamp { term: self.term, number: self.orders_given.fetch_add(1, Ordering::SeqCst) + 1 };
-        let node = lock(&self.members)
+        let node = self
+            .members
+            .lock()
             .get(host)
             .filter(|member| member.is_alive())
             .map(|member| member.node);
@@ -132,10 +135,10 @@ impl Hosts {
 
     /// Asks the host's libvirt now.
     pub(super) async fn look_at(&self, host: &HostName) -> Sighting {
-        let cpus = lock(&self.cpus).iter().cloned().collect();
+        let cpus = self.cpus.lock().iter().cloned().collect();
         let answer =
             self.ask(host, Command::Inventory { cpus, folders: self.folders.clone() }).await;
-        let mut members = lock(&self.members);
+        let mut members = self.members.lock();
         let mut member = members.get_mut(host);
         let problem = match (answer, &mut member) {
             (Ok(Response::Inventory(inventory)), Some(member)) => {
@@ -160,13 +163,13 @@ impl Hosts {
 
     /// What its libvirt last said, which is asked only if it has said nothing yet.
     pub(super) async fn last_seen(&self, host: &HostName) -> Option<Arc<Inventory>> {
-        let known = lock(&self.members).get(host)?.inventory.clone();
+        let known = self.members.lock().get(host)?.inventory.clone();
         if known.is_some() { known } else { self.look_at(host).await.inventory }
     }
 
     /// Not so just after a start, while a node that is silent may only not have connected yet.
     pub(super) fn are_gathered(&self) -> bool {
-        self.started.elapsed() > SILENT_AFTER || lock(&self.members).values().all(Member::is_alive)
+        self.started.elapsed() > SILENT_AFTER || self.members.lock().values().all(Member::is_alive)
     }
 
     pub(super) async fn look_at_all(&self) -> Vec<Sighting> {
@@ -178,12 +181,12 @@ impl Hosts {
             .flat_map(|inventory| &inventory.domains);
         let cpus: BTreeSet<CpuNeed> = domains.filter_map(|domain| domain.cpu.clone()).collect();
         // A CPU that is new here has not yet been put to the other hosts.
-        let is_news = !cpus.is_subset(&std::mem::replace(&mut lock(&self.cpus), cpus.clone()));
+        let is_news = !cpus.is_subset(&std::mem::replace(&mut self.cpus.lock(), cpus.clone()));
         if is_news { look().await } else { sightings }
     }
 
     pub(super) fn set_drained(&self, host: &HostName, drained: bool) -> Result<()> {
-        let mut members = lock(&self.members);
+        let mut members = self.members.lock();
         let missing = crate::unknown("host", host.as_str(), members.keys().map(HostName::as_str));
         let member = members.get_mut(host).ok_or(missing)?;
         self.state.set_drained(host, drained)?;
@@ -192,7 +195,7 @@ impl Hosts {
     }
 
     pub(super) fn revoke(&self, host: &HostName) -> Result<()> {
-        let mut members = lock(&self.members);
+        let mut members = self.members.lock();
         ensure!(
             members.contains_key(host),
             crate::unknown("host", host.as_str(), members.keys().map(HostName::as_str))
@@ -204,7 +207,7 @@ impl Hosts {
     }
 
     pub(super) fn hear(&self, peer: PeerId, request: Request) -> Result<()> {
-        let mut members = lock(&self.members);
+        let mut members = self.members.lock();
         match request {
             Request::Hello => match members.values_mut().find(|member| member.node == peer) {
                 Some(member) => member.heard_at = Some(Instant::now()),

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 
 use model::sampling::{Level, Method};
-use model::sharing::Classes;
+use model::sharing::{Classes, most_readers};
 use model::text::list;
 use model::{Blocks, Bytes, HostName, Measurement, SharingClass, Snapshot, VmId, VmName, VmState};
 use protocol::identity::PeerId;
@@ -146,9 +146,10 @@ impl Tally {
             class.readers.retain_mut(|vm| self.counted[*vm as usize].map(|at| *vm = at).is_some());
             class.readers.sort_unstable();
         }
-        let Classes { classes, thinning } = Classes::sum(ranges);
+        let Classes { classes, thinning } =
+            Classes::sum(ranges).thinned(most_readers(self.counted.len()), rand::random());
         let mut read = vec![Bytes::ZERO; snapshot.vms.len()];
-        for class in classes.into_iter().filter(|class| !class.readers.is_empty()) {
+        for class in classes {
             let blocks = Blocks::new(class.count).scaled(blocks_per_count);
             class.readers.iter().for_each(|&vm| read[vm as usize] += blocks.bytes());
             let vms = class.readers.iter().map(|&vm| snapshot.vms[vm as usize].name.clone());

@@ -22,10 +22,11 @@ use std::collections::HashMap;
 use std::fs::{self, File};
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, Result, ensure};
 use model::DatastoreName;
+use parking_lot::Mutex;
 
 use protocol::network::{Network, Settings};
 use tokio::net::UnixListener;
@@ -95,10 +96,6 @@ impl Manager {
     fn is_moving(&self) -> bool {
         self.is_moving.load(Ordering::SeqCst)
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 pub(crate) async fn serve(home: &Home) -> Result<()> {

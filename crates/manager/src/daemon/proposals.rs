@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use model::{Host, Plan, Snapshot, VmName};
 
 use super::survey::Survey;
-use super::{Manager, NotNow, lock, quotas};
+use super::{Manager, NotNow, quotas};
 use crate::BadInput;
 use crate::state::{EpochRecord, QUOTA, Subject};
 use crate::terminal::span;
@@ -31,14 +31,10 @@ pub(super) fn conclude(
 ) -> Result<usize> {
     let state = &manager.state;
     // With no epoch before, nothing is known to last.
-    let earlier = state.last_epoch()?.map_or(vec![Vec::new()], |last| {
-        [vec![last.snapshot.sharing], last.snapshot.earlier_sharing].concat()
+    survey.snapshot.earlier_sharing = state.last_epoch()?.map_or(vec![Vec::new()], |last| {
+        let earlier = [&last.snapshot.sharing].into_iter().chain(&last.snapshot.earlier_sharing);
+        earlier.take(EARLIER_EPOCHS).map(|sharing| survey.of_known_vms(sharing.clone())).collect()
     });
-    survey.snapshot.earlier_sharing = earlier
-        .into_iter()
-        .take(EARLIER_EPOCHS)
-        .map(|sharing| survey.of_known_vms(sharing))
-        .collect();
     let mut plan = plan(manager, &mut survey)?;
     if survey.snapshot.earlier_sharing.len() < EARLIER_EPOCHS {
         plan.notes.push(
@@ -59,13 +55,8 @@ pub(super) fn conclude(
         );
         plan = withheld(plan, note);
     }
-    let epoch = EpochRecord {
-        number,
-        ended_at: Timestamp::now(),
-        snapshot: survey.snapshot.clone(),
-        readings,
-        plan,
-    };
+    let (ended_at, snapshot) = (Timestamp::now(), survey.snapshot.clone());
+    let epoch = std::sync::Arc::new(EpochRecord { number, ended_at, snapshot, readings, plan });
     state.save_epoch(&epoch)?;
     measure_last_plan(manager, &epoch.snapshot)?;
 
@@ -147,7 +138,7 @@ fn plan(manager: &Manager, survey: &mut Survey) -> Result<Plan> {
 }
 
 fn offer(manager: &Manager, epoch: &EpochRecord, survey: &Survey) -> Result<()> {
-    let (state, _one_at_a_time) = (&manager.state, lock(&manager.offering));
+    let (state, _one_at_a_time) = (&manager.state, manager.offering.lock());
     let may_offer = match state.open_plan()? {
         Some(open) if still_good(&open.plan, &epoch.plan, &epoch.snapshot) => false,
         Some(open) => {

@@ -10,7 +10,7 @@ use model::{
 
 use super::hosts::Sighting;
 use super::storage::survey::{self as storage, Storage};
-use super::{Manager, lock, quotas, rules};
+use super::{Manager, quotas, rules};
 use crate::config::Config;
 
 pub(super) struct Survey {
@@ -31,7 +31,7 @@ impl Survey {
         let mut survey = Self::new(&manager.config, sightings);
         storage::add(manager, sightings, &mut survey)?;
         let datastores = survey.storage.places.iter().zip(&survey.snapshot.datastores);
-        *lock(&manager.datastore_names) =
+        *manager.datastore_names.lock() =
             datastores.map(|(place, store)| (place.key.clone(), store.name.clone())).collect();
         quotas::add(manager, &mut survey).map(|()| survey)
     }

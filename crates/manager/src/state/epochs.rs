@@ -1,6 +1,7 @@
 //! What the latest epochs measured.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use anyhow::Result;
 use jiff::Timestamp;
@@ -30,7 +31,7 @@ impl State {
         Ok(number as u64)
     }
 
-    pub(crate) fn save_epoch(&self, epoch: &EpochRecord) -> Result<()> {
+    pub(crate) fn save_epoch(&self, epoch: &Arc<EpochRecord>) -> Result<()> {
         let (snapshot, plan) =
             (serde_json::to_string(&epoch.snapshot)?, serde_json::to_string(&epoch.plan)?);
         let readings = serde_json::to_string(&epoch.readings)?;
@@ -39,25 +40,18 @@ impl State {
             "INSERT OR REPLACE INTO epochs VALUES (?, ?, ?, ?, ?)",
             (epoch.number as i64, epoch.ended_at.as_millisecond(), snapshot, readings, plan),
         )?;
+        *self.last_epoch.lock() = Some(epoch.clone());
         connection
             .execute("DELETE FROM epochs WHERE number <= ?", [epoch.number as i64 - KEPT_EPOCHS])?;
         Ok(())
     }
 
-    /// Its number and time, which cost far less to read than all of it.
-    pub(crate) fn last_epoch_end(&self) -> Result<Option<(u64, Timestamp)>> {
+    pub(crate) fn last_epoch(&self) -> Result<Option<Arc<EpochRecord>>> {
         let connection = self.connection();
-        let mut query = connection.prepare_cached(
-            "SELECT number, ended_at FROM epochs WHERE ended_at NOT NULL ORDER BY number DESC LIMIT 1",
-        )?;
-        let mut ends = query.query_and_then([], |row| {
-            Ok((row.get::<_, i64>("number")? as u64, time(row, "ended_at")?.unwrap_or_default()))
-        })?;
-        ends.next().transpose()
-    }
-
-    pub(crate) fn last_epoch(&self) -> Result<Option<EpochRecord>> {
-        let connection = self.connection();
+        let mut known = self.last_epoch.lock();
+        if known.is_some() {
+            return Ok(known.clone());
+        }
         let mut query = connection.prepare_cached(
             "SELECT * FROM epochs WHERE ended_at NOT NULL ORDER BY number DESC LIMIT 1",
         )?;
@@ -70,6 +64,7 @@ impl State {
                 plan: json(row, "plan")?,
             })
         })?;
-        epochs.next().transpose()
+        *known = epochs.next().map(|epoch: Result<_>| epoch.map(Arc::new)).transpose()?;
+        Ok(known.clone())
     }
 }

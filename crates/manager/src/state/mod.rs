@@ -12,11 +12,12 @@ mod users;
 
 use std::path::Path;
 use std::str::FromStr;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
+use parking_lot::{Mutex, MutexGuard};
 use rusqlite::{Connection, OpenFlags, Row, TransactionBehavior};
 use serde::de::DeserializeOwned;
 
@@ -30,7 +31,11 @@ pub(crate) use self::traffic::Served;
 /// Entry `n` takes the schema from version `n` to `n + 1`. A released entry never changes.
 const MIGRATIONS: [&str; 2] = [include_str!("schema-1.sql"), include_str!("schema-2.sql")];
 
-pub(crate) struct State(Mutex<Connection>);
+pub(crate) struct State {
+    connection: Mutex<Connection>,
+    /// Parsing it again takes a second in a large cluster. Only the running manager writes epochs.
+    last_epoch: Mutex<Option<Arc<EpochRecord>>>,
+}
 
 impl State {
     pub(crate) fn create(path: &Path) -> Result<Self> {
@@ -52,12 +57,15 @@ impl State {
             Ok(connection)
         };
         prepare()
-            .map(|connection| Self(Mutex::new(connection)))
+            .map(|connection| Self {
+                connection: Mutex::new(connection),
+                last_epoch: Mutex::default(),
+            })
             .with_context(|| format!("cannot open {}", path.display()))
     }
 
     fn connection(&self) -> MutexGuard<'_, Connection> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.connection.lock()
     }
 }
 

@@ -189,13 +189,9 @@ mod tests {
         for _ in 0..KEPT_PLANS + 5 {
             let (number, snapshot) =
                 (state.open_epoch().unwrap(), Snapshot::new(Vec::new(), Vec::new()));
-            let epoch = EpochRecord {
-                number,
-                ended_at: Default::default(),
-                snapshot,
-                readings: Default::default(),
-                plan: Default::default(),
-            };
+            let (ended_at, readings, plan) = Default::default();
+            let epoch =
+                std::sync::Arc::new(EpochRecord { number, ended_at, snapshot, readings, plan });
             state
                 .save_epoch(&epoch)
                 .and_then(|()| state.offer_plan(&epoch, &[(1.into(), None)], Duration::ZERO))

@@ -25,7 +25,8 @@ const WORKLOADS: [(&str, &str); 2] = [
 const AGENT: &str =
     "kindred-guest 2>/tmp/said & until grep -q sampling /tmp/said; do sleep 0.1; done; echo $!";
 /// Its trace goes nowhere, which is the least that it can cost.
-const BLKTRACE: &str = "/usr/sbin/blktrace -d /dev/vda -o - >/dev/null 2>&1 & sleep 0.5; echo $!";
+const BLKTRACE: &str =
+    "/usr/sbin/blktrace -d /dev/vda -o - >/dev/null 2>/tmp/said & sleep 0.5; echo $!";
 /// The clock, and the time idle and waiting for I/O, in nanoseconds.
 const TIMES: &str = "awk '/^now at/ { print $3 } /idle_sleeptime|iowait_sleeptime/ { print $(NF-1) }' /proc/timer_list";
 
@@ -34,11 +35,15 @@ type Shell<'a> = &'a dyn Fn(&str) -> Result<String>;
 /// Requests a second, and the guest's busy nanoseconds for each.
 fn read(run: Shell, pattern: &str) -> Result<[f64; 2]> {
     let fio = format!(
-        "/usr/bin/fio --name=job --filename=/dev/vda --direct=1 --output-format=json --output=/tmp/fio {pattern}"
+        "/usr/bin/fio --name=job --filename=/dev/vda --direct=1 --eta=never --output-format=json --output=/tmp/fio {pattern}"
     );
     let printed = run(&format!("{TIMES}; {fio}; {TIMES}; cat /tmp/fio"))?;
     let (times, report) = printed.split_at(printed.find('{').context("fio gave no report")?);
-    let times: Vec<f64> = times.split_whitespace().map(str::parse).collect::<Result<_, _>>()?;
+    let times: Vec<f64> = times
+        .split_whitespace()
+        .map(str::parse)
+        .collect::<Result<_, _>>()
+        .context(times.to_owned())?;
     let [start, idle, waiting, end, then_idle, then_waiting] = times[..] else {
         anyhow::bail!("no times: {times:?}")
     };
@@ -86,9 +91,9 @@ pub(super) fn run() -> Result<Vec<Table>> {
         let process = run(tracer)?.trim().to_owned();
         let figures = [read(run, WORKLOADS[0].1)?, read(run, WORKLOADS[1].1)?];
         let status = run(&format!(
-            "cat /proc/{process}/status; kill {process}; while [ -e /proc/{process}/exe ]; do sleep 0.1; done; rm -f /tmp/said"
+            "cat /proc/{process}/status; kill {process}; while [ -e /proc/{process}/exe ]; do sleep 0.1; done; cat /tmp/said; : >/tmp/said"
         ))?;
-        ensure!(status.contains("VmHWM"), "the tracer has ended early");
+        ensure!(status.contains("VmHWM"), "`{tracer}` has ended early: {status}");
         if tracer == AGENT {
             resident = resident.max(memory_in(&status, "VmHWM:")?);
         }

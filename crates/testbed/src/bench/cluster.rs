@@ -85,12 +85,6 @@ fn check_result(cluster: &Simulation, guests: u32) -> Result<()> {
         plan["saved_bytes_per_epoch"].as_f64().zip(plan["fetched_bytes_per_epoch"].as_f64());
     let percent = saved.map_or(0.0, |(saved, all)| 100.0 * saved / all);
     eprintln!("{} moves would save {percent:.0}%. {notes}", count(&plan["moves"]));
-    if let Some(folder) = std::env::var_os("KINDRED_SNAPSHOTS") {
-        fs::write(
-            std::path::Path::new(&folder).join(format!("{guests}.json")),
-            snapshot.to_string(),
-        )?;
-    }
     Ok(())
 }
 
@@ -133,7 +127,7 @@ fn measure(hosts: u32) -> Result<Figures> {
 }
 
 pub(super) fn run() -> Result<Table> {
-    let (small, large) = (measure(10)?, measure(100)?);
+    let (large, small) = (measure(100)?, measure(10)?);
     let mut table =
         Table::new("Simulated guests | 10 nodes, 1,000 guests | 100 nodes, 10,000 guests | Ratio");
     for (what, small, large, most) in [

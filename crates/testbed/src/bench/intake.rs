@@ -5,7 +5,7 @@ use std::hint::black_box;
 use std::process::Command;
 use std::time::Instant;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use dom0_node::index::SharingIndex;
 use model::Fingerprint;
 use model::sampling::{Key, Level};
@@ -31,18 +31,23 @@ fn batches(vms: u32, keys: u32) -> impl Iterator<Item = Batch> {
                     Level::DEFAULT,
                 )
             };
-            let of_vm =
-                |vm: u32| (vm, (start..keys.min(start + run)).map(|n| key(vm, n)).collect());
-            (first..vms.min(first + vms_per_message)).map(of_vm).collect()
+            let of_vm = |vm: u32| (start..keys.min(start + run)).map(move |n| (vm, key(vm, n)));
+            (first..vms.min(first + vms_per_message)).flat_map(of_vm).collect()
         })
     })
+}
+
+fn take_in(index: &mut SharingIndex<(u32, u32)>, batch: &Batch) {
+    for run in batch.chunk_by(|a, b| a.0 == b.0) {
+        index.insert((0, run[0].0), run.iter().map(|(_, key)| key));
+    }
 }
 
 /// The peak, which has the lists' spare room and the allocator's waste in it.
 pub(super) fn print_weight(vms: u32, keys: u32) -> Result<()> {
     let memory = |key: &str| memory_in(&std::fs::read_to_string("/proc/self/status")?, key);
     let (before, mut index) = (memory("VmRSS:")?, SharingIndex::default());
-    batches(vms, keys).flatten().for_each(|(vm, keys)| index.insert((0u32, vm), &keys));
+    batches(vms, keys).for_each(|batch| take_in(&mut index, &batch));
     println!("{}", (memory("VmHWM:")? - before).get() as f64 / f64::from(vms * keys));
     black_box(index);
     Ok(())
@@ -53,8 +58,7 @@ pub(super) fn run() -> Result<Table> {
         "VMs | Fingerprints of each | `HashSet<u64>`, millions a second | Node | Ratio | Bytes per VM and fingerprint",
     );
     for (vms, keys) in SHAPES {
-        let plain: Vec<u64> =
-            batches(vms, keys).flatten().flat_map(|(_, keys)| keys).map(Key::content).collect();
+        let plain: Vec<u64> = batches(vms, keys).flatten().map(|(_, key)| key.content()).collect();
         let messages =
             batches(vms, keys).map(|batch| codec::encode(&Request::Samples { epoch: 1, batch }));
         let messages: Vec<Vec<u8>> = messages.collect::<Result<_, _>>()?;
@@ -68,8 +72,9 @@ pub(super) fn run() -> Result<Table> {
                 let Request::Samples { batch, .. } = codec::decode(message)? else {
                     bail!("no samples")
                 };
-                batch.iter().for_each(|(vm, keys)| index.insert((0u32, *vm), keys));
+                take_in(&mut index, &batch);
             }
+            ensure!(index.settle() == set.len(), "the index has lost samples");
             let ours = rate(start);
             black_box((set, index));
             Ok([theirs, ours])

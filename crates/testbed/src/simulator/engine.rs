@@ -315,7 +315,7 @@ pub(super) fn whole_run(workload: &Workload, method: Method, rate: Level) -> Cla
                 .then(|| sampling::uniform_level(fingerprint, rate)),
         };
         level.iter().for_each(|&level| {
-            index.insert(u128::from(access.vm).into(), &[Key::new(fingerprint, level)])
+            index.insert(VmId::from(u128::from(access.vm)), &[Key::new(fingerprint, level)])
         });
     }
     index.classes(&ids(workload), rate)

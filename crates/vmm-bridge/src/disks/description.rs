@@ -63,7 +63,7 @@ impl DiskDescription {
             format: format.to_owned(),
             is_removable: matches!(disk.attribute("device"), Some("cdrom" | "floppy")),
             is_writable: !has("readonly"),
-            is_paged: !matches!(driver("cache"), Some("none" | "directsync"))
+            is_paged: crate::definition::uses_page_cache(disk)
                 && !matches!(source, Source::Network { .. } | Source::Socket { .. }),
             copies_sparsely: format != "raw" || driver("discard") == Some("unmap"),
             obstacle: obstacles.into_iter().find(|(applies, _)| *applies).map(|(_, why)| why),

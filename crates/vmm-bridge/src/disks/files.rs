@@ -66,7 +66,7 @@ fn qemu_img(arguments: &[&str]) -> io::Result<Value> {
 }
 
 /// As qemu-img and an image's header name it.
-pub(super) fn uri(source: &Source) -> String {
+pub(crate) fn uri(source: &Source) -> String {
     let encoded = |name: &str| utf8_percent_encode(name, NON_ALPHANUMERIC).to_string();
     match source.clone() {
         Source::Network { protocol, host, port, name } => {

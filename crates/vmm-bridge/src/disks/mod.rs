@@ -8,6 +8,7 @@ mod meters;
 mod places;
 mod relocation;
 
+pub(crate) use files::uri;
 use model::images::{ExportFolders, HostStorage, Location, SeenDisk};
 use model::{Bytes, VmId};
 use virt::domain::Domain;

@@ -7,12 +7,10 @@ use std::sync::Arc;
 use model::VmId;
 use model::images::{ExportFolders, Image, Location, SeenDatastore};
 use model::inventory::{store_export, vm_socket};
-use roxmltree::Document;
 use virt::connect::Connect;
 
 use super::files;
 use crate::Hypervisor;
-use crate::definition::child;
 use crate::requirements::{Mount, mounts, shared_path};
 use crate::storage::{Source, is_loopback};
 
@@ -166,14 +164,9 @@ impl<'a> Places<'a> {
             .filter_map(|name| {
                 let xml =
                     self.connection.lookup_storage_pool_by_name(&name).ok()?.xml_desc(0).ok()?;
-                let document = Document::parse(&xml).ok()?;
-                let pool = Some(document.root_element()).filter(|pool| {
-                    matches!(pool.attribute("type"), Some("dir" | "fs" | "netfs"))
-                })?;
-                Some((
-                    name,
-                    self.in_folder(Path::new(child(child(pool, "target")?, "path")?.text()?)),
-                ))
+                let (kind, folder) = crate::storage::kind_and_folder(&xml)?;
+                let folder = folder.filter(|_| matches!(&*kind, "dir" | "fs" | "netfs"))?;
+                Some((name, self.in_folder(&folder)))
             });
         pools.collect()
     }

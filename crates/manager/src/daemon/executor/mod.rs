@@ -24,7 +24,7 @@ use tokio::time::sleep;
 
 use self::readiness::Readiness;
 use self::schedule::{Task, Turn};
-use super::{Manager, lock};
+use super::Manager;
 use crate::state::{Job, Leftover};
 use crate::views::{PlanRecord, PlanState, StepState};
 
@@ -69,7 +69,7 @@ struct Errand<'a> {
 
 impl Errand<'_> {
     fn show(&self, progress: Option<Progress>, waits_for: Option<String>) {
-        lock(&self.manager.activities).insert(self.id.step, Activity { progress, waits_for });
+        self.manager.activities.lock().insert(self.id.step, Activity { progress, waits_for });
     }
 
     /// Why the step is to be stopped, if it is.
@@ -193,7 +193,7 @@ async fn carry_out(manager: &Manager, record: &PlanRecord) -> Result<()> {
         (false, false) => PlanState::Done,
     };
     state.change_plan(record.id, PlanState::Running, verdict, None)?;
-    lock(&manager.activities).clear();
+    manager.activities.lock().clear();
     manager.is_moving.store(false, Ordering::SeqCst);
     manager.plan_ended.notify_one();
     Ok(())

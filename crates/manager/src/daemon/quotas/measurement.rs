@@ -9,8 +9,8 @@ use model::{DatastoreName, HostName, MissRatio, Reads, VmId};
 use protocol::cache::Usage;
 use protocol::peer::{Command, Response};
 
+use crate::daemon::Manager;
 use crate::daemon::survey::Survey;
-use crate::daemon::{Manager, lock};
 
 /// By its reads in an epoch, or by its waiting: one that a quota starves makes few, and must not be taken for idle.
 fn is_busy(reads: &Flow, outstanding: f64) -> bool {
@@ -85,7 +85,7 @@ fn sound(curve: Vec<MissRatio>) -> Vec<MissRatio> {
 
 /// For disks outside any store, by libvirt's counts, which include the wait for a limit.
 fn add_plain(manager: &Manager, survey: &mut Survey) {
-    let counted = lock(&manager.io).take_reads();
+    let counted = manager.io.lock().take_reads();
     let mut by_place: BTreeMap<(VmId, &DatastoreName), (Flow, f64, bool)> = BTreeMap::new();
     for (disk, (_, seen)) in survey.snapshot.disks.iter().zip(&survey.storage.disks) {
         let Some(datastore) = &disk.datastore else { continue };

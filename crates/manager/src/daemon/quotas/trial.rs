@@ -23,12 +23,7 @@ pub(in crate::daemon) fn review(manager: &Manager, survey: &mut Survey) -> Resul
     else {
         return Ok(());
     };
-    let ended = record
-        .steps
-        .iter()
-        .filter_map(|step| step.ended_at)
-        .max()
-        .filter(|_| record.state != PlanState::Running);
+    let ended = record.ended_at().filter(|_| record.state != PlanState::Running);
     if ended
         .is_none_or(|ended| since(ended) < manager.config.quota_trial() + manager.config.epoch())
     {

@@ -3,7 +3,7 @@
 //! A migration that is cut off stays just as it was, which is worse than the real libvirt ever leaves it.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use model::images::{
     Copying, DiskState, HostStorage, Image, Location, Relocation, SeenDatastore, SeenDisk, Side,
@@ -13,6 +13,7 @@ use model::inventory::Activity::{Migrating, Running, Stopped};
 use model::inventory::{Inventory, Presence, Progress, Repair};
 use model::sharing::Classes;
 use model::{Bytes, VmId};
+use parking_lot::Mutex;
 use protocol::fence::Fence;
 use protocol::peer::{Closing, Command, DiskAction, Migration, Order, OrderId, Response, Term};
 use rand::rngs::SmallRng;
@@ -20,7 +21,6 @@ use rand::{RngExt, SeedableRng};
 use tokio::time::sleep;
 
 use super::{Shared, host_name, milliseconds};
-use crate::daemon::lock;
 use crate::daemon::survey::tests::sighting;
 use crate::state::State;
 use crate::views::{PlanRecord, StepState};
@@ -68,8 +68,8 @@ fn number(vm: VmId) -> usize {
 }
 
 fn fence(saved: &Arc<Mutex<Term>>) -> Arc<Fence> {
-    let (term, saved) = (*lock(saved), saved.clone());
-    Fence::new(term, move |term| *lock(&saved) = term).into()
+    let (term, saved) = (*saved.lock(), saved.clone());
+    Fence::new(term, move |term| *saved.lock() = term).into()
 }
 
 impl World {
@@ -329,7 +329,7 @@ impl World {
 }
 
 pub(super) fn obey(shared: &Shared, host: usize, command: Command) -> Response {
-    let world = &mut *lock(shared);
+    let world = &mut *shared.lock();
     match command {
         Command::Inventory { .. } => Response::Inventory(world.inventory(host)),
         Command::Advance(epoch) => {
@@ -395,10 +395,10 @@ async fn migrate(shared: Shared, order: Order, [source, target]: [usize; 2]) {
     let (vm, lives) = (number(order.vm), |world: &World| {
         [source, target].map(|host| world.hosts[host].libvirtd_life)
     });
-    let (first_lives, mut outcome) = (lives(&lock(&shared)), Migration::Finished);
+    let (first_lives, mut outcome) = (lives(&shared.lock()), Migration::Finished);
     for phase in 0..6 {
         sleep(milliseconds(&shared, 50..800)).await;
-        let world = &mut *lock(&shared);
+        let world = &mut *shared.lock();
         let is_rolled_back = phase == 1 && world.vms[vm].is_aborted;
         if is_rolled_back || lives(world) != first_lives {
             if is_rolled_back || phase <= 2 && world.dice.random_bool(0.7) {
@@ -416,7 +416,7 @@ async fn migrate(shared: Shared, order: Order, [source, target]: [usize; 2]) {
             _ => world.set(source, vm, None),
         }
     }
-    let world = &mut *lock(&shared);
+    let world = &mut *shared.lock();
     world.hosts[source].orders.entry(order.id).and_modify(|state| *state = outcome);
     (world.vms[vm].migration, world.under_way) = (None, world.under_way - 1);
 }

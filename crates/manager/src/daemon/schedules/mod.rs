@@ -6,10 +6,11 @@ mod libvirt;
 mod network;
 
 use std::path::Path;
-use std::sync::{Arc, LazyLock, Mutex};
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use model::HostName;
+use parking_lot::Mutex;
 use protocol::identity::{Identity, PeerId};
 use protocol::peer::Request;
 use rand::RngExt;
@@ -18,7 +19,7 @@ use tokio::time::{Instant, sleep};
 
 use self::libvirt::{HOSTS, World};
 use self::network::Lossy;
-use super::{Manager, epochs, executor, lock};
+use super::{Manager, epochs, executor};
 use crate::config::Config;
 use crate::state::State;
 use crate::views::{PlanState, StepState};
@@ -45,7 +46,7 @@ fn host_name(host: usize) -> HostName {
 }
 
 fn milliseconds(world: &Shared, range: std::ops::Range<u64>) -> Duration {
-    Duration::from_millis(lock(world).dice.random_range(range))
+    Duration::from_millis(world.lock().dice.random_range(range))
 }
 
 /// Dropping the result is a crash.
@@ -58,7 +59,7 @@ fn start_manager(world: &Shared, state: &Arc<State>) -> Option<JoinSet<()>> {
     let world = world.clone();
     tasks.spawn(async move {
         loop {
-            for host in (0..HOSTS).filter(|&host| lock(&world).hosts[host].is_reachable) {
+            for host in (0..HOSTS).filter(|&host| world.lock().hosts[host].is_reachable) {
                 manager.hosts.hear(NODES[host], Request::Hello).unwrap();
             }
             sleep(Duration::from_secs(2)).await;
@@ -81,25 +82,25 @@ async fn run(seed: u64) -> Result<[usize; 2], String> {
     while start.elapsed() < STORMY_FOR {
         sleep(milliseconds(&world, 0..5000)).await;
         let (fault, host) = {
-            let dice = &mut lock(&world).dice;
+            let dice = &mut world.lock().dice;
             (dice.random_range(0..8), dice.random_range(0..HOSTS))
         };
         match fault {
             0 | 1 => manager = None,
-            2 => lock(&world).crash_node(host),
-            3 => lock(&world).hosts[host].is_reachable = false,
+            2 => world.lock().crash_node(host),
+            3 => world.lock().hosts[host].is_reachable = false,
             4 => state.refuse_writes(true),
-            5 => lock(&world).crash_libvirtd(host),
+            5 => world.lock().crash_libvirtd(host),
             6 => _ = state.open_plan().unwrap().map(|plan| state.cancel_plan(plan.id, "a test")),
             _ => {}
         }
         sleep(milliseconds(&world, 0..2500)).await;
         state.refuse_writes(false);
-        lock(&world).hosts[host].is_reachable = true;
+        world.lock().hosts[host].is_reachable = true;
         manager = manager.or_else(|| start_manager(&world, &state));
     }
-    lock(&world).is_stormy = false;
-    let is_busy = || lock(&world).under_way > 0 || state.open_plan().unwrap().is_some();
+    world.lock().is_stormy = false;
+    let is_busy = || world.lock().under_way > 0 || state.open_plan().unwrap().is_some();
     while is_busy() {
         if start.elapsed() > Duration::from_secs(500) {
             return Err("it does not come to rest".to_owned());
@@ -108,7 +109,7 @@ async fn run(seed: u64) -> Result<[usize; 2], String> {
     }
     let mut plans = state.history(1000).unwrap();
     plans.reverse();
-    lock(&world).judge(&plans)?;
+    world.lock().judge(&plans)?;
     if let Some(plan) = plans.iter().find(|plan| {
         (plan.state == PlanState::Failed)
             != plan.steps.iter().any(|step| step.state == StepState::Failed)

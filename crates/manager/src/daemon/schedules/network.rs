@@ -13,7 +13,6 @@ use tokio::time::sleep;
 use super::libvirt::obey;
 use super::{NODES, Shared, milliseconds};
 use crate::daemon::hosts::Transport;
-use crate::daemon::lock;
 
 pub(super) struct Lossy(pub(super) Shared);
 
@@ -21,11 +20,11 @@ impl Lossy {
     /// The message outlives its sender, and dies with its receiver's connections.
     fn send(&self, host: usize, request: Request, delay: Duration) -> oneshot::Receiver<Response> {
         let (world, (reply, answer)) = (self.0.clone(), oneshot::channel());
-        let life = lock(&world).hosts[host].node_life;
-        lock(&world).under_way += 1;
+        let life = world.lock().hosts[host].node_life;
+        world.lock().under_way += 1;
         tokio::spawn(async move {
             sleep(delay).await;
-            let fence = Some(&lock(&world).hosts[host])
+            let fence = Some(&world.lock().hosts[host])
                 .filter(|now| now.is_reachable && now.node_life == life)
                 .map(|now| now.fence.clone());
             if let (Some(fence), Request::Order(stamp, command)) = (fence, request) {
@@ -34,7 +33,7 @@ impl Lossy {
                     .send(answer.unwrap_or_else(|fenced| Response::Refused(fenced.to_string())))
                     .ok();
             }
-            lock(&world).under_way -= 1;
+            world.lock().under_way -= 1;
         });
         answer
     }
@@ -52,8 +51,8 @@ impl Transport for Lossy {
             } else {
                 100
             };
-            let is_stormy = lock(&self.0).is_stormy;
-            let luck = if is_stormy { lock(&self.0).dice.random_range(0..odds) } else { odds };
+            let is_stormy = self.0.lock().is_stormy;
+            let luck = if is_stormy { self.0.lock().dice.random_range(0..odds) } else { odds };
             match luck {
                 0 => {}
                 1 => drop(self.send(host, request, late)),

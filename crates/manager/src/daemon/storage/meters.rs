@@ -14,7 +14,7 @@ use workload::device::Point;
 
 use super::history::DiskKey;
 use super::{key, report, traffic};
-use crate::daemon::{Manager, lock};
+use crate::daemon::Manager;
 use crate::state::IoSample;
 
 /// A disk that uses this much of a limit over an interval has most likely met it for a part of that.
@@ -75,7 +75,7 @@ pub(in crate::daemon) async fn run(manager: Arc<Manager>) {
             tracing::warn!("cannot save the disks' figures: {error:#}");
         }
         {
-            let mut history = lock(&manager.io);
+            let mut history = manager.io.lock();
             history.add(sample, points);
             history.remarks = remarks;
             for (_, Growth { meter, length, served, .. }) in

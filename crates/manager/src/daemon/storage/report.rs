@@ -7,8 +7,8 @@ use jiff::Timestamp;
 use model::{Bytes, DatastoreName};
 
 use super::history::LEAST_INTERVALS;
+use crate::daemon::Manager;
 use crate::daemon::survey::Survey;
-use crate::daemon::{Manager, lock};
 use crate::views::{DatastoreStatus, DiskStatus, MeasuredDatastore, StorageStatus};
 
 pub(in crate::daemon) async fn status(manager: &Manager) -> Result<StorageStatus> {
@@ -19,7 +19,7 @@ pub(in crate::daemon) async fn status(manager: &Manager) -> Result<StorageStatus
     {
         *held.entry(name).or_default() += size;
     }
-    let history = lock(&manager.io);
+    let history = manager.io.lock();
     let datastores =
         snapshot.datastores.iter().zip(&storage.places).map(|(datastore, place)| DatastoreStatus {
             location: place.location.clone(),
@@ -64,7 +64,7 @@ pub(in crate::daemon) fn measure_before(
     let measured = touched.map(|(datastore, place)| MeasuredDatastore {
         name: datastore.name.clone(),
         key: place.key.clone(),
-        before: lock(&manager.io).service(&place.key),
+        before: manager.io.lock().service(&place.key),
         after: None,
     });
     manager.state.save_measured_datastores(plan, &measured.collect::<Vec<_>>())
@@ -73,7 +73,7 @@ pub(in crate::daemon) fn measure_before(
 /// Once enough intervals have passed since its last step, with no other plan run.
 pub(super) fn measure_last_plan(manager: &Manager) -> Result<()> {
     let Some(mut last) = manager.state.last_plan_run()? else { return Ok(()) };
-    let Some(ended_at) = last.steps.iter().filter_map(|step| step.ended_at).max() else {
+    let Some(ended_at) = last.ended_at() else {
         return Ok(());
     };
     let has_settled =
@@ -86,6 +86,6 @@ pub(super) fn measure_last_plan(manager: &Manager) -> Result<()> {
     }
     last.measured_datastores
         .iter_mut()
-        .for_each(|datastore| datastore.after = Some(lock(&manager.io).service(&datastore.key)));
+        .for_each(|datastore| datastore.after = Some(manager.io.lock().service(&datastore.key)));
     manager.state.save_measured_datastores(last.id, &last.measured_datastores)
 }

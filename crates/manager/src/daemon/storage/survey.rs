@@ -9,9 +9,9 @@ use workload::device::Fit;
 
 use super::key;
 use crate::config::{Config, DatastoreConfig};
+use crate::daemon::Manager;
 use crate::daemon::hosts::Sighting;
 use crate::daemon::survey::Survey;
-use crate::daemon::{Manager, lock};
 
 /// What the manager knows beyond the snapshot, in the same order.
 #[derive(Default)]
@@ -107,7 +107,7 @@ pub(in crate::daemon) fn add(
     sightings: &[Sighting],
     survey: &mut Survey,
 ) -> Result<()> {
-    let (config, history) = (&manager.config, lock(&manager.io));
+    let (config, history) = (&manager.config, manager.io.lock());
     let vms: HashMap<VmId, _> =
         survey.domains.iter().map(|domain| domain.id).zip(&survey.snapshot.vms).collect();
     let hosts =

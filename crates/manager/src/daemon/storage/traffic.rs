@@ -7,7 +7,7 @@ use anyhow::Result;
 use jiff::Timestamp;
 use model::io::{Flow, IoCounts};
 
-use crate::daemon::{Manager, lock};
+use crate::daemon::Manager;
 use crate::state::Served;
 use crate::views::{LatencySeries, MarkedMove, Traffic};
 
@@ -68,7 +68,7 @@ pub(in crate::daemon) fn report(manager: &Manager, span: Duration) -> Result<Tra
 
 /// One that has gone is known by its key alone.
 pub(in crate::daemon) fn datastore_name(manager: &Manager, key: &str) -> String {
-    lock(&manager.datastore_names).get(key).map_or(key.to_owned(), ToString::to_string)
+    manager.datastore_names.lock().get(key).map_or(key.to_owned(), ToString::to_string)
 }
 
 #[cfg(test)]

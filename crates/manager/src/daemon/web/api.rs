@@ -50,8 +50,10 @@ async fn ask(web: &Web, call: Call, caller: &str) -> Answer {
 
 fn heavy(call: fn() -> Call) -> MethodRouter<Arc<Web>> {
     get(async move |State(web): Shared| {
-        let _turn = web.heavy.lock().await;
-        ask(&web, call(), "").await
+        // The turn goes with the work, which outlasts a client that hangs up.
+        let turn = web.heavy.clone().lock_owned().await;
+        let work = tokio::spawn(async move { (ask(&web, call(), "").await, turn).0 });
+        work.await.map_err(anyhow::Error::from)?
     })
 }
 
@@ -105,8 +107,8 @@ async fn sharing(State(web): Shared, given: Parameters) -> Answer {
     let most = parameter(&given, "most", 1..=MOST_ROWS as u32 / 4, 100)?;
     let _turn = web.heavy.lock().await;
     block_in_place(|| {
-        let snapshot = last_epoch(&web.manager)?.snapshot;
-        Ok(Json(Matrix::new(&snapshot, &[], most as usize)?.to_json()))
+        let epoch = last_epoch(&web.manager)?;
+        Ok(Json(Matrix::new(&epoch.snapshot, &[], most as usize)?.to_json()))
     })
 }
 

@@ -40,7 +40,7 @@ fn work_out(manager: &Manager) -> Result<(u64, Value)> {
 
 async fn without(web: &Web, keys: &[&str]) -> Result<Json<Value>, Refusal> {
     let mut latest = web.heat_map.lock().await;
-    let number = web.manager.state.last_epoch_end()?.map(|(number, _)| number);
+    let number = web.manager.state.last_epoch()?.map(|epoch| epoch.number);
     let (_, map) = match latest.take().filter(|(epoch, _)| Some(*epoch) == number) {
         Some(current) => latest.insert(current),
         None => latest.insert(block_in_place(|| work_out(&web.manager))?),

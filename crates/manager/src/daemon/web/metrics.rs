@@ -26,7 +26,7 @@ fn gather(manager: &Manager) -> Result<Metrics> {
     metrics.gauges("host_up", "Whether the host's node is heard from.", "host", hosts)?;
     let epoch = manager.config.epoch().as_secs_f64();
     metrics.gauge("epoch_duration_seconds", "An epoch's length, as configured.", epoch)?;
-    if let Some((_, ended_at)) = state.last_epoch_end()? {
+    if let Some(ended_at) = state.last_epoch()?.map(|epoch| epoch.ended_at) {
         let help = "When the last epoch was measured and planned.";
         metrics.gauge("last_epoch_timestamp_seconds", help, ended_at.as_second() as f64)?;
     }
@@ -42,9 +42,7 @@ fn gather(manager: &Manager) -> Result<Metrics> {
     let saving = open.map_or(0, |open| open.plan.saved_bytes_per_epoch.get()) as f64;
     metrics.gauge("plan_saving_bytes", "What that plan is to save per epoch.", saving)?;
     let has_failed = is(&last, PlanState::Failed) || is(&last, PlanState::Incomplete);
-    if let Some(ended_at) =
-        last.iter().flat_map(|last| &last.steps).filter_map(|s| s.ended_at).max()
-    {
+    if let Some(ended_at) = last.as_ref().and_then(PlanRecord::ended_at) {
         let help = "When the last plan that ran ended.";
         metrics.gauge("last_plan_timestamp_seconds", help, ended_at.as_second() as f64)?;
     }

@@ -26,7 +26,7 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; i
 struct Web {
     manager: Arc<Manager>,
     /// Held by a request that asks every host or reads a whole epoch, so that viewers cannot pile those up.
-    heavy: tokio::sync::Mutex<()>,
+    heavy: Arc<tokio::sync::Mutex<()>>,
     heat_map: heat_map::Latest,
 }
 
