@@ -32,7 +32,9 @@ pub fn main() -> ! {
     let Arguments { dir, command } = program::arguments();
     program::logs::start("dom0_node");
     program::allow_many_files();
-    let outcome = tokio::runtime::Runtime::new().map_err(anyhow::Error::from).and_then(|runtime| {
+    // One thread is plenty, whatever the host has, and messages then cross no threads.
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let outcome = runtime.map_err(anyhow::Error::from).and_then(|runtime| {
         let outcome = match command {
             Command::Join(options) => runtime.block_on(join::run(&dir, options)),
             Command::Serve => runtime.block_on(service::run(&dir)),

@@ -20,7 +20,7 @@ use crate::outbox::{Index, Outbox};
 /// The most samples that one VM may report in an epoch. At 1 in 64 they stand for 1 TiB.
 const MOST_SAMPLES_PER_VM: usize = 1 << 22;
 /// However small its share of the bound, a range has room for so many classes that every VM reads.
-const WIDE_CLASSES: usize = 4;
+const WIDE_CLASSES: usize = 2;
 const OUT_OF_STEP: &str = "this node is not in that epoch";
 
 struct Range {

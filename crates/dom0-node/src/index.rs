@@ -11,7 +11,7 @@ const MOST_READS: usize = 1 << 28;
 const LEAST_ROOM: usize = 1024;
 
 /// Packed, as padding would add a third to the node's largest structure.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq)]
 #[repr(Rust, packed(4))]
 struct Read {
     key: Key,
@@ -47,7 +47,9 @@ impl<Vm: Eq + Hash> SharingIndex<Vm> {
 
     /// Returns how many pairs of a VM and a sample it holds.
     pub fn settle(&mut self) -> usize {
-        self.reads.sort_unstable();
+        // As one number, which sorts without branches.
+        let rank = |read: &Read| u128::from({ read.key }.content()) << 32 | u128::from(read.vm);
+        self.reads.sort_unstable_by_key(rank);
         self.reads.dedup();
         self.reads.truncate(MOST_READS);
         self.reads.len()

@@ -3,7 +3,7 @@
 use foldhash::HashMap;
 
 use crate::layout::{Layout, Purpose, Step};
-use crate::traffic::Sums;
+use crate::traffic::{Sums, is_widespread};
 
 #[derive(Clone)]
 pub(crate) struct Ledger<'s, 'a> {
@@ -50,7 +50,7 @@ impl<'s, 'a> Ledger<'s, 'a> {
     pub(crate) fn new(start: &'s Layout<'a>) -> Self {
         let hosts = start.cluster.hosts.len();
         let widespread =
-            vec![0; start.cluster.items.partition_point(|item| 8 * item.readers >= hosts)];
+            vec![0; start.cluster.items.partition_point(|item| is_widespread(item.readers, hosts))];
         let (readers, sums) = (
             vec![Readers { widespread, others: HashMap::default() }; hosts],
             vec![Sums::default(); hosts],

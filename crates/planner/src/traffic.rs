@@ -19,6 +19,11 @@ pub(crate) struct Item {
     fresh: f64,
 }
 
+/// Whether so many readers may well be on an eighth of the hosts.
+pub(crate) fn is_widespread(readers: usize, hosts: usize) -> bool {
+    8 * readers >= hosts
+}
+
 /// What one kind of cache can serve of one VM's reads.
 #[derive(Default)]
 pub(crate) struct Cacheable {
@@ -193,8 +198,9 @@ fn itemise(cluster: &mut Cluster, fresh: &[f64]) {
         let share = size.map_or(1.0, |size| (size.blocks().get() as f64 / total).min(1.0));
         shared.iter().for_each(|(clones, blocks)| add(CacheKind::Image, clones, blocks * share));
     }
-    // The most widely read come first, which lets a ledger count them in plain arrays.
-    found.sort_by_key(|(_, readers, _)| Reverse(readers.len()));
+    // The widespread come first, which lets a ledger count them in plain arrays. Otherwise they keep the classes'
+    // order, in which one VM's lie close together in memory.
+    found.sort_by_key(|(_, readers, _)| !is_widespread(readers.len(), snapshot.hosts.len()));
     for (cache, readers, blocks) in found {
         let item = Item {
             readers: readers.len(),

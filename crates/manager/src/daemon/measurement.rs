@@ -146,8 +146,9 @@ impl Tally {
             class.readers.retain_mut(|vm| self.counted[*vm as usize].map(|at| *vm = at).is_some());
             class.readers.sort_unstable();
         }
-        let Classes { classes, thinning } =
-            Classes::sum(ranges).thinned(most_readers(self.counted.len()), rand::random());
+        // The nodes have kept to the bound already, unless they are so many that wide classes exceed their shares.
+        let most = 2 * most_readers(self.counted.len());
+        let Classes { classes, thinning } = Classes::sum(ranges).thinned(most, rand::random());
         let mut read = vec![Bytes::ZERO; snapshot.vms.len()];
         for class in classes {
             let blocks = Blocks::new(class.count).scaled(blocks_per_count);

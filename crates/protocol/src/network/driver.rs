@@ -86,8 +86,10 @@ impl Driver {
                 request_response::Config::default().with_request_timeout(REQUEST_TIMEOUT),
             ),
         };
-        let config =
-            swarm::Config::with_tokio_executor().with_idle_connection_timeout(IDLE_TIMEOUT);
+        // Lazily, a request follows its protocol's name at once, which saves a round trip for each.
+        let config = swarm::Config::with_tokio_executor()
+            .with_idle_connection_timeout(IDLE_TIMEOUT)
+            .with_substream_upgrade_protocol_override(libp2p::core::upgrade::Version::V1Lazy);
         let mut swarm = Swarm::new(transport::new(&keypair)?, behaviour, id, config);
         if let Some((address, _)) = settings.listen {
             swarm.listen_on(multiaddr(address)).map_err(io::Error::other)?;

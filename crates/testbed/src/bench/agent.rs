@@ -5,12 +5,12 @@
 
 use std::fs;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use model::Bytes;
 use model::inventory::CHANNEL_NAME;
 use serde_json::Value;
 
-use super::figures::{Runs, Table, in_turn};
+use super::figures::{Runs, Table};
 use crate::guest::{Guest, Image, has_kvm};
 use crate::programs::memory_in;
 use crate::rig::noise;
@@ -22,11 +22,12 @@ const WORKLOADS: [(&str, &str); 2] = [
     ("128 KiB sequential", "--rw=read --bs=128k --number_ios=1000"),
     ("4 KiB random", "--rw=randread --bs=4k --number_ios=1500"),
 ];
-const AGENT: &str =
-    "kindred-guest 2>/tmp/said & until grep -q sampling /tmp/said; do sleep 0.1; done; echo $!";
+const NOTHING: &str = "sleep 1000 >/dev/null & echo $!";
 /// Its trace goes nowhere, which is the least that it can cost.
 const BLKTRACE: &str =
     "/usr/sbin/blktrace -d /dev/vda -o - >/dev/null 2>/tmp/said & sleep 0.5; echo $!";
+/// With these the agent only walks the requests, and then also chooses blocks but next to never takes one.
+const STAGES: [&str; 2] = ["--sampling uniform --one-in 16777216", "--one-in 16777216"];
 /// The clock, and the time idle and waiting for I/O, in nanoseconds.
 const TIMES: &str = "awk '/^now at/ { print $3 } /idle_sleeptime|iowait_sleeptime/ { print $(NF-1) }' /proc/timer_list";
 
@@ -55,6 +56,41 @@ fn read(run: Shell, pattern: &str) -> Result<[f64; 2]> {
     ])
 }
 
+fn agent(options: &str) -> String {
+    format!(
+        "kindred-guest {options} 2>/tmp/said & until grep -q sampling /tmp/said; do sleep 0.1; done; echo $!"
+    )
+}
+
+/// By workload: requests a second, and work for each.
+#[derive(Default)]
+struct Side {
+    figures: [[Runs; 2]; 2],
+    resident: Bytes,
+}
+
+impl Side {
+    /// `tracer` starts in the background, and prints its process's id.
+    fn measure(&mut self, run: Shell, tracer: &str) -> Result<()> {
+        let process = run(&format!(": >/tmp/said; {tracer}"))?.trim().to_owned();
+        for ((_, pattern), runs) in WORKLOADS.iter().zip(&mut self.figures) {
+            runs.iter_mut().zip(read(run, pattern)?).for_each(|(runs, figure)| runs.0.push(figure));
+        }
+        let status = run(&format!(
+            "cat /tmp/said /proc/{process}/status; kill {process}; while [ -e /proc/{process}/exe ]; do sleep 0.1; done"
+        ))?;
+        self.resident = self
+            .resident
+            .max(memory_in(&status, "VmHWM:").with_context(|| format!("{tracer}: {status}"))?);
+        Ok(())
+    }
+
+    fn work_beyond(&self, other: &Self, workload: usize) -> Runs {
+        let [ours, theirs] = [self, other].map(|side| side.figures[workload][1].0.iter());
+        Runs(ours.zip(theirs).map(|(ours, theirs)| ours - theirs).collect())
+    }
+}
+
 pub(super) fn run() -> Result<Vec<Table>> {
     let mut site = Site::start(Sandbox::temporary()?, 1)?;
     let datastore = site.add_nbd_datastore("slow", 1)?;
@@ -79,6 +115,18 @@ pub(super) fn run() -> Result<Vec<Table>> {
     let run: Shell = &|line| guest.run(host, line);
     run("mount -t debugfs debug /sys/kernel/debug")?;
 
+    let mut sides: [Side; 5] = Default::default();
+    let tracers =
+        [NOTHING.to_owned(), BLKTRACE.to_owned(), agent(""), agent(STAGES[0]), agent(STAGES[1])];
+    for round in 0..ROUNDS {
+        // Counts of work need fewer rounds than throughput does.
+        let mut due = sides.iter_mut().zip(&tracers).take(if round < 3 { 5 } else { 3 });
+        due.try_for_each(|(side, tracer)| side.measure(run, tracer))?;
+    }
+    Ok(tables(&sides))
+}
+
+fn tables([plain, traced, sampled, walked, chosen]: &[Side; 5]) -> Vec<Table> {
     let unit = if has_kvm() { "ns" } else { "instructions" };
     let mut throughput = Table::new(
         "Reads, one at a time | A second, with no agent | Lost to blktrace, % | Lost to the agent, %",
@@ -86,40 +134,27 @@ pub(super) fn run() -> Result<Vec<Table>> {
     let mut work = Table::new(&format!(
         "Work for each read, {unit} | With no agent | Added by blktrace | Added by the agent | Agent against blktrace"
     ));
-    let mut resident = Bytes::ZERO;
-    let mut beside = |tracer: &str| -> Result<[[f64; 2]; 2]> {
-        let process = run(tracer)?.trim().to_owned();
-        let figures = [read(run, WORKLOADS[0].1)?, read(run, WORKLOADS[1].1)?];
-        let status = run(&format!(
-            "cat /proc/{process}/status; kill {process}; while [ -e /proc/{process}/exe ]; do sleep 0.1; done; cat /tmp/said; : >/tmp/said"
-        ))?;
-        ensure!(status.contains("VmHWM"), "`{tracer}` has ended early: {status}");
-        if tracer == AGENT {
-            resident = resident.max(memory_in(&status, "VmHWM:")?);
-        }
-        Ok(figures)
-    };
-    let runs: [Runs; 12] = in_turn(ROUNDS, || {
-        let sides = [beside("sleep 1000 >/dev/null & echo $!")?, beside(BLKTRACE)?, beside(AGENT)?];
-        Ok(std::array::from_fn(|place| sides[place % 3][place / 6][place / 3 % 2]))
-    })?;
-    for ((workload, _), [rate, traced_rate, sampled_rate, busy, traced, sampled]) in
-        WORKLOADS.iter().zip(runs.as_chunks().0)
-    {
+    let mut profile = Table::new(
+        "The agent's work for each read | Walking the request | Choosing blocks | Copying, hashing and reporting",
+    );
+    for (number, (workload, _)) in WORKLOADS.iter().enumerate() {
+        let [rate, busy] = &plain.figures[number];
         let [(traced_loss, traced_margin), (loss, margin)] =
-            [traced_rate, sampled_rate].map(|own| own.loss(rate));
+            [traced, sampled].map(|side| side.figures[number][0].loss(rate));
         let verdict = throughput.judge(&format!("{loss:.1} ± {margin:.1}"), "< 1", loss < 1.0);
         throughput.row(format!(
             "{workload} | {rate:.0} | {traced_loss:.1} ± {traced_margin:.1} | {verdict}"
         ));
-        let [traced, sampled] = [traced, sampled].map(|own| {
-            Runs(own.0.iter().zip(&busy.0).map(|(with, without)| with - without).collect())
-        });
-        let verdict = work.at_most(sampled.over(&traced), 1.0);
-        work.row(format!("{workload} | {busy:.0} | {traced:.0} | {sampled:.0} | {verdict}"));
+        let [theirs, ours] = [traced, sampled].map(|side| side.work_beyond(plain, number));
+        let verdict = work.at_most(ours.over(&theirs), 1.0);
+        work.row(format!("{workload} | {busy:.0} | {theirs:.0} | {ours:.0} | {verdict}"));
+        let stages = [(walked, plain), (chosen, walked), (sampled, chosen)];
+        let stages =
+            stages.map(|(side, before)| format!("{:.0}", side.work_beyond(before, number)));
+        profile.row(format!("{workload} | {}", stages.join(" | ")));
     }
     let mut memory = Table::new("The agent's peak resident memory, MiB");
-    let verdict = memory.at_most(resident.get() as f64 / f64::from(1 << 20), 16.0);
+    let verdict = memory.at_most(sampled.resident.get() as f64 / f64::from(1 << 20), 16.0);
     memory.row(verdict);
-    Ok(vec![throughput, work, memory])
+    vec![throughput, work, profile, memory]
 }

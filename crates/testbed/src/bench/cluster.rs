@@ -92,7 +92,7 @@ fn measure(hosts: u32) -> Result<Figures> {
     let (sandbox, guests) = (Sandbox::temporary()?, hosts * GUESTS_PER_HOST);
     let (hub, settings) = (sandbox.hub(), Fleet::settings(hosts, EPOCH));
     let cluster = Simulation::start_in(Some(hub.clone()), &settings)?;
-    let counters = r#"ip link set lo mtu 1500 gso_max_segs 1
+    let counters = r#"ip link set lo mtu 1500
         nft "table ip bench { chain out { type filter hook output priority 0; counter; tcp dport $1 counter; tcp sport $1 counter; }; }""#;
     hub.script(counters, &[cluster.address.port().to_string().as_ref()])?;
     let fleet = Fleet::start(&cluster, hosts, guests, EPOCH)?;
