@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
+use std::time::Instant;
 
 use model::sampling::{self, Key, Level};
 use model::sharing::{Classes, most_readers};
@@ -15,24 +16,27 @@ use protocol::network::Network;
 use protocol::peer::{Batch, Closing, Epoch, Heard, MOST_HEARD_VMS};
 
 use crate::novelty::Novelty;
-use crate::outbox::{Index, Outbox};
+use crate::outbox::{Index, Outbox, Timing};
 
 /// The most samples that one VM may report in an epoch. At 1 in 64 they stand for 1 TiB.
 const MOST_SAMPLES_PER_VM: usize = 1 << 22;
-/// However small its share of the bound, a range has room for so many classes that every VM reads.
-const WIDE_CLASSES: usize = 2;
+/// Samples are sent when this much of the last epoch's length has passed, so that the epoch's end finds few.
+const EARLY_DELIVERY: f64 = 0.75;
 const OUT_OF_STEP: &str = "this node is not in that epoch";
 
 struct Range {
     epoch: Epoch,
     index: Arc<Mutex<Index>>,
     places: HashMap<PeerId, u32>,
+    opened_at: Instant,
 }
 
 impl Range {
-    fn new(epoch: Epoch) -> Self {
+    /// With room for as many samples as the last one had, it sorts them only once.
+    fn new(epoch: Epoch, last_samples: usize) -> Self {
+        let index = Mutex::new(Index::with_room(last_samples * 5 / 4)).into();
         let places = epoch.members.iter().copied().zip(0..).collect();
-        Self { epoch, index: Arc::default(), places }
+        Self { epoch, index, places, opened_at: Instant::now() }
     }
 }
 
@@ -132,14 +136,19 @@ impl Epochs {
 
     /// `None` if this node was not in the epoch before.
     pub(crate) async fn advance(&self, network: &Network, epoch: Epoch) -> Option<Closing> {
-        let range = Range::new(epoch);
+        let range = Range::new(epoch, self.totals().range_samples);
         let epoch = &range.epoch;
         let (before, same_members) = {
             let mut state = self.state.lock();
             let same_members = state.ranges().count() > 0
                 && state.ranges().all(|range| range.epoch.members == epoch.members);
+            let last_length = state.open.as_ref().map(|(last, _)| last.opened_at.elapsed());
+            let timing = Timing {
+                must_connect: !same_members,
+                longest_wait: last_length.map(|length| length.mul_f64(EARLY_DELIVERY)),
+            };
             let collection = Collection {
-                outbox: Outbox::open(network, self.me, epoch, range.index.clone(), !same_members),
+                outbox: Outbox::open(network, self.me, epoch, range.index.clone(), timing),
                 heard: HashMap::new(),
                 counters: state.counters,
             };
@@ -229,7 +238,8 @@ impl Epochs {
         let mut index = std::mem::take(&mut *range.index.lock());
         let held = index.settle();
         self.state.lock().totals.range_samples = held;
-        let share = (most_readers(vms.len()) / members).max(WIDE_CLASSES * vms.len());
+        // However many the nodes are, there is room for a class that every VM reads, and for others beside it.
+        let share = (most_readers(vms.len()) / members).max(vms.len() * 5 / 4);
         Ok(index.classes(&vms, rate).thinned(share, epoch << 32 | u64::from(*place)))
     }
 }
@@ -296,7 +306,7 @@ mod tests {
         let [owner, honest, liar] = [(); 3].map(|()| protocol::identity::Identity::generate().id());
         let (epochs, vm) = (Epochs::new(owner), 0);
         let epoch = Epoch { number: 1, members: vec![owner, honest, liar] };
-        epochs.state.lock().closed = Some(Range::new(epoch));
+        epochs.state.lock().closed = Some(Range::new(epoch, 0));
         for (sender, content) in [(honest, 1), (liar, 2), (liar, 3)] {
             epochs
                 .receive(

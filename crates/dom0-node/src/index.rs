@@ -28,7 +28,13 @@ pub struct SharingIndex<Vm> {
 
 impl<Vm> Default for SharingIndex<Vm> {
     fn default() -> Self {
-        Self { reads: Vec::new(), numbers: HashMap::new() }
+        Self::with_room(0)
+    }
+}
+
+impl<Vm> SharingIndex<Vm> {
+    pub(crate) fn with_room(reads: usize) -> Self {
+        Self { reads: Vec::with_capacity(reads), numbers: HashMap::new() }
     }
 }
 

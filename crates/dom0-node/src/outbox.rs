@@ -16,10 +16,11 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::index::SharingIndex;
 
 const LOOK_INTERVAL: Duration = Duration::from_secs(2);
-/// A request costs as much as a hundred keys. So keys wait until they are so many or so old, or the epoch ends, and a
-/// node's traffic does not grow with the number of owners.
+/// A request costs as much as a hundred keys. So keys wait until they are so many, or until [`Timing`] says, and a
+/// node's traffic hardly grows with the number of owners.
 const WORTH_SENDING: usize = 4096;
-const LONGEST_WAIT: Duration = Duration::from_secs(60);
+/// The upper end keeps connections from closing as idle.
+const WAITS: [Duration; 2] = [Duration::from_secs(20), Duration::from_secs(300)];
 const RETRY_INTERVAL: Duration = Duration::from_millis(250);
 /// How long after an epoch's end its samples may still be on their way.
 const CLOSING_TIME: Duration = Duration::from_secs(8);
@@ -47,6 +48,13 @@ impl Queue {
     }
 }
 
+#[derive(Clone, Copy)]
+pub(crate) struct Timing {
+    /// Finds the owners first, for which the end of the epoch leaves too little time.
+    pub(crate) must_connect: bool,
+    pub(crate) longest_wait: Option<Duration>,
+}
+
 /// Dropping it stops its couriers.
 pub(crate) struct Outbox {
     owners: Vec<(PeerId, Arc<Mutex<Queue>>)>,
@@ -62,7 +70,7 @@ impl Outbox {
         me: PeerId,
         epoch: &Epoch,
         own_range: Arc<Mutex<Index>>,
-        has_new_members: bool,
+        timing: Timing,
     ) -> Self {
         let owners: Vec<(PeerId, Arc<Mutex<Queue>>)> =
             epoch.members.iter().map(|&owner| (owner, Arc::default())).collect();
@@ -77,7 +85,9 @@ impl Outbox {
                 closing: closing.subscribe(),
             };
             // If both ends dialled, they would keep two connections.
-            couriers.spawn(courier.run(has_new_members && me < owner));
+            couriers.spawn(
+                courier.run(Timing { must_connect: timing.must_connect && me < owner, ..timing }),
+            );
         }
         Self { owners, me, own_range, closing, couriers }
     }
@@ -130,14 +140,14 @@ struct Courier {
 }
 
 impl Courier {
-    /// Ends, with the owner's name, once the epoch is closed and the queue is empty. With `must_connect` it finds the
-    /// owner first, for which the end of the epoch leaves too little time.
-    async fn run(mut self, mut must_connect: bool) -> PeerId {
+    /// Ends, with the owner's name, once the epoch is closed and the queue is empty.
+    async fn run(mut self, Timing { mut must_connect, longest_wait }: Timing) -> PeerId {
+        let longest_wait = longest_wait.unwrap_or(Duration::MAX).clamp(WAITS[0], WAITS[1]);
         let mut sent_at = Instant::now();
         loop {
             let closed = self.closing.wait_for(|&closing| closing);
             let is_last_round = timeout(LOOK_INTERVAL, closed).await.is_ok();
-            let is_due = is_last_round || sent_at.elapsed() > LONGEST_WAIT;
+            let is_due = is_last_round || sent_at.elapsed() > longest_wait;
             if is_due || self.queue.lock().waiting.len() >= self.worth_sending {
                 self.deliver().await;
                 sent_at = Instant::now();

@@ -95,10 +95,9 @@ impl Classes {
             let chance = |class: &Class| (class.count as f64 / threshold as f64).min(1.0);
             shared.map(|class| class.readers.len() as f64 * chance(class)).sum::<f64>() as usize
         };
-        let threshold = (0..63)
-            .map(|power| 1 << power)
-            .find(|&t| size_at(t) <= most_readers)
-            .unwrap_or(1 << 63);
+        // In steps of an eighth, so that little of the bound goes unused.
+        let mut steps = std::iter::successors(Some(1u64), |t| t.checked_add(t.div_ceil(8)));
+        let threshold = steps.find(|&t| size_at(t) <= most_readers).unwrap_or(1 << 63);
         if threshold == 1 {
             return self;
         }

@@ -147,7 +147,7 @@ impl Tally {
             class.readers.sort_unstable();
         }
         // The nodes have kept to the bound already, unless they are so many that wide classes exceed their shares.
-        let most = 2 * most_readers(self.counted.len());
+        let most = most_readers(self.counted.len()) * 5 / 4;
         let Classes { classes, thinning } = Classes::sum(ranges).thinned(most, rand::random());
         let mut read = vec![Bytes::ZERO; snapshot.vms.len()];
         for class in classes {
