@@ -66,16 +66,16 @@ fn mistakes_are_named_with_their_place_and_a_way_out() {
         (
             r#""host": "h1""#,
             r#""host": "H1""#,
-            r#"vms[0].host: unknown host "H1"; did you mean "h1"?"#,
+            r#"line 4, vms[0].host: unknown host "H1"; did you mean "h1"?"#,
         ),
-        (r#""web2"]"#, r#""web1"]"#, r#"sharing[0].vms: "web1" stands twice; remove one"#),
+        (r#""web2"]"#, r#""web1"]"#, r#"line 6, sharing[0].vms: "web1" stands twice; remove one"#),
         (
             r#""name": "web2""#,
             r#""name": "web1""#,
-            r#"vms[1].name: "web1" is already the name of vms[0]; rename or remove one"#,
+            r#"line 5, vms[1].name: "web1" is already the name of vms[0]; rename or remove one"#,
         ),
         (r#", "vcpus": 1"#, "", "line 5, vms[1]: missing field `vcpus`"),
-        (r#""4G""#, r#""4P""#, "vms[0].memory: 4 PiB is past the limit of 64 TiB"),
+        (r#""4G""#, r#""4P""#, "line 4, vms[0].memory: 4 PiB is past the limit of 64 TiB"),
         (
             r#""version": 1"#,
             r#""novelty": 0, "version": 2"#,
@@ -84,7 +84,7 @@ fn mistakes_are_named_with_their_place_and_a_way_out() {
         (
             r#""version": 1"#,
             r#""policy": {"similarity_threshold": 20}"#,
-            "policy.similarity_threshold: 20 is not between 0 and 1",
+            "line 2, policy.similarity_threshold: 20 is not between 0 and 1",
         ),
     ] {
         assert_eq!(refusal(&JSON.replace(right, wrong)), message);
