@@ -57,7 +57,7 @@ fn another_local_user_gets_neither_keys_nor_the_control_socket() -> Result<()> {
     };
     let kindred = cluster.path("kindred").display().to_string();
     open_up("")?;
-    assert!(as_nobody(&kindred, "status").contains("run this as the manager's user"));
+    assert!(as_nobody(&kindred, "status").contains("run this as root or as the manager's user"));
     ["manager", "h0"].into_iter().try_for_each(open_up)?;
     for secret in ["manager/manager.key", "manager/state.db", "manager/state.db-wal", "h0/node.key"]
     {
