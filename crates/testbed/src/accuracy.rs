@@ -1,12 +1,12 @@
 //! How far sampled similarity is from the truth, for sets of real files.
 
-use std::collections::{HashMap, HashSet};
 use std::fmt;
 use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Result, ensure};
 use dom0_node::index::SharingIndex;
+use foldhash::{HashMap, HashMapExt, HashSet, HashSetExt};
 use model::sampling::{self, Key, Level};
 use model::sharing::Overlap;
 use model::{BLOCK_SIZE, Fingerprint, VmId};
@@ -37,9 +37,8 @@ impl Accuracy {
 
     /// The size of error that 95% of the pairs stay within.
     pub fn percentile_95(&self) -> f64 {
-        let mut sizes: Vec<f64> = self.errors.iter().map(|error| error.abs()).collect();
-        sizes.sort_by(f64::total_cmp);
-        sizes[(sizes.len() * 95).div_ceil(100) - 1]
+        let sizes = self.errors.iter().map(|error| error.abs());
+        workload::figures::percentile(sizes, 95).unwrap_or(f64::NAN)
     }
 }
 

@@ -12,7 +12,7 @@ use serde_json::Value;
 use crate::cluster::GUEST_MEMORY;
 use crate::guest::Guest;
 use crate::host::Host;
-use crate::programs::{catch_interrupts, not_interrupted, wait_for};
+use crate::programs::{catch_interrupts, not_interrupted, wait_for, wait_for_answer};
 use crate::sandbox::Sandbox;
 use crate::site::{Site, quietly};
 use crate::storage::{KINDS, Kind, load};
@@ -161,11 +161,7 @@ impl Rig {
     }
 
     fn until(&self, plan: &str, holds: impl Fn(&Value) -> bool) -> Result<Value> {
-        wait_for("the plan", || {
-            let plan = self.site.json(&format!("history {plan}"))?;
-            ensure!(holds(&plan), "{plan}");
-            Ok(plan)
-        })
+        wait_for_answer("the plan", || self.site.json(&format!("history {plan}")), holds)
     }
 
     fn finish(&self, plan: &str) -> Result<Value> {

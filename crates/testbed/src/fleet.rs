@@ -17,13 +17,13 @@ use crate::programs::{Process, output};
 use crate::simulated::{Simulation, framed, sample};
 
 const SYSTEMS: u32 = 5;
-pub const GUESTS_PER_APPLICATION: u32 = 20;
+const GUESTS_PER_APPLICATION: u32 = 20;
 /// A guest's system image, its application's data and its own: their samples, and the chance that it reads each.
 const SOURCES: [(u32, f64); 3] = [(250, 0.8), (600, 0.75), (350, 1.0)];
 const REPORTS_PER_EPOCH: usize = 3;
 
 /// About 1,000 of them, which stand for 250 MiB.
-pub fn reads_of(guest: u32) -> Vec<Sample> {
+fn reads_of(guest: u32) -> Vec<Sample> {
     let mut random = Xoshiro256PlusPlus::seed_from_u64(guest.into());
     let application = guest / GUESTS_PER_APPLICATION;
     let mut samples = Vec::new();

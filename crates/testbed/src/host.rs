@@ -4,11 +4,11 @@ use std::fs;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::{Mutex, PoisonError};
 
 use anyhow::{Context, Result};
 use model::Bytes;
 use model::inventory::Driver;
+use parking_lot::Mutex;
 use rustix::process::Signal;
 
 use crate::programs::{output, wait_for};
@@ -82,18 +82,18 @@ impl Host {
         host.start_libvirtd().map(|()| host)
     }
 
-    pub fn start_libvirtd(&self) -> Result<()> {
+    pub(crate) fn start_libvirtd(&self) -> Result<()> {
         let daemon = self.place.spawn(
             &format!("{}-libvirtd", self.name),
             self.place.command("libvirtd").arg("--listen"),
         )?;
-        *self.libvirtd.lock().unwrap_or_else(PoisonError::into_inner) = Some(daemon);
+        *self.libvirtd.lock() = Some(daemon);
         wait_for("libvirtd", || self.virsh(&["list"])).map(drop)
     }
 
     /// Its guests run on.
-    pub fn kill_libvirtd(&self) -> Result<()> {
-        let daemon = self.libvirtd.lock().unwrap_or_else(PoisonError::into_inner).take();
+    pub(crate) fn kill_libvirtd(&self) -> Result<()> {
+        let daemon = self.libvirtd.lock().take();
         daemon.map_or(Ok(()), |daemon| daemon.end(Signal::KILL))
     }
 
@@ -108,7 +108,7 @@ impl Host {
         }
     }
 
-    pub fn virsh_command(&self) -> Command {
+    pub(crate) fn virsh_command(&self) -> Command {
         let mut command = self.place.command_on_its_network("virsh");
         command.args(["--connect", &self.uri()]);
         command

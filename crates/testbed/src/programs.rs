@@ -9,22 +9,23 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use model::Bytes;
+use serde_json::Value;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 /// Generous, because emulated guests on a busy machine are slow, and only a failure waits this long.
-pub const PATIENCE: Duration = Duration::from_secs(180);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(180);
 
 static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 
 /// Turns Ctrl-C into an error from the next command or wait, so that everything is cleaned up on the way out.
-pub fn catch_interrupts() -> Result<()> {
+pub(crate) fn catch_interrupts() -> Result<()> {
     for signal in [SIGINT, SIGTERM, SIGHUP] {
         signal_hook::flag::register(signal, INTERRUPTED.clone())?;
     }
     Ok(())
 }
 
-pub fn not_interrupted() -> Result<()> {
+pub(crate) fn not_interrupted() -> Result<()> {
     ensure!(!INTERRUPTED.load(Ordering::Relaxed), "interrupted");
     Ok(())
 }
@@ -80,7 +81,7 @@ impl Process {
     }
 
     /// Without the code and libraries that processes share.
-    pub fn own_memory(&self) -> Result<Bytes> {
+    pub(crate) fn own_memory(&self) -> Result<Bytes> {
         self.status("RssAnon:")
     }
 
@@ -90,7 +91,7 @@ impl Process {
 }
 
 /// From the text of a process's `status` file.
-pub fn memory_in(status: &str, key: &str) -> Result<Bytes> {
+pub(crate) fn memory_in(status: &str, key: &str) -> Result<Bytes> {
     let kib = status.lines().find_map(|line| line.strip_prefix(key)?.trim().strip_suffix("kB"));
     Ok(Bytes::from_parts(kib.context("it has ended")?, "KiB")?)
 }
@@ -115,6 +116,19 @@ pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Result<T>) -> Result
             Err(_) => std::thread::sleep(Duration::from_millis(50)),
         }
     }
+}
+
+/// Asks until the answer satisfies `holds`.
+pub(crate) fn wait_for_answer(
+    what: &str,
+    ask: impl Fn() -> Result<Value>,
+    holds: impl Fn(&Value) -> bool,
+) -> Result<Value> {
+    wait_for(what, || {
+        let answer = ask()?;
+        ensure!(holds(&answer), "{answer}");
+        Ok(answer)
+    })
 }
 
 pub fn wait_for_text(file: &Path, text: &str) -> Result<()> {

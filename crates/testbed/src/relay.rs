@@ -2,11 +2,12 @@
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use anyhow::Result;
+use parking_lot::Mutex;
 
 #[derive(Default)]
 struct Wire {
@@ -41,7 +42,7 @@ impl Relay {
 
     /// The bytes that it has carried since the last call.
     pub fn take(&self) -> Vec<u8> {
-        std::mem::take(&mut self.wire.carried.lock().unwrap_or_else(PoisonError::into_inner))
+        std::mem::take(&mut self.wire.carried.lock())
     }
 
     /// While it is cut, neither end is told. What was sent meanwhile arrives late.
@@ -58,7 +59,7 @@ fn pump(mut from: &TcpStream, mut to: &TcpStream, wire: &Wire) {
         while wire.is_cut.load(Ordering::SeqCst) {
             std::thread::sleep(Duration::from_millis(10));
         }
-        wire.carried.lock().unwrap_or_else(PoisonError::into_inner).extend(&buffer[..length]);
+        wire.carried.lock().extend(&buffer[..length]);
         if length == 0 || to.write_all(&buffer[..length]).is_err() {
             to.shutdown(Shutdown::Both).ok();
             return;

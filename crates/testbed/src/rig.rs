@@ -64,6 +64,23 @@ impl Rig {
         Process::spawn(command, &self.path("log"))
     }
 
+    /// On the socket `name`. Paths in `arguments` start at the rig's folder.
+    pub fn start_nbdkit(&self, name: &str, arguments: &str) -> Result<Process> {
+        let socket = self.path(name);
+        fs::remove_file(&socket).ok();
+        let mut command = Command::new("nbdkit");
+        // Its cache filter keeps its blocks in a file, so that is put in memory too.
+        let server = self.spawn(
+            command
+                .env("TMPDIR", "/dev/shm")
+                .current_dir(self.path(""))
+                .args(["-f", "-U"])
+                .arg(&socket)
+                .args(arguments.split(' ')),
+        )?;
+        wait_for("nbdkit", || Ok(fs::metadata(&socket)?)).map(|_| server)
+    }
+
     pub fn start_store(&self) -> Result<Process> {
         self.spawn(self.store_command()?.args(["--listen", &self.store_address()]))
     }

@@ -14,7 +14,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use crate::programs::{built, output, wait_for};
 
 /// The address of the sandbox itself, where the manager runs. It exists only inside the namespaces.
-pub const HUB: &str = "10.77.0.1";
+pub(crate) const HUB: &str = "10.77.0.1";
 
 /// A set of namespaces in which commands can run: one machine of the cluster.
 #[derive(Clone)]
@@ -72,14 +72,14 @@ impl Place {
     }
 
     /// One that has this place's network alone. It becomes the program itself, so killing it kills that.
-    pub fn command_on_its_network(&self, program: impl AsRef<OsStr>) -> Command {
+    pub(crate) fn command_on_its_network(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new("nsenter");
         command.args(["--net", "--target", &self.holder.to_string(), "--"]).arg(program);
         command
     }
 
     /// What its network card has sent, headers and all.
-    pub fn bytes_sent(&self) -> Result<u64> {
+    pub(crate) fn bytes_sent(&self) -> Result<u64> {
         let table = fs::read_to_string(format!("/proc/{}/net/dev", self.holder))?;
         let counters = table
             .lines()
@@ -163,7 +163,7 @@ impl Sandbox {
     }
 
     /// Where a [Debian system](crate::debian::System) in it keeps the files that it has changed.
-    pub fn changed_files(folder: &Path, system: &str) -> PathBuf {
+    pub(crate) fn changed_files(folder: &Path, system: &str) -> PathBuf {
         folder.join(format!("{system}.changes"))
     }
 
@@ -182,7 +182,7 @@ impl Sandbox {
     }
 
     /// A machine with its own name, mounts and address, cabled to the hub.
-    pub fn add_machine(&self, name: &str, address: &str) -> Result<Place> {
+    pub(crate) fn add_machine(&self, name: &str, address: &str) -> Result<Place> {
         let mut command = self.hub.command("unshare");
         let holder = self
             .hub
@@ -201,7 +201,7 @@ impl Sandbox {
     }
 
     /// Leaves everything running until [`Sandbox::remove`].
-    pub fn keep(&mut self) -> Result<()> {
+    pub(crate) fn keep(&mut self) -> Result<()> {
         fs::write(self.folder.join("keep"), "")?;
         self.kept = true;
         Ok(())
@@ -222,7 +222,7 @@ impl Sandbox {
     }
 
     /// The end of every log, since they go with the folder.
-    pub fn print_logs(&self) {
+    pub(crate) fn print_logs(&self) {
         for log in fs::read_dir(&self.hub.logs).into_iter().flatten().flatten() {
             let text = fs::read_to_string(log.path()).unwrap_or_default();
             let lines: Vec<&str> = text.lines().filter(|line| !line.contains("ethtool")).collect();
@@ -257,4 +257,9 @@ pub(crate) fn child_of(parent: u32) -> Result<u32> {
         })
         .context("it has no child")
     })
+}
+
+/// On the network of `place`, or without one on this machine's.
+pub(crate) fn command_near(place: Option<&Place>, program: impl AsRef<OsStr>) -> Command {
+    place.map_or_else(|| Command::new(&program), |place| place.command_on_its_network(&program))
 }

@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use model::inventory::CHANNEL_NAME;
 use model::sampling::{self, Level, Method, Sample};
 use model::{Direction, Fingerprint, VmId};
@@ -19,8 +19,8 @@ use protocol::guest::{Report, SAMPLES_PER_REPORT};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::programs::{Process, built, output, wait_for};
-use crate::sandbox::Place;
+use crate::programs::{Process, built, output, wait_for, wait_for_answer};
+use crate::sandbox::{Place, command_near};
 
 pub struct Simulation {
     pub address: SocketAddr,
@@ -62,11 +62,7 @@ impl Simulation {
     }
 
     fn program(&self, name: &str) -> Result<Command> {
-        let program = built(name)?;
-        Ok(self
-            .place
-            .as_ref()
-            .map_or_else(|| Command::new(&program), |place| place.command_on_its_network(&program)))
+        Ok(command_near(self.place(), built(name)?))
     }
 
     pub fn kindred(&self, arguments: &[&str]) -> Result<Command> {
@@ -81,11 +77,7 @@ impl Simulation {
 
     /// Asks until the answer satisfies `holds`.
     pub fn until(&self, arguments: &[&str], holds: impl Fn(&Value) -> bool) -> Result<Value> {
-        wait_for(&arguments.join(" "), || {
-            let answer = self.json(arguments)?;
-            ensure!(holds(&answer), "{answer}");
-            Ok(answer)
-        })
+        wait_for_answer(&arguments.join(" "), || self.json(arguments), holds)
     }
 
     /// `None` where it uses this machine's loopback.
@@ -131,7 +123,7 @@ impl Simulation {
         self.join_with(host, token, &format!("test://{}.xml", self.path(host).display()))
     }
 
-    pub fn join_with(&self, host: &str, token: &str, libvirt: &str) -> Result<Command> {
+    pub(crate) fn join_with(&self, host: &str, token: &str, libvirt: &str) -> Result<Command> {
         let mut command = self.node(host)?;
         command.args([
             "join",
@@ -200,7 +192,7 @@ pub fn sample(content: &[u8], rate: Level) -> Sample {
     }
 }
 
-pub fn framed(samples: &[Sample], rate: Level) -> Result<Vec<u8>> {
+pub(crate) fn framed(samples: &[Sample], rate: Level) -> Result<Vec<u8>> {
     let mut stream = Vec::new();
     for samples in samples.chunks(SAMPLES_PER_REPORT).map(<[Sample]>::to_vec) {
         Report {

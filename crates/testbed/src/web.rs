@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
 use crate::programs::{built, output};
-use crate::sandbox::Place;
+use crate::sandbox::{Place, command_near};
 
 const BROWSER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/browser/dashboard.js");
 
@@ -35,9 +35,7 @@ impl Web {
     }
 
     fn command(&self, program: &str) -> Command {
-        self.place
-            .as_ref()
-            .map_or_else(|| Command::new(program), |place| place.command_on_its_network(program))
+        command_near(self.place.as_ref(), program)
     }
 
     /// With no token unless `options`, which are curl's, give one.

@@ -287,7 +287,8 @@ fn drain_why_and_place_heed_rules_from_the_configuration_and_from_metadata() {
     .unwrap();
     nodes.push(cluster.start_node("h0").unwrap());
     let all_online = |status: &Value| {
-        status["hosts"].as_array().unwrap().iter().all(|host| host["state"] != "offline")
+        let hosts = status["hosts"].as_array().unwrap();
+        !hosts.is_empty() && hosts.iter().all(|host| host["state"] != "offline")
     };
     assert!(
         cluster.until(&["status"], all_online).unwrap()["notes"]

@@ -12,7 +12,7 @@ use datapath::nbd::client::Client;
 use datapath::nbd::command;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 use testbed::programs::{built, in_parallel, output, wait_for};
 use testbed::rig::{Cache, Rig, blocks, noise, read_all};
 use testbed::sandbox::{Daemon, Sandbox};
@@ -232,8 +232,7 @@ fn unflushed_writes_are_never_made_again_over_later_ones() {
     );
     let mut slow = first.open("disk").unwrap();
     slow.request(command::WRITE, 0, 0, 4096, &[1; 4096]).unwrap();
-    let signal =
-        |signal| kill_process(Pid::from_raw(first.process.id() as i32).unwrap(), signal).unwrap();
+    let signal = |signal| first.process.signal(signal).unwrap();
     signal(Signal::STOP);
     drop(store);
     let store = rig.start_store().unwrap();
@@ -330,7 +329,7 @@ fn an_image_that_is_changed_behind_the_store_is_noticed_and_digests_can_be_throw
     );
     drop(client);
 
-    kill_process(Pid::from_raw(store.id() as i32).unwrap(), Signal::TERM).unwrap();
+    store.signal(Signal::TERM).unwrap();
     wait_for("the store to stop", || output(rig.store_command()?.arg("verify"))).unwrap();
     drop(store);
     let content = tamper(&path, 5).unwrap();
@@ -402,10 +401,7 @@ fn a_read_only_file_needs_no_store_and_a_change_to_it_is_noticed() {
 fn an_export_is_read_ahead_but_no_block_is_fetched_twice() {
     let (rig, content) = (Rig::new().unwrap(), noise(1, 8 * MIB + 512));
     fs::write(rig.path("data"), &content).unwrap();
-    let mut nbdkit = Command::new("nbdkit");
-    nbdkit.args(["-f", "-r", "-U"]).arg(rig.path("nbd")).arg("file").arg(rig.path("data"));
-    let _server = rig.spawn(&mut nbdkit).unwrap();
-    wait_for("nbdkit", || Ok(fs::metadata(rig.path("nbd"))?)).unwrap();
+    let _server = rig.start_nbdkit("nbd", "-r file data").unwrap();
     let output = rig.image("export.kdigest").display().to_string();
     digest(&[&testbed::rig::uri(&rig.path("nbd"), ""), "-o", &output, "--immutable"]).unwrap();
     let images = rig.path("images").display().to_string();
@@ -425,16 +421,7 @@ fn a_device_or_an_export_is_taken_only_if_it_cannot_change() {
     let (rig, sandbox, content) =
         (Rig::new().unwrap(), Sandbox::temporary().unwrap(), noise(1, MIB));
     fs::write(rig.path("data"), &content).unwrap();
-    let _server = rig
-        .spawn(
-            Command::new("nbdkit")
-                .args(["-f", "-r", "-U"])
-                .arg(rig.path("nbd"))
-                .arg("file")
-                .arg(rig.path("data")),
-        )
-        .unwrap();
-    wait_for("nbdkit", || Ok(fs::metadata(rig.path("nbd"))?)).unwrap();
+    let _server = rig.start_nbdkit("nbd", "-r file data").unwrap();
     let [export, device] = ["export", "device"]
         .map(|name| rig.image(&format!("{name}.kdigest")).display().to_string());
     let uri = testbed::rig::uri(&rig.path("nbd"), "");

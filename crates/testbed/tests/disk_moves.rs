@@ -182,11 +182,13 @@ fn disks_of_every_kind_move_live_and_a_full_target_loses_nothing() -> Result<()>
     site.json("drain small --undo")?;
     let id = site.json("drain nbd")?["id"].to_string();
 
-    let fill = r#"until ls "$1"/*.qcow2 2>/dev/null; do sleep 0.01; done; cat /dev/zero >"$1/filler" || true"#;
+    let fill = r#"timeout 120 sh -c 'until ls "$0"/*.qcow2 2>/dev/null; do sleep 0.01; done' "$1" || exit 1
+        cat /dev/zero >"$1/filler" || true"#;
     std::thread::scope(|scope| {
-        scope.spawn(|| host.place.script(fill, &[small.as_ref()]));
+        let filling = scope.spawn(|| host.place.script(fill, &[small.as_ref()]));
         assert!(site.json(&format!("approve {id}")).is_err());
-    });
+        filling.join().expect("no panic")
+    })?;
     let failed = site.json(&format!("history {id}"))?;
     assert!(
         failed["state"] == "failed"

@@ -111,8 +111,8 @@ fn guests_behind_the_cache_move_only_when_it_pays_and_save_what_was_predicted() 
 
     cluster.site.start_caches(CACHE_SIZE).unwrap();
     let is_running = |cluster: &Cluster| {
-        cluster.members.iter().try_for_each(|member| {
-            member.guest.run(&cluster.site.hosts[member.first_host], "work stop").map(drop)
+        testbed::programs::in_parallel(&cluster.members, |member| {
+            member.guest.run(&cluster.site.hosts[member.first_host], "work stop")
         })
     };
     wait_for("the guests to go on", || is_running(&cluster)).unwrap();

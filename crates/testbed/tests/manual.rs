@@ -25,7 +25,8 @@ fn every_command_and_option_in_the_text_exists() {
             let words: Vec<&str> = line.split_whitespace().collect();
             let program =
                 words.first().filter(|word| word.starts_with("kindred") && words.len() > 1);
-            let Some(Ok(program)) = program.map(|program| built(program)) else { continue };
+            let Some(program) = program else { continue };
+            let program = built(program).unwrap_or_else(|_| panic!("{}: {line}", page.display()));
             let is_subcommand = |at: &usize| {
                 words[*at].starts_with(char::is_lowercase) && !words[at - 1].starts_with("--")
             };

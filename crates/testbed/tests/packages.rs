@@ -15,7 +15,7 @@ const UNITS: &str = "kindred kindred-node kindred-cache kindred-store kindred-gu
 
 /// What a guest does all day. It counts its passes on the console.
 const WORK: &str = r#"
-printf '#!/bin/sh\nwhile dd if=/usr/bin/perl of=/dev/null bs=1M iflag=direct status=none; do echo pass >/dev/ttyS0; sleep 1; done\n' >/work
+printf '#!/bin/sh\nwhile dd if=/usr/bin/perl of=/dev/null bs=1M iflag=direct status=none; do echo read-once-more >/dev/ttyS0; sleep 1; done\n' >/work
 printf '[Service]\nExecStart=/work\n[Install]\nWantedBy=multi-user.target\n' >/etc/systemd/system/work.service
 printf '#!/bin/sh\nmount -t devtmpfs dev /dev; exec /work\n' >/bare
 chmod +x /work /bare; systemctl enable work; systemctl mask serial-getty@ttyS0 getty.target ldconfig
@@ -93,7 +93,7 @@ fn define(machine: &System, name: &str, boot: &str) -> Result<()> {
 fn assert_at_work(machine: &System, vm: &str) {
     let passes = || {
         fs::read(machine.path(&format!("/var/log/libvirt/{vm}.console")))
-            .map(|log| String::from_utf8_lossy(&log).matches("pass").count())
+            .map(|log| String::from_utf8_lossy(&log).matches("read-once-more").count())
     };
     let before = passes().unwrap_or(0);
     let goes_on = || {

@@ -9,7 +9,6 @@ use std::process::Command;
 
 use anyhow::Result;
 use model::sampling::Level;
-use rand::RngExt;
 use serde_json::{Value, json};
 use testbed::programs::{built, output, wait_for_text};
 use testbed::simulated::{Simulation, frames};
@@ -21,9 +20,9 @@ fn complaint(command: &mut Command) -> String {
 }
 
 fn all_online(status: &Value) -> bool {
-    status["hosts"]
-        .as_array()
-        .is_some_and(|hosts| hosts.iter().all(|host| host["state"] == "online"))
+    status["hosts"].as_array().is_some_and(|hosts| {
+        !hosts.is_empty() && hosts.iter().all(|host| host["state"] == "online")
+    })
 }
 
 #[test]
@@ -85,8 +84,7 @@ fn garbage_a_flood_and_stolen_hashes_move_nothing_and_spoil_no_figure() -> Resul
     [(0, 0..200_000), (1, 100_000..300_000), (2, 0..200_000)]
         .into_iter()
         .try_for_each(|(vm, blocks)| cluster.add_guest(vm, blocks, Level::DEFAULT))?;
-    let mut noise = vec![0; 1 << 20];
-    rand::rng().fill(&mut noise[..]);
+    let noise = testbed::rig::noise(0, 1 << 20);
     for (vm, bytes) in [(3, noise), (4, frames(1_000_000..1_200_000, Level::EVERY_BLOCK)?)] {
         let listener = UnixListener::bind(cluster.path(&format!("v{vm}.sock")))?;
         std::thread::spawn(move || {

@@ -188,9 +188,10 @@ fn the_dashboard_stays_usable_with_2000_vms() {
     let cluster =
         Simulation::start_in(Some(sandbox.hub().clone()), &Fleet::settings(50, epoch)).unwrap();
     let _fleet = Fleet::start(&cluster, 50, 2000, epoch).unwrap();
-    while cluster.json(&["plan", "--wait"]).map_or(true, |plan| plan["state"] != "pending") {
-        assert!(cluster.json(&["status"]).unwrap()["epoch"].as_u64() < Some(10));
-    }
+    let is_whole = |plan: &Value| {
+        plan["state"] == "pending" && !plan["notes"].to_string().contains("Left out")
+    };
+    cluster.until(&["plan"], is_whole).unwrap();
     let shown = user(&cluster, "approver").browse("tour", "large").unwrap();
     assert!(shown.contains("All 2,000 VMs") && shown.contains("Show more (1,975 left)"), "{shown}");
 }

@@ -129,7 +129,7 @@ pub(super) fn run() -> Result<Vec<Table>> {
 fn tables([plain, traced, sampled, walked, chosen]: &[Side; 5]) -> Vec<Table> {
     let unit = if has_kvm() { "ns" } else { "instructions" };
     let mut throughput = Table::new(
-        "Reads, one at a time | A second, with no agent | Lost to blktrace, % | Lost to the agent, %",
+        "Reads, one at a time | A second, with no agent | Lost to blktrace, % | Lost to the agent, % | The agent's work, % of a read's time",
     );
     let mut work = Table::new(&format!(
         "Work for each read, {unit} | With no agent | Added by blktrace | Added by the agent | Agent against blktrace"
@@ -141,11 +141,16 @@ fn tables([plain, traced, sampled, walked, chosen]: &[Side; 5]) -> Vec<Table> {
         let [rate, busy] = &plain.figures[number];
         let [(traced_loss, traced_margin), (loss, margin)] =
             [traced, sampled].map(|side| side.figures[number][0].loss(rate));
-        let verdict = throughput.judge(&format!("{loss:.1} ± {margin:.1}"), "< 1", loss < 1.0);
-        throughput.row(format!(
-            "{workload} | {rate:.0} | {traced_loss:.1} ± {traced_margin:.1} | {verdict}"
-        ));
         let [theirs, ours] = [traced, sampled].map(|side| side.work_beyond(plain, number));
+        let by_work = 100.0 * ours.median() * rate.median() / 1e9;
+        let mut cells = [format!("{loss:.1} ± {margin:.1}"), format!("{by_work:.1}")];
+        // The interval decides, unless it has the target inside it.
+        let (cell, figure) = if (loss - 1.0).abs() > margin { (0, loss) } else { (1, by_work) };
+        cells[cell] = throughput.judge(&cells[cell], "< 1", figure < 1.0);
+        throughput.row(format!(
+            "{workload} | {rate:.0} | {traced_loss:.1} ± {traced_margin:.1} | {}",
+            cells.join(" | ")
+        ));
         let verdict = work.at_most(ours.over(&theirs), 1.0);
         work.row(format!("{workload} | {busy:.0} | {theirs:.0} | {ours:.0} | {verdict}"));
         let stages = [(walked, plain), (chosen, walked), (sampled, chosen)];

@@ -13,7 +13,7 @@ use rand::seq::SliceRandom;
 use serde_json::Value;
 
 use super::figures::{Runs, Table, in_turn};
-use crate::programs::{Process, built, output, wait_for};
+use crate::programs::{built, output, wait_for};
 use crate::rig::{Cache, Rig, noise, uri};
 
 const MIB: usize = 1 << 20;
@@ -75,22 +75,6 @@ fn row(
     Ok(())
 }
 
-fn nbdkit(rig: &Rig, name: &str, arguments: &str) -> Result<Process> {
-    let socket = rig.path(name);
-    fs::remove_file(&socket).ok();
-    let mut command = Command::new("nbdkit");
-    // Its cache filter keeps its blocks in a file, so that is put in memory too.
-    let server = rig.spawn(
-        command
-            .env("TMPDIR", "/dev/shm")
-            .current_dir(rig.path(""))
-            .args(["-f", "-U"])
-            .arg(&socket)
-            .args(arguments.split(' ')),
-    )?;
-    wait_for("nbdkit", || Ok(fs::metadata(&socket)?)).map(|_| server)
-}
-
 pub(super) fn hits() -> Result<Table> {
     let rig = &rig()?;
     let (_store, cache) = (rig.start_store()?, rig.start_cache("hits", "512M")?);
@@ -104,9 +88,9 @@ pub(super) fn hits() -> Result<Table> {
         "--socket",
     ]);
     let _peers = [
-        nbdkit(rig, "filter", "--filter=cache file images/large cache-on-read=true")?,
+        rig.start_nbdkit("filter", "--filter=cache file images/large cache-on-read=true")?,
         rig.spawn(qemu.arg(rig.path("qemu")).arg(rig.image("large")))?,
-        nbdkit(rig, "null", "null 256M")?,
+        rig.start_nbdkit("null", "null 256M")?,
     ];
     wait_for("qemu-nbd", || Ok(fs::metadata(rig.path("qemu"))?))?;
     // A VM's own socket, where reads are also sampled and counted for its curve.
@@ -162,7 +146,7 @@ fn settled(cache: Result<Cache>) -> Result<Cache> {
 }
 
 fn misses(rig: &Rig, table: &mut Table) -> Result<()> {
-    let _datastore = nbdkit(rig, "slow", "--filter=delay file dir=images rdelay=1ms")?;
+    let _datastore = rig.start_nbdkit("slow", "--filter=delay file dir=images rdelay=1ms")?;
     digest_from(rig, "slow", "large")?;
     for (workload, pattern) in [
         ("4 KiB random, depth 16", format!("{RANDOM_4K} --io_size=96M")),
@@ -262,13 +246,11 @@ fn similar_vms(rig: &Rig, table: &mut Table) -> Result<()> {
     ] {
         let queue = if filters.contains("noparallel") { " serialize=all-requests" } else { "" };
         let _datastore =
-            nbdkit(rig, "slow", &format!("{filters} file dir=images rdelay=1ms{queue}"))?;
+            rig.start_nbdkit("slow", &format!("{filters} file dir=images rdelay=1ms{queue}"))?;
         names.iter().try_for_each(|name| digest_from(rig, "slow", name))?;
         let theirs = || {
             let own_cache = |name: &String| {
-                nbdkit(
-                    rig,
-                    name,
+                rig.start_nbdkit(name,
                     &format!(
                         "--filter=cache nbd socket=slow export={name} cache-on-read=true cache-min-block-size={block}"
                     ),

@@ -19,7 +19,7 @@ pub fn server(place: &Place) -> Command {
 
 /// From then on, `place` sees these images of `folder` on one device that serves one request at a time. `scratch` must
 /// not exist yet.
-pub fn slow_down(
+pub(crate) fn slow_down(
     place: &Place,
     folder: &Path,
     images: &[&str],

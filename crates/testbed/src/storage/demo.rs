@@ -28,7 +28,7 @@ const MOST_PLANS: usize = 5;
 const SETTINGS: &str =
     "[storage]\nsample_seconds = 1\nwindow_seconds = 60\n[moves]\nper_host = 4\n";
 
-pub struct Crowded {
+pub(crate) struct Crowded {
     pub site: Site,
     /// Each with its host, and the workloads of its disks.
     guests: Vec<(Guest, usize, [Kind; 2])>,
@@ -37,7 +37,7 @@ pub struct Crowded {
 
 impl Crowded {
     /// The seed picks the workloads, and the datastore on which they all start.
-    pub fn start(sandbox: Sandbox, seed: u64) -> Result<Self> {
+    pub(crate) fn start(sandbox: Sandbox, seed: u64) -> Result<Self> {
         let (mut site, mut random) = (Site::start(sandbox, 2)?, Random::seed_from_u64(seed));
         (site.epoch_seconds, site.settings) = (4, SETTINGS.to_owned());
         let servers = DATASTORES.map(|(name, delay)| site.add_nbd_datastore(name, delay));
@@ -127,7 +127,7 @@ impl Crowded {
         })
     }
 
-    pub fn show(&self) -> Result<()> {
+    pub(crate) fn show(&self) -> Result<()> {
         let (site, kindred) =
             (&self.site, |line: &str| self.site.operate(&in_full, line).map(drop));
         site.install_kindred(&aloud, "")?;
