@@ -20,6 +20,8 @@
  *   fetched_bytes_per_epoch: number, saved_bytes_per_epoch: number, moved_bytes: number}} Findings
  * @typedef {Findings & {id: number, state: string, made_at: string, expires_at: string, decided_by: string | null,
  *   cancelled_by: string | null, steps: Step[], measured: {before_bytes: number, after_bytes: number} | null}} Plan
+ * @typedef {Pick<Plan, "id" | "state" | "made_at" | "decided_by" | "fetched_bytes_per_epoch" | "saved_bytes_per_epoch"
+ *   | "moved_bytes" | "measured"> & {step_count: number, steps_done: number}} PlanSummary
  * @typedef {{epoch: number, groups: string[][], not_shown: number, notes: string[]}} Groups
  * @typedef {Groups & {vms: string[], similarity_percent: string}} HeatMap
  * @typedef {{interval_seconds: number, times: string[], read_bytes_per_second: number[], written_bytes_per_second: number[],
@@ -41,19 +43,25 @@ export class Refusal extends Error {
   }
 }
 
-/** @type {Map<string, {at: number, answer: Promise<unknown>}>} */
+/** How long a view waits for a fresh answer, where it has an older one. */
+const PATIENCE_MS = 1000;
+
+/** `at` is when it came. @type {Map<string, {at: number, answer: Promise<unknown>, older?: Promise<unknown>}>} */
 const answers = new Map();
 
 /** The token lasts as long as the tab. @param {string | null} token */
 export function setToken(token) {
   if (token) sessionStorage.setItem("token", token);
   else sessionStorage.removeItem("token");
-  forget();
+  answers.clear();
 }
 
 export const hasToken = () => sessionStorage.getItem("token") !== null;
 
-export const forget = () => answers.clear();
+/** Has everything asked for again but the heat map, which holds for its epoch. */
+export function expire() {
+  for (const [path, known] of answers) if (path !== "heat-map") known.at = -Infinity;
+}
 
 /** @type {(path: string, method: string) => Promise<unknown>} */
 async function request(path, method) {
@@ -79,11 +87,19 @@ function get(path, seconds) {
       answers.delete(path);
       throw error;
     });
-    known = { at: performance.now(), answer };
+    // The status asks every host, and one whose libvirt hangs must not hold up a decision.
+    const late = path === "status" && known && (known.older ?? known.answer);
+    const fresh = { at: Infinity, answer, older: late ? after(PATIENCE_MS).then(() => late) : undefined };
+    const arrive = () => Object.assign(fresh, { at: Math.min(fresh.at, performance.now()), older: undefined });
+    answer.then(arrive, arrive);
+    known = fresh;
     answers.set(path, known);
   }
-  return /** @type {Promise<T>} */ (known.answer);
+  return /** @type {Promise<T>} */ (Promise.race([known.answer, known.older ?? known.answer]));
 }
+
+/** @param {number} milliseconds */
+const after = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
 
 /** @type {() => Promise<User>} */
 export const user = () => get("user", 60);
@@ -100,14 +116,14 @@ export const heatMap = (epoch) => {
 let mappedEpoch = 0;
 /** @type {() => Promise<Findings | null>} */
 export const findings = () => get("plan", 15);
-/** @type {(most: number) => Promise<{plans: Plan[]}>} */
+/** @type {(most: number) => Promise<{plans: PlanSummary[]}>} */
 export const plans = (most) => get(`plans?most=${most}`, most === 1 ? 1 : 15);
-/** @type {(id: number) => Promise<Plan>} */
-export const plan = (id) => get(`plans/${id}`, 15);
+/** @type {(id: number, isRunning?: boolean) => Promise<Plan>} */
+export const plan = (id, isRunning) => get(`plans/${id}`, isRunning ? 1 : 15);
 /** @type {(minutes: number) => Promise<Traffic>} */
 export const traffic = (minutes) => get(`traffic?minutes=${minutes}`, 10);
 /** @type {() => Promise<Datastores>} */
 export const datastores = () => get("datastores", 30);
 
 /** @type {(id: number, verb: string) => Promise<unknown>} */
-export const decide = (id, verb) => request(`plans/${id}/${verb}`, "POST").finally(forget);
+export const decide = (id, verb) => request(`plans/${id}/${verb}`, "POST").finally(expire);

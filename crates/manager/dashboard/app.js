@@ -15,6 +15,8 @@ import { storage } from "./views/storage.js";
 /** @type {Record<string, View>} */
 const VIEWS = { plan, hosts, sharing, storage, caches, history };
 const REFRESH_MS = 2000;
+/** So long after the last key or move of the pointer, a list or a chart still counts as in use. */
+const IN_USE_MS = 15_000;
 
 /** @param {string} selector */
 const part = (selector) => /** @type {HTMLElement} */ (document.querySelector(selector));
@@ -25,6 +27,7 @@ const capital = (word) => word.charAt(0).toUpperCase() + word.slice(1);
 let drawings = 0;
 let planState = "";
 let isBusy = false;
+let touchedAt = 0;
 
 /**
  * Leaves the page alone if nothing has changed, which keeps a selection and a screen reader's place.
@@ -87,11 +90,9 @@ function showSignIn() {
 /** Whatever the plan does, the other views' data is stale after it. */
 async function followPlan() {
   const [latest] = (await api.plans(1)).plans;
-  const state = latest
-    ? `Plan ${latest.id} is ${latest.state}, ${latest.steps.filter((step) => step.state === "done").length} steps made.`
-    : "";
+  const state = latest ? `Plan ${latest.id} is ${latest.state}.` : "";
   if (state !== planState) {
-    api.forget();
+    api.expire();
     part("#news").textContent = planState = state;
   }
   return latest && ["pending", "running"].includes(latest.state) && badge(latest.state);
@@ -134,12 +135,15 @@ async function draw() {
 
 setInterval(async () => {
   // Drawing again would close a list that is open, or take a pointer off its chart.
-  const isInUse = document.querySelector("select:focus, .chart:hover, .canvas:hover, dialog");
+  const isFresh = performance.now() - touchedAt < IN_USE_MS;
+  const isInUse = document.querySelector(isFresh ? "select:focus, .chart:hover, .canvas:hover, dialog" : "dialog");
   if (isBusy || document.hidden || !api.hasToken() || isInUse) return;
   isBusy = true;
   await draw();
   isBusy = false;
 }, REFRESH_MS);
+for (const input of ["keydown", "pointermove", "pointerdown"])
+  addEventListener(input, () => (touchedAt = performance.now()));
 document.addEventListener("redraw", draw);
 addEventListener("hashchange", draw);
 addEventListener("resize", draw);

@@ -83,11 +83,13 @@ export function figures(entries) {
 export function paged(id, entries, first = PAGE) {
   const most = shown.get(id) ?? first;
   const click = thenRedraw(() => shown.set(id, most * 4));
-  const label = `Show more (${(entries.length - most).toLocaleString("en")} left)`;
-  return [
-    entries.slice(0, most),
-    entries.length > most && html("p", {}, html("button", { id: `${id}-more`, click }, label)),
-  ];
+  const left = entries.length - most;
+  // It stays once all are shown, so that the keyboard keeps its place.
+  const button =
+    left > 0
+      ? html("button", { id: `${id}-more`, click }, `Show more (${left.toLocaleString("en")} left)`)
+      : html("button", { id: `${id}-more`, click: thenRedraw(() => shown.delete(id)) }, "Show fewer");
+  return [entries.slice(0, most), entries.length > first && html("p", {}, button)];
 }
 
 /**

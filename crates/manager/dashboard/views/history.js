@@ -3,7 +3,7 @@
 import * as api from "../api.js";
 import { badge, empty, html, table } from "../dom.js";
 import { bytes, moment, share } from "../format.js";
-import { describe, made, measuredSaving } from "./plan.js";
+import { describe, measuredSaving } from "./plan.js";
 
 const MOST_PLANS = 50;
 
@@ -19,7 +19,7 @@ export async function history(id) {
       html("a", { id: `plan-${record.id}`, href: `#history/${record.id}` }, `Plan ${record.id}`),
       moment(record.made_at),
       badge(record.state),
-      made(record),
+      `${record.steps_done} of ${record.step_count}`,
       record.saved_bytes_per_epoch > 0 && share(record.saved_bytes_per_epoch, record.fetched_bytes_per_epoch),
       measuredSaving(record),
       bytes(record.moved_bytes),

@@ -1,11 +1,11 @@
 // Every host with its VMs.
 
 import * as api from "../api.js";
-import { badge, choice, empty, figures, html, notes, paged, prose, search, table } from "../dom.js";
+import { badge, empty, figures, html, notes, paged, prose, search, table } from "../dom.js";
 import { byName, bytes, clock, count } from "../format.js";
-import { groupNumbers, groupOptions, groupTile, MOST_NAMED, tiles } from "./tiles.js";
+import { groupChoice, groupNumbers, groupTile, MOST_NAMED, tiles } from "./tiles.js";
 
-const filter = { text: "", group: "" };
+const filter = { text: "", group: groupChoice("group", "Group") };
 
 /** @type {(host: api.Host, residents: HTMLElement) => HTMLElement} */
 function card(host, residents) {
@@ -36,17 +36,15 @@ export async function hosts() {
       empty("No host has joined. Run `kindred token` on the manager, and `kindred-node join TOKEN` on a host."),
     ];
 
-  const groups = groupNumbers(found);
+  const [groups, [chosen, chooser]] = [groupNumbers(found), filter.group(found, "All")];
   const matches = (/** @type {string} */ name) => name.toLowerCase().includes(filter.text.trim().toLowerCase());
   const vms = status.vms
-    .filter(
-      (vm) => (matches(vm.name) || matches(vm.host)) && (!filter.group || groups.get(vm.name) === Number(filter.group)),
-    )
+    .filter((vm) => (matches(vm.name) || matches(vm.host)) && (!chosen || groups.get(vm.name) === chosen))
     .sort((a, b) => byName(a.name, b.name));
   const residents = Map.groupBy(vms, (vm) => vm.host);
   const troubled = (/** @type {api.Host} */ host) => Number(host.problem !== null);
   const listed = status.hosts
-    .filter((host) => residents.has(host.name) || (!filter.group && matches(host.name)))
+    .filter((host) => residents.has(host.name) || (!chosen && matches(host.name)))
     .sort((a, b) => troubled(b) - troubled(a) || byName(a.name, b.name));
   const [shown, more] = paged("hosts", listed, 120);
   const isNamed = vms.length <= MOST_NAMED;
@@ -62,7 +60,7 @@ export async function hosts() {
       "div",
       { class: "row" },
       search("find", "Find a VM or host", filter.text, (text) => (filter.text = text)),
-      choice("group", "Group", groupOptions(found, "All"), filter.group, (group) => (filter.group = group)),
+      chooser,
       html(
         "span",
         { class: "faint" },

@@ -5,17 +5,16 @@ import { badge, confirmed, empty, figures, html, notes, paged, prose, redraw, ta
 import { byName, bytes, clock, count, milliseconds, moment, quota, share } from "../format.js";
 import { groupNumbers, MOST_NAMED, tiles } from "./tiles.js";
 
-/** The manager's answer to a decision that it refused. */
+/** Why the last decision failed. */
 let refusal = { id: 0, text: "" };
 
 /** @param {api.Plan} record */
 const isOpen = (record) => record.state === "pending" || record.state === "running";
 
 /** @param {api.Plan} record */
-export const made = (record) =>
-  `${record.steps.filter((step) => step.state === "done").length} of ${record.steps.length}`;
+const made = (record) => `${record.steps.filter((step) => step.state === "done").length} of ${record.steps.length}`;
 
-/** @param {api.Plan} record */
+/** @param {Pick<api.Plan, "measured">} record */
 export const measuredSaving = ({ measured }) =>
   measured && share(measured.before_bytes - measured.after_bytes, measured.before_bytes);
 
@@ -35,9 +34,13 @@ function decisions(record, user) {
   const button = (verb, label, detail) => {
     const click = async () => {
       if (!(await confirmed(`${label} plan ${id}?`, detail, `${label} plan ${id}`))) return;
-      await api
-        .decide(id, verb)
-        .catch((error) => (refusal = { id, text: `Plan ${id} was not decided: ${error.message}.` }));
+      refusal = { id, text: "" };
+      await api.decide(id, verb).catch((error) => {
+        refusal.text =
+          error instanceof api.Refusal
+            ? `Plan ${id} was not decided: ${error.message}.`
+            : `No answer came. The state of plan ${id} shows whether the decision arrived. (${error})`;
+      });
       redraw();
     };
     return html(
@@ -132,7 +135,10 @@ export async function describe(record, heading) {
     record.decided_by && ` Decided by ${record.decided_by}.`,
     record.cancelled_by && ` Cancelled by ${record.cancelled_by}.`,
   ];
+  // A refusal is most often that the next plan has taken this one's place.
+  const isRefused = refusal.text !== "" && [0, 1].includes(record.id - refusal.id);
   return [
+    isRefused && html("p", { class: "problem", role: "alert" }, prose(refusal.text)),
     html(heading, {}, `Plan ${record.id}`, badge(record.state)),
     html("p", { class: "faint" }, `Made ${moment(record.made_at)}, from epoch ${record.epoch}.`, deciders),
     figures([
@@ -166,13 +172,9 @@ export async function describe(record, heading) {
 }
 
 export async function plan() {
-  const [latest] = (await api.plans(1)).plans;
-  const refused =
-    latest &&
-    refusal.id >= latest.id - 1 &&
-    refusal.text &&
-    html("p", { class: "problem", role: "alert" }, prose(refusal.text));
-  if (latest && isOpen(latest)) return [refused, ...(await describe(latest, "h1"))];
+  const [summary] = (await api.plans(1)).plans;
+  const latest = summary && (await api.plan(summary.id, summary.state === "running"));
+  if (latest && isOpen(latest)) return describe(latest, "h1");
   const [status, findings] = await Promise.all([api.status(), api.findings()]);
   const why = !status.hosts.length
     ? "No host has joined. Run `kindred token` on the manager, and `kindred-node join TOKEN` on a host."
@@ -180,7 +182,6 @@ export async function plan() {
       ? `No epoch has ended yet. One takes ${status.epoch_seconds} s.`
       : "Nothing waits for approval. The next epoch plans again.";
   return [
-    refused,
     html("h1", {}, "No plan waits"),
     latest ? html("p", {}, prose(why)) : empty(why),
     findings && remarks(findings),

@@ -1,9 +1,9 @@
 // The heat map of similarity, with each group's VMs side by side.
 
 import * as api from "../api.js";
-import { choice, empty, html, notes, table } from "../dom.js";
+import { empty, html, notes, table } from "../dom.js";
 import { byName, count, list } from "../format.js";
-import { groupNumbers, groupOptions, groupTile, paint } from "./tiles.js";
+import { groupChoice, groupNumbers, groupTile, paint } from "./tiles.js";
 
 /** @typedef {(row: number, column: number) => number} Cells In percent. */
 
@@ -11,7 +11,7 @@ import { groupNumbers, groupOptions, groupTile, paint } from "./tiles.js";
 const MOST_IN_TABLE = 30;
 const CANVAS_PIXELS = 640;
 
-let chosenGroup = "";
+const zoom = groupChoice("zoom", "Show");
 let cursor = { row: 0, column: 0 };
 /** @type {{map: api.HeatMap, cells: Uint8Array} | undefined} */
 let decoded;
@@ -122,7 +122,7 @@ function asCanvas(key, labels, cells) {
   const label = "Heat map. The arrow keys read its cells, and with Shift they go faster.";
   return html(
     "div",
-    {},
+    { class: "picture" },
     html(
       "div",
       { id: "heat-map", class: "canvas", role: "img", "aria-label": label, tabindex: 0, keydown, pointermove },
@@ -140,7 +140,8 @@ export async function sharing() {
   if (!map.vms.length) return [title, empty("No VM reported any reads. `kindred doctor` says why."), notes(map.notes)];
 
   const [hostOf, numbers, all] = [new Map(status.vms.map((vm) => [vm.name, vm.host])), groupNumbers(map), cellsOf(map)];
-  const vms = map.groups[Number(chosenGroup) - 1] ?? map.vms;
+  const [chosenGroup = 0, chooser] = zoom(map, `All ${count(map.vms.length, "VM")}`);
+  const vms = map.groups[chosenGroup - 1] ?? map.vms;
   const first = map.vms.indexOf(vms[0] ?? "");
   /** @type {Cells} */
   const cells = (row, column) => all(first + row, first + column);
@@ -164,17 +165,7 @@ export async function sharing() {
       { class: "faint" },
       `Of the blocks that either VM read in epoch ${map.epoch}, the percentage that both read. The stronger the colour, the more.`,
     ),
-    html(
-      "div",
-      { class: "row" },
-      choice(
-        "zoom",
-        "Show",
-        groupOptions(map, `All ${count(map.vms.length, "VM")}`),
-        chosenGroup,
-        (group) => (chosenGroup = group),
-      ),
-    ),
+    html("div", { class: "row" }, chooser),
     html("div", { class: "map" }, drawn, groups || empty("No two VMs read alike.")),
     notes([...(map.not_shown ? [`Not shown: ${count(map.not_shown, "VM")} that share less.`] : []), ...map.notes]),
   ];

@@ -51,8 +51,11 @@ function charts(traffic) {
     (rate) => `${bytes(rate)}/s`,
     1024,
   );
-  const slowest = traffic.datastores.toSorted((a, b) => peak(b.latency_ms) - peak(a.latency_ms)).slice(0, MOST_LINES);
-  const latencyAxis = fromZero(peak([...(slowest[0]?.latency_ms ?? []), 0.1]), milliseconds);
+  // By the sum, so that one spike does not displace a datastore that is slow all day.
+  const sum = (/** @type {(number | null)[]} */ values) =>
+    values.reduce((/** @type {number} */ total, value) => total + (value ?? 0), 0);
+  const slowest = traffic.datastores.toSorted((a, b) => sum(b.latency_ms) - sum(a.latency_ms)).slice(0, MOST_LINES);
+  const latencyAxis = fromZero(peak([...slowest.flatMap(({ latency_ms }) => latency_ms), 0.1]), milliseconds);
   return [
     html("h2", {}, "Traffic of all datastores"),
     chart("traffic", "Storage traffic over time", rates, x, rateAxis, marks),

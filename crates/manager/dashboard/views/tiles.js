@@ -1,12 +1,12 @@
 // VMs as tiles, coloured by their sharing group.
 
-import { html } from "../dom.js";
+import { choice, html } from "../dom.js";
 import { bytes, count, list } from "../format.js";
 
 /** @typedef {import("../api.js").Vm} Vm */
 /** @typedef {import("../api.js").Groups} Groups */
 
-/** With more, tiles lose their names. */
+/** With more, tiles lose their names, and keep their group's number. */
 export const MOST_NAMED = 150;
 
 /** Each VM's group, from 1. @param {Groups | null} found */
@@ -31,14 +31,23 @@ export function paint(element, group) {
 /** @param {number} group */
 export const groupTile = (group) => paint(html("span", { class: "tile" }, `Group ${group}`), group);
 
-/** @type {(found: Groups | null, all: string) => [string, string][]} */
-export const groupOptions = (found, all) => [
-  ["", all],
-  ...(found?.groups ?? []).map(
-    (vms, place) =>
-      /** @type {[string, string]} */ ([String(place + 1), `Group ${place + 1}: ${list(vms, 1).slice(0, 60)}`]),
-  ),
-];
+/**
+ * The choice of one group. It remembers a VM, as each epoch numbers the groups anew.
+ * @param {string} id
+ * @param {string} label
+ */
+export function groupChoice(id, label) {
+  let member = "";
+  /** The chosen group's number, and the list. @type {(found: Groups | null, all: string) => [number | undefined, HTMLElement]} */
+  const current = (found, all) => {
+    const [groups, chosen] = [found?.groups ?? [], groupNumbers(found).get(member)];
+    /** @type {[string, string][]} */
+    const options = groups.map((vms, place) => [String(place + 1), `Group ${place + 1}: ${list(vms, 1).slice(0, 60)}`]);
+    const choose = (/** @type {string} */ number) => (member = groups[Number(number) - 1]?.[0] ?? "");
+    return [chosen, choice(id, label, [["", all], ...options], String(chosen ?? ""), choose)];
+  };
+  return current;
+}
 
 /** @type {(vms: Vm[], groups: Map<string, number>, isNamed: boolean, moved?: Set<string>) => HTMLElement} */
 export function tiles(vms, groups, isNamed, moved = new Set()) {
@@ -47,7 +56,7 @@ export function tiles(vms, groups, isNamed, moved = new Set()) {
     const group = groups.get(vm.name);
     const classes = ["tile", !isNamed && "square", vm.state === "stopped" && "stopped", moved.has(vm.name) && "moved"];
     const title = `${vm.name}: ${vm.state ?? "unknown"}, ${bytes(vm.memory_bytes)}, ${group ? `group ${group}` : "in no group"}`;
-    const label = isNamed ? [vm.name, group !== undefined && html("small", {}, String(group))] : [];
+    const label = isNamed ? [vm.name, group !== undefined && html("small", {}, String(group))] : String(group ?? "");
     return paint(html("span", { class: classes.filter(Boolean).join(" "), title }, label), group);
   };
   const summary = isNamed ? {} : { role: "img", "aria-label": count(vms.length, "VM") };

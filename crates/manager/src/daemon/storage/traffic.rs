@@ -50,7 +50,8 @@ pub(in crate::daemon) fn report(manager: &Manager, span: Duration) -> Result<Tra
             routes.zip(&record.steps).take(record.plan.moves.len() + record.plan.disk_moves.len());
         moves.extend(made.filter_map(|(route, step)| {
             let (started_at, ended_at, state) = (step.started_at?, step.ended_at, step.state);
-            Some(MarkedMove { plan: record.id, route, state, started_at, ended_at })
+            let marked = MarkedMove { plan: record.id, route, state, started_at, ended_at };
+            ended_at.is_none_or(|end| end > since).then_some(marked)
         }));
     }
     Ok(Traffic {

@@ -17,7 +17,7 @@ use crate::control::Call;
 use crate::daemon::calls::{last_epoch, obey};
 use crate::daemon::storage::traffic;
 use crate::matrix::{MOST_ROWS, Matrix};
-use crate::views::{Role, Traffic, User};
+use crate::views::{PlanRecord, Role, StepState, Traffic, User};
 
 type Shared = State<Arc<Web>>;
 type Parameters = Query<HashMap<String, String>>;
@@ -99,7 +99,24 @@ async fn plan(State(web): Shared, Path(id): Path<String>) -> Answer {
 
 async fn plans(State(web): Shared, given: Parameters) -> Answer {
     let most = parameter(&given, "most", 1..=1000, 20)?;
-    Ok(Json(json!({"plans": ask(&web, Call::History { most }, "").await?.0})))
+    let records = block_in_place(|| web.manager.state.history(most))?;
+    Ok(Json(json!({"plans": records.iter().map(summary).collect::<Vec<_>>()})))
+}
+
+/// Without its steps, of which there may be thousands.
+fn summary(record: &PlanRecord) -> Value {
+    json!({
+        "id": record.id,
+        "state": record.state,
+        "made_at": record.made_at,
+        "decided_by": record.decided_by,
+        "step_count": record.steps.len(),
+        "steps_done": record.steps.iter().filter(|step| step.state == StepState::Done).count(),
+        "fetched_bytes_per_epoch": record.plan.fetched_bytes_per_epoch,
+        "saved_bytes_per_epoch": record.plan.saved_bytes_per_epoch,
+        "moved_bytes": record.plan.moved_bytes,
+        "measured": record.measured,
+    })
 }
 
 async fn sharing(State(web): Shared, given: Parameters) -> Answer {
