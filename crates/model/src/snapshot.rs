@@ -248,6 +248,11 @@ impl Snapshot {
         self.vms.iter().map(|vm| &vm.name).zip(0..).collect()
     }
 
+    /// Each host's position in `hosts`.
+    pub fn host_numbers(&self) -> HashMap<&HostName, usize> {
+        self.hosts.iter().map(|host| &host.name).zip(0..).collect()
+    }
+
     /// The sharing that counts, by position in `vms`: that of running VMs, and only within one tenant.
     pub fn classes(&self) -> Classes {
         self.classes_of(&self.sharing)

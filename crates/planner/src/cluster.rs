@@ -1,6 +1,6 @@
 //! The snapshot in the shape that planning needs: numbers for names, and limits worked out.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use model::sharing::Class;
 use model::{Algorithm, Bytes, HostState, Rule, RuleKind, Snapshot, VmState};
@@ -112,8 +112,7 @@ pub(crate) struct Cluster<'a> {
 
 impl<'a> Cluster<'a> {
     pub(crate) fn new(snapshot: &'a Snapshot) -> Self {
-        let host_numbers: HashMap<_, _> =
-            snapshot.hosts.iter().map(|host| &host.name).zip(0..).collect();
+        let host_numbers = snapshot.host_numbers();
         let number = |name: &Option<model::HostName>| host_numbers.get(name.as_ref()?).copied();
         let needs: Vec<&str> = snapshot
             .vms
@@ -288,6 +287,12 @@ fn vm_facts(
         needs: numbered(needs, &vm.needs).collect(),
         ..VmFacts::default()
     }
+}
+
+/// The positions of the VMs that a rule says to leave alone.
+pub(crate) fn ignored_vms(snapshot: &Snapshot) -> HashSet<usize> {
+    let rules = snapshot.rules.iter().zip(snapshot.rule_members());
+    rules.filter(|(rule, _)| rule.kind == RuleKind::Ignore).flat_map(|(_, vms)| vms).collect()
 }
 
 /// Splits `0..items` into the sets that `links` connect, each in ascending order.

@@ -73,10 +73,7 @@ impl<'a> Layout<'a> {
 
     pub(crate) fn after_plan(&self, plan: &Plan) -> Self {
         let (mut layout, snapshot) = (self.clone(), self.cluster.snapshot);
-        let (vms, hosts): (_, HashMap<_, _>) = (
-            snapshot.vm_numbers(),
-            snapshot.hosts.iter().map(|host| &host.name).zip(0..).collect(),
-        );
+        let (vms, hosts) = (snapshot.vm_numbers(), snapshot.host_numbers());
         for (step, &vm) in plan.moves.iter().filter_map(|step| Some((step, vms.get(&step.vm)?))) {
             layout.put(vm as usize, hosts.get(&step.to).copied());
         }

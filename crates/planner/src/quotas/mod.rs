@@ -7,7 +7,7 @@ mod search;
 use std::collections::HashSet;
 
 use model::text::{list, milliseconds};
-use model::{Plan, QuotaChange, RuleKind, Snapshot, Unmet, Vm, VmName};
+use model::{Plan, QuotaChange, Snapshot, Unmet, Vm, VmName};
 
 use self::group::{Group, Surroundings};
 pub use self::latency::{is_harm, latency_cost};
@@ -23,12 +23,8 @@ pub(crate) fn extend(snapshot: &Snapshot, plan: &mut Plan) {
     {
         return;
     }
-    let rules = snapshot.rules.iter().zip(snapshot.rule_members());
-    let ignored: HashSet<&VmName> = rules
-        .filter(|(rule, _)| rule.kind == RuleKind::Ignore)
-        .flat_map(|(_, vms)| vms)
-        .map(|vm| &snapshot.vms[vm].name)
-        .collect();
+    let ignored = crate::cluster::ignored_vms(snapshot).into_iter();
+    let ignored: HashSet<&VmName> = ignored.map(|vm| &snapshot.vms[vm].name).collect();
     let (groups, surroundings) = (Group::all(snapshot, &ignored), Surroundings::of(snapshot));
     let mut changes = Vec::new();
     for group in

@@ -157,9 +157,7 @@ fn disk_facts<'a>(snapshot: &'a Snapshot, moves: &'a [Move]) -> Vec<DiskFacts<'a
     let offline = snapshot.hosts.iter().filter(|host| host.state == HostState::Offline);
     let offline: HashSet<&HostName> = offline.map(|host| &host.name).collect();
     let destinations: HashMap<_, _> = moves.iter().map(|step| (&step.vm, &step.to)).collect();
-    let rules = snapshot.rules.iter().zip(snapshot.rule_members());
-    let ignored: HashSet<usize> =
-        rules.filter(|(rule, _)| rule.kind == RuleKind::Ignore).flat_map(|(_, vms)| vms).collect();
+    let ignored = crate::cluster::ignored_vms(snapshot);
     let vms = snapshot.vm_numbers();
     let facts = snapshot.disks.iter().map(|disk| {
         let origin = disk.datastore.as_ref().and_then(|name| stores.get(name)).copied();

@@ -31,7 +31,7 @@ pub(crate) fn with_reach(snapshot: &Snapshot) -> Cow<'_, Snapshot> {
         return Cow::Borrowed(snapshot);
     }
     let (mut reaching, vms) = (snapshot.clone(), snapshot.vm_numbers());
-    let hosts: HashMap<_, usize> = snapshot.hosts.iter().map(|host| &host.name).zip(0..).collect();
+    let hosts = snapshot.host_numbers();
     let words = |datastore| format!("the datastore {datastore}");
     for (&datastore, reached_by) in &limited {
         for host in reached_by.iter().filter_map(|host| hosts.get(host)) {
