@@ -138,13 +138,13 @@ __noinline int step(__u32 walker)
         return 1;
     }
 
-    struct bio_vec *segment = (void *)walk->segment;
-    __u32 segment_length = BPF_CORE_READ(segment, bv_len);
-    __u64 page = (__u64)BPF_CORE_READ(segment, bv_page);
+    /* Copied whole, as each read of the kernel's memory is a call. CO-RE still places its fields. */
+    struct bio_vec segment;
+    bpf_probe_read_kernel(&segment, sizeof(segment), (void *)walk->segment);
+    __u32 segment_length = segment.bv_len;
     /* The pages of one segment are adjacent in physical memory, and so in the direct map. */
-    __u64 frame = (page - walk->first_page) / bpf_core_type_size(struct page);
-    __u64 address = walk->direct_map + frame * PAGE_SIZE + BPF_CORE_READ(segment, bv_offset) +
-                    walk->segment_done;
+    __u64 frame = ((__u64)segment.bv_page - walk->first_page) / bpf_core_type_size(struct page);
+    __u64 address = walk->direct_map + frame * PAGE_SIZE + segment.bv_offset + walk->segment_done;
     __u32 length = least(least(segment_length - walk->segment_done, walk->bio_left),
                          least(PAGE_SIZE - address % PAGE_SIZE, BLOCK_SIZE - walk->phase));
     length = least(length, walk->request_left);
