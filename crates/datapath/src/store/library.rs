@@ -79,6 +79,11 @@ fn identity(dir: &Path) -> io::Result<u64> {
         path.ancestors().take(3).try_for_each(|written| File::open(written)?.sync_all()).ok()?;
         read()
     };
+    // VMs name their disks by it, so it is never drawn anew.
+    if read().is_none() && fs::metadata(&path).is_ok_and(|file| file.len() > 0) {
+        let advice = "is damaged or from a later release; restore it, or delete it if no VM names this store";
+        return Err(io::Error::other(format!("{} {advice}", path.display())));
+    }
     let folder = fs::metadata(dir)?;
     Ok(read().or_else(drawn).unwrap_or(
         folder.ino()
@@ -277,5 +282,21 @@ impl Library {
                 && read_from_its_place(&digests[place], &mut out[place]).is_none()
         };
         (0..digests.len()).filter(lacks).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_identity_is_kept_and_one_of_a_later_release_is_refused_untouched() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join(OWN_FOLDER).join("identity");
+        fs::create_dir(path.parent().unwrap()).unwrap();
+        assert_eq!(identity(dir.path()).unwrap(), identity(dir.path()).unwrap());
+        fs::write(&path, "2:abc").unwrap();
+        assert!(identity(dir.path()).unwrap_err().to_string().contains("later release"));
+        assert_eq!(fs::read_to_string(path).unwrap(), "2:abc");
     }
 }
