@@ -36,16 +36,14 @@ struct Queue {
     overflowed: bool,
 }
 
-impl Queue {
-    fn take_batch(&mut self) -> Batch {
-        let mut batch = match self.waiting.len().checked_sub(KEYS_PER_BATCH) {
-            Some(rest) => self.waiting.split_off(rest),
-            None => std::mem::take(&mut self.waiting),
-        };
+/// Each is sorted, and has no doubles.
+fn in_batches(mut keys: Batch) -> impl Iterator<Item = Batch> {
+    std::iter::from_fn(move || {
+        let mut batch = keys.split_off(keys.len().saturating_sub(KEYS_PER_BATCH));
         batch.sort_unstable();
         batch.dedup();
-        batch
-    }
+        Some(batch).filter(|batch| !batch.is_empty())
+    })
 }
 
 #[derive(Clone, Copy)]
@@ -160,10 +158,10 @@ impl Courier {
         }
     }
 
+    /// Only what waits now. On a busy network more comes during each request, and they would never end.
     async fn deliver(&self) {
-        while let batch = { self.queue.lock().take_batch() }
-            && !batch.is_empty()
-        {
+        let waiting = std::mem::take(&mut self.queue.lock().waiting);
+        for batch in in_batches(waiting) {
             // The owner keeps sets, so a batch that arrives twice does no harm.
             while let Err(error) = self.send(batch.clone()).await {
                 tracing::debug!(owner = %self.owner, %error, "samples not delivered yet");
@@ -188,9 +186,8 @@ mod tests {
     fn batches_keep_to_their_limit_and_lose_only_doubles() {
         let read = |n: usize| (0, Key::new(Fingerprint::of(&n.to_le_bytes()), Level::DEFAULT));
         let waiting = (0..KEYS_PER_BATCH).chain(0..5).chain(0..5).map(read).collect();
-        let mut queue = Queue { waiting, overflowed: false };
-        let batches = [(); 3].map(|()| queue.take_batch());
-        assert_eq!(batches.each_ref().map(Vec::len), [KEYS_PER_BATCH - 5, 10, 0]);
+        let batches: Vec<Batch> = in_batches(waiting).collect();
+        assert_eq!(batches.iter().map(Vec::len).collect::<Vec<_>>(), [KEYS_PER_BATCH - 5, 10]);
         assert_eq!(batches.concat().into_iter().collect::<HashSet<_>>().len(), KEYS_PER_BATCH);
     }
 }

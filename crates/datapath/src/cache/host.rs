@@ -352,10 +352,14 @@ impl Catalogue for Host {
     }
 }
 
+/// The kernel doubles it. A large reply then goes out in one piece, and the next is made while the client takes it.
+const SEND_BUFFER: usize = 208 << 10;
+
 pub(super) fn serve(mut stream: UnixStream, catalogue: &impl Catalogue) {
     let converse = || -> io::Result<()> {
         stream.set_write_timeout(Some(CLIENT_PATIENCE))?;
         stream.set_read_timeout(Some(CLIENT_PATIENCE))?;
+        rustix::net::sockopt::set_socket_send_buffer_size(&stream, SEND_BUFFER).ok();
         let Some(agreement) = handshake::negotiate(&mut stream, catalogue)? else { return Ok(()) };
 
         transmission::serve(stream, agreement)
