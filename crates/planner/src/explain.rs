@@ -6,6 +6,7 @@ use model::{Bytes, Move, Plan};
 use crate::cluster::Resource;
 use crate::layout::{Layout, Purpose, Step};
 use crate::ledger::Ledger;
+use crate::likeness::Likeness;
 use crate::{traffic, unmet};
 
 pub(crate) fn plan(start: &Layout, steps: &[Step]) -> Plan {
@@ -18,7 +19,7 @@ pub(crate) fn plan(start: &Layout, steps: &[Step]) -> Plan {
         let before = total(start);
         [before, before - total(&compared)].map(|bytes| Bytes::new(bytes as u64))
     });
-    let mut ledger = Ledger::new(&end);
+    let (mut ledger, mut likeness) = (Ledger::new(&end), Likeness::new(cluster));
     let moves = steps.iter().map(|step| {
         // What would be lost if this VM alone went back.
         let lost = start.host_of(step.vm).map_or(0.0, |origin| match step.purpose {
@@ -29,7 +30,7 @@ pub(crate) fn plan(start: &Layout, steps: &[Step]) -> Plan {
             Purpose::Following => -traffic::saved_when_cold_by_moving(&end, &[step.vm], origin),
             _ => 0.0,
         });
-        describe(&end, step, Bytes::new(lost.round() as u64))
+        describe(&end, &mut likeness, step, Bytes::new(lost.round() as u64))
     });
     let moves = moves.collect();
     let is_cut_short = cluster.snapshot.policy.max_moves.is_some();
@@ -61,23 +62,24 @@ pub(crate) fn resource_name(resource: Resource) -> &'static str {
 }
 
 /// `end` is where the whole plan leads.
-pub(crate) fn describe(end: &Layout, step: &Step, saved: Bytes) -> Move {
+pub(crate) fn describe(end: &Layout, likeness: &mut Likeness, step: &Step, saved: Bytes) -> Move {
     let snapshot = end.cluster.snapshot;
     let host = |host: usize| snapshot.hosts[host].name.clone();
     Move {
         vm: snapshot.vms[step.vm].name.clone(),
         from: step.from.map(host),
         to: host(step.to),
-        reason: reason(end, step, saved),
+        reason: reason(end, likeness, step, saved),
     }
 }
 
-fn reason(end: &Layout, step: &Step, saved: Bytes) -> String {
+fn reason(end: &Layout, likeness: &mut Likeness, step: &Step, saved: Bytes) -> String {
     let (cluster, snapshot) = (end.cluster, end.cluster.snapshot);
     let origin = cluster.vms[step.vm].origin;
     let home =
         origin.or(step.from).map(|host| snapshot.hosts[host].name.to_string()).unwrap_or_default();
-    let likeness = likeness(end, step.vm, step.to).filter(|_| step.purpose != Purpose::Waiting);
+    let likeness =
+        similarity(end, likeness, step.vm, step.to).filter(|_| step.purpose != Purpose::Waiting);
     let cause = match step.purpose {
         Purpose::FirstPlacement => {
             return format!("needs a host, and {}", likeness.unwrap_or_else(|| kinship(end, step)));
@@ -137,25 +139,23 @@ fn kinship(end: &Layout, step: &Step) -> String {
 }
 
 /// "reads 82% the same as web1 and web2", naming those on the host that matter.
-pub(crate) fn likeness(layout: &Layout, vm: usize, host: usize) -> Option<String> {
-    let cluster = layout.cluster;
-    let own = &cluster.vms[vm].classes;
-    let counts: foldhash::HashMap<usize, u64> =
-        own.iter().map(|&class| (class, cluster.classes[class].count)).collect();
-    let common = |classes: &[usize]| classes.iter().filter_map(|class| counts.get(class)).sum();
-    let neighbours = layout.residents(host).iter().filter(|&&other| other != vm && !own.is_empty());
+pub(crate) fn similarity(
+    layout: &Layout,
+    likeness: &mut Likeness,
+    vm: usize,
+    host: usize,
+) -> Option<String> {
+    let has_shared = likeness.take_up(&[vm]) > 0;
+    let neighbours = layout.residents(host).iter().filter(|&&other| other != vm && has_shared);
     let shared: Vec<(usize, u64)> =
-        neighbours.map(|&other| (other, common(&cluster.vms[other].classes))).collect();
+        neighbours.map(|&other| (other, likeness.common_with(other))).collect();
     let most = shared.iter().map(|&(_, common)| common).max().filter(|&most| most > 0)?;
     let partners: Vec<usize> = shared
         .iter()
         .filter(|&&(_, common)| common >= most.div_ceil(4))
         .map(|&(other, _)| other)
         .collect();
-    let is_read = |class: &&usize| {
-        partners.iter().any(|&other| cluster.vms[other].classes.binary_search(class).is_ok())
-    };
-    let with_any: u64 = own.iter().filter(is_read).map(|class| counts[class]).sum();
-    let percent = 100.0 * with_any as f64 / cluster.vms[vm].blocks_read as f64;
+    let with_any = likeness.common_with_any(&partners);
+    let percent = 100.0 * with_any as f64 / layout.cluster.vms[vm].blocks_read as f64;
     (percent >= 1.0).then(|| format!("reads {percent:.0}% the same as {}", names(layout, partners)))
 }

@@ -5,6 +5,9 @@ use foldhash::HashMap;
 use crate::layout::{Layout, Purpose, Step};
 use crate::traffic::{Sums, is_widespread};
 
+/// Up to so many pairs of a host and an item, which take 64 MiB, each has a slot and none is hashed.
+const MOST_SLOTS: usize = 1 << 24;
+
 #[derive(Clone)]
 pub(crate) struct Ledger<'s, 'a> {
     pub(crate) layout: Layout<'a>,
@@ -20,20 +23,20 @@ pub(crate) struct Ledger<'s, 'a> {
 /// How many of one host's VMs read each item.
 #[derive(Clone)]
 struct Readers {
-    /// The first items, which most hosts read.
-    widespread: Vec<u32>,
+    /// Those that most hosts read, or all if they are few.
+    first: Vec<u32>,
     others: HashMap<u32, u32>,
 }
 
 impl Readers {
     fn of(&self, item: usize) -> u32 {
-        self.widespread.get(item).or_else(|| self.others.get(&(item as u32))).copied().unwrap_or(0)
+        self.first.get(item).or_else(|| self.others.get(&(item as u32))).copied().unwrap_or(0)
     }
 
     /// Returns the new count.
     fn change(&mut self, item: usize, arrives: bool) -> u32 {
         let count = if arrives { self.of(item) + 1 } else { self.of(item) - 1 };
-        match self.widespread.get_mut(item) {
+        match self.first.get_mut(item) {
             Some(slot) => *slot = count,
             None if count == 0 => _ = self.others.remove(&(item as u32)),
             None => _ = self.others.insert(item as u32, count),
@@ -48,13 +51,11 @@ pub(crate) struct Mark(usize, f64, f64);
 
 impl<'s, 'a> Ledger<'s, 'a> {
     pub(crate) fn new(start: &'s Layout<'a>) -> Self {
-        let hosts = start.cluster.hosts.len();
-        let widespread =
-            vec![0; start.cluster.items.partition_point(|item| is_widespread(item.readers, hosts))];
-        let (readers, sums) = (
-            vec![Readers { widespread, others: HashMap::default() }; hosts],
-            vec![Sums::default(); hosts],
-        );
+        let (hosts, items) = (start.cluster.hosts.len(), &start.cluster.items);
+        let are_few = hosts * items.len() <= MOST_SLOTS;
+        let slots = items.partition_point(|item| are_few || is_widespread(item.readers, hosts));
+        let none = |_| Readers { first: vec![0; slots], others: HashMap::default() };
+        let (readers, sums) = ((0..hosts).map(none).collect(), vec![Sums::default(); hosts]);
         let mut ledger = Self {
             layout: start.clone(),
             start,

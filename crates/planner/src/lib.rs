@@ -9,6 +9,7 @@ mod followers;
 mod gate;
 mod layout;
 mod ledger;
+mod likeness;
 mod order;
 mod persistence;
 mod questions;

@@ -4,6 +4,7 @@ use model::{Bytes, Move, Plan, Snapshot, VmState};
 
 use crate::cluster::Cluster;
 use crate::layout::{Layout, Purpose};
+use crate::likeness::Likeness;
 use crate::{duties, explain, storage, traffic, unmet};
 
 /// The best host for the snapshot's VM number `vm`, which has none, with no other VM moved. Or why there is none.
@@ -24,7 +25,7 @@ pub fn place(snapshot: &Snapshot, vm: usize) -> Result<Move, String> {
     layout.put(vm, host);
     steps
         .first()
-        .map(|step| explain::describe(&layout, step, Bytes::ZERO))
+        .map(|step| explain::describe(&layout, &mut Likeness::new(&cluster), step, Bytes::ZERO))
         .ok_or("it has a host already".to_owned())
 }
 
@@ -48,14 +49,13 @@ pub fn why(snapshot: &Snapshot, plan: &Plan, vm: usize) -> Vec<String> {
     reasons.extend(facts.unmeasured.then(|| {
         "Its reads were not measured in this epoch, so it moves only if it must.".to_owned()
     }));
-    reasons.extend(
-        explain::likeness(&end, vm, home).map(|likeness| format!("Where it is, it {likeness}.")),
-    );
+    let mut likeness = Likeness::new(&cluster);
+    let mut has_kin = |host: usize| explain::similarity(&end, &mut likeness, vm, host);
+    reasons.extend(has_kin(home).map(|likeness| format!("Where it is, it {likeness}.")));
 
     let saved = |host: usize| traffic::saved_by_moving(&end, unit, host);
     let others =
         (0..cluster.hosts.len()).filter(|&host| host != home && end.common_host(unit).is_some());
-    let has_kin = |host: usize| explain::likeness(&end, vm, host);
     let best = others
         .filter_map(|host| Some((saved(host), host, has_kin(host)?)))
         .max_by(|a, b| a.0.total_cmp(&b.0).then(b.1.cmp(&a.1)));

@@ -12,6 +12,7 @@ use crate::cluster::{Cluster, LEAST_COST};
 use crate::gate::{self, Verdict};
 use crate::layout::Layout;
 use crate::ledger::Ledger;
+use crate::likeness::Likeness;
 use crate::{followers, smio, spare, traffic};
 
 /// Up to so many pairs of VMs, counted once for each class that both read, SMIO's plan is made too, and the search
@@ -90,8 +91,7 @@ struct Search<'s, 'a> {
     /// For each unit, the VMs that read most like it.
     partners: Vec<Vec<usize>>,
     shortfall: u64,
-    /// Marks the classes of the VM in hand.
-    is_marked: Vec<bool>,
+    likeness: Likeness<'a>,
     /// VMs that need not be tried again in this pass.
     is_spent: Vec<bool>,
 }
@@ -121,7 +121,7 @@ impl<'s, 'a> Search<'s, 'a> {
                 .collect(),
             is_free,
             partners: cluster.units.iter().map(partners).collect(),
-            is_marked: vec![false; cluster.classes.len()],
+            likeness: Likeness::new(cluster),
             is_spent: vec![false; cluster.vms.len()],
         }
     }
@@ -190,34 +190,17 @@ impl<'s, 'a> Search<'s, 'a> {
 
     /// The unit, then those on its host that read mostly the same, the most alike first.
     fn with_companions(&mut self, unit: &'a [usize]) -> Vec<&'a [usize]> {
-        let cluster = self.cluster;
-        let classes = traffic::classes_read(cluster, unit);
-        classes.iter().for_each(|&class| self.is_marked[class] = true);
-        let blocks = |classes: &mut dyn Iterator<Item = &usize>| {
-            classes.map(|&class| cluster.classes[class].count).sum::<u64>()
-        };
-        let shared =
-            blocks(&mut classes.iter().filter(|&&class| cluster.classes[class].readers.len() > 1));
+        let shared = self.likeness.take_up(unit);
         let others = self
             .ledger
             .layout
             .units_on(self.host_of(unit))
             .filter(|other| *other != unit && self.may_move(other));
-        let common = |other: &[usize]| {
-            other
-                .iter()
-                .map(|&vm| {
-                    blocks(
-                        &mut cluster.vms[vm].classes.iter().filter(|&&class| self.is_marked[class]),
-                    )
-                })
-                .max()
-        };
+        let common = |other: &[usize]| other.iter().map(|&vm| self.likeness.common_with(vm)).max();
         let least = if self.is_small { 1 } else { shared.div_ceil(2).max(1) };
         let mut companions: Vec<(u64, &[usize])> = others
             .filter_map(|other| Some((common(other).filter(|&common| common >= least)?, other)))
             .collect();
-        classes.iter().for_each(|&class| self.is_marked[class] = false);
         companions.sort_by_key(|&(common, _)| std::cmp::Reverse(common));
         [unit].into_iter().chain(companions.into_iter().map(|(_, other)| other)).collect()
     }
