@@ -1,42 +1,72 @@
-//! How much VMs read in common with the ones in hand, at the cost of one look for each of their classes.
+//! How much VMs read in common with the ones in hand.
+//!
+//! A narrow class is credited to each of its readers at once. A wide one has too many, and is looked up for the VM that
+//! is asked about. So an answer costs about the same in a cluster of any size.
 
 use crate::cluster::Cluster;
+use crate::traffic::classes_read;
+
+const WIDEST_NARROW: usize = 64;
 
 pub(crate) struct Likeness<'a> {
     cluster: &'a Cluster<'a>,
-    /// For each class its blocks if it is in hand, and otherwise 0, so that a sum needs no branch.
-    blocks: Vec<u64>,
     in_hand: Vec<usize>,
+    /// For each class its blocks if it is in hand, and otherwise 0.
+    blocks: Vec<u64>,
+    /// For each VM, the blocks of the narrow classes in hand that it reads.
+    credits: Vec<u64>,
+    /// For each VM.
+    wide_classes: Vec<Vec<u32>>,
 }
 
 impl<'a> Likeness<'a> {
     pub(crate) fn new(cluster: &'a Cluster<'a>) -> Self {
-        Self { cluster, blocks: vec![0; cluster.classes.len()], in_hand: Vec::new() }
+        let mut wide_classes = vec![Vec::new(); cluster.vms.len()];
+        for (class, number) in cluster.classes.iter().zip(0..) {
+            if class.readers.len() > WIDEST_NARROW {
+                class.readers.iter().for_each(|&vm| wide_classes[vm as usize].push(number));
+            }
+        }
+        let (blocks, credits) = (vec![0; cluster.classes.len()], vec![0; cluster.vms.len()]);
+        Self { cluster, in_hand: Vec::new(), blocks, credits, wide_classes }
     }
 
     /// In place of those before. Returns their blocks that any other VM reads too.
     pub(crate) fn take_up(&mut self, vms: &[usize]) -> u64 {
-        self.in_hand.iter().for_each(|&class| self.blocks[class] = 0);
-        self.in_hand = crate::traffic::classes_read(self.cluster, vms);
-        let classes = self.in_hand.iter().map(|&number| (number, &self.cluster.classes[number]));
-        let shared = classes.filter(|(_, class)| class.readers.len() > 1);
-        shared
-            .map(|(number, class)| {
-                self.blocks[number] = class.count;
-                class.count
-            })
-            .sum()
+        let classes = &self.cluster.classes;
+        let credited = |class: usize| match &classes[class].readers[..] {
+            readers if readers.len() > WIDEST_NARROW => &[],
+            readers => readers,
+        };
+        for &class in &self.in_hand {
+            self.blocks[class] = 0;
+            credited(class).iter().for_each(|&vm| self.credits[vm as usize] = 0);
+        }
+        self.in_hand = classes_read(self.cluster, vms);
+        self.in_hand.retain(|&class| classes[class].readers.len() > 1);
+        for &class in &self.in_hand {
+            let count = classes[class].count;
+            self.blocks[class] = count;
+            credited(class).iter().for_each(|&vm| self.credits[vm as usize] += count);
+        }
+        self.in_hand.iter().map(|&class| self.blocks[class]).sum()
     }
 
     pub(crate) fn common_with(&self, vm: usize) -> u64 {
-        self.cluster.vms[vm].classes.iter().map(|&class| self.blocks[class]).sum()
+        let wide = self.wide_classes[vm].iter().map(|&class| self.blocks[class as usize]);
+        self.credits[vm] + wide.sum::<u64>()
     }
 
-    /// Each block counts once. Nothing is in hand afterwards.
-    pub(crate) fn common_with_any(&mut self, vms: &[usize]) -> u64 {
-        let classes = vms.iter().flat_map(|&vm| &self.cluster.vms[vm].classes);
-        let common = classes.map(|&class| std::mem::take(&mut self.blocks[class])).sum();
-        self.take_up(&[]);
-        common
+    /// Each block counts once. `vms` must be in ascending order.
+    pub(crate) fn common_with_any(&self, vms: &[usize]) -> u64 {
+        let is_read = |class: &&usize| {
+            let readers = &self.cluster.classes[**class].readers;
+            if readers.len() > WIDEST_NARROW {
+                vms.iter().any(|&vm| self.wide_classes[vm].contains(&(**class as u32)))
+            } else {
+                readers.iter().any(|&vm| vms.binary_search(&(vm as usize)).is_ok())
+            }
+        };
+        self.in_hand.iter().filter(is_read).map(|&class| self.blocks[class]).sum()
     }
 }
