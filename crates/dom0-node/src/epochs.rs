@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use model::sampling::{self, Key, Level};
-use model::sharing::{Classes, most_readers};
+use model::sharing::{RangeClasses, most_readers};
 use model::{Bytes, Direction, VmId};
 use parking_lot::Mutex;
 use protocol::cache::Counters;
@@ -15,8 +15,9 @@ use protocol::identity::PeerId;
 use protocol::network::Network;
 use protocol::peer::{Batch, Closing, Epoch, Heard, MOST_HEARD_VMS};
 
+use crate::index::SharingIndex;
 use crate::novelty::Novelty;
-use crate::outbox::{Index, Outbox, Timing};
+use crate::outbox::{Outbox, Timing, vm_in_index};
 
 /// The most samples that one VM may report in an epoch. At 1 in 64 they stand for 1 TiB.
 const MOST_SAMPLES_PER_VM: usize = 1 << 22;
@@ -26,7 +27,7 @@ const OUT_OF_STEP: &str = "this node is not in that epoch";
 
 struct Range {
     epoch: Epoch,
-    index: Arc<Mutex<Index>>,
+    index: Arc<Mutex<SharingIndex>>,
     places: HashMap<PeerId, u32>,
     opened_at: Instant,
 }
@@ -34,7 +35,7 @@ struct Range {
 impl Range {
     /// With room for as many samples as the last one had, it sorts them only once.
     fn new(epoch: Epoch, last_samples: usize) -> Self {
-        let index = Mutex::new(Index::with_room(last_samples * 5 / 4)).into();
+        let index = Mutex::new(SharingIndex::with_room(last_samples * 5 / 4)).into();
         let places = epoch.members.iter().copied().zip(0..).collect();
         Self { epoch, index, places, opened_at: Instant::now() }
     }
@@ -212,8 +213,8 @@ impl Epochs {
         };
         let (place, index) = self.state.lock().ranges().find_map(if_meant).ok_or(OUT_OF_STEP)?;
         let mut index = index.lock();
-        for run in batch.chunk_by(|a, b| a.0 == b.0).filter(|run| run[0].0 < MOST_HEARD_VMS) {
-            index.insert((place, run[0].0), run.iter().map(|(_, key)| key));
+        for &(vm, key) in batch.iter().filter(|(vm, _)| *vm < MOST_HEARD_VMS) {
+            index.insert(vm_in_index(place, vm), key);
         }
         Ok(())
     }
@@ -224,7 +225,7 @@ impl Epochs {
         epoch: u64,
         rate: Level,
         heard: &[u32],
-    ) -> Result<Classes, &'static str> {
+    ) -> Result<RangeClasses, &'static str> {
         let range = self
             .state
             .lock()
@@ -232,15 +233,22 @@ impl Epochs {
             .take_if(|range| range.epoch.number == epoch)
             .ok_or(OUT_OF_STEP)?;
         let (members, place) = (range.places.len(), range.places.get(&self.me).ok_or(OUT_OF_STEP)?);
-        let of_member =
-            |(&vms, member): (&u32, u32)| (0..vms.min(MOST_HEARD_VMS)).map(move |vm| (member, vm));
-        let vms: Vec<_> = heard.iter().zip(0..members as u32).flat_map(of_member).collect();
+        // Where each member's VMs begin among all, and then the end.
+        let mut starts = vec![0];
+        for vms in heard.iter().take(members) {
+            starts.push(starts[starts.len() - 1] + vms.min(&MOST_HEARD_VMS));
+        }
+        let renumber = |vm: u32| {
+            let &[start, end] = starts.get((vm / MOST_HEARD_VMS) as usize..)?.first_chunk()?;
+            Some(start + vm % MOST_HEARD_VMS).filter(|&number| number < end)
+        };
         let mut index = std::mem::take(&mut *range.index.lock());
-        let held = index.settle();
-        self.state.lock().totals.range_samples = held;
+        let RangeClasses { alone, shared } = index.classes(rate, renumber);
+        self.state.lock().totals.range_samples = index.len();
         // However many the nodes are, there is room for a class that every VM reads, and for others beside it.
-        let share = (most_readers(vms.len()) / members).max(vms.len() * 5 / 4);
-        Ok(index.classes(&vms, rate).thinned(share, epoch << 32 | u64::from(*place)))
+        let vms = starts[starts.len() - 1] as usize;
+        let share = (most_readers(vms) / members).max(vms * 5 / 4);
+        Ok(RangeClasses { alone, shared: shared.thinned(share, epoch << 32 | u64::from(*place)) })
     }
 }
 
@@ -274,6 +282,7 @@ fn account(heard: &mut Heard, frame: Result<Report, CodecError>) -> Vec<Key> {
 mod tests {
     use model::Fingerprint;
     use model::sampling::{Method, Sample};
+    use model::sharing::Classes;
 
     use super::*;
 
@@ -317,7 +326,7 @@ mod tests {
                 .unwrap();
         }
         assert_eq!(
-            epochs.classes(1, Level::DEFAULT, &[0, 1, 0]),
+            epochs.classes(1, Level::DEFAULT, &[0, 1, 0]).map(Classes::from),
             Ok(Classes::from_counts([(vec![0], 1)]))
         );
     }

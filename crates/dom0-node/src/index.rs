@@ -1,10 +1,7 @@
 //! One range of the DHT for one epoch: which VMs read which samples.
 
-use std::collections::HashMap;
-use std::hash::Hash;
-
 use model::sampling::{Key, Level};
-use model::sharing::{ClassCounter, Classes};
+use model::sharing::{ClassCounter, RangeClasses};
 
 /// They take 3 GiB. Only a node that lies could send so many, and the rest are dropped.
 const MOST_READS: usize = 1 << 28;
@@ -19,36 +16,22 @@ struct Read {
 }
 
 /// One list, which sheds its doubles whenever it fills. Unlike a hash table, it has no bad case for a guest to aim at.
-///
-/// `Vm` is whatever tells the VMs apart.
-pub struct SharingIndex<Vm> {
+#[derive(Default)]
+pub struct SharingIndex {
     reads: Vec<Read>,
-    numbers: HashMap<Vm, u32>,
 }
 
-impl<Vm> Default for SharingIndex<Vm> {
-    fn default() -> Self {
-        Self::with_room(0)
-    }
-}
-
-impl<Vm> SharingIndex<Vm> {
+impl SharingIndex {
     pub(crate) fn with_room(reads: usize) -> Self {
-        Self { reads: Vec::with_capacity(reads), numbers: HashMap::new() }
+        Self { reads: Vec::with_capacity(reads) }
     }
-}
 
-impl<Vm: Eq + Hash> SharingIndex<Vm> {
-    pub fn insert<'k>(&mut self, vm: Vm, keys: impl IntoIterator<Item = &'k Key>) {
-        let next = self.numbers.len() as u32;
-        let vm = *self.numbers.entry(vm).or_insert(next);
-        for &key in keys {
-            if self.reads.len() == self.reads.capacity() {
-                let distinct = self.settle();
-                self.reads.reserve_exact(distinct.max(LEAST_ROOM));
-            }
-            self.reads.push(Read { key, vm });
+    pub fn insert(&mut self, vm: u32, key: Key) {
+        if self.reads.len() == self.reads.capacity() {
+            let distinct = self.settle();
+            self.reads.reserve_exact(distinct.max(LEAST_ROOM));
         }
+        self.reads.push(Read { key, vm });
     }
 
     /// Returns how many pairs of a VM and a sample it holds.
@@ -61,18 +44,18 @@ impl<Vm: Eq + Hash> SharingIndex<Vm> {
         self.reads.len()
     }
 
-    /// The classes among `vms`, numbered by their place there, in samples at `rate`.
-    pub fn classes(&mut self, vms: &[Vm], rate: Level) -> Classes {
+    pub(crate) fn len(&self) -> usize {
+        self.reads.len()
+    }
+
+    /// In samples at `rate`. `renumber` gives each VM its number in the classes, or leaves it out.
+    pub fn classes(&mut self, rate: Level, renumber: impl Fn(u32) -> Option<u32>) -> RangeClasses {
         self.settle();
-        let mut places = vec![None; self.numbers.len()];
-        for (vm, place) in vms.iter().zip(0..) {
-            self.numbers.get(vm).iter().for_each(|&&number| places[number as usize] = Some(place));
-        }
         let (mut counter, mut readers) = (ClassCounter::default(), Vec::new());
         for same in self.reads.chunk_by(|a, b| { a.key }.content() == { b.key }.content()) {
             let sampled = same.iter().filter(|read| { read.key }.is_sampled_at(rate));
             readers.clear();
-            readers.extend(sampled.filter_map(|read| places[read.vm as usize]));
+            readers.extend(sampled.filter_map(|read| renumber(read.vm)));
             readers.sort_unstable();
             readers.dedup();
             counter.add(&readers, 1);
@@ -86,7 +69,7 @@ mod tests {
     use std::collections::BTreeSet;
 
     use model::Fingerprint;
-    use model::sharing::Overlap;
+    use model::sharing::{Classes, Overlap};
     use proptest::collection::vec;
     use proptest::prelude::*;
     use proptest::test_runner::RngSeed;
@@ -108,15 +91,14 @@ mod tests {
             rate in 0..3u32,
         ) {
             let rate = Level::EVERY_BLOCK.thinner(rate);
-            let vms: Vec<usize> = (0..reads.len()).collect();
-            let mut ranges: Vec<SharingIndex<usize>> = (0..nodes).map(|_| SharingIndex::default()).collect();
-            for (&vm, (blocks, _)) in vms.iter().zip(&reads) {
+            let mut ranges: Vec<SharingIndex> = (0..nodes).map(|_| SharingIndex::default()).collect();
+            for (vm, (blocks, _)) in (0..).zip(&reads) {
                 for &block in blocks {
                     let key = Key::new(Fingerprint::of(&block.to_le_bytes()), level(block));
-                    ranges[key.range(nodes)].insert(vm, &[key]);
+                    ranges[key.range(nodes)].insert(vm, key);
                 }
             }
-            let classes = Classes::sum(ranges.iter_mut().map(|range| range.classes(&vms, rate)));
+            let classes = Classes::sum(ranges.iter_mut().map(|range| range.classes(rate, Some).into()));
 
             let group = |side| (0..reads.len() as u32).filter(|&vm| reads[vm as usize].1 == side).collect::<Vec<_>>();
             let set = |group: &[u32]| -> BTreeSet<u16> {

@@ -8,7 +8,7 @@ use model::sampling::Key;
 use parking_lot::Mutex;
 use protocol::identity::PeerId;
 use protocol::network::{Network, RequestError};
-use protocol::peer::{Batch, Epoch, KEYS_PER_BATCH, Request, Response};
+use protocol::peer::{Batch, Epoch, KEYS_PER_BATCH, MOST_HEARD_VMS, Request, Response};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
@@ -27,8 +27,10 @@ const CLOSING_TIME: Duration = Duration::from_secs(8);
 /// For all owners together. One that has its share of this waiting is given up for the epoch.
 const MOST_WAITING: usize = 8 << 20;
 
-/// By the place of a VM's node among the members, and the VM's number there.
-pub(crate) type Index = SharingIndex<(u32, u32)>;
+/// What a VM goes by in an index: from the place of its node among the members, and its number there.
+pub(crate) fn vm_in_index(member: u32, vm: u32) -> u32 {
+    member * MOST_HEARD_VMS + vm
+}
 
 #[derive(Default)]
 struct Queue {
@@ -57,7 +59,7 @@ pub(crate) struct Timing {
 pub(crate) struct Outbox {
     owners: Vec<(PeerId, Arc<Mutex<Queue>>)>,
     me: PeerId,
-    own_range: Arc<Mutex<Index>>,
+    own_range: Arc<Mutex<SharingIndex>>,
     closing: watch::Sender<bool>,
     couriers: JoinSet<PeerId>,
 }
@@ -67,7 +69,7 @@ impl Outbox {
         network: &Network,
         me: PeerId,
         epoch: &Epoch,
-        own_range: Arc<Mutex<Index>>,
+        own_range: Arc<Mutex<SharingIndex>>,
         timing: Timing,
     ) -> Self {
         let owners: Vec<(PeerId, Arc<Mutex<Queue>>)> =
@@ -98,7 +100,8 @@ impl Outbox {
             let place = run[0].range(ranges);
             let Some((owner, queue)) = self.owners.get(place) else { continue };
             if *owner == self.me {
-                self.own_range.lock().insert((place as u32, vm), run);
+                let (mut index, vm) = (self.own_range.lock(), vm_in_index(place as u32, vm));
+                run.iter().for_each(|&key| index.insert(vm, key));
                 continue;
             }
             let mut queue = queue.lock();

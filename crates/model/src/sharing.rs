@@ -49,13 +49,27 @@ impl ClassCounter {
     }
 }
 
-impl From<ClassCounter> for Classes {
+/// The classes of one hash range. Every VM has samples of its own in every range, so those are a plain list.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RangeClasses {
+    /// By the one reader.
+    pub alone: Vec<u64>,
+    pub shared: Classes,
+}
+
+impl From<ClassCounter> for RangeClasses {
     fn from(ClassCounter { alone, shared }: ClassCounter) -> Self {
+        let classes = shared.into_iter().map(|(readers, count)| Class { readers, count }).collect();
+        Self { alone, shared: Classes { classes, thinning: 1 } }
+    }
+}
+
+impl From<RangeClasses> for Classes {
+    fn from(RangeClasses { alone, mut shared }: RangeClasses) -> Self {
         let alone = alone.into_iter().zip(0..).filter(|&(count, _)| count > 0);
-        let all = alone.map(|(count, vm)| (vec![vm], count)).chain(shared);
-        let mut classes: Vec<_> = all.map(|(readers, count)| Class { readers, count }).collect();
-        classes.sort_by(|a, b| a.readers.cmp(&b.readers));
-        Self { classes, thinning: 1 }
+        shared.classes.extend(alone.map(|(count, vm)| Class { readers: vec![vm], count }));
+        shared.classes.sort_by(|a, b| a.readers.cmp(&b.readers));
+        shared
     }
 }
 
@@ -63,7 +77,7 @@ impl Classes {
     pub fn from_counts(counts: impl IntoIterator<Item = (Vec<u32>, u64)>) -> Self {
         let mut counter = ClassCounter::default();
         counts.into_iter().for_each(|(readers, count)| counter.add(&readers, count));
-        counter.into()
+        RangeClasses::from(counter).into()
     }
 
     /// Classes from different hash ranges add.

@@ -4,7 +4,7 @@ use libp2p::PeerId;
 use model::images::{DiskMeter, DiskState, ExportFolders, Image, ReadLimit, Relocation};
 use model::inventory::{CpuNeed, Enrolment, Inventory, Offer, Presence, Progress, Repair};
 use model::sampling::{Key, Level, Method};
-use model::sharing::Classes;
+use model::sharing::RangeClasses;
 use model::{Bytes, HostName, VmId};
 use serde::{Deserialize, Serialize};
 
@@ -140,7 +140,7 @@ pub enum Response {
     Refused(String),
     /// `None` from a node that was not in the epoch before.
     Closed(Option<Closing>),
-    Classes(Classes),
+    Classes(RangeClasses),
     Inventory(Inventory),
     /// How the order stands, and then how libvirt shows the VM.
     Migration(Migration, Option<Presence>),

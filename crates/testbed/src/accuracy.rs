@@ -8,8 +8,8 @@ use anyhow::{Result, ensure};
 use dom0_node::index::SharingIndex;
 use foldhash::{HashMap, HashMapExt, HashSet, HashSetExt};
 use model::sampling::{self, Key, Level};
-use model::sharing::Overlap;
-use model::{BLOCK_SIZE, Fingerprint, VmId};
+use model::sharing::{Classes, Overlap};
+use model::{BLOCK_SIZE, Fingerprint};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
@@ -105,9 +105,12 @@ pub fn measure() -> Result<[Accuracy; 3]> {
 
 /// Through the node's own index.
 fn estimate(samples: [Vec<Key>; 2], rate: Level) -> Overlap {
-    let (mut index, vms) = (SharingIndex::default(), [0, 1].map(VmId::from));
-    vms.iter().zip(&samples).for_each(|(&vm, keys)| index.insert(vm, keys));
-    index.classes(&vms, rate).overlap(&[0], &[1])
+    let mut index = SharingIndex::default();
+    samples
+        .iter()
+        .zip(0..)
+        .for_each(|(keys, vm)| keys.iter().for_each(|&key| index.insert(vm, key)));
+    Classes::from(index.classes(rate, Some)).overlap(&[0], &[1])
 }
 
 fn grow<'a>(

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 
 use model::sampling::{Level, Method};
-use model::sharing::{Classes, most_readers};
+use model::sharing::{Classes, RangeClasses, most_readers};
 use model::text::list;
 use model::{Blocks, Bytes, HostName, Measurement, SharingClass, Snapshot, VmId, VmName, VmState};
 use protocol::identity::PeerId;
@@ -117,22 +117,28 @@ impl Tally {
     /// Takes the answers of the [`owners`](Self::owners), in their order.
     pub(super) fn finish(
         mut self,
-        answers: Vec<Result<Classes, String>>,
+        answers: Vec<Result<RangeClasses, String>>,
         snapshot: &mut Snapshot,
     ) -> BTreeMap<VmName, Reading> {
-        let is_sound = |classes: &Classes| {
-            let mut lists = classes.classes.iter().map(|class| &class.readers);
-            lists.all(|readers| {
-                readers.is_sorted_by(|a, b| a < b)
-                    && readers.iter().all(|&vm| (vm as usize) < self.counted.len())
-            })
+        let is_sound = |RangeClasses { alone, shared }: &RangeClasses| {
+            let mut lists = shared.classes.iter().map(|class| &class.readers);
+            alone.len() <= self.counted.len()
+                && lists.all(|readers| {
+                    readers.is_sorted_by(|a, b| a < b)
+                        && readers.iter().all(|&vm| (vm as usize) < self.counted.len())
+                })
         };
-        let mut ranges = Vec::new();
+        let (mut ranges, mut alone) = (Vec::new(), vec![0u64; self.counted.len()]);
         for (member, answer) in
             self.members.iter_mut().filter(|member| member.closing.is_ok()).zip(answers)
         {
             match answer {
-                Ok(classes) if is_sound(&classes) => ranges.push(classes),
+                Ok(range) if is_sound(&range) => {
+                    for (sum, count) in alone.iter_mut().zip(range.alone) {
+                        *sum = sum.saturating_add(count);
+                    }
+                    ranges.push(range.shared);
+                }
                 answer => {
                     member.closing =
                         Err(answer.err().unwrap_or("its answer made no sense".to_owned()))
@@ -142,6 +148,13 @@ impl Tally {
         let coverage = ranges.len() as f64 / self.members.len().max(1) as f64;
         let blocks_per_count =
             self.rate.one_in() as f64 / if ranges.is_empty() { 1.0 } else { coverage };
+        ranges.push(Classes::from_counts(
+            alone
+                .into_iter()
+                .zip(0..)
+                .filter(|&(count, _)| count > 0)
+                .map(|(count, vm)| (vec![vm], count)),
+        ));
         for class in ranges.iter_mut().flat_map(|range| &mut range.classes) {
             class.readers.retain_mut(|vm| self.counted[*vm as usize].map(|at| *vm = at).is_some());
             class.readers.sort_unstable();
@@ -281,7 +294,10 @@ mod tests {
             (tally.rate.one_in(), &tally.counted[..]),
             (128, &[Some(0), Some(1), Some(2), None][..])
         );
-        let classes = Classes::from_counts([(vec![0], 1), (vec![0, 3], 1), (vec![3], 1)]);
+        let classes = RangeClasses {
+            alone: vec![1, 0, 0, 1],
+            shared: Classes::from_counts([(vec![0, 3], 1)]),
+        };
         tally.finish(vec![Ok(classes); 4], &mut survey.snapshot);
         let only = SharingClass { vms: vec!["v0".parse().unwrap()], blocks: Blocks::new(8 * 128) };
         assert_eq!(survey.snapshot.sharing, [only]);
@@ -301,8 +317,9 @@ mod tests {
             .for_each(|member| member.closing.as_mut().unwrap().unreached = vec![cut_off]);
         let tally = Tally::new(members, &survey);
         assert_eq!(list(tally.owners(), 9), "h1, h2 and h3");
-        let answers = [vec![0, 1], vec![0, 1], vec![0, 99]]
-            .map(|readers| Ok(Classes::from_counts([(readers, 10)])));
+        let answers = [vec![0, 1], vec![0, 1], vec![0, 99]].map(|readers| {
+            Ok(RangeClasses { alone: Vec::new(), shared: Classes::from_counts([(readers, 10)]) })
+        });
         tally.finish(answers.into(), &mut survey.snapshot);
         let class = &survey.snapshot.sharing[0];
         assert_eq!(

@@ -37,10 +37,8 @@ fn batches(vms: u32, keys: u32) -> impl Iterator<Item = Batch> {
     })
 }
 
-fn take_in(index: &mut SharingIndex<(u32, u32)>, batch: &Batch) {
-    for run in batch.chunk_by(|a, b| a.0 == b.0) {
-        index.insert((0, run[0].0), run.iter().map(|(_, key)| key));
-    }
+fn take_in(index: &mut SharingIndex, batch: &Batch) {
+    batch.iter().for_each(|&(vm, key)| index.insert(vm, key));
 }
 
 /// The peak, which has the lists' spare room and the allocator's waste in it.

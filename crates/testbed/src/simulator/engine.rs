@@ -7,9 +7,7 @@ use dom0_node::index::SharingIndex;
 use lru::LruCache;
 use model::sampling::{self, Key, Level, Method};
 use model::sharing::Classes;
-use model::{
-    Algorithm, Blocks, Bytes, CacheKind, Direction, Host, SharingClass, Snapshot, Vm, VmId,
-};
+use model::{Algorithm, Blocks, Bytes, CacheKind, Direction, Host, SharingClass, Snapshot, Vm};
 
 use super::workloads::{Access, Workload};
 
@@ -205,7 +203,7 @@ struct Manager<'w> {
     /// One in 64 of the real blocks, or every simulated one where they are fewer.
     rate: Level,
     /// Of the open epoch, and of the next, in which late reports land.
-    indexes: [SharingIndex<VmId>; 2],
+    indexes: [SharingIndex; 2],
     epoch_ends: u32,
     moved_at: Vec<Option<u32>>,
 }
@@ -266,7 +264,7 @@ impl<'w> Manager<'w> {
             let is_late = ((access.second / interval + phase).ceil() - phase) * interval
                 >= self.epoch_ends as f32;
             self.indexes[usize::from(is_late)]
-                .insert(u128::from(access.vm).into(), &[Key::new(fingerprint, level)]);
+                .insert(access.vm.into(), Key::new(fingerprint, level));
         }
         Ok(())
     }
@@ -274,7 +272,7 @@ impl<'w> Manager<'w> {
     fn plan(&mut self, placement: &mut [usize], outcome: &mut Outcome) -> Result<()> {
         let (snapshot, now) = (&mut self.snapshot, self.epoch_ends);
         let classes =
-            std::mem::take(&mut self.indexes[0]).classes(&ids(self.workload), self.rate).classes;
+            Classes::from(std::mem::take(&mut self.indexes[0]).classes(self.rate, Some)).classes;
         self.indexes.swap(0, 1);
         let blocks = |count: u64| Blocks::new(count * self.rate.one_in() * self.workload.scale);
         let sharing = classes.iter().map(|class| SharingClass {
@@ -299,10 +297,6 @@ impl<'w> Manager<'w> {
     }
 }
 
-fn ids(workload: &Workload) -> Vec<VmId> {
-    (0..workload.groups.len() as u128).map(VmId::from).collect()
-}
-
 /// The classes of all reads, as one epoch.
 pub(super) fn whole_run(workload: &Workload, method: Method, rate: Level) -> Classes {
     let mut index = SharingIndex::default();
@@ -314,11 +308,11 @@ pub(super) fn whole_run(workload: &Workload, method: Method, rate: Level) -> Cla
             Method::Uniform => rand::RngExt::random_ratio(&mut random, 1, rate.one_in() as u32)
                 .then(|| sampling::uniform_level(fingerprint, rate)),
         };
-        level.iter().for_each(|&level| {
-            index.insert(VmId::from(u128::from(access.vm)), &[Key::new(fingerprint, level)])
-        });
+        level
+            .iter()
+            .for_each(|&level| index.insert(access.vm.into(), Key::new(fingerprint, level)));
     }
-    index.classes(&ids(workload), rate)
+    index.classes(rate, Some).into()
 }
 
 /// Of the first two VMs of the first group.

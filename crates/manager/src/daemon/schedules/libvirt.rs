@@ -11,7 +11,7 @@ use model::images::{
 };
 use model::inventory::Activity::{Migrating, Running, Stopped};
 use model::inventory::{Inventory, Presence, Progress, Repair};
-use model::sharing::Classes;
+use model::sharing::ClassCounter;
 use model::{Bytes, VmId};
 use parking_lot::Mutex;
 use protocol::fence::Fence;
@@ -336,7 +336,7 @@ pub(super) fn obey(shared: &Shared, host: usize, command: Command) -> Response {
             let before = world.hosts[host].epoch.replace(epoch.number);
             Response::Closed((before == epoch.number.checked_sub(1)).then(Closing::default))
         }
-        Command::Classes { .. } => Response::Classes(Classes::from_counts([])),
+        Command::Classes { .. } => Response::Classes(ClassCounter::default().into()),
         Command::Migrate(order) if !world.hosts[host].orders.contains_key(&order.id) => {
             let (vm, target) = (
                 number(order.vm),
