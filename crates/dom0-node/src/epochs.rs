@@ -17,7 +17,7 @@ use protocol::peer::{Batch, Closing, Epoch, Heard, MOST_HEARD_VMS};
 
 use crate::index::SharingIndex;
 use crate::novelty::Novelty;
-use crate::outbox::{Outbox, Timing, vm_in_index};
+use crate::outbox::{Leftovers, Outbox, Timing, take_in};
 
 /// The most samples that one VM may report in an epoch. At 1 in 64 they stand for 1 TiB.
 const MOST_SAMPLES_PER_VM: usize = 1 << 22;
@@ -30,6 +30,7 @@ struct Range {
     index: Arc<Mutex<SharingIndex>>,
     places: HashMap<PeerId, u32>,
     opened_at: Instant,
+    leftovers: Option<Leftovers>,
 }
 
 impl Range {
@@ -37,7 +38,7 @@ impl Range {
     fn new(epoch: Epoch, last_samples: usize) -> Self {
         let index = Mutex::new(SharingIndex::with_room(last_samples * 5 / 4)).into();
         let places = epoch.members.iter().copied().zip(0..).collect();
-        Self { epoch, index, places, opened_at: Instant::now() }
+        Self { epoch, index, places, opened_at: Instant::now(), leftovers: None }
     }
 }
 
@@ -137,7 +138,7 @@ impl Epochs {
 
     /// `None` if this node was not in the epoch before.
     pub(crate) async fn advance(&self, network: &Network, epoch: Epoch) -> Option<Closing> {
-        let range = Range::new(epoch, self.totals().range_samples);
+        let mut range = Range::new(epoch, self.totals().range_samples);
         let epoch = &range.epoch;
         let (before, same_members) = {
             let mut state = self.state.lock();
@@ -155,6 +156,7 @@ impl Epochs {
             };
             let previous = epoch.number.checked_sub(1);
             (state.totals.epoch, state.totals.members) = (epoch.number, epoch.members.len());
+            range.leftovers = Some(collection.outbox.leftovers());
             let before = state.open.replace((range, collection));
             let (range, collection) =
                 before.filter(|(range, _)| Some(range.epoch.number) == previous).unzip();
@@ -201,22 +203,32 @@ impl Epochs {
         }
     }
 
+    /// Returns the sender's place among the members, and what this node will have left for it.
     pub(crate) fn receive(
         &self,
         sender: &PeerId,
         epoch: u64,
         batch: &Batch,
-    ) -> Result<(), &'static str> {
+    ) -> Result<(u32, Option<Leftovers>), &'static str> {
         let if_meant = |range: &Range| {
             let place = range.places.get(sender).filter(|_| range.epoch.number == epoch)?;
-            Some((*place, range.index.clone()))
+            Some((*place, range.index.clone(), range.leftovers.clone()))
         };
-        let (place, index) = self.state.lock().ranges().find_map(if_meant).ok_or(OUT_OF_STEP)?;
-        let mut index = index.lock();
-        for &(vm, key) in batch.iter().filter(|(vm, _)| *vm < MOST_HEARD_VMS) {
-            index.insert(vm_in_index(place, vm), key);
-        }
-        Ok(())
+        let (place, index, leftovers) =
+            self.state.lock().ranges().find_map(if_meant).ok_or(OUT_OF_STEP)?;
+        take_in(&index, place, batch);
+        Ok((place, leftovers))
+    }
+
+    /// Takes a member's last samples, and returns this node's for it once the epoch has closed here too.
+    pub(crate) async fn exchange(
+        &self,
+        sender: &PeerId,
+        epoch: u64,
+        batch: &Batch,
+    ) -> Result<Batch, &'static str> {
+        let (place, leftovers) = self.receive(sender, epoch, batch)?;
+        leftovers.ok_or(OUT_OF_STEP)?.of(place).await.ok_or(OUT_OF_STEP)
     }
 
     /// Answers once, and frees the range's memory.

@@ -1,46 +1,53 @@
 //! How much of what a VM reads is new to it. No cache keeps such blocks warm, however large it is.
 
-use std::collections::BTreeMap;
-
 use model::sampling::Key;
 
 /// The smallest keys are a fair sample of all, and the same one in every epoch.
 const MOST_KEYS: usize = 1024;
 const REMEMBERED_EPOCHS: u64 = 20;
 
+struct Seen {
+    content: u64,
+    /// The epochs in which it was read.
+    first: u64,
+    last: u64,
+}
+
 pub(crate) struct Novelty {
     first_epoch: u64,
-    /// The first and the last epoch in which each was read.
-    seen: BTreeMap<u64, (u64, u64)>,
+    /// In the order of their content.
+    seen: Vec<Seen>,
 }
 
 impl Novelty {
     pub(crate) fn new(epoch: u64) -> Self {
-        Self { first_epoch: epoch, seen: BTreeMap::new() }
+        Self { first_epoch: epoch, seen: Vec::new() }
     }
 
     pub(crate) fn note(&mut self, epoch: u64, keys: &[Key]) {
-        for content in keys.iter().map(|key| key.content()) {
-            if self.seen.len() < MOST_KEYS
-                || self.seen.last_key_value().is_some_and(|(&largest, _)| content <= largest)
-            {
-                self.seen.entry(content).or_insert((epoch, epoch)).1 = epoch;
+        let largest = self.seen.get(MOST_KEYS - 1).map_or(u64::MAX, |seen| seen.content);
+        let mut new = Vec::new();
+        for content in keys.iter().map(|key| key.content()).filter(|&content| content <= largest) {
+            match self.seen.binary_search_by_key(&content, |seen| seen.content) {
+                Ok(place) => self.seen[place].last = epoch,
+                Err(_) => new.push(Seen { content, first: epoch, last: epoch }),
             }
-            if self.seen.len() > MOST_KEYS {
-                self.seen.pop_last();
-            }
+        }
+        if !new.is_empty() {
+            self.seen.append(&mut new);
+            self.seen.sort_by_key(|seen| seen.content);
+            self.seen.dedup_by_key(|seen| seen.content);
+            self.seen.truncate(MOST_KEYS);
+            self.seen.shrink_to_fit();
         }
     }
 
     /// The percentage of the epoch's blocks that were new. With nothing to compare with, none is.
     pub(crate) fn close(&mut self, epoch: u64) -> u8 {
-        self.seen.retain(|_, (_, last)| epoch.saturating_sub(*last) < REMEMBERED_EPOCHS);
-        let read = self.seen.values().filter(|(_, last)| *last == epoch).count();
-        let new = self
-            .seen
-            .values()
-            .filter(|(first, _)| *first == epoch && epoch > self.first_epoch)
-            .count();
+        self.seen.retain(|seen| epoch.saturating_sub(seen.last) < REMEMBERED_EPOCHS);
+        let read = self.seen.iter().filter(|seen| seen.last == epoch).count();
+        let is_new = |seen: &&Seen| seen.first == epoch && epoch > self.first_epoch;
+        let new = self.seen.iter().filter(is_new).count();
         (100 * new / read.max(1)) as u8
     }
 }

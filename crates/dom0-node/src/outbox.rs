@@ -1,4 +1,7 @@
 //! Carries one epoch's samples, in batches, to the owners of their ranges.
+//!
+//! At the epoch's end every two nodes have a few left for each other. One request carries both: the node with the
+//! lower id asks, and answers for the link.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -28,14 +31,45 @@ const CLOSING_TIME: Duration = Duration::from_secs(8);
 const MOST_WAITING: usize = 8 << 20;
 
 /// What a VM goes by in an index: from the place of its node among the members, and its number there.
-pub(crate) fn vm_in_index(member: u32, vm: u32) -> u32 {
+fn vm_in_index(member: u32, vm: u32) -> u32 {
     member * MOST_HEARD_VMS + vm
+}
+
+pub(crate) fn take_in(index: &Mutex<SharingIndex>, member: u32, batch: &Batch) {
+    let mut index = index.lock();
+    for &(vm, key) in batch.iter().filter(|(vm, _)| *vm < MOST_HEARD_VMS) {
+        index.insert(vm_in_index(member, vm), key);
+    }
 }
 
 #[derive(Default)]
 struct Queue {
     waiting: Batch,
     overflowed: bool,
+}
+
+impl Queue {
+    fn fits_one_batch(&self) -> bool {
+        self.waiting.len() <= KEYS_PER_BATCH
+    }
+}
+
+/// What an outbox has left for the owners that come for it. It outlasts the outbox, as they may have to ask twice.
+#[derive(Clone)]
+pub(crate) struct Leftovers {
+    queues: Arc<[Arc<Mutex<Queue>>]>,
+    closing: watch::Receiver<bool>,
+}
+
+impl Leftovers {
+    /// Waits for the epoch to close here. `None` if it is given up instead.
+    pub(crate) async fn of(mut self, member: u32) -> Option<Batch> {
+        self.closing.wait_for(|&closing| closing).await.ok()?;
+        let queue = self.queues.get(member as usize)?.lock();
+        // With more than that, the courier takes it all.
+        let left = if queue.fits_one_batch() { queue.waiting.clone() } else { Vec::new() };
+        Some(in_batches(left).next().unwrap_or_default())
+    }
 }
 
 /// Each is sorted, and has no doubles.
@@ -75,21 +109,28 @@ impl Outbox {
         let owners: Vec<(PeerId, Arc<Mutex<Queue>>)> =
             epoch.members.iter().map(|&owner| (owner, Arc::default())).collect();
         let (closing, mut couriers) = (watch::Sender::new(false), JoinSet::new());
-        for (owner, queue) in owners.iter().filter(|(owner, _)| *owner != me).cloned() {
+        let others = owners.iter().cloned().zip(0..).filter(|((owner, _), _)| *owner != me);
+        for ((owner, queue), place) in others {
             let courier = Courier {
                 network: network.clone(),
                 epoch: epoch.number,
                 owner,
+                place,
+                // If both ends dialled, they would keep two connections.
+                leads: me < owner,
+                own_range: own_range.clone(),
                 queue,
                 worth_sending: WORTH_SENDING.min(MOST_WAITING / owners.len() / 4),
                 closing: closing.subscribe(),
             };
-            // If both ends dialled, they would keep two connections.
-            couriers.spawn(
-                courier.run(Timing { must_connect: timing.must_connect && me < owner, ..timing }),
-            );
+            couriers.spawn(courier.run(timing));
         }
         Self { owners, me, own_range, closing, couriers }
+    }
+
+    pub(crate) fn leftovers(&self) -> Leftovers {
+        let queues = self.owners.iter().map(|(_, queue)| queue.clone()).collect();
+        Leftovers { queues, closing: self.closing.subscribe() }
     }
 
     /// Takes the keys of one report.
@@ -113,7 +154,7 @@ impl Outbox {
         }
     }
 
-    /// Delivers what is left, and returns the owners that did not get everything.
+    /// Delivers what is left, and returns the owners with which not everything was exchanged.
     pub(crate) async fn close(mut self) -> Vec<PeerId> {
         self.closing.send_replace(true);
         let mut reached = HashSet::from([self.me]);
@@ -135,46 +176,63 @@ struct Courier {
     network: Network,
     epoch: u64,
     owner: PeerId,
+    /// The owner's, among the members.
+    place: u32,
+    /// Whether this end dials, and asks for the last exchange.
+    leads: bool,
+    own_range: Arc<Mutex<SharingIndex>>,
     queue: Arc<Mutex<Queue>>,
     worth_sending: usize,
     closing: watch::Receiver<bool>,
 }
 
 impl Courier {
-    /// Ends, with the owner's name, once the epoch is closed and the queue is empty.
+    /// Ends, with the owner's name, once the epoch is closed and this end has done its part.
     async fn run(mut self, Timing { mut must_connect, longest_wait }: Timing) -> PeerId {
         let longest_wait = longest_wait.unwrap_or(Duration::MAX).clamp(WAITS[0], WAITS[1]);
         let mut sent_at = Instant::now();
-        loop {
-            let closed = self.closing.wait_for(|&closing| closing);
-            let is_last_round = timeout(LOOK_INTERVAL, closed).await.is_ok();
-            let is_due = is_last_round || sent_at.elapsed() > longest_wait;
+        while timeout(LOOK_INTERVAL, self.closing.wait_for(|&closing| closing)).await.is_err() {
+            let is_due = sent_at.elapsed() > longest_wait;
             if is_due || self.queue.lock().waiting.len() >= self.worth_sending {
                 self.deliver().await;
                 sent_at = Instant::now();
-            } else if must_connect {
-                must_connect = self.send(Vec::new()).await.is_err();
-            }
-            if is_last_round {
-                return self.owner;
+            } else if must_connect && self.leads {
+                let nothing = Request::Samples { epoch: self.epoch, batch: Vec::new() };
+                must_connect = self.network.ask(self.owner, nothing).await.is_err();
             }
         }
+        if !self.queue.lock().fits_one_batch() {
+            self.deliver().await;
+        }
+        if self.leads {
+            let batch = in_batches(self.take_waiting()).next().unwrap_or_default();
+            let theirs = self.insist(Request::LastSamples { epoch: self.epoch, batch }).await;
+            take_in(&self.own_range, self.place, &theirs);
+        }
+        self.owner
+    }
+
+    fn take_waiting(&self) -> Batch {
+        std::mem::take(&mut self.queue.lock().waiting)
     }
 
     /// Only what waits now. On a busy network more comes during each request, and they would never end.
     async fn deliver(&self) {
-        let waiting = std::mem::take(&mut self.queue.lock().waiting);
-        for batch in in_batches(waiting) {
-            // The owner keeps sets, so a batch that arrives twice does no harm.
-            while let Err(error) = self.send(batch.clone()).await {
-                tracing::debug!(owner = %self.owner, %error, "samples not delivered yet");
-                sleep(if *self.closing.borrow() { RETRY_INTERVAL } else { LOOK_INTERVAL }).await;
-            }
+        for batch in in_batches(self.take_waiting()) {
+            self.insist(Request::Samples { epoch: self.epoch, batch }).await;
         }
     }
 
-    async fn send(&self, batch: Batch) -> Result<Response, RequestError> {
-        self.network.ask(self.owner, Request::Samples { epoch: self.epoch, batch }).await
+    /// Returns the samples that came back. The owner keeps sets, so a batch that arrives twice does no harm.
+    async fn insist(&self, request: Request) -> Batch {
+        loop {
+            let error = match self.network.ask(self.owner, request.clone()).await {
+                Ok(Response::Samples(batch)) => return batch,
+                answer => answer.err().unwrap_or(RequestError::Unexpected),
+            };
+            tracing::debug!(owner = %self.owner, %error, "samples not delivered yet");
+            sleep(if *self.closing.borrow() { RETRY_INTERVAL } else { LOOK_INTERVAL }).await;
+        }
     }
 }
 
@@ -184,6 +242,23 @@ mod tests {
     use model::sampling::Level;
 
     use super::*;
+
+    #[tokio::test]
+    async fn leftovers_wait_for_the_end_are_given_twice_and_never_in_part() {
+        let read = |n: usize| (0, Key::new(Fingerprint::of(&n.to_le_bytes()), Level::DEFAULT));
+        let queue = |keys| Queue { waiting: (0..keys).map(read).collect(), overflowed: false };
+        let queues = [1, KEYS_PER_BATCH + 1].map(|keys| Arc::new(Mutex::new(queue(keys)))).into();
+        let (closing, watching) = watch::channel(false);
+        let left = Leftovers { queues, closing: watching };
+        assert!(timeout(Duration::ZERO, left.clone().of(0)).await.is_err());
+        closing.send_replace(true);
+        drop(closing);
+        for (member, expected) in [(0, vec![read(0)]), (0, vec![read(0)]), (1, vec![])] {
+            assert_eq!(left.clone().of(member).await, Some(expected));
+        }
+        let given_up = Leftovers { closing: watch::channel(false).1, ..left };
+        assert_eq!(given_up.of(0).await, None);
+    }
 
     #[test]
     fn batches_keep_to_their_limit_and_lose_only_doubles() {

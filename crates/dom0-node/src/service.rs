@@ -183,7 +183,11 @@ impl Node {
             Request::Samples { epoch, batch } => {
                 // Not on a blocking thread: all members send at once, and each would start one.
                 self.epochs.receive(&peer, epoch, &batch).map_err(anyhow::Error::msg)?;
-                Ok(Response::Done)
+                Ok(Response::Samples(Vec::new()))
+            }
+            Request::LastSamples { epoch, batch } => {
+                let ours = self.epochs.exchange(&peer, epoch, &batch).await;
+                Ok(Response::Samples(ours.map_err(anyhow::Error::msg)?))
             }
             Request::Order(..) if peer != self.manager => bail!("only the manager gives orders"),
             Request::Order(stamp, Command::Advance(epoch)) => {

@@ -145,11 +145,10 @@ pub(crate) fn similarity(
     vm: usize,
     host: usize,
 ) -> Option<String> {
-    let has_shared = likeness.take_up(&[vm]) > 0;
-    let neighbours = layout.residents(host).iter().filter(|&&other| other != vm && has_shared);
-    let shared: Vec<(usize, u64)> =
-        neighbours.map(|&other| (other, likeness.common_with(other))).collect();
-    let most = shared.iter().map(|&(_, common)| common).max().filter(|&most| most > 0)?;
+    likeness.take_up(&[vm]);
+    let neighbours = likeness.alike(layout.residents(host), 1);
+    let shared: Vec<(usize, u64)> = neighbours.filter(|&(other, _)| other != vm).collect();
+    let most = shared.iter().map(|&(_, common)| common).max()?;
     let partners: Vec<usize> = shared
         .iter()
         .filter(|&&(_, common)| common >= most.div_ceil(4))

@@ -15,6 +15,8 @@ pub(crate) struct Likeness<'a> {
     blocks: Vec<u64>,
     /// For each VM, the blocks of the narrow classes in hand that it reads.
     credits: Vec<u64>,
+    /// Those of the wide classes in hand.
+    wide_blocks: u64,
     /// For each VM.
     wide_classes: Vec<Vec<u32>>,
 }
@@ -28,7 +30,7 @@ impl<'a> Likeness<'a> {
             }
         }
         let (blocks, credits) = (vec![0; cluster.classes.len()], vec![0; cluster.vms.len()]);
-        Self { cluster, in_hand: Vec::new(), blocks, credits, wide_classes }
+        Self { cluster, in_hand: Vec::new(), blocks, credits, wide_blocks: 0, wide_classes }
     }
 
     /// In place of those before. Returns their blocks that any other VM reads too.
@@ -44,15 +46,23 @@ impl<'a> Likeness<'a> {
         }
         self.in_hand = classes_read(self.cluster, vms);
         self.in_hand.retain(|&class| classes[class].readers.len() > 1);
+        self.wide_blocks = 0;
         for &class in &self.in_hand {
             let count = classes[class].count;
+            self.wide_blocks += if credited(class).is_empty() { count } else { 0 };
             self.blocks[class] = count;
             credited(class).iter().for_each(|&vm| self.credits[vm as usize] += count);
         }
         self.in_hand.iter().map(|&class| self.blocks[class]).sum()
     }
 
-    pub(crate) fn common_with(&self, vm: usize) -> u64 {
+    /// Those of `vms` that have at least so many blocks in common, each with how many.
+    pub(crate) fn alike(&self, vms: &[usize], least: u64) -> impl Iterator<Item = (usize, u64)> {
+        let may_be = vms.iter().filter(move |&&vm| self.credits[vm] + self.wide_blocks >= least);
+        may_be.map(|&vm| (vm, self.common_with(vm))).filter(move |&(_, common)| common >= least)
+    }
+
+    fn common_with(&self, vm: usize) -> u64 {
         let wide = self.wide_classes[vm].iter().map(|&class| self.blocks[class as usize]);
         self.credits[vm] + wide.sum::<u64>()
     }

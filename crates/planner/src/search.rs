@@ -191,16 +191,17 @@ impl<'s, 'a> Search<'s, 'a> {
     /// The unit, then those on its host that read mostly the same, the most alike first.
     fn with_companions(&mut self, unit: &'a [usize]) -> Vec<&'a [usize]> {
         let shared = self.likeness.take_up(unit);
-        let others = self
-            .ledger
-            .layout
-            .units_on(self.host_of(unit))
-            .filter(|other| *other != unit && self.may_move(other));
-        let common = |other: &[usize]| other.iter().map(|&vm| self.likeness.common_with(vm)).max();
         let least = if self.is_small { 1 } else { shared.div_ceil(2).max(1) };
-        let mut companions: Vec<(u64, &[usize])> = others
-            .filter_map(|other| Some((common(other).filter(|&common| common >= least)?, other)))
+        let (layout, home) = (&self.ledger.layout, self.host_of(unit));
+        let alike = self.likeness.alike(layout.residents(home), least);
+        let mut companions: Vec<(u64, &[usize])> = alike
+            .map(|(vm, common)| (common, self.cluster.unit_of(vm)))
+            .filter(|&(_, other)| other != unit && self.may_move(other))
+            .filter(|&(_, other)| layout.common_host(other) == Some(home))
             .collect();
+        // A unit counts once, by its likest VM.
+        companions.sort_by_key(|&(common, other)| (other[0], std::cmp::Reverse(common)));
+        companions.dedup_by_key(|(_, other)| other[0]);
         companions.sort_by_key(|&(common, _)| std::cmp::Reverse(common));
         [unit].into_iter().chain(companions.into_iter().map(|(_, other)| other)).collect()
     }

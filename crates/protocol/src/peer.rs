@@ -31,6 +31,8 @@ pub enum Request {
     Hello,
     /// To the owner of a range.
     Samples { epoch: u64, batch: Batch },
+    /// From a node that has closed the epoch. The answer has the other's last ones.
+    LastSamples { epoch: u64, batch: Batch },
     /// From the manager.
     Order(Stamp, Command),
 }
@@ -141,6 +143,8 @@ pub enum Response {
     /// `None` from a node that was not in the epoch before.
     Closed(Option<Closing>),
     Classes(RangeClasses),
+    /// For the asker's range. Only [`Request::LastSamples`] gets any.
+    Samples(Batch),
     Inventory(Inventory),
     /// How the order stands, and then how libvirt shows the VM.
     Migration(Migration, Option<Presence>),
