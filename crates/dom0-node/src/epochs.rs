@@ -34,11 +34,9 @@ struct Range {
 }
 
 impl Range {
-    /// With room for as many samples as the last one had, it sorts them only once.
-    fn new(epoch: Epoch, last_samples: usize) -> Self {
-        let index = Mutex::new(SharingIndex::with_room(last_samples * 5 / 4)).into();
+    fn new(epoch: Epoch) -> Self {
         let places = epoch.members.iter().copied().zip(0..).collect();
-        Self { epoch, index, places, opened_at: Instant::now(), leftovers: None }
+        Self { epoch, index: Arc::default(), places, opened_at: Instant::now(), leftovers: None }
     }
 }
 
@@ -138,7 +136,7 @@ impl Epochs {
 
     /// `None` if this node was not in the epoch before.
     pub(crate) async fn advance(&self, network: &Network, epoch: Epoch) -> Option<Closing> {
-        let mut range = Range::new(epoch, self.totals().range_samples);
+        let mut range = Range::new(epoch);
         let epoch = &range.epoch;
         let (before, same_members) = {
             let mut state = self.state.lock();
@@ -254,9 +252,9 @@ impl Epochs {
             let &[start, end] = starts.get((vm / MOST_HEARD_VMS) as usize..)?.first_chunk()?;
             Some(start + vm % MOST_HEARD_VMS).filter(|&number| number < end)
         };
-        let mut index = std::mem::take(&mut *range.index.lock());
+        let index = std::mem::take(&mut *range.index.lock());
+        self.state.lock().totals.range_samples = index.reads();
         let RangeClasses { alone, shared } = index.classes(rate, renumber);
-        self.state.lock().totals.range_samples = index.len();
         // However many the nodes are, there is room for a class that every VM reads, and for others beside it.
         let vms = starts[starts.len() - 1] as usize;
         let share = (most_readers(vms) / members).max(vms * 5 / 4);
@@ -327,7 +325,7 @@ mod tests {
         let [owner, honest, liar] = [(); 3].map(|()| protocol::identity::Identity::generate().id());
         let (epochs, vm) = (Epochs::new(owner), 0);
         let epoch = Epoch { number: 1, members: vec![owner, honest, liar] };
-        epochs.state.lock().closed = Some(Range::new(epoch, 0));
+        epochs.state.lock().closed = Some(Range::new(epoch));
         for (sender, content) in [(honest, 1), (liar, 2), (liar, 3)] {
             epochs
                 .receive(

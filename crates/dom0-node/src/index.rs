@@ -1,64 +1,63 @@
 //! One range of the DHT for one epoch: which VMs read which samples.
 
+use foldhash::HashSet;
 use model::sampling::{Key, Level};
 use model::sharing::{ClassCounter, RangeClasses};
 
 /// They take 3 GiB. Only a node that lies could send so many, and the rest are dropped.
-const MOST_READS: usize = 1 << 28;
-const LEAST_ROOM: usize = 1024;
+const MOST_READS: usize = 150_000_000;
+const SHARDS: usize = 64;
 
 /// Packed, as padding would add a third to the node's largest structure.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 #[repr(Rust, packed(4))]
 struct Read {
     key: Key,
     vm: u32,
 }
 
-/// One list, which sheds its doubles whenever it fills. Unlike a hash table, it has no bad case for a guest to aim at.
-#[derive(Default)]
+/// Many sets of uneven sizes, so that they are neither all half empty at once, nor all growing.
 pub struct SharingIndex {
-    reads: Vec<Read>,
+    shards: [HashSet<Read>; SHARDS],
+    reads: usize,
+}
+
+impl Default for SharingIndex {
+    fn default() -> Self {
+        Self { shards: std::array::from_fn(|_| HashSet::default()), reads: 0 }
+    }
 }
 
 impl SharingIndex {
-    pub(crate) fn with_room(reads: usize) -> Self {
-        Self { reads: Vec::with_capacity(reads) }
-    }
-
     pub fn insert(&mut self, vm: u32, key: Key) {
-        if self.reads.len() == self.reads.capacity() {
-            let distinct = self.settle();
-            self.reads.reserve_exact(distinct.max(LEAST_ROOM));
+        // Not by the highest bits, which chose the range, nor by the lowest, which are the level's.
+        let shard = ((key.content() >> 8) as usize % SHARDS.pow(2)).isqrt();
+        if self.reads < MOST_READS {
+            self.reads += usize::from(self.shards[shard].insert(Read { key, vm }));
         }
-        self.reads.push(Read { key, vm });
     }
 
-    /// Returns how many pairs of a VM and a sample it holds.
-    pub fn settle(&mut self) -> usize {
-        // As one number, which sorts without branches.
-        let rank = |read: &Read| u128::from({ read.key }.content()) << 32 | u128::from(read.vm);
-        self.reads.sort_unstable_by_key(rank);
-        self.reads.dedup();
-        self.reads.truncate(MOST_READS);
-        self.reads.len()
-    }
-
-    pub(crate) fn len(&self) -> usize {
-        self.reads.len()
+    /// How many pairs of a VM and a sample it holds.
+    pub fn reads(&self) -> usize {
+        self.reads
     }
 
     /// In samples at `rate`. `renumber` gives each VM its number in the classes, or leaves it out.
-    pub fn classes(&mut self, rate: Level, renumber: impl Fn(u32) -> Option<u32>) -> RangeClasses {
-        self.settle();
+    pub fn classes(self, rate: Level, renumber: impl Fn(u32) -> Option<u32>) -> RangeClasses {
         let (mut counter, mut readers) = (ClassCounter::default(), Vec::new());
-        for same in self.reads.chunk_by(|a, b| { a.key }.content() == { b.key }.content()) {
-            let sampled = same.iter().filter(|read| { read.key }.is_sampled_at(rate));
-            readers.clear();
-            readers.extend(sampled.filter_map(|read| renumber(read.vm)));
-            readers.sort_unstable();
-            readers.dedup();
-            counter.add(&readers, 1);
+        for shard in self.shards {
+            let sampled = shard.into_iter().filter(|read| { read.key }.is_sampled_at(rate));
+            let mut reads: Vec<(u64, u32)> = sampled
+                .filter_map(|Read { key, vm }| Some((key.content(), renumber(vm)?)))
+                .collect();
+            reads.sort_unstable_by_key(|&(content, _)| content);
+            for same in reads.chunk_by(|a, b| a.0 == b.0) {
+                readers.clear();
+                readers.extend(same.iter().map(|&(_, vm)| vm));
+                readers.sort_unstable();
+                readers.dedup();
+                counter.add(&readers, 1);
+            }
         }
         counter.into()
     }
@@ -98,7 +97,7 @@ mod tests {
                     ranges[key.range(nodes)].insert(vm, key);
                 }
             }
-            let classes = Classes::sum(ranges.iter_mut().map(|range| range.classes(rate, Some).into()));
+            let classes = Classes::sum(ranges.into_iter().map(|range| range.classes(rate, Some).into()));
 
             let group = |side| (0..reads.len() as u32).filter(|&vm| reads[vm as usize].1 == side).collect::<Vec<_>>();
             let set = |group: &[u32]| -> BTreeSet<u16> {

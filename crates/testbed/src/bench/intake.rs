@@ -41,7 +41,7 @@ fn take_in(index: &mut SharingIndex, batch: &Batch) {
     batch.iter().for_each(|&(vm, key)| index.insert(vm, key));
 }
 
-/// The peak, which has the lists' spare room and the allocator's waste in it.
+/// The peak, which has the sets' spare room and the allocator's waste in it.
 pub(super) fn print_weight(vms: u32, keys: u32) -> Result<()> {
     let memory = |key: &str| memory_in(&std::fs::read_to_string("/proc/self/status")?, key);
     let (before, mut index) = (memory("VmRSS:")?, SharingIndex::default());
@@ -72,7 +72,7 @@ pub(super) fn run() -> Result<Table> {
                 };
                 take_in(&mut index, &batch);
             }
-            ensure!(index.settle() == set.len(), "the index has lost samples");
+            ensure!(index.reads() == set.len(), "the index has lost samples");
             let ours = rate(start);
             black_box((set, index));
             Ok([theirs, ours])
