@@ -57,6 +57,46 @@ async function decide(verb, outcome) {
   await picture(`${verb.toLowerCase()}-${argument}`);
 }
 
+/** Simulated guests have no disks. So a day of 50 datastores, and a curve for every VM, are added to the answers. */
+async function simulateStorage() {
+  const amend = (path, change) =>
+    page.route(`**/api/v1/${path}`, async (route) => {
+      const response = await route.fetch();
+      const body = await response.json();
+      await route.fulfill({ response, json: { ...body, ...change(body) } });
+    });
+  const series = (length, value) => Array.from({ length }, (_, place) => value(place));
+  const end = Date.now();
+  const time = (place) => new Date(end - (2880 - place) * 30_000).toISOString();
+  await amend("traffic*", () => ({
+    interval_seconds: 30,
+    times: series(2880, time),
+    read_bytes_per_second: series(2880, (at) => (at < 1500 ? 9e8 : 5e8) + 1e8 * Math.sin(at / 40)),
+    written_bytes_per_second: series(2880, (at) => 2e8 + 5e7 * Math.sin(at / 90)),
+    datastores: series(50, (n) => ({
+      name: `san${n}`,
+      latency_ms: series(2880, (at) => (n * n) / 100 + 1 + Math.sin(at / 99 + n)),
+    })),
+    moves: series(1500, (n) => ({
+      plan: 1 + Math.floor(n / 500),
+      route: `v${n}: h1 → h2`,
+      state: "done",
+      started_at: time(700 * (1 + Math.floor(n / 500)) + (n % 500) / 5),
+      ended_at: time(701 * (1 + Math.floor(n / 500)) + (n % 500) / 5),
+    })),
+  }));
+  await amend("datastores", () => ({
+    datastores: series(50, (n) => ({
+      datastore: { name: `san${n}`, capacity: 2 ** 42, state: "online" },
+      location: `/srv/san${n}`,
+      used_bytes: n * 2 ** 36,
+      service: { ios_per_second: 90 * n, read_latency_ms: 1 + n / 5, write_latency_ms: 2 },
+    })),
+  }));
+  const curve = (n) => series(12, (step) => ({ cache_size: 2 ** (22 + step), ratio: 1 / (1 + step ** 2 / (1 + n)) }));
+  await amend("status", ({ vms }) => ({ vms: vms.map((vm, n) => ({ ...vm, miss_ratios: curve(n % 40) })) }));
+}
+
 const scenes = {
   /** Prints every view as a screen reader gets it. */
   async tour() {
@@ -72,6 +112,20 @@ const scenes = {
         await picture(`${argument}-${view.toLowerCase()}-${colorScheme}`);
       }
     }
+  },
+  /** The tour, and then one group of many. */
+  async crowd() {
+    await scenes.tour();
+    for (const [view, list] of [
+      ["Hosts", "Group"],
+      ["Sharing", "Show"],
+    ]) {
+      await press("link", new RegExp(`^${view}$`));
+      await page.getByRole("combobox", { name: list }).selectOption("2");
+      await page.locator("option[value='2'][selected]").waitFor({ state: "attached" });
+      await picture(`${argument}-${view.toLowerCase()}-group`);
+    }
+    await page.unrouteAll({ behavior: "ignoreErrors" });
   },
   async approve() {
     await page.getByRole("button", { name: "Approve" }).waitFor();
@@ -94,6 +148,7 @@ const scenes = {
 };
 
 try {
+  if (scene === "crowd") await simulateStorage();
   await page.goto(url);
   await signIn(token);
   await scenes[scene]();

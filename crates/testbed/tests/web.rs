@@ -192,6 +192,8 @@ fn the_dashboard_stays_usable_with_2000_vms() {
         plan["state"] == "pending" && !plan["notes"].to_string().contains("Left out")
     };
     cluster.until(&["plan"], is_whole).unwrap();
-    let shown = user(&cluster, "approver").browse("tour", "large").unwrap();
-    assert!(shown.contains("All 2,000 VMs") && shown.contains("Show more (1,975 left)"), "{shown}");
+    let shown = user(&cluster, "approver").browse("crowd", "large").unwrap();
+    for text in ["All 2,000 VMs", "Show more (1,975 left)", "50 datastores", "of 2,000 VMs"] {
+        assert!(shown.contains(text), "{text}: {shown}");
+    }
 }
