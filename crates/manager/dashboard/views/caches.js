@@ -62,7 +62,7 @@ export async function caches() {
     table("caches", ["Host", "Cache", "Fetched in the epoch", "Twice the cache would save"], hosts, (host) => [
       host.name,
       host.cache_bytes ? `${host.cache}, ${bytes(host.cache_bytes)}` : host.cache,
-      host.fetched_bytes !== null && bytes(host.fetched_bytes),
+      host.fetched_bytes === null ? "not measured" : bytes(host.fetched_bytes),
       host.cache_bytes !== null && bytes(host.twice_the_cache_saves_bytes),
     ]),
     matching.length > 0 && html("h2", {}, "VMs"),

@@ -64,7 +64,7 @@ export async function hosts() {
       html(
         "span",
         { class: "faint" },
-        `VMs of one colour read alike.${isNamed ? "" : " Narrow the choice to see their names."}`,
+        `VMs of one colour and number read alike.${isNamed ? "" : " Narrow the choice to see their names."}`,
       ),
     ),
     shown.length === 0 && empty("Nothing matches."),

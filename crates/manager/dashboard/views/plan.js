@@ -99,7 +99,7 @@ function beforeAndAfter({ moves }, status, found) {
       (host) => [html("strong", {}, host), ...sides.map((side) => tiles(side.get(host) ?? [], groups, isNamed, moved))],
       Infinity,
     ),
-    html("p", { class: "faint" }, "VMs of one colour read alike. Those with an outline move."),
+    html("p", { class: "faint" }, "VMs of one colour and number read alike. Those with an outline move."),
     more,
   ];
 }
