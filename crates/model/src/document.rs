@@ -91,7 +91,7 @@ fn parse_json<T: DeserializeOwned>(text: &str) -> Result<T, DocumentError> {
     let describe = |path: &str, error: &serde_json::Error| {
         let message = error.to_string();
         let cause = message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause);
-        DocumentError::mistake(place(error.line(), path), cause)
+        mistake_on(text, error.line(), path, cause)
     };
     let mut reader = serde_json::Deserializer::from_str(text);
     let value = serde_path_to_error::deserialize(&mut reader)
@@ -102,11 +102,28 @@ fn parse_json<T: DeserializeOwned>(text: &str) -> Result<T, DocumentError> {
 
 fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T, DocumentError> {
     let describe = |path: &str, error: &toml::de::Error| {
-        DocumentError::mistake(place(toml_line(text, error), path), error.message().trim())
+        mistake_on(text, toml_line(text, error), path, error.message().trim())
     };
     let reader = toml::Deserializer::parse(text)
         .map_err(|error| describe("read as TOML, as the file does not start with {", &error))?;
     serde_path_to_error::deserialize(reader).map_err(|e| describe(&e.path().to_string(), e.inner()))
+}
+
+/// Adds advice for the slips that a parser's own words do not explain.
+fn mistake_on(text: &str, line: usize, path: &str, cause: &str) -> DocumentError {
+    let quoted =
+        cause.strip_prefix("invalid type: string \"").and_then(|rest| rest.split_once('"'));
+    let is_bare = |word: &str| word.parse::<f64>().is_ok() || word.parse::<bool>().is_ok();
+    let typed = text.lines().nth(line.saturating_sub(1)).unwrap_or_default();
+    let advice = if quoted.is_some_and(|(word, _)| is_bare(word)) {
+        "; write it without quotes"
+    } else if typed.contains(['\u{a0}', '“', '”']) {
+        "; the line has a no-break space or a curly quote, so type it anew"
+    } else {
+        ""
+    };
+    let cause = cause.replace("expected f64", "expected a number");
+    DocumentError::mistake(place(line, path), cause + advice)
 }
 
 fn place(line: usize, path: &str) -> String {

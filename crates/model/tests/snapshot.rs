@@ -86,8 +86,17 @@ fn mistakes_are_named_with_their_place_and_a_way_out() {
             r#""policy": {"similarity_threshold": 20}"#,
             "line 2, policy.similarity_threshold: 20 is not between 0 and 1",
         ),
+        (
+            r#""version": 1"#,
+            r#""policy": {"migration_weight": "0.25"}"#,
+            r#"line 2, policy.migration_weight: invalid type: string "0.25", expected a number; write it without quotes"#,
+        ),
     ] {
         assert_eq!(refusal(&JSON.replace(right, wrong)), message);
+    }
+    for pasted in [TOML.replace("cpus = 16", "cpus =\u{a0}16"), JSON.replace("\"4G\"", "“4G”")]
+    {
+        assert!(refusal(&pasted).ends_with("or a curly quote, so type it anew"), "{pasted}");
     }
     assert_eq!(
         refusal(&TOML.replace("vcpus = 1", "vcpu = 1")),
