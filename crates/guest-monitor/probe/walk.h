@@ -138,7 +138,7 @@ __noinline int step(__u32 walker)
         return 1;
     }
 
-    /* Copied whole, as each read of the kernel's memory is a call. CO-RE still places its fields. */
+    /* Copied whole, as each read of kernel memory is a call. CO-RE still places its fields. */
     struct bio_vec segment;
     bpf_probe_read_kernel(&segment, sizeof(segment), (void *)walk->segment);
     __u32 segment_length = segment.bv_len;
