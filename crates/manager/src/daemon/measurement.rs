@@ -148,13 +148,7 @@ impl Tally {
         let coverage = ranges.len() as f64 / self.members.len().max(1) as f64;
         let blocks_per_count =
             self.rate.one_in() as f64 / if ranges.is_empty() { 1.0 } else { coverage };
-        ranges.push(Classes::from_counts(
-            alone
-                .into_iter()
-                .zip(0..)
-                .filter(|&(count, _)| count > 0)
-                .map(|(count, vm)| (vec![vm], count)),
-        ));
+        ranges.push(RangeClasses { alone, shared: Classes::from_counts([]) }.into());
         for class in ranges.iter_mut().flat_map(|range| &mut range.classes) {
             class.readers.retain_mut(|vm| self.counted[*vm as usize].map(|at| *vm = at).is_some());
             class.readers.sort_unstable();
