@@ -19,6 +19,9 @@ use crate::sandbox::Sandbox;
 
 const MODULES: [&str; 4] = ["virtio_pci", "virtio_blk", "virtio_console", "xen-blkfront"];
 
+/// The newest machine type that the QEMU of every host has.
+pub(crate) const MACHINE: &str = "pc-i440fx-7.2";
+
 /// What every guest boots.
 pub struct Image {
     pub kernel: PathBuf,
@@ -118,7 +121,7 @@ impl Guest {
         let whole_machine = format!(
             "<domain type='{kind}' xmlns:qemu='http://libvirt.org/schemas/domain/qemu/1.0'>
                <name>{name}</name><memory unit='B'>{memory}</memory><vcpu>1</vcpu>
-               <os><type arch='x86_64' machine='pc'>hvm</type><kernel>{kernel}</kernel><initrd>{initramfs}</initrd>
+               <os><type arch='x86_64' machine='{MACHINE}'>hvm</type><kernel>{kernel}</kernel><initrd>{initramfs}</initrd>
                  <cmdline>console=ttyS0 quiet panic=-1 no_timer_check</cmdline></os>
                <features><acpi/></features><on_reboot>destroy</on_reboot>
                <devices>

@@ -11,7 +11,7 @@ use model::inventory::Driver;
 use parking_lot::Mutex;
 use rustix::process::Signal;
 
-use crate::programs::{output, wait_for};
+use crate::programs::{built, output, wait_for};
 use crate::sandbox::{Daemon, Place, Sandbox};
 use crate::xen;
 
@@ -34,6 +34,15 @@ mount --bind "$1/etc" /etc/libvirt
 for kind in lib log cache; do mount --bind "$1/$kind" "/var/$kind/libvirt"; done
 "#;
 
+/// Which libvirt a QEMU host runs.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Libvirt {
+    /// This machine's own, with QEMU 7.2.
+    V9,
+    /// Debian 13's, with QEMU 10.0. `scripts/setup-debian libvirt-11` fetches it.
+    V11,
+}
+
 pub struct Host {
     pub name: String,
     pub address: String,
@@ -48,6 +57,16 @@ pub struct Host {
 impl Host {
     /// Starts the host `h<number>`.
     pub fn start(sandbox: &Sandbox, number: u8, driver: Driver) -> Result<Self> {
+        Self::start_with_libvirt(sandbox, number, driver, Libvirt::V9)
+    }
+
+    /// A Xen host brings its own libvirt.
+    pub(crate) fn start_with_libvirt(
+        sandbox: &Sandbox,
+        number: u8,
+        driver: Driver,
+        libvirt: Libvirt,
+    ) -> Result<Self> {
         let (name, address) = (format!("h{number}"), format!("10.77.0.{}", 10 + number));
         let folder = sandbox.folder().join(&name);
         for part in ["run", "etc", "lib", "log", "cache"] {
@@ -67,7 +86,13 @@ impl Host {
             Driver::Xen => xen::boot(sandbox, &name, &address, &folder)?,
             Driver::Qemu => {
                 let place = sandbox.add_machine(&name, &address)?;
-                place.script(OWN_FOLDERS, &[folder.as_ref()]).map(|_| place)?
+                place.script(OWN_FOLDERS, &[folder.as_ref()])?;
+                if libvirt == Libvirt::V11 {
+                    // Every program and library of the host is then Debian 13's, and all other paths stay.
+                    let programs = built("../debian-roots/libvirt-11/usr")?;
+                    place.script(r#"mount --bind -o ro "$1" /usr"#, &[programs.as_ref()])?;
+                }
+                place
             }
         };
         let host = Self {

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 
 pub use self::installation::{Operator, quietly};
 pub use self::storage::NbdDatastore;
-use crate::host::Host;
+use crate::host::{Host, Libvirt};
 use crate::programs::in_parallel;
 use crate::sandbox::{Daemon, Place, Sandbox};
 
@@ -48,9 +48,21 @@ impl Site {
     }
 
     pub fn start_with(sandbox: Sandbox, drivers: &[Driver]) -> Result<Self> {
+        Self::start_hosts(sandbox, drivers.iter().map(|&driver| (driver, Libvirt::V9)))
+    }
+
+    /// One QEMU host for each of `versions`.
+    pub fn start_with_libvirt(sandbox: Sandbox, versions: &[Libvirt]) -> Result<Self> {
+        Self::start_hosts(sandbox, versions.iter().map(|&libvirt| (Driver::Qemu, libvirt)))
+    }
+
+    fn start_hosts(
+        sandbox: Sandbox,
+        kinds: impl Iterator<Item = (Driver, Libvirt)>,
+    ) -> Result<Self> {
         let storage = sandbox.add_machine("storage", STORAGE)?;
-        let hosts = in_parallel(drivers.iter().zip(1..), |(&driver, number)| {
-            Host::start(&sandbox, number, driver)
+        let hosts = in_parallel(kinds.zip(1..), |((driver, libvirt), number)| {
+            Host::start_with_libvirt(&sandbox, number, driver, libvirt)
         })?;
         let site = Self {
             hosts,
