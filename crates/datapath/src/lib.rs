@@ -7,6 +7,8 @@ pub mod cache;
 #[doc(hidden)]
 pub mod nbd;
 #[doc(hidden)]
+pub mod replacement;
+#[doc(hidden)]
 pub mod store;
 
 mod blocks;

@@ -1,6 +1,7 @@
 //! The daemon on each host: it reads its guests' channels, owns a range of the DHT, and carries out orders.
 
 pub mod index;
+pub mod novelty;
 
 mod cache;
 mod cached_disks;
@@ -13,7 +14,6 @@ mod examination;
 mod guest_disks;
 mod join;
 mod metrics;
-mod novelty;
 mod orders;
 mod outbox;
 mod service;

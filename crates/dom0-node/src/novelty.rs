@@ -13,18 +13,18 @@ struct Seen {
     last: u64,
 }
 
-pub(crate) struct Novelty {
+pub struct Novelty {
     first_epoch: u64,
     /// In the order of their content.
     seen: Vec<Seen>,
 }
 
 impl Novelty {
-    pub(crate) fn new(epoch: u64) -> Self {
+    pub fn new(epoch: u64) -> Self {
         Self { first_epoch: epoch, seen: Vec::new() }
     }
 
-    pub(crate) fn note(&mut self, epoch: u64, keys: &[Key]) {
+    pub fn note(&mut self, epoch: u64, keys: &[Key]) {
         let largest = self.seen.get(MOST_KEYS - 1).map_or(u64::MAX, |seen| seen.content);
         let mut new = Vec::new();
         for content in keys.iter().map(|key| key.content()).filter(|&content| content <= largest) {
@@ -43,7 +43,7 @@ impl Novelty {
     }
 
     /// The percentage of the epoch's blocks that were new. With nothing to compare with, none is.
-    pub(crate) fn close(&mut self, epoch: u64) -> u8 {
+    pub fn close(&mut self, epoch: u64) -> u8 {
         self.seen.retain(|seen| epoch.saturating_sub(seen.last) < REMEMBERED_EPOCHS);
         let read = self.seen.iter().filter(|seen| seen.last == epoch).count();
         let is_new = |seen: &&Seen| seen.first == epoch && epoch > self.first_epoch;

@@ -7,7 +7,7 @@ use memmap2::{Advice, MmapMut};
 use model::{BLOCK_SIZE, Block};
 use parking_lot::Mutex;
 use protocol::store::Owner;
-use quick_cache::{DefaultHashBuilder, Lifecycle, OptionsBuilder, UnitWeighter, unsync};
+use quick_cache::{DefaultHashBuilder, Lifecycle, UnitWeighter, unsync};
 
 use super::partitions::{Partitions, Released, Role};
 use super::{Departures, Key};
@@ -27,19 +27,11 @@ impl Lifecycle<Key, u32> for Evicted {
     }
 }
 
-/// A new block enters a small queue, and reaches the main one only when it is read again, so a scan evicts little.
 type Pool = unsync::Cache<Key, u32, UnitWeighter, DefaultHashBuilder, Evicted>;
 
 fn pool(blocks: usize, evicted: &Evicted) -> anyhow::Result<Pool> {
-    let mut options = OptionsBuilder::new();
-    // Remembering as many evicted keys as there are blocks lets any loop that fits displace an older one.
-    options
-        .estimated_items_capacity(blocks)
-        .weight_capacity(blocks as u64)
-        .hot_allocation(0.9)
-        .ghost_allocation(1.0);
     Ok(Pool::with_options(
-        options.build()?,
+        crate::replacement::options(blocks)?,
         UnitWeighter,
         DefaultHashBuilder::default(),
         evicted.clone(),
