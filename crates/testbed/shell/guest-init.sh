@@ -10,7 +10,9 @@ mount -t sysfs sys /sys
 while read -r module; do insmod "$module" 2>/dev/null; done </modules.list
 
 # With system=DISK on the kernel's command line, this only starts the system on that disk.
+# With record=yes too, the recorder sees all of its boot.
 if [ -n "${system:-}" ]; then
+    if [ -n "${record:-}" ]; then record start; fi
     mount "$system" /data && exec switch_root /data "${first:-/sbin/init}"
 fi
 

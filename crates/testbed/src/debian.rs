@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
+use model::Bytes;
 use rustix::process::Signal;
 
 use crate::programs::{built, output, wait_for};
@@ -29,7 +30,7 @@ pub struct System {
 }
 
 impl System {
-    /// `kind` is "host" or "guest". What it writes stays in the sandbox.
+    /// `kind` is one of that script's names. What it writes stays in the sandbox.
     pub fn new(sandbox: &Sandbox, kind: &str) -> Result<Self> {
         let (folder, hub) = (sandbox.folder(), sandbox.hub().clone());
         let (root, changes) =
@@ -95,8 +96,14 @@ impl System {
     /// As a raw disk with ext4. `image` is a path of `other`.
     pub fn copy_into(&self, other: &Self, image: &str) -> Result<()> {
         let image = other.root.join(image.trim_start_matches('/'));
-        let make = r#"mkdir -p "$(dirname "$2")"; mkfs.ext4 -q -d "$1" "$2" 400M"#;
-        self.hub.script(make, &[self.root.as_ref(), image.as_ref()]).map(drop)
+        self.write_image(&image, Bytes::mib(400))
+    }
+
+    /// As a raw disk with ext4, whose blocks are the size of those that Kindred compares.
+    pub(crate) fn write_image(&self, image: &Path, size: Bytes) -> Result<()> {
+        let make = r#"mkdir -p "$(dirname "$2")"; mkfs.ext4 -q -b 4096 -E lazy_itable_init=0 -d "$1" "$2" "$3""#;
+        let blocks = size.blocks().get().to_string();
+        self.hub.script(make, &[self.root.as_ref(), image.as_ref(), blocks.as_ref()]).map(drop)
     }
 
     fn shut_down(&mut self) -> Result<()> {

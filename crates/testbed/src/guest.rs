@@ -46,6 +46,7 @@ impl Image {
         put("init", include_bytes!("../shell/guest-init.sh"))?;
         put("bin/work", include_bytes!("../shell/guest-work.sh"))?;
         put("bin/scribble", include_bytes!("../shell/guest-scribble.sh"))?;
+        put("bin/record", include_bytes!("../shell/guest-record.sh"))?;
         put("bin/busybox", &fs::read("/bin/busybox")?)?;
         put("bin/kindred-guest", &fs::read(Sandbox::program(folder, "kindred-guest")?)?)?;
         for program in programs {
@@ -153,11 +154,15 @@ impl Guest {
 
     /// Runs one line of shell in the guest, which must be on `host`, and returns what it printed.
     pub fn run(&self, host: &Host, line: &str) -> Result<String> {
+        self.run_within(host, line, PATIENCE)
+    }
+
+    pub fn run_within(&self, host: &Host, line: &str, timeout: Duration) -> Result<String> {
         let mut stream = host.connect(&format!("{}.shell", self.name))?;
         stream.set_read_timeout(Some(Duration::from_millis(200)))?;
         writeln!(stream, "{}", line.replace('\n', " "))?;
         let (mut reader, mut bytes, deadline) =
-            (BufReader::new(stream), Vec::new(), Instant::now() + PATIENCE);
+            (BufReader::new(stream), Vec::new(), Instant::now() + timeout);
         loop {
             not_interrupted()?;
             let last_line = bytes.iter().rposition(|&byte| byte == b'\n').map_or(0, |end| end + 1);
@@ -191,11 +196,16 @@ impl Guest {
 
 /// Before 9.0, an emulating QEMU misses some of a guest's writes while it migrates, and the guest then crashes. It does so
 /// only on a fast path for memory that is a multiple of 256 KiB, so this gives the guest 8 KiB less.
-fn odd_memory(memory: Bytes) -> String {
+pub(crate) fn odd_memory_arguments(memory: Bytes) -> String {
     let bytes = (memory - Bytes::kib(8)).get();
-    let line = format!(
+    format!(
         "-object memory-backend-ram,id=odd,size={bytes} -machine memory-backend=odd -m size={bytes}B"
-    );
+    )
+}
+
+/// The same for a domain's XML.
+fn odd_memory(memory: Bytes) -> String {
+    let line = odd_memory_arguments(memory);
     let arguments: String =
         line.split(' ').map(|word| format!("<qemu:arg value='{word}'/>")).collect();
     format!("<qemu:commandline>{arguments}</qemu:commandline>")

@@ -11,6 +11,7 @@ pub mod files;
 pub mod fleet;
 pub mod guest;
 pub mod host;
+pub mod ordinary;
 pub mod planning;
 pub mod programs;
 pub mod quotas;

@@ -3,7 +3,9 @@
 use std::process::ExitCode;
 
 use clap::Parser;
-use testbed::{accuracy, bench, demo, endurance, faults, planning, quotas, simulator, storage};
+use testbed::{
+    accuracy, bench, demo, endurance, faults, ordinary, planning, quotas, simulator, storage,
+};
 
 /// Runs Kindred against real libvirt hosts and guests on this machine.
 #[derive(Parser)]
@@ -27,6 +29,8 @@ enum Command {
     Interference,
     /// Measure planned quotas beside an exhaustive grid, with fio on a slow device
     Quotas,
+    /// Record real work in Debian guests, for the simulator to replay
+    Record(ordinary::recordings::Options),
     /// Replay workloads against simulated caches, and draw the thesis's figures
     Simulate(simulator::Options),
 }
@@ -40,6 +44,7 @@ fn main() -> ExitCode {
         Command::Quotas => quotas::run(),
         Command::Datastores => storage::run(),
         Command::Interference => storage::interference::run(),
+        Command::Record(options) => ordinary::recordings::run(&options),
         Command::Simulate(options) => simulator::run(&options),
         Command::Demo(options) => demo::run(&options),
         Command::Accuracy => {

@@ -1,7 +1,7 @@
 //! A site's datastores, its stores and its hosts' caches.
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Result, ensure};
@@ -62,8 +62,13 @@ impl Site {
         let folder = self.new_folder(name)?;
         self.settings +=
             &format!("[datastores.{name}]\nlocation = {folder:?}\ncapacity = \"2 GiB\"\n");
-        self.shared_folders.push(folder.clone());
+        self.declare_shared(&folder);
         Ok(folder)
+    }
+
+    /// For the nodes that join after this.
+    pub(crate) fn declare_shared(&mut self, folder: &Path) {
+        self.shared_folders.push(folder.to_owned());
     }
 
     /// One more kindred-store, for the caches that start after this. Returns its folder.
