@@ -1,6 +1,7 @@
 //! The words that every part of Kindred shares. Nothing here opens a file or a socket.
 
 pub mod document;
+pub mod history;
 pub mod images;
 pub mod inventory;
 pub mod io;
@@ -8,6 +9,7 @@ pub mod sampling;
 pub mod sharing;
 pub mod text;
 
+mod content_sample;
 mod fingerprint;
 mod locate;
 mod names;
@@ -17,6 +19,7 @@ mod policy;
 mod quotas;
 mod snapshot;
 mod storage;
+mod storms;
 mod units;
 mod validate;
 
@@ -30,6 +33,7 @@ pub use snapshot::{
     VmState,
 };
 pub use storage::{Datastore, Disk, DiskRule, LoadModel};
+pub use storms::{MeasuredStorm, SharingHistory, Storm, StormFetch, StormForecast};
 pub use units::{BLOCK_SIZE, Block, Blocks, Bytes, SizeError};
 #[doc(hidden)]
 pub use validate::within;

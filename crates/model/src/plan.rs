@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Bytes, DatastoreName, DiskName, HostName, Quota, VmName};
+use crate::{Bytes, DatastoreName, DiskName, HostName, Quota, StormForecast, VmName};
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Plan {
@@ -27,6 +27,9 @@ pub struct Plan {
     /// The same two figures for caches that start empty, as in a boot storm.
     pub cold_fetched_bytes: Bytes,
     pub cold_saved_bytes: Bytes,
+    /// For each storm that comes back, the one on which the plan saves most first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub storms: Vec<StormForecast>,
     /// What an operator should know before trusting the plan.
     pub notes: Vec<String>,
 }
@@ -34,6 +37,11 @@ pub struct Plan {
 impl Plan {
     pub fn step_count(&self) -> usize {
         self.moves.len() + self.disk_moves.len() + self.quota_changes.len()
+    }
+
+    /// The storm on which it saves most, if it saves on any.
+    pub fn main_storm(&self) -> Option<&StormForecast> {
+        self.storms.first().filter(|storm| !storm.saved_bytes.is_zero())
     }
 }
 

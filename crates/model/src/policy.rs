@@ -2,9 +2,12 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::document::DocumentError;
+use crate::document::{DocumentError, whole};
 use crate::validate::within;
 use crate::{CacheLevels, LoadModel};
+
+const STORM_HORIZON_DAYS: f64 = 7.0;
+const STORM_GAP_EPOCHS: u32 = 4;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(remote = "Self", default)]
@@ -27,12 +30,27 @@ pub struct Policy {
     /// Give the busy VMs quotas of cache and disk time, where that lowers their latency.
     pub quotas: bool,
     pub cache_levels: CacheLevels,
+    /// A move for storms must pay for itself within this time. 0 moves nothing for them.
+    #[serde(skip_serializing_if = "is_default_horizon")]
+    pub storm_horizon_days: f64,
+    /// So many quiet epochs end a storm.
+    #[serde(deserialize_with = "whole", skip_serializing_if = "is_default_gap")]
+    pub storm_gap_epochs: u32,
     pub load_model: LoadModel,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_moves: Option<u32>,
 }
 
 crate::tables!(Policy);
+
+// The first release refuses keys that it does not know, so these two are written only where they were set.
+fn is_default_horizon(days: &f64) -> bool {
+    *days == STORM_HORIZON_DAYS
+}
+
+fn is_default_gap(epochs: &u32) -> bool {
+    *epochs == STORM_GAP_EPOCHS
+}
 
 crate::keywords! {
     pub enum Algorithm as "algorithm" {
@@ -59,6 +77,8 @@ impl Default for Policy {
             imbalance_threshold: 0.1,
             quotas: false,
             cache_levels: CacheLevels::Lru,
+            storm_horizon_days: STORM_HORIZON_DAYS,
+            storm_gap_epochs: STORM_GAP_EPOCHS,
             load_model: LoadModel::default(),
             max_moves: None,
         }
@@ -74,6 +94,8 @@ impl Policy {
         within("policy.network_limit_percent", self.network_limit_percent, 0.0, 100.0)?;
         within("policy.bandwidth_limit_percent", self.bandwidth_limit_percent, 0.0, 100.0)?;
         within("policy.imbalance_threshold", self.imbalance_threshold, 0.0, 1000.0)?;
+        within("policy.storm_horizon_days", self.storm_horizon_days, 0.0, 365.0)?;
+        within("policy.storm_gap_epochs", self.storm_gap_epochs.into(), 1.0, 40.0)?;
         let LoadModel { k1, k2, k3, k4, k5 } = self.load_model;
         for (key, value) in [("k1", k1), ("k2", k2), ("k4", k4)] {
             within(format_args!("policy.load_model.{key}"), value, 0.0, 1e6)?;

@@ -6,6 +6,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+pub use crate::content_sample::ContentSample;
 use crate::{BLOCK_SIZE, Block, Direction, Fingerprint};
 
 /// Samples that different versions chose cannot be compared.

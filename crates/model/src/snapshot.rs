@@ -9,7 +9,7 @@ use crate::document::{self, DocumentError, whole};
 use crate::sharing::Classes;
 use crate::{
     Blocks, Bytes, Datastore, Disk, DiskRule, HostName, MissRatio, Policy, Quota, RackName, Reads,
-    TenantName, VmName,
+    SharingHistory, TenantName, VmName,
 };
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -26,6 +26,8 @@ pub struct Snapshot {
     /// That of the epochs before, newest first. Sharing counts only as far as it lasts.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub earlier_sharing: Vec<Vec<SharingClass>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub history: Option<SharingHistory>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub rules: Vec<Rule>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -219,17 +221,19 @@ fn first_version() -> u32 {
 }
 
 impl Snapshot {
-    pub const VERSION: u32 = 1;
+    /// The newest. Only a snapshot with a `history` needs more than the first.
+    pub const VERSION: u32 = 2;
     pub const LARGEST_FILE: Bytes = Bytes::mib(256);
 
     pub fn new(hosts: Vec<Host>, vms: Vec<Vm>) -> Self {
         Self {
-            version: Self::VERSION,
+            version: first_version(),
             policy: Policy::default(),
             hosts,
             vms,
             sharing: Vec::new(),
             earlier_sharing: Vec::new(),
+            history: None,
             rules: Vec::new(),
             datastores: Vec::new(),
             disks: Vec::new(),
@@ -241,6 +245,12 @@ impl Snapshot {
     /// Reads and validates JSON or TOML.
     pub fn read(source: impl Read) -> Result<Self, DocumentError> {
         document::read_checked(source, Self::LARGEST_FILE, Self::VERSION, Self::validate)
+    }
+
+    /// Also sets the oldest version that can hold the snapshot, so that an older release reads it if it can.
+    pub fn set_history(&mut self, history: Option<SharingHistory>) {
+        self.version = if history.is_some() { Self::VERSION } else { first_version() };
+        self.history = history;
     }
 
     /// Each VM's position in `vms`.
@@ -259,13 +269,22 @@ impl Snapshot {
     }
 
     pub fn classes_of(&self, sharing: &[SharingClass]) -> Classes {
+        self.classes_among(sharing, |vm| vm.state == VmState::Running)
+    }
+
+    /// The same for a storm, in which the VMs that are stopped now take part too.
+    pub fn storm_classes(&self, sharing: &[SharingClass]) -> Classes {
+        self.classes_among(sharing, |_| true)
+    }
+
+    fn classes_among(&self, sharing: &[SharingClass], counts: impl Fn(&Vm) -> bool) -> Classes {
         let numbers = self.vm_numbers();
         Classes::from_counts(sharing.iter().filter(|class| !class.blocks.is_zero()).flat_map(
             |class| {
                 let mut by_tenant: BTreeMap<&Option<TenantName>, Vec<u32>> = BTreeMap::new();
                 for &number in class.vms.iter().filter_map(|name| numbers.get(name)) {
                     let vm = &self.vms[number as usize];
-                    if vm.state == VmState::Running {
+                    if counts(vm) {
                         by_tenant.entry(&vm.tenant).or_default().push(number);
                     }
                 }

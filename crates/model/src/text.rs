@@ -105,6 +105,16 @@ pub fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
+/// "42 s", "15 min" or "3 h".
+pub fn span(seconds: f64) -> String {
+    match seconds {
+        seconds if seconds < 10.0 => format!("{seconds:.1} s"),
+        seconds if seconds < 120.0 => format!("{seconds:.0} s"),
+        seconds if seconds < 7200.0 => format!("{:.0} min", seconds / 60.0),
+        seconds => format!("{:.0} h", seconds / 3600.0),
+    }
+}
+
 /// "0.35 ms", "4.2 ms" or "58 ms".
 pub fn milliseconds(amount: f64) -> String {
     let decimals = usize::from(amount < 10.0) + usize::from(amount < 1.0);

@@ -5,13 +5,16 @@ use std::fmt::Display;
 
 use crate::document::DocumentError;
 use crate::text::suggest;
-use crate::{Bytes, Disk, DiskRule, Rule, RuleKind, SharingClass, Snapshot, Vm};
+use crate::{
+    Bytes, Disk, DiskRule, Rule, RuleKind, SharingClass, SharingHistory, Snapshot, Storm, Vm,
+};
 
 const MOST_HOSTS: usize = 20_000;
 const MOST_VMS: usize = 200_000;
 const MOST_DATASTORES: usize = 20_000;
 const MOST_DISKS: usize = 1_000_000;
 const MOST_EARLIER_EPOCHS: f64 = 32.0;
+pub(crate) const MAX_STORMS: usize = 256;
 const MOST_CPUS: f64 = 65_536.0;
 const MOST_VM_MEMORY: Bytes = Bytes::gib(64 << 10);
 
@@ -121,6 +124,9 @@ impl Snapshot {
         validate_sharing("sharing", &self.sharing, &vms)?;
         for (i, sharing) in self.earlier_sharing.iter().enumerate() {
             validate_sharing(&format!("earlier_sharing[{i}]"), sharing, &vms)?;
+        }
+        if let Some(history) = &self.history {
+            validate_history(history, &hosts, &vms)?;
         }
         self.validate_rules(&vms)?;
         self.validate_storage(&hosts, &vms)
@@ -234,6 +240,37 @@ fn validate_reads(i: usize, vm: &Vm, datastores: &Known) -> Checked {
         check("reads.trials.quota.disk_percent", trial.quota.disk_percent, 0.0, 100.0)?;
         check("reads.trials.latency_ms", trial.latency_ms, 0.0, 1e9)
     })
+}
+
+fn validate_history(history: &SharingHistory, hosts: &Known, vms: &Known) -> Checked {
+    within("history.storms, their number", history.storms.len() as f64, 0.0, MAX_STORMS as f64)?;
+    for (i, storm) in history.storms.iter().enumerate() {
+        validate_storm(&format!("history.storms[{i}]"), storm, hosts, vms)?;
+    }
+    validate_sharing("history.footprint", &history.footprint, vms)?;
+    vms.check("history.bursting", history.bursting.iter().map(|vm| vm.as_str()))?;
+    vms.check("history.placed", history.placed.iter().map(|vm| vm.as_str()))
+}
+
+fn validate_storm(place: &str, storm: &Storm, hosts: &Known, vms: &Known) -> Checked {
+    within(format_args!("{place}.times_seen"), storm.times_seen.into(), 1.0, 1e6)?;
+    let every = format!("{place}.every_seconds");
+    match storm.every_seconds {
+        Some(seconds) => within(every, seconds as f64, 1.0, 1e9)?,
+        None if storm.comes_back() => {
+            let cause = "a storm that was seen more than once needs the time from one to the next";
+            return Err(DocumentError::mistake(every, cause));
+        }
+        None => {}
+    }
+    validate_sharing(&format!("{place}.sharing"), &storm.sharing, vms)?;
+    let fetching = storm.fetches.iter().map(|fetch| fetch.host.as_str());
+    hosts.check(format_args!("{place}.fetches"), fetching)?;
+    for (i, fetch) in storm.fetches.iter().enumerate() {
+        let served = fetch.vms.iter().map(|vm| vm.as_str());
+        vms.check(format_args!("{place}.fetches[{i}].vms"), served)?;
+    }
+    Ok(())
 }
 
 fn validate_sharing(list: &str, sharing: &[SharingClass], vms: &Known) -> Checked {

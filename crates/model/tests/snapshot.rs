@@ -78,8 +78,8 @@ fn mistakes_are_named_with_their_place_and_a_way_out() {
         (r#""4G""#, r#""4P""#, "line 4, vms[0].memory: 4 PiB is past the limit of 64 TiB"),
         (
             r#""version": 1"#,
-            r#""novelty": 0, "version": 2"#,
-            "format version 2 is not one that this release reads (1 to 1); upgrade Kindred",
+            r#""novelty": 0, "version": 3"#,
+            "format version 3 is not one that this release reads (1 to 2); upgrade Kindred",
         ),
         (
             r#""version": 1"#,

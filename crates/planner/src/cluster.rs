@@ -3,9 +3,10 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use model::sharing::Class;
-use model::{Algorithm, Bytes, HostState, Rule, RuleKind, Snapshot, VmState};
+use model::{Algorithm, BLOCK_SIZE, Bytes, HostState, Rule, RuleKind, Snapshot, VmState};
 
 use crate::persistence;
+use crate::storms::{self, StormHold, Storms};
 use crate::traffic::{self, Item, Reads};
 
 /// What a VM takes from a host. CPU use is in millionths of a core, and network use in bytes per second.
@@ -91,6 +92,9 @@ pub(crate) struct VmFacts {
     pub(crate) unit: usize,
     pub(crate) classes: Vec<usize>,
     pub(crate) blocks_read: u64,
+    /// The weight of its most frequent storm, or 0 if it has none.
+    pub(crate) storm_weight: f64,
+    pub(crate) storm_hold: Option<StormHold>,
     pub(crate) reads: Reads,
     /// What a host must provide, numbered.
     pub(crate) needs: Vec<usize>,
@@ -100,7 +104,9 @@ pub(crate) struct Cluster<'a> {
     pub(crate) snapshot: &'a Snapshot,
     pub(crate) hosts: Vec<HostFacts>,
     pub(crate) vms: Vec<VmFacts>,
+    /// The steady ones, and then the weighted ones of the storms. They say who reads alike; traffic goes by `items`.
     pub(crate) classes: Vec<Class>,
+    pub(crate) storms: Storms<'a>,
     pub(crate) items: Vec<Item>,
     /// What the numbers of needs stand for.
     pub(crate) needs: Vec<&'a str>,
@@ -122,16 +128,18 @@ impl<'a> Cluster<'a> {
             .collect::<BTreeSet<_>>()
             .into_iter()
             .collect();
-        let mut vms: Vec<VmFacts> = snapshot
-            .vms
-            .iter()
-            .map(|vm| vm_facts(snapshot, vm, [number(&vm.host), number(&vm.moving_to)], &needs))
-            .collect();
+        let storms = Storms::new(snapshot);
+        let storm_weights = storms.weights(snapshot.vms.len());
+        let facts = snapshot.vms.iter().zip(&storm_weights).map(|(vm, &storm_weight)| {
+            let hosts = [number(&vm.host), number(&vm.moving_to)];
+            vm_facts(snapshot, vm, hosts, &needs, storm_weight)
+        });
+        let mut vms: Vec<VmFacts> = facts.collect();
 
-        let classes = match snapshot.policy.algorithm {
-            Algorithm::Search => persistence::lasting_classes(snapshot),
-            Algorithm::Smio => snapshot.classes().classes,
-        };
+        let steady = steady_classes(snapshot, &storms);
+        hold_for_storms(snapshot, &storms, &steady, &mut vms);
+        let mut classes = steady.clone();
+        classes.extend(storms.weighted_footprint(&storm_weights));
         for (number, class) in classes.iter().enumerate() {
             for &reader in &class.readers {
                 vms[reader as usize].classes.push(number);
@@ -156,12 +164,14 @@ impl<'a> Cluster<'a> {
             hosts: host_facts(snapshot, &needs),
             vms,
             classes,
+            storms,
             items: Vec::new(),
             needs,
             rules,
             units,
         };
-        traffic::model(&mut cluster);
+        traffic::model(&mut cluster, &steady);
+        cluster.storms.behaviour = storms::calibrate(&cluster);
         cluster
     }
 
@@ -175,10 +185,11 @@ impl<'a> Cluster<'a> {
 
     /// Whether they may move when nothing forces them to.
     pub(crate) fn is_free(&self, vms: &[usize]) -> bool {
-        self.can_move(vms)
-            && vms
-                .iter()
-                .all(|&vm| !self.snapshot.vms[vm].unmeasured && !self.snapshot.vms[vm].resting)
+        let is_free = |&vm: &usize| {
+            let seen = &self.snapshot.vms[vm];
+            !seen.unmeasured && !seen.resting && self.vms[vm].storm_hold.is_none()
+        };
+        self.can_move(vms) && vms.iter().all(is_free)
     }
 
     pub(crate) fn demand(&self, vms: &[usize]) -> Load {
@@ -205,7 +216,43 @@ impl<'a> Cluster<'a> {
     /// SMIO's a·v: what a move must save in each epoch to be worth it. No move is quite free.
     pub(crate) fn move_cost(&self, vm: usize, from: Option<usize>, to: usize) -> f64 {
         let distance = from.map_or(0.0, |from| self.distance(from, to));
-        (self.snapshot.policy.migration_weight * self.copied(vm) as f64).max(LEAST_COST) * distance
+        let policy = &self.snapshot.policy;
+        let least = match self.vms[vm].storm_weight > 0.0 {
+            true => storms::per_epoch(policy) * storms::STOPPED_MOVE.get() as f64,
+            false => LEAST_COST,
+        };
+        (policy.migration_weight * self.copied(vm) as f64).max(least) * distance
+    }
+}
+
+/// Those that last, without the VMs that are in a burst.
+fn steady_classes(snapshot: &Snapshot, storms: &Storms) -> Vec<Class> {
+    let mut classes = match snapshot.policy.algorithm {
+        Algorithm::Search => persistence::lasting_classes(snapshot),
+        Algorithm::Smio => snapshot.classes().classes,
+    };
+    if !storms.bursting.is_empty() {
+        for class in &mut classes {
+            class.readers.retain(|&vm| !storms.is_bursting(vm as usize));
+        }
+        classes.retain(|class| !class.readers.is_empty());
+    }
+    classes
+}
+
+/// A VM that was placed for its storms is free again if its steady sharing alone could pay for a move.
+fn hold_for_storms(snapshot: &Snapshot, storms: &Storms, steady: &[Class], vms: &mut [VmFacts]) {
+    if snapshot.history.is_none() {
+        return;
+    }
+    let mut shared = vec![0.0; vms.len()];
+    for class in steady.iter().filter(|class| class.readers.len() > 1) {
+        let bytes = class.count as f64 * BLOCK_SIZE as f64;
+        class.readers.iter().for_each(|&vm| shared[vm as usize] += bytes);
+    }
+    for (vm, hold) in storms.holds(vms.len()).into_iter().enumerate() {
+        let cost = snapshot.policy.migration_weight * snapshot.vms[vm].memory.get() as f64;
+        vms[vm].storm_hold = hold.filter(|&hold| hold != StormHold::Placed || shared[vm] <= cost);
     }
 }
 
@@ -263,10 +310,12 @@ fn vm_facts(
     vm: &model::Vm,
     [origin, bound_for]: [Option<usize>; 2],
     needs: &[&str],
+    storm_weight: f64,
 ) -> VmFacts {
     let mut demand = Load::default();
     demand.add(vm.page_size.map_or(Resource::Memory, pool), vm.memory.get());
-    if vm.state == VmState::Running {
+    // A stopped VM whose storm comes back must fit when it starts.
+    if vm.state == VmState::Running || storm_weight > 0.0 {
         demand.add(Resource::Vcpus, vm.vcpus.into());
         demand.add(Resource::CpuUse, (vm.cpu_used * 1e6).round() as u64);
         demand.add(Resource::Network, vm.network_used.get());
@@ -284,6 +333,7 @@ fn vm_facts(
         origin,
         bound_for,
         held,
+        storm_weight,
         needs: numbered(needs, &vm.needs).collect(),
         ..VmFacts::default()
     }

@@ -7,7 +7,31 @@ use crate::cluster::Resource;
 use crate::layout::{Layout, Purpose, Step};
 use crate::ledger::Ledger;
 use crate::likeness::Likeness;
-use crate::{traffic, unmet};
+use crate::{storms, traffic, unmet};
+
+/// What one VM's move saves.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Saving {
+    per_epoch: Bytes,
+    per_storm: Bytes,
+}
+
+impl Saving {
+    /// Splits what the VM's going back to `origin` would lose.
+    fn new(end: &Layout, vm: usize, origin: usize, lost: f64) -> Self {
+        let bytes = |bytes: f64| Bytes::new(bytes.round() as u64);
+        let weight = end.cluster.vms[vm].storm_weight;
+        if weight == 0.0 {
+            return Self { per_epoch: bytes(lost), ..Self::default() };
+        }
+        let in_storms = -traffic::saved_in_storms_by_moving(end, &[vm], origin);
+        Self { per_epoch: bytes(lost - in_storms), per_storm: bytes(in_storms / weight) }
+    }
+
+    fn is_zero(self) -> bool {
+        self.per_epoch.is_zero() && self.per_storm.is_zero()
+    }
+}
 
 pub(crate) fn plan(start: &Layout, steps: &[Step]) -> Plan {
     let (cluster, mut end) = (start.cluster, start.clone());
@@ -22,20 +46,25 @@ pub(crate) fn plan(start: &Layout, steps: &[Step]) -> Plan {
     let (mut ledger, mut likeness) = (Ledger::new(&end), Likeness::new(cluster));
     let moves = steps.iter().map(|step| {
         // What would be lost if this VM alone went back.
-        let lost = start.host_of(step.vm).map_or(0.0, |origin| match step.purpose {
-            Purpose::Sharing => {
-                -ledger.gain(&[step.vm], origin)
-                    - cluster.move_cost(step.vm, end.host_of(step.vm), origin)
+        let saving = match (start.host_of(step.vm), step.purpose) {
+            (Some(origin), Purpose::Sharing) => {
+                let lost = -ledger.gain(&[step.vm], origin)
+                    - cluster.move_cost(step.vm, end.host_of(step.vm), origin);
+                Saving::new(&end, step.vm, origin, lost)
             }
-            Purpose::Following => -traffic::saved_when_cold_by_moving(&end, &[step.vm], origin),
-            _ => 0.0,
-        });
-        describe(&end, &mut likeness, step, Bytes::new(lost.round() as u64))
+            (Some(origin), Purpose::Following) => {
+                let lost = -traffic::saved_when_cold_by_moving(&end, &[step.vm], origin);
+                Saving { per_epoch: Bytes::new(lost.round() as u64), ..Saving::default() }
+            }
+            _ => Saving::default(),
+        };
+        describe(&end, &mut likeness, step, saving)
     });
     let moves = moves.collect();
     let is_cut_short = cluster.snapshot.policy.max_moves.is_some();
     Plan {
         moves,
+        storms: storms::forecasts(start, &compared, steps),
         unmet: unmet::all(&mut end, is_cut_short),
         fetched_bytes_per_epoch: warm[0],
         saved_bytes_per_epoch: warm[1],
@@ -62,7 +91,7 @@ pub(crate) fn resource_name(resource: Resource) -> &'static str {
 }
 
 /// `end` is where the whole plan leads.
-pub(crate) fn describe(end: &Layout, likeness: &mut Likeness, step: &Step, saved: Bytes) -> Move {
+pub(crate) fn describe(end: &Layout, likeness: &mut Likeness, step: &Step, saved: Saving) -> Move {
     let snapshot = end.cluster.snapshot;
     let host = |host: usize| snapshot.hosts[host].name.clone();
     Move {
@@ -73,7 +102,7 @@ pub(crate) fn describe(end: &Layout, likeness: &mut Likeness, step: &Step, saved
     }
 }
 
-fn reason(end: &Layout, likeness: &mut Likeness, step: &Step, saved: Bytes) -> String {
+fn reason(end: &Layout, likeness: &mut Likeness, step: &Step, saved: Saving) -> String {
     let (cluster, snapshot) = (end.cluster, end.cluster.snapshot);
     let origin = cluster.vms[step.vm].origin;
     let home =
@@ -107,10 +136,13 @@ fn reason(end: &Layout, likeness: &mut Likeness, step: &Step, saved: Bytes) -> S
         Purpose::Sharing => Some(format!("makes room on {home} for VMs that share data")),
         Purpose::Following => Some("goes with VMs that share its data".to_owned()),
     };
+    let Saving { per_epoch, per_storm } = saved;
     let saving = match step.purpose {
         _ if saved.is_zero() => String::new(),
-        Purpose::Following => format!("saves {saved} whenever the caches are cold, "),
-        _ => format!("saves {saved} per epoch, "),
+        Purpose::Following => format!("saves {per_epoch} whenever the caches are cold, "),
+        _ if per_storm.is_zero() => format!("saves {per_epoch} per epoch, "),
+        _ if per_epoch.is_zero() => format!("saves {per_storm} per storm, "),
+        _ => format!("saves {per_storm} per storm and {per_epoch} per epoch, "),
     };
     let cost = match cluster.copied(step.vm) {
         0 => format!("{saving}only its definition moves"),

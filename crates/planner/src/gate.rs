@@ -9,22 +9,27 @@ use model::text::count;
 use crate::cluster::LEAST_COST;
 use crate::layout::{Layout, Purpose, Step};
 use crate::ledger::Ledger;
-use crate::{order, spare};
+use crate::{order, spare, storms};
 
 /// Moves that would save something, but less than they cost.
 pub(crate) struct Unpaid {
     moves: usize,
     saved: f64,
     cost: f64,
+    /// Where storms count, what a byte that is saved or copied once counts in those two.
+    storm_scale: Option<f64>,
 }
 
 impl fmt::Display for Unpaid {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let [saved, cost] = [self.saved, self.cost].map(|bytes| Bytes::new(bytes as u64));
+        let scale = self.storm_scale.unwrap_or(1.0);
+        let [saved, cost] = [self.saved, self.cost].map(|bytes| Bytes::new((bytes / scale) as u64));
+        let period =
+            if self.storm_scale.is_some() { "over the storms to come" } else { "per epoch" };
         let moves = count(self.moves, "move");
         write!(
             f,
-            "{moves} would save {saved} per epoch, but would have to save {cost} to pay for the copying."
+            "{moves} would save {saved} {period}, but would have to save {cost} to pay for the copying."
         )
     }
 }
@@ -65,7 +70,14 @@ pub(crate) fn pass(start: &Layout, goal: &Layout, most_moves: usize) -> Verdict 
         }
     }
     let is_unpaid = (LEAST_COST..=cost).contains(&ledger.saved()) && steps.len() <= most_moves;
-    let unpaid = is_unpaid.then_some(Unpaid { moves: steps.len(), saved: ledger.saved(), cost });
+    let has_storms = steps.iter().any(|step| cluster.vms[step.vm].storm_weight > 0.0);
+    let storm_scale = has_storms.then(|| storms::per_epoch(&cluster.snapshot.policy));
+    let unpaid = is_unpaid.then_some(Unpaid {
+        moves: steps.len(),
+        saved: ledger.saved(),
+        cost,
+        storm_scale,
+    });
     steps.truncate(kept);
     Verdict { steps, benefit, unpaid }
 }

@@ -93,14 +93,14 @@ impl<'s, 'a> Ledger<'s, 'a> {
         let (cluster, sign) = (self.layout.cluster, if arrives { 1.0 } else { -1.0 });
         let (facts, sums, readers) =
             (&cluster.snapshot.hosts[host], &mut self.sums[host], &mut self.readers[host]);
-        let before = sums.traffic(facts);
+        let before = sums.traffic(cluster, facts);
         sums.count_vm(cluster, facts.cache, vm, sign);
         for &item in &cluster.vms[vm].reads.under(facts.cache).items {
             if readers.change(item, arrives) == u32::from(arrives) {
                 sums.count_item(cluster.items[item], sign);
             }
         }
-        sums.traffic(facts) - before
+        sums.traffic(cluster, facts) - before
     }
 
     fn shift(&mut self, vm: usize, from: usize, to: usize) {
@@ -151,7 +151,7 @@ impl<'s, 'a> Ledger<'s, 'a> {
                     sums.count_item(cluster.items[item], sign);
                 }
             }
-            sums.traffic(facts) - self.sums[host].traffic(facts)
+            sums.traffic(cluster, facts) - self.sums[host].traffic(cluster, facts)
         };
         cluster.move_cost(vm, self.origin(vm), from)
             - cluster.move_cost(vm, self.origin(vm), to)
@@ -163,7 +163,8 @@ impl<'s, 'a> Ledger<'s, 'a> {
     pub(crate) fn attachment(&self, vm: usize, host: usize) -> f64 {
         let cluster = self.layout.cluster;
         let items = cluster.vms[vm].reads.under(cluster.snapshot.hosts[host].cache).items.iter();
-        items.map(|&item| cluster.items[item].blocks * f64::from(self.readers[host].of(item))).sum()
+        let blocks = |item: usize| cluster.items[item].blocks + cluster.items[item].storm_blocks;
+        items.map(|&item| blocks(item) * f64::from(self.readers[host].of(item))).sum()
     }
 
     pub(crate) fn mark(&self) -> Mark {

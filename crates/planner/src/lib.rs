@@ -18,11 +18,14 @@ mod search;
 mod smio;
 mod spare;
 mod storage;
+mod storms;
 mod traffic;
 mod unmet;
 
+use std::collections::HashSet;
+
 use model::text::{count, list};
-use model::{Algorithm, Bytes, CacheKind, HostState, Plan, Snapshot, VmState};
+use model::{Algorithm, Bytes, CacheKind, HostState, Plan, Snapshot, StormForecast, VmState};
 
 pub use check::{Violation, check, check_disk_move, check_move};
 pub use questions::{place, why};
@@ -57,6 +60,13 @@ pub fn saving(snapshot: &Snapshot, plan: &Plan) -> Bytes {
     let cluster = Cluster::new(snapshot);
     let start = Layout::current(&cluster);
     Bytes::new((traffic::total(&start) - traffic::total(&start.after_plan(plan))) as u64)
+}
+
+/// What the plan's moves would save in each storm that comes back, were they made on this snapshot.
+pub fn storm_savings(snapshot: &Snapshot, plan: &Plan) -> Vec<StormForecast> {
+    let cluster = Cluster::new(snapshot);
+    let start = Layout::current(&cluster);
+    storms::forecasts(&start, &start.after_plan(plan), &[])
 }
 
 /// For each host, how much less it would fetch in an epoch.
@@ -99,6 +109,7 @@ fn draft(snapshot: &Snapshot) -> Plan {
     }
     let mut plan = explain::plan(&start, &order::shortened(&start, &layout, steps));
     plan.notes.extend(unpaid.map(|unpaid| unpaid.to_string()));
+    plan.notes.extend(storms::notes(&cluster));
     plan
 }
 
@@ -108,10 +119,11 @@ fn worth_of_missing_caches(snapshot: &Snapshot, plan: &Plan) -> Option<String> {
         |host: &model::Host| host.cache != CacheKind::Content && host.state == HostState::Online;
     let hosts: Vec<_> =
         snapshot.hosts.iter().filter(|host| lacks(host)).map(|host| &host.name).collect();
+    let in_storms: HashSet<_> = plan.storms.iter().flat_map(|storm| &storm.vms).collect();
     let vms: Vec<_> = snapshot
         .vms
         .iter()
-        .filter(|vm| !vm.cached && vm.state == VmState::Running)
+        .filter(|vm| !vm.cached && (vm.state == VmState::Running || in_storms.contains(&vm.name)))
         .map(|vm| &vm.name)
         .collect();
     let remedy = match (hosts.is_empty(), vms.is_empty()) {
@@ -131,6 +143,15 @@ fn worth_of_missing_caches(snapshot: &Snapshot, plan: &Plan) -> Option<String> {
     }
     equipped.vms.iter_mut().for_each(|vm| vm.cached = true);
     let then = draft(&equipped);
-    let (worth, moves) = (left_as_it_is - traffic_left(&then), count(then.moves.len(), "move"));
-    (!worth.is_zero()).then(|| format!("{remedy} would save {worth} per epoch, with {moves}. Until then nothing moves for that."))
+    let left_in_storms =
+        |plan: &Plan| plan.storms.iter().map(|storm| storm.later_bytes).sum::<Bytes>();
+    let in_storms = left_in_storms(plan) - left_in_storms(&then);
+    let each_time = if plan.storms.len() > 1 { "over one of each storm" } else { "per storm" };
+    let savings = [(left_as_it_is - traffic_left(&then), "per epoch"), (in_storms, each_time)];
+    let savings = savings.iter().filter(|(bytes, _)| !bytes.is_zero());
+    let worth = list(savings.map(|(bytes, period)| format!("{bytes} {period}")), 2);
+    let moves = count(then.moves.len(), "move");
+    (!worth.is_empty()).then(|| {
+        format!("{remedy} would save {worth}, with {moves}. Until then nothing moves for that.")
+    })
 }

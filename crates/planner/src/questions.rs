@@ -3,9 +3,10 @@
 use model::{Bytes, Move, Plan, Snapshot, VmState};
 
 use crate::cluster::Cluster;
+use crate::explain::Saving;
 use crate::layout::{Layout, Purpose};
 use crate::likeness::Likeness;
-use crate::{duties, explain, storage, traffic, unmet};
+use crate::{duties, explain, storage, storms, traffic, unmet};
 
 /// The best host for the snapshot's VM number `vm`, which has none, with no other VM moved. Or why there is none.
 pub fn place(snapshot: &Snapshot, vm: usize) -> Result<Move, String> {
@@ -25,7 +26,9 @@ pub fn place(snapshot: &Snapshot, vm: usize) -> Result<Move, String> {
     layout.put(vm, host);
     steps
         .first()
-        .map(|step| explain::describe(&layout, &mut Likeness::new(&cluster), step, Bytes::ZERO))
+        .map(|step| {
+            explain::describe(&layout, &mut Likeness::new(&cluster), step, Saving::default())
+        })
         .ok_or("it has a host already".to_owned())
 }
 
@@ -49,6 +52,7 @@ pub fn why(snapshot: &Snapshot, plan: &Plan, vm: usize) -> Vec<String> {
     reasons.extend(facts.unmeasured.then(|| {
         "Its reads were not measured in this epoch, so it moves only if it must.".to_owned()
     }));
+    reasons.extend(cluster.vms[vm].storm_hold.map(|hold| storms::why_held(hold).to_owned()));
     let mut likeness = Likeness::new(&cluster);
     let mut has_kin = |host: usize| explain::similarity(&end, &mut likeness, vm, host);
     reasons.extend(has_kin(home).map(|likeness| format!("Where it is, it {likeness}.")));
@@ -62,23 +66,31 @@ pub fn why(snapshot: &Snapshot, plan: &Plan, vm: usize) -> Vec<String> {
     match best {
         Some((saved, host, likeness)) => {
             let cost: f64 = unit.iter().map(|&vm| cluster.move_cost(vm, Some(home), host)).sum();
-            let ([saved_bytes, cost_bytes], name) =
-                ([saved, cost].map(|bytes| Bytes::new(bytes as u64)), &snapshot.hosts[host].name);
+            let (scale, period) = match cluster.vms[vm].storm_weight > 0.0 {
+                true => (storms::per_epoch(&snapshot.policy), "over the storms to come"),
+                false => (1.0, "per epoch"),
+            };
+            let [saved_bytes, cost_bytes] =
+                [saved, cost].map(|bytes| Bytes::new((bytes / scale) as u64));
+            let name = &snapshot.hosts[host].name;
             let outcome = match end.refusal(unit, host) {
                 _ if saved_bytes.is_zero() => {
                     "the caches would fetch no less with it there".to_owned()
                 }
                 _ if saved <= cost => format!(
-                    "that saves {saved_bytes} per epoch, and would have to save {cost_bytes} to pay for the copying"
+                    "that saves {saved_bytes} {period}, and would have to save {cost_bytes} to pay for the copying"
                 ),
                 Some(refusal) => format!("{name} {}", unmet::refusal_words(&end, refusal)[0]),
+                None if cluster.vms[vm].storm_hold.is_some() => {
+                    format!("it stays, though that would save {saved_bytes} {period}")
+                }
                 None => format!(
-                    "the {saved_bytes} per epoch that this saves must wait, for a rest, max_moves or N+1"
+                    "the {saved_bytes} {period} that this saves must wait, for a rest, max_moves or N+1"
                 ),
             };
             reasons.push(format!("On {name} it {likeness}, but {outcome}."));
         }
-        None if facts.state == VmState::Stopped => {
+        None if facts.state == VmState::Stopped && cluster.vms[vm].blocks_read == 0 => {
             reasons.push("It is stopped, and reads nothing.".to_owned())
         }
         None if cluster.vms[vm].blocks_read == 0 => {

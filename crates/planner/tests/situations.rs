@@ -271,3 +271,26 @@ fn room_is_made_by_a_large_vm_where_small_ones_would_use_up_the_gap() {
     (snapshot.vms[0].memory, snapshot.vms[2].memory) = (Bytes::gib(4), Bytes::gib(3));
     assert_eq!(moves(&snapshot), ["middle>h3", "large>h2"]);
 }
+
+/// a and b crowd h1's cache, and read their data five times an epoch. c reads b's data from a cache that holds it.
+fn mirrored_crowding() -> Snapshot {
+    let mut snapshot = cluster(&[4, 4], "a@h1 b@h1 c@h2", &["a", "b c"]);
+    for (host, fetched_mib) in snapshot.hosts.iter_mut().zip([2560, 0]) {
+        host.cache_size = Some(Bytes::mib(1536));
+        host.fetched = Some(Bytes::mib(fetched_mib));
+    }
+    snapshot
+}
+
+#[test]
+fn no_move_only_takes_the_crowding_to_another_host() {
+    let mut snapshot = mirrored_crowding();
+    assert_eq!(moves(&snapshot), ["b>h2"]);
+    snapshot.vms[1].resting = true;
+    snapshot.vms[2].resting = true;
+    assert_eq!(moves(&snapshot), [""; 0]);
+
+    // It is no different where the VM on the target reads data of its own.
+    snapshot.sharing = cluster(&[4, 4], "a@h1 b@h1 c@h2", &["a", "b", "c"]).sharing;
+    assert_eq!(moves(&snapshot), [""; 0]);
+}

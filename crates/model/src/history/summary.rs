@@ -1,0 +1,210 @@
+//! Joins the patterns of single VMs into the storms of a snapshot.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::pattern::{KEPT_SAMPLES, Pattern};
+use super::{DAY, History};
+use crate::sampling::{ContentSample, Level};
+use crate::sharing::{ClassCounter, Classes, RangeClasses, most_readers};
+use crate::validate::MAX_STORMS;
+use crate::{
+    Blocks, Bytes, HostName, SharingClass, SharingHistory, Snapshot, Storm, StormFetch, VmName,
+};
+
+/// Single bursts are told of for so long, and only the largest.
+const SINGLE_BURST_SECONDS: u64 = 2 * DAY;
+const MAX_SINGLE_BURSTS: usize = 3;
+/// Samples more than 2⁴ times as thin as the median are compared only with each other, or they would coarsen all.
+const MAX_THINNER: u32 = 4;
+
+/// One VM's part in a storm.
+struct Member<'a> {
+    /// Its position in the snapshot.
+    vm: u32,
+    name: &'a VmName,
+    pattern: &'a Pattern,
+    content: ContentSample,
+}
+
+/// Members by the storms in which they took part, oldest first.
+type ByStorms<'a> = BTreeMap<Vec<u64>, Vec<Member<'a>>>;
+
+pub(super) fn of(history: &History, snapshot: &Snapshot) -> SharingHistory {
+    let now = history.clock;
+    let mut summary = SharingHistory::default();
+    let mut recurring = ByStorms::new();
+    let mut single = ByStorms::new();
+    for (vm, number) in snapshot.vms.iter().zip(0..) {
+        let Some(known) = history.vms.get(&vm.name) else { continue };
+        if known.is_bursting(snapshot.policy.storm_gap_epochs) {
+            summary.bursting.push(vm.name.clone());
+        }
+        if vm.host.as_ref().is_some_and(|host| known.is_placed_on(host, now)) {
+            summary.placed.push(vm.name.clone());
+        }
+        for pattern in &known.patterns {
+            let kind = if pattern.comes_back(now) {
+                &mut recurring
+            } else if !pattern.has_come_back() && pattern.age(now) <= SINGLE_BURST_SECONDS {
+                &mut single
+            } else {
+                continue;
+            };
+            let Some(content) = pattern.content() else { continue };
+            let storms = pattern.occurrences.iter().map(|occurrence| occurrence.storm).collect();
+            let member = Member { vm: number, name: &vm.name, pattern, content };
+            kind.entry(storms).or_default().push(member);
+        }
+    }
+
+    let mut groups = coinciding(recurring);
+    groups.sort_by_cached_key(|members| Reverse(bytes_per_day(members, now)));
+    groups.truncate(MAX_STORMS - MAX_SINGLE_BURSTS);
+    summary.storms.extend(groups.iter().map(|members| storm(history, snapshot, members)));
+    if groups.len() > 1 {
+        summary.footprint = classes(snapshot, &groups.iter().flatten().collect::<Vec<_>>());
+    }
+    let mut bursts: Vec<Vec<Member>> = single.into_values().filter(|vms| vms.len() > 1).collect();
+    bursts.sort_by_cached_key(|members| Reverse(content_bytes(members)));
+    let bursts = bursts.iter().map(|members| storm(history, snapshot, members));
+    let shared = bursts.filter(|burst| burst.sharing.iter().any(|class| class.vms.len() > 1));
+    summary.storms.extend(shared.take(MAX_SINGLE_BURSTS));
+    summary
+}
+
+fn content_bytes(members: &[Member]) -> Bytes {
+    members.iter().map(|member| member.content.bytes()).sum()
+}
+
+fn bytes_per_day(members: &[Member], now: u64) -> Bytes {
+    content_bytes(members).scaled(DAY as f64 / interval(members, now) as f64)
+}
+
+fn interval(members: &[Member], now: u64) -> u64 {
+    median(members.iter().map(|member| member.pattern.interval(now))).unwrap_or(1)
+}
+
+fn median<T: Ord>(values: impl Iterator<Item = T>) -> Option<T> {
+    let mut values: Vec<T> = values.collect();
+    values.sort_unstable();
+    let middle = values.len().saturating_sub(1) / 2;
+    values.into_iter().nth(middle)
+}
+
+/// Groups the patterns that mostly come at the same times. So a VM that missed a day stays with its class.
+fn coinciding(patterns: ByStorms<'_>) -> Vec<Vec<Member<'_>>> {
+    let mut patterns: Vec<_> = patterns.into_iter().collect();
+    patterns.sort_by_key(|(storms, members)| Reverse((storms.len(), members.len())));
+    let mut groups: Vec<(Vec<u64>, Vec<Member>)> = Vec::new();
+    for (storms, members) in patterns {
+        match groups.iter_mut().find(|(leading, _)| coincide(leading, &storms)) {
+            Some((_, group)) => group.extend(members),
+            None => groups.push((storms, members)),
+        }
+    }
+    groups.into_iter().map(|(_, members)| members).collect()
+}
+
+/// Whether both took part in half of the storms that either did, since the younger pattern began.
+fn coincide(first: &[u64], second: &[u64]) -> bool {
+    let since = first.first().max(second.first());
+    let count = |storms: &[u64]| storms.iter().filter(|&storm| Some(storm) >= since).count();
+    let both = first.iter().filter(|storm| second.binary_search(storm).is_ok()).count();
+    3 * both >= count(first) + count(second)
+}
+
+fn storm(history: &History, snapshot: &Snapshot, members: &[Member]) -> Storm {
+    let now = history.clock;
+    let patterns = || members.iter().map(|member| member.pattern);
+    let times_seen = patterns().map(|pattern| pattern.occurrences.len()).max().unwrap_or(1) as u32;
+    let comes_back = times_seen > 1;
+    Storm {
+        times_seen,
+        every_seconds: comes_back.then(|| interval(members, now)),
+        age_seconds: patterns().map(|pattern| pattern.age(now)).min().unwrap_or(0),
+        sharing: classes(snapshot, &members.iter().collect::<Vec<_>>()),
+        fresh: members.iter().map(|member| member.pattern.fresh(&member.content)).sum(),
+        agents_only: !patterns().any(Pattern::was_cached),
+        fetches: if comes_back { fetches(history, snapshot, members) } else { Vec::new() },
+    }
+}
+
+fn classes(snapshot: &Snapshot, members: &[&Member]) -> Vec<SharingClass> {
+    let rates = || members.iter().map(|member| member.content.rate());
+    let Some(median) = median(rates()) else { return Vec::new() };
+    let rate = rates().filter(|&rate| rate <= median.thinner(MAX_THINNER)).max().unwrap_or(median);
+    let (comparable, thinner): (Vec<&Member>, Vec<&Member>) =
+        members.iter().partition(|member| member.content.rate() <= rate);
+    let mut all = classes_at(snapshot, &comparable, rate);
+    all.extend(classes(snapshot, &thinner));
+    all
+}
+
+fn classes_at(snapshot: &Snapshot, members: &[&Member], rate: Level) -> Vec<SharingClass> {
+    let mut counter = ClassCounter::default();
+    let mut reads: Vec<(u64, u32)> = Vec::new();
+    for member in members {
+        reads.extend(member.content.keys_at(rate).map(|key| (key.content(), member.vm)));
+    }
+    reads.sort_unstable();
+    reads.dedup();
+    let mut readers = Vec::new();
+    for same in reads.chunk_by(|a, b| a.0 == b.0) {
+        readers.clear();
+        readers.extend(same.iter().map(|&(_, vm)| vm));
+        counter.add(&readers, 1);
+    }
+    // The seed is fixed, so that a plan holds still from one quiet epoch to the next.
+    let thinned =
+        Classes::from(RangeClasses::from(counter)).thinned(most_readers(members.len()), 0);
+    let named = thinned.classes.into_iter().map(|class| SharingClass {
+        vms: class.readers.iter().map(|&vm| snapshot.vms[vm as usize].name.clone()).collect(),
+        blocks: Blocks::new(class.count.saturating_mul(rate.one_in())),
+    });
+    named.collect()
+}
+
+/// Those of the last storm that can be read as a measure of the caches.
+fn fetches(history: &History, snapshot: &Snapshot, members: &[Member]) -> Vec<StormFetch> {
+    let occurrences = members.iter().flat_map(|member| &member.pattern.occurrences);
+    let storms: BTreeSet<u64> = occurrences.map(|occurrence| occurrence.storm).collect();
+    let recent = storms.into_iter().rev().take(KEPT_SAMPLES);
+    let mut measured = recent.filter_map(|storm| fetches_in(history, members, storm));
+    let mut fetches = measured.find(|fetches| !fetches.is_empty()).unwrap_or_default();
+    let hosts = snapshot.host_numbers();
+    fetches.retain(|fetch| hosts.contains_key(&fetch.host));
+    fetches
+}
+
+/// `None` just after moves, when the caches held some of the data and not the rest.
+fn fetches_in(history: &History, members: &[Member], storm: u64) -> Option<Vec<StormFetch>> {
+    let totals = history.totals.get(&storm)?;
+    let mut by_host: BTreeMap<&HostName, (Bytes, StormFetch)> = BTreeMap::new();
+    for member in members {
+        let occurrences = &member.pattern.occurrences;
+        let Some(place) = occurrences.iter().position(|o| o.storm == storm) else { continue };
+        let Some(host) = &occurrences[place].cache else { continue };
+        let cache_before = occurrences[..place].last().and_then(|before| before.cache.as_ref());
+        if cache_before.is_some_and(|before| before != host) {
+            return None;
+        }
+        let (read, fetch) = by_host.entry(host).or_insert_with(|| {
+            let (fetched, fresh) = (Bytes::ZERO, Bytes::ZERO);
+            let fetch =
+                StormFetch { host: host.clone(), vms: Vec::new(), fetched, fresh, cold: true };
+            (Bytes::ZERO, fetch)
+        });
+        *read += occurrences[place].read;
+        fetch.vms.push(member.name.clone());
+        fetch.fresh += occurrences[place].read - member.content.bytes();
+        fetch.cold &= cache_before.is_none();
+    }
+    let measured = by_host.into_iter().filter_map(|(host, (read, mut fetch))| {
+        fetch.fetched = totals.get(host)?.fetched_for(read)?;
+        fetch.vms.sort_unstable();
+        fetch.vms.dedup();
+        Some(fetch)
+    });
+    Some(measured.collect())
+}

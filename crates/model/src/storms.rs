@@ -1,0 +1,112 @@
+//! Bursts of reads that several VMs have at about the same time: as a snapshot tells of them, and as a plan foresees them.
+
+use serde::{Deserialize, Serialize};
+
+use crate::document::whole;
+use crate::{Bytes, HostName, SharingClass, VmName};
+
+/// What the VMs read in the days before the epoch.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(remote = "Self", default)]
+pub struct SharingHistory {
+    pub storms: Vec<Storm>,
+    /// The classes of all storms that come back, taken as one. Without it, no two of them have content in common.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub footprint: Vec<SharingClass>,
+    /// In a burst now. What they read in the epoch says nothing about steady sharing.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub bursting: Vec<VmName>,
+    /// A plan has put these where they are for all the storms that they take part in.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub placed: Vec<VmName>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(remote = "Self")]
+pub struct Storm {
+    #[serde(deserialize_with = "whole")]
+    pub times_seen: u32,
+    /// The mean time from one to the next. `None` for a single burst.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub every_seconds: Option<u64>,
+    /// Since the last one began.
+    #[serde(default, deserialize_with = "whole")]
+    pub age_seconds: u64,
+    /// Over its whole length, and of the content that comes back.
+    pub sharing: Vec<SharingClass>,
+    /// What its VMs read besides, which is other content each time.
+    #[serde(default, skip_serializing_if = "Bytes::is_zero")]
+    pub fresh: Bytes,
+    /// No cache served it the last time. So none holds its data, and the reads before the agents started are missing.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub agents_only: bool,
+    /// What the caches fetched in one of the last storms.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub fetches: Vec<StormFetch>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(remote = "Self")]
+pub struct StormFetch {
+    pub host: HostName,
+    /// Those that its cache served.
+    pub vms: Vec<VmName>,
+    pub fetched: Bytes,
+    /// What they read that did not come back, and that no cache could have held.
+    #[serde(default, skip_serializing_if = "Bytes::is_zero")]
+    pub fresh: Bytes,
+    /// The cache had not served them before. Otherwise it had served them all in the storm before.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub cold: bool,
+}
+
+crate::tables!(SharingHistory, Storm, StormFetch);
+
+impl Storm {
+    pub fn comes_back(&self) -> bool {
+        self.times_seen > 1
+    }
+}
+
+impl SharingHistory {
+    /// Every list of classes in it.
+    pub fn classes_mut(&mut self) -> impl Iterator<Item = &mut SharingClass> {
+        self.storms.iter_mut().flat_map(|storm| &mut storm.sharing).chain(&mut self.footprint)
+    }
+}
+
+/// What one storm that comes back will take from storage.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct StormForecast {
+    pub vms: Vec<VmName>,
+    /// Those of them that the plan moves for sharing.
+    pub moved: Vec<VmName>,
+    pub times_seen: u32,
+    pub every_seconds: u64,
+    /// With no cache at all.
+    pub read_bytes: Bytes,
+    /// As measured in an earlier storm, on this placement and from caches that had served it before.
+    pub last_fetched_bytes: Option<Bytes>,
+    /// In the next storm, without the plan.
+    pub fetched_bytes: Bytes,
+    /// In the next storm, after the plan. The caches then still hold what the old placement left in them.
+    pub next_bytes: Bytes,
+    /// In the storms after that.
+    pub later_bytes: Bytes,
+    /// After the plan, from empty caches.
+    pub cold_bytes: Bytes,
+    /// How much less than without the plan each of the later storms fetches.
+    pub saved_bytes: Bytes,
+}
+
+/// The first storm after a plan.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct MeasuredStorm {
+    /// Its place among the plan's `storms`.
+    pub storm: usize,
+    /// By its VMs, each counted alone.
+    pub read_bytes: Bytes,
+    pub fetched_bytes: Bytes,
+    /// The forecast's `last_fetched_bytes`.
+    pub before_bytes: Option<Bytes>,
+}

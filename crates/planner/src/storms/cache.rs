@@ -1,0 +1,128 @@
+//! What a cache fetches in a storm, and how the measured storms set the two unknowns of that.
+
+use model::{Bytes, Host};
+
+use super::Recurring;
+use super::forecast::StormReads;
+use crate::cluster::Cluster;
+use crate::traffic;
+
+/// The sampling's error alone can explain a measurement within this share of the reads.
+const NOISE: f64 = 0.02;
+
+/// One host's reads in storms, in blocks. They add up VM by VM and item by item.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct StormSums {
+    pub(crate) bypassing: f64,
+    pub(crate) reads: f64,
+    pub(crate) distinct: f64,
+}
+
+/// A cache holds the share `held` of all that its VMs come back to. A block that it has not kept since the last storm
+/// is fetched for its first reader, and for the others too if it is gone again before they come.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct CacheBehaviour {
+    /// How much of `held` is left at the next storm, after all that was read in between.
+    pub(crate) retention: f64,
+    /// 0 where the VMs read a block at the same moment, and 1 where they come so far apart that only `held` helps.
+    pub(crate) lag: f64,
+}
+
+impl Default for CacheBehaviour {
+    /// Kindred's cache resists scans, so it keeps what comes back. Of the lag nothing is known.
+    fn default() -> Self {
+        Self { retention: 1.0, lag: 0.5 }
+    }
+}
+
+impl CacheBehaviour {
+    /// `distinct` blocks are all that the host's VMs come back to. A cache of unknown size keeps nothing from storm to
+    /// storm and loses nothing within one, as in SMIO.
+    pub(crate) fn fetched(self, sums: StormSums, host: &Host, distinct: f64) -> f64 {
+        match held(host, distinct) {
+            Some(held) => self.fetched_with(sums, self.retention * held, held),
+            None => sums.bypassing + sums.distinct,
+        }
+    }
+
+    pub(crate) fn fetched_with(self, sums: StormSums, kept: f64, held: f64) -> f64 {
+        let repeated = (sums.reads - sums.distinct).max(0.0);
+        sums.bypassing + (1.0 - kept) * (sums.distinct + repeated * self.lag * (1.0 - held))
+    }
+}
+
+/// The share of so many blocks that the host's cache has room for.
+pub(super) fn held(host: &Host, distinct: f64) -> Option<f64> {
+    let size = host.cache_size.map(Bytes::blocks)?;
+    Some((size.get() as f64 / distinct.max(1.0)).min(1.0))
+}
+
+/// One host in one measured storm. Its reads are weighted as the storm is.
+struct Observation {
+    sums: StormSums,
+    held: f64,
+    is_cold: bool,
+    fetched: f64,
+}
+
+/// One behaviour for all hosts: a host that has not been measured is no better a target for that.
+pub(crate) fn calibrate(cluster: &Cluster) -> CacheBehaviour {
+    let recurring = cluster.storms.recurring.iter();
+    let seen: Vec<Observation> = recurring.flat_map(|storm| observations(cluster, storm)).collect();
+    let modelled = |behaviour: CacheBehaviour| -> f64 {
+        let fetched = |seen: &Observation| {
+            let kept = if seen.is_cold { 0.0 } else { behaviour.retention * seen.held };
+            behaviour.fetched_with(seen.sums, kept, seen.held)
+        };
+        seen.iter().map(fetched).sum()
+    };
+    let measured: f64 = seen.iter().map(|seen| seen.fetched).sum();
+    let noise = NOISE * seen.iter().map(|seen| seen.sums.reads).sum::<f64>();
+    // The model is linear in each unknown. One that makes no difference keeps its default.
+    let solve = |at_0: CacheBehaviour, at_1: CacheBehaviour| {
+        let span = modelled(at_1) - modelled(at_0);
+        (span.abs() > noise).then(|| ((measured - modelled(at_0)) / span).clamp(0.0, 1.0))
+    };
+    let mut fitted = CacheBehaviour::default();
+    let lag = solve(CacheBehaviour { lag: 0.0, ..fitted }, CacheBehaviour { lag: 1.0, ..fitted });
+    fitted.lag = lag.unwrap_or(fitted.lag);
+    if measured > modelled(fitted) + noise {
+        let retention = solve(CacheBehaviour { retention: 0.0, ..fitted }, fitted);
+        fitted.retention = retention.unwrap_or(fitted.retention);
+    }
+    fitted
+}
+
+fn observations(cluster: &Cluster, storm: &Recurring) -> Vec<Observation> {
+    if storm.storm.fetches.is_empty() {
+        return Vec::new();
+    }
+    let snapshot = cluster.snapshot;
+    let (vm_numbers, host_numbers) = (snapshot.vm_numbers(), snapshot.host_numbers());
+    let mut host_then = vec![None; cluster.vms.len()];
+    for fetch in &storm.storm.fetches {
+        for &vm in fetch.vms.iter().filter_map(|name| vm_numbers.get(name)) {
+            host_then[vm as usize] = host_numbers.get(&fetch.host).copied();
+        }
+    }
+    let sums = StormReads::new(cluster, storm).by_host(|vm| host_then[vm], |_, _| true);
+    let mut residents = vec![Vec::new(); snapshot.hosts.len()];
+    for (vm, facts) in cluster.vms.iter().enumerate() {
+        host_then[vm].or(facts.origin).iter().for_each(|&host| residents[host].push(vm));
+    }
+    let observe = |fetch: &model::StormFetch| {
+        let host = *host_numbers.get(&fetch.host)?;
+        let sums = sums.get(&host)?;
+        Some(Observation {
+            sums: StormSums {
+                bypassing: 0.0,
+                reads: storm.weight * sums.reads,
+                distinct: storm.weight * sums.distinct,
+            },
+            held: held(&snapshot.hosts[host], traffic::footprint(cluster, host, &residents[host]))?,
+            is_cold: fetch.cold,
+            fetched: storm.weight * (fetch.fetched - fetch.fresh).blocks().get() as f64,
+        })
+    };
+    storm.storm.fetches.iter().filter_map(observe).collect()
+}

@@ -1,0 +1,57 @@
+//! What a plan says of bursts that it does not count, and of storms that it waits for.
+
+use model::text::{list, span};
+use model::{Blocks, Bytes, Storm};
+
+use super::{StormHold, classes, readers};
+use crate::cluster::Cluster;
+
+pub(crate) fn notes(cluster: &Cluster) -> Vec<String> {
+    let Some(history) = &cluster.snapshot.history else { return Vec::new() };
+    let storms = &cluster.storms;
+    let single = history.storms.iter().filter(|storm| !storm.comes_back());
+    let mut notes: Vec<String> = single.filter_map(|burst| single_burst(cluster, burst)).collect();
+    if !storms.bursting.is_empty() {
+        notes.push(format!(
+            "A burst of reads is under way on {}. Moves for that are planned in the quiet after it.",
+            names(cluster, &storms.bursting)
+        ));
+    }
+    let unserved = storms.recurring.iter().filter(|storm| storm.storm.agents_only);
+    notes.extend(unserved.take(1).map(|storm| {
+        format!(
+            "Only agents have seen the storm of {}. They miss what a guest reads before they start, so it may be larger.",
+            names(cluster, &storm.vms)
+        )
+    }));
+    notes
+}
+
+fn single_burst(cluster: &Cluster, burst: &Storm) -> Option<String> {
+    let mut shared = classes(cluster.snapshot, &burst.sharing);
+    shared.retain(|class| class.readers.len() > 1);
+    let repeated = shared
+        .iter()
+        .map(|class| Blocks::new(class.count.saturating_mul(class.readers.len() as u64 - 1)));
+    let repeated: Bytes = repeated.sum::<Blocks>().bytes();
+    (!shared.is_empty()).then(|| {
+        format!(
+            "One burst of shared reads was seen {} ago: {} read {repeated} that another of them read too. Nothing moves for it unless it comes back.",
+            span(burst.age_seconds as f64),
+            names(cluster, &readers(&shared))
+        )
+    })
+}
+
+fn names(cluster: &Cluster, vms: &[usize]) -> String {
+    list(vms.iter().map(|&vm| &cluster.snapshot.vms[vm].name), 4)
+}
+
+pub(crate) fn why_held(hold: StormHold) -> &'static str {
+    match hold {
+        StormHold::UnderWay => {
+            "A burst of reads is under way, and it waits for the quiet after that."
+        }
+        StormHold::Placed => "It has been placed for its storms, and does not move for them again.",
+    }
+}
