@@ -9,6 +9,8 @@ cat >/etc/systemd/system/testbed-shell.service <<'END'
 After=multi-user.target
 [Service]
 ExecStart=/usr/local/bin/testbed-shell
+# As in a login shell, a program ends when the reader of its pipe has.
+IgnoreSIGPIPE=no
 [Install]
 WantedBy=graphical.target
 END
