@@ -163,3 +163,20 @@ pub(crate) fn scan(
     bar.finish_and_clear();
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_digest_files_of_release_0_1_0_describe_their_images() {
+        let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../fixtures/0.1.0");
+        for image in ["images/golden.raw", "store/web.img"].map(|name| fixtures.join(name)) {
+            let content = std::fs::read(&image).unwrap();
+            let expected: Vec<Digest> = content.as_chunks().0.iter().map(digest_of).collect();
+            let file = DigestFile(File::open(beside(&image)).unwrap());
+            file.header().unwrap();
+            assert_eq!(file.get(0..expected.len() as u64).unwrap(), expected);
+        }
+    }
+}

@@ -21,7 +21,7 @@ const TURNS_PER_OFFER: u64 = 5;
 /// Every call blocks.
 pub(crate) struct LocalCache {
     pub(crate) sockets: Sockets,
-    pub(crate) hypervisor: Arc<Hypervisor>,
+    pub(crate) hypervisor: Hypervisor,
     pub(crate) epochs: Arc<Epochs>,
     pub(crate) offering: Mutex<()>,
 }
@@ -66,7 +66,8 @@ impl LocalCache {
         extra: Option<(VmId, String)>,
         open: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
-        let (_one_at_a_time, mut offers) = (self.offering.lock(), self.hypervisor.offers()?);
+        let _one_at_a_time = self.offering.lock();
+        let mut offers = self.hypervisor.offers()?;
         for (offer, (_, image)) in offers
             .iter_mut()
             .filter(|offer| extra.as_ref().is_some_and(|(vm, _)| *vm == offer.vm))
@@ -121,17 +122,19 @@ impl LocalCache {
         &self,
         Attachment { vm, target, image, taken, unchecked }: Attachment,
     ) -> Result<String> {
-        let original = self.hypervisor.original(vm, &target)?;
+        let disk = target.clone();
+        let original = self.hypervisor.read(vm, move |session| session.original(vm, &disk))?;
         let image = image.unwrap_or(original.file_name.clone());
         if !unchecked {
             let check = || {
                 ensure!(!taken.contains(&image), "another VM writes to the image {image}");
-                self.compare(&image, original)
+                compare(&self.sockets, &image, original)
             };
             check().context("nothing was changed (--image names another image, and --unchecked skips the checks)")?;
         }
         self.sockets.status()?;
-        self.hypervisor.attach(vm, &target, &image)?;
+        let name = image.clone();
+        self.hypervisor.change(vm, move |session| session.attach(vm, &target, &name))?;
         self.offer()?;
         // A socket is there at once, and a device is not.
         let offers = self.hypervisor.offers()?.into_iter();
@@ -145,29 +148,15 @@ impl LocalCache {
         Ok(image)
     }
 
-    pub(crate) fn detach(&self, vm: VmId, target: &str, unchecked: bool) -> Result<()> {
-        let check = |image: &str, original: Original| match unchecked {
+    pub(crate) fn detach(&self, vm: VmId, target: String, unchecked: bool) -> Result<()> {
+        let sockets = self.sockets.clone();
+        let check = move |image: &str, original: Original| match unchecked {
             true => Ok(()),
-            false => self.compare(image, original).map_err(|error| {
+            false => compare(&sockets, image, original).map_err(|error| {
                 format!("nothing was changed (--unchecked skips the checks): {error:#}")
             }),
         };
-        Ok(self.hypervisor.detach(vm, target, check)?)
-    }
-
-    /// The two may be copies and not one file. That does no harm only if nothing writes before the switch.
-    fn compare(&self, image: &str, original: Original) -> Result<()> {
-        ensure!(!original.is_being_written, "the VM is writing to that disk; shut it down first");
-        let location =
-            original.location.context("the cache cannot read that kind of disk to compare it")?;
-        Ok(self
-            .sockets
-            .ask(&Request::Compare {
-                image: image.to_owned(),
-                tenant: original.tenant,
-                original: location,
-            })
-            .map(drop)?)
+        Ok(self.hypervisor.change(vm, move |session| session.detach(vm, &target, check))?)
     }
 
     /// Adds the cache, and for each VM behind it what another host's must have to give it the same data.
@@ -201,6 +190,16 @@ impl LocalCache {
         }
         inventory
     }
+}
+
+/// The two may be copies and not one file. That does no harm only if nothing writes before the switch.
+fn compare(sockets: &Sockets, image: &str, original: Original) -> Result<()> {
+    ensure!(!original.is_being_written, "the VM is writing to that disk; shut it down first");
+    let location =
+        original.location.context("the cache cannot read that kind of disk to compare it")?;
+    let request =
+        Request::Compare { image: image.to_owned(), tenant: original.tenant, original: location };
+    Ok(sockets.ask(&request).map(drop)?)
 }
 
 fn source_of(status: &Status, image: &str) -> Option<String> {

@@ -14,6 +14,7 @@ use vmm_bridge::{Channel, Hypervisor};
 
 use crate::epochs::Epochs;
 use crate::guest_disks::GuestDisks;
+use crate::hello::{Revision, wait_for_event};
 
 const SEARCH_INTERVAL: Duration = Duration::from_secs(2);
 /// A silent console is prompted this often, as its agent may have started or migrated since the last time.
@@ -23,7 +24,8 @@ const BYTES_PER_SECOND: f64 = 4e6;
 
 /// Follows VMs as they start, stop and migrate.
 pub(crate) async fn follow(
-    hypervisor: Arc<Hypervisor>,
+    hypervisor: Hypervisor,
+    mut revision: Revision,
     epochs: Arc<Epochs>,
     disks: Arc<GuestDisks>,
 ) {
@@ -56,7 +58,7 @@ pub(crate) async fn follow(
             tracing::warn!("{complaint}");
         }
         last_complaint = complaint;
-        sleep(SEARCH_INTERVAL).await;
+        wait_for_event(&mut revision, SEARCH_INTERVAL).await;
     }
 }
 

@@ -1,7 +1,6 @@
 //! The host's disks, from what libvirt, the cache and the agents each know of them.
 
 use std::collections::HashMap;
-
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -11,21 +10,23 @@ use model::images::{
     SeenDatastore, Side,
 };
 use model::inventory::store_export;
-use protocol::cache::{ImageMeter, Request, Response};
+use protocol::cache::{ImageMeter, Request, Response, Sockets};
 use protocol::peer::DiskAction;
-use vmm_bridge::{CacheNames, Disks};
+use vmm_bridge::{CacheNames, Disks, LibvirtError, Storage};
 
 use crate::cache::LocalCache;
 use crate::guest_disks::GuestDisks;
 
 const PIVOT_WAIT: Duration = Duration::from_secs(10);
+/// The cache asks its stores, whose mounts may hang.
+const SPACE_TIMEOUT: Duration = Duration::from_secs(5);
 
-fn disks(cache: &LocalCache, folders: ExportFolders) -> Result<Disks<'_>> {
+fn storage(cache: &LocalCache, folders: ExportFolders) -> Storage {
     let names = cache.sockets.status().map(|status| CacheNames {
         first_store: status.stores.first().cloned().flatten(),
         read_only_images: status.images.into_iter().map(|(name, _)| name).collect(),
     });
-    Ok(cache.hypervisor.disks(names.unwrap_or_default(), folders)?)
+    cache.hypervisor.storage(names.unwrap_or_default(), folders)
 }
 
 fn at_stores(cache: &LocalCache) -> HashMap<Image, ImageMeter> {
@@ -36,8 +37,8 @@ fn at_stores(cache: &LocalCache) -> HashMap<Image, ImageMeter> {
 }
 
 pub(crate) fn survey(cache: &LocalCache, folders: ExportFolders) -> Result<HostStorage> {
-    let (mut storage, meters) = (disks(cache, folders)?.survey()?, at_stores(cache));
-    if let Ok(Response::Space(stores)) = cache.sockets.ask(&Request::Space) {
+    let (mut storage, meters) = (storage(cache, folders).survey()?, at_stores(cache));
+    if let Ok(Response::Space(stores)) = cache.sockets.ask_within(&Request::Space, SPACE_TIMEOUT) {
         storage.datastores.extend(stores.into_iter().map(|(identity, space)| SeenDatastore {
             location: Location::Store(identity),
             shared_as: Some(String::new()),
@@ -52,7 +53,7 @@ pub(crate) fn survey(cache: &LocalCache, folders: ExportFolders) -> Result<HostS
 }
 
 pub(crate) fn meters(cache: &LocalCache, guests: &GuestDisks) -> Result<Vec<DiskMeter>> {
-    let mut meters = disks(cache, Vec::new())?.meters()?;
+    let mut meters = storage(cache, Vec::new()).meters()?;
     let mut at_stores = at_stores(cache);
     let mut targets: HashMap<VmId, Vec<String>> = HashMap::new();
     meters.iter().for_each(|meter| targets.entry(meter.vm).or_default().push(meter.target.clone()));
@@ -80,8 +81,47 @@ fn export(image: &Image) -> Option<String> {
     Some(store_export(store, &image.name))
 }
 
-fn tell(cache: &LocalCache, request: &Request) -> Result<(), String> {
-    cache.sockets.ask(request).map(drop).map_err(|error| error.to_string())
+fn tell(sockets: &Sockets, request: &Request) -> Result<(), String> {
+    sockets.ask(request).map(drop).map_err(|error| error.to_string())
+}
+
+/// Each part of one disk's move runs under a deadline, and none while an earlier one is late.
+struct Mover<'a> {
+    storage: Storage,
+    job: &'a Relocation,
+}
+
+impl Mover<'_> {
+    fn run<T: Send + 'static>(
+        &self,
+        part: impl FnOnce(Disks, &Relocation) -> Result<T, LibvirtError> + Send + 'static,
+    ) -> Result<T> {
+        let job = self.job.clone();
+        Ok(self.storage.change(job.vm, move |disks| part(disks, &job))?)
+    }
+
+    fn state(&self) -> Result<DiskState> {
+        self.run(|disks, job| disks.state(job))
+    }
+
+    fn mend(&self) -> Result<()> {
+        self.run(|disks, job| disks.mend(job))?;
+        self.storage.refresh_pools(&self.job.new);
+        Ok(())
+    }
+
+    fn pivot(&self) -> Result<()> {
+        self.run(|disks, job| disks.end_copy(job, true))?;
+        let deadline = Instant::now() + PIVOT_WAIT;
+        while self.state()?.copy.is_some() && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(20));
+        }
+        // At once, whatever becomes of the manager: until then a restart of the VM would go back to the old image.
+        if self.state()?.live == Some(Side::New) {
+            self.mend()?;
+        }
+        Ok(())
+    }
 }
 
 pub(crate) fn relocate(
@@ -89,36 +129,29 @@ pub(crate) fn relocate(
     job: &Relocation,
     action: DiskAction,
 ) -> Result<DiskState> {
-    let disks = disks(cache, job.folders.clone())?;
+    let mover = Mover { storage: storage(cache, job.folders.clone()), job };
+    let copy = |bandwidth| mover.run(move |disks, job| disks.copy(job, bandwidth));
     match (action, export(&job.new)) {
         (DiskAction::Look, _) => {}
-        (DiskAction::Create, export) => disks.create(job, |size| {
-            tell(cache, &Request::Create { export: export.unwrap_or_default(), size })
-        })?,
-        (DiskAction::Copy(bandwidth), None) => disks.copy(job, bandwidth)?,
+        (DiskAction::Create, export) => {
+            let (sockets, export) = (cache.sockets.clone(), export.unwrap_or_default());
+            let in_store = move |size| tell(&sockets, &Request::Create { export, size });
+            mover.run(|disks, job| disks.create(job, in_store))?
+        }
+        (DiskAction::Copy(bandwidth), None) => copy(bandwidth)?,
         (DiskAction::Copy(bandwidth), Some(export)) => {
-            cache.offering_also(Some((job.vm, export)), || Ok(disks.copy(job, bandwidth)?))?
+            cache.offering_also(Some((job.vm, export)), || copy(bandwidth))?
         }
-        (DiskAction::Cancel, _) => disks.end_copy(job, false)?,
-        (DiskAction::Pivot, _) => {
-            disks.end_copy(job, true)?;
-            let deadline = Instant::now() + PIVOT_WAIT;
-            while disks.state(job)?.copy.is_some() && Instant::now() < deadline {
-                std::thread::sleep(Duration::from_millis(20));
-            }
-            // At once, whatever becomes of the manager: until then a restart of the VM would go back to the old image.
-            if disks.state(job)?.live == Some(Side::New) {
-                disks.mend(job)?;
-            }
-        }
-        (DiskAction::Mend, _) => disks.mend(job)?,
+        (DiskAction::Cancel, _) => mover.run(|disks, job| disks.end_copy(job, false))?,
+        (DiskAction::Pivot, _) => mover.pivot()?,
+        (DiskAction::Mend, _) => mover.mend()?,
     }
-    Ok(disks.state(job)?)
+    mover.state()
 }
 
 pub(crate) fn remove(cache: &LocalCache, image: &Image, folders: ExportFolders) -> Result<()> {
-    let in_store = || tell(cache, &Request::Remove { export: export(image).unwrap_or_default() });
-    disks(cache, folders)?.remove(image, in_store)?;
+    let request = Request::Remove { export: export(image).unwrap_or_default() };
+    storage(cache, folders).remove(image, || tell(&cache.sockets, &request))?;
     tracing::info!(%image, "deleted");
     Ok(())
 }

@@ -1,10 +1,10 @@
 //! The node's part in `kindred doctor`.
 
-use std::sync::{Arc, mpsc};
+use std::sync::mpsc;
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Result, ensure};
-use protocol::cache::{Request, Response, Sockets};
+use protocol::cache::Sockets;
 use protocol::peer::{Examination, MOST_EXAMINED_URIS};
 use vmm_bridge::{Hypervisor, LibvirtError};
 
@@ -14,7 +14,7 @@ const STAGGER: Duration = Duration::from_millis(300);
 
 /// Blocks.
 pub(crate) fn examine(
-    hypervisor: &Arc<Hypervisor>,
+    hypervisor: &Hypervisor,
     cache: &Sockets,
     uris: Vec<String>,
 ) -> Result<Examination> {
@@ -40,10 +40,7 @@ pub(crate) fn examine(
     let (reached, own) = (reached.collect(), hypervisor.identity()?);
     Ok(Examination {
         release: program::RELEASE.to_owned(),
-        cache_release: match cache.ask(&Request::Release) {
-            Ok(Response::Release(release)) => Some(release),
-            _ => None,
-        },
+        cache_release: cache.greeting().ok().map(|greeting| greeting.release),
         hypervisor_version: own.hypervisor_version,
         uuid: own.uuid,
         reached,

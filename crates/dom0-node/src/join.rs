@@ -103,6 +103,10 @@ fn advice(error: &RequestError, address: SocketAddr) -> anyhow::Error {
                 "this token is not from the manager that runs at {address}. Make a new one there with `kindred token`"
             )
         }
+        RequestError::Outdated => anyhow!(
+            "the manager at {address} is release 0.1.0, and this node {}. Upgrade the manager; the token stays good",
+            program::RELEASE
+        ),
         RequestError::Refused(reason) => anyhow!("the manager refused: {reason}"),
         _ => anyhow!(
             "cannot reach the manager at {address}: {error}. Check that `kindred serve` runs there and that the port \

@@ -12,6 +12,7 @@ mod disks;
 mod epochs;
 mod examination;
 mod guest_disks;
+mod hello;
 mod join;
 mod metrics;
 mod orders;

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use protocol::cache::Sockets;
 use protocol::fence::Fence;
 use protocol::identity::{Identity, PeerId};
-use protocol::network::{Incoming, Network, RequestError, Settings, local_address_toward};
+use protocol::network::{Incoming, Network, Settings, local_address_toward};
 use protocol::peer::{Command, Request, Response};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::spawn_blocking;
@@ -25,16 +25,16 @@ use crate::epochs::Epochs;
 use crate::guest_disks::GuestDisks;
 use crate::orders::Orders;
 use crate::usage::{self, Usage};
-use crate::{channels, disks, examination, metrics};
+use crate::{channels, disks, examination, hello, metrics};
 
-const HELLO_INTERVAL: Duration = Duration::from_secs(2);
-
+/// The manager waits 30 s, and then hangs up on every other request too.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(28);
 const LAST_COLLECTION: Duration = Duration::from_secs(1);
 
 struct Node {
     manager: PeerId,
     network: Network,
-    hypervisor: Arc<Hypervisor>,
+    hypervisor: Hypervisor,
     epochs: Arc<Epochs>,
     fence: Fence,
     orders: Orders,
@@ -72,9 +72,9 @@ pub(crate) async fn run(dir: &Path) -> Result<()> {
     .with_context(|| format!("cannot listen on {}", config.listen))?;
 
     let sockets = Sockets(config.cache_socket);
-    let hypervisor = Arc::new(
-        Hypervisor::new(config.libvirt).with_storage(config.shared_paths, sockets.folder()),
-    );
+    let hypervisor =
+        Hypervisor::new(config.libvirt).with_storage(config.shared_paths, sockets.folder());
+    let revision = hello::follow_events(&hypervisor)?;
     let cache = LocalCache {
         sockets,
         hypervisor: hypervisor.clone(),
@@ -82,7 +82,12 @@ pub(crate) async fn run(dir: &Path) -> Result<()> {
         offering: Mutex::default(),
     };
     let guest_disks = Arc::<GuestDisks>::default();
-    tokio::spawn(channels::follow(hypervisor.clone(), epochs.clone(), guest_disks.clone()));
+    tokio::spawn(channels::follow(
+        hypervisor.clone(),
+        revision.clone(),
+        epochs.clone(),
+        guest_disks.clone(),
+    ));
 
     let node = Arc::new(Node {
         manager,
@@ -101,7 +106,9 @@ pub(crate) async fn run(dir: &Path) -> Result<()> {
         let node = node.clone();
         program::metrics::offer(address, move || node.metrics());
     }
-    tokio::spawn(greet(node.clone()));
+    let greeter = node.clone();
+    let on_answer = move |answered: bool| greeter.manager_answers.store(answered, Relaxed);
+    tokio::spawn(hello::run(node.network.clone(), manager, revision, on_answer));
     let (tending, metering) = (node.clone(), node.clone());
     std::thread::spawn(move || metering.meter());
     std::thread::spawn(move || tending.cache.tend());
@@ -116,27 +123,6 @@ pub(crate) async fn run(dir: &Path) -> Result<()> {
             _ = terminate.recv() => return Ok(()),
             _ = tokio::signal::ctrl_c() => return Ok(()),
         }
-    }
-}
-
-/// Keeps a connection to the manager, which never dials.
-async fn greet(node: Arc<Node>) {
-    let mut last = None;
-    loop {
-        let outcome = node.network.ask(node.manager, Request::Hello).await.map(drop);
-        node.manager_answers.store(outcome.is_ok(), Relaxed);
-        match &outcome {
-            _ if last.as_ref() == Some(&outcome) => {}
-            Ok(()) => tracing::info!("connected to the manager"),
-            Err(RequestError::Closed | RequestError::Impostor) => {
-                tracing::warn!(
-                    "the manager hung up; if this lasts, it does not know this node: join again with a new token"
-                );
-            }
-            Err(error) => tracing::warn!("cannot reach the manager: {error}; trying again"),
-        }
-        last = Some(outcome);
-        tokio::time::sleep(HELLO_INTERVAL).await;
     }
 }
 
@@ -171,7 +157,7 @@ impl Node {
             let runs_here = inventory.domains.iter().any(|domain| {
                 domain.activity == Activity::Running && domain.cpu.as_ref() == Some(&cpu)
             });
-            if runs_here || self.hypervisor.can_provide(&cpu)? {
+            if runs_here || self.hypervisor.can_provide(cpu.clone())? {
                 inventory.provides.push(cpu.words);
             }
         }
@@ -200,12 +186,13 @@ impl Node {
                 Ok(Response::Closed(self.epochs.advance(&self.network, epoch).await))
             }
             Request::Order(stamp, command) => {
-                spawn_blocking(move || {
+                let work = spawn_blocking(move || {
                     self.fence.pass(stamp, command.subject(), || self.obey(command))?
-                })
-                .await?
+                });
+                let late = "its node has not finished; what it was asked may still take effect";
+                tokio::time::timeout(ANSWER_TIMEOUT, work).await.ok().context(late)??
             }
-            Request::Join { .. } | Request::Hello => bail!("this is a node, not the manager"),
+            Request::Join { .. } | Request::Hello(_) => bail!("this is a node, not the manager"),
         }
     }
 
@@ -229,22 +216,26 @@ impl Node {
             }
             Command::Attach(attachment) => Response::Attached(cache.attach(attachment)?),
             Command::Detach { vm, target, unchecked } => {
-                cache.detach(vm, &target, unchecked).map(|()| Response::Done)?
+                cache.detach(vm, target, unchecked).map(|()| Response::Done)?
             }
-            Command::Migrate(order) => {
-                self.orders.start(&order);
+            Command::Occupation(vm) => Response::Occupation(hypervisor.occupation(vm)?),
+            Command::Migrate(order) => self.orders.start(order)?,
+            Command::Watch(ordered) => Response::Migration(self.orders.watch(ordered)?),
+            Command::Abort(ordered) => self.orders.abort(ordered).map(|()| Response::Done)?,
+            Command::Repair(vm, repair) => {
+                hypervisor.change(vm, move |session| session.repair(vm, &repair))?;
                 Response::Done
             }
-            Command::Watch(order, vm) => self.orders.state(order, vm)?,
-            Command::Abort(vm) => hypervisor.abort_migration(vm).map(|()| Response::Done)?,
-            Command::Repair(vm, repair) => {
-                hypervisor.repair(vm, &repair).map(|()| Response::Done)?
-            }
-            Command::Definition(vm) => Response::Definition(hypervisor.saved_definition(vm)?),
+            Command::Definition(vm) => Response::Definition(
+                hypervisor.read(vm, move |session| session.saved_definition(vm))?,
+            ),
             Command::EnableAutostart(vm) => {
-                hypervisor.enable_autostart(vm).map(|()| Response::Done)?
+                hypervisor.change(vm, move |session| session.enable_autostart(vm))?;
+                Response::Done
             }
-            Command::Enroll(vm) => Response::Enrolled(hypervisor.enroll(vm)?),
+            Command::Enroll(vm) => {
+                Response::Enrolled(hypervisor.change(vm, move |session| session.enroll(vm))?)
+            }
             Command::Quotas { cached, limits } => {
                 let limited = hypervisor.set_read_limits(&limits);
                 cache

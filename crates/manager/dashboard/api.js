@@ -12,7 +12,9 @@
  *   hosts: Host[], vms: Vm[], notes: string[]}} Status
  * @typedef {{from: string | null, to: string, reason: string}} Route
  * @typedef {{state: string, detail: string | null, waits_for: string | null,
- *   progress: {done_bytes: number, total_bytes: number} | null}} Step
+ *   progress: Progress | null}} Step
+ * @typedef {{done_bytes: number, total_bytes: number, bytes_per_second: number | null,
+ *   seconds_left: number | null}} Progress
  * @typedef {{epoch: number, moves: (Route & {vm: string})[], disk_moves: (Route & {disk: string})[],
  *   quota_changes: {vm: string, from: Quota | null, to: Quota | null, reason: string}[],
  *   advice: (Route & {disk: string})[], unmet: {subject: string, reason: string}[], notes: string[],

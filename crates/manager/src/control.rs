@@ -31,6 +31,8 @@ pub(crate) enum Call {
         forget: bool,
     },
     Cancel(i64),
+    /// Lifts the holds of that plan, or of all, and plans at once.
+    Retry(Option<i64>),
     Revoke(HostName),
     Drain {
         /// A host's or a datastore's.

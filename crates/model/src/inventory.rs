@@ -199,6 +199,36 @@ pub enum Repair {
 pub struct Progress {
     pub done_bytes: Bytes,
     pub total_bytes: Bytes,
+    #[serde(default)]
+    pub bytes_per_second: Option<Bytes>,
+    /// At that rate. `None` also while the guest changes its data as fast as it is sent.
+    #[serde(default)]
+    pub seconds_left: Option<u64>,
+}
+
+/// What keeps a VM from being moved just now.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Occupation {
+    #[default]
+    Free,
+    Job(JobKind),
+    /// Its QEMU does not answer.
+    Unresponsive,
+}
+
+/// A long job of libvirt's.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum JobKind {
+    OutgoingMigration,
+    IncomingMigration,
+    Backup,
+    Snapshot,
+    Save,
+    Dump,
+    BlockJob,
+    #[serde(other)]
+    Other,
 }
 
 /// What `kindred enroll` did.

@@ -1,8 +1,8 @@
 //! What a node, or the command line, asks the cache on its host.
 
-use std::io;
+use std::io::{self, Read, Write};
 use std::os::unix::net::UnixStream;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use model::images::{Image, Space};
@@ -11,13 +11,15 @@ use model::io::{Flow, IoCounts};
 use model::{Bytes, CacheLevels, DatastoreName, MissRatio, Reads, TenantName, VmId};
 use serde::{Deserialize, Serialize};
 
-use crate::codec::{self, Message};
+use crate::codec::{self, CodecError, Message};
+use crate::greeting::Greeting;
 use crate::guest::Report;
 use crate::store::DiskUse;
 
 pub const DEFAULT_SOCKET: &str = "/var/lib/kindred-cache/nbd.sock";
-const PATIENCE: Duration = Duration::from_secs(25);
+const TIMEOUT: Duration = Duration::from_secs(25);
 
+/// [`Version1`] numbers the variants by position: add new ones at the end.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Request {
     Status,
@@ -51,8 +53,10 @@ pub enum Request {
     Quotas(Vec<VmQuota>),
     /// Since this was last asked.
     Usage,
-    /// Of the program that runs, which an upgrade does not restart.
+    /// What a node of release 0.1.0 asks in place of a greeting.
     Release,
+    /// For that of the program that runs, which an upgrade does not restart.
+    Greeting,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -119,6 +123,7 @@ pub enum Response {
     Space(Vec<(String, Space)>),
     Usage(Usage),
     Release(String),
+    Greeting(Greeting),
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -153,13 +158,51 @@ pub struct Counters {
 }
 
 impl Message for Request {
-    const VERSION: u8 = 1;
+    const VERSION: u8 = 2;
     const LARGEST: usize = 8 << 20;
+    const IS_EXTENSIBLE: bool = true;
 }
 
 impl Message for Response {
-    const VERSION: u8 = 1;
+    const VERSION: u8 = 2;
     const LARGEST: usize = 48 << 20;
+    const IS_EXTENSIBLE: bool = true;
+
+    fn is_bulk(&self) -> bool {
+        matches!(self, Self::Collected { .. })
+    }
+}
+
+/// A request or a response as release 0.1.0 encodes it.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Version1<M>(pub M);
+
+impl<M: Message> Message for Version1<M> {
+    const VERSION: u8 = 1;
+    const LARGEST: usize = M::LARGEST;
+}
+
+/// Answers one request, in the version in which it came.
+pub fn serve(
+    stream: &mut (impl Read + Write),
+    answer: impl FnOnce(Request) -> Response,
+) -> io::Result<()> {
+    let refusal = |error: &dyn std::error::Error| Response::Refused(error.to_string());
+    match codec::receive_bytes::<Request>(stream) {
+        Ok(bytes) if bytes.first() == Some(&Version1::<Request>::VERSION) => {
+            let response = match codec::decode(&bytes) {
+                Ok(Version1(request)) => answer(request),
+                Err(error) => refusal(&error),
+            };
+            codec::send(stream, &Version1(response))
+        }
+        Ok(bytes) => {
+            let response = codec::decode(&bytes).map_or_else(|error| refusal(&error), answer);
+            codec::send(stream, &response)
+        }
+        Err(error) => codec::send(stream, &refusal(&error)),
+    }
 }
 
 /// The files of a cache, which all follow from its `--socket`.
@@ -186,21 +229,56 @@ impl Sockets {
         }
     }
 
+    pub fn greeting(&self) -> io::Result<Greeting> {
+        match self.ask_in_version_2(&Request::Greeting, TIMEOUT)? {
+            Some(Response::Greeting(greeting)) => Ok(greeting),
+            Some(_) => Err(io::Error::other("the cache's answer does not fit the question")),
+            None => Ok(Greeting::of_first_release()),
+        }
+    }
+
     /// Blocks. A refusal comes back as an error.
     pub fn ask(&self, request: &Request) -> io::Result<Response> {
-        let unreachable = |path: &Path, error: io::Error| {
-            io::Error::new(
-                error.kind(),
-                format!("no kindred-cache answers for {}: {error}", path.display()),
-            )
+        self.ask_within(request, TIMEOUT)
+    }
+
+    pub fn ask_within(&self, request: &Request, timeout: Duration) -> io::Result<Response> {
+        let response = match self.ask_in_version_2(request, timeout)? {
+            Some(response) => response,
+            None => {
+                let bytes = self.exchange(&Version1(request.clone()), timeout)?;
+                codec::decode::<Version1<Response>>(&bytes).map_err(io::Error::other)?.0
+            }
         };
-        let mut stream =
-            UnixStream::connect(self.control()).map_err(|error| unreachable(&self.0, error))?;
-        stream.set_read_timeout(Some(PATIENCE))?;
-        stream.set_write_timeout(Some(PATIENCE))?;
-        match codec::send(&mut stream, request).and_then(|()| codec::receive(&mut stream)) {
-            Ok(Response::Refused(reason)) => Err(io::Error::other(reason)),
-            answer => answer.map_err(|error| unreachable(&self.0, error)),
+        match response {
+            Response::Refused(reason) => Err(io::Error::other(reason)),
+            response => Ok(response),
         }
+    }
+
+    /// `None` from a cache of release 0.1.0, which refuses the request unread.
+    fn ask_in_version_2(
+        &self,
+        request: &Request,
+        timeout: Duration,
+    ) -> io::Result<Option<Response>> {
+        match codec::decode(&self.exchange(request, timeout)?) {
+            Err(CodecError::Version { found: 1, .. }) => Ok(None),
+            decoded => decoded.map(Some).map_err(io::Error::other),
+        }
+    }
+
+    fn exchange(&self, request: &impl Message, timeout: Duration) -> io::Result<Vec<u8>> {
+        let exchange = || {
+            let mut stream = UnixStream::connect(self.control())?;
+            stream.set_read_timeout(Some(timeout))?;
+            stream.set_write_timeout(Some(timeout))?;
+            codec::send(&mut stream, request)?;
+            codec::receive_bytes::<Response>(&mut stream)
+        };
+        exchange().map_err(|error| {
+            let cause = format!("no kindred-cache answers for {}: {error}", self.0.display());
+            io::Error::new(error.kind(), cause)
+        })
     }
 }

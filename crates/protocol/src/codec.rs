@@ -1,8 +1,15 @@
-//! The binary encoding: one byte of version, then bincode. No other module knows that it is bincode.
+//! The encodings. No other module knows which they are.
+//!
+//! A message starts with one byte of version. A fixed one goes on in bincode, which numbers fields and variants by
+//! position. An extensible one has a byte that names its encoding: JSON, in which a reader passes over the fields that
+//! it does not know, or bincode for bulk.
 
 use std::io::{self, Read, Write};
 
 use bincode::config;
+use flate2::Compression;
+use flate2::read::DeflateDecoder;
+use flate2::write::DeflateEncoder;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -10,9 +17,22 @@ pub trait Message: Serialize + DeserializeOwned {
     const VERSION: u8;
     /// In bytes, when encoded.
     const LARGEST: usize;
+    /// Whether it can gain variants, and fields with `#[serde(default)]`, under the same version.
+    const IS_EXTENSIBLE: bool = false;
+
+    /// Whether this variant of an extensible message is fixed, for speed. Its position and its fields never change.
+    fn is_bulk(&self) -> bool {
+        false
+    }
 }
 
-/// Bounds what a length inside a message can make the decoder allocate.
+const BINCODE: u8 = b'B';
+const JSON: u8 = b'J';
+const DEFLATED_JSON: u8 = b'Z';
+/// Longer JSON is mostly the same field names over and over.
+const MAX_PLAIN_JSON: usize = 4096;
+
+/// Bounds what a length inside a message, or inflating it, can make the decoder allocate.
 const DECODE_LIMIT: usize = 64 << 20;
 
 #[derive(Debug, PartialEq, thiserror::Error)]
@@ -27,29 +47,70 @@ pub enum CodecError {
     Malformed(String),
 }
 
+fn malformed(cause: impl ToString) -> CodecError {
+    CodecError::Malformed(cause.to_string())
+}
+
 pub fn encode<M: Message>(message: &M) -> Result<Vec<u8>, CodecError> {
     let mut bytes = vec![M::VERSION];
-    bincode::serde::encode_into_std_write(message, &mut bytes, config::standard())
-        .map_err(|error| CodecError::Malformed(error.to_string()))?;
+    if M::IS_EXTENSIBLE && !message.is_bulk() {
+        append_json(message, &mut bytes)?;
+    } else {
+        bytes.extend(M::IS_EXTENSIBLE.then_some(BINCODE));
+        bincode::serde::encode_into_std_write(message, &mut bytes, config::standard())
+            .map_err(malformed)?;
+    }
     check_size::<M>(bytes.len())?;
     Ok(bytes)
 }
 
+fn append_json(message: &impl Message, bytes: &mut Vec<u8>) -> Result<(), CodecError> {
+    let json = serde_json::to_vec(message).map_err(malformed)?;
+    if json.len() > DECODE_LIMIT {
+        return Err(CodecError::TooLarge { size: json.len(), limit: DECODE_LIMIT });
+    }
+    if json.len() <= MAX_PLAIN_JSON {
+        bytes.push(JSON);
+        bytes.extend(json);
+        return Ok(());
+    }
+    bytes.push(DEFLATED_JSON);
+    let mut deflater = DeflateEncoder::new(bytes, Compression::fast());
+    deflater.write_all(&json).map_err(malformed)?;
+    deflater.try_finish().map_err(malformed)
+}
+
 pub fn decode<M: Message>(bytes: &[u8]) -> Result<M, CodecError> {
     check_size::<M>(bytes.len())?;
-    let (&found, body) =
-        bytes.split_first().ok_or_else(|| CodecError::Malformed("it is empty".to_owned()))?;
+    let (&found, body) = bytes.split_first().ok_or_else(|| malformed("it is empty"))?;
     if found != M::VERSION {
         return Err(CodecError::Version { found, spoken: M::VERSION });
     }
-    match bincode::serde::borrow_decode_from_slice(
-        body,
-        config::standard().with_limit::<DECODE_LIMIT>(),
-    ) {
-        Ok((message, used)) if used == body.len() => Ok(message),
-        Ok(_) => Err(CodecError::Malformed("bytes follow its end".to_owned())),
-        Err(error) => Err(CodecError::Malformed(error.to_string())),
+    match body {
+        _ if !M::IS_EXTENSIBLE => from_bincode(body),
+        [BINCODE, rest @ ..] => from_bincode(rest),
+        [JSON, json @ ..] => serde_json::from_slice(json).map_err(malformed),
+        [DEFLATED_JSON, rest @ ..] => serde_json::from_slice(&inflate(rest)?).map_err(malformed),
+        _ => Err(malformed("its encoding is not known")),
     }
+}
+
+fn from_bincode<M: Message>(body: &[u8]) -> Result<M, CodecError> {
+    let config = config::standard().with_limit::<DECODE_LIMIT>();
+    match bincode::serde::borrow_decode_from_slice(body, config).map_err(malformed)? {
+        (message, used) if used == body.len() => Ok(message),
+        _ => Err(malformed("bytes follow its end")),
+    }
+}
+
+fn inflate(deflated: &[u8]) -> Result<Vec<u8>, CodecError> {
+    let mut json = Vec::new();
+    let mut inflater = DeflateDecoder::new(deflated).take(DECODE_LIMIT as u64 + 1);
+    inflater.read_to_end(&mut json).map_err(malformed)?;
+    if json.len() > DECODE_LIMIT {
+        return Err(CodecError::TooLarge { size: json.len(), limit: DECODE_LIMIT });
+    }
+    Ok(json)
 }
 
 /// With a CRC-32 at its end, for a way on which it may be damaged.
@@ -74,13 +135,18 @@ pub fn send(stream: &mut impl Write, message: &impl Message) -> io::Result<()> {
 }
 
 pub fn receive<M: Message>(stream: &mut impl Read) -> io::Result<M> {
+    decode(&receive_bytes::<M>(stream)?).map_err(io::Error::other)
+}
+
+/// For a reader that takes more than one version.
+pub(crate) fn receive_bytes<M: Message>(stream: &mut impl Read) -> io::Result<Vec<u8>> {
     let mut length = [0; 4];
     stream.read_exact(&mut length)?;
     let length = u32::from_le_bytes(length) as usize;
     check_size::<M>(length).map_err(io::Error::other)?;
     let mut bytes = vec![0; length];
     stream.read_exact(&mut bytes)?;
-    decode(&bytes).map_err(io::Error::other)
+    Ok(bytes)
 }
 
 pub(crate) fn check_size<M: Message>(size: usize) -> Result<(), CodecError> {

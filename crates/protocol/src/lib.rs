@@ -4,6 +4,7 @@ pub mod cache;
 pub mod codec;
 #[cfg(feature = "p2p")]
 pub mod fence;
+pub mod greeting;
 pub mod guest;
 pub mod store;
 pub mod tally;

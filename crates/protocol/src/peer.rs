@@ -1,8 +1,15 @@
 //! What manager and nodes ask each other.
+//!
+//! Programs one release apart work together. So a new field has `#[serde(default)]`, a new command names its
+//! [feature](Command::feature), and nothing is renamed.
+
+use std::time::Duration;
 
 use libp2p::PeerId;
 use model::images::{DiskMeter, DiskState, ExportFolders, Image, ReadLimit, Relocation};
-use model::inventory::{CpuNeed, Enrolment, Inventory, Offer, Presence, Progress, Repair};
+use model::inventory::{
+    CpuNeed, Enrolment, Inventory, Occupation, Offer, Presence, Progress, Repair,
+};
 use model::sampling::{Key, Level, Method};
 use model::sharing::RangeClasses;
 use model::{Bytes, HostName, VmId};
@@ -10,6 +17,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::cache::{Usage, VmQuota};
 use crate::codec::Message;
+use crate::greeting::{Feature, Greeting};
 
 /// The most keys in one [`Request::Samples`].
 pub const KEYS_PER_BATCH: usize = 65_536;
@@ -22,19 +30,32 @@ pub const MOST_EXAMINED_URIS: usize = 16;
 /// nodes learn no VM's identity.
 pub type Batch = Vec<(u32, Key)>;
 
-/// Variants are numbered by position on the wire: add new ones at the end.
+/// The bulk variants are numbered by position on the wire: add new ones at the end.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Request {
     /// To the manager, under a token's identity: admit `node` as this host.
     Join { host: HostName, node: PeerId },
     /// To the manager: this node is alive.
-    Hello,
+    Hello(Hello),
     /// To the owner of a range.
     Samples { epoch: u64, batch: Batch },
     /// From a node that has closed the epoch. The answer has the other's last ones.
     LastSamples { epoch: u64, batch: Batch },
     /// From the manager.
     Order(Stamp, Command),
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Hello {
+    pub greeting: Greeting,
+    /// Takes another value with each of libvirt's events. `None` while the node cannot follow them.
+    pub revision: Option<u64>,
+}
+
+impl Hello {
+    pub fn new(revision: Option<u64>) -> Self {
+        Self { greeting: Greeting::own(), revision }
+    }
 }
 
 /// By which a node tells a stale manager, and an order that comes late or twice.
@@ -54,7 +75,6 @@ pub struct Term {
     pub run: u32,
 }
 
-/// Variants are numbered by position on the wire: add new ones at the end.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Command {
     /// Open this epoch, and deliver what is left of the one before.
@@ -74,7 +94,9 @@ pub enum Command {
     /// Start this migration unless it was started before, and say how it stands.
     Migrate(Order),
     /// Say how it stands, and start nothing.
-    Watch(OrderId, VmId),
+    Watch(Ordered),
+    /// Say whether the VM is free for a move.
+    Occupation(VmId),
     Enroll(VmId),
     EnableAutostart(VmId),
     /// Have the cache offer this VM's disks, before it arrives.
@@ -88,8 +110,8 @@ pub enum Command {
         target: String,
         unchecked: bool,
     },
-    /// Stop this VM's migration, if it is not too late.
-    Abort(VmId),
+    /// Stop this migration, if it is not too late. Any other job of the VM goes on.
+    Abort(Ordered),
     Meters,
     /// Do this part of a disk's move, and say how the disk then stands.
     Relocate(Relocation, DiskAction),
@@ -117,8 +139,17 @@ impl Command {
             Self::Migrate(Order { vm, .. }) | Self::Relocate(Relocation { vm, .. }, _) => Some(*vm),
             // No VM has this id, so these keep their sequence among themselves.
             Self::Quotas { .. } => Some(u128::MAX.into()),
-            Self::Watch(_, vm) | Self::Abort(vm) | Self::Repair(vm, _) => Some(*vm),
+            Self::Watch(ordered) | Self::Abort(ordered) => Some(ordered.vm),
+            Self::Repair(vm, _) => Some(*vm),
             _ => None,
+        }
+    }
+
+    /// What a node's greeting must name for it to understand this.
+    pub fn feature(&self) -> Feature {
+        match self {
+            Self::Occupation(_) | Self::Watch(_) | Self::Abort(_) => Feature::Jobs,
+            _ => Feature::JsonControl,
         }
     }
 }
@@ -136,6 +167,7 @@ pub enum DiskAction {
     Mend,
 }
 
+/// The bulk variants are numbered by position on the wire: add new ones at the end.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Response {
     Done,
@@ -146,8 +178,7 @@ pub enum Response {
     /// For the asker's range. Only [`Request::LastSamples`] gets any.
     Samples(Batch),
     Inventory(Inventory),
-    /// How the order stands, and then how libvirt shows the VM.
-    Migration(Migration, Option<Presence>),
+    Migration(Standing),
     Enrolled(Enrolment),
     /// Under this image name.
     Attached(String),
@@ -156,6 +187,10 @@ pub enum Response {
     Definition(String),
     Usage(Usage),
     Examined(Examination),
+    /// Also to [`Command::Migrate`], if the VM is not free and nothing was started.
+    Occupation(Occupation),
+    /// The manager's.
+    Greeting(Greeting),
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -168,17 +203,27 @@ pub struct Examination {
     /// For each URI, the `uuid` of the host that answered, or why none did.
     pub reached: Vec<Result<Option<String>, String>>,
     /// Since 1970, as the answer left.
-    pub clock: std::time::Duration,
+    pub clock: Duration,
 }
 
 impl Message for Request {
-    const VERSION: u8 = 2;
+    const VERSION: u8 = 3;
     const LARGEST: usize = 8 << 20;
+    const IS_EXTENSIBLE: bool = true;
+
+    fn is_bulk(&self) -> bool {
+        matches!(self, Self::Samples { .. } | Self::LastSamples { .. })
+    }
 }
 
 impl Message for Response {
-    const VERSION: u8 = 1;
+    const VERSION: u8 = 2;
     const LARGEST: usize = 16 << 20;
+    const IS_EXTENSIBLE: bool = true;
+
+    fn is_bulk(&self) -> bool {
+        matches!(self, Self::Samples(_) | Self::Classes(_))
+    }
 }
 
 /// Member `i` owns the `i`th of as many equal ranges of the hash space.
@@ -237,9 +282,27 @@ pub struct Order {
     pub uri: String,
 }
 
+/// A migration that was ordered earlier.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Ordered {
+    pub id: OrderId,
+    pub vm: VmId,
+    /// By this, a node that has restarted since tells the order's job from a later one.
+    pub age: Duration,
+}
+
+/// How an order stands, and how libvirt shows its VM.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Standing {
+    pub migration: Migration,
+    pub presence: Option<Presence>,
+    /// By anything but the order.
+    pub occupation: Occupation,
+}
+
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Migration {
-    /// Also where libvirt is at work on the VM for an order that the node has forgotten.
+    /// Also where libvirt goes on with an order that the node has forgotten.
     Running(Progress),
     Finished,
     Failed(String),

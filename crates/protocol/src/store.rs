@@ -1,4 +1,6 @@
 //! What a host's cache and the store say to each other. A message may be followed by a payload of block data.
+//!
+//! These are fixed messages. A new variant goes at the end, and only to a peer whose greeting names its feature.
 
 use std::time::Duration;
 
@@ -74,7 +76,7 @@ pub enum Notice {
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum ToStore {
-    /// The first message: how many blocks the cache can hold.
+    /// The first message: how many blocks the cache can hold. The payload is its [greeting](crate::greeting).
     Hello {
         capacity: u64,
     },
@@ -160,6 +162,7 @@ pub enum Call {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum ToCache {
     /// The first message. `store` stays the same for one folder of images, and `run` changes with every start.
+    /// The payload is its [greeting](crate::greeting).
     Hello {
         store: u64,
         run: u64,

@@ -1,7 +1,9 @@
 //! A message past its limit is refused on its length alone, and a length inside one allocates little.
 
-use std::io::Read;
+use std::io::{Read, Write};
 
+use flate2::Compression;
+use flate2::write::DeflateEncoder;
 use protocol::codec::{self, Message};
 use protocol::{cache, guest, store};
 
@@ -18,7 +20,9 @@ fn assert_bounded<M: Message + std::fmt::Debug>() {
         (0..20).flat_map(|variant| (0..6).map(move |skipped| (variant, skipped)))
     {
         let bytes = [
-            &[M::VERSION, variant][..],
+            &[M::VERSION][..],
+            if M::IS_EXTENSIBLE { b"B" } else { b"" },
+            &[variant],
             &vec![0; skipped],
             &[253],
             &(1_u64 << 60).to_le_bytes(),
@@ -30,10 +34,24 @@ fn assert_bounded<M: Message + std::fmt::Debug>() {
 }
 
 #[test]
+fn a_small_message_cannot_inflate_past_the_limit() {
+    let mut deflater = DeflateEncoder::new(b"\x02Z".to_vec(), Compression::fast());
+    deflater.write_all(&vec![b' '; 65 << 20]).unwrap();
+    let error = codec::decode::<cache::Request>(&deflater.finish().unwrap()).unwrap_err();
+    assert!(error.to_string().contains("past the limit"), "{error}");
+
+    let long = cache::Request::Remove { export: "a".repeat(100_000) };
+    let bytes = codec::encode(&long).unwrap();
+    assert!(bytes.len() < 10_000 && codec::decode(&bytes) == Ok(long));
+}
+
+#[test]
 fn every_kind_of_message_is_bounded() {
     assert_bounded::<guest::Report>();
     assert_bounded::<cache::Request>();
     assert_bounded::<cache::Response>();
+    assert_bounded::<cache::Version1<cache::Request>>();
+    assert_bounded::<cache::Version1<cache::Response>>();
     assert_bounded::<store::ToStore>();
     assert_bounded::<store::ToCache>();
     #[cfg(feature = "p2p")]

@@ -167,9 +167,14 @@ impl Sandbox {
         folder.join(format!("{system}.changes"))
     }
 
+    /// If this folder exists, the sandbox in `folder` runs the programs in it.
+    pub fn installed_programs(folder: &Path) -> PathBuf {
+        Self::changed_files(folder, "host").join("usr/bin")
+    }
+
     /// One of Kindred's, for the sandbox in `folder`: as its packages are installed there, or else as built.
     pub fn program(folder: &Path, name: &str) -> Result<PathBuf> {
-        let installed = Self::changed_files(folder, "host").join("usr/bin");
+        let installed = Self::installed_programs(folder);
         match name {
             _ if installed.exists() => Ok(installed.join(name).canonicalize()?),
             "kindred-guest" => built("../guest/kindred-guest"),

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use model::sampling::Level;
 use protocol::identity::{Identity, PeerId};
 use protocol::network::{Network, RequestError, Settings};
-use protocol::peer::{Request, Response, Stamp, Term};
+use protocol::peer::{Hello, Request, Response, Stamp, Term};
 use protocol::token::Token;
 use rustix::process::Signal;
 use serde_json::{Value, json};
@@ -245,7 +245,12 @@ fn a_node_refuses_strangers_and_takes_no_orders_from_other_nodes() {
     cluster.until(&["status"], is_fenced).unwrap();
     assert_eq!(ask_node(Identity::generate()), Err(RequestError::Closed));
     assert_eq!(
-        ask(Identity::generate(), key("manager/manager.key").id(), cluster.address, Request::Hello),
+        ask(
+            Identity::generate(),
+            key("manager/manager.key").id(),
+            cluster.address,
+            Request::Hello(Hello::new(None))
+        ),
         Err(RequestError::Closed)
     );
 }

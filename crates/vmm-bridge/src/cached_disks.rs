@@ -6,7 +6,7 @@ use virt::domain::{Domain, DomainPausedReason, DomainStateReason};
 use virt::enumutil::Enum::Known;
 use virt::sys;
 
-use crate::hypervisor::{definition, each};
+use crate::session::{Session, definition};
 use crate::storage::Source;
 use crate::{Definition, Hypervisor, LibvirtError, rewiring};
 
@@ -36,9 +36,28 @@ pub(crate) fn forget_way_back(domain: &Domain, target: &str) -> Result<(), Libvi
 }
 
 impl Hypervisor {
+    /// What the cache must offer to the VMs that are defined here.
+    pub fn offers(&self) -> Result<Vec<Offer>, LibvirtError> {
+        let answers = self.read_each(self.vms(0)?, Session::offer)?;
+        Ok(self.recall(&self.last_known.offers, answers)?.into_iter().flatten().collect())
+    }
+
+    /// Resumes the VMs that have paused over an I/O error on a cached disk and on no other. Returns them.
+    pub fn resume_after_cache_errors(&self) -> Result<Vec<VmId>, LibvirtError> {
+        let mut resumed = Vec::new();
+        for vm in self.vms(sys::VIR_CONNECT_LIST_DOMAINS_PAUSED)? {
+            if self.ask_monitor(vm, Session::resume_after_cache_error)? == Some(true) {
+                resumed.push(vm);
+            }
+        }
+        Ok(resumed)
+    }
+}
+
+impl Session {
     pub(crate) fn is_cached(&self, vm: VmId, source: &Source) -> bool {
         match source {
-            Source::Socket { path, .. } => *path == vm_socket(&self.cache_folder, vm),
+            Source::Socket { path, .. } => *path == vm_socket(&self.settings.cache_folder, vm),
             Source::CacheDevice { vm: owner, .. } => *owner == vm,
             _ => false,
         }
@@ -73,39 +92,31 @@ impl Hypervisor {
         Ok(disks)
     }
 
-    /// What the cache must offer to the VMs that are defined here.
-    pub fn offers(&self) -> Result<Vec<Offer>, LibvirtError> {
-        each(self.domains(0)?, |domain| {
-            let in_force = definition(domain, 0)?;
-            let (vm, disks) = (VmId(domain.uuid()?), self.cached_disks(domain, &in_force)?);
-            Ok(in_force.name.filter(|_| !disks.is_empty()).map(|name| Offer {
-                vm,
-                name,
-                tenant: in_force.tenant,
-                disks,
-            }))
-        })
+    fn offer(&self, domain: &Domain) -> Result<Option<Offer>, LibvirtError> {
+        let in_force = definition(domain, 0)?;
+        let (vm, disks) = (VmId(domain.uuid()?), self.cached_disks(domain, &in_force)?);
+        let name = in_force.name.filter(|_| !disks.is_empty());
+        Ok(name.map(|name| Offer { vm, name, tenant: in_force.tenant, disks }))
     }
 
-    /// Resumes the VMs that have paused over an I/O error on a cached disk and on no other. Returns them.
-    pub fn resume_after_cache_errors(&self) -> Result<Vec<VmId>, LibvirtError> {
-        each(self.domains(sys::VIR_CONNECT_LIST_DOMAINS_PAUSED)?, |domain| {
-            if !matches!(
-                domain.state()?.1,
-                Known(DomainStateReason::Paused(Known(DomainPausedReason::IOError)))
-            ) {
-                return Ok(None);
-            }
-            let (vm, layers) = (VmId(domain.uuid()?), definition(domain, 0)?.sources);
-            let is_cached = |target: &String| {
-                layers
-                    .iter()
-                    .any(|layer| layer.target == *target && self.is_cached(vm, &layer.source))
-            };
-            let failed = failed_disks(domain);
-            let is_ours = !failed.is_empty() && failed.iter().all(is_cached);
-            Ok(is_ours.then(|| domain.resume()).transpose()?.map(|_| vm))
-        })
+    /// Returns whether it did.
+    fn resume_after_cache_error(&self, domain: &Domain) -> Result<bool, LibvirtError> {
+        if !matches!(
+            domain.state()?.1,
+            Known(DomainStateReason::Paused(Known(DomainPausedReason::IOError)))
+        ) {
+            return Ok(false);
+        }
+        let (vm, layers) = (VmId(domain.uuid()?), definition(domain, 0)?.sources);
+        let is_cached = |target: &String| {
+            layers.iter().any(|layer| layer.target == *target && self.is_cached(vm, &layer.source))
+        };
+        let failed = failed_disks(domain);
+        let is_ours = !failed.is_empty() && failed.iter().all(is_cached);
+        if is_ours {
+            domain.resume()?;
+        }
+        Ok(is_ours)
     }
 
     fn saved_with_chain(&self, domain: &Domain, target: &str) -> Result<String, LibvirtError> {
@@ -133,8 +144,7 @@ impl Hypervisor {
         source: &Source,
     ) -> Result<Original, LibvirtError> {
         let volume_path = |pool: &str, volume: &str| {
-            self.connection()
-                .ok()?
+            self.connection
                 .lookup_storage_pool_by_name(pool)
                 .ok()?
                 .lookup_storage_vol_by_name(volume)
@@ -170,13 +180,16 @@ impl Hypervisor {
             Some(&undo_namespace(target)),
             sys::VIR_DOMAIN_AFFECT_CONFIG,
         )?;
-        let cached = if self.abilities()?.opens_nbd {
-            Source::Socket { path: vm_socket(&self.cache_folder, vm), name: image.to_owned() }
+        let cached = if self.abilities.opens_nbd {
+            Source::Socket {
+                path: vm_socket(&self.settings.cache_folder, vm),
+                name: image.to_owned(),
+            }
         } else {
             Source::CacheDevice { vm, name: image.to_owned() }
         };
         let xml = rewiring::attach(&self.saved_with_chain(&domain, target)?, target, &cached);
-        Ok(self.connection()?.define_domain_xml(&xml.map_err(LibvirtError::Refused)?).map(drop)?)
+        Ok(self.connection.define_domain_xml(&xml.map_err(LibvirtError::Refused)?).map(drop)?)
     }
 
     /// `check` is given the cache's image and the source to go back to, and may refuse.
@@ -207,7 +220,7 @@ impl Hypervisor {
             )
             .map_err(LibvirtError::Refused)?;
         }
-        self.connection()?.define_domain_xml(&detached)?;
+        self.connection.define_domain_xml(&detached)?;
         forget_way_back(&domain, target)
     }
 }

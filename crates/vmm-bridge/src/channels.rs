@@ -10,7 +10,7 @@ use virt::domain::Domain;
 use virt::sys;
 
 use crate::cached_disks::SAVED;
-use crate::hypervisor::{definition, each};
+use crate::session::{Session, definition};
 use crate::{Hypervisor, LibvirtError, rewiring};
 
 /// The path that libvirt would choose on Xen has the VM's name in it, and a long one keeps the VM from starting.
@@ -64,29 +64,28 @@ fn device(kind: &str, socket: Option<&Path>) -> String {
 }
 
 impl Hypervisor {
-    pub(crate) fn has_console_hazard(&self) -> Result<bool, LibvirtError> {
-        Ok(!self.abilities()?.plugs_channels && !lists_by_name())
-    }
     /// The channels of the running VMs, but for those that `is_known`.
     pub fn channels(&self, is_known: impl Fn(VmId) -> bool) -> Result<Vec<Channel>, LibvirtError> {
-        let is_console = !self.abilities()?.plugs_channels;
-        each(self.domains(sys::VIR_CONNECT_LIST_DOMAINS_RUNNING)?, |domain| {
-            let vm = VmId(domain.uuid()?);
-            Ok(if is_known(vm) {
-                None
-            } else {
-                definition(domain, 0)?.channel_socket.map(|socket| Channel {
-                    vm,
-                    socket,
-                    is_console,
-                })
-            })
-        })
+        let mut vms = self.vms(sys::VIR_CONNECT_LIST_DOMAINS_RUNNING)?;
+        vms.retain(|&vm| !is_known(vm));
+        let channels = self.read_each(vms, |session, domain| {
+            let (vm, is_console) = (VmId(domain.uuid()?), !session.abilities.plugs_channels);
+            // Only an active domain has a number.
+            let socket = definition(domain, 0)?.channel_socket.filter(|_| domain.id().is_some());
+            Ok(socket.map(|socket| Channel { vm, socket, is_console }))
+        })?;
+        Ok(channels.into_iter().filter_map(|(_, channel)| channel?).collect())
+    }
+}
+
+impl Session {
+    pub(crate) fn has_console_hazard(&self) -> bool {
+        !self.abilities.plugs_channels && !lists_by_name()
     }
 
     /// Gives the VM its channel, in the saved definition and, where it can be plugged in, at once.
     pub fn enroll(&self, vm: VmId) -> Result<Enrolment, LibvirtError> {
-        let (domain, can_plug) = (self.domain(vm)?, self.abilities()?.plugs_channels);
+        let (domain, can_plug) = (self.domain(vm)?, self.abilities.plugs_channels);
         let (persistent, port) = (domain.is_persistent()?, device("virtio", None));
         let needs_saving =
             persistent && !definition(&domain, sys::VIR_DOMAIN_XML_INACTIVE)?.has_channel;
@@ -108,14 +107,14 @@ impl Hypervisor {
     }
 
     fn save_console(&self, domain: &Domain, vm: VmId) -> Result<(), LibvirtError> {
-        if self.has_console_hazard()? {
+        if self.has_console_hazard() {
             return Err(LibvirtError::Refused(format!(
                 "{CONSOLE_HAZARD}. Behind the cache it needs none"
             )));
         }
         let console = device("xen", Some(format!("{CONSOLE_SOCKETS}{vm}").as_ref()));
         let xml = rewiring::with_channel(&domain.xml_desc(SAVED)?, &console);
-        Ok(self.connection()?.define_domain_xml(&xml.map_err(LibvirtError::Refused)?).map(drop)?)
+        Ok(self.connection.define_domain_xml(&xml.map_err(LibvirtError::Refused)?).map(drop)?)
     }
 }
 

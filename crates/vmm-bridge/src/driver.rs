@@ -11,6 +11,8 @@ pub(crate) struct Abilities {
     pub(crate) migrates_definitions: bool,
     pub(crate) migrates_paused_vms: bool,
     pub(crate) aborts_jobs: bool,
+    /// Whether libvirtd asks a QEMU process about each VM, which may hang.
+    pub(crate) has_monitor: bool,
     /// Block copy, and the sizes of disks.
     pub(crate) copies_disks: bool,
     /// Whether block statistics have latencies.
@@ -32,6 +34,7 @@ const QEMU: Abilities = Abilities {
     migrates_definitions: true,
     migrates_paused_vms: true,
     aborts_jobs: true,
+    has_monitor: true,
     copies_disks: true,
     times_requests: true,
     limits_io: true,
@@ -53,6 +56,7 @@ const XEN: Abilities = Abilities {
     migrates_definitions: false,
     migrates_paused_vms: false,
     aborts_jobs: false,
+    has_monitor: false,
     copies_disks: false,
     times_requests: false,
     limits_io: false,

@@ -4,10 +4,10 @@ use std::path::{Path, PathBuf};
 
 use model::inventory::{Activity, Inventory};
 use model::{Bytes, VmId};
-use virt::sys;
 
 use crate::definition::child;
-use crate::hypervisor::definition;
+use crate::jobs::is_monitor_stuck;
+use crate::session::{Session, Settings, definition};
 use crate::storage::shared_pool_folder;
 use crate::{Hypervisor, LibvirtError, requirements};
 
@@ -32,12 +32,12 @@ pub struct LinkedClone {
 
 /// `shared_paths` are what the operator declares to be the same on every host.
 pub fn glance(uri: &str, shared_paths: &[PathBuf]) -> Result<Glance, LibvirtError> {
-    let mut hypervisor = Hypervisor::from_afar(uri.to_owned());
-    let connection = hypervisor.connection()?;
-    let pools = connection.list_all_storage_pools(sys::VIR_CONNECT_LIST_STORAGE_POOLS_ACTIVE);
-    let pools = pools.unwrap_or_default().into_iter();
-    let folders = pools.filter_map(|pool| shared_pool_folder(&pool.xml_desc(0).ok()?));
-    hypervisor.shared_paths = shared_paths.iter().cloned().chain(folders).collect();
+    let settings = Settings { uri: uri.to_owned(), is_afar: true, ..Settings::default() };
+    let hypervisor = Hypervisor::with_settings(settings);
+    let host_name = hypervisor.host_name()?;
+    let folders = hypervisor.pools().into_iter().filter_map(|pool| shared_pool_folder(&pool.xml));
+    let shared_paths = shared_paths.iter().cloned().chain(folders).collect();
+    let hypervisor = hypervisor.with_storage(shared_paths, PathBuf::new());
 
     let mut inventory = hypervisor.inventory()?;
     let mut clones = Vec::new();
@@ -47,16 +47,13 @@ pub fn glance(uri: &str, shared_paths: &[PathBuf]) -> Result<Glance, LibvirtErro
         if let Some((path, _)) = &domain.image
             && domain.activity != Activity::Stopped
         {
+            let (vm, image) = (domain.id, PathBuf::from(path));
             // One that has stopped meanwhile is no clone that runs.
-            clones.extend(hypervisor.linked_clone(domain.id, path.as_ref()).ok());
+            clones
+                .extend(hypervisor.read(vm, move |session| session.linked_clone(vm, &image)).ok());
         }
     }
-    Ok(Glance {
-        host_name: hypervisor.host_name()?,
-        uuid: hypervisor.identity()?.uuid,
-        inventory,
-        clones,
-    })
+    Ok(Glance { host_name, uuid: hypervisor.identity()?.uuid, inventory, clones })
 }
 
 /// What tells hosts apart, and must agree between them for a migration.
@@ -67,13 +64,15 @@ pub struct HostIdentity {
     pub hypervisor_version: String,
 }
 
-impl Hypervisor {
+impl Session {
     fn linked_clone(&self, vm: VmId, image: &Path) -> Result<LinkedClone, LibvirtError> {
         let (domain, path) = (self.domain(vm)?, image.to_string_lossy());
         let layers = definition(&domain, 0)?.sources;
         let layer = layers.iter().find(|layer| layer.source.name() == path);
-        let volume = self.connection()?.lookup_storage_vol_by_path(&path);
-        let counts = layer.and_then(|layer| domain.block_stats(&layer.target).ok());
+        let volume = self.connection.lookup_storage_vol_by_path(&path);
+        let can_answer = !is_monitor_stuck(self, &domain);
+        let counts =
+            layer.filter(|_| can_answer).and_then(|layer| domain.block_stats(&layer.target).ok());
         Ok(LinkedClone {
             vm,
             image_size: volume
@@ -84,10 +83,13 @@ impl Hypervisor {
             is_paged: layer.is_some_and(|layer| layer.is_paged_backing),
         })
     }
+}
 
+impl Hypervisor {
     pub fn identity(&self) -> Result<HostIdentity, LibvirtError> {
-        let connection = self.connection()?;
-        let (xml, version) = (connection.capabilities()?, connection.hyp_version()?);
+        let (xml, version) = self.ask_host(|Session { connection, .. }| {
+            Ok((connection.capabilities()?, connection.hyp_version()?))
+        })?;
         let document = roxmltree::Document::parse(&xml).map_err(crate::DefinitionError::from)?;
         let uuid = child(document.root_element(), "host").and_then(|host| child(host, "uuid"));
         Ok(HostIdentity {
@@ -98,6 +100,7 @@ impl Hypervisor {
 
     /// Connects to another host as a migration would, and changes nothing there.
     pub fn reach(&self, migration_uri: &str) -> Result<HostIdentity, LibvirtError> {
-        Self::new(self.abilities()?.own_uri(migration_uri)).identity()
+        let abilities = self.ask_host(|session| Ok(session.abilities))?;
+        Self::new(abilities.own_uri(migration_uri)).identity()
     }
 }

@@ -1,23 +1,33 @@
-//! One host's libvirt.
+//! One host's libvirt, with a deadline on every call.
 
-use std::path::{Path, PathBuf};
-use std::sync::{Arc, Once, OnceLock};
+use std::collections::{BTreeSet, HashMap};
+use std::path::PathBuf;
+use std::sync::{Arc, Once};
 use std::time::Duration;
 
-use model::inventory::{Activity, Domain, Inventory, NOT_SHARED};
-use model::{Bytes, VmId};
+use model::VmId;
+use model::images::HostStorage;
+use model::inventory::{Activity, Offer};
 use parking_lot::Mutex;
-use virt::connect::Connect;
-use virt::domain::{DomainPausedReason, DomainState, DomainStateReason};
-use virt::enumutil::Enum::Known;
+use virt::domain::Domain;
 use virt::error::ErrorNumber;
-use virt::sys;
 
-use crate::channels::CONSOLE_HAZARD;
-use crate::driver::Abilities;
-use crate::requirements::Provisions;
-use crate::storage::{Layer, is_on_shared_file_system};
-use crate::{Definition, DefinitionError};
+use crate::DefinitionError;
+use crate::jobs::is_monitor_stuck;
+use crate::lanes::Lanes;
+use crate::session::{Session, Sessions, Settings, activity, is_the_host};
+
+const READ_TIMEOUT: Duration = Duration::from_secs(10);
+/// For a question whose last answer will do.
+pub(crate) const SHORT_TIMEOUT: Duration = Duration::from_secs(3);
+/// Below the 30 s that the manager waits for an answer.
+const CHANGE_TIMEOUT: Duration = Duration::from_secs(26);
+/// ssh may ask for a passphrase.
+const AFAR_TIMEOUT: Duration = Duration::from_secs(120);
+/// Each holds one of libvirtd's 20 workers.
+const MAX_STUCK_MONITOR_CALLS: usize = 8;
+/// With so many in one pass, it is libvirtd that hangs.
+const MAX_NEWLY_STUCK_VMS: usize = 2;
 
 #[derive(Debug, thiserror::Error)]
 pub enum LibvirtError {
@@ -25,6 +35,10 @@ pub enum LibvirtError {
         "cannot reach libvirt at {uri}: {cause}. Check that libvirtd runs there and that `virsh -c '{uri}' list` works for this user"
     )]
     Unreachable { uri: String, cause: String },
+    #[error("libvirt at {0} does not answer")]
+    NoAnswer(String),
+    #[error("libvirt has not finished with this VM; what it was last asked may still take effect")]
+    Unfinished,
     #[error("this host has no such VM")]
     NoSuchVm,
     #[error("{0}")]
@@ -49,292 +63,259 @@ impl From<virt::error::Error> for LibvirtError {
     }
 }
 
-/// What a VM has used since it started.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Meter {
-    pub cpu: Duration,
-    /// Sent and received.
-    pub network: Bytes,
+/// Calls that hang for the same causes.
+#[derive(Clone, PartialEq)]
+pub(crate) enum Lane {
+    Host,
+    /// Listing waits for every VM's lock.
+    List,
+    /// A pool is locked while libvirt looks at its mount.
+    Pools,
+    PoolRefresh,
+    /// What libvirtd knows of a VM without asking its QEMU.
+    Read(VmId),
+    /// What it has to ask its QEMU.
+    Monitor(VmId),
+    Change(VmId),
+    State(VmId),
+    Job(VmId),
+    Abort(VmId),
+}
+
+/// What stands in for an answer that does not come.
+#[derive(Default)]
+pub(crate) struct LastKnown {
+    pub(crate) vms: Mutex<BTreeSet<VmId>>,
+    pub(crate) pools: Mutex<Vec<Pool>>,
+    pub(crate) domains: Mutex<HashMap<VmId, model::inventory::Domain>>,
+    pub(crate) storage: Mutex<HashMap<VmId, HostStorage>>,
+    pub(crate) capacities: Mutex<HashMap<VmId, HashMap<String, model::Bytes>>>,
+    pub(crate) offers: Mutex<HashMap<VmId, Option<Offer>>>,
+}
+
+/// An active storage pool.
+#[derive(Clone)]
+pub(crate) struct Pool {
+    pub(crate) name: String,
+    pub(crate) xml: String,
 }
 
 /// Connects on first use, and again after libvirtd has restarted.
+#[derive(Clone)]
 pub struct Hypervisor {
-    uri: String,
-    /// Then the connection is read-only, and this machine's own files say nothing about the host.
-    is_afar: bool,
-    pub(crate) shared_paths: Vec<PathBuf>,
-    pub(crate) cache_folder: PathBuf,
-    connection: Mutex<Option<Arc<Connect>>>,
-    abilities: OnceLock<&'static Abilities>,
+    pub(crate) sessions: Arc<Sessions>,
+    pub(crate) lanes: Arc<Lanes<Lane>>,
+    pub(crate) last_known: Arc<LastKnown>,
 }
 
 impl Hypervisor {
     pub fn new(uri: String) -> Self {
+        Self::with_settings(Settings { uri, ..Settings::default() })
+    }
+
+    pub(crate) fn with_settings(settings: Settings) -> Self {
         // Otherwise libvirt also prints every error itself.
         static QUIET: Once = Once::new();
         QUIET.call_once(virt::error::clear_error_callback);
         Self {
-            uri,
-            is_afar: false,
-            shared_paths: Vec::new(),
-            cache_folder: PathBuf::new(),
-            connection: Mutex::new(None),
-            abilities: OnceLock::new(),
+            sessions: Sessions::new(settings).into(),
+            lanes: Lanes::new().into(),
+            last_known: Arc::default(),
         }
-    }
-
-    pub(crate) fn from_afar(uri: String) -> Self {
-        Self { is_afar: true, ..Self::new(uri) }
     }
 
     /// `shared_paths` are what the operator declares to be the same on every host. `cache_folder` has the VMs' sockets.
     pub fn with_storage(self, shared_paths: Vec<PathBuf>, cache_folder: PathBuf) -> Self {
-        Self { shared_paths, cache_folder, ..self }
+        Self::with_settings(Settings { shared_paths, cache_folder, ..self.settings().clone() })
     }
 
-    pub(crate) fn connection(&self) -> Result<Arc<Connect>, LibvirtError> {
-        let mut slot = self.connection.lock();
-        if let Some(connection) =
-            slot.as_ref().filter(|connection| connection.lib_version().is_ok())
-        {
-            return Ok(connection.clone());
-        }
-        let unreachable = |error: virt::error::Error| LibvirtError::Unreachable {
-            uri: self.uri.clone(),
-            cause: error.message().to_owned(),
-        };
-        let open = if self.is_afar { Connect::open_read_only } else { Connect::open };
-        Ok(slot.insert(Arc::new(open(Some(&self.uri)).map_err(unreachable)?)).clone())
+    pub(crate) fn settings(&self) -> &Settings {
+        &self.sessions.settings
     }
 
-    pub(crate) fn abilities(&self) -> Result<&'static Abilities, LibvirtError> {
-        if let Some(known) = self.abilities.get() {
-            return Ok(known);
-        }
-        let name = self.connection()?.driver_type()?;
-        Ok(self.abilities.get_or_init(|| Abilities::of(&name)))
-    }
-
-    pub(crate) fn domain(&self, vm: VmId) -> Result<virt::domain::Domain, LibvirtError> {
-        let domain = self.connection()?.lookup_domain_by_uuid(vm.0)?;
-        if is_the_host(&domain) { Err(LibvirtError::NoSuchVm) } else { Ok(domain) }
-    }
-
-    /// Those that libvirt lists with these flags.
-    pub(crate) fn domains(&self, flags: u32) -> Result<Vec<virt::domain::Domain>, LibvirtError> {
-        let mut domains = self.connection()?.list_all_domains(flags)?;
-        domains.retain(|domain| !is_the_host(domain));
-        Ok(domains)
-    }
-
-    /// Their records would stay behind in a migration, and libvirt refuses for that reason.
-    pub(crate) fn has_snapshots(
+    pub(crate) fn call<T: Send + 'static>(
         &self,
-        domain: &virt::domain::Domain,
-    ) -> Result<bool, LibvirtError> {
-        Ok(self.abilities()?.has_snapshots
-            && domain.list_all_snapshots(0).is_ok_and(|snapshots| !snapshots.is_empty()))
+        lane: Lane,
+        timeout: Duration,
+        call: impl FnOnce(&Session) -> Result<T, LibvirtError> + Send + 'static,
+    ) -> Result<T, LibvirtError> {
+        let timeout = if self.settings().is_afar { AFAR_TIMEOUT } else { timeout };
+        let sessions = self.sessions.clone();
+        let outcome = self.lanes.run(lane, timeout, move || sessions.lend(call));
+        outcome.unwrap_or_else(|| Err(self.no_answer()))
+    }
+
+    fn no_answer(&self) -> LibvirtError {
+        LibvirtError::NoAnswer(self.settings().uri.clone())
+    }
+
+    pub(crate) fn ask_host<T: Send + 'static>(
+        &self,
+        question: impl FnOnce(&Session) -> Result<T, LibvirtError> + Send + 'static,
+    ) -> Result<T, LibvirtError> {
+        self.call(Lane::Host, READ_TIMEOUT, question)
+    }
+
+    /// For a question that libvirtd answers without the VM's QEMU.
+    pub fn read<T: Send + 'static>(
+        &self,
+        vm: VmId,
+        question: impl FnOnce(&Session) -> Result<T, LibvirtError> + Send + 'static,
+    ) -> Result<T, LibvirtError> {
+        self.call(Lane::Read(vm), READ_TIMEOUT, question)
+    }
+
+    /// While one is late, no other of that VM starts.
+    pub fn change<T: Send + 'static>(
+        &self,
+        vm: VmId,
+        change: impl FnOnce(&Session) -> Result<T, LibvirtError> + Send + 'static,
+    ) -> Result<T, LibvirtError> {
+        match self.call(Lane::Change(vm), CHANGE_TIMEOUT, change) {
+            Err(LibvirtError::NoAnswer(_)) => Err(LibvirtError::Unfinished),
+            outcome => outcome,
+        }
+    }
+
+    /// For a routine call that goes to the VM's QEMU. `None` if that cannot answer now, or is gone.
+    pub(crate) fn ask_monitor<T: Send + 'static>(
+        &self,
+        vm: VmId,
+        question: impl FnOnce(&Session, &Domain) -> Result<T, LibvirtError> + Send + 'static,
+    ) -> Result<Option<T>, LibvirtError> {
+        let stuck = self.lanes.count_stuck(|lane| matches!(lane, Lane::Monitor(_)));
+        if stuck >= MAX_STUCK_MONITOR_CALLS {
+            return Ok(None);
+        }
+        let answer = self.call(Lane::Monitor(vm), SHORT_TIMEOUT, move |session| {
+            let domain = session.domain(vm)?;
+            // An incoming QEMU takes no question until its migration has ended.
+            let is_up = matches!(activity(&domain)?, Activity::Running | Activity::Paused);
+            let can_answer = is_up && !is_monitor_stuck(session, &domain);
+            can_answer.then(|| question(session, &domain)).transpose()
+        });
+        match answer {
+            Err(LibvirtError::NoAnswer(_) | LibvirtError::NoSuchVm) => Ok(None),
+            answer => answer,
+        }
+    }
+
+    /// Those that libvirt lists with these flags. While it cannot list, all that were last known.
+    pub(crate) fn vms(&self, flags: u32) -> Result<Vec<VmId>, LibvirtError> {
+        let can_recall = !self.last_known.vms.lock().is_empty();
+        let timeout = if can_recall { SHORT_TIMEOUT } else { READ_TIMEOUT };
+        let listed = self.call(Lane::List, timeout, move |session| {
+            let domains = session.connection.list_all_domains(flags)?;
+            let guests = domains.iter().filter(|domain| !is_the_host(domain));
+            guests.map(|domain| Ok(VmId(domain.uuid()?))).collect::<Result<Vec<_>, _>>()
+        });
+        match listed {
+            Ok(vms) => {
+                let mut known = self.last_known.vms.lock();
+                if flags == 0 {
+                    known.clear();
+                }
+                known.extend(&vms);
+                Ok(vms)
+            }
+            Err(LibvirtError::NoAnswer(_)) if can_recall => {
+                // One VM's lock may be the cause, or libvirtd itself.
+                self.host_name()?;
+                Ok(self.last_known.vms.lock().iter().copied().collect())
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Each VM with its answer, or `None` if that does not come. One that has gone meanwhile is left out.
+    pub(crate) fn read_each<T: Send + 'static>(
+        &self,
+        vms: Vec<VmId>,
+        question: impl Fn(&Session, &Domain) -> Result<T, LibvirtError> + Send + Sync + 'static,
+    ) -> Result<Vec<(VmId, Option<T>)>, LibvirtError> {
+        let question = Arc::new(question);
+        let mut answers = Vec::new();
+        let mut newly_stuck = 0;
+        for vm in vms {
+            let was_stuck = self.lanes.stuck_for(&Lane::Read(vm)).is_some();
+            let question = question.clone();
+            match self.read(vm, move |session| question(session, &session.domain(vm)?)) {
+                Ok(answer) => answers.push((vm, Some(answer))),
+                Err(LibvirtError::NoSuchVm) => {}
+                Err(LibvirtError::NoAnswer(_)) => {
+                    newly_stuck += usize::from(!was_stuck);
+                    answers.push((vm, None));
+                }
+                Err(error) => return Err(error),
+            }
+            if newly_stuck >= MAX_NEWLY_STUCK_VMS {
+                return Err(self.no_answer());
+            }
+        }
+        Ok(answers)
+    }
+
+    /// Fills in the missing answers from `memory`, and keeps the rest there. A VM that was never read is an error,
+    /// because leaving it out would show its memory and its images as free.
+    pub(crate) fn recall<T: Clone>(
+        &self,
+        memory: &Mutex<HashMap<VmId, T>>,
+        answers: Vec<(VmId, Option<T>)>,
+    ) -> Result<Vec<T>, LibvirtError> {
+        let mut memory = memory.lock();
+        let mut known = Vec::new();
+        for (vm, answer) in answers {
+            let answer = answer.or_else(|| memory.get(&vm).cloned());
+            known.push((vm, answer.ok_or_else(|| self.no_answer())?));
+        }
+        *memory = known.iter().cloned().collect();
+        Ok(known.into_iter().map(|(_, answer)| answer).collect())
+    }
+
+    /// As last known, if libvirt cannot list them.
+    pub(crate) fn pools(&self) -> Vec<Pool> {
+        let listed = self.call(Lane::Pools, SHORT_TIMEOUT, |session| {
+            let names = session.connection.list_storage_pools().unwrap_or_default();
+            let pools = names.into_iter().filter_map(|name| {
+                let pool = session.connection.lookup_storage_pool_by_name(&name).ok()?;
+                Some(Pool { xml: pool.xml_desc(0).ok()?, name })
+            });
+            Ok(pools.collect())
+        });
+        let mut known = self.last_known.pools.lock();
+        if let Ok(pools) = listed {
+            *known = pools;
+        }
+        known.clone()
     }
 
     pub fn host_name(&self) -> Result<String, LibvirtError> {
-        Ok(self.connection()?.hostname()?)
+        self.ask_host(|session| Ok(session.connection.hostname()?))
     }
+}
 
-    pub fn inventory(&self) -> Result<Inventory, LibvirtError> {
-        let connection = self.connection()?;
-        let node = connection.node_info()?;
-        let mut host = Provisions::by_libvirt(&connection)?;
-        if self.is_afar {
-            host.assume(&self.shared_paths);
-        } else {
-            host.add_this_machine(&self.shared_paths);
-        }
-        let domains = each(self.domains(0)?, |domain| self.describe(&connection, &host, domain))?;
-        let running = connection.list_all_domains(sys::VIR_CONNECT_LIST_DOMAINS_ACTIVE)?;
-        let own = running
-            .iter()
-            .find(|domain| is_the_host(domain))
-            .map(|domain| domain.info())
-            .transpose()?;
-        Ok(Inventory {
-            driver: self.abilities()?.driver,
-            memory: Bytes::kib(node.memory),
-            own_memory: Bytes::kib(own.map_or(0, |info| info.memory)),
-            cpus: node.cpus,
-            domains,
-            cache: None,
-            provides: host.words,
-            huge_pages: host.huge_pages,
-            storage: Default::default(),
-        })
-    }
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc::channel;
 
-    /// Of the running VMs.
-    pub fn meters(&self) -> Result<Vec<(VmId, Meter)>, LibvirtError> {
-        each(self.domains(sys::VIR_CONNECT_LIST_DOMAINS_RUNNING)?, |domain| {
-            let counters = definition(domain, 0)?
-                .taps
-                .into_iter()
-                .filter_map(|tap| domain.interface_stats(&tap).ok());
-            let network = counters
-                .map(|counted| {
-                    Bytes::new(counted.rx_bytes.max(0) as u64 + counted.tx_bytes.max(0) as u64)
-                })
-                .sum();
-            Ok(Some((
-                VmId(domain.uuid()?),
-                Meter { cpu: Duration::from_nanos(domain.info()?.cpu_time), network },
-            )))
-        })
-    }
+    use super::*;
 
-    fn describe(
-        &self,
-        connection: &Connect,
-        host: &Provisions,
-        domain: &virt::domain::Domain,
-    ) -> Result<Option<Domain>, LibvirtError> {
-        let (id, in_force) = (VmId(domain.uuid()?), definition(domain, 0)?);
-        let (cached_disks, backing_file) =
-            (self.cached_disks(domain, &in_force)?, in_force.backing_file());
-        let Definition {
-            name,
-            memory,
-            vcpus,
-            tenant,
-            disks,
-            mut immovable,
-            has_channel,
-            has_any_channel,
-            sources,
-            has_firmware_state,
-            mut needs,
-            page_size,
-            rules,
-            cpu,
-            passes_cpu_through,
-            drives,
-            ..
-        } = in_force;
-        if let Some(drive) = drives.iter().find(|drive| drive.mirror.is_some()) {
-            immovable.push(format!("disk {} is being copied", drive.target));
-        }
-        let pool_xml =
-            |name: &str| connection.lookup_storage_pool_by_name(name).ok()?.xml_desc(0).ok();
-        let (cached, direct): (Vec<&Layer>, Vec<&Layer>) =
-            sources.iter().partition(|layer| self.is_cached(id, &layer.source));
-        let is_shared_path = |path: &Path| !self.is_afar && is_on_shared_file_system(path);
-        let remedy = if self.is_afar {
-            "name it with --shared-path"
-        } else {
-            "add it to the node's shared_paths"
+    #[test]
+    fn a_vm_that_libvirt_does_not_answer_for_is_shown_as_last_seen_and_stays() {
+        let hypervisor = Hypervisor::new("test:///default".to_owned());
+        let before = hypervisor.inventory().unwrap().domains.remove(0);
+        let hang = |hypervisor: &Hypervisor, lane: Lane| {
+            let (release, released) = channel::<()>();
+            hypervisor.lanes.run(lane, Duration::ZERO, move || released.recv());
+            release
         };
-        for Layer { target, source, .. } in direct {
-            if !source.is_shared(&self.shared_paths, is_shared_path, pool_xml) {
-                immovable
-                    .push(format!("disk {target} ({source}) {NOT_SHARED}; if it is, {remedy}"));
-            }
-        }
-        let activity = activity(domain)?;
-        if activity == Activity::Stopped && domain.has_managed_save(0).unwrap_or(false) {
-            immovable.push("its memory is saved on this host".to_owned());
-        }
-        if activity == Activity::Stopped && has_firmware_state {
-            immovable.push(LibvirtError::FirmwareState.to_string());
-        }
-        if activity == Activity::Paused && !self.abilities()?.migrates_paused_vms {
-            immovable.push("it is paused, and Xen migrates a guest only with its help".to_owned());
-        }
-        if activity != Activity::Stopped
-            && has_any_channel
-            && !self.is_afar
-            && self.has_console_hazard()?
-        {
-            immovable.push(CONSOLE_HAZARD.to_owned());
-        }
-        if self.has_snapshots(domain)? {
-            immovable.push("it has snapshots".to_owned());
-        }
-        let image = backing_file.map(|path| {
-            let is_paged =
-                sources.iter().any(|layer| layer.is_paged_backing && layer.source.name() == path);
-            let size =
-                std::fs::metadata(&path).ok().filter(|_| is_paged).map_or(0, |found| found.len());
-            (path, Bytes::new(size))
-        });
-        needs.extend(
-            sources
-                .iter()
-                .filter(|layer| !self.is_cached(id, &layer.source))
-                .filter_map(|layer| host.need_for(&layer.source, &self.shared_paths)),
-        );
-        // One that is stopped takes whatever CPU it finds when it starts.
-        needs.extend(
-            (passes_cpu_through && activity != Activity::Stopped).then(|| host.same_cpu.clone()),
-        );
-        needs.extend(cpu.iter().map(|cpu| cpu.words.clone()));
-        let (autostart, is_cached) = (domain.autostart().unwrap_or(false), !cached.is_empty());
-        Ok(name.map(|name| Domain {
-            id,
-            name,
-            activity,
-            memory,
-            vcpus,
-            tenant,
-            disks,
-            immovable,
-            has_channel,
-            autostart,
-            is_cached,
-            cached_disks,
-            needs,
-            image,
-            cpu,
-            page_size,
-            rules,
-            cpu_used: 0.0,
-            network_used: Bytes::ZERO,
-        }))
+        let _hung = [Lane::List, Lane::Read(before.id)].map(|lane| hang(&hypervisor, lane));
+        let during = hypervisor.inventory().unwrap().domains.remove(0);
+        assert_eq!((during.id, during.memory), (before.id, before.memory));
+        assert_eq!(during.immovable.last().unwrap(), "libvirt does not answer for it");
+
+        let fresh = Hypervisor::new("test:///default".to_owned());
+        let _hung = hang(&fresh, Lane::Read(before.id));
+        assert!(matches!(fresh.inventory(), Err(LibvirtError::NoAnswer(_))));
     }
-}
-
-/// Xen lists the host's own system, as Domain-0.
-fn is_the_host(domain: &virt::domain::Domain) -> bool {
-    domain.id() == Some(0)
-}
-
-/// A domain that disappears while it is being read is simply not there.
-pub(crate) fn each<T>(
-    domains: Vec<virt::domain::Domain>,
-    read: impl Fn(&virt::domain::Domain) -> Result<Option<T>, LibvirtError>,
-) -> Result<Vec<T>, LibvirtError> {
-    let found =
-        domains.iter().map(read).filter(|result| !matches!(result, Err(LibvirtError::NoSuchVm)));
-    found.filter_map(Result::transpose).collect()
-}
-
-/// The status of a call that the virt crate does not wrap.
-pub(crate) fn checked(status: std::ffi::c_int) -> Result<std::ffi::c_int, LibvirtError> {
-    if status < 0 { Err(virt::error::Error::last_error().into()) } else { Ok(status) }
-}
-
-pub(crate) fn definition(
-    domain: &virt::domain::Domain,
-    flags: u32,
-) -> Result<Definition, LibvirtError> {
-    Ok(Definition::parse(&domain.xml_desc(flags)?)?)
-}
-
-pub(crate) fn activity(domain: &virt::domain::Domain) -> Result<Activity, LibvirtError> {
-    use DomainPausedReason::{Migration, PostCopy, StartingUp};
-    Ok(match domain.state()? {
-        (_, Known(DomainStateReason::Paused(Known(Migration | PostCopy | StartingUp)))) => {
-            Activity::Migrating
-        }
-        (Known(DomainState::Shutoff), _) => Activity::Stopped,
-        (Known(DomainState::Paused | DomainState::Crashed | DomainState::PMSuspended), _) => {
-            Activity::Paused
-        }
-        _ => Activity::Running,
-    })
 }

@@ -10,8 +10,10 @@ use virt::connect::Connect;
 use virt::sys;
 
 use crate::definition::{child, child_attribute, children, devices};
-use crate::storage::{Source, UNIQUE_DEVICE_NAMES, is_on_shared_file_system};
-use crate::{Hypervisor, LibvirtError};
+use crate::hypervisor::Pool;
+use crate::session::Session;
+use crate::storage::{Source, UNIQUE_DEVICE_NAMES};
+use crate::{Hypervisor, LibvirtError, mounts};
 
 /// A host's side, as of one look.
 pub(crate) struct Provisions {
@@ -49,42 +51,6 @@ fn pool(name: &str) -> String {
 
 pub(crate) fn shared_path(path: &Path) -> String {
     format!("the shared path {}", path.display())
-}
-
-/// What is mounted, without what may be spelt otherwise on another host.
-fn mount_source(from: &str, kind: &str) -> String {
-    // A cluster file system's device has another name on each host.
-    if from.starts_with("/dev/") {
-        return kind.to_owned();
-    }
-    let Some((servers, path)) = from.split_once(":/") else {
-        return from.trim_end_matches('/').to_owned();
-    };
-    // Ceph lists its monitors, in any order.
-    let mut servers: Vec<String> = servers.split(',').map(str::to_lowercase).collect();
-    servers.sort();
-    let folders: Vec<&str> = path.split('/').filter(|folder| !folder.is_empty()).collect();
-    format!("{}:/{}", servers.join(","), folders.join("/"))
-}
-
-pub(crate) struct Mount {
-    pub(crate) at: std::path::PathBuf,
-    /// The words for a shared file system.
-    pub(crate) shared_as: Option<String>,
-}
-
-pub(crate) fn mounts() -> Vec<Mount> {
-    let table = fs::read_to_string("/proc/self/mounts").unwrap_or_default().replace("\\040", "\0");
-    let mounts = table.lines().filter_map(|line| {
-        let [from, at, kind, ..] = line.split(' ').collect::<Vec<_>>()[..] else { return None };
-        let (from, at) = (from.replace('\0', " "), at.replace('\0', " "));
-        let words = || format!("{} mounted at {at}", mount_source(&from, kind));
-        (kind != "autofs").then(|| Mount {
-            shared_as: is_on_shared_file_system(at.as_ref()).then(words),
-            at: (&at).into(),
-        })
-    });
-    mounts.collect()
 }
 
 /// Those that the definition alone gives: its hypervisor and its networks.
@@ -163,12 +129,13 @@ impl Provisions {
         words.extend(
             connection.list_networks().unwrap_or_default().iter().map(|name| network(name)),
         );
-        words.extend(
-            connection.list_storage_pools().unwrap_or_default().iter().map(|name| pool(name)),
-        );
         let huge_pages =
             pools.filter(|pool| pool.page_size >= Bytes::mib(1) && !pool.size.is_zero()).collect();
         Ok(Self { words, huge_pages, same_cpu, mounts: Vec::new() })
+    }
+
+    pub(crate) fn add_pools(&mut self, pools: &[Pool]) {
+        self.words.extend(pools.iter().map(|active| pool(&active.name)));
     }
 
     /// For a host whose files are out of sight.
@@ -176,12 +143,13 @@ impl Provisions {
         self.words.extend(declared.iter().map(|path| shared_path(path)));
     }
 
-    /// Its mounts, interfaces and devices.
+    /// Its mounts, interfaces and devices. A mount that does not answer is of no use to a VM that would come.
     pub(crate) fn add_this_machine(&mut self, declared: &[std::path::PathBuf]) {
-        let mounts = mounts()
-            .into_iter()
-            .filter_map(|mount| Some((mount.at.to_string_lossy().into_owned(), mount.shared_as?)));
-        self.mounts = mounts.collect();
+        let table = mounts::table();
+        let shared = table.iter().filter_map(|mount| {
+            Some((mount.at.to_string_lossy().into_owned(), mount.shared_as.clone()?))
+        });
+        self.mounts = shared.collect();
         let entries = |folder: &str| fs::read_dir(folder).into_iter().flatten().flatten();
         let devices = ["/dev/disk/by-id", "/dev/disk/by-path"]
             .into_iter()
@@ -191,14 +159,15 @@ impl Provisions {
             UNIQUE_DEVICE_NAMES.iter().any(|prefix| path.to_string_lossy().starts_with(prefix))
         });
 
-        self.words.extend(self.mounts.iter().map(|(_, words)| words.clone()));
+        let usable = self.mounts.iter().filter(|(at, _)| mounts::answers(at.as_ref()));
+        self.words.extend(usable.map(|(_, words)| words.clone()));
         self.words.extend(
             entries("/sys/class/net").map(|entry| interface(&entry.file_name().to_string_lossy())),
         );
         self.words.extend(
             declared
                 .iter()
-                .filter(|path| path.exists())
+                .filter(|path| mounts::answers(path) && mounts::metadata(path).is_some())
                 .cloned()
                 .chain(devices)
                 .map(|path| shared_path(&path)),
@@ -216,7 +185,7 @@ impl Provisions {
             Source::Network { .. } | Source::CacheDevice { .. } => return None,
             Source::File(path) | Source::Block(path) | Source::Socket { path, .. } => path,
         };
-        let real = path.canonicalize().unwrap_or(path.clone());
+        let real = mounts::real_path(path);
         let mount = self
             .mounts
             .iter()
@@ -232,21 +201,28 @@ impl Provisions {
 }
 
 impl Hypervisor {
-    /// Asks libvirt whether this host can give a guest that CPU. The virt crate does not wrap this call.
+    /// Asks libvirt whether this host can give a guest that CPU.
+    pub fn can_provide(&self, cpu: CpuNeed) -> Result<bool, LibvirtError> {
+        self.ask_host(move |session| session.can_provide(&cpu))
+    }
+}
+
+impl Session {
+    /// The virt crate does not wrap this call.
     #[allow(unsafe_code)]
-    pub fn can_provide(&self, cpu: &CpuNeed) -> Result<bool, LibvirtError> {
-        let abilities = self.abilities()?;
+    fn can_provide(&self, cpu: &CpuNeed) -> Result<bool, LibvirtError> {
+        let abilities = self.abilities;
         if (cpu.hypervisor == Driver::Xen.as_str()) != (abilities.driver == Driver::Xen) {
             return Ok(false);
         }
         if !abilities.knows_guest_cpus {
-            let verdict = self.connection()?.compare_cpu(&cpu.xml, 0);
+            let verdict = self.connection.compare_cpu(&cpu.xml, 0);
             return Ok(verdict.is_ok_and(|verdict| verdict >= sys::VIR_CPU_COMPARE_IDENTICAL));
         }
         let texts = [&cpu.architecture, &cpu.hypervisor, &cpu.xml]
             .map(|text| std::ffi::CString::new(text.as_str()).unwrap_or_default());
         let (connection, [architecture, kind, xml], none) =
-            (self.connection()?, texts.each_ref().map(|text| text.as_ptr()), std::ptr::null());
+            (&self.connection, texts.each_ref().map(|text| text.as_ptr()), std::ptr::null());
         // SAFETY: the connection and the strings outlive the call, and libvirt takes null for its own defaults.
         let verdict = unsafe {
             sys::virConnectCompareHypervisorCPU(
@@ -266,18 +242,6 @@ impl Hypervisor {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn one_export_is_one_need_however_it_is_spelt() {
-        for (first, second) in [
-            ("NAS:/vms/", "nas://vms"),
-            ("b:6789,a:6789:/", "a:6789,b:6789:/"),
-            ("/dev/sdb", "/dev/dm-3"),
-        ] {
-            assert_eq!(mount_source(first, "any"), mount_source(second, "any"));
-        }
-        assert_ne!(mount_source("nas:/vms", "nfs"), mount_source("nas:/VMs", "nfs"));
-    }
 
     #[test]
     fn a_declared_path_comes_before_its_mount() {

@@ -10,19 +10,6 @@ use roxmltree::{Document, Node};
 
 use crate::definition::{child, child_attribute};
 
-/// As `statfs` names them: NFS, SMB, CIFS, SMB2, GFS2, OCFS2, CephFS, GPFS, Lustre, BeeGFS.
-const SHARED_FILE_SYSTEMS: [u32; 10] = [
-    0x6969,
-    0x517b,
-    0xff53_4d42,
-    0xfe53_4d42,
-    0x0116_1970,
-    0x7461_636f,
-    0x00c3_6400,
-    0x4750_4653,
-    0x0bd0_0bd0,
-    0x1983_0326,
-];
 const SHARED_POOLS: [&str; 5] = ["netfs", "rbd", "gluster", "iscsi", "iscsi-direct"];
 /// These names come from the device itself, so no host has other data under the same one.
 pub(crate) const UNIQUE_DEVICE_NAMES: [&str; 2] =
@@ -105,6 +92,15 @@ impl Source {
         }
     }
 
+    /// Where this host's file systems have it. For a volume, that is its pool's folder.
+    pub(crate) fn path(&self, pool_xml: impl Fn(&str) -> Option<String>) -> Option<PathBuf> {
+        match self {
+            Self::File(path) => Some(path.clone()),
+            Self::Volume { pool, .. } => kind_and_folder(&pool_xml(pool)?)?.1,
+            _ => None,
+        }
+    }
+
     /// Whether every host is known to find the same data there. libvirt checks this for files alone.
     pub(crate) fn is_shared(
         &self,
@@ -147,10 +143,6 @@ pub(crate) fn shared_pool_folder(pool_xml: &str) -> Option<PathBuf> {
 pub(crate) fn is_loopback(host: &str) -> bool {
     host.eq_ignore_ascii_case("localhost")
         || host.parse::<IpAddr>().is_ok_and(|address| address.is_loopback())
-}
-
-pub(crate) fn is_on_shared_file_system(path: &Path) -> bool {
-    rustix::fs::statfs(path).is_ok_and(|found| SHARED_FILE_SYSTEMS.contains(&(found.f_type as u32)))
 }
 
 impl fmt::Display for Source {
@@ -204,7 +196,7 @@ mod tests {
             (volume("dir"), false),
         ] {
             assert_eq!(
-                source.is_shared(&["/dev/san".into()], is_on_shared_file_system, pools),
+                source.is_shared(&["/dev/san".into()], crate::mounts::is_shared, pools),
                 shared,
                 "{source}"
             );

@@ -14,26 +14,24 @@ fn a_repair_acts_only_on_the_state_that_it_is_meant_for() {
         (Hypervisor::new(HOST.to_owned()), Connect::open(Some(HOST)).unwrap());
     let domain = connection.lookup_domain_by_name("test").unwrap();
     let vm = VmId(domain.uuid().unwrap());
-    let define = Repair::Define(hypervisor.saved_definition(vm).unwrap());
+    let define =
+        Repair::Define(hypervisor.read(vm, move |session| session.saved_definition(vm)).unwrap());
+    let make = |repair: &Repair| {
+        let repair = repair.clone();
+        hypervisor.change(vm, move |session| session.repair(vm, &repair))
+    };
     let shown = || {
         hypervisor.presence(vm).unwrap().map(|Presence { activity, is_saved }| (activity, is_saved))
     };
     for repair in [Repair::Discard, Repair::Resume, Repair::Undefine, define.clone()] {
-        assert!(
-            hypervisor.repair(vm, &repair).is_err() && shown() == Some((Activity::Running, true)),
-            "{repair:?}"
-        );
+        assert!(make(&repair).is_err() && shown() == Some((Activity::Running, true)), "{repair:?}");
     }
     domain.suspend().unwrap();
-    assert!(
-        [Repair::Discard, Repair::Resume]
-            .iter()
-            .all(|repair| hypervisor.repair(vm, repair).is_err())
-    );
+    assert!([Repair::Discard, Repair::Resume].iter().all(|repair| make(repair).is_err()));
     domain.undefine().unwrap();
-    hypervisor.repair(vm, &define).unwrap();
+    make(&define).unwrap();
     assert_eq!(shown(), Some((Activity::Paused, true)));
     domain.destroy().unwrap();
-    hypervisor.repair(vm, &Repair::Undefine).unwrap();
+    make(&Repair::Undefine).unwrap();
     assert_eq!(shown(), None);
 }

@@ -4,7 +4,7 @@ use std::os::unix::net::UnixStream;
 
 use anyhow::{Error, Result};
 use protocol::cache::{Request, Response, Status};
-use protocol::codec;
+use protocol::greeting::Greeting;
 use protocol::store::Call;
 
 use super::compare::compare;
@@ -12,14 +12,11 @@ use super::host::Host;
 use super::vms::Vms;
 
 pub(super) fn serve(mut stream: UnixStream, host: &Host, vms: &Vms) {
-    let response = codec::receive(&mut stream)
-        .map_err(Error::from)
-        .and_then(|request| answer(request, host, vms));
-    codec::send(
-        &mut stream,
-        &response.unwrap_or_else(|error| Response::Refused(format!("{error:#}"))),
-    )
-    .ok();
+    let respond = |request: Request| {
+        answer(request, host, vms).unwrap_or_else(|error| Response::Refused(format!("{error:#}")))
+    };
+    // A client that has gone needs no answer.
+    protocol::cache::serve(&mut stream, respond).ok();
 }
 
 pub(super) fn status(host: &Host, vms: &Vms) -> Status {
@@ -32,6 +29,7 @@ fn answer(request: Request, host: &Host, vms: &Vms) -> Result<Response> {
     match request {
         Request::Status => return Ok(Response::Status(status(host, vms))),
         Request::Release => return Ok(Response::Release(program::RELEASE.to_owned())),
+        Request::Greeting => return Ok(Response::Greeting(Greeting::own())),
         Request::Collect => {
             return Ok(Response::Collected { reports: vms.collect(), counters: host.counters() });
         }

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use model::{BLOCK_SIZE, Block};
 use parking_lot::{Condvar, Mutex};
+use protocol::greeting::Greeting;
 use protocol::store::{
     Answer, Call, Fault, HEARTBEAT, Holder, MOST_NOTICES, Notice, Owner, StoreQuota, ToCache,
     ToStore,
@@ -119,15 +120,18 @@ impl Remote {
         &self,
         Link { mut inlet, mut outlet, socket }: Link,
     ) -> io::Result<std::convert::Infallible> {
-        outlet.send(&ToStore::Hello { capacity: self.shared.content.capacity() as u64 }, &[])?;
-        let (ToCache::Hello { store, run }, _) = inlet.receive()? else {
+        let hello = ToStore::Hello { capacity: self.shared.content.capacity() as u64 };
+        outlet.send(&hello, &[&Greeting::own().to_payload()])?;
+        let (ToCache::Hello { store, run }, greeting) = inlet.receive()? else {
             return Err(io::Error::other("it did not say hello"));
         };
+        let greeting = Greeting::from_payload(&greeting)?;
         if self.standing.lock().store.is_some_and(|known| known != store) {
             return Err(io::Error::other(
                 "another store answers there now; restart the cache if that is meant",
             ));
         }
+        tracing::info!("the store {store:016x} is {greeting}");
         self.notices.0.lock().clear();
         for tags in self.shared.content.tags() {
             tags.chunks(MOST_NOTICES).try_for_each(|tags| {

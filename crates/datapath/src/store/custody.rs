@@ -141,6 +141,16 @@ mod tests {
     const SECOND: Holder = Holder(2);
 
     #[test]
+    fn the_record_of_release_0_1_0_is_read() {
+        let writers = concat!(
+            env!("CARGO_MANIFEST_DIR"),
+            "/../../fixtures/0.1.0/store/.kindred-store/writers"
+        );
+        let record = fs::read_dir(writers).unwrap().next().unwrap().unwrap().path();
+        assert_eq!(Custody::open(record).fate(FIRST), Fate::Durable);
+    }
+
+    #[test]
     fn writes_are_made_again_only_after_a_crash_and_only_if_nobody_wrote_since() {
         let folder = tempfile::tempdir().unwrap();
         let restart = || Custody::open(folder.path().join("record"));

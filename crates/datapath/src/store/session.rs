@@ -8,6 +8,7 @@ use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::time::Instant;
 
 use parking_lot::Mutex;
+use protocol::greeting::Greeting;
 use protocol::store::{
     Answer, Call, Digest, Fault, HEARTBEAT, Holder, MOST_BLOCKS, MOST_OWNERS, MOST_ZEROED, Notice,
     Owner, ToCache, ToStore,
@@ -69,10 +70,13 @@ fn converse(
     pass: Option<Pass>,
 ) -> io::Result<()> {
     socket.limit_stalls()?;
-    outlet.send(&ToCache::Hello { store: library.identity, run: library.run }, &[])?;
-    let (ToStore::Hello { capacity }, _) = inlet.receive()? else {
+    let hello = ToCache::Hello { store: library.identity, run: library.run };
+    outlet.send(&hello, &[&Greeting::own().to_payload()])?;
+    let (ToStore::Hello { capacity }, greeting) = inlet.receive()? else {
         return Err(io::Error::other("it did not say hello"));
     };
+    let greeting = Greeting::from_payload(&greeting)?;
+    tracing::info!("a cache of {greeting} has connected");
     let (courier, parcels) = mpsc::channel();
     let session = Arc::new(Session {
         id: rand::random(),

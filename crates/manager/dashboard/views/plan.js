@@ -104,6 +104,16 @@ function beforeAndAfter({ moves }, status, found) {
   ];
 }
 
+/** @param {api.Progress | null} progress */
+function headway(progress) {
+  if (!progress?.total_bytes) return null;
+  const { done_bytes, total_bytes, bytes_per_second: rate, seconds_left: left } = progress;
+  const amounts = ` ${bytes(done_bytes)} of ${bytes(total_bytes)}`;
+  if (rate === null) return amounts;
+  if (left === null) return `${amounts}, ${bytes(rate)}/s, no faster than the guest changes it`;
+  return `${amounts}, ${bytes(rate)}/s, ${left < 120 ? `${left} s` : `${Math.round(left / 60)} min`} left`;
+}
+
 /** @type {(record: api.Plan, step: api.Step | undefined) => import("../dom.js").Child[]} */
 function outcome(record, step) {
   if (!step || (step.state === "waiting" && !isOpen(record))) return ["not made"];
@@ -111,7 +121,7 @@ function outcome(record, step) {
   const bar =
     progress &&
     html("progress", { value: progress.done_bytes, max: progress.total_bytes || 1, "aria-label": "Copied" });
-  return [badge(state), detail && ` ${detail}`, waits_for && ` waiting for ${waits_for}`, bar];
+  return [badge(state), detail && ` ${detail}`, waits_for && ` waiting for ${waits_for}`, bar, headway(progress)];
 }
 
 /** @param {api.Findings} findings */

@@ -1,13 +1,13 @@
 //! `kindred approve`.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
 use model::text::printable;
 
-use super::history::outcome;
+use super::history::{headway, outcome};
 use super::plan::routes;
 use crate::control::{Call, call};
 use crate::home::Home;
@@ -15,6 +15,8 @@ use crate::terminal::Output;
 use crate::views::{PlanRecord, PlanState, StepState};
 
 const REFRESH: Duration = Duration::from_millis(200);
+/// Without a terminal, progress comes as lines.
+const LOG_INTERVAL: Duration = Duration::from_secs(15);
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -43,20 +45,29 @@ pub(super) fn run(Options { id, no_wait }: Options, home: &Home, output: Output)
         .zip(1..)
         .map(|((route, _), number)| format!("[{number}/{steps}] {route}"))
         .collect();
-    let style = ProgressStyle::with_template("{msg} {bar:30.cyan/blue} {percent:>3}% {elapsed}")?;
+    let style = ProgressStyle::with_template("{prefix} {bar:20.cyan/blue} {percent:>3}% {msg}")?;
     let (screen, mut bars, mut said) = (MultiProgress::new(), BTreeMap::new(), vec![None; steps]);
+    let mut logged_at = Instant::now();
     loop {
+        let is_log_due = screen.is_hidden() && logged_at.elapsed() > LOG_INTERVAL;
+        if is_log_due {
+            logged_at = Instant::now();
+        }
         for (index, (step, label)) in record.steps.iter().zip(&labels).enumerate() {
             if step.state == StepState::Running {
                 let new_bar = || {
                     screen.add(
-                        ProgressBar::new(1).with_style(style.clone()).with_message(label.clone()),
+                        ProgressBar::new(1).with_style(style.clone()).with_prefix(label.clone()),
                     )
                 };
                 let (bar, progress) =
                     (bars.entry(index).or_insert_with(new_bar), step.progress.unwrap_or_default());
                 bar.set_length(progress.total_bytes.get().max(1));
                 bar.set_position(progress.done_bytes.get());
+                bar.set_message(headway(progress));
+                if is_log_due && step.waits_for.is_none() {
+                    program::remark(format_args!("{label}, {}", outcome(step)));
+                }
             } else if let Some(bar) = bars.remove(&index) {
                 bar.finish_and_clear();
             }

@@ -8,6 +8,7 @@ use super::plan::{self, Source};
 use crate::control::{Call, call};
 use crate::home::Home;
 use crate::terminal::Output;
+use crate::views::{PlanState, Proposal};
 use crate::{BadInput, unknown};
 
 #[derive(clap::Args)]
@@ -25,6 +26,7 @@ pub(crate) struct Options {
 }
 
 /// By its position in the snapshot.
+#[derive(Clone, Copy)]
 pub(crate) enum Drained {
     Host(usize),
     Datastore(usize),
@@ -70,6 +72,11 @@ pub(super) fn run(
         false => program::remark(format_args!(
             "Nothing moves to {name} until `kindred drain {name}{flag} --undo`."
         )),
+    }
+    if matches!(&proposal, Proposal::Offered(open) if open.state == PlanState::Running) {
+        program::remark(format_args!(
+            "The plan below is approved already. Whatever it leaves to do is planned once it has ended."
+        ));
     }
     plan::show(&proposal, output)
 }

@@ -3,13 +3,14 @@
 use anyhow::Result;
 use jiff::tz::TimeZone;
 use model::Service;
+use model::inventory::Progress;
 use model::text::{list, milliseconds};
 use serde_json::json;
 
 use super::plan::{predicted_saving, routes, service};
 use crate::control::{Call, call};
 use crate::home::Home;
-use crate::terminal::{Output, between, share};
+use crate::terminal::{Output, between, share, span};
 use crate::views::{Measured, PlanRecord, PlanState, Step, StepState};
 
 #[derive(clap::Args)]
@@ -146,14 +147,25 @@ pub(super) fn measured_saving(record: &PlanRecord) -> Option<String> {
     })
 }
 
+/// "96 MiB of 2 GiB, 110 MiB/s, 18 s left".
+pub(super) fn headway(progress: Progress) -> String {
+    if progress.total_bytes.is_zero() {
+        return "no figures yet".to_owned();
+    }
+    let amounts = format!("{} of {}", progress.done_bytes, progress.total_bytes);
+    match (progress.bytes_per_second, progress.seconds_left) {
+        (Some(rate), Some(left)) => format!("{amounts}, {rate}/s, {} left", span(left as f64)),
+        (Some(rate), None) => format!("{amounts}, {rate}/s, no faster than the guest changes it"),
+        (None, _) => amounts,
+    }
+}
+
 pub(super) fn outcome(step: &Step) -> String {
     match (&step.detail, step.started_at.zip(step.ended_at), step.progress) {
         _ if let Some(cause) = &step.waits_for => format!("waiting for {cause}"),
         (Some(detail), ..) => format!("{}: {detail}", step.state),
         (None, Some((start, end)), _) => format!("{} in {}", step.state, between(start, end)),
-        (None, None, Some(progress)) => {
-            format!("{}, {} of {}", step.state, progress.done_bytes, progress.total_bytes)
-        }
+        (None, None, Some(progress)) => format!("{}, {}", step.state, headway(progress)),
         (None, None, None) => step.state.to_string(),
     }
 }

@@ -17,6 +17,7 @@ mod place;
 mod place_disk;
 mod plan;
 mod reject;
+mod retry;
 mod revoke;
 mod serve;
 mod sharing;
@@ -78,6 +79,8 @@ pub(crate) enum Command {
     Reject(reject::Options),
     /// Stop a plan that is running
     Cancel(cancel::Options),
+    /// Plan again with the moves that were rejected or cancelled, or that failed
+    Retry(retry::Options),
     /// List or delete the images that moves of disks have left
     Clean(clean::Options),
     /// Show past plans and what came of them
@@ -119,6 +122,7 @@ impl Command {
             Self::Place(options) => place::run(options, home, output),
             Self::Approve(options) => approve::run(options, home, output),
             Self::Reject(options) => reject::run(options, home, output),
+            Self::Retry(options) => retry::run(options, home, output),
             Self::History(options) => history::run(options, home, output),
             Self::Snapshot(options) => snapshot::run(options, home),
             Self::Enroll(options) => enroll::run(options, home, output),

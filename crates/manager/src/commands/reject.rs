@@ -17,7 +17,7 @@ pub(super) fn run(Options { id }: Options, home: &Home, output: Output) -> Resul
     let record: PlanRecord = call(home, Call::Reject(id))?;
     output.show(&record, |page| {
         page.line(format!(
-            "Plan {id} is rejected. The same moves are not offered again for a while."
+            "Plan {id} is rejected. Its moves are not offered again for a while, or until `kindred retry`."
         ))
     })
 }

@@ -6,19 +6,21 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use model::Plan;
+use protocol::peer::OrderId;
 use serde_json::{Value, to_value};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::unix::UCred;
 use tokio::net::{UnixListener, UnixStream};
 
 use super::hosts::SILENT_AFTER;
+use super::proposals::Occasion;
 use super::survey::Survey;
-use super::{Manager, NotNow, devices, doctor, proposals, status, storage};
+use super::{Manager, NotNow, devices, doctor, holds, proposals, status, storage};
 use crate::commands::Drained;
 use crate::control::{self, Answer, Call, Envelope};
 use crate::is_bad_input;
 use crate::state::EpochRecord;
-use crate::views::{PlanRecord, PlanState, Proposal};
+use crate::views::{PlanRecord, PlanState, Proposal, StepState};
 
 const LONGEST_CALL: u64 = 64 << 10;
 
@@ -71,7 +73,7 @@ fn user_name(uid: u32) -> String {
         .map_or_else(|| format!("uid {uid}"), |user| user.name().to_string_lossy().into_owned())
 }
 
-async fn dispatch(manager: &Manager, line: &str, caller: &str) -> Result<Value> {
+async fn dispatch(manager: &Arc<Manager>, line: &str, caller: &str) -> Result<Value> {
     let call = serde_json::from_str::<Envelope<Call>>(line)
         .ok()
         .filter(|call| call.version == control::VERSION);
@@ -79,10 +81,10 @@ async fn dispatch(manager: &Manager, line: &str, caller: &str) -> Result<Value> 
     obey(manager, call.body, caller).await
 }
 
-pub(super) async fn obey(manager: &Manager, call: Call, caller: &str) -> Result<Value> {
+pub(super) async fn obey(manager: &Arc<Manager>, call: Call, caller: &str) -> Result<Value> {
     let plan = |id: i64| proposals::find(manager, id).map(|plan| with_progress(manager, plan));
     Ok(match call {
-        Call::Status => to_value(status::of(manager, &manager.hosts.look_at_all().await)?)?,
+        Call::Status => to_value(status::now(manager).await?)?,
         Call::Doctor => to_value(doctor::examine(manager).await?)?,
         Call::Dashboard => {
             let address = manager.dashboard.get().and_then(|outcome| outcome.as_ref().ok());
@@ -100,7 +102,8 @@ pub(super) async fn obey(manager: &Manager, call: Call, caller: &str) -> Result<
         }
         Call::Drain { name, is_datastore, drained } => {
             let survey = Survey::take(manager).await?;
-            match Drained::find(&survey.snapshot, &name, is_datastore)? {
+            let found = Drained::find(&survey.snapshot, &name, is_datastore)?;
+            match found {
                 Drained::Host(host) => {
                     manager.hosts.set_drained(&survey.snapshot.hosts[host].name, drained)?
                 }
@@ -108,8 +111,17 @@ pub(super) async fn obey(manager: &Manager, call: Call, caller: &str) -> Result<
                     .state
                     .set_datastore_drained(&survey.storage.places[store].key, drained)?,
             }
+            if drained {
+                holds::release_drained(manager, &survey, found)?;
+            }
             tracing::info!(name, drained, by = caller, "maintenance");
-            to_value(proposals::replan(manager).await?)?
+            to_value(proposals::replan(manager, Occasion::Drain).await?)?
+        }
+        Call::Retry(id) => {
+            id.map(|id| proposals::find(manager, id)).transpose()?;
+            holds::release(manager, id)?;
+            tracing::info!(plan = id, by = caller, "holds lifted");
+            to_value(proposals::replan(manager, Occasion::Routine).await?)?
         }
         Call::Revoke(host) => {
             manager.hosts.revoke(&host)?;
@@ -128,7 +140,10 @@ pub(super) async fn obey(manager: &Manager, call: Call, caller: &str) -> Result<
         Call::Reject(id) => to_value(
             proposals::decide(manager, id, PlanState::Rejected, caller).and_then(|()| plan(id))?,
         )?,
-        Call::History { most } => to_value(manager.state.history(most)?)?,
+        Call::History { most } => {
+            let plans = manager.state.history(most)?.into_iter();
+            to_value(plans.map(|plan| with_progress(manager, plan)).collect::<Vec<_>>())?
+        }
         Call::Enroll(vm) => to_value(devices::enroll(manager, &vm).await?)?,
         Call::Attach { vm, disk, image, unchecked } => {
             to_value(devices::attach(manager, &vm, disk, image, unchecked).await?)?
@@ -167,10 +182,11 @@ pub(super) fn last_epoch(manager: &Manager) -> Result<Arc<EpochRecord>> {
 
 pub(super) fn with_progress(manager: &Manager, mut plan: PlanRecord) -> PlanRecord {
     let activities = manager.activities.lock();
-    for (step, number) in
-        plan.steps.iter_mut().zip(0..).filter(|_| plan.state == PlanState::Running)
-    {
-        if let Some(activity) = activities.get(&number).filter(|_| step.ended_at.is_none()) {
+    for (step, number) in plan.steps.iter_mut().zip(0..) {
+        let is_open = step.state == StepState::Running
+            || step.state == StepState::Waiting && plan.state == PlanState::Running;
+        let activity = activities.get(&OrderId { plan: plan.id, step: number });
+        if let Some(activity) = activity.filter(|_| is_open) {
             (step.progress, step.waits_for) = (activity.progress, activity.waits_for.clone());
         }
     }

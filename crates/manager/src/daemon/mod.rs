@@ -5,6 +5,7 @@ mod devices;
 mod doctor;
 mod epochs;
 mod executor;
+mod holds;
 mod hosts;
 mod measurement;
 mod proposals;
@@ -49,8 +50,10 @@ struct Manager {
     config: Config,
     state: Arc<State>,
     hosts: Hosts,
-    /// Wakes the executor.
+    /// Wakes the executor: a plan has been approved, cancelled or replaced.
     approved: Notify,
+    /// Says that a plan has ended with a step that still runs.
+    step_left_open: Notify,
     /// Held while a plan is offered, so that only one ever waits.
     offering: Mutex<()>,
     /// Held while quotas are read and sent.
@@ -80,6 +83,7 @@ impl Manager {
             config,
             state,
             approved: Notify::new(),
+            step_left_open: Notify::new(),
             offering: Mutex::default(),
             enforcing: Default::default(),
             activities: Mutex::default(),

@@ -8,11 +8,12 @@ use anyhow::{Result, bail};
 use jiff::Timestamp;
 use model::{Host, Plan, Snapshot, VmName};
 
+use super::calls::with_progress;
+use super::holds::Holds;
 use super::survey::Survey;
 use super::{Manager, NotNow, quotas};
 use crate::BadInput;
 use crate::state::{EpochRecord, QUOTA, Subject};
-use crate::terminal::span;
 use crate::views::{Measured, PlanRecord, PlanState, Proposal, Reading, StepState};
 
 /// A waiting plan gives way only to one that is clearly better, so that it holds still while an operator reads it.
@@ -21,6 +22,14 @@ const GOOD_ENOUGH: f64 = 0.9;
 const DRIFT: f64 = 0.05;
 /// With the latest they make three, of which a burst in one is outvoted.
 const EARLIER_EPOCHS: usize = 2;
+
+/// Why a plan is being made.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Occasion {
+    Routine,
+    /// It also takes the place of an approved plan that only waits.
+    Drain,
+}
 
 /// Plans the measured epoch, saves it, and offers its plan if that has steps. Returns how many.
 pub(super) fn conclude(
@@ -42,19 +51,6 @@ pub(super) fn conclude(
                 .to_owned(),
         );
     }
-    if let Some(refused) = state.refused_plans(manager.config.retry())?.iter().find(|refused| {
-        same_moves(&refused.plan, &plan)
-            && disks_still_good(&refused.plan, &plan, &survey.snapshot)
-            && quotas_still_good(&refused.plan, &plan)
-    }) {
-        let note = format!(
-            "The moves of plan {} ({}) are not offered again within {} of it.",
-            refused.id,
-            refused.state,
-            span(manager.config.retry().as_secs_f64())
-        );
-        plan = withheld(plan, note);
-    }
     let (ended_at, snapshot) = (Timestamp::now(), survey.snapshot.clone());
     let epoch = std::sync::Arc::new(EpochRecord { number, ended_at, snapshot, readings, plan });
     state.save_epoch(&epoch)?;
@@ -62,7 +58,7 @@ pub(super) fn conclude(
 
     // A plan may have been approved, and even finished, while this epoch was being measured.
     if !manager.disturbed.load(Ordering::SeqCst) {
-        offer(manager, &epoch, &survey)?;
+        offer(manager, &epoch, &survey, Occasion::Routine)?;
     }
     Ok(epoch.plan.step_count())
 }
@@ -77,7 +73,7 @@ pub(super) async fn outlook(manager: &Manager) -> Result<(u64, Survey)> {
 }
 
 /// Plans at once, without waiting for the epoch to end.
-pub(super) async fn replan(manager: &Manager) -> Result<Proposal> {
+pub(super) async fn replan(manager: &Manager, occasion: Occasion) -> Result<Proposal> {
     let (number, mut survey) = outlook(manager).await?;
     let plan = tokio::task::block_in_place(|| plan(manager, &mut survey))?;
     let epoch = EpochRecord {
@@ -87,7 +83,7 @@ pub(super) async fn replan(manager: &Manager) -> Result<Proposal> {
         readings: BTreeMap::new(),
         plan,
     };
-    offer(manager, &epoch, &survey)?;
+    offer(manager, &epoch, &survey, occasion)?;
     Ok(manager
         .state
         .open_plan()?
@@ -96,72 +92,84 @@ pub(super) async fn replan(manager: &Manager) -> Result<Proposal> {
         }))
 }
 
-fn mark_resting(manager: &Manager, survey: &mut Survey) -> Result<()> {
-    let ended =
-        |state: StepState, period: Duration| manager.state.subjects_ended_within(state, period);
-    let (vms_moved, disks_moved) = (
-        ended(StepState::Done, manager.config.rest())?,
-        ended(StepState::Done, manager.config.disk_rest())?,
-    );
-    let failed = ended(StepState::Failed, manager.config.retry())?;
-    let hold = |subject: &Subject| {
-        failed.contains(subject).then(|| {
-            format!(
-                "its last move failed, and is not tried again within {}",
-                span(manager.config.retry().as_secs_f64())
-            )
-        })
-    };
+fn mark_resting(manager: &Manager, survey: &mut Survey) -> Result<Holds> {
+    let moved = |period: Duration| manager.state.subjects_ended_within(StepState::Done, period);
+    let vms_moved = moved(manager.config.rest())?;
+    let disks_moved = moved(manager.config.disk_rest())?;
     for (vm, domain) in survey.snapshot.vms.iter_mut().zip(&survey.domains) {
-        let subject = (domain.id, None);
-        (vm.resting, vm.immovable) =
-            (vms_moved.contains(&subject), vm.immovable.take().or(hold(&subject)));
+        vm.resting = vms_moved.contains(&(domain.id, None));
     }
     for (disk, (_, seen)) in survey.snapshot.disks.iter_mut().zip(&survey.storage.disks) {
-        let subject = (seen.vm, Some(seen.target.clone()));
-        (disk.resting, disk.immovable) =
-            (disks_moved.contains(&subject), disk.immovable.take().or(hold(&subject)));
+        disk.resting = disks_moved.contains(&(seen.vm, Some(seen.target.clone())));
     }
-    quotas::trial::recall(manager, survey)
+    let holds = Holds::load(manager)?;
+    holds.apply(manager, survey)?;
+    quotas::trial::recall(manager, &holds, survey)?;
+    Ok(holds)
 }
 
 fn plan(manager: &Manager, survey: &mut Survey) -> Result<Plan> {
-    mark_resting(manager, survey)?;
+    let holds = mark_resting(manager, survey)?;
     let checked = survey
         .snapshot
         .validate()
         .map_err(anyhow::Error::from)
         .and_then(|()| Ok(planner::plan(&survey.snapshot)?));
-    Ok(checked.unwrap_or_else(|error| {
+    let mut plan = checked.unwrap_or_else(|error| {
         withheld(Plan::default(), format!("No plan could be made: {error}."))
-    }))
+    });
+    plan.notes.extend(holds.notes());
+    Ok(plan)
 }
 
-fn offer(manager: &Manager, epoch: &EpochRecord, survey: &Survey) -> Result<()> {
-    let (state, _one_at_a_time) = (&manager.state, manager.offering.lock());
+/// One for each of the plan's steps.
+fn subjects(plan: &Plan, survey: &Survey) -> Vec<Subject> {
+    let numbers = survey.snapshot.vm_numbers();
+    let id = |vm: &VmName| survey.domains[numbers[vm] as usize].id;
+    let seen: HashMap<_, _> =
+        survey.snapshot.disks.iter().map(|disk| &disk.name).zip(&survey.storage.disks).collect();
+    let vms = plan.moves.iter().map(|step| (id(&step.vm), None));
+    let disks = (plan.disk_moves.iter())
+        .map(|step| &seen[&step.disk].1)
+        .map(|disk| (disk.vm, Some(disk.target.clone())));
+    let quotas = plan.quota_changes.iter().map(|change| (id(&change.vm), Some(QUOTA.to_owned())));
+    vms.chain(disks).chain(quotas).collect()
+}
+
+/// Whether all that is left of an approved plan waits for something else than its own steps, such as a window.
+fn only_waits(manager: &Manager, open: &PlanRecord) -> bool {
+    let steps = with_progress(manager, open.clone()).steps;
+    steps.iter().all(|step| step.state != StepState::Running)
+        && steps.iter().any(|step| step.waits_for.is_some())
+}
+
+fn offer(
+    manager: &Manager,
+    epoch: &EpochRecord,
+    survey: &Survey,
+    occasion: Occasion,
+) -> Result<()> {
+    let state = &manager.state;
+    let _one_at_a_time = manager.offering.lock();
+    let subjects = subjects(&epoch.plan, survey);
+    // An operator may have turned the waiting plan down while this one was being made.
+    let holds = Holds::load(manager)?;
+    let held = holds.subjects();
+    if subjects.iter().any(|subject| held.contains(subject)) {
+        return Ok(());
+    }
     let may_offer = match state.open_plan()? {
         Some(open) if still_good(&open.plan, &epoch.plan, &epoch.snapshot) => false,
+        Some(open) if occasion == Occasion::Drain && only_waits(manager, &open) => {
+            let is_replaced = state.replace_idle_plan(open.id, "a drain has replaced the plan")?;
+            manager.approved.notify_one();
+            is_replaced
+        }
         Some(open) => {
             state.change_plan(open.id, PlanState::Pending, PlanState::Superseded, None)?
         }
         None => true,
     };
-    let numbers = survey.snapshot.vm_numbers();
-    let vms =
-        epoch.plan.moves.iter().map(|step| (survey.domains[numbers[&step.vm] as usize].id, None));
-    let seen: HashMap<_, _> =
-        survey.snapshot.disks.iter().map(|disk| &disk.name).zip(&survey.storage.disks).collect();
-    let disks = epoch
-        .plan
-        .disk_moves
-        .iter()
-        .map(|step| &seen[&step.disk].1)
-        .map(|disk| (disk.vm, Some(disk.target.clone())));
-    let quotas =
-        epoch.plan.quota_changes.iter().map(|change| {
-            (survey.domains[numbers[&change.vm] as usize].id, Some(QUOTA.to_owned()))
-        });
-    let subjects: Vec<Subject> = vms.chain(disks).chain(quotas).collect();
     if may_offer && !subjects.is_empty() {
         let id = state.offer_plan(epoch, &subjects, manager.config.plan_expiry())?;
         tracing::info!(plan = id, "a plan waits for approval");
@@ -296,6 +304,7 @@ pub(super) fn cancel(manager: &Manager, id: i64, by: &str) -> Result<()> {
         )));
     }
     tracing::info!(plan = id, by, "cancelled");
+    manager.approved.notify_one();
     Ok(())
 }
 

@@ -1,8 +1,11 @@
 //! Hosts and VMs as libvirt has just shown them, with the last epoch's readings.
 
 use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Result;
+use futures::future::join_all;
 use model::text::{count, suggest};
 use model::{Snapshot, VmName};
 
@@ -10,7 +13,38 @@ use super::Manager;
 use super::calls::with_progress;
 use super::hosts::Sighting;
 use super::survey::Survey;
+use crate::terminal::span;
 use crate::views::{HostStatus, Status, VmStatus};
+
+/// A host that takes longer is shown as it last was.
+const HOST_TIMEOUT: Duration = Duration::from_millis(1200);
+
+/// Waits for no host for long.
+pub(super) async fn now(manager: &Arc<Manager>) -> Result<Status> {
+    let looks = manager.hosts.names().into_iter().map(async |host| {
+        // A dashboard asks every few seconds, and its questions must not pile up on a slow host.
+        if !manager.hosts.is_keeping_us_waiting(&host, HOST_TIMEOUT) {
+            let (manager, host) = (manager.clone(), host.clone());
+            // On a task of its own, so that a late answer is there for the next time.
+            let look = tokio::spawn(async move { manager.hosts.look_at(&host).await });
+            if let Ok(Ok(sighting)) = tokio::time::timeout(HOST_TIMEOUT, look).await {
+                return (sighting, None);
+            }
+        }
+        let last = manager.hosts.recall(&host);
+        let age = last.seen_at.map(|then| then.elapsed());
+        (last, age)
+    });
+    let (sightings, ages): (Vec<_>, Vec<_>) = join_all(looks).await.into_iter().unzip();
+    let mut status = of(manager, &sightings)?;
+    for (host, age) in status.hosts.iter_mut().zip(ages) {
+        let stale = age.map(|age| {
+            format!("it is slow to answer, and is shown as it was {} ago", span(age.as_secs_f64()))
+        });
+        host.problem = host.problem.take().or(stale);
+    }
+    Ok(status)
+}
 
 pub(super) fn of(manager: &Manager, sightings: &[Sighting]) -> Result<Status> {
     let Survey { snapshot, domains, unknown_in_rules, storage } = Survey::of(manager, sightings)?;

@@ -112,6 +112,7 @@ pub(crate) fn snapshot_without_nodes(hosts: Vec<(HostName, Inventory)>) -> (Snap
     let sighting = |(name, inventory): (HostName, Inventory)| Sighting {
         name,
         inventory: Some(inventory.into()),
+        seen_at: None,
         problem: None,
         drained: false,
     };
@@ -266,6 +267,7 @@ pub(super) mod tests {
         Sighting {
             name: host.parse().unwrap(),
             inventory: Some(inventory.into()),
+            seen_at: None,
             problem: None,
             drained: false,
         }

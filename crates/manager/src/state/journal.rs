@@ -7,6 +7,7 @@ use anyhow::Result;
 use model::images::Relocation;
 use model::inventory::Activity;
 use model::{Bytes, DatastoreName, DiskName, HostName, VmId};
+use protocol::peer::OrderId;
 use rusqlite::{Connection, Row};
 use serde::{Deserialize, Serialize};
 
@@ -64,15 +65,50 @@ model::keywords! {
     }
 }
 
-fn subject(row: &Row) -> Result<Subject> {
+pub(super) fn subject(row: &Row) -> Result<Subject> {
     Ok((VmId(parsed(row, "vm")?), row.get("disk")?))
 }
 
 impl State {
+    /// Of a step that runs.
     pub(crate) fn journal(&self, plan: i64, number: u32, job: &Job) -> Result<()> {
-        let update = "UPDATE steps SET state = 'running', job = ?, started_at = coalesce(started_at, ?) WHERE plan = ? AND number = ?";
-        self.connection().execute(update, (serde_json::to_string(job)?, now(), plan, number))?;
+        let update = "UPDATE steps SET job = ? WHERE plan = ? AND number = ?";
+        self.connection().execute(update, (serde_json::to_string(job)?, plan, number))?;
         Ok(())
+    }
+
+    /// Returns false, and starts nothing, if the plan has been replaced or cancelled since it was last read.
+    pub(crate) fn start_step(&self, id: OrderId, job: &Job) -> Result<bool> {
+        let update = "UPDATE steps SET state = 'running', job = ?, started_at = ? WHERE plan = ? AND number = ?
+                      AND plan IN (SELECT id FROM plans WHERE state = 'running' AND cancelled_by IS NULL)";
+        let values = (serde_json::to_string(job)?, now(), id.plan, id.step);
+        Ok(self.connection().execute(update, values)? == 1)
+    }
+
+    /// For a step that no host has acted on.
+    pub(crate) fn postpone_step(&self, id: OrderId) -> Result<()> {
+        let update = "UPDATE steps SET state = 'waiting', job = NULL, started_at = NULL WHERE plan = ? AND number = ?";
+        Ok(self.connection().execute(update, (id.plan, id.step)).map(drop)?)
+    }
+
+    /// How long ago it started.
+    pub(crate) fn step_age(&self, id: OrderId) -> Result<Duration> {
+        let query = "SELECT started_at FROM steps WHERE plan = ? AND number = ?";
+        let started_at: i64 =
+            self.connection().query_row(query, (id.plan, id.step), |row| row.get(0))?;
+        Ok(Duration::from_millis(now().saturating_sub(started_at).max(0) as u64))
+    }
+
+    /// Those that still run, of plans that have ended.
+    pub(crate) fn unsettled_steps(&self) -> Result<Vec<OrderId>> {
+        let connection = self.connection();
+        let mut query = connection.prepare_cached(
+            "SELECT plan, number FROM steps WHERE state = 'running'
+             AND plan NOT IN (SELECT id FROM plans WHERE state = 'running')",
+        )?;
+        query
+            .query_and_then([], |row| Ok(OrderId { plan: row.get(0)?, step: row.get(1)? }))?
+            .collect()
     }
 
     pub(crate) fn job(&self, plan: i64, number: u32) -> Result<Job> {
@@ -91,7 +127,9 @@ impl State {
         let mut connection = self.connection();
         let transaction = connection.transaction()?;
         let update =
-            "UPDATE steps SET state = ?, detail = ?, ended_at = ? WHERE plan = ? AND number = ?";
+            "UPDATE steps SET state = ?1, detail = ?2, ended_at = ?3,
+                 held_since = CASE ?1 WHEN 'failed' THEN ?3 WHEN 'done' THEN NULL ELSE held_since END
+             WHERE plan = ?4 AND number = ?5";
         transaction.execute(update, (state.as_str(), detail, now(), plan, number))?;
         leftover.map(|leftover| storage::keep(&transaction, plan, &leftover)).transpose()?;
         Ok(transaction.commit()?)

@@ -2,6 +2,7 @@
 
 mod backup;
 mod epochs;
+mod holds;
 mod journal;
 mod members;
 mod plans;
@@ -23,13 +24,15 @@ use serde::de::DeserializeOwned;
 
 pub(crate) use self::backup::Belongings;
 pub(crate) use self::epochs::EpochRecord;
+pub(crate) use self::holds::{Hold, HoldCause};
 pub(crate) use self::journal::{Job, MigrationJob, Phase, QuotaJob, RelocationJob, Subject};
 pub(crate) use self::quotas::{Grant, QUOTA};
 pub(crate) use self::storage::{IoSample, KEPT_POINTS, Leftover};
 pub(crate) use self::traffic::Served;
 
 /// Entry `n` takes the schema from version `n` to `n + 1`. A released entry never changes.
-const MIGRATIONS: [&str; 2] = [include_str!("schema-1.sql"), include_str!("schema-2.sql")];
+const MIGRATIONS: [&str; 3] =
+    [include_str!("schema-1.sql"), include_str!("schema-2.sql"), include_str!("schema-3.sql")];
 
 pub(crate) struct State {
     connection: Mutex<Connection>,

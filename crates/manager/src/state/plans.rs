@@ -6,6 +6,7 @@ use anyhow::{Context, Result};
 use model::Snapshot;
 use rusqlite::{Connection, Params};
 
+use super::holds::hold_steps;
 use super::journal::steps;
 use super::{EpochRecord, State, Subject, after, json, now, parsed, time};
 use crate::views::{Measured, MeasuredDatastore, PlanRecord, PlanState};
@@ -35,7 +36,11 @@ impl State {
                 (id, number, vm.to_string(), disk),
             )?;
         }
-        transaction.execute("DELETE FROM plans WHERE id <= (SELECT id FROM plans ORDER BY id DESC LIMIT 1 OFFSET ?)", [KEPT_PLANS])?;
+        transaction.execute(
+            "DELETE FROM plans WHERE id <= (SELECT id FROM plans ORDER BY id DESC LIMIT 1 OFFSET ?)
+             AND id NOT IN (SELECT steps.plan FROM steps WHERE state = 'running')",
+            [KEPT_PLANS],
+        )?;
         transaction.commit()?;
         Ok(id)
     }
@@ -48,16 +53,54 @@ impl State {
         to: PlanState,
         by: Option<&str>,
     ) -> Result<bool> {
-        let connection = self.connection();
+        let mut connection = self.connection();
         expire(&connection)?;
+        let transaction = connection.transaction()?;
         let update = "UPDATE plans SET state = ?, decided_by = coalesce(?, decided_by) WHERE id = ? AND state = ?";
-        Ok(connection.execute(update, (to.as_str(), by, id, from.as_str()))? == 1)
+        let is_changed = transaction.execute(update, (to.as_str(), by, id, from.as_str()))? == 1;
+        if is_changed && to == PlanState::Rejected {
+            hold_steps(&transaction, id)?;
+        }
+        transaction.commit()?;
+        Ok(is_changed)
+    }
+
+    /// Ends an approved plan of which no step runs. Returns whether it was one.
+    pub(crate) fn replace_idle_plan(&self, id: i64, detail: &str) -> Result<bool> {
+        let mut connection = self.connection();
+        let transaction = connection.transaction()?;
+        // One that has made steps keeps its place among the plans that ran.
+        let end = "UPDATE plans SET state = CASE
+                       WHEN EXISTS (SELECT 1 FROM steps WHERE steps.plan = ?1 AND state = 'failed') THEN 'failed'
+                       WHEN EXISTS (SELECT 1 FROM steps WHERE steps.plan = ?1 AND state = 'done') THEN 'incomplete'
+                       ELSE 'superseded' END
+                   WHERE id = ?1 AND state = 'running' AND cancelled_by IS NULL
+                   AND NOT EXISTS (SELECT 1 FROM steps WHERE steps.plan = ?1 AND state = 'running')";
+        if transaction.execute(end, [id])? == 0 {
+            return Ok(false);
+        }
+        let skip = "UPDATE steps SET state = 'skipped', detail = ?, ended_at = ? WHERE plan = ? AND state = 'waiting'";
+        transaction.execute(skip, (detail, now(), id))?;
+        transaction.commit()?;
+        Ok(true)
     }
 
     /// Returns whether the plan was running.
     pub(crate) fn cancel_plan(&self, id: i64, by: &str) -> Result<bool> {
         let update = "UPDATE plans SET cancelled_by = coalesce(cancelled_by, ?) WHERE id = ? AND state = 'running'";
-        Ok(self.connection().execute(update, (by, id))? == 1)
+        let mut connection = self.connection();
+        let transaction = connection.transaction()?;
+        let was_running = transaction.execute(update, (by, id))? == 1;
+        if was_running {
+            hold_steps(&transaction, id)?;
+        }
+        transaction.commit()?;
+        Ok(was_running)
+    }
+
+    pub(crate) fn is_running(&self, id: i64) -> Result<bool> {
+        let query = "SELECT state = 'running' FROM plans WHERE id = ?";
+        Ok(self.connection().query_row(query, [id], |row| row.get(0))?)
     }
 
     pub(crate) fn cancelled_by(&self, id: i64) -> Result<Option<String>> {
@@ -126,14 +169,6 @@ impl State {
     /// Newest first.
     pub(crate) fn history(&self, most: u32) -> Result<Vec<PlanRecord>> {
         self.plans("ORDER BY id DESC LIMIT ?", [most])
-    }
-
-    /// Those made in the last `period` that were rejected or cancelled.
-    pub(crate) fn refused_plans(&self, period: Duration) -> Result<Vec<PlanRecord>> {
-        self.plans(
-            "WHERE state IN ('rejected', 'cancelled') AND made_at > ?",
-            [now() - period.as_millis() as i64],
-        )
     }
 
     pub(crate) fn plan_snapshot(&self, id: i64) -> Result<Snapshot> {

@@ -17,10 +17,11 @@ use libp2p::swarm::{self, DialError, NetworkBehaviour, SwarmEvent};
 use libp2p::{Multiaddr, PeerId, StreamProtocol, Swarm, identify, kad};
 use tokio::sync::{mpsc, oneshot};
 
-use super::framing::Framing;
+use super::framing::{Answered, Asked, Framing};
 use super::gate::Gate;
-use super::{Admission, Incoming, RequestError, Settings, transport};
-use crate::peer::{Request, Response};
+use super::{Admission, Incoming, RequestError, Settings, first_release, transport};
+use crate::greeting::Greeting;
+use crate::peer::{Hello, Request, Response};
 
 const REQUESTS: StreamProtocol = StreamProtocol::new("/kindred/requests/1");
 const KADEMLIA: StreamProtocol = StreamProtocol::new("/kindred/kademlia/1");
@@ -28,10 +29,10 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(600);
 
-type Reply = oneshot::Sender<Result<Response, RequestError>>;
+type Reply = oneshot::Sender<Result<Answered, RequestError>>;
 
 pub(super) enum Command {
-    Ask { peer: PeerId, request: Box<Request>, reply: Reply },
+    Ask { peer: PeerId, request: Asked, reply: Reply },
     ReviewPeers,
 }
 
@@ -50,9 +51,9 @@ pub(super) struct Driver {
     advertised: Option<IpAddr>,
     bootstrap: Option<(PeerId, Multiaddr)>,
     incoming: mpsc::Sender<Incoming>,
-    awaiting_lookup: HashMap<PeerId, Vec<(Request, Reply)>>,
+    awaiting_lookup: HashMap<PeerId, Vec<(Asked, Reply)>>,
     awaiting_answer: HashMap<OutboundRequestId, (PeerId, Reply)>,
-    answering: FuturesUnordered<BoxFuture<'static, (ResponseChannel<Response>, Option<Response>)>>,
+    answering: FuturesUnordered<BoxFuture<'static, (ResponseChannel<Answered>, Option<Response>)>>,
 }
 
 fn multiaddr(address: SocketAddr) -> Multiaddr {
@@ -111,11 +112,12 @@ impl Driver {
             tokio::select! {
                 event = self.swarm.select_next_some() => self.on_event(event),
                 Some((channel, response)) = self.answering.next() => {
-                    // A peer that has hung up needs no answer.
-                    response.map(|response| self.swarm.behaviour_mut().requests.send_response(channel, response).ok());
+                    if let Some(response) = response {
+                        self.respond(channel, response.into());
+                    }
                 }
                 command = commands.recv() => match command {
-                    Some(Command::Ask { peer, request, reply }) => self.ask(peer, *request, reply),
+                    Some(Command::Ask { peer, request, reply }) => self.ask(peer, request, reply),
                     Some(Command::ReviewPeers) => self.review_peers(),
                     None => return,
                 },
@@ -123,7 +125,7 @@ impl Driver {
         }
     }
 
-    fn ask(&mut self, peer: PeerId, request: Request, reply: Reply) {
+    fn ask(&mut self, peer: PeerId, request: Asked, reply: Reply) {
         let given = self
             .bootstrap
             .iter()
@@ -209,16 +211,41 @@ impl Driver {
         }
     }
 
-    fn on_request_event(&mut self, event: request_response::Event<Request, Response>) {
+    fn respond(&mut self, channel: ResponseChannel<Answered>, response: Answered) {
+        // A peer that has hung up needs no answer.
+        self.swarm.behaviour_mut().requests.send_response(channel, response).ok();
+    }
+
+    fn on_request(&mut self, peer: PeerId, asked: Asked, channel: ResponseChannel<Answered>) {
+        let (reply, answer) = oneshot::channel();
+        match asked {
+            Asked::Understood(request) => {
+                // When the queue is full the request fails, and its sender tries again.
+                if self.incoming.try_send(Incoming { peer, request: *request, reply }).is_ok() {
+                    self.answering.push(Box::pin(async move { (channel, answer.await.ok()) }));
+                }
+            }
+            Asked::ByFirstRelease => {
+                // So that the manager can say why the host is away.
+                let hello = Hello { greeting: Greeting::of_first_release(), revision: None };
+                self.incoming
+                    .try_send(Incoming { peer, request: Request::Hello(hello), reply })
+                    .ok();
+                let advice = first_release::Response::upgrade_advice(self.bootstrap.is_none());
+                self.respond(channel, Answered::AsFirstRelease(advice));
+            }
+            Asked::NotUnderstood(error) => {
+                let reason = format!("{} cannot read the request: {error}", Greeting::own());
+                self.respond(channel, Response::Refused(reason).into());
+            }
+        }
+    }
+
+    fn on_request_event(&mut self, event: request_response::Event<Asked, Answered>) {
         use request_response::{Event, Message};
         let (id, outcome) = match event {
             Event::Message { peer, message: Message::Request { request, channel, .. }, .. } => {
-                let (reply, answer) = oneshot::channel();
-                // When the queue is full the request fails, and its sender tries again.
-                if self.incoming.try_send(Incoming { peer, request, reply }).is_ok() {
-                    self.answering.push(Box::pin(async move { (channel, answer.await.ok()) }));
-                }
-                return;
+                return self.on_request(peer, request, channel);
             }
             Event::Message { message: Message::Response { request_id, response }, .. } => {
                 (request_id, Ok(response))

@@ -1,6 +1,7 @@
 //! libp2p as Kindred uses it: Noise over TCP, Kademlia to find peers, and one request-response protocol.
 
 mod driver;
+mod first_release;
 mod framing;
 mod gate;
 mod transport;
@@ -13,6 +14,7 @@ use libp2p::PeerId;
 use tokio::sync::{mpsc, oneshot};
 
 use self::driver::{Command, Driver};
+use self::framing::{Answered, Asked};
 use crate::identity::Identity;
 use crate::peer::{Request, Response};
 
@@ -40,6 +42,8 @@ pub enum RequestError {
     Timeout,
     #[error("it speaks another version of the protocol")]
     Incompatible,
+    #[error("it is release 0.1.0, which this one does not work with")]
+    Outdated,
     /// The peer understood, and says why not.
     #[error("{0}")]
     Refused(String),
@@ -74,16 +78,34 @@ impl Network {
 
     /// Looks the peer up through Kademlia if there is no connection to it.
     pub async fn ask(&self, peer: PeerId, request: Request) -> Result<Response, RequestError> {
+        let is_for_manager = matches!(request, Request::Hello(_) | Request::Join { .. });
+        match self.send(peer, Asked::Understood(request.into())).await {
+            Ok(Answered::Understood(response)) => match *response {
+                Response::Refused(reason) => {
+                    Err(RequestError::Refused(model::text::printable(&reason).into_owned()))
+                }
+                response => Ok(response),
+            },
+            Ok(Answered::AsFirstRelease(_)) => Err(RequestError::Unexpected),
+            Err(RequestError::Closed) if is_for_manager && self.is_first_release(peer).await => {
+                Err(RequestError::Outdated)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Release 0.1.0 hangs up on a request that it cannot read, as any release does on a stranger.
+    async fn is_first_release(&self, peer: PeerId) -> bool {
+        let answer = self.send(peer, Asked::ByFirstRelease).await;
+        matches!(answer, Ok(Answered::AsFirstRelease(response)) if !response.is_upgrade_advice())
+    }
+
+    async fn send(&self, peer: PeerId, request: Asked) -> Result<Answered, RequestError> {
         let (reply, answer) = oneshot::channel();
         self.commands
-            .send(Command::Ask { peer, request: request.into(), reply })
+            .send(Command::Ask { peer, request, reply })
             .map_err(|_| RequestError::Closed)?;
-        match answer.await.map_err(|_| RequestError::Closed)?? {
-            Response::Refused(reason) => {
-                Err(RequestError::Refused(model::text::printable(&reason).into_owned()))
-            }
-            response => Ok(response),
-        }
+        answer.await.map_err(|_| RequestError::Closed)?
     }
 
     /// Call when admission has changed: closes what is no longer admitted, and looks for new neighbours.

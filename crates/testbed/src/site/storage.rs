@@ -67,7 +67,7 @@ impl Site {
     }
 
     /// For the nodes that join after this.
-    pub(crate) fn declare_shared(&mut self, folder: &Path) {
+    pub fn declare_shared(&mut self, folder: &Path) {
         self.shared_folders.push(folder.to_owned());
     }
 

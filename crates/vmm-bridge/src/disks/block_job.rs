@@ -10,7 +10,7 @@ use virt::domain::Domain;
 use virt::sys;
 
 use crate::LibvirtError;
-use crate::hypervisor::checked;
+use crate::session::checked;
 
 /// Above the number that any driver gives.
 const MOST_STATISTICS: usize = 16;
@@ -20,7 +20,7 @@ fn text(words: &str) -> CString {
 }
 
 /// By libvirt's names, such as `rd_total_times`.
-pub(super) fn statistics(domain: &Domain, target: &str) -> Option<HashMap<String, u64>> {
+pub(crate) fn statistics(domain: &Domain, target: &str) -> Option<HashMap<String, u64>> {
     // SAFETY: all zeroes is a valid parameter, as it is of integers and arrays of them.
     let mut parameters: [sys::virTypedParameter; MOST_STATISTICS] = unsafe { std::mem::zeroed() };
     let (target, mut count) = (text(target), MOST_STATISTICS as c_int);
@@ -106,11 +106,12 @@ pub(super) fn start_copy(
     .map(drop)
 }
 
-pub(super) fn progress(domain: &Domain, target: &str) -> Result<Progress, LibvirtError> {
+/// `None` if the disk has no block job.
+pub(crate) fn progress(domain: &Domain, target: &str) -> Result<Option<Progress>, LibvirtError> {
     let (target, mut job) =
         (text(target), sys::virDomainBlockJobInfo { type_: 0, bandwidth: 0, cur: 0, end: 0 });
     // SAFETY: the domain, the name and the record outlive the call.
-    checked(unsafe {
+    let jobs = checked(unsafe {
         sys::virDomainGetBlockJobInfo(
             domain.as_ptr(),
             target.as_ptr(),
@@ -118,7 +119,8 @@ pub(super) fn progress(domain: &Domain, target: &str) -> Result<Progress, Libvir
             sys::VIR_DOMAIN_BLOCK_JOB_INFO_BANDWIDTH_BYTES,
         )
     })?;
-    Ok(Progress { done_bytes: Bytes::new(job.cur), total_bytes: Bytes::new(job.end) })
+    let (done_bytes, total_bytes) = (Bytes::new(job.cur), Bytes::new(job.end));
+    Ok((jobs > 0).then(|| Progress { done_bytes, total_bytes, ..Progress::default() }))
 }
 
 /// Only asks for the end. The live definition shows when it has come.

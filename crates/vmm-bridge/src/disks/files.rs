@@ -13,25 +13,26 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 use wait_timeout::ChildExt;
 
+use crate::mounts;
 use crate::storage::Source;
 
 /// A server that takes one client at a time would keep qemu-img waiting for ever.
 const PATIENCE: Duration = Duration::from_secs(8);
 
 pub(super) fn space(folder: &Path) -> Option<Space> {
-    let found = rustix::fs::statvfs(folder).ok()?;
+    let found = mounts::ask(folder, |folder| rustix::fs::statvfs(folder))?.ok()?;
     Some(Space::of_file_system(found.f_frsize, [found.f_blocks, found.f_bfree, found.f_bavail]))
 }
 
 pub(super) fn allocated(path: &Path) -> Option<Bytes> {
-    fs::metadata(path).ok().map(|found| Bytes::new(found.blocks().saturating_mul(512)))
+    mounts::metadata(path).map(|found| Bytes::new(found.blocks().saturating_mul(512)))
 }
 
 /// Where the kernel describes the source, if that is a block device.
 pub(super) fn device_folder(source: &Source) -> Option<std::path::PathBuf> {
     use std::os::unix::fs::FileTypeExt;
     let is_path = matches!(source, Source::File(_) | Source::Block(_) | Source::CacheDevice { .. });
-    let found = is_path.then(|| fs::metadata(source.to_string()))?.ok()?;
+    let found = is_path.then(|| mounts::metadata(source.to_string().as_ref()))??;
     let (major, minor) = (rustix::fs::major(found.rdev()), rustix::fs::minor(found.rdev()));
     found.file_type().is_block_device().then(|| format!("/sys/dev/block/{major}:{minor}").into())
 }

@@ -11,9 +11,9 @@ use rustix::time::{ClockId, clock_gettime};
 use virt::domain::Domain;
 use virt::sys;
 
-use super::{DiskDescription, Disks, block_job, files};
+use super::{DiskDescription, Disks, Storage, block_job, files};
 use crate::LibvirtError;
-use crate::hypervisor::{definition, each};
+use crate::session::{Session, definition};
 
 fn by_libvirt(domain: &Domain, target: &str) -> Option<IoCounts> {
     let statistics = block_job::statistics(domain, target)?;
@@ -28,47 +28,55 @@ fn by_libvirt(domain: &Domain, target: &str) -> Option<IoCounts> {
     Some(IoCounts { reads: flow("rd"), writes: flow("wr"), ..IoCounts::default() })
 }
 
-impl Disks<'_> {
-    /// A disk that the host cannot measure has no counts, and [`Blur::GuestsWord`].
+impl Storage {
+    /// A disk that the host cannot measure has no counts, and [`Blur::GuestsWord`]. A QEMU that hangs has no meters.
     pub fn meters(&self) -> Result<Vec<DiskMeter>, LibvirtError> {
-        let meters =
-            each(self.hypervisor.domains(sys::VIR_CONNECT_LIST_DOMAINS_RUNNING)?, |domain| {
-                let (vm, live) = (VmId(domain.uuid()?), definition(domain, 0)?);
-                let meters =
-                    live.drives.iter().filter(|drive| !drive.is_removable).filter_map(|drive| {
-                        let (counts, blur) = self.counts(domain, drive)?;
-                        let image = self.places.image(vm, &drive.source);
-                        let mut chain =
-                            live.sources.iter().filter(|layer| layer.target == drive.target);
-                        let is_split = chain.any(|layer| {
-                            self.places.image(vm, &layer.source).location != image.location
-                        });
-                        Some(DiskMeter {
-                            clock: Duration::try_from(clock_gettime(ClockId::Monotonic)).ok()?,
-                            vm,
-                            target: drive.target.clone(),
-                            asked: counts,
-                            served: counts,
-                            blur: blur.or(is_split.then_some(Blur::OtherSources)),
-                            is_being_copied: drive.mirror.is_some(),
-                            limits: drive.limits.clone(),
-                            image,
-                        })
-                    });
-                Ok(Some(meters.collect::<Vec<_>>()))
+        let mut meters = Vec::new();
+        for vm in self.hypervisor.vms(sys::VIR_CONNECT_LIST_DOMAINS_RUNNING)? {
+            let places = self.places.clone();
+            let read = move |session: &Session, domain: &Domain| {
+                Disks { session, places: &places }.meters(domain)
+            };
+            meters.extend(self.hypervisor.ask_monitor(vm, read)?.into_iter().flatten());
+        }
+        if !self.hypervisor.ask_host(|session| Ok(session.abilities.times_requests))? {
+            // The counts of a device that several VMs have are of them all.
+            let mut devices = HashSet::new();
+            meters.retain(|meter| {
+                meter.blur == Some(Blur::GuestsWord) || devices.insert(meter.image.clone())
             });
-        let (mut meters, mut devices) = (meters?.concat(), HashSet::new());
-        // The counts of a device that several VMs have are of them all.
-        meters.retain(|meter| {
-            self.abilities.times_requests
-                || meter.blur == Some(Blur::GuestsWord)
-                || devices.insert(meter.image.clone())
-        });
+        }
         Ok(meters)
+    }
+}
+
+impl Disks<'_> {
+    fn meters(&self, domain: &Domain) -> Result<Vec<DiskMeter>, LibvirtError> {
+        let (vm, live) = (VmId(domain.uuid()?), definition(domain, 0)?);
+        let meters = live.drives.iter().filter(|drive| !drive.is_removable).filter_map(|drive| {
+            let (counts, blur) = self.counts(domain, drive)?;
+            let clock = Duration::try_from(clock_gettime(ClockId::Monotonic)).ok()?;
+            let image = self.image(vm, &drive.source);
+            let mut chain = live.sources.iter().filter(|layer| layer.target == drive.target);
+            let is_split =
+                chain.any(|layer| self.image(vm, &layer.source).location != image.location);
+            Some(DiskMeter {
+                clock,
+                vm,
+                target: drive.target.clone(),
+                asked: counts,
+                served: counts,
+                blur: blur.or(is_split.then_some(Blur::OtherSources)),
+                is_being_copied: drive.mirror.is_some(),
+                limits: drive.limits.clone(),
+                image,
+            })
+        });
+        Ok(meters.collect())
     }
 
     fn counts(&self, domain: &Domain, drive: &DiskDescription) -> Option<(IoCounts, Option<Blur>)> {
-        if self.abilities.times_requests {
+        if self.session.abilities.times_requests {
             let blur = drive.is_paged.then_some(Blur::OtherSources);
             return Some((by_libvirt(domain, &drive.target)?, blur));
         }

@@ -1,6 +1,6 @@
 //! The disks of a host's VMs: where their images lie, what they do, and how they move.
 
-mod block_job;
+pub(crate) mod block_job;
 mod description;
 mod files;
 mod limits;
@@ -8,8 +8,11 @@ mod meters;
 mod places;
 mod relocation;
 
+use std::collections::HashMap;
+use std::sync::Arc;
+
 pub(crate) use files::uri;
-use model::images::{ExportFolders, HostStorage, Location, SeenDisk};
+use model::images::{ExportFolders, HostStorage, Image, Location, SeenDisk};
 use model::{Bytes, VmId};
 use virt::domain::Domain;
 use virt::sys;
@@ -17,62 +20,115 @@ use virt::sys;
 pub(crate) use self::description::DiskDescription;
 pub use self::places::CacheNames;
 use self::places::Places;
-use crate::driver::Abilities;
-use crate::hypervisor::{definition, each};
-use crate::{Hypervisor, LibvirtError};
+use crate::session::{Session, definition};
+use crate::storage::Source;
+use crate::{Hypervisor, LibvirtError, mounts};
+
+/// By the disks' targets.
+type Capacities = HashMap<String, Bytes>;
 
 /// One look at a host's storage.
+pub struct Storage {
+    hypervisor: Hypervisor,
+    places: Arc<Places>,
+}
+
+/// The same, for one call that is under a deadline.
 pub struct Disks<'a> {
-    hypervisor: &'a Hypervisor,
-    abilities: &'static Abilities,
-    places: Places<'a>,
-    /// From 9.1 on, QEMU makes no holes in the copy of a disk that may not discard.
-    may_fill_holes: bool,
+    session: &'a Session,
+    places: &'a Places,
 }
 
 impl Hypervisor {
-    pub fn disks(
+    pub fn storage(&self, cache: CacheNames, folders: ExportFolders) -> Storage {
+        let places = Places::new(self.settings(), cache, folders);
+        Storage { hypervisor: self.clone(), places: places.into() }
+    }
+}
+
+impl Storage {
+    /// As [`Hypervisor::change`].
+    pub fn change<T: Send + 'static>(
         &self,
-        cache: CacheNames,
-        folders: ExportFolders,
-    ) -> Result<Disks<'_>, LibvirtError> {
-        let connection = self.connection()?;
-        Ok(Disks {
-            hypervisor: self,
-            may_fill_holes: connection.hyp_version().is_ok_and(|version| version >= 9_001_000),
-            places: Places::new(self, connection, cache, folders),
-            abilities: self.abilities()?,
-        })
+        vm: VmId,
+        change: impl FnOnce(Disks) -> Result<T, LibvirtError> + Send + 'static,
+    ) -> Result<T, LibvirtError> {
+        let places = self.places.clone();
+        self.hypervisor.change(vm, move |session| change(Disks { session, places: &places }))
+    }
+
+    /// Without the kindred-stores, of which the cache knows more.
+    pub fn survey(&self) -> Result<HostStorage, LibvirtError> {
+        let hypervisor = &self.hypervisor;
+        let (opens_nbd, version) = hypervisor.ask_host(|session| {
+            Ok((session.abilities.opens_nbd, session.connection.hyp_version().unwrap_or(0)))
+        })?;
+        // From 9.1 on, QEMU makes no holes in the copy of a disk that may not discard.
+        let may_fill_holes = version >= 9_001_000;
+        let (places, capacities) = (self.places.clone(), self.capacities()?);
+        let answers = hypervisor.read_each(hypervisor.vms(0)?, move |session, domain| {
+            let capacities = capacities.get(&VmId(domain.uuid()?));
+            Disks { session, places: &places }.of_domain(domain, capacities, may_fill_holes)
+        })?;
+        let mut storage = HostStorage { lacks_nbd: !opens_nbd, ..HostStorage::default() };
+        for found in hypervisor.recall(&hypervisor.last_known.storage, answers)? {
+            storage.disks.extend(found.disks);
+            storage.in_use.extend(found.in_use);
+        }
+        let locations = storage.disks.iter().map(|disk| &disk.image.location);
+        storage.datastores = self.places.datastores(hypervisor.pools(), locations);
+        Ok(storage)
+    }
+
+    /// Of the active VMs. Only its QEMU knows them, so they are as last known while that cannot answer.
+    fn capacities(&self) -> Result<HashMap<VmId, Capacities>, LibvirtError> {
+        let read = |session: &Session, domain: &Domain| {
+            let mut drives = definition(domain, 0)?.drives;
+            // libvirtd would look at the file while it holds the VM's lock, which listing all VMs needs too.
+            let hangs = |drive: &DiskDescription| matches!(&drive.source, Source::File(path) if !mounts::answers(path));
+            if drives.iter().any(hangs) {
+                return Ok(None);
+            }
+            drives.retain(|drive| session.abilities.copies_disks && !drive.is_removable);
+            let capacities = drives.into_iter().filter_map(|drive| {
+                let capacity = domain.block_info(&drive.target, 0).ok()?.capacity;
+                Some((drive.target, Bytes::new(capacity)))
+            });
+            Ok(Some(capacities.collect()))
+        };
+        let memory = &self.hypervisor.last_known.capacities;
+        let mut all = HashMap::new();
+        for vm in self.hypervisor.vms(sys::VIR_CONNECT_LIST_DOMAINS_ACTIVE)? {
+            let answer = self.hypervisor.ask_monitor(vm, read)?.flatten();
+            let known = answer.or_else(|| memory.lock().get(&vm).cloned());
+            all.extend(known.map(|capacities| (vm, capacities)));
+        }
+        memory.lock().clone_from(&all);
+        Ok(all)
     }
 }
 
 impl Disks<'_> {
-    /// Without the kindred-stores, of which the cache knows more.
-    pub fn survey(&self) -> Result<HostStorage, LibvirtError> {
-        let domains = each(self.hypervisor.domains(0)?, |domain| self.of_domain(domain).map(Some))?;
-        let (disks, in_use): (Vec<_>, Vec<_>) =
-            domains.into_iter().map(|found| (found.disks, found.in_use)).unzip();
-        let disks = disks.concat();
-        let datastores = self.places.datastores(disks.iter().map(|disk| &disk.image.location));
-        Ok(HostStorage {
-            datastores,
-            disks,
-            in_use: in_use.concat(),
-            lacks_nbd: !self.abilities.opens_nbd,
-        })
+    fn image(&self, vm: VmId, source: &Source) -> Image {
+        self.places.image(self.session, vm, source)
     }
 
     fn lack_of_copying(&self) -> Option<&'static str> {
-        (!self.abilities.copies_disks).then_some("Xen has no live block copy")
+        (!self.session.abilities.copies_disks).then_some("Xen has no live block copy")
     }
 
-    fn of_domain(&self, domain: &Domain) -> Result<HostStorage, LibvirtError> {
+    fn of_domain(
+        &self,
+        domain: &Domain,
+        capacities: Option<&Capacities>,
+        may_fill_holes: bool,
+    ) -> Result<HostStorage, LibvirtError> {
         let (vm, live, is_active) =
             (VmId(domain.uuid()?), definition(domain, 0)?, domain.is_active()?);
         let saved = definition(domain, sys::VIR_DOMAIN_XML_INACTIVE)?;
-        let has_snapshots = self.hypervisor.has_snapshots(domain)?;
+        let has_snapshots = self.session.has_snapshots(domain);
         let disks = live.drives.iter().filter(|drive| !drive.is_removable).map(|drive| {
-            let image = self.places.image(vm, &drive.source);
+            let image = self.image(vm, &drive.source);
             let next = saved.drives.iter().find(|same| same.target == drive.target);
             let obstacles = [
                 (
@@ -82,7 +138,7 @@ impl Disks<'_> {
                 (!is_active, "its VM is stopped, and a disk is copied through its running VM"),
                 (has_snapshots, "its VM has snapshots, which name its image"),
                 (
-                    next.is_some_and(|next| self.places.image(vm, &next.source) != image),
+                    next.is_some_and(|next| self.image(vm, &next.source) != image),
                     "its saved definition names another image for the next start",
                 ),
             ];
@@ -90,10 +146,7 @@ impl Disks<'_> {
                 .obstacle
                 .or(self.lack_of_copying())
                 .or(obstacles.into_iter().find(|(applies, _)| *applies).map(|(_, why)| why));
-            let capacity = (is_active && self.abilities.copies_disks)
-                .then(|| domain.block_info(&drive.target, 0).ok())
-                .flatten()
-                .map(|info| Bytes::new(info.capacity));
+            let capacity = capacities.and_then(|known| known.get(&drive.target)).copied();
             let size = self
                 .places
                 .file(&image)
@@ -106,18 +159,19 @@ impl Disks<'_> {
                 target: drive.target.clone(),
                 image,
                 size,
-                filled_size: capacity.filter(|_| self.may_fill_holes && !drive.copies_sparsely),
+                filled_size: capacity.filter(|_| may_fill_holes && !drive.copies_sparsely),
                 is_writable: drive.is_writable,
                 immovable: immovable.map(str::to_owned),
-                takes_limits: self.abilities.limits_io
+                takes_limits: self.session.abilities.limits_io
                     && !drive.limits.as_ref().is_some_and(limits::is_the_operators),
-                is_movable_by_hand: drive.obstacle.is_none() && !self.abilities.copies_disks,
+                is_movable_by_hand: drive.obstacle.is_none()
+                    && !self.session.abilities.copies_disks,
             }
         });
         let layers = live.sources.iter().chain(&saved.sources).map(|layer| &layer.source);
         let copies = live.drives.iter().filter_map(|drive| drive.mirror.as_ref()?.source.as_ref());
         let mut in_use: Vec<_> =
-            layers.chain(copies).map(|source| (vm, self.places.image(vm, source))).collect();
+            layers.chain(copies).map(|source| (vm, self.image(vm, source))).collect();
         in_use.sort();
         in_use.dedup();
         Ok(HostStorage { disks: disks.collect(), in_use, ..HostStorage::default() })

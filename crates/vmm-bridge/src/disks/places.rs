@@ -7,12 +7,13 @@ use std::sync::Arc;
 use model::VmId;
 use model::images::{ExportFolders, Image, Location, SeenDatastore};
 use model::inventory::{store_export, vm_socket};
-use virt::connect::Connect;
 
 use super::files;
-use crate::Hypervisor;
-use crate::requirements::{Mount, mounts, shared_path};
-use crate::storage::{Source, is_loopback};
+use crate::hypervisor::Pool;
+use crate::mounts::{self, Mount};
+use crate::requirements::shared_path;
+use crate::session::{Session, Settings};
+use crate::storage::{Source, is_loopback, kind_and_folder};
 
 /// What the names on the host's cache stand for.
 #[derive(Debug, Clone, Default)]
@@ -22,35 +23,31 @@ pub struct CacheNames {
     pub read_only_images: Vec<String>,
 }
 
-pub(super) struct Places<'a> {
-    hypervisor: &'a Hypervisor,
-    connection: Arc<Connect>,
+pub(super) struct Places {
     cache: CacheNames,
+    cache_folder: PathBuf,
     folders: ExportFolders,
-    mounts: Vec<Mount>,
-    /// Each of the node's `shared_paths` that exists, without its links, and as it was written.
-    declared: Vec<(PathBuf, &'a Path)>,
+    mounts: Arc<[Mount]>,
+    /// Each of the node's `shared_paths` that is a folder, without its links, and as it was written.
+    declared: Vec<(PathBuf, PathBuf)>,
 }
 
-impl<'a> Places<'a> {
-    pub(super) fn new(
-        hypervisor: &'a Hypervisor,
-        connection: Arc<Connect>,
-        cache: CacheNames,
-        folders: ExportFolders,
-    ) -> Self {
-        let declared = hypervisor
-            .shared_paths
-            .iter()
-            .filter(|path| path.is_dir() && !path.starts_with("/dev"));
-        let declared =
-            declared.filter_map(|path| Some((path.canonicalize().ok()?, path.as_path()))).collect();
-        Self { hypervisor, connection, cache, folders, mounts: mounts(), declared }
+impl Places {
+    pub(super) fn new(settings: &Settings, cache: CacheNames, folders: ExportFolders) -> Self {
+        // One that does not answer stays the datastore that it was.
+        let is_folder = |path: &Path| mounts::ask(path, Path::is_dir).unwrap_or(true);
+        let declared = (settings.shared_paths.iter())
+            .filter(|path| !path.starts_with("/dev") && is_folder(path))
+            .map(|path| (mounts::real_path(path), path.clone()))
+            .collect();
+        let cache_folder = settings.cache_folder.clone();
+        Self { cache, cache_folder, folders, mounts: mounts::table(), declared }
     }
 
     fn in_folder(&self, path: &Path) -> Image {
-        let real = path.canonicalize().unwrap_or(path.to_owned());
-        let declared = self.declared.iter().map(|(root, written)| (root.as_path(), *written));
+        let real = mounts::real_path(path);
+        let declared =
+            self.declared.iter().map(|(root, written)| (root.as_path(), written.as_path()));
         let mounted = self.mounts.iter().map(|mount| (mount.at.as_path(), mount.at.as_path()));
         let roots = mounted
             .chain(declared)
@@ -65,7 +62,7 @@ impl<'a> Places<'a> {
         }
     }
 
-    pub(super) fn image(&self, vm: VmId, source: &Source) -> Image {
+    pub(super) fn image(&self, session: &Session, vm: VmId, source: &Source) -> Image {
         let other = |place: String, name: &str| Image {
             location: Location::Other(place),
             name: name.to_owned(),
@@ -77,21 +74,20 @@ impl<'a> Places<'a> {
                 &path.file_name().unwrap_or_default().to_string_lossy(),
             ),
             Source::Volume { pool, volume } => {
-                let found = self
+                let found = session
                     .connection
                     .lookup_storage_pool_by_name(pool)
                     .and_then(|pool| pool.lookup_storage_vol_by_name(volume)?.path());
-                let file = found
-                    .ok()
-                    .map(PathBuf::from)
-                    .filter(|path| path.is_absolute() && path.is_file());
+                let file = found.ok().map(PathBuf::from).filter(|path| {
+                    path.is_absolute() && mounts::ask(path, Path::is_file).unwrap_or(true)
+                });
                 file.map_or_else(
                     || other(format!("pool {pool}"), volume),
                     |path| self.in_folder(&path),
                 )
             }
             Source::Socket { name, .. } | Source::CacheDevice { name, .. }
-                if self.hypervisor.is_cached(vm, source) =>
+                if session.is_cached(vm, source) =>
             {
                 let in_first = self
                     .cache
@@ -128,7 +124,7 @@ impl<'a> Places<'a> {
                 name: image.name.clone(),
             },
             Location::Store(store) => Source::Socket {
-                path: vm_socket(&self.hypervisor.cache_folder, vm),
+                path: vm_socket(&self.cache_folder, vm),
                 name: store_export(store, &image.name),
             },
             Location::Other(_) => return None,
@@ -154,35 +150,29 @@ impl<'a> Places<'a> {
         self.folder(&image.location).filter(|_| stays_inside).map(|folder| folder.join(name))
     }
 
-    /// The active pools of files, by name, each with its folder.
-    pub(super) fn pools(&self) -> BTreeMap<String, Image> {
-        let pools = self
-            .connection
-            .list_storage_pools()
-            .unwrap_or_default()
-            .into_iter()
-            .filter_map(|name| {
-                let xml =
-                    self.connection.lookup_storage_pool_by_name(&name).ok()?.xml_desc(0).ok()?;
-                let (kind, folder) = crate::storage::kind_and_folder(&xml)?;
-                let folder = folder.filter(|_| matches!(&*kind, "dir" | "fs" | "netfs"))?;
-                Some((name, self.in_folder(&folder)))
-            });
-        pools.collect()
+    /// The pools of files among these, by name, each with its folder.
+    pub(super) fn pool_folders(&self, pools: Vec<Pool>) -> BTreeMap<String, Image> {
+        let folders = pools.into_iter().filter_map(|Pool { name, xml }| {
+            let (kind, folder) = kind_and_folder(&xml)?;
+            let folder = folder.filter(|_| matches!(&*kind, "dir" | "fs" | "netfs"))?;
+            Some((name, self.in_folder(&folder)))
+        });
+        folders.collect()
     }
 
     /// Those in use, and all others that the host could use.
     pub(super) fn datastores<'l>(
         &self,
+        pools: Vec<Pool>,
         in_use: impl Iterator<Item = &'l Location>,
     ) -> Vec<SeenDatastore> {
-        let pools = self.pools();
+        let pools = self.pool_folders(pools);
         let shared = self
             .mounts
             .iter()
             .filter(|mount| mount.shared_as.is_some())
             .map(|mount| mount.at.as_path());
-        let roots = shared.chain(self.declared.iter().map(|(_, written)| *written));
+        let roots = shared.chain(self.declared.iter().map(|(_, written)| written.as_path()));
         let locations: BTreeSet<Location> = (roots.map(|root| self.in_folder(root).location))
             .chain(pools.values().map(|folder| folder.location.clone()))
             .chain(self.folders.iter().map(|(server, _)| server.clone()))

@@ -2,6 +2,8 @@
 
 use std::fs;
 use std::io::ErrorKind;
+use std::path::Path;
+use std::time::Duration;
 
 use model::images::{Copying, DiskState, Image, Location, Relocation, Side};
 use model::{Bytes, VmId};
@@ -9,11 +11,15 @@ use virt::domain::Domain;
 use virt::sys;
 
 use super::files::{self, Layout};
-use super::{DiskDescription, Disks, block_job};
+use super::{DiskDescription, Disks, Storage, block_job};
 use crate::cached_disks::{SAVED, forget_way_back};
-use crate::hypervisor::definition;
+use crate::hypervisor::{Lane, SHORT_TIMEOUT};
+use crate::session::{Session, definition};
 use crate::storage::Source;
-use crate::{LibvirtError, rewiring};
+use crate::{LibvirtError, mounts, rewiring};
+
+/// Deleting a large file takes a while.
+const REMOVE_TIMEOUT: Duration = Duration::from_secs(20);
 
 fn refused(cause: impl ToString) -> LibvirtError {
     LibvirtError::Refused(cause.to_string())
@@ -29,13 +35,13 @@ impl Disks<'_> {
     }
 
     pub fn state(&self, job: &Relocation) -> Result<DiskState, LibvirtError> {
-        let domain = match self.hypervisor.domain(job.vm) {
+        let domain = match self.session.domain(job.vm) {
             Err(LibvirtError::NoSuchVm) => {
                 return Ok(DiskState { live: None, saved: None, copy: None });
             }
             domain => domain?,
         };
-        let side = |source: &Source| match self.places.image(job.vm, source) {
+        let side = |source: &Source| match self.image(job.vm, source) {
             image if image == job.old => Side::Old,
             image if image == job.new => Side::New,
             _ => Side::Neither,
@@ -57,14 +63,17 @@ impl Disks<'_> {
             saved: saved.map(|drive| side(&drive.source)),
             copy: mirror.filter(|_| is_active).map(|mirror| Copying {
                 is_ready: mirror.is_ready,
-                progress: block_job::progress(&domain, &job.target).unwrap_or_default(),
+                progress: block_job::progress(&domain, &job.target)
+                    .ok()
+                    .flatten()
+                    .unwrap_or_default(),
             }),
         })
     }
 
     /// The running VM and its disk, if that is on the old image and free to leave it.
     fn at_start(&self, job: &Relocation) -> Result<(Domain, DiskDescription), LibvirtError> {
-        let (domain, state) = (self.hypervisor.domain(job.vm)?, self.state(job)?);
+        let (domain, state) = (self.session.domain(job.vm)?, self.state(job)?);
         let is_as_planned =
             state.live == Some(Side::Old) && state.saved.is_none_or(|side| side == Side::Old);
         let drive = Self::drive(&domain, &job.target, 0)?.filter(|_| is_as_planned);
@@ -143,7 +152,7 @@ impl Disks<'_> {
     pub fn end_copy(&self, job: &Relocation, pivot: bool) -> Result<(), LibvirtError> {
         match self.state(job)?.copy {
             Some(copy) if copy.is_ready || !pivot => {
-                block_job::end(&self.hypervisor.domain(job.vm)?, &job.target, pivot)
+                block_job::end(&self.session.domain(job.vm)?, &job.target, pivot)
             }
             _ => Ok(()),
         }
@@ -151,7 +160,7 @@ impl Disks<'_> {
 
     /// For after the pivot. libvirt leaves the saved definition as it was where that spells the old image otherwise.
     pub fn mend(&self, job: &Relocation) -> Result<(), LibvirtError> {
-        let (domain, state) = (self.hypervisor.domain(job.vm)?, self.state(job)?);
+        let (domain, state) = (self.session.domain(job.vm)?, self.state(job)?);
         if state.live.is_some_and(|side| side != Side::New) {
             return Err(refused(format!("the VM does not run on {}", job.new)));
         }
@@ -162,16 +171,17 @@ impl Disks<'_> {
                 &self.new_source(job)?,
             )
             .map_err(refused)?;
-            self.hypervisor.connection()?.define_domain_xml(&mended)?;
+            self.session.connection.define_domain_xml(&mended)?;
         }
         if let Location::Store(_) = job.old.location {
             // It leads to a file that no longer gets the disk's writes.
             forget_way_back(&domain, &job.target).ok();
         }
-        self.refresh_pools(&job.new);
         Ok(())
     }
+}
 
+impl Storage {
     /// Deletes an image that no definition on this host names. `in_store` deletes one from a kindred-store.
     pub fn remove(
         &self,
@@ -189,26 +199,33 @@ impl Disks<'_> {
             .places
             .file(image)
             .ok_or_else(|| refused("its datastore has no folder in kindred.toml"))?;
-        match fs::remove_file(&path) {
+        let remove = |path: &Path| match fs::remove_file(path) {
             Err(error)
-                if error.kind() != ErrorKind::NotFound
-                    || !path.parent().is_some_and(|folder| folder.is_dir()) =>
+                if error.kind() == ErrorKind::NotFound
+                    && path.parent().is_some_and(Path::is_dir) =>
             {
-                Err(refused(format!("cannot delete {}: {error}", path.display())))
-            }
-            _ => {
-                self.refresh_pools(image);
                 Ok(())
             }
-        }
+            outcome => outcome.map_err(|error| error.to_string()),
+        };
+        mounts::ask_within(&path, REMOVE_TIMEOUT, remove)
+            .unwrap_or_else(|| Err("its file system does not answer".to_owned()))
+            .map_err(|cause| refused(format!("cannot delete {}: {cause}", path.display())))?;
+        self.refresh_pools(image);
+        Ok(())
     }
 
-    fn refresh_pools(&self, changed: &Image) {
-        let Ok(connection) = self.hypervisor.connection() else { return };
-        for (name, _) in
-            self.places.pools().iter().filter(|(_, folder)| folder.location == changed.location)
-        {
-            connection.lookup_storage_pool_by_name(name).and_then(|pool| pool.refresh(0)).ok();
-        }
+    /// So that libvirt's pools list the image as it now is. Nothing depends on that.
+    pub fn refresh_pools(&self, changed: &Image) {
+        let mut pools = self.places.pool_folders(self.hypervisor.pools());
+        pools.retain(|_, folder| folder.location == changed.location);
+        let refresh = move |session: &Session| {
+            for name in pools.keys() {
+                let pool = session.connection.lookup_storage_pool_by_name(name);
+                pool.and_then(|pool| pool.refresh(0)).ok();
+            }
+            Ok(())
+        };
+        self.hypervisor.call(Lane::PoolRefresh, SHORT_TIMEOUT, refresh).ok();
     }
 }

@@ -4,77 +4,73 @@ use std::time::Duration;
 
 use anyhow::Result;
 use model::HostName;
-use model::inventory::{Presence, Repair};
+use model::inventory::{JobKind, Occupation, Repair};
 use protocol::network::RequestError;
-use protocol::peer::{Command, Migration, Order, Response};
+use protocol::peer::{Command, Migration, Order, Ordered, Response, Standing};
 use tokio::time::{Instant, sleep};
 
 use super::settlement::{Remedy, Verdict, judge};
-use super::{Errand, Outcome, PATIENCE, RETRY_INTERVAL, WATCH_INTERVAL};
+use super::{Errand, Outcome, Start, StepEnd, WATCH_INTERVAL, awaited};
 use crate::state::MigrationJob;
 use crate::views::StepState;
 
 /// libvirt's hosts notice within 30 s that the other has gone, and then clear up by themselves.
 const GRACE_FOR_QEMU: Duration = Duration::from_secs(40);
 const GRACE_FOR_DEFINITIONS: Duration = Duration::from_secs(3);
+const BLOCKED_INTERVAL: Duration = Duration::from_millis(750);
 const MOST_REMEDIES: usize = 12;
 const MOST_SENDINGS: usize = 3;
 
-pub(super) async fn run(errand: Errand<'_>, job: &MigrationJob, is_new: bool) -> Result<Outcome> {
-    let Errand { manager, id } = errand;
+pub(super) async fn run(errand: Errand<'_>, job: &MigrationJob) -> Result<StepEnd> {
+    let Errand { manager, id, start } = errand;
+    let started = (Instant::now(), manager.state.step_age(id)?);
     let order = Order { id, vm: job.vm, uri: manager.config.migration_uri(&job.to) };
     let mut complaint = "the manager was interrupted".to_owned();
     // After a restart nothing is ordered: the check before the step is no longer fresh.
-    for _ in (0..MOST_SENDINGS).filter(|_| is_new) {
+    for sending in (0..MOST_SENDINGS).filter(|_| start == Start::New) {
         let sent = manager.hosts.ask(&job.from, Command::Migrate(order.clone())).await;
-        complaint = sent.as_ref().map_or_else(
-            |error| format!("the order did not reach {}: {error}", job.from),
-            |_| format!("the node on {} was interrupted", job.from),
-        );
+        complaint = match &sent {
+            // After an earlier sending, the job that is in the way could be this order's own.
+            Ok(Response::Occupation(occupation)) if sending == 0 => {
+                return Ok(StepEnd::Postponed(*occupation));
+            }
+            Ok(_) => format!("the node on {} was interrupted", job.from),
+            Err(error) => format!("the order did not reach {}: {error}", job.from),
+        };
         if matches!(sent, Ok(_) | Err(RequestError::Refused(_))) {
             break;
         }
     }
-    let mut follower = Follower {
-        errand,
-        job,
-        complaint,
-        started: Instant::now(),
-        stop: None,
-        unsettled: None,
-        remedies: 0,
-    };
+    let mut follower =
+        Follower { errand, job, complaint, started, stop: None, unsettled: None, remedies: 0 };
     let mut heard_at = Instant::now();
     loop {
-        let cancellation = errand.cancellation()?;
-        match follower.look(cancellation.clone()).await {
-            Ok(Some(outcome)) => return Ok(outcome),
+        match follower.look(errand.cancellation()?).await {
+            Ok(Some(outcome)) => return Ok(StepEnd::Ended(outcome)),
             Ok(None) => heard_at = Instant::now(),
-            Err(host)
-                if heard_at.elapsed()
-                    > if cancellation.is_some() { GRACE_FOR_QEMU } else { PATIENCE } =>
-            {
-                return Ok(Outcome::new(
-                    StepState::Failed,
-                    format!("{host} is out of reach, so check with virsh where the VM runs"),
-                ));
-            }
-            Err(host) => {
-                errand.show(None, Some(format!("{host}, which is out of reach")));
+            Err(Blocked(cause)) => {
+                errand.show(None, Some(cause));
                 follower.unsettled = None;
-                sleep(RETRY_INTERVAL).await;
+                if let Some(end) = errand.give_up(&[&job.from, &job.to], heard_at)? {
+                    return Ok(end);
+                }
+                sleep(BLOCKED_INTERVAL).await;
             }
         }
         sleep(WATCH_INTERVAL).await;
     }
 }
 
+/// What keeps the step from being followed.
+struct Blocked(String);
+
 struct Follower<'a> {
     errand: Errand<'a>,
     job: &'a MigrationJob,
     /// What is said to have gone wrong, should the VM not arrive.
     complaint: String,
-    started: Instant,
+    /// When this follower started, and how old the step was by then.
+    started: (Instant, Duration),
     /// Why the migration was aborted, and how the step ends if that leaves the VM as it was.
     stop: Option<(String, StepState)>,
     /// Since when.
@@ -82,53 +78,65 @@ struct Follower<'a> {
     remedies: usize,
 }
 
-impl<'a> Follower<'a> {
+impl Follower<'_> {
     async fn ask(&self, host: &HostName, command: Command) -> Result<Response, RequestError> {
         self.errand.manager.hosts.ask(host, command).await
     }
 
-    async fn watch(
-        &self,
-        host: &'a HostName,
-    ) -> Result<(Migration, Option<Presence>), &'a HostName> {
-        match self.ask(host, Command::Watch(self.errand.id, self.job.vm)).await {
-            Ok(Response::Migration(state, presence)) => Ok((state, presence)),
-            _ => Err(host),
+    fn ordered(&self) -> Ordered {
+        let (since, earlier) = self.started;
+        Ordered { id: self.errand.id, vm: self.job.vm, age: earlier + since.elapsed() }
+    }
+
+    async fn watch(&self, host: &HostName) -> Result<Standing, Blocked> {
+        match self.ask(host, Command::Watch(self.ordered())).await {
+            Ok(Response::Migration(standing)) => Ok(standing),
+            Err(RequestError::Refused(reason)) => Err(Blocked(format!("{host}: {reason}"))),
+            _ => Err(Blocked(format!("{host}, which is out of reach"))),
         }
     }
 
-    /// `None` while it is under way. An error names a host that does not answer.
-    async fn look(
-        &mut self,
-        cancellation: Option<String>,
-    ) -> Result<Option<Outcome>, &'a HostName> {
+    /// Why the migration is to be aborted, if it is.
+    fn reason_to_stop(&self, cancellation: Option<String>) -> Option<(String, StepState)> {
+        let limit = self.errand.manager.config.migration_timeout();
+        let timeout = (self.ordered().age > limit)
+            .then(|| (format!("it took longer than {} s", limit.as_secs()), StepState::Failed));
+        cancellation.map(|cause| (cause, StepState::Skipped)).or(timeout)
+    }
+
+    /// `None` while it is under way.
+    async fn look(&mut self, cancellation: Option<String>) -> Result<Option<Outcome>, Blocked> {
         let job = self.job;
-        let (order, source) = self.watch(&job.from).await?;
-        match order {
+        let Standing { migration, presence: source, occupation } = self.watch(&job.from).await?;
+        let blocked = awaited(occupation).map(Blocked);
+        match migration {
             Migration::Running(progress) => {
-                self.errand.show(Some(progress), None);
                 self.unsettled = None;
-                let limit = self.errand.manager.config.migration_timeout();
-                let timeout = (self.started.elapsed() > limit).then(|| {
-                    (format!("it took longer than {} s", limit.as_secs()), StepState::Failed)
-                });
-                self.stop = cancellation.map(|cause| (cause, StepState::Skipped)).or(timeout);
+                self.stop = self.reason_to_stop(cancellation);
                 if self.stop.is_some() {
-                    self.ask(&job.from, Command::Abort(job.vm)).await.ok();
+                    self.ask(&job.from, Command::Abort(self.ordered())).await.ok();
                 }
+                blocked.map_or(Ok(()), Err)?;
+                self.errand.show(Some(progress), None);
                 return Ok(None);
             }
             Migration::Failed(reason) => self.complaint = reason,
             Migration::Finished => self.complaint = "libvirt reported success".to_owned(),
             Migration::Unknown => {}
         }
-        Ok(match judge(job, source, self.watch(&job.to).await?.1) {
+        // What another migration has put on the hosts is neither to be judged nor cleared up.
+        if let Occupation::Job(JobKind::OutgoingMigration | JobKind::IncomingMigration) = occupation
+        {
+            blocked.map_or(Ok(()), Err)?;
+        }
+        Ok(match judge(job, source, self.watch(&job.to).await?.presence) {
             Verdict::Arrived => Some(self.arrived().await),
             Verdict::Failed(finding) => {
                 let is_as_before = source.is_some_and(|source| source.activity == job.activity);
-                let (cause, state) = self
-                    .stop
-                    .take()
+                // An earlier follower may have sent the abort.
+                let earlier = cancellation.filter(|_| self.errand.start != Start::New);
+                let stop = self.stop.take().or(earlier.map(|cause| (cause, StepState::Skipped)));
+                let (cause, state) = stop
                     .filter(|_| is_as_before)
                     .unwrap_or((self.complaint.clone(), StepState::Failed));
                 Some(Outcome::new(state, format!("{cause}; {finding}")))

@@ -3,6 +3,7 @@
 //! A step is written to the journal before any host hears of it, and ends only on what libvirt shows. So all of this
 //! may be dropped at any await, by a crash or a failed write, and go on from the journal.
 
+mod late;
 mod migration;
 mod quota;
 mod readiness;
@@ -10,7 +11,7 @@ mod relocation;
 mod schedule;
 mod settlement;
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -18,9 +19,10 @@ use std::time::Duration;
 use anyhow::Result;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use model::inventory::Progress;
+use model::HostName;
+use model::inventory::{JobKind, Occupation, Progress};
 use protocol::peer::OrderId;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use self::readiness::Readiness;
 use self::schedule::{Task, Turn};
@@ -30,11 +32,12 @@ use crate::views::{PlanRecord, PlanState, StepState};
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(250);
 const RETRY_INTERVAL: Duration = Duration::from_secs(2);
-/// How long a host may be out of reach before its step is given up as failed.
-const PATIENCE: Duration = Duration::from_secs(600);
+/// How long a plan waits for a step of which nothing can be learnt. The step is then followed [without it](late).
+const BLIND_TIMEOUT: Duration = Duration::from_secs(600);
+const BLIND_TIMEOUT_ONCE_CANCELLED: Duration = Duration::from_secs(15);
 
-/// What is known of the open plan's steps beyond the journal, by their numbers.
-pub(super) type Activities = BTreeMap<u32, Activity>;
+/// What is known of the open steps beyond the journal.
+pub(super) type Activities = HashMap<OrderId, Activity>;
 
 #[derive(Clone, Default)]
 pub(super) struct Activity {
@@ -54,10 +57,27 @@ impl Outcome {
     }
 }
 
+enum StepEnd {
+    Ended(Outcome),
+    /// Nothing was started, because of this.
+    Postponed(Occupation),
+    /// How it stands is not known.
+    LeftOpen,
+}
+
 enum Event {
     Checked(u32, Readiness),
-    Ended(u32, Outcome),
+    Ended(u32, StepEnd),
     TimePassed,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Start {
+    New,
+    /// An earlier run of the manager has begun the step.
+    Resumed,
+    /// Its plan has ended.
+    Late,
 }
 
 /// One step that runs.
@@ -65,11 +85,12 @@ enum Event {
 struct Errand<'a> {
     manager: &'a Manager,
     id: OrderId,
+    start: Start,
 }
 
 impl Errand<'_> {
     fn show(&self, progress: Option<Progress>, waits_for: Option<String>) {
-        self.manager.activities.lock().insert(self.id.step, Activity { progress, waits_for });
+        self.manager.activities.lock().insert(self.id, Activity { progress, waits_for });
     }
 
     /// Why the step is to be stopped, if it is.
@@ -77,29 +98,87 @@ impl Errand<'_> {
         Ok(self.manager.state.cancelled_by(self.id.plan)?.map(|who| format!("cancelled by {who}")))
     }
 
-    /// `is_new` unless an earlier run has begun the step.
-    async fn run(self, job: Job, is_new: bool) -> Result<(u32, Outcome)> {
-        let outcome = match job {
-            Job::Migration(job) => migration::run(self, &job, is_new).await?,
-            Job::Quota(job) => quota::run(self, &job).await?,
-            Job::Relocation(job) => relocation::run(self, *job, is_new).await?,
+    /// For a step of which nothing has been learnt `since`. `None` while it is to be followed further.
+    fn give_up(&self, hosts: &[&HostName], since: Instant) -> Result<Option<StepEnd>> {
+        let members = self.manager.hosts.names();
+        if let Some(gone) = hosts.iter().find(|host| !members.contains(host)) {
+            let detail =
+                format!("{gone} was revoked before it showed how the move ended; check with virsh");
+            return Ok(Some(StepEnd::Ended(Outcome::new(StepState::Failed, detail))));
+        }
+        let timeout = if self.cancellation()?.is_some() {
+            BLIND_TIMEOUT_ONCE_CANCELLED
+        } else {
+            BLIND_TIMEOUT
         };
-        Ok((self.id.step, outcome))
+        Ok((self.start != Start::Late && since.elapsed() > timeout).then_some(StepEnd::LeftOpen))
+    }
+
+    async fn run(self, job: Job) -> Result<(u32, StepEnd)> {
+        let end = match job {
+            Job::Migration(job) => migration::run(self, &job).await?,
+            Job::Quota(job) => StepEnd::Ended(quota::run(self, &job).await?),
+            Job::Relocation(job) => relocation::run(self, *job).await?,
+        };
+        Ok((self.id.step, end))
+    }
+
+    fn end(&self, Outcome { state, detail, leftover }: Outcome) -> Result<()> {
+        let OrderId { plan, step } = self.id;
+        self.manager.state.end_step(plan, step, state, detail.as_deref(), leftover)?;
+        self.manager.activities.lock().remove(&self.id);
+        tracing::info!(plan, step = step + 1, %state, detail, "a step has ended");
+        Ok(())
+    }
+}
+
+/// What a step waits for while its VM is so occupied.
+fn awaited(occupation: Occupation) -> Option<String> {
+    let job = match occupation {
+        Occupation::Free => return None,
+        Occupation::Unresponsive => return Some("its QEMU, which does not answer".to_owned()),
+        Occupation::Job(JobKind::OutgoingMigration | JobKind::IncomingMigration) => "a migration",
+        Occupation::Job(JobKind::Backup) => "a backup",
+        Occupation::Job(JobKind::Snapshot) => "a snapshot",
+        Occupation::Job(JobKind::Save) => "the saving of its memory",
+        Occupation::Job(JobKind::Dump) => "a core dump",
+        Occupation::Job(JobKind::BlockJob) => "a block job",
+        Occupation::Job(_) => "a job",
+    };
+    Some(format!("{job} that someone else has started"))
+}
+
+/// Of a plan that starts no more steps.
+fn verdict(steps: impl Iterator<Item = StepState>, is_cancelled: bool) -> PlanState {
+    let undone: Vec<StepState> = steps.filter(|&state| state != StepState::Done).collect();
+    if undone.is_empty() {
+        PlanState::Done
+    } else if undone.contains(&StepState::Failed) {
+        PlanState::Failed
+    } else if is_cancelled {
+        PlanState::Cancelled
+    } else {
+        PlanState::Incomplete
     }
 }
 
 pub(super) async fn run(manager: Arc<Manager>) {
+    tokio::join!(run_plans(&manager), late::run(&manager));
+}
+
+async fn run_plans(manager: &Manager) {
     loop {
         let outcome = match manager.state.open_plan() {
-            Ok(Some(plan)) if plan.state == PlanState::Running => carry_out(&manager, &plan).await,
-            other => other.map(drop),
-        };
-        match outcome {
-            Ok(()) => manager.approved.notified().await,
-            Err(error) => {
-                tracing::error!("cannot go on with the plan: {error:#}");
-                sleep(RETRY_INTERVAL).await;
+            Ok(Some(plan)) if plan.state == PlanState::Running => carry_out(manager, &plan).await,
+            Ok(_) => {
+                manager.approved.notified().await;
+                Ok(())
             }
+            Err(error) => Err(error),
+        };
+        if let Err(error) = outcome {
+            tracing::error!("cannot go on with the plan: {error:#}");
+            sleep(RETRY_INTERVAL).await;
         }
     }
 }
@@ -107,29 +186,29 @@ pub(super) async fn run(manager: Arc<Manager>) {
 async fn carry_out(manager: &Manager, record: &PlanRecord) -> Result<()> {
     let (state, planned) = (&manager.state, manager.state.plan_snapshot(record.id)?);
     let mut tasks = Task::all(record, &planned, state.step_subjects(record.id)?);
-    let errand = |step: u32| Errand { manager, id: OrderId { plan: record.id, step } };
-    let end = |task: &mut Task, Outcome { state: ended, detail, leftover }| -> Result<()> {
-        state.end_step(record.id, task.number, ended, detail.as_deref(), leftover)?;
-        tracing::info!(plan = record.id, step = %task.name(), state = %ended, detail, "a step has ended");
-        task.state = ended;
-        Ok(())
+    let errand =
+        |step: u32| Errand { manager, id: OrderId { plan: record.id, step }, start: Start::New };
+    let end = |task: &mut Task, outcome: Outcome| -> Result<()> {
+        task.state = outcome.state;
+        errand(task.number).end(outcome)
     };
     let mut running = FuturesUnordered::new();
     for task in tasks.iter().filter(|task| task.state == StepState::Running) {
-        running.push(errand(task.number).run(state.job(record.id, task.number)?, false));
+        let resumed = Errand { start: Start::Resumed, ..errand(task.number) };
+        running.push(resumed.run(state.job(record.id, task.number)?));
     }
     // Steps that were found not ready, and are not asked about again for a while.
     let mut postponed = HashSet::new();
-    while tasks.iter().any(Task::is_open) {
+    while tasks.iter().any(Task::is_open) && state.is_running(record.id)? {
         let cancellation = errand(0).cancellation()?;
-        let mut waiting = tasks
-            .iter()
-            .filter(|task| task.state == StepState::Waiting && !postponed.contains(&task.number));
+        let mut waiting = tasks.iter().filter(|task| task.state == StepState::Waiting);
         let next = waiting.find_map(|task| {
-            match cancellation
-                .clone()
-                .map_or_else(|| schedule::turn(&manager.config, &tasks, task), Turn::Never)
-            {
+            let turn = match cancellation.clone() {
+                Some(cause) => Turn::Never(cause),
+                None if postponed.contains(&task.number) => return None,
+                None => schedule::turn(&manager.config, &tasks, task),
+            };
+            match turn {
                 Turn::Later(cause) => {
                     errand(task.number).show(None, cause);
                     None
@@ -138,19 +217,14 @@ async fn carry_out(manager: &Manager, record: &PlanRecord) -> Result<()> {
             }
         });
         manager.is_moving.store(!running.is_empty(), Ordering::SeqCst);
-        let verdict = async {
+        let check = async {
             match next {
                 Some((number, Turn::Never(cause))) => {
                     Ok(Event::Checked(number, Readiness::Refused(cause)))
                 }
                 Some((number, _)) => {
-                    let checked = readiness::check(
-                        manager,
-                        record.id,
-                        &planned,
-                        &tasks,
-                        &tasks[number as usize],
-                    );
+                    let task = &tasks[number as usize];
+                    let checked = readiness::check(manager, record.id, &planned, &tasks, task);
                     checked.await.map(|readiness| Event::Checked(number, readiness))
                 }
                 None => {
@@ -159,22 +233,34 @@ async fn carry_out(manager: &Manager, record: &PlanRecord) -> Result<()> {
                 }
             }
         };
-        // The steps that run go on during a check. One that ends makes the check stale.
+        // The steps that run go on during a check. One that ends makes the check stale, and so does a decision.
         let event = tokio::select! {
             biased;
-            Some(ended) = running.next() => ended.map(|(number, outcome)| Event::Ended(number, outcome))?,
-            event = verdict => event?,
+            Some(ended) = running.next() => ended.map(|(number, end)| Event::Ended(number, end))?,
+            () = manager.approved.notified() => Event::TimePassed,
+            event = check => event?,
         };
         match event {
-            Event::Ended(number, outcome) => end(&mut tasks[number as usize], outcome)?,
             Event::TimePassed => postponed.clear(),
+            Event::Ended(number, StepEnd::Ended(outcome)) => {
+                end(&mut tasks[number as usize], outcome)?
+            }
+            Event::Ended(number, StepEnd::LeftOpen) => tasks[number as usize].is_left_open = true,
+            Event::Ended(number, StepEnd::Postponed(occupation)) => {
+                state.postpone_step(errand(number).id)?;
+                tasks[number as usize].state = StepState::Waiting;
+                errand(number).show(None, awaited(occupation));
+                postponed.insert(number);
+            }
             Event::Checked(number, Readiness::Ready(job)) => {
-                manager.is_moving.store(true, Ordering::SeqCst);
-                manager.disturbed.store(true, Ordering::SeqCst);
-                state.journal(record.id, number, &job)?;
-                tasks[number as usize].state = StepState::Running;
-                errand(number).show(None, None);
-                running.push(errand(number).run(job, true));
+                if state.start_step(errand(number).id, &job)? {
+                    manager.is_moving.store(true, Ordering::SeqCst);
+                    manager.disturbed.store(true, Ordering::SeqCst);
+                    tasks[number as usize].state = StepState::Running;
+                    tracing::info!(plan = record.id, step = number + 1, subject = %tasks[number as usize].name(), "a step starts");
+                    errand(number).show(None, None);
+                    running.push(errand(number).run(job));
+                }
             }
             Event::Checked(number, Readiness::NotYet(cause)) => {
                 errand(number).show(None, Some(cause));
@@ -185,16 +271,13 @@ async fn carry_out(manager: &Manager, record: &PlanRecord) -> Result<()> {
             }
         }
     }
-    let any = |wanted: StepState| tasks.iter().any(|task| task.state == wanted);
-    let verdict = match (any(StepState::Failed), any(StepState::Skipped)) {
-        (true, _) => PlanState::Failed,
-        (false, true) if errand(0).cancellation()?.is_some() => PlanState::Cancelled,
-        (false, true) => PlanState::Incomplete,
-        (false, false) => PlanState::Done,
-    };
+    let verdict = verdict(tasks.iter().map(|task| task.state), errand(0).cancellation()?.is_some());
     state.change_plan(record.id, PlanState::Running, verdict, None)?;
-    manager.activities.lock().clear();
+    for task in tasks.iter().filter(|task| !task.is_left_open) {
+        manager.activities.lock().remove(&errand(task.number).id);
+    }
     manager.is_moving.store(false, Ordering::SeqCst);
     manager.plan_ended.notify_one();
+    manager.step_left_open.notify_one();
     Ok(())
 }

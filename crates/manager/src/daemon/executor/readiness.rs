@@ -2,9 +2,11 @@
 
 use anyhow::Result;
 use model::images::{Image, Relocation};
+use model::inventory::Occupation;
 use model::{Bytes, DiskMove, HostName, Move, Snapshot};
-use protocol::peer::Command;
+use protocol::peer::{Command, Response};
 
+use super::awaited;
 use super::schedule::{Change, Task};
 use crate::daemon::Manager;
 use crate::daemon::hosts::Sighting;
@@ -30,9 +32,21 @@ pub(super) async fn check(
     if !manager.hosts.are_gathered() {
         return Ok(Readiness::NotYet("the nodes to connect".to_owned()));
     }
-    // All hosts, because a definition on the target may be of a VM that runs on a third.
-    let look = async || -> Result<_> {
-        let sightings = manager.hosts.look_at_all().await;
+    if let Some(host) = task.host()
+        && let Ok(Response::Occupation(occupation)) =
+            manager.hosts.ask(host, Command::Occupation(task.vm)).await
+    {
+        if occupation == Occupation::Unresponsive {
+            return Ok(Readiness::Refused("its QEMU does not answer".to_owned()));
+        }
+        if let Some(job) = awaited(occupation) {
+            return Ok(Readiness::NotYet(job));
+        }
+    }
+    // The other hosts count too, because a definition on the target may be of a VM that runs on a third.
+    let look = async |target: Option<&HostName>| -> Result<_> {
+        let is_involved = |host: &HostName| [task.host(), target].contains(&Some(host));
+        let sightings = manager.hosts.look_around(is_involved).await;
         let mut survey = Survey::of(manager, &sightings)?;
         count_running_steps(&mut survey.snapshot, tasks);
         Ok((sightings, survey))
@@ -42,11 +56,11 @@ pub(super) async fn check(
             return super::quota::check(manager, planned, task.vm, change).await;
         }
         Change::Vm(step) => {
-            let (sightings, survey) = look().await?;
+            let (sightings, survey) = look(Some(&step.to)).await?;
             for_vm(manager, planned, &sightings, survey, task, step).await
         }
         Change::Disk(step) => {
-            let (_, survey) = look().await?;
+            let (_, survey) = look(None).await?;
             let checked = for_disk(manager, plan, &survey, task, step);
             if let Ok(Readiness::Ready(_)) = checked {
                 report::measure_before(manager, plan, &survey)?;

@@ -8,23 +8,29 @@ use std::time::Duration;
 use anyhow::Result;
 use model::Bytes;
 use model::images::{DiskState, Side};
+use model::inventory::Progress;
 use protocol::network::RequestError;
 use protocol::peer::{Command, DiskAction, Response};
 use tokio::time::{Instant, sleep};
 
-use super::{Errand, Outcome, PATIENCE, RETRY_INTERVAL, WATCH_INTERVAL};
+use super::{Errand, Outcome, RETRY_INTERVAL, Start, StepEnd, WATCH_INTERVAL};
 use crate::state::{Job, Leftover, Phase, RelocationJob};
 use crate::views::{LeftoverKind, StepState};
 
 /// A copy that makes no headway for this long is given up.
 const STALL: Duration = Duration::from_secs(300);
-/// For a host that is out of reach once the plan is cancelled.
-const SHORT_PATIENCE: Duration = Duration::from_secs(30);
 const MOST_REFUSALS: usize = 10;
 
-pub(super) async fn run(errand: Errand<'_>, job: RelocationJob, is_new: bool) -> Result<Outcome> {
-    let mut copier =
-        Copier { errand, job, stop: None, refusals: 0, headway: (Bytes::ZERO, Instant::now()) };
+pub(super) async fn run(errand: Errand<'_>, job: RelocationJob) -> Result<StepEnd> {
+    let is_new = errand.start == Start::New;
+    let mut copier = Copier {
+        errand,
+        job,
+        stop: None,
+        refusals: 0,
+        headway: (Bytes::ZERO, Instant::now()),
+        first_seen: None,
+    };
     let bandwidth = errand.manager.config.moves.copy_bandwidth;
     for action in [DiskAction::Create, DiskAction::Copy(bandwidth)].into_iter().filter(|_| is_new) {
         if let Err(error) = copier.ask(action).await {
@@ -35,34 +41,54 @@ pub(super) async fn run(errand: Errand<'_>, job: RelocationJob, is_new: bool) ->
     let (mut action, mut heard_at) = (DiskAction::Look, Instant::now());
     loop {
         let cancellation = errand.cancellation()?;
-        let patience = if cancellation.is_some() { SHORT_PATIENCE } else { PATIENCE };
         copier.stop = copier.stop.take().or(cancellation.map(|cause| (cause, StepState::Skipped)));
         let asked = std::mem::replace(&mut action, DiskAction::Look);
         match copier.ask(asked).await {
             Ok(state) => match copier.next(state).await? {
-                Next::End(outcome) => return Ok(*outcome),
+                Next::End(outcome) => return Ok(StepEnd::Ended(*outcome)),
                 Next::Ask(next) => (action, heard_at) = (next, Instant::now()),
             },
-            Err(error) if heard_at.elapsed() > patience => {
-                return Ok(copier.failure(format!(
-                    "{} does not answer ({error}), so check the disk with virsh",
-                    copier.job.host
-                )));
-            }
             Err(RequestError::Refused(reason)) if asked != DiskAction::Look => {
                 copier.refusals += 1;
                 if copier.refusals >= 2 * MOST_REFUSALS {
-                    return Ok(copier.failure(format!("{reason}; check the disk with virsh")));
+                    let detail = format!("{reason}; check the disk with virsh");
+                    return Ok(StepEnd::Ended(copier.failure(detail)));
                 }
                 sleep(RETRY_INTERVAL).await;
             }
-            Err(_) => {
-                errand.show(None, Some(format!("{}, which is out of reach", copier.job.host)));
+            Err(error) => {
+                let host = &copier.job.host;
+                let cause = match error {
+                    RequestError::Refused(reason) => format!("{host}: {reason}"),
+                    _ => format!("{host}, which is out of reach"),
+                };
+                errand.show(None, Some(cause));
+                match errand.give_up(&[host], heard_at)? {
+                    Some(StepEnd::Ended(Outcome { detail, .. })) => {
+                        return Ok(StepEnd::Ended(copier.failure(detail.unwrap_or_default())));
+                    }
+                    Some(end) => return Ok(end),
+                    None => {}
+                }
                 sleep(RETRY_INTERVAL).await;
                 copier.headway.1 = Instant::now();
             }
         }
         sleep(WATCH_INTERVAL).await;
+    }
+}
+
+/// libvirt gives no rate for a copy, so it is the mean over the time for which the copy has been followed.
+fn with_rate(progress: Progress, done_before: Bytes, followed: Duration) -> Progress {
+    let per_second = (progress.done_bytes - done_before).get() as f64 / followed.as_secs_f64();
+    if followed < Duration::from_secs(1) || per_second < 1.0 {
+        return progress;
+    }
+    let remaining = progress.total_bytes - progress.done_bytes;
+    Progress {
+        bytes_per_second: Some(Bytes::new(per_second as u64)),
+        seconds_left: Some((remaining.get() as f64 / per_second).ceil() as u64),
+        ..progress
     }
 }
 
@@ -79,6 +105,8 @@ struct Copier<'a> {
     refusals: usize,
     /// How far the copy was, and since when.
     headway: (Bytes, Instant),
+    /// The same for the first look at it.
+    first_seen: Option<(Bytes, Instant)>,
 }
 
 impl Copier<'_> {
@@ -119,7 +147,8 @@ impl Copier<'_> {
                 _ => Outcome { leftover: Some(self.leftover(LeftoverKind::Old)), ..Outcome::new(StepState::Done, None) },
             },
             (phase, Some(copy)) => {
-                self.errand.show(Some(copy.progress), None);
+                let (done_then, then) = *self.first_seen.get_or_insert((copy.progress.done_bytes, Instant::now()));
+                self.errand.show(Some(with_rate(copy.progress, done_then, then.elapsed())), None);
                 if copy.progress.done_bytes != self.headway.0 {
                     self.headway = (copy.progress.done_bytes, Instant::now());
                 }
@@ -191,5 +220,25 @@ impl Copier<'_> {
             image: if is_old { job.relocation.old.clone() } else { job.relocation.new.clone() },
             size_bytes: job.size,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_copys_rate_counts_only_what_was_seen_to_be_copied() {
+        let progress = Progress {
+            done_bytes: Bytes::mib(70),
+            total_bytes: Bytes::mib(100),
+            ..Progress::default()
+        };
+        let after = |seconds| with_rate(progress, Bytes::mib(50), Duration::from_secs(seconds));
+        assert_eq!(
+            (after(10).bytes_per_second, after(10).seconds_left),
+            (Some(Bytes::mib(2)), Some(15))
+        );
+        assert_eq!(after(0), progress);
     }
 }

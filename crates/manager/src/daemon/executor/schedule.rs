@@ -20,7 +20,7 @@ pub(super) enum Change<'a> {
 /// What a step occupies while it runs.
 #[derive(Clone, Copy, PartialEq)]
 enum Place<'a> {
-    Host(&'a str),
+    Host(&'a HostName),
     Datastore(&'a str),
     /// They change one at a time, in their order.
     Quotas,
@@ -31,6 +31,8 @@ pub(super) struct Task<'a> {
     pub(super) change: Change<'a>,
     pub(super) vm: VmId,
     pub(super) state: StepState,
+    /// It still runs as far as is known, and the plan no longer waits for it.
+    pub(super) is_left_open: bool,
     from: Option<Place<'a>>,
     to: Place<'a>,
     /// The host through which a disk is copied.
@@ -50,7 +52,7 @@ impl<'a> Task<'a> {
         planned: &'a Snapshot,
         subjects: Vec<Subject>,
     ) -> Vec<Self> {
-        let (plan, host) = (&record.plan, |name: &'a HostName| Place::Host(name.as_str()));
+        let (plan, host) = (&record.plan, Place::Host);
         let last_host = |vm: &VmName| {
             let moved = plan.moves.iter().rfind(|step| step.vm == *vm).map(|step| &step.to);
             moved.or_else(|| planned.vms.iter().find(|known| known.name == *vm)?.host.as_ref())
@@ -80,7 +82,7 @@ impl<'a> Task<'a> {
                         )
                     }
                 };
-                Self { number, change, vm, state: step.state, from, to, via }
+                Self { number, change, vm, state: step.state, is_left_open: false, from, to, via }
             },
         );
         tasks.collect()
@@ -95,7 +97,15 @@ impl<'a> Task<'a> {
     }
 
     pub(super) fn is_open(&self) -> bool {
-        matches!(self.state, StepState::Waiting | StepState::Running)
+        matches!(self.state, StepState::Waiting | StepState::Running) && !self.is_left_open
+    }
+
+    /// The host on which its VM is to be when it starts.
+    pub(super) fn host(&self) -> Option<&'a HostName> {
+        match self.via.or(self.from)? {
+            Place::Host(host) => Some(host),
+            _ => None,
+        }
     }
 
     fn places(&self) -> impl Iterator<Item = Place<'a>> {
@@ -111,6 +121,12 @@ pub(super) fn turn(config: &Config, tasks: &[Task], task: &Task) -> Turn {
     let is_needed = |other: &&Task| {
         other.vm == task.vm && (other.state == StepState::Failed || other.name() == task.name())
     };
+    if let Some(other) = earlier.iter().find(|other| other.is_left_open && other.vm == task.vm) {
+        return Turn::Never(format!(
+            "how the move of {} before it ended is not known",
+            other.name()
+        ));
+    }
     if let Some(other) = earlier.iter().filter(is_undone).find(is_needed) {
         return Turn::Never(format!("the move of {} before it was not made", other.name()));
     }
@@ -127,7 +143,8 @@ pub(super) fn turn(config: &Config, tasks: &[Task], task: &Task) -> Turn {
     {
         return Turn::Later(Some(format!("its window, {}", list(windows, 3))));
     }
-    let running = || tasks.iter().filter(|other| other.state == StepState::Running);
+    let running =
+        || tasks.iter().filter(|other| other.state == StepState::Running && other.is_open());
     let is_full = |place: Place| {
         running().filter(|other| other.places().any(|theirs| theirs == place)).count()
             >= config.moves.per_host as usize

@@ -8,6 +8,7 @@ use jiff::Timestamp;
 use model::{Trial, Vm, VmId};
 
 use crate::daemon::Manager;
+use crate::daemon::holds::Holds;
 use crate::daemon::survey::Survey;
 use crate::state::{Job, QUOTA};
 use crate::views::{PlanRecord, PlanState, QuotaVerdict, StepState};
@@ -78,20 +79,23 @@ fn earlier_grants(
     Ok(grants)
 }
 
-/// Adds what earlier trials measured. Quotas rest while one goes on, and for a while after a failure or harm.
-pub(in crate::daemon) fn recall(manager: &Manager, survey: &mut Survey) -> Result<()> {
+/// Adds what earlier trials measured. Quotas rest while one goes on, and for a while after a refusal, a failure or harm.
+pub(in crate::daemon) fn recall(
+    manager: &Manager,
+    holds: &Holds,
+    survey: &mut Survey,
+) -> Result<()> {
     let (state, retry) = (&manager.state, manager.config.retry());
     let is_resting = state.last_quota_plan()?.is_some_and(|record| {
         record.measured_quotas.is_none_or(|verdict| {
             verdict.undone && since(verdict.ended_at) < retry + manager.config.epoch()
         })
     });
-    let (failed, mut trials) =
-        (state.subjects_ended_within(StepState::Failed, retry)?, HashMap::<_, Vec<_>>::new());
+    let (held, mut trials) = (holds.subjects(), HashMap::<_, Vec<_>>::new());
     state.trials()?.into_iter().for_each(|(vm, trial)| trials.entry(vm).or_default().push(trial));
     for (vm, domain) in survey.snapshot.vms.iter_mut().zip(&survey.domains) {
         if let Some(reads) = &mut vm.reads {
-            reads.resting = is_resting || failed.contains(&(domain.id, Some(QUOTA.to_owned())));
+            reads.resting = is_resting || held.contains(&(domain.id, Some(QUOTA.to_owned())));
             reads.trials = trials.remove(&domain.id).unwrap_or_default();
         }
     }

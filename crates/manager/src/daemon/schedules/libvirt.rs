@@ -10,12 +10,14 @@ use model::images::{
     Space,
 };
 use model::inventory::Activity::{Migrating, Running, Stopped};
-use model::inventory::{Inventory, Presence, Progress, Repair};
+use model::inventory::{Inventory, Occupation, Presence, Progress, Repair};
 use model::sharing::ClassCounter;
 use model::{Bytes, VmId};
 use parking_lot::Mutex;
 use protocol::fence::Fence;
-use protocol::peer::{Closing, Command, DiskAction, Migration, Order, OrderId, Response, Term};
+use protocol::peer::{
+    Closing, Command, DiskAction, Migration, Order, OrderId, Ordered, Response, Standing, Term,
+};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use tokio::time::sleep;
@@ -34,6 +36,10 @@ pub(super) struct Host {
     /// Counts the starts of its node, and of its libvirtd.
     pub(super) node_life: u32,
     libvirtd_life: u32,
+    /// Counts libvirt's events.
+    pub(super) revision: u64,
+    /// How many it has been asked for.
+    pub(super) inventories: usize,
     pub(super) fence: Arc<Fence>,
     saved_term: Arc<Mutex<Term>>,
     orders: HashMap<OrderId, Migration>,
@@ -83,6 +89,8 @@ impl World {
                 is_reachable: true,
                 node_life: 0,
                 libvirtd_life: 0,
+                revision: 0,
+                inventories: 0,
                 fence: fence(&saved_term),
                 saved_term,
                 orders: HashMap::new(),
@@ -136,6 +144,7 @@ impl World {
     }
 
     fn set(&mut self, host: usize, vm: usize, presence: Option<Presence>) {
+        self.hosts[host].revision += 1;
         self.hosts[host].domains[vm] =
             presence.filter(|now| now.is_saved || now.activity != Stopped);
         let [running, alive, saved] = [
@@ -331,7 +340,10 @@ impl World {
 pub(super) fn obey(shared: &Shared, host: usize, command: Command) -> Response {
     let world = &mut *shared.lock();
     match command {
-        Command::Inventory { .. } => Response::Inventory(world.inventory(host)),
+        Command::Inventory { .. } => {
+            world.hosts[host].inventories += 1;
+            Response::Inventory(world.inventory(host))
+        }
         Command::Advance(epoch) => {
             let before = world.hosts[host].epoch.replace(epoch.number);
             Response::Closed((before == epoch.number.checked_sub(1)).then(Closing::default))
@@ -361,16 +373,17 @@ pub(super) fn obey(shared: &Shared, host: usize, command: Command) -> Response {
             }
             Response::Done
         }
-        Command::Watch(id, vm) => {
+        Command::Watch(Ordered { id, vm, .. }) => {
             let is_at_work =
                 world.vms[number(vm)].migration.is_some_and(|ends| ends.contains(&host));
             let known = world.hosts[host].orders.get(&id).cloned().unwrap_or(Migration::Unknown);
-            Response::Migration(
-                if is_at_work { Migration::Running(Progress::default()) } else { known },
-                world.hosts[host].domains[number(vm)],
-            )
+            Response::Migration(Standing {
+                migration: if is_at_work { Migration::Running(Progress::default()) } else { known },
+                presence: world.hosts[host].domains[number(vm)],
+                occupation: Occupation::Free,
+            })
         }
-        Command::Abort(vm) => {
+        Command::Abort(Ordered { vm, .. }) => {
             world.vms[number(vm)].is_aborted = true;
             Response::Done
         }

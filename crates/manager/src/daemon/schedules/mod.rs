@@ -4,6 +4,7 @@
 
 mod libvirt;
 mod network;
+mod outages;
 
 use std::path::Path;
 use std::sync::{Arc, LazyLock};
@@ -12,7 +13,7 @@ use std::time::Duration;
 use model::HostName;
 use parking_lot::Mutex;
 use protocol::identity::{Identity, PeerId};
-use protocol::peer::Request;
+use protocol::peer::{Hello, Request};
 use rand::RngExt;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
@@ -51,7 +52,11 @@ fn milliseconds(world: &Shared, range: std::ops::Range<u64>) -> Duration {
 
 /// Dropping the result is a crash.
 fn start_manager(world: &Shared, state: &Arc<State>) -> Option<JoinSet<()>> {
-    let config = Config::read(CONFIG.as_bytes()).unwrap();
+    start_manager_with(CONFIG, world, state)
+}
+
+fn start_manager_with(config: &str, world: &Shared, state: &Arc<State>) -> Option<JoinSet<()>> {
+    let config = Config::read(config.as_bytes()).unwrap();
     let (manager, mut tasks) =
         (Manager::new(config, state.clone(), Box::new(Lossy(world.clone()))).ok()?, JoinSet::new());
     tasks.spawn(epochs::run(manager.clone()));
@@ -60,7 +65,8 @@ fn start_manager(world: &Shared, state: &Arc<State>) -> Option<JoinSet<()>> {
     tasks.spawn(async move {
         loop {
             for host in (0..HOSTS).filter(|&host| world.lock().hosts[host].is_reachable) {
-                manager.hosts.hear(NODES[host], Request::Hello).unwrap();
+                let hello = Hello::new(Some(world.lock().hosts[host].revision));
+                manager.hosts.hear(NODES[host], Request::Hello(hello)).unwrap();
             }
             sleep(Duration::from_secs(2)).await;
         }
@@ -68,8 +74,7 @@ fn start_manager(world: &Shared, state: &Arc<State>) -> Option<JoinSet<()>> {
     Some(tasks)
 }
 
-/// Returns how many steps were done, and how many failed.
-async fn run(seed: u64) -> Result<[usize; 2], String> {
+fn start_cluster(seed: u64) -> (Shared, Arc<State>) {
     let state = Arc::new(State::create(Path::new(":memory:")).unwrap());
     for (host, node) in NODES.iter().enumerate() {
         state
@@ -77,7 +82,12 @@ async fn run(seed: u64) -> Result<[usize; 2], String> {
             .and_then(|()| state.join(*node, &host_name(host), *node))
             .unwrap();
     }
-    let (world, start) = (Arc::new(Mutex::new(World::new(seed, state.clone()))), Instant::now());
+    (Arc::new(Mutex::new(World::new(seed, state.clone()))), state)
+}
+
+/// Returns how many steps were done, and how many failed.
+async fn run(seed: u64) -> Result<[usize; 2], String> {
+    let ((world, state), start) = (start_cluster(seed), Instant::now());
     let mut manager = start_manager(&world, &state);
     while start.elapsed() < STORMY_FOR {
         sleep(milliseconds(&world, 0..5000)).await;
@@ -100,7 +110,11 @@ async fn run(seed: u64) -> Result<[usize; 2], String> {
         manager = manager.or_else(|| start_manager(&world, &state));
     }
     world.lock().is_stormy = false;
-    let is_busy = || world.lock().under_way > 0 || state.open_plan().unwrap().is_some();
+    let is_busy = || {
+        world.lock().under_way > 0
+            || state.open_plan().unwrap().is_some()
+            || !state.unsettled_steps().unwrap().is_empty()
+    };
     while is_busy() {
         if start.elapsed() > Duration::from_secs(500) {
             return Err("it does not come to rest".to_owned());

@@ -49,11 +49,11 @@ impl Found<'_> {
         self.views.iter().filter_map(|(_, seen)| seen.pool.as_ref()).min()
     }
 
+    /// By the host that was asked last.
     fn space(&self) -> Option<Space> {
-        self.views
-            .iter()
-            .filter(|(host, _)| host.problem.is_none())
-            .find_map(|(_, seen)| seen.space)
+        let views = self.views.iter().filter(|(host, _)| host.problem.is_none());
+        let spaces = views.filter_map(|(host, seen)| Some((host.seen_at, seen.space?)));
+        spaces.max_by_key(|(seen_at, _)| *seen_at).map(|(_, space)| space)
     }
 
     /// The hosts whose VMs can have disks on it, or `None` for all. kindred.toml may have `named` them.

@@ -1,0 +1,65 @@
+//! Steps that are not offered again for a while.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use rusqlite::Connection;
+
+use super::journal::subject;
+use super::{State, Subject, now, parsed};
+use crate::views::{PlanState, StepState};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum HoldCause {
+    Rejected,
+    Cancelled,
+    Failed,
+    /// Its plan has ended without it, and libvirt has yet to show how it went.
+    Unsettled,
+}
+
+pub(crate) struct Hold {
+    pub(crate) plan: i64,
+    pub(crate) step: u32,
+    pub(crate) subject: Subject,
+    pub(crate) cause: HoldCause,
+}
+
+/// All of the plan's steps that have not been made.
+pub(super) fn hold_steps(connection: &Connection, plan: i64) -> Result<()> {
+    let update = "UPDATE steps SET held_since = ? WHERE plan = ? AND state != 'done'";
+    Ok(connection.execute(update, (now(), plan)).map(drop)?)
+}
+
+impl State {
+    /// Those that began in the last `period`, and the unsettled steps of any age. Oldest first.
+    pub(crate) fn holds(&self, period: Duration) -> Result<Vec<Hold>> {
+        let connection = self.connection();
+        let mut query = connection.prepare_cached(
+            "SELECT steps.plan, number, vm, disk, steps.state, plans.state AS plan_state
+             FROM steps JOIN plans ON id = steps.plan
+             WHERE held_since > ? OR (steps.state = 'running' AND plans.state != 'running')
+             ORDER BY steps.plan, number",
+        )?;
+        let holds = query.query_and_then([now() - period.as_millis() as i64], |row| {
+            let cause = match (parsed(row, "state")?, parsed(row, "plan_state")?) {
+                (StepState::Running, plan) if plan != PlanState::Running => HoldCause::Unsettled,
+                (StepState::Failed, _) => HoldCause::Failed,
+                (_, PlanState::Rejected) => HoldCause::Rejected,
+                _ => HoldCause::Cancelled,
+            };
+            Ok(Hold { plan: row.get(0)?, step: row.get(1)?, subject: subject(row)?, cause })
+        });
+        holds?.collect()
+    }
+
+    pub(crate) fn release(&self, holds: &[Hold]) -> Result<()> {
+        let mut connection = self.connection();
+        let transaction = connection.transaction()?;
+        for hold in holds {
+            let update = "UPDATE steps SET held_since = NULL WHERE plan = ? AND number = ?";
+            transaction.execute(update, (hold.plan, hold.step))?;
+        }
+        Ok(transaction.commit()?)
+    }
+}

@@ -1,0 +1,7 @@
+-- Since when the step's VM, disk or quota is kept out of plans: it was rejected or cancelled, or it failed.
+ALTER TABLE steps ADD COLUMN held_since INTEGER;
+
+UPDATE steps SET held_since = (SELECT made_at FROM plans WHERE id = steps.plan)
+WHERE state != 'done' AND plan IN (SELECT id FROM plans WHERE state IN ('rejected', 'cancelled'));
+
+UPDATE steps SET held_since = ended_at WHERE state = 'failed';

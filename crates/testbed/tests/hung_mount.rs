@@ -1,0 +1,55 @@
+//! A mount whose server has stopped costs the VMs on it, and no other. FUSE stands in for NFS.
+
+use std::fs;
+
+use testbed::cluster::GUEST_MEMORY;
+use testbed::guest::{Guest, Image};
+use testbed::programs::wait_for;
+use testbed::sandbox::Sandbox;
+use testbed::site::{Site, quietly};
+
+#[test]
+fn a_host_with_a_hung_mount_stays_online_and_its_other_vms_can_leave() {
+    let sandbox = Sandbox::temporary().unwrap();
+    let [export, mount] = ["export", "mount"].map(|name| sandbox.folder().join(name));
+    [&export, &mount].into_iter().for_each(|folder| fs::create_dir(folder).unwrap());
+    let hub = sandbox.hub().clone();
+    // Behind a shell, because nsenter stops with its child, and the sandbox could then not end.
+    let serve = "bindfs -f -o subtype=glusterfs,attr_timeout=0,entry_timeout=0 export mount & echo $! >pid; wait";
+    let serve = format!(r#"cd "$0"; {serve}"#);
+    hub.spawn("bindfs", hub.command("sh").args(["-c", &serve]).arg(sandbox.folder())).unwrap();
+    let pid_file = sandbox.folder().join("pid");
+    let signal_server = |signal: &str| {
+        hub.script(r#"kill -"$1" "$(cat "$2")""#, &[signal.as_ref(), pid_file.as_ref()]).unwrap()
+    };
+    wait_for("the mount", || hub.script(r#"mountpoint "$1""#, &[mount.as_ref()])).unwrap();
+
+    let mut site = Site::start(sandbox, 2).unwrap();
+    site.settings = "[storage]\nsample_seconds = 2\n".to_owned();
+    site.declare_shared(&mount);
+    site.install_kindred(&quietly, "").unwrap();
+    let (host, image) = (&site.hosts[0], Image::build(site.sandbox.folder(), &[], &[]).unwrap());
+    host.virsh(&["pool-create-as", "vms", "dir", "--target", mount.to_str().unwrap()]).unwrap();
+    fs::write(export.join("stuck.img"), vec![7; 1 << 20]).unwrap();
+    fs::write(site.disks().join("free.img"), vec![7; 1 << 20]).unwrap();
+    let on_mount = format!(
+        "<disk type='file'><driver type='raw' cache='none'/><source file='{}/stuck.img'/><target dev='vda' bus='virtio'/></disk>",
+        mount.display()
+    );
+    for (name, disk) in [("stuck", on_mount), ("free", Site::disk_xml("free.img", "vda"))] {
+        Guest::define(host, &image, name, GUEST_MEMORY, &disk, "").unwrap();
+        host.virsh(&["start", name, "--paused"]).unwrap();
+    }
+    site.wait_for_status("vms", |vm| vm["immovable"].is_null()).unwrap();
+
+    signal_server("STOP");
+    let plan = site.json("drain h1").unwrap();
+    assert!(plan["unmet"].to_string().contains("stuck.img) does not answer"), "{plan}");
+    assert_eq!(site.json(&format!("approve {}", plan["id"])).unwrap()["state"], "done");
+    assert_eq!(site.hosts[1].domains("--all").unwrap(), ["free"]);
+    let status = site.json("status").unwrap();
+    assert!((0..2).all(|host| status["hosts"][host]["state"] != "offline"), "{status}");
+
+    signal_server("CONT");
+    site.wait_for_status("vms", |vm| vm["immovable"].is_null()).unwrap();
+}

@@ -1,0 +1,234 @@
+//! The long job that libvirt may be running for a VM: whose kind it is, how far it is, and ending it.
+#![allow(unsafe_code)]
+
+use std::ffi::{CStr, c_int};
+use std::time::Duration;
+
+use model::inventory::{Activity, JobKind, Occupation, Progress};
+use model::{Bytes, VmId};
+use virt::domain::Domain;
+use virt::error::ErrorNumber;
+use virt::sys;
+
+use crate::disks::block_job;
+use crate::hypervisor::{Lane, SHORT_TIMEOUT};
+use crate::session::{Session, activity, checked, definition};
+use crate::{Hypervisor, LibvirtError};
+
+/// An abort of the same VM may be waiting behind a look at its job.
+const JOB_TIMEOUT: Duration = Duration::from_secs(2);
+/// A QEMU that leaves a question unanswered for so long counts as hung.
+pub(crate) const UNRESPONSIVE_AFTER: Duration = Duration::from_secs(6);
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Job {
+    /// `None` where the driver does not say, as Xen's.
+    pub kind: Option<JobKind>,
+    pub age: Duration,
+    pub progress: Progress,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum JobState {
+    Idle,
+    Running(Job),
+    Unresponsive,
+}
+
+impl From<JobState> for Occupation {
+    fn from(state: JobState) -> Self {
+        match state {
+            JobState::Idle => Self::Free,
+            JobState::Running(job) => Self::Job(job.kind.unwrap_or(JobKind::Other)),
+            JobState::Unresponsive => Self::Unresponsive,
+        }
+    }
+}
+
+/// The virt crate's own wrapper makes a `Vec` of the null pointer that stands for no job.
+struct Statistics {
+    parameters: sys::virTypedParameterPtr,
+    count: c_int,
+}
+
+impl Drop for Statistics {
+    fn drop(&mut self) {
+        // SAFETY: libvirt allocated so many parameters for us, or none, and nothing else frees them.
+        unsafe { sys::virTypedParamsFree(self.parameters, self.count) }
+    }
+}
+
+impl Statistics {
+    fn of(domain: &Domain) -> Result<Option<Self>, virt::error::Error> {
+        let mut found = Self { parameters: std::ptr::null_mut(), count: 0 };
+        let mut job_type = 0;
+        // SAFETY: the domain and the three results outlive the call.
+        let status = unsafe {
+            let Self { parameters, count } = &mut found;
+            sys::virDomainGetJobStats(domain.as_ptr(), &raw mut job_type, parameters, count, 0)
+        };
+        if status < 0 {
+            return Err(virt::error::Error::last_error());
+        }
+        Ok((job_type != sys::VIR_DOMAIN_JOB_NONE as c_int).then_some(found))
+    }
+
+    fn number(&self, name: &CStr) -> Option<u64> {
+        let mut value = 0;
+        // SAFETY: the parameters are libvirt's own, and the name and the result outlive the call.
+        let found = unsafe {
+            sys::virTypedParamsGetULLong(self.parameters, self.count, name.as_ptr(), &raw mut value)
+        };
+        (found > 0).then_some(value)
+    }
+
+    fn kind(&self) -> Option<JobKind> {
+        let (name, mut value) = (c"operation", 0);
+        // SAFETY: as above.
+        let found = unsafe {
+            sys::virTypedParamsGetInt(self.parameters, self.count, name.as_ptr(), &raw mut value)
+        };
+        (found > 0).then_some(match value as u32 {
+            sys::VIR_DOMAIN_JOB_OPERATION_MIGRATION_OUT => JobKind::OutgoingMigration,
+            sys::VIR_DOMAIN_JOB_OPERATION_MIGRATION_IN => JobKind::IncomingMigration,
+            sys::VIR_DOMAIN_JOB_OPERATION_BACKUP => JobKind::Backup,
+            sys::VIR_DOMAIN_JOB_OPERATION_SNAPSHOT
+            | sys::VIR_DOMAIN_JOB_OPERATION_SNAPSHOT_REVERT
+            | sys::VIR_DOMAIN_JOB_OPERATION_SNAPSHOT_DELETE => JobKind::Snapshot,
+            sys::VIR_DOMAIN_JOB_OPERATION_SAVE => JobKind::Save,
+            sys::VIR_DOMAIN_JOB_OPERATION_DUMP => JobKind::Dump,
+            _ => JobKind::Other,
+        })
+    }
+
+    fn job(&self) -> Job {
+        let amount = |name: &CStr| self.number(name).unwrap_or(0);
+        let dirtied = amount(c"memory_dirty_rate").saturating_mul(amount(c"memory_page_size"));
+        let (total, remaining) = (amount(c"data_total"), amount(c"data_remaining"));
+        Job {
+            kind: self.kind(),
+            age: Duration::from_millis(amount(c"time_elapsed")),
+            progress: progress(total, remaining, amount(c"memory_bps"), dirtied),
+        }
+    }
+}
+
+/// `sent` and `dirtied` are per second.
+fn progress(total: u64, remaining: u64, sent: u64, dirtied: u64) -> Progress {
+    let gained = sent.saturating_sub(dirtied);
+    Progress {
+        done_bytes: Bytes::new(total.saturating_sub(remaining)),
+        total_bytes: Bytes::new(total),
+        bytes_per_second: (sent > 0).then(|| Bytes::new(sent)),
+        seconds_left: (gained > 0).then(|| remaining.div_ceil(gained)),
+    }
+}
+
+fn current_job(domain: &Domain) -> Result<Option<Job>, LibvirtError> {
+    match Statistics::of(domain) {
+        Ok(statistics) => Ok(statistics.map(|statistics| statistics.job())),
+        Err(error) if error.code().is(ErrorNumber::NoSupport) => Ok(None),
+        Err(_) if !domain.is_active().unwrap_or(false) => Ok(None),
+        // libvirt gives no figures at the receiving end.
+        Err(error) if error.code().is(ErrorNumber::OperationUnsupported) => Ok(Some(Job {
+            kind: Some(JobKind::IncomingMigration),
+            age: Duration::ZERO,
+            progress: Progress::default(),
+        })),
+        Err(error) => Err(error.into()),
+    }
+}
+
+/// Whether anyone's question to the VM's QEMU has long gone unanswered. This itself does not ask QEMU.
+pub(crate) fn is_monitor_stuck(session: &Session, domain: &Domain) -> bool {
+    if !session.abilities.has_monitor {
+        return false;
+    }
+    let mut control = sys::virDomainControlInfo { state: 0, details: 0, stateTime: 0 };
+    // SAFETY: the domain and the result outlive the call.
+    let status = unsafe { sys::virDomainGetControlInfo(domain.as_ptr(), &raw mut control, 0) };
+    status >= 0
+        && control.state == sys::VIR_DOMAIN_CONTROL_OCCUPIED
+        && Duration::from_millis(control.stateTime) > UNRESPONSIVE_AFTER
+}
+
+impl Session {
+    fn occupation(&self, vm: VmId) -> Result<Occupation, LibvirtError> {
+        let domain = self.domain(vm)?;
+        if activity(&domain)? == Activity::Stopped {
+            return Ok(Occupation::Free);
+        }
+        if is_monitor_stuck(self, &domain) {
+            return Ok(Occupation::Unresponsive);
+        }
+        if let Some(job) = current_job(&domain)? {
+            return Ok(JobState::Running(job).into());
+        }
+        if !self.abilities.has_monitor {
+            return Ok(Occupation::Free);
+        }
+        let drives = definition(&domain, 0)?.drives;
+        if drives
+            .iter()
+            .any(|drive| matches!(block_job::progress(&domain, &drive.target), Ok(Some(_))))
+        {
+            return Ok(Occupation::Job(JobKind::BlockJob));
+        }
+        // Nothing so far has had to go to QEMU. This does, and so shows whether it lives.
+        block_job::statistics(&domain, "");
+        Ok(Occupation::Free)
+    }
+}
+
+impl Hypervisor {
+    /// Whether a move could start now, and would disturb no other job.
+    pub fn occupation(&self, vm: VmId) -> Result<Occupation, LibvirtError> {
+        match self.call(Lane::Job(vm), UNRESPONSIVE_AFTER, move |session| session.occupation(vm)) {
+            Err(LibvirtError::NoAnswer(_)) => Ok(Occupation::Unresponsive),
+            Err(LibvirtError::NoSuchVm) => Ok(Occupation::Free),
+            answer => answer,
+        }
+    }
+
+    pub fn job(&self, vm: VmId) -> Result<JobState, LibvirtError> {
+        let look = move |session: &Session| current_job(&session.domain(vm)?);
+        match self.call(Lane::Job(vm), JOB_TIMEOUT, look) {
+            Ok(Some(job)) => Ok(JobState::Running(job)),
+            Ok(None) | Err(LibvirtError::NoSuchVm) => Ok(JobState::Idle),
+            Err(LibvirtError::NoAnswer(_)) => Ok(JobState::Unresponsive),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// libvirt's abort ends whichever job runs, so `is_ours` is asked just before it.
+    pub fn abort_job(
+        &self,
+        vm: VmId,
+        is_ours: impl FnOnce(&Job) -> bool + Send + 'static,
+    ) -> Result<(), LibvirtError> {
+        self.call(Lane::Abort(vm), SHORT_TIMEOUT, move |session| {
+            if !session.abilities.aborts_jobs {
+                return Err(LibvirtError::Refused("Xen cannot abort a migration".to_owned()));
+            }
+            let domain = session.domain(vm)?;
+            if current_job(&domain)?.is_some_and(|job| is_ours(&job)) {
+                // SAFETY: the domain outlives the call, which the virt crate does not wrap.
+                checked(unsafe { sys::virDomainAbortJob(domain.as_ptr()) })?;
+            }
+            Ok(())
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn time_left_counts_what_the_guest_dirties_and_is_unknown_without_headway() {
+        let left = |sent, dirtied| progress(1000, 600, sent, dirtied).seconds_left;
+        assert_eq!([left(10, 0), left(10, 4), left(10, 10)], [Some(60), Some(100), None]);
+        let at_start = progress(0, 0, 0, 0);
+        assert_eq!((at_start.bytes_per_second, at_start.seconds_left), (None, None));
+    }
+}

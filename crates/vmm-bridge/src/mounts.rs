@@ -1,0 +1,147 @@
+//! This machine's mounts, and looking at files on them without hanging when their server does.
+
+use std::fs::{self, Metadata};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use crate::lanes::Lanes;
+
+const TIMEOUT: Duration = Duration::from_secs(3);
+/// An inventory looks up thousands of paths in the table.
+const TABLE_LIFETIME: Duration = Duration::from_millis(200);
+
+/// By their names in the table of mounts, and as `statfs` numbers them.
+const SHARED_FILE_SYSTEMS: [(&str, u32); 11] = [
+    ("nfs", 0x6969),
+    ("nfs4", 0x6969),
+    ("smbfs", 0x517b),
+    ("cifs", 0xff53_4d42),
+    ("smb3", 0xfe53_4d42),
+    ("gfs2", 0x0116_1970),
+    ("ocfs2", 0x7461_636f),
+    ("ceph", 0x00c3_6400),
+    ("gpfs", 0x4750_4653),
+    ("lustre", 0x0bd0_0bd0),
+    ("beegfs", 0x1983_0326),
+];
+
+static LANES: Lanes<PathBuf> = Lanes::new();
+
+pub(crate) struct Mount {
+    pub(crate) at: PathBuf,
+    /// The words for a shared file system.
+    pub(crate) shared_as: Option<String>,
+}
+
+/// What is mounted, without what may be spelt otherwise on another host.
+fn mount_source(from: &str, kind: &str) -> String {
+    // A cluster file system's device has another name on each host.
+    if from.starts_with("/dev/") {
+        return kind.to_owned();
+    }
+    let Some((servers, path)) = from.split_once(":/") else {
+        return from.trim_end_matches('/').to_owned();
+    };
+    // Ceph lists its monitors, in any order.
+    let mut servers: Vec<String> = servers.split(',').map(str::to_lowercase).collect();
+    servers.sort();
+    let folders: Vec<&str> = path.split('/').filter(|folder| !folder.is_empty()).collect();
+    format!("{}:/{}", servers.join(","), folders.join("/"))
+}
+
+fn parse(line: &str) -> Option<Mount> {
+    let fields: Vec<String> = line.split(' ').map(|field| field.replace("\\040", " ")).collect();
+    let [from, at, kind, ..] = &fields[..] else { return None };
+    let is_shared = SHARED_FILE_SYSTEMS.iter().any(|(name, _)| name == kind);
+    let words = || format!("{} mounted at {at}", mount_source(from, kind));
+    (kind != "autofs").then(|| Mount { at: at.into(), shared_as: is_shared.then(words) })
+}
+
+/// Reading it touches none of them.
+pub(crate) fn table() -> Arc<[Mount]> {
+    static LAST: Mutex<Option<(Instant, Arc<[Mount]>)>> = Mutex::new(None);
+    let mut last = LAST.lock();
+    if let Some((read_at, table)) = &*last
+        && read_at.elapsed() < TABLE_LIFETIME
+    {
+        return table.clone();
+    }
+    let text = fs::read_to_string("/proc/self/mounts").unwrap_or_default();
+    let table: Arc<[Mount]> = text.lines().filter_map(parse).collect();
+    *last = Some((Instant::now(), table.clone()));
+    table
+}
+
+/// The path's mount. Under the root a link may lead to any mount, so there each folder has its own lane.
+fn lane(path: &Path) -> PathBuf {
+    let table = table();
+    let above = table.iter().map(|mount| mount.at.as_path()).filter(|at| path.starts_with(at));
+    let mount = above.max_by_key(|at| at.as_os_str().len()).filter(|at| at.parent().is_some());
+    let folder = path.parent().filter(|folder| folder.parent().is_some());
+    mount.or(folder).unwrap_or(path).to_owned()
+}
+
+/// `None` if the path's file system does not answer.
+pub(crate) fn ask<T: Send + 'static>(
+    path: &Path,
+    question: impl FnOnce(&Path) -> T + Send + 'static,
+) -> Option<T> {
+    ask_within(path, TIMEOUT, question)
+}
+
+pub(crate) fn ask_within<T: Send + 'static>(
+    path: &Path,
+    timeout: Duration,
+    question: impl FnOnce(&Path) -> T + Send + 'static,
+) -> Option<T> {
+    let owned = path.to_owned();
+    LANES.run(lane(path), timeout, move || question(&owned))
+}
+
+/// Unlike a file's attributes, `statfs` is not answered from the client's cache.
+pub(crate) fn answers(path: &Path) -> bool {
+    ask(path, |path| rustix::fs::statfs(path).is_ok()).is_some()
+}
+
+pub(crate) fn metadata(path: &Path) -> Option<Metadata> {
+    ask(path, |path| fs::metadata(path))?.ok()
+}
+
+/// Without its links, as far as that can be found out.
+pub(crate) fn real_path(path: &Path) -> PathBuf {
+    let real = ask(path, |path| path.canonicalize());
+    real.and_then(Result::ok).unwrap_or_else(|| path.to_owned())
+}
+
+pub(crate) fn is_shared(path: &Path) -> bool {
+    let kind = ask(path, |path| rustix::fs::statfs(path).map(|found| found.f_type as u32));
+    SHARED_FILE_SYSTEMS.iter().any(|&(_, number)| kind == Some(Ok(number)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_export_is_one_need_however_it_is_spelt() {
+        for (first, second) in [
+            ("NAS:/vms/", "nas://vms"),
+            ("b:6789,a:6789:/", "a:6789,b:6789:/"),
+            ("/dev/sdb", "/dev/dm-3"),
+        ] {
+            assert_eq!(mount_source(first, "any"), mount_source(second, "any"));
+        }
+        assert_ne!(mount_source("nas:/vms", "nfs"), mount_source("nas:/VMs", "nfs"));
+    }
+
+    #[test]
+    fn the_table_alone_says_what_is_shared() {
+        let words = |line: &str| parse(line).unwrap().shared_as;
+        let nfs = words(r"nas:/vms /srv/our\040vms nfs4 rw,hard 0 0");
+        assert_eq!(nfs.unwrap(), "nas:/vms mounted at /srv/our vms");
+        assert_eq!(words("/dev/sda1 / ext4 rw 0 0"), None);
+    }
+}

@@ -1,0 +1,132 @@
+//! One connection to libvirt, lent to one call at a time. Its methods block without limit, so only
+//! [`Hypervisor`](crate::Hypervisor) hands it out, under a deadline.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use model::VmId;
+use model::inventory::Activity;
+use parking_lot::Mutex;
+use virt::connect::Connect;
+use virt::domain::{Domain, DomainPausedReason, DomainState, DomainStateReason};
+use virt::enumutil::Enum::Known;
+
+use crate::driver::Abilities;
+use crate::{Definition, LibvirtError};
+
+const MAX_IDLE_SESSIONS: usize = 8;
+
+#[derive(Clone, Default)]
+pub(crate) struct Settings {
+    pub(crate) uri: String,
+    /// Then the connection is read-only, and this machine's own files say nothing about the host.
+    pub(crate) is_afar: bool,
+    pub(crate) shared_paths: Vec<PathBuf>,
+    pub(crate) cache_folder: PathBuf,
+}
+
+#[derive(Clone)]
+pub struct Session {
+    pub(crate) connection: Connect,
+    pub(crate) abilities: &'static Abilities,
+    pub(crate) settings: Arc<Settings>,
+}
+
+/// libvirt works on five calls of a connection at once, and lets the rest wait. So no two calls share one.
+pub(crate) struct Sessions {
+    pub(crate) settings: Arc<Settings>,
+    idle: Mutex<Vec<Session>>,
+}
+
+impl Sessions {
+    pub(crate) fn new(settings: Settings) -> Self {
+        Self { settings: settings.into(), idle: Mutex::default() }
+    }
+
+    pub(crate) fn lend<T>(
+        &self,
+        call: impl FnOnce(&Session) -> Result<T, LibvirtError>,
+    ) -> Result<T, LibvirtError> {
+        // The test driver runs in this process, and each connection to it would be another host.
+        if self.settings.uri.starts_with("test:") {
+            return call(&self.only_session()?);
+        }
+        let session = self.take()?;
+        let outcome = call(&session);
+        let mut idle = self.idle.lock();
+        if idle.len() < MAX_IDLE_SESSIONS {
+            idle.push(session);
+        }
+        outcome
+    }
+
+    fn only_session(&self) -> Result<Session, LibvirtError> {
+        let mut idle = self.idle.lock();
+        if idle.is_empty() {
+            idle.push(self.open()?);
+        }
+        Ok(idle[0].clone())
+    }
+
+    fn take(&self) -> Result<Session, LibvirtError> {
+        loop {
+            let Some(session) = self.idle.lock().pop() else { return self.open() };
+            // libvirtd may have restarted.
+            if session.connection.lib_version().is_ok() {
+                return Ok(session);
+            }
+        }
+    }
+
+    fn open(&self) -> Result<Session, LibvirtError> {
+        let Settings { uri, is_afar, .. } = &*self.settings;
+        let open = if *is_afar { Connect::open_read_only } else { Connect::open };
+        let connection = open(Some(uri)).map_err(|error| LibvirtError::Unreachable {
+            uri: uri.clone(),
+            cause: error.message().to_owned(),
+        })?;
+        let abilities = Abilities::of(&connection.driver_type()?);
+        Ok(Session { connection, abilities, settings: self.settings.clone() })
+    }
+}
+
+impl Session {
+    pub(crate) fn domain(&self, vm: VmId) -> Result<Domain, LibvirtError> {
+        let domain = self.connection.lookup_domain_by_uuid(vm.0)?;
+        if is_the_host(&domain) { Err(LibvirtError::NoSuchVm) } else { Ok(domain) }
+    }
+
+    /// Their records would stay behind in a migration, and libvirt refuses for that reason.
+    pub(crate) fn has_snapshots(&self, domain: &Domain) -> bool {
+        self.abilities.has_snapshots
+            && domain.list_all_snapshots(0).is_ok_and(|snapshots| !snapshots.is_empty())
+    }
+}
+
+/// Xen lists the host's own system, as Domain-0.
+pub(crate) fn is_the_host(domain: &Domain) -> bool {
+    domain.id() == Some(0)
+}
+
+/// The status of a call that the virt crate does not wrap.
+pub(crate) fn checked(status: std::ffi::c_int) -> Result<std::ffi::c_int, LibvirtError> {
+    if status < 0 { Err(virt::error::Error::last_error().into()) } else { Ok(status) }
+}
+
+pub(crate) fn definition(domain: &Domain, flags: u32) -> Result<Definition, LibvirtError> {
+    Ok(Definition::parse(&domain.xml_desc(flags)?)?)
+}
+
+pub(crate) fn activity(domain: &Domain) -> Result<Activity, LibvirtError> {
+    use DomainPausedReason::{Migration, PostCopy, StartingUp};
+    Ok(match domain.state()? {
+        (_, Known(DomainStateReason::Paused(Known(Migration | PostCopy | StartingUp)))) => {
+            Activity::Migrating
+        }
+        (Known(DomainState::Shutoff), _) => Activity::Stopped,
+        (Known(DomainState::Paused | DomainState::Crashed | DomainState::PMSuspended), _) => {
+            Activity::Paused
+        }
+        _ => Activity::Running,
+    })
+}

@@ -1,0 +1,26 @@
+//! What release 0.1.0 wrote into a VM's definition still leads back, on libvirt's test driver.
+
+use model::VmId;
+use virt::connect::Connect;
+use vmm_bridge::{Definition, Hypervisor};
+
+const HOST: &str = "test:///default";
+const ATTACHED: &str = include_str!("../../../fixtures/0.1.0/web-attached.xml");
+const PLAIN: &str = include_str!("../../../fixtures/0.1.0/web-plain.xml");
+
+#[test]
+fn a_disk_that_it_attached_is_offered_and_can_be_detached() {
+    let connection = Connect::open(Some(HOST)).unwrap();
+    let for_test_driver =
+        ATTACHED.replace("type='qemu' ", "type='test' ").replace("x86_64", "i686");
+    let vm = VmId(connection.define_domain_xml(&for_test_driver).unwrap().uuid().unwrap());
+    let hypervisor =
+        Hypervisor::new(HOST.to_owned()).with_storage(Vec::new(), "/run/kindred/nbd.sock.d".into());
+    assert_eq!(hypervisor.offers().unwrap()[0].disks[0].image, "web.img");
+
+    hypervisor.change(vm, move |session| session.detach(vm, "vda", |_, _| Ok(()))).unwrap();
+    let saved = hypervisor.read(vm, move |session| session.saved_definition(vm)).unwrap();
+    let [now, plain] = [&saved, PLAIN].map(|xml| Definition::read(xml.as_bytes()).unwrap());
+    assert_eq!(now.disks, plain.disks);
+    assert!(now.has_channel && !saved.contains("error_policy"), "{saved}");
+}
