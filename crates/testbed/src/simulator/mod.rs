@@ -2,6 +2,7 @@
 
 mod engine;
 mod figures;
+pub mod recorded;
 mod traces;
 mod workloads;
 
@@ -33,9 +34,14 @@ pub struct Options {
     /// Where to draw the thesis's figures 4.3 to 4.8
     #[arg(long, value_name = "DIR", default_value = "docs/figures")]
     figures: PathBuf,
+    #[command(flatten)]
+    recorded: recorded::RecordedOptions,
 }
 
 pub fn run(options: &Options) -> Result<()> {
+    if options.recorded.is_chosen() {
+        return recorded::run(&options.recorded);
+    }
     println!("Simulated storage traffic after the first plan, as a multiple of Kindred's.\n");
     println!(
         "| Workload | VMs per host | Kindred | Of that, from disk | Best | SMIO | First fit | Worst |\n|---|---|---|---|---|---|---|---|"

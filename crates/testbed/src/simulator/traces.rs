@@ -4,6 +4,7 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use flate2::read::MultiGzDecoder;
 use model::sampling::{Key, Level};
 use model::{BLOCK_SIZE, Bytes};
 use workload::{Event, fiu, native};
@@ -14,8 +15,16 @@ const LARGEST_TRACE: Bytes = Bytes::gib(2);
 const MOST_TRACES: usize = 1000;
 const LONGEST_SECONDS: u64 = 60 * 86_400;
 
-fn read(path: &Path) -> Result<Vec<Event>> {
-    let text = model::text::read(File::open(path)?, LARGEST_TRACE)?;
+/// Through gzip, if the name ends in `.gz`.
+pub(super) fn read_text(path: &Path) -> Result<String> {
+    let file = File::open(path)?;
+    if path.extension().is_some_and(|extension| extension == "gz") {
+        return Ok(model::text::read(MultiGzDecoder::new(file), LARGEST_TRACE)?);
+    }
+    Ok(model::text::read(file, LARGEST_TRACE)?)
+}
+
+pub(super) fn parse(text: &str) -> Result<Vec<Event>> {
     let is_native = text.trim_start().starts_with("# kindred-trace");
     ensure!(
         !is_native || text.trim_start().lines().next() == Some(native::SIGNATURE),
@@ -37,7 +46,8 @@ pub fn replay(paths: &[PathBuf], cache_per_vm: Bytes) -> Result<Workload> {
     ensure!(paths.len() <= MOST_TRACES, "the limit is {MOST_TRACES} traces");
     let mut draft = Draft::new("Traces", (0..paths.len()).collect(), 1);
     for (vm, path) in paths.iter().enumerate() {
-        let events = read(path).with_context(|| path.display().to_string())?;
+        let events = read_text(path).and_then(|text| parse(&text));
+        let events = events.with_context(|| path.display().to_string())?;
         let began = events
             .iter()
             .map(|event| event.time)

@@ -37,6 +37,18 @@ impl Workload {
     }
 }
 
+/// A block for the sampler to look at, since a trace has only the hash of the real one.
+pub(super) fn made_up_block(content: u64) -> Block {
+    let mut block: Block = [0; BLOCK_SIZE];
+    // Filled with a period that puts a different word at each place that the sampler looks at.
+    let mut period = [0; 8 * 31];
+    Xoshiro256PlusPlus::seed_from_u64(content).fill_bytes(&mut period);
+    for part in block.chunks_mut(period.len()) {
+        part.copy_from_slice(&period[..part.len()]);
+    }
+    block
+}
+
 /// Numbers contents, and gathers accesses.
 pub(super) struct Draft {
     numbers: HashMap<u64, u32>,
@@ -65,17 +77,10 @@ impl Draft {
         draft
     }
 
-    /// A block is made up for each `content`, since a trace has only its hash.
     pub(super) fn add(&mut self, second: f64, vm: usize, direction: Direction, content: u64) {
         let contents = &mut self.workload.contents;
         let content = *self.numbers.entry(content).or_insert_with(|| {
-            let mut block: Block = [0; BLOCK_SIZE];
-            // Filled with a period that puts a different word at each place that the sampler looks at.
-            let mut period = [0; 8 * 31];
-            Xoshiro256PlusPlus::seed_from_u64(content).fill_bytes(&mut period);
-            block
-                .chunks_mut(period.len())
-                .for_each(|part| part.copy_from_slice(&period[..part.len()]));
+            let block = made_up_block(content);
             contents.push((
                 Fingerprint::of(&block),
                 sampling::level_of(&block).unwrap_or(Level::EVERY_BLOCK),

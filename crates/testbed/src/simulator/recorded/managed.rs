@@ -1,0 +1,88 @@
+//! A week in which Kindred places the VMs. Moves take no time.
+
+use anyhow::Result;
+use model::{Bytes, Plan};
+
+use super::control_plane::{ControlPlane, EPOCH, Epoch};
+use super::host_cache::{CacheSetup, HostCache};
+use super::timeline::{DAY, DAYS, Daily, Timeline};
+
+/// A VM that one plan left on another host. It may have waited on a third on its way.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct Relocation {
+    pub(super) time: u32,
+    pub(super) vm: usize,
+    pub(super) to: usize,
+}
+
+pub(super) struct ManagedWeek {
+    pub(super) storage_reads: Daily,
+    /// For each step of a running VM, its whole memory.
+    pub(super) copied_memory: Daily,
+    pub(super) relocations: Vec<Relocation>,
+    /// Each VM's host.
+    placement: Vec<usize>,
+}
+
+impl ManagedWeek {
+    pub(super) fn simulate(timeline: &Timeline, cache_size: Bytes) -> Result<Self> {
+        let mut caches = Vec::new();
+        for _ in 0..timeline.scenario.hosts {
+            caches.push(HostCache::new(timeline, CacheSetup::kindred(cache_size))?);
+        }
+        let mut control_plane = ControlPlane::new(timeline, cache_size)?;
+        let mut week = Self {
+            storage_reads: timeline.overlay_reads,
+            copied_memory: Daily::default(),
+            relocations: Vec::new(),
+            placement: timeline.first_placement(),
+        };
+        let last_read = timeline.reads.last().map_or(0, |read| read.time);
+        let epochs = (DAYS as u32 * DAY / EPOCH).max(last_read / EPOCH + 1);
+        let mut later_reads = &timeline.reads[..];
+        for number in 1..=epochs {
+            let ends = number * EPOCH;
+            let (reads, rest) =
+                later_reads.split_at(later_reads.partition_point(|read| read.time < ends));
+            later_reads = rest;
+            let mut fetched = vec![Bytes::ZERO; caches.len()];
+            for read in reads {
+                let host = week.placement[usize::from(read.vm)];
+                if !caches[host].serve(read) {
+                    fetched[host] += timeline.block_bytes();
+                    week.storage_reads.add_at(read.time, timeline.block_bytes());
+                }
+            }
+            let epoch = Epoch { ends, reads, fetched: &fetched, placement: &week.placement };
+            let plan = control_plane.close(&epoch)?;
+            week.carry_out(timeline, &plan, ends)?;
+        }
+        Ok(week)
+    }
+
+    fn carry_out(&mut self, timeline: &Timeline, plan: &Plan, time: u32) -> Result<()> {
+        let before = self.placement.clone();
+        for step in &plan.moves {
+            let vm: usize = step.vm.as_str().parse()?;
+            self.placement[vm] = step.to.as_str().parse()?;
+            if timeline.guests[vm].is_running(time) {
+                self.copied_memory.add_at(time, timeline.scenario.vm_memory(timeline.recordings));
+            }
+        }
+        for (vm, (&from, &to)) in before.iter().zip(&self.placement).enumerate() {
+            if from != to {
+                self.relocations.push(Relocation { time, vm, to });
+            }
+        }
+        Ok(())
+    }
+
+    /// How many VMs were moved by more than one plan.
+    pub(super) fn moved_twice(&self) -> usize {
+        let mut times_moved = vec![0; self.placement.len()];
+        for relocation in &self.relocations {
+            times_moved[relocation.vm] += 1;
+        }
+        times_moved.into_iter().filter(|&times| times > 1).count()
+    }
+}
