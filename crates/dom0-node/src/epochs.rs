@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Instant;
 
-use model::sampling::{self, Key, Level};
+use model::sampling::{self, ContentSample, Key, Level};
 use model::sharing::{RangeClasses, most_readers};
 use model::{Bytes, Direction, VmId};
 use parking_lot::Mutex;
@@ -23,6 +23,8 @@ use crate::outbox::{Leftovers, Outbox, Timing, take_in};
 const MOST_SAMPLES_PER_VM: usize = 1 << 22;
 /// Samples are sent when this much of the last epoch's length has passed, so that the epoch's end finds few.
 const EARLY_DELIVERY: f64 = 0.75;
+/// In one answer to the manager, which they keep below its limit of size.
+const MAX_CONTENT_KEYS: usize = 1 << 19;
 const OUT_OF_STEP: &str = "this node is not in that epoch";
 
 struct Range {
@@ -44,6 +46,8 @@ struct Collection {
     outbox: Outbox,
     /// Each with its number on the wire.
     heard: HashMap<VmId, (u32, Heard)>,
+    /// What each VM read, for the manager's history of sharing.
+    content: HashMap<VmId, ContentSample>,
     /// The cache's, when the epoch opened.
     counters: Option<Counters>,
 }
@@ -79,6 +83,8 @@ struct State {
     totals: Totals,
     open: Option<(Range, Collection)>,
     closed: Option<Range>,
+    /// Of the epoch with this number.
+    closed_content: Option<(u64, HashMap<VmId, ContentSample>)>,
     /// VMs that the cache reports for. Their agents are not listened to, so that they count once.
     cached: HashSet<VmId>,
     counters: Option<Counters>,
@@ -87,13 +93,20 @@ struct State {
 
 impl State {
     fn hear(&mut self, vm: VmId, frame: Result<Report, CodecError>) {
-        if let Some((Range { epoch, .. }, Collection { outbox, heard, .. })) = &mut self.open {
+        if let Some((Range { epoch, .. }, Collection { outbox, heard, content, .. })) =
+            &mut self.open
+        {
             let next = heard.len() as u32;
             if next >= MOST_HEARD_VMS && !heard.contains_key(&vm) {
                 return;
             }
             let (number, heard) = heard.entry(vm).or_insert((next, Heard::default()));
             let keys = account(heard, frame);
+            if let Some(rate) = heard.rate {
+                let sample = content.entry(vm).or_insert_with(|| ContentSample::new(rate));
+                sample.thin_to(rate);
+                keys.iter().for_each(|&key| sample.insert(key));
+            }
             self.novelty
                 .entry(vm)
                 .or_insert_with(|| Novelty::new(epoch.number))
@@ -104,6 +117,7 @@ impl State {
 
     /// Completes what was heard of each VM, and returns what the cache fetched.
     fn sum_up(&mut self, epoch: u64, collection: &mut Collection) -> Option<Bytes> {
+        self.closed_content = Some((epoch, std::mem::take(&mut collection.content)));
         self.novelty.retain(|vm, novelty| {
             collection
                 .heard
@@ -150,6 +164,7 @@ impl Epochs {
             let collection = Collection {
                 outbox: Outbox::open(network, self.me, epoch, range.index.clone(), timing),
                 heard: HashMap::new(),
+                content: HashMap::new(),
                 counters: state.counters,
             };
             let previous = epoch.number.checked_sub(1);
@@ -227,6 +242,21 @@ impl Epochs {
     ) -> Result<Batch, &'static str> {
         let (place, leftovers) = self.receive(sender, epoch, batch)?;
         leftovers.ok_or(OUT_OF_STEP)?.of(place).await.ok_or(OUT_OF_STEP)
+    }
+
+    /// What these VMs read in the closed epoch. Answers once, and frees that memory.
+    pub(crate) fn content_samples(
+        &self,
+        epoch: u64,
+        vms: &[VmId],
+        max_keys: u32,
+    ) -> Result<Vec<(VmId, ContentSample)>, &'static str> {
+        let closed = self.state.lock().closed_content.take_if(|(number, _)| *number == epoch);
+        let (_, mut content) = closed.ok_or(OUT_OF_STEP)?;
+        let mut samples: Vec<_> = vms.iter().filter_map(|vm| content.remove_entry(vm)).collect();
+        let max_keys = MAX_CONTENT_KEYS.min(max_keys as usize);
+        ContentSample::fit(samples.iter_mut().map(|(_, sample)| sample), max_keys);
+        Ok(samples)
     }
 
     /// Answers once, and frees the range's memory.

@@ -203,6 +203,9 @@ impl Node {
             Command::Classes { epoch, rate, heard } => Response::Classes(
                 self.epochs.classes(epoch, rate, &heard).map_err(anyhow::Error::msg)?,
             ),
+            Command::ContentSamples { epoch, vms, max_keys } => Response::ContentSamples(
+                self.epochs.content_samples(epoch, &vms, max_keys).map_err(anyhow::Error::msg)?,
+            ),
             Command::Inventory { cpus, folders } => {
                 Response::Inventory(self.inventory(cpus, folders)?)
             }

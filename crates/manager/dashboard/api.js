@@ -15,15 +15,21 @@
  *   progress: Progress | null}} Step
  * @typedef {{done_bytes: number, total_bytes: number, bytes_per_second: number | null,
  *   seconds_left: number | null}} Progress
+ * @typedef {{vms: string[], times_seen: number, every_seconds: number, read_bytes: number, fetched_bytes: number,
+ *   next_bytes: number, later_bytes: number, saved_bytes: number}} Storm
+ * @typedef {Pick<Storm, "saved_bytes" | "later_bytes">} StormSaving
+ * @typedef {{storm: number, fetched_bytes: number, before_bytes: number | null}} MeasuredStorm
  * @typedef {{epoch: number, moves: (Route & {vm: string})[], disk_moves: (Route & {disk: string})[],
  *   quota_changes: {vm: string, from: Quota | null, to: Quota | null, reason: string}[],
  *   advice: (Route & {disk: string})[], unmet: {subject: string, reason: string}[], notes: string[],
  *   datastores: {name: string, used_bytes: number[], latency_ms: number[] | null, forecast: {warning: string | null} | null}[],
- *   fetched_bytes_per_epoch: number, saved_bytes_per_epoch: number, moved_bytes: number}} Findings
+ *   fetched_bytes_per_epoch: number, saved_bytes_per_epoch: number, moved_bytes: number, storms?: Storm[]}} Findings
  * @typedef {Findings & {id: number, state: string, made_at: string, expires_at: string, decided_by: string | null,
- *   cancelled_by: string | null, steps: Step[], measured: {before_bytes: number, after_bytes: number} | null}} Plan
+ *   cancelled_by: string | null, steps: Step[], measured: {before_bytes: number, after_bytes: number} | null,
+ *   measured_storm: MeasuredStorm | null}} Plan
  * @typedef {Pick<Plan, "id" | "state" | "made_at" | "decided_by" | "fetched_bytes_per_epoch" | "saved_bytes_per_epoch"
- *   | "moved_bytes" | "measured"> & {step_count: number, steps_done: number}} PlanSummary
+ *   | "moved_bytes" | "measured" | "measured_storm"> & {step_count: number, steps_done: number,
+ *   storm_saving: StormSaving | null}} PlanSummary
  * @typedef {{epoch: number, groups: string[][], not_shown: number, notes: string[]}} Groups
  * @typedef {Groups & {vms: string[], similarity_percent: string}} HeatMap
  * @typedef {{interval_seconds: number, times: string[], read_bytes_per_second: number[], written_bytes_per_second: number[],

@@ -12,8 +12,18 @@ export function bytes(amount) {
 /** @param {number} amount */
 export const milliseconds = (amount) => `${Number(amount.toFixed(Number(amount < 10) + Number(amount < 1)))} ms`;
 
-/** @type {(part: number, whole: number) => string} */
-export const share = (part, whole) => `${bytes(part)} (${Math.round((100 * part) / Math.max(whole, 1))}%)`;
+/** Whether it is no more than idle guests read. @param {number} traffic */
+export const isNegligible = (traffic) => traffic < 1024 ** 2;
+
+/** No percentage is taken of next to nothing, or of a loss. @type {(part: number, whole: number) => string} */
+export const share = (part, whole) =>
+  isNegligible(whole) || part < 0 ? bytes(part) : `${bytes(part)} (${Math.round((100 * part) / whole)}%)`;
+
+/** @param {number} seconds */
+export function span(seconds) {
+  if (seconds < 120) return `${seconds} s`;
+  return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
+}
 
 /** @type {(number: number, noun: string) => string} */
 export const count = (number, noun) => `${number.toLocaleString("en")} ${noun}${number === 1 ? "" : "s"}`;

@@ -3,13 +3,57 @@
 use std::cmp::Reverse;
 
 use anyhow::Result;
-use model::sharing::Overlap;
-use model::{Blocks, Snapshot, Vm, VmName};
+use model::sharing::{Class, Overlap};
+use model::{Blocks, SharingClass, Snapshot, Vm, VmName};
 use serde_json::{Value, json};
 
 pub(crate) const MOST_ROWS: usize = 2000;
 
+/// An epoch is quiet if the storms share so many times as much.
+const QUIET_RATIO: u64 = 20;
+
+model::keywords! {
+    /// Whose reads a matrix shows.
+    pub(crate) enum Period as "period" {
+        Epoch = "epoch",
+        Storms = "storms",
+    }
+}
+
+impl Period {
+    /// The epoch, unless it is one of the quiet ones between storms.
+    pub(crate) fn most_telling(snapshot: &Snapshot) -> Self {
+        let shared = |period: Self| -> Blocks {
+            let classes = period.classes(snapshot).into_iter();
+            classes
+                .filter(|class| class.readers.len() > 1)
+                .map(|class| Blocks::new(class.count))
+                .sum()
+        };
+        let in_storms = shared(Self::Storms).get();
+        let is_quiet = in_storms > 0 && shared(Self::Epoch).get() <= in_storms / QUIET_RATIO;
+        if is_quiet { Self::Storms } else { Self::Epoch }
+    }
+
+    /// Single bursts are shown only while no storm has come back.
+    fn classes(self, snapshot: &Snapshot) -> Vec<Class> {
+        let history = match (self, &snapshot.history) {
+            (Self::Epoch, _) => return snapshot.classes().classes,
+            (Self::Storms, None) => return Vec::new(),
+            (Self::Storms, Some(history)) => history,
+        };
+        if !history.footprint.is_empty() {
+            return snapshot.storm_classes(&history.footprint).classes;
+        }
+        let any_comes_back = history.storms.iter().any(|storm| storm.comes_back());
+        let shown = history.storms.iter().filter(|storm| storm.comes_back() == any_comes_back);
+        let sharing: Vec<SharingClass> = shown.flat_map(|storm| storm.sharing.clone()).collect();
+        snapshot.storm_classes(&sharing).classes
+    }
+}
+
 pub(crate) struct Matrix<'a> {
+    pub(crate) period: Period,
     pub(crate) vms: Vec<&'a Vm>,
     /// Blocks that both read. The diagonal has all that a VM read.
     common: Vec<Vec<u64>>,
@@ -17,11 +61,16 @@ pub(crate) struct Matrix<'a> {
     pub(crate) groups: Vec<Vec<usize>>,
     pub(crate) blocks_per_sample: f64,
     pub(crate) not_shown: usize,
-    pub(crate) notes: &'a [String],
+    pub(crate) notes: Vec<String>,
 }
 
 impl<'a> Matrix<'a> {
-    pub(crate) fn new(snapshot: &'a Snapshot, wanted: &[VmName], most: usize) -> Result<Self> {
+    pub(crate) fn new(
+        snapshot: &'a Snapshot,
+        period: Period,
+        wanted: &[VmName],
+        most: usize,
+    ) -> Result<Self> {
         if let Some(unknown) =
             wanted.iter().find(|name| snapshot.vms.iter().all(|vm| vm.name != **name))
         {
@@ -32,7 +81,7 @@ impl<'a> Matrix<'a> {
             )
             .into());
         }
-        let classes = snapshot.classes().classes;
+        let classes = period.classes(snapshot);
         let mut shared: Vec<Option<u64>> = vec![None; snapshot.vms.len()];
         for class in &classes {
             for &vm in &class.readers {
@@ -63,12 +112,19 @@ impl<'a> Matrix<'a> {
                 rows.iter().for_each(|&column| common[row][column] += class.count);
             }
         }
-        let blocks_per_sample =
-            snapshot.measurement.as_ref().map_or(1.0, |measurement| measurement.blocks_per_sample);
         let vms = shown.into_iter().map(|vm| &snapshot.vms[vm]).collect();
-        let notes = snapshot.measurement.as_ref().map_or(&[][..], |measurement| &measurement.notes);
+        let (blocks_per_sample, notes) = match (period, &snapshot.measurement) {
+            (Period::Epoch, Some(epoch)) => (epoch.blocks_per_sample, epoch.notes.clone()),
+            (Period::Epoch, None) => (1.0, Vec::new()),
+            (Period::Storms, _) => {
+                let note = "These are the reads of the storms, and not of the last epoch.";
+                let storms =
+                    snapshot.history.as_ref().and_then(|history| history.blocks_per_sample);
+                (storms.unwrap_or(1.0), vec![note.to_owned()])
+            }
+        };
         let mut matrix =
-            Self { vms, common, groups: Vec::new(), blocks_per_sample, not_shown, notes };
+            Self { period, vms, common, groups: Vec::new(), blocks_per_sample, not_shown, notes };
         matrix.groups = matrix.group(snapshot.policy.similarity_threshold);
         Ok(matrix)
     }
@@ -131,6 +187,7 @@ impl<'a> Matrix<'a> {
         json!({
             "vms": self.order().into_iter().map(vm).collect::<Value>(),
             "pairs": self.pairs().into_iter().map(pair).collect::<Value>(),
+            "period": self.period,
             "groups": self.named_groups(),
             "not_shown": self.not_shown,
             "notes": self.notes,

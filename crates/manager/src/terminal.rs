@@ -7,6 +7,7 @@ use console::{Alignment, measure_text_width, pad_str, style};
 use jiff::Timestamp;
 use model::Bytes;
 use model::text::printable;
+pub(crate) use model::text::span;
 use serde::Serialize;
 
 #[derive(Clone, Copy)]
@@ -81,21 +82,31 @@ impl Page {
     }
 }
 
-/// "1.4 GiB (62%)".
+/// Whether it is no more than idle guests read, or than the sampling can tell from nothing.
+pub(crate) fn is_negligible(traffic: Bytes) -> bool {
+    traffic < Bytes::mib(1)
+}
+
+/// "1.4 GiB (62%)". No percentage is taken of next to nothing.
 pub(crate) fn share(part: Bytes, whole: Bytes) -> String {
-    format!("{part} ({:.0}%)", 100.0 * part.get() as f64 / whole.get().max(1) as f64)
+    if is_negligible(whole) {
+        return part.to_string();
+    }
+    format!("{part} ({:.0}%)", 100.0 * part.get() as f64 / whole.get() as f64)
 }
 
 pub(crate) fn between(first: Timestamp, second: Timestamp) -> String {
     span(first.duration_until(second).as_secs_f64().abs())
 }
 
-/// "42 s", "15 min" or "3 h".
-pub(crate) fn span(seconds: f64) -> String {
-    match seconds {
-        seconds if seconds < 10.0 => format!("{seconds:.1} s"),
-        seconds if seconds < 120.0 => format!("{seconds:.0} s"),
-        seconds if seconds < 7200.0 => format!("{:.0} min", seconds / 60.0),
-        seconds => format!("{:.0} h", seconds / 3600.0),
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_percentage_is_taken_of_next_to_nothing() {
+        assert_eq!(share(Bytes::mib(1), Bytes::mib(4)), "1 MiB (25%)");
+        assert_eq!(share(Bytes::kib(12), Bytes::kib(12)), "12 KiB");
+        assert_eq!(share(Bytes::ZERO, Bytes::ZERO), "0 B");
     }
 }

@@ -4,7 +4,8 @@ use jiff::Timestamp;
 use model::images::Location;
 use model::inventory::{Activity, Progress};
 use model::{
-    Bytes, CacheKind, Datastore, DatastoreName, Disk, HostName, HostState, Plan, Service, VmName,
+    Bytes, CacheKind, Datastore, DatastoreName, Disk, HostName, HostState, MeasuredStorm, Plan,
+    Service, VmName,
 };
 use serde::{Deserialize, Serialize};
 use workload::device::Fit;
@@ -122,11 +123,17 @@ pub(crate) struct PlanRecord {
     /// One for each move, then for each move of a disk, and then for each change of quota.
     pub(crate) steps: Vec<Step>,
     pub(crate) measured: Option<Measured>,
+    #[serde(default)]
+    pub(crate) measured_storm: Option<MeasuredStorm>,
     pub(crate) measured_datastores: Vec<MeasuredDatastore>,
     pub(crate) measured_quotas: Option<QuotaVerdict>,
 }
 
 impl PlanRecord {
+    pub(crate) fn has_moved_vms(&self) -> bool {
+        self.steps.iter().take(self.plan.moves.len()).any(|step| step.state == StepState::Done)
+    }
+
     /// That of its last step to end.
     pub(crate) fn ended_at(&self) -> Option<Timestamp> {
         self.steps.iter().filter_map(|step| step.ended_at).max()

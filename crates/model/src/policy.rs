@@ -30,7 +30,7 @@ pub struct Policy {
     /// Give the busy VMs quotas of cache and disk time, where that lowers their latency.
     pub quotas: bool,
     pub cache_levels: CacheLevels,
-    /// A move for storms must pay for itself within this time. 0 moves nothing for them.
+    /// A move for storms must pay for itself within this time. With 0, none are remembered.
     #[serde(skip_serializing_if = "is_default_horizon")]
     pub storm_horizon_days: f64,
     /// So many quiet epochs end a storm.

@@ -19,6 +19,9 @@ pub struct SharingHistory {
     /// A plan has put these where they are for all the storms that they take part in.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub placed: Vec<VmName>,
+    /// How many blocks one sample stands for, at worst. Without it the classes are taken as exact.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub blocks_per_sample: Option<f64>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -48,7 +48,9 @@ pub fn why(snapshot: &Snapshot, plan: &Plan, vm: usize) -> Vec<String> {
     if let Some(hold) = unmet::hold(&end, vm) {
         return vec![format!("It cannot move: {hold}.")];
     }
-    reasons.extend(facts.resting.then(|| "It has moved lately, and rests.".to_owned()));
+    reasons.extend(facts.resting.then(|| {
+        "It rests: it has moved lately, or a plan that concerned it was turned down.".to_owned()
+    }));
     reasons.extend(facts.unmeasured.then(|| {
         "Its reads were not measured in this epoch, so it moves only if it must.".to_owned()
     }));

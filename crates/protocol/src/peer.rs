@@ -10,7 +10,7 @@ use model::images::{DiskMeter, DiskState, ExportFolders, Image, ReadLimit, Reloc
 use model::inventory::{
     CpuNeed, Enrolment, Inventory, Occupation, Offer, Presence, Progress, Repair,
 };
-use model::sampling::{Key, Level, Method};
+use model::sampling::{ContentSample, Key, Level, Method};
 use model::sharing::RangeClasses;
 use model::{Bytes, HostName, VmId};
 use serde::{Deserialize, Serialize};
@@ -130,6 +130,12 @@ pub enum Command {
     Usage,
     /// For `kindred doctor`, with the migration URIs of other hosts to try.
     Examine(Vec<String>),
+    /// What these VMs read in a closed epoch, in at most so many keys together.
+    ContentSamples {
+        epoch: u64,
+        vms: Vec<VmId>,
+        max_keys: u32,
+    },
 }
 
 impl Command {
@@ -191,6 +197,7 @@ pub enum Response {
     Occupation(Occupation),
     /// The manager's.
     Greeting(Greeting),
+    ContentSamples(Vec<(VmId, ContentSample)>),
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -222,7 +229,7 @@ impl Message for Response {
     const IS_EXTENSIBLE: bool = true;
 
     fn is_bulk(&self) -> bool {
-        matches!(self, Self::Samples(_) | Self::Classes(_))
+        matches!(self, Self::Samples(_) | Self::Classes(_) | Self::ContentSamples(_))
     }
 }
 

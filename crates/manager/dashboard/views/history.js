@@ -3,7 +3,7 @@
 import * as api from "../api.js";
 import { badge, empty, html, table } from "../dom.js";
 import { bytes, moment, share } from "../format.js";
-import { describe, measuredSaving } from "./plan.js";
+import { describe, measuredSaving, stormSaving } from "./plan.js";
 
 const MOST_PLANS = 50;
 
@@ -20,7 +20,9 @@ export async function history(id) {
       moment(record.made_at),
       badge(record.state),
       `${record.steps_done} of ${record.step_count}`,
-      record.saved_bytes_per_epoch > 0 && share(record.saved_bytes_per_epoch, record.fetched_bytes_per_epoch),
+      record.storm_saving
+        ? stormSaving(record.storm_saving)
+        : record.saved_bytes_per_epoch > 0 && share(record.saved_bytes_per_epoch, record.fetched_bytes_per_epoch),
       measuredSaving(record),
       bytes(record.moved_bytes),
       record.decided_by,

@@ -2,7 +2,19 @@
 
 import * as api from "../api.js";
 import { badge, confirmed, empty, figures, html, notes, paged, prose, redraw, table } from "../dom.js";
-import { byName, bytes, clock, count, milliseconds, moment, quota, share } from "../format.js";
+import {
+  byName,
+  bytes,
+  clock,
+  count,
+  isNegligible,
+  list,
+  milliseconds,
+  moment,
+  quota,
+  share,
+  span,
+} from "../format.js";
 import { groupNumbers, MOST_NAMED, tiles } from "./tiles.js";
 
 /** Why the last decision failed. */
@@ -14,9 +26,31 @@ const isOpen = (record) => record.state === "pending" || record.state === "runni
 /** @param {api.Plan} record */
 const made = (record) => `${record.steps.filter((step) => step.state === "done").length} of ${record.steps.length}`;
 
-/** @param {Pick<api.Plan, "measured">} record */
-export const measuredSaving = ({ measured }) =>
-  measured && share(measured.before_bytes - measured.after_bytes, measured.before_bytes);
+/** @param {Pick<api.Plan, "measured" | "measured_storm">} record */
+export function measuredSaving({ measured, measured_storm: storm }) {
+  if (storm?.before_bytes === null) return `the next storm fetched ${bytes(storm.fetched_bytes)}`;
+  if (storm) return `${share(storm.before_bytes - storm.fetched_bytes, storm.before_bytes)} in the next storm`;
+  return measured && share(measured.before_bytes - measured.after_bytes, measured.before_bytes);
+}
+
+/** @param {api.StormSaving} storm */
+export const stormSaving = (storm) => `${share(storm.saved_bytes, storm.later_bytes + storm.saved_bytes)} per storm`;
+
+/** @type {(findings: api.Findings, measured: api.MeasuredStorm | null) => import("../dom.js").Child[]} */
+function storms({ storms = [] }, measured) {
+  if (storms.length === 0) return [];
+  const headings = ["VMs", "Seen", "Reads", "Fetches", "Next, with the plan", "Measured", "Later"];
+  const rows = table("storms", headings, storms, (storm) => [
+    list(storm.vms, 3),
+    `${storm.times_seen} times, every ${span(storm.every_seconds)}`,
+    bytes(storm.read_bytes),
+    bytes(storm.fetched_bytes),
+    bytes(storm.next_bytes),
+    measured !== null && storm === storms[measured.storm] && bytes(measured.fetched_bytes),
+    bytes(storm.later_bytes),
+  ]);
+  return [html("h2", {}, "Storms"), rows].flat();
+}
 
 /** @param {api.Plan} record */
 function routes({ moves, disk_moves, quota_changes }) {
@@ -140,7 +174,9 @@ function remarks(findings) {
 /** @type {(record: api.Plan, heading: "h1" | "h2") => Promise<(import("../dom.js").Child | import("../dom.js").Child[])[]>} */
 export async function describe(record, heading) {
   const [user, status, found] = await Promise.all([api.user(), api.status(), api.groups()]);
-  const [saved, measured] = [record.saved_bytes_per_epoch, measuredSaving(record)];
+  const storm = record.storms?.find((storm) => storm.saved_bytes > 0);
+  const saved = storm && isNegligible(record.saved_bytes_per_epoch) ? 0 : record.saved_bytes_per_epoch;
+  const measured = measuredSaving(record);
   const deciders = [
     record.decided_by && ` Decided by ${record.decided_by}.`,
     record.cancelled_by && ` Cancelled by ${record.cancelled_by}.`,
@@ -158,12 +194,14 @@ export async function describe(record, heading) {
         `${bytes(record.fetched_bytes_per_epoch)} → ${bytes(record.fetched_bytes_per_epoch - saved)}`,
       ],
       saved > 0 && ["Predicted saving", share(saved, record.fetched_bytes_per_epoch)],
+      storm ? ["Predicted saving in storms", stormSaving(storm)] : null,
       measured ? ["Measured saving", measured] : null,
       record.moved_bytes > 0 && ["Copies once", bytes(record.moved_bytes)],
     ]),
     isOpen(record) && decisions(record, user),
     remarks(record),
     isOpen(record) && record.moves.length > 0 && beforeAndAfter(record, status, found),
+    storms(record, record.measured_storm),
     record.datastores.length > 0 && html("h2", {}, "Datastores, before and after"),
     table("changes", ["Datastore", "Holds", "Peak latency"], record.datastores, (change) => [
       change.name,

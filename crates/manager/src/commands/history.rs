@@ -2,15 +2,15 @@
 
 use anyhow::Result;
 use jiff::tz::TimeZone;
-use model::Service;
 use model::inventory::Progress;
 use model::text::{list, milliseconds};
+use model::{Bytes, Service};
 use serde_json::json;
 
-use super::plan::{predicted_saving, routes, service};
+use super::plan::{predicted_saving, predicted_storm_saving, routes, service};
 use crate::control::{Call, call};
 use crate::home::Home;
-use crate::terminal::{Output, between, share, span};
+use crate::terminal::{Output, between, is_negligible, share, span};
 use crate::views::{Measured, PlanRecord, PlanState, Step, StepState};
 
 #[derive(clap::Args)]
@@ -22,8 +22,17 @@ pub(crate) struct Options {
     most: u32,
 }
 
-const HEADINGS: [&str; 8] =
-    ["PLAN", "MADE", "STATE", "MOVED", "SAVING PER EPOCH", "MEASURED", "COPIES", "DECIDED BY"];
+const HEADINGS: [&str; 9] = [
+    "PLAN",
+    "MADE",
+    "STATE",
+    "MOVED",
+    "SAVING PER EPOCH",
+    "SAVING PER STORM",
+    "MEASURED",
+    "COPIES",
+    "DECIDED BY",
+];
 
 pub(super) fn run(options: Options, home: &Home, output: Output) -> Result<()> {
     let Some(id) = options.id else {
@@ -67,7 +76,11 @@ pub(super) fn run(options: Options, home: &Home, output: Output) -> Result<()> {
     })
 }
 
-fn summary(record: &PlanRecord) -> [String; 8] {
+fn summary(record: &PlanRecord) -> [String; 9] {
+    let per_storm = predicted_storm_saving(&record.plan);
+    let is_only_for_storms =
+        per_storm.is_some() && is_negligible(record.plan.saved_bytes_per_epoch);
+    let shows_epoch = !record.plan.moves.is_empty() && !is_only_for_storms;
     [
         record.id.to_string(),
         record.made_at.to_zoned(TimeZone::system()).strftime("%F %T").to_string(),
@@ -77,13 +90,15 @@ fn summary(record: &PlanRecord) -> [String; 8] {
             record.steps.iter().filter(|step| step.state == StepState::Done).count(),
             record.steps.len()
         ),
-        if record.plan.moves.is_empty() { String::new() } else { predicted_saving(&record.plan) },
+        if shows_epoch { predicted_saving(&record.plan) } else { String::new() },
+        per_storm.unwrap_or_default(),
         list(
             measured_saving(record)
                 .into_iter()
+                .chain(measured_storm(record))
                 .chain(measured_service(record))
                 .chain(measured_quotas(record)),
-            2,
+            3,
         ),
         if record.plan.quota_changes.is_empty() {
             record.plan.moved_bytes.to_string()
@@ -140,11 +155,24 @@ fn measured_service(record: &PlanRecord) -> Option<String> {
 
 pub(super) fn measured_saving(record: &PlanRecord) -> Option<String> {
     let Measured { before_bytes: before, after_bytes: after } = record.measured?;
-    Some(if after > before {
-        format!("-{}", after - before)
-    } else {
-        share(before - after, before)
-    })
+    Some(saving(before, after))
+}
+
+fn saving(before: Bytes, after: Bytes) -> String {
+    if after > before { format!("-{}", after - before) } else { share(before - after, before) }
+}
+
+/// "the next storm fetched 90 MiB (80 MiB predicted), a saving of 210 MiB (70%)".
+pub(super) fn measured_storm(record: &PlanRecord) -> Option<String> {
+    let measured = record.measured_storm?;
+    let predicted = record.plan.storms.get(measured.storm)?.next_bytes;
+    let fetched = measured.fetched_bytes;
+    let saved =
+        measured.before_bytes.map(|before| format!(", a saving of {}", saving(before, fetched)));
+    Some(format!(
+        "the next storm fetched {fetched} ({predicted} predicted){}",
+        saved.unwrap_or_default()
+    ))
 }
 
 /// "96 MiB of 2 GiB, 110 MiB/s, 18 s left".

@@ -103,6 +103,7 @@ pub(super) fn run(options: Options, home: &Home, output: Output) -> Result<()> {
     );
     let sharing = snapshot.sharing.iter_mut().chain(snapshot.earlier_sharing.iter_mut().flatten());
     sharing
+        .chain(snapshot.history.iter_mut().flat_map(|history| history.classes_mut()))
         .filter(|class| options.like.as_ref().is_some_and(|like| class.vms.contains(like)))
         .for_each(|class| class.vms.push(vm.name.clone()));
     let name = if vm.name.as_str() == UNNAMED { "the new VM" } else { vm.name.as_str() }.to_owned();

@@ -5,14 +5,16 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use jiff::Timestamp;
-use model::text::{count, milliseconds};
-use model::{Algorithm, Plan, Service, Snapshot};
+use model::text::{count, list, milliseconds, span};
+use model::{Algorithm, Bytes, Plan, Service, Snapshot};
 
 use super::read_input;
 use crate::control::{Call, call};
 use crate::home::Home;
-use crate::terminal::{Output, Page, between, share};
+use crate::terminal::{Output, Page, between, is_negligible, share};
 use crate::views::{PlanState, Proposal};
+
+const MAX_STORMS_SHOWN: usize = 10;
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -158,12 +160,46 @@ pub(super) fn predicted_saving(plan: &Plan) -> String {
     share(plan.saved_bytes_per_epoch, plan.fetched_bytes_per_epoch)
 }
 
+/// `None` unless the plan saves on a storm.
+pub(super) fn predicted_storm_saving(plan: &Plan) -> Option<String> {
+    plan.main_storm().map(|storm| share(storm.saved_bytes, storm.later_bytes + storm.saved_bytes))
+}
+
+fn describe_storms(page: &mut Page, plan: &Plan) {
+    let rows = plan.storms.iter().take(MAX_STORMS_SHOWN).map(|storm| {
+        let if_moved = |bytes: Bytes| match plan.moves.is_empty() {
+            true => String::new(),
+            false => bytes.to_string(),
+        };
+        [
+            list(&storm.vms, 3),
+            format!("{} times, every {}", storm.times_seen, span(storm.every_seconds as f64)),
+            storm.read_bytes.to_string(),
+            storm.fetched_bytes.to_string(),
+            if_moved(storm.next_bytes),
+            if_moved(storm.later_bytes),
+        ]
+    });
+    page.table(["STORM OF", "SEEN", "READS", "FETCHES", "NEXT, WITH THE PLAN", "LATER"], rows);
+    let hidden = plan.storms.len().saturating_sub(MAX_STORMS_SHOWN);
+    page.paragraph((hidden > 0).then(|| format!("--json has {}.", count(hidden, "further storm"))));
+}
+
 /// "2 moves. Saves 7.1 GiB (38%) of storage reads per epoch, copies 8 GiB once."
 pub(crate) fn headline(plan: &Plan) -> String {
     let (moves, copied) = (steps(plan), plan.moved_bytes);
     match plan.step_count() {
         0 => "no moves.".to_owned(),
         _ if !plan.quota_changes.is_empty() => format!("{moves}."),
+        _ if let Some(saving) = predicted_storm_saving(plan) => {
+            let steady = match is_negligible(plan.saved_bytes_per_epoch) {
+                true => String::new(),
+                false => format!(" and {} per epoch", predicted_saving(plan)),
+            };
+            format!(
+                "{moves}. Saves {saving} of storage reads per storm{steady}, copies {copied} once."
+            )
+        }
         _ if plan.saved_bytes_per_epoch.is_zero() => format!("{moves}. Copies {copied} once."),
         _ => format!(
             "{moves}. Saves {} of storage reads per epoch, copies {copied} once.",
@@ -174,7 +210,11 @@ pub(crate) fn headline(plan: &Plan) -> String {
 
 fn describe(page: &mut Page, title: &str, plan: &Plan) {
     page.line(format!("{title}: {}", headline(plan)));
-    if !plan.cold_saved_bytes.is_zero() && plan.cold_fetched_bytes != plan.fetched_bytes_per_epoch {
+    let is_idle = plan.main_storm().is_some() && is_negligible(plan.cold_saved_bytes);
+    if !is_idle
+        && !plan.cold_saved_bytes.is_zero()
+        && plan.cold_fetched_bytes != plan.fetched_bytes_per_epoch
+    {
         page.line(format!(
             "From cold caches, as after a boot, it saves {}.",
             share(plan.cold_saved_bytes, plan.cold_fetched_bytes)
@@ -185,6 +225,7 @@ fn describe(page: &mut Page, title: &str, plan: &Plan) {
             .zip(1..)
             .map(|((route, reason), number)| format!("{number:>3}. {route}, {reason}")),
     );
+    describe_storms(page, plan);
     describe_datastores(page, plan);
     page.paragraph(plan.advice.iter().map(|step| {
         format!("Advice: {}, {}.", route(&step.disk, step.from.as_ref(), &step.to), step.reason)

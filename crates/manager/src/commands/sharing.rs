@@ -8,7 +8,7 @@ use model::{Blocks, VmName};
 use super::plan::Source;
 use crate::control::{Call, call};
 use crate::home::Home;
-use crate::matrix::{MOST_ROWS, Matrix};
+use crate::matrix::{MOST_ROWS, Matrix, Period};
 use crate::terminal::{Output, Page};
 
 /// From the 256-colour palette, cold to hot.
@@ -19,6 +19,12 @@ pub(crate) struct Options {
     /// Show only these VMs
     #[arg(value_name = "VM")]
     vms: Vec<VmName>,
+    /// Show the reads of the storms [default: if the last epoch was a quiet one between them]
+    #[arg(long, conflicts_with = "epoch")]
+    storms: bool,
+    /// Show the reads of the last epoch
+    #[arg(long)]
+    epoch: bool,
     /// Also list each pair with its margin of error
     #[arg(long)]
     margin: bool,
@@ -32,9 +38,17 @@ pub(crate) struct Options {
 pub(super) fn run(options: Options, home: &Home, output: Output) -> Result<()> {
     let snapshot = options.source.saved()?.map_or_else(|| call(home, Call::Snapshot), Ok)?;
     let most = options.most.unwrap_or(if output.json { 1000 } else { 30 });
-    let matrix = Matrix::new(&snapshot, &options.vms, most.into())?;
+    let period = match (options.storms, options.epoch) {
+        (true, _) => Period::Storms,
+        (_, true) => Period::Epoch,
+        _ => Period::most_telling(&snapshot),
+    };
+    let matrix = Matrix::new(&snapshot, period, &options.vms, most.into())?;
     output.show(&matrix.to_json(), |page| {
-        if matrix.vms.is_empty() {
+        if matrix.vms.is_empty() && period == Period::Storms {
+            page.line("No storm has been seen. One is shown once its VMs have been quiet for a few epochs.");
+            return;
+        } else if matrix.vms.is_empty() {
             page.line(
                 "No VM reported any reads. `kindred status` shows which are enrolled and report.",
             );
@@ -42,7 +56,7 @@ pub(super) fn run(options: Options, home: &Home, output: Output) -> Result<()> {
             matrix.draw(page);
             matrix.explain(page, options.margin);
         }
-        page.paragraph(matrix.notes);
+        page.paragraph(&matrix.notes);
     })
 }
 

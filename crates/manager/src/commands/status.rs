@@ -5,11 +5,11 @@ use jiff::Timestamp;
 use model::inventory::{Activity, Driver};
 use model::text::milliseconds;
 
-use super::history::{measured_quotas, measured_saving};
-use super::plan::{predicted_saving, steps};
+use super::history::{measured_quotas, measured_saving, measured_storm};
+use super::plan::{predicted_saving, predicted_storm_saving, steps};
 use crate::control::{Call, call};
 use crate::home::Home;
-use crate::terminal::{Output, Page, between};
+use crate::terminal::{Output, Page, between, is_negligible};
 use crate::views::{HostStatus, PlanState, Reading, Status, VmStatus};
 
 pub(super) fn run(home: &Home, output: Output) -> Result<()> {
@@ -67,9 +67,20 @@ fn describe(page: &mut Page, status: &Status) {
         vms.into_iter().map(vm_row),
     );
     page.paragraph(&status.notes);
+    page.paragraph(status.last_plan.iter().filter_map(|record| {
+        let predicted = predicted_storm_saving(&record.plan)?;
+        let measured = measured_storm(record).unwrap_or("not measured".to_owned());
+        Some(format!(
+            "Plan {} ({}), saving per storm: {predicted} predicted; {measured}.",
+            record.id, record.state
+        ))
+    }));
     page.paragraph(
-        status.last_plan.iter().filter(|record| !record.plan.saved_bytes_per_epoch.is_zero()).map(
-            |record| {
+        status
+            .last_plan
+            .iter()
+            .filter(|record| !is_negligible(record.plan.saved_bytes_per_epoch))
+            .map(|record| {
                 let measured = measured_saving(record)
                     .map_or("not measured".to_owned(), |saving| format!("{saving} measured"));
                 format!(
@@ -78,8 +89,7 @@ fn describe(page: &mut Page, status: &Status) {
                     record.state,
                     predicted_saving(&record.plan)
                 )
-            },
-        ),
+            }),
     );
     page.paragraph(status.last_plan.iter().filter_map(|record| {
         Some(format!("The quotas of plan {}: {}.", record.id, measured_quotas(record)?))

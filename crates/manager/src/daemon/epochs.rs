@@ -16,13 +16,14 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use super::measurement::{Member, Tally};
 use super::survey::Survey;
-use super::{Manager, proposals, quotas};
+use super::{Manager, proposals, quotas, savings, storms};
 
 /// Long enough for every living node to say hello.
 const GATHERING_TIME: Duration = Duration::from_secs(3);
 
 struct Open {
     number: u64,
+    opened_at: Instant,
     members: Vec<(HostName, PeerId)>,
 }
 
@@ -52,7 +53,11 @@ pub(super) async fn run(manager: Arc<Manager>) {
 /// Opens the next epoch, then measures and plans the one that this closed.
 async fn turn(manager: &Arc<Manager>, open: &mut Option<Open>) -> Result<()> {
     let (closed, ended_at) = (open.take(), Instant::now());
-    let next = Open { number: manager.state.open_epoch()?, members: manager.hosts.alive() };
+    let next = Open {
+        number: manager.state.open_epoch()?,
+        opened_at: ended_at,
+        members: manager.hosts.alive(),
+    };
     let moving = manager.is_moving();
     let disturbed = manager.disturbed.swap(moving, Ordering::SeqCst) || moving;
     let epoch = Epoch {
@@ -82,9 +87,7 @@ async fn turn(manager: &Arc<Manager>, open: &mut Option<Open>) -> Result<()> {
     // Asking starts the counts anew, which an epoch that is not measured needs too.
     let usages = quotas::measurement::gather(manager).await;
     match closed {
-        Some(closed) if !disturbed => {
-            measure(manager, closed.number, ended_at, members, &usages).await?
-        }
+        Some(closed) if !disturbed => measure(manager, &closed, ended_at, members, &usages).await?,
         _ => drop(manager.io.lock().take_reads()),
     }
     // A host that is slow to answer does not hold up the epochs.
@@ -102,14 +105,17 @@ async fn turn(manager: &Arc<Manager>, open: &mut Option<Open>) -> Result<()> {
 
 async fn measure(
     manager: &Arc<Manager>,
-    epoch: u64,
+    closed: &Open,
     ended_at: Instant,
     members: Vec<Member>,
     usages: &[(HostName, Usage)],
 ) -> Result<()> {
+    let epoch = closed.number;
     let mut survey = Survey::take(manager).await?;
     quotas::measurement::add(manager, usages, &mut survey);
     quotas::trial::review(manager, &mut survey)?;
+    let length = ended_at.duration_since(closed.opened_at);
+    let reads = storms::gather(manager, epoch, length, &members, &survey).await;
     let tally = Tally::new(members, &survey);
     let request = Command::Classes { epoch, rate: tally.rate, heard: tally.heard() };
     let answers = join_all(tally.owners().map(async |host| {
@@ -123,6 +129,10 @@ async fn measure(
     let planning = tokio::task::spawn_blocking(move || {
         let readings = tally.finish(answers, &mut survey.snapshot);
         let gathering_ms = ended_at.elapsed().as_millis();
+        if let Some(storm) = storms::record(&manager, reads, &mut survey.snapshot)? {
+            tracing::info!(epoch, seconds = storm.age.as_secs(), "a storm has ended");
+            savings::measure_storm(&manager.state, &storm)?;
+        }
         let moves = proposals::conclude(&manager, epoch, survey, readings)?;
         let total_ms = ended_at.elapsed().as_millis();
         tracing::info!(epoch, moves, gathering_ms, total_ms, "measured and planned");

@@ -29,7 +29,7 @@ pub(super) struct Member {
 }
 
 impl Member {
-    fn heard(&self) -> &[(VmId, Heard)] {
+    pub(super) fn heard(&self) -> &[(VmId, Heard)] {
         let heard = self.closing.as_ref().map_or(&[][..], |closing| &closing.heard);
         &heard[..heard.len().min(MOST_HEARD_VMS as usize)]
     }

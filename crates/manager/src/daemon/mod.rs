@@ -11,10 +11,12 @@ mod measurement;
 mod proposals;
 mod quotas;
 mod rules;
+mod savings;
 #[cfg(test)]
 mod schedules;
 mod status;
 mod storage;
+mod storms;
 mod survey;
 mod web;
 mod webhook;

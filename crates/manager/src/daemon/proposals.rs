@@ -6,15 +6,15 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use jiff::Timestamp;
-use model::{Host, Plan, Snapshot, VmName};
+use model::{Plan, Snapshot, VmName};
 
 use super::calls::with_progress;
 use super::holds::Holds;
 use super::survey::Survey;
-use super::{Manager, NotNow, quotas};
+use super::{Manager, NotNow, quotas, savings, storms};
 use crate::BadInput;
 use crate::state::{EpochRecord, QUOTA, Subject};
-use crate::views::{Measured, PlanRecord, PlanState, Proposal, Reading, StepState};
+use crate::views::{PlanRecord, PlanState, Proposal, Reading, StepState};
 
 /// A waiting plan gives way only to one that is clearly better, so that it holds still while an operator reads it.
 const GOOD_ENOUGH: f64 = 0.9;
@@ -54,7 +54,7 @@ pub(super) fn conclude(
     let (ended_at, snapshot) = (Timestamp::now(), survey.snapshot.clone());
     let epoch = std::sync::Arc::new(EpochRecord { number, ended_at, snapshot, readings, plan });
     state.save_epoch(&epoch)?;
-    measure_last_plan(manager, &epoch.snapshot)?;
+    savings::measure_epoch(state, &epoch.snapshot)?;
 
     // A plan may have been approved, and even finished, while this epoch was being measured.
     if !manager.disturbed.load(Ordering::SeqCst) {
@@ -68,6 +68,7 @@ pub(super) async fn outlook(manager: &Manager) -> Result<(u64, Survey)> {
     let mut survey = Survey::take(manager).await?;
     let last = manager.state.last_epoch()?;
     last.iter().for_each(|last| survey.recall(&last.snapshot));
+    manager.state.sharing_history().add_to(&mut survey.snapshot);
     mark_resting(manager, &mut survey)?;
     Ok((last.map_or(0, |last| last.number), survey))
 }
@@ -183,40 +184,6 @@ fn offer(
     Ok(())
 }
 
-/// Sets what the last plan saved beside what it promised, once the caches have had an epoch to warm up.
-fn measure_last_plan(manager: &Manager, now: &Snapshot) -> Result<()> {
-    let Some(last) = manager
-        .state
-        .last_plan_run()?
-        .filter(|last| last.measured.is_none() && !last.plan.moves.is_empty())
-    else {
-        return Ok(());
-    };
-    if manager.state.count_epoch_since(last.id)? != 2 {
-        return Ok(());
-    }
-    let then = manager.state.plan_snapshot(last.id)?;
-    let fetched_now = |host: &Host| now.hosts.iter().find(|same| same.name == host.name)?.fetched;
-    let is_involved = |host: &&Host| {
-        last.plan
-            .moves
-            .iter()
-            .any(|step| step.to == host.name || step.from.as_ref() == Some(&host.name))
-    };
-    let both = |host: &Host| host.fetched.zip(fetched_now(host));
-    if then.hosts.iter().filter(is_involved).all(|host| both(host).is_some()) {
-        let (before, after): (Vec<_>, Vec<_>) = then.hosts.iter().filter_map(both).unzip();
-        manager.state.save_measured(
-            last.id,
-            Measured {
-                before_bytes: before.into_iter().sum(),
-                after_bytes: after.into_iter().sum(),
-            },
-        )?;
-    }
-    Ok(())
-}
-
 fn withheld(plan: Plan, note: String) -> Plan {
     Plan {
         notes: [plan.notes, vec![note]].concat(),
@@ -275,9 +242,10 @@ fn still_good(waiting: &Plan, fresh: &Plan, snapshot: &Snapshot) -> bool {
     let [promised, expected] = [waiting, fresh].map(|plan| plan.saved_bytes_per_epoch);
     let figures_hold = (share(waiting) - share(fresh)).abs() <= DRIFT
         && promised.max(expected) <= promised.min(expected).scaled(2.0);
-    figures_hold
-        && planner::check(snapshot, waiting).is_ok()
-        && (same_moves(waiting, fresh) || as_good())
+    let are_same = same_moves(waiting, fresh);
+    planner::check(snapshot, waiting).is_ok()
+        && storms::moves_still_good(waiting, fresh, snapshot, are_same)
+            .unwrap_or_else(|| figures_hold && (are_same || as_good()))
         && disks_still_good(waiting, fresh, snapshot)
         && quotas_still_good(waiting, fresh)
 }

@@ -7,6 +7,7 @@ mod journal;
 mod members;
 mod plans;
 mod quotas;
+mod sharing_history;
 mod storage;
 mod traffic;
 mod users;
@@ -18,6 +19,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
+use model::history::History;
 use parking_lot::{Mutex, MutexGuard};
 use rusqlite::{Connection, OpenFlags, Row, TransactionBehavior};
 use serde::de::DeserializeOwned;
@@ -31,13 +33,19 @@ pub(crate) use self::storage::{IoSample, KEPT_POINTS, Leftover};
 pub(crate) use self::traffic::Served;
 
 /// Entry `n` takes the schema from version `n` to `n + 1`. A released entry never changes.
-const MIGRATIONS: [&str; 3] =
-    [include_str!("schema-1.sql"), include_str!("schema-2.sql"), include_str!("schema-3.sql")];
+const MIGRATIONS: [&str; 4] = [
+    include_str!("schema-1.sql"),
+    include_str!("schema-2.sql"),
+    include_str!("schema-3.sql"),
+    include_str!("schema-4.sql"),
+];
 
 pub(crate) struct State {
     connection: Mutex<Connection>,
     /// Parsing it again takes a second in a large cluster. Only the running manager writes epochs.
     last_epoch: Mutex<Option<Arc<EpochRecord>>>,
+    /// Loaded at its first use. Its lock is taken before the connection's.
+    sharing_history: Mutex<Option<History>>,
 }
 
 impl State {
@@ -63,6 +71,7 @@ impl State {
             .map(|connection| Self {
                 connection: Mutex::new(connection),
                 last_epoch: Mutex::default(),
+                sharing_history: Mutex::default(),
             })
             .with_context(|| format!("cannot open {}", path.display()))
     }

@@ -182,11 +182,11 @@ impl State {
     fn plans(&self, clause: &str, parameters: impl Params) -> Result<Vec<PlanRecord>> {
         let connection = self.connection();
         expire(&connection)?;
-        let columns = "id, epoch, state, made_at, expires_at, decided_by, cancelled_by, plan, measured, measured_datastores, measured_quotas";
+        let columns = "id, epoch, state, made_at, expires_at, decided_by, cancelled_by, plan, measured, measured_storm, measured_datastores, measured_quotas";
         let mut query =
             connection.prepare_cached(&format!("SELECT {columns} FROM plans {clause}"))?;
         let plans = query.query_and_then(parameters, |row| {
-            Ok(PlanRecord {
+            let mut record = PlanRecord {
                 id: row.get("id")?,
                 epoch: row.get::<_, i64>("epoch")? as u64,
                 state: parsed(row, "state")?,
@@ -196,10 +196,14 @@ impl State {
                 plan: json(row, "plan")?,
                 cancelled_by: row.get("cancelled_by")?,
                 measured: json(row, "measured")?,
+                measured_storm: json(row, "measured_storm")?,
                 measured_datastores: json(row, "measured_datastores")?,
                 measured_quotas: json(row, "measured_quotas")?,
                 steps: steps(&connection, row.get("id")?)?,
-            })
+            };
+            // The first release stored a saving for plans that had moved nothing, too.
+            record.measured = record.measured.filter(|_| record.has_moved_vms());
+            Ok(record)
         });
         plans?.collect()
     }

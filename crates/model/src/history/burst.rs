@@ -61,7 +61,9 @@ impl Burst {
         self.cache = vm.host.clone().filter(|_| vm.cached);
         let mut is_loop = false;
         if let Some(sample) = &reads.sample {
-            is_loop = sample.share_in(&self.sample) > LOOP_SHARE;
+            // The trickle at the end of a boot may repeat itself too, but a loop keeps up its pace.
+            let mean = self.sample.bytes().scaled(1.0 / f64::from(self.busy_epochs));
+            is_loop = sample.bytes() >= mean && sample.share_in(&self.sample) > LOOP_SHARE;
             self.sample.merge(sample);
         }
         self.is_expected = is_expected(&self.sample);

@@ -61,15 +61,19 @@ pub(super) fn of(history: &History, snapshot: &Snapshot) -> SharingHistory {
     let mut groups = coinciding(recurring);
     groups.sort_by_cached_key(|members| Reverse(bytes_per_day(members, now)));
     groups.truncate(MAX_STORMS - MAX_SINGLE_BURSTS);
-    summary.storms.extend(groups.iter().map(|members| storm(history, snapshot, members)));
+    let mut classifier = Classifier { snapshot, blocks_per_sample: 1 };
+    summary.storms.extend(groups.iter().map(|members| storm(history, &mut classifier, members)));
     if groups.len() > 1 {
-        summary.footprint = classes(snapshot, &groups.iter().flatten().collect::<Vec<_>>());
+        summary.footprint = classifier.classes(&groups.iter().flatten().collect::<Vec<_>>());
     }
     let mut bursts: Vec<Vec<Member>> = single.into_values().filter(|vms| vms.len() > 1).collect();
     bursts.sort_by_cached_key(|members| Reverse(content_bytes(members)));
-    let bursts = bursts.iter().map(|members| storm(history, snapshot, members));
+    let bursts = bursts.iter().map(|members| storm(history, &mut classifier, members));
     let shared = bursts.filter(|burst| burst.sharing.iter().any(|class| class.vms.len() > 1));
     summary.storms.extend(shared.take(MAX_SINGLE_BURSTS));
+    if !summary.storms.is_empty() {
+        summary.blocks_per_sample = Some(classifier.blocks_per_sample as f64);
+    }
     summary
 }
 
@@ -114,7 +118,7 @@ fn coincide(first: &[u64], second: &[u64]) -> bool {
     3 * both >= count(first) + count(second)
 }
 
-fn storm(history: &History, snapshot: &Snapshot, members: &[Member]) -> Storm {
+fn storm(history: &History, classifier: &mut Classifier, members: &[Member]) -> Storm {
     let now = history.clock;
     let patterns = || members.iter().map(|member| member.pattern);
     let times_seen = patterns().map(|pattern| pattern.occurrences.len()).max().unwrap_or(1) as u32;
@@ -123,46 +127,65 @@ fn storm(history: &History, snapshot: &Snapshot, members: &[Member]) -> Storm {
         times_seen,
         every_seconds: comes_back.then(|| interval(members, now)),
         age_seconds: patterns().map(|pattern| pattern.age(now)).min().unwrap_or(0),
-        sharing: classes(snapshot, &members.iter().collect::<Vec<_>>()),
+        sharing: classifier.classes(&members.iter().collect::<Vec<_>>()),
         fresh: members.iter().map(|member| member.pattern.fresh(&member.content)).sum(),
         agents_only: !patterns().any(Pattern::was_cached),
-        fetches: if comes_back { fetches(history, snapshot, members) } else { Vec::new() },
+        fetches: if comes_back {
+            fetches(history, classifier.snapshot, members)
+        } else {
+            Vec::new()
+        },
     }
 }
 
-fn classes(snapshot: &Snapshot, members: &[&Member]) -> Vec<SharingClass> {
-    let rates = || members.iter().map(|member| member.content.rate());
-    let Some(median) = median(rates()) else { return Vec::new() };
-    let rate = rates().filter(|&rate| rate <= median.thinner(MAX_THINNER)).max().unwrap_or(median);
-    let (comparable, thinner): (Vec<&Member>, Vec<&Member>) =
-        members.iter().partition(|member| member.content.rate() <= rate);
-    let mut all = classes_at(snapshot, &comparable, rate);
-    all.extend(classes(snapshot, &thinner));
-    all
+/// Turns samples into classes, and keeps track of the coarsest.
+struct Classifier<'a> {
+    snapshot: &'a Snapshot,
+    blocks_per_sample: u64,
 }
 
-fn classes_at(snapshot: &Snapshot, members: &[&Member], rate: Level) -> Vec<SharingClass> {
-    let mut counter = ClassCounter::default();
-    let mut reads: Vec<(u64, u32)> = Vec::new();
-    for member in members {
-        reads.extend(member.content.keys_at(rate).map(|key| (key.content(), member.vm)));
+impl Classifier<'_> {
+    fn classes(&mut self, members: &[&Member]) -> Vec<SharingClass> {
+        let rates = || members.iter().map(|member| member.content.rate());
+        let Some(median) = median(rates()) else { return Vec::new() };
+        let rate =
+            rates().filter(|&rate| rate <= median.thinner(MAX_THINNER)).max().unwrap_or(median);
+        let (comparable, thinner): (Vec<&Member>, Vec<&Member>) =
+            members.iter().partition(|member| member.content.rate() <= rate);
+        let mut all = self.classes_at(&comparable, rate);
+        all.extend(self.classes(&thinner));
+        all
     }
-    reads.sort_unstable();
-    reads.dedup();
-    let mut readers = Vec::new();
-    for same in reads.chunk_by(|a, b| a.0 == b.0) {
-        readers.clear();
-        readers.extend(same.iter().map(|&(_, vm)| vm));
-        counter.add(&readers, 1);
+
+    fn classes_at(&mut self, members: &[&Member], rate: Level) -> Vec<SharingClass> {
+        let mut counter = ClassCounter::default();
+        let mut reads: Vec<(u64, u32)> = Vec::new();
+        for member in members {
+            reads.extend(member.content.keys_at(rate).map(|key| (key.content(), member.vm)));
+        }
+        reads.sort_unstable();
+        reads.dedup();
+        let mut readers = Vec::new();
+        for same in reads.chunk_by(|a, b| a.0 == b.0) {
+            readers.clear();
+            readers.extend(same.iter().map(|&(_, vm)| vm));
+            counter.add(&readers, 1);
+        }
+        // The seed is fixed, so that a plan holds still from one quiet epoch to the next.
+        let thinned =
+            Classes::from(RangeClasses::from(counter)).thinned(most_readers(members.len()), 0);
+        self.blocks_per_sample =
+            self.blocks_per_sample.max(rate.one_in().saturating_mul(thinned.thinning));
+        let named = thinned.classes.into_iter().map(|class| SharingClass {
+            vms: class
+                .readers
+                .iter()
+                .map(|&vm| self.snapshot.vms[vm as usize].name.clone())
+                .collect(),
+            blocks: Blocks::new(class.count.saturating_mul(rate.one_in())),
+        });
+        named.collect()
     }
-    // The seed is fixed, so that a plan holds still from one quiet epoch to the next.
-    let thinned =
-        Classes::from(RangeClasses::from(counter)).thinned(most_readers(members.len()), 0);
-    let named = thinned.classes.into_iter().map(|class| SharingClass {
-        vms: class.readers.iter().map(|&vm| snapshot.vms[vm as usize].name.clone()).collect(),
-        blocks: Blocks::new(class.count.saturating_mul(rate.one_in())),
-    });
-    named.collect()
 }
 
 /// Those of the last storm that can be read as a measure of the caches.

@@ -108,7 +108,7 @@ pub(super) fn why_it_stays(end: &Placement, disk: usize) -> String {
     if let Some(obstacle) = hold(end, unit).or_else(|| refusals(end, unit)) {
         obstacle
     } else if snapshot.disks[disk].resting {
-        "it has moved lately, and rests".to_owned()
+        "it rests, after a move or after a plan that was turned down".to_owned()
     } else if snapshot.disks[disk].outstanding_ios.is_none() {
         "its load is not measured yet".to_owned()
     } else if facts.performance(store).is_none() {

@@ -16,7 +16,7 @@ use super::{Refusal, Web, heat_map};
 use crate::control::Call;
 use crate::daemon::calls::{last_epoch, obey};
 use crate::daemon::storage::traffic;
-use crate::matrix::{MOST_ROWS, Matrix};
+use crate::matrix::{MOST_ROWS, Matrix, Period};
 use crate::views::{PlanRecord, Role, StepState, Traffic, User};
 
 type Shared = State<Arc<Web>>;
@@ -116,6 +116,10 @@ fn summary(record: &PlanRecord) -> Value {
         "saved_bytes_per_epoch": record.plan.saved_bytes_per_epoch,
         "moved_bytes": record.plan.moved_bytes,
         "measured": record.measured,
+        "measured_storm": record.measured_storm,
+        "storm_saving": record.plan.main_storm().map(|storm| {
+            json!({"saved_bytes": storm.saved_bytes, "later_bytes": storm.later_bytes})
+        }),
     })
 }
 
@@ -125,7 +129,8 @@ async fn sharing(State(web): Shared, given: Parameters) -> Answer {
     let _turn = web.heavy.lock().await;
     block_in_place(|| {
         let epoch = last_epoch(&web.manager)?;
-        Ok(Json(Matrix::new(&epoch.snapshot, &[], most as usize)?.to_json()))
+        let period = Period::most_telling(&epoch.snapshot);
+        Ok(Json(Matrix::new(&epoch.snapshot, period, &[], most as usize)?.to_json()))
     })
 }
 

@@ -39,6 +39,9 @@ fn gather(manager: &Manager) -> Result<Metrics> {
         is(&open, PlanState::Pending),
     )?;
     metrics.gauge("plan_running", "Whether a plan runs.", is(&open, PlanState::Running))?;
+    let storm = open.as_ref().and_then(|open| open.plan.main_storm());
+    let saving = storm.map_or(0, |storm| storm.saved_bytes.get()) as f64;
+    metrics.gauge("plan_storm_saving_bytes", "What that plan is to save per storm.", saving)?;
     let saving = open.map_or(0, |open| open.plan.saved_bytes_per_epoch.get()) as f64;
     metrics.gauge("plan_saving_bytes", "What that plan is to save per epoch.", saving)?;
     let has_failed = is(&last, PlanState::Failed) || is(&last, PlanState::Incomplete);
