@@ -16,6 +16,9 @@ pub struct SharingHistory {
     /// In a burst now. What they read in the epoch says nothing about steady sharing.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub bursting: Vec<VmName>,
+    /// They or the rest of their class are likely to be stopped before their next storm, and then move for free.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub awaiting_stop: Vec<VmName>,
     /// A plan has put these where they are for all the storms that they take part in.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub placed: Vec<VmName>,

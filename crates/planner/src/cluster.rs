@@ -240,7 +240,7 @@ fn steady_classes(snapshot: &Snapshot, storms: &Storms) -> Vec<Class> {
     classes
 }
 
-/// A VM that was placed for its storms is free again if its steady sharing alone could pay for a move.
+/// Outside a burst, a VM is free if its steady sharing alone could pay for a move.
 fn hold_for_storms(snapshot: &Snapshot, storms: &Storms, steady: &[Class], vms: &mut [VmFacts]) {
     if snapshot.history.is_none() {
         return;
@@ -252,7 +252,7 @@ fn hold_for_storms(snapshot: &Snapshot, storms: &Storms, steady: &[Class], vms: 
     }
     for (vm, hold) in storms.holds(vms.len()).into_iter().enumerate() {
         let cost = snapshot.policy.migration_weight * snapshot.vms[vm].memory.get() as f64;
-        vms[vm].storm_hold = hold.filter(|&hold| hold != StormHold::Placed || shared[vm] <= cost);
+        vms[vm].storm_hold = hold.filter(|&hold| hold == StormHold::UnderWay || shared[vm] <= cost);
     }
 }
 

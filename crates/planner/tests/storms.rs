@@ -32,6 +32,7 @@ fn image(number: u32) -> Range<u32> {
     number * 1000..(number + 1) * 1000
 }
 
+#[derive(Clone)]
 struct Site {
     snapshot: Snapshot,
     history: History,
@@ -336,6 +337,47 @@ fn a_stopped_class_is_gathered_only_as_far_as_it_fits_when_it_starts() {
     assert_eq!(largest_group(1, 0.1), Some(6));
     assert!(matches!(largest_group(16, 0.1), Some(3 | 4)), "a host takes 64 vCPUs");
     assert_eq!(largest_group(4, 4.0), Some(3), "a host has 12.8 cores to give");
+}
+
+#[test]
+fn a_class_that_is_stopped_every_night_is_placed_in_one_plan_once_all_of_it_has_stopped() {
+    let mut site = Site::mixed();
+    for _ in 0..2 {
+        site.snapshot.vms.iter_mut().for_each(|vm| vm.state = VmState::Stopped);
+        site.idle(DAY - site.epoch % DAY - 1);
+        site.snapshot.vms.iter_mut().for_each(|vm| vm.state = VmState::Running);
+        site.morning();
+    }
+    let mut kept_running = site.clone();
+    for vm in 0..4 {
+        let plan = site.plan();
+        assert!(plan.moves.is_empty() && says(&plan, "once those are stopped"), "{plan:?}");
+        site.snapshot.vms[vm].state = VmState::Stopped;
+        site.idle(2);
+    }
+    let plan = site.plan();
+    assert_eq!((plan.moves.len(), plan.moved_bytes), (2, Bytes::ZERO));
+
+    kept_running.morning();
+    assert_eq!(kept_running.plan().moved_bytes, Bytes::gib(2));
+}
+
+#[test]
+fn one_storm_that_found_the_caches_emptied_moves_nothing() {
+    let mut site = Site::new(2, 3, Some(Bytes::gib(3)), &[0, 1, 0, 1]);
+    for (fetched_mib, moves) in [(2000, 0), (0, 0), (2000, 0), (2000, 2)] {
+        site.measured_morning(fetched_mib);
+        assert_eq!(site.plan().moves.len(), moves);
+    }
+}
+
+#[test]
+fn what_a_crowded_cache_loses_is_not_expected_of_one_that_holds_everything() {
+    let mut site = Site::mixed();
+    site.measured_morning(2000);
+    site.measured_morning(1200);
+    let storm = site.plan().storms.remove(0);
+    assert_eq!((storm.fetched_bytes, storm.later_bytes), (Bytes::mib(2400), Bytes::ZERO));
 }
 
 #[test]

@@ -8,6 +8,7 @@ mod burst;
 mod pattern;
 mod storm;
 mod summary;
+mod uptime;
 mod vm;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};

@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::pattern::{KEPT_SAMPLES, Pattern};
+use super::uptime::{self, Uptime};
 use super::{DAY, History};
 use crate::sampling::{ContentSample, Level};
 use crate::sharing::{ClassCounter, Classes, RangeClasses, most_readers};
@@ -23,6 +24,7 @@ struct Member<'a> {
     /// Its position in the snapshot.
     vm: u32,
     name: &'a VmName,
+    uptime: Uptime,
     pattern: &'a Pattern,
     content: ContentSample,
 }
@@ -53,7 +55,8 @@ pub(super) fn of(history: &History, snapshot: &Snapshot) -> SharingHistory {
             };
             let Some(content) = pattern.content() else { continue };
             let storms = pattern.occurrences.iter().map(|occurrence| occurrence.storm).collect();
-            let member = Member { vm: number, name: &vm.name, pattern, content };
+            let member =
+                Member { vm: number, name: &vm.name, uptime: known.uptime, pattern, content };
             kind.entry(storms).or_default().push(member);
         }
     }
@@ -66,6 +69,8 @@ pub(super) fn of(history: &History, snapshot: &Snapshot) -> SharingHistory {
     if groups.len() > 1 {
         summary.footprint = classifier.classes(&groups.iter().flatten().collect::<Vec<_>>());
     }
+    let waiting = groups.iter().flat_map(|members| awaiting_stop(members, now));
+    summary.awaiting_stop = waiting.collect::<BTreeSet<_>>().into_iter().collect();
     let mut bursts: Vec<Vec<Member>> = single.into_values().filter(|vms| vms.len() > 1).collect();
     bursts.sort_by_cached_key(|members| Reverse(content_bytes(members)));
     let bursts = bursts.iter().map(|members| storm(history, &mut classifier, members));
@@ -75,6 +80,13 @@ pub(super) fn of(history: &History, snapshot: &Snapshot) -> SharingHistory {
         summary.blocks_per_sample = Some(classifier.blocks_per_sample as f64);
     }
     summary
+}
+
+fn awaiting_stop(members: &[Member], now: u64) -> Vec<VmName> {
+    let uptimes: Vec<Uptime> = members.iter().map(|member| member.uptime).collect();
+    let waits = uptime::awaiting_stop(&uptimes, interval(members, now), now);
+    let waiting = members.iter().zip(waits).filter(|&(_, waits)| waits);
+    waiting.map(|(member, _)| member.name.clone()).collect()
 }
 
 fn content_bytes(members: &[Member]) -> Bytes {
@@ -188,13 +200,22 @@ impl Classifier<'_> {
     }
 }
 
-/// Those of the last storm that can be read as a measure of the caches.
+/// Those of the median of the last storms, as a one-time burst may have emptied the caches before one of them. A storm
+/// from cold caches says less, and is taken only if there is no other.
 fn fetches(history: &History, snapshot: &Snapshot, members: &[Member]) -> Vec<StormFetch> {
     let occurrences = members.iter().flat_map(|member| &member.pattern.occurrences);
     let storms: BTreeSet<u64> = occurrences.map(|occurrence| occurrence.storm).collect();
     let recent = storms.into_iter().rev().take(KEPT_SAMPLES);
-    let mut measured = recent.filter_map(|storm| fetches_in(history, members, storm));
-    let mut fetches = measured.find(|fetches| !fetches.is_empty()).unwrap_or_default();
+    let mut measured: Vec<Vec<StormFetch>> =
+        recent.filter_map(|storm| fetches_in(history, members, storm)).collect();
+    measured.retain(|fetches| !fetches.is_empty());
+    let is_warm = |fetches: &Vec<StormFetch>| fetches.iter().any(|fetch| !fetch.cold);
+    if measured.iter().any(is_warm) {
+        measured.retain(is_warm);
+    }
+    measured.sort_by_key(|fetches| fetches.iter().map(|fetch| fetch.fetched).sum::<Bytes>());
+    let middle = measured.len().saturating_sub(1) / 2;
+    let mut fetches = measured.into_iter().nth(middle).unwrap_or_default();
     let hosts = snapshot.host_numbers();
     fetches.retain(|fetch| hosts.contains_key(&fetch.host));
     fetches

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::burst::{Burst, EndedBurst};
 use super::pattern::{KEPT_SAMPLES, Pattern};
+use super::uptime::Uptime;
 use super::{Tick, VmReads};
 use crate::sampling::ContentSample;
 use crate::{Bytes, HostName, Vm, VmState};
@@ -33,6 +34,7 @@ pub(super) struct VmHistory {
     /// The most that it used in its last burst.
     pub(super) cpu_used: f64,
     pub(super) network_used: Bytes,
+    pub(super) uptime: Uptime,
     burst: Option<Burst>,
     pub(super) patterns: Vec<Pattern>,
 }
@@ -54,6 +56,7 @@ impl VmHistory {
     /// `reads` is `None` where they are unknown.
     pub(super) fn observe(&mut self, vm: &Vm, reads: Option<&VmReads>, tick: Tick) {
         self.last_seen = tick.started_at;
+        self.uptime.observe(vm.state, tick.started_at);
         match (reads, &mut self.burst) {
             (None, None) => {}
             (None, Some(burst)) => burst.add_quiet_epoch(None, tick.gap),

@@ -1,4 +1,4 @@
-//! What a cache fetches in a storm, and how the measured storms set the two unknowns of that.
+//! What a cache fetches in a storm, and how the measured storms set the unknowns of that.
 
 use model::{Bytes, Host};
 
@@ -9,6 +9,9 @@ use crate::traffic;
 
 /// The sampling's error alone can explain a measurement within this share of the reads.
 const NOISE: f64 = 0.02;
+/// Beyond this, a loss is put down to what was read between the storms.
+const MAX_CHURN: f64 = 2.0;
+const BISECTIONS: usize = 40;
 
 /// One host's reads in storms, in blocks. They add up VM by VM and item by item.
 #[derive(Debug, Clone, Copy, Default)]
@@ -22,16 +25,19 @@ pub(crate) struct StormSums {
 /// is fetched for its first reader, and for the others too if it is gone again before they come.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct CacheBehaviour {
-    /// How much of `held` is left at the next storm, after all that was read in between.
-    pub(crate) retention: f64,
+    /// For each block that it has no room for, a cache lacks so many. At best that is 1, but what it takes in also
+    /// pushes out blocks that are still to be read.
+    churn: f64,
+    /// How much of the rest is left at the next storm, after all that was read in between.
+    retention: f64,
     /// 0 where the VMs read a block at the same moment, and 1 where they come so far apart that only `held` helps.
-    pub(crate) lag: f64,
+    lag: f64,
 }
 
 impl Default for CacheBehaviour {
     /// Kindred's cache resists scans, so it keeps what comes back. Of the lag nothing is known.
     fn default() -> Self {
-        Self { retention: 1.0, lag: 0.5 }
+        Self { churn: 1.0, retention: 1.0, lag: 0.5 }
     }
 }
 
@@ -40,12 +46,17 @@ impl CacheBehaviour {
     /// storm and loses nothing within one, as in SMIO.
     pub(crate) fn fetched(self, sums: StormSums, host: &Host, distinct: f64) -> f64 {
         match held(host, distinct) {
-            Some(held) => self.fetched_with(sums, self.retention * held, held),
+            Some(held) => self.fetched_with(sums, self.kept(held), held),
             None => sums.bypassing + sums.distinct,
         }
     }
 
-    pub(crate) fn fetched_with(self, sums: StormSums, kept: f64, held: f64) -> f64 {
+    /// The share of a storm's blocks that a cache has when they are first read.
+    pub(super) fn kept(self, held: f64) -> f64 {
+        self.retention * (1.0 - self.churn * (1.0 - held)).max(0.0)
+    }
+
+    pub(super) fn fetched_with(self, sums: StormSums, kept: f64, held: f64) -> f64 {
         let repeated = (sums.reads - sums.distinct).max(0.0);
         sums.bypassing + (1.0 - kept) * (sums.distinct + repeated * self.lag * (1.0 - held))
     }
@@ -71,26 +82,47 @@ pub(crate) fn calibrate(cluster: &Cluster) -> CacheBehaviour {
     let seen: Vec<Observation> = recurring.flat_map(|storm| observations(cluster, storm)).collect();
     let modelled = |behaviour: CacheBehaviour| -> f64 {
         let fetched = |seen: &Observation| {
-            let kept = if seen.is_cold { 0.0 } else { behaviour.retention * seen.held };
+            let kept = if seen.is_cold { 0.0 } else { behaviour.kept(seen.held) };
             behaviour.fetched_with(seen.sums, kept, seen.held)
         };
         seen.iter().map(fetched).sum()
     };
     let measured: f64 = seen.iter().map(|seen| seen.fetched).sum();
     let noise = NOISE * seen.iter().map(|seen| seen.sums.reads).sum::<f64>();
-    // The model is linear in each unknown. One that makes no difference keeps its default.
-    let solve = |at_0: CacheBehaviour, at_1: CacheBehaviour| {
-        let span = modelled(at_1) - modelled(at_0);
-        (span.abs() > noise).then(|| ((measured - modelled(at_0)) / span).clamp(0.0, 1.0))
-    };
     let mut fitted = CacheBehaviour::default();
-    let lag = solve(CacheBehaviour { lag: 0.0, ..fitted }, CacheBehaviour { lag: 1.0, ..fitted });
+    let lag = solve(|lag| modelled(CacheBehaviour { lag, ..fitted }), [0.0, 1.0], measured, noise);
     fitted.lag = lag.unwrap_or(fitted.lag);
     if measured > modelled(fitted) + noise {
-        let retention = solve(CacheBehaviour { retention: 0.0, ..fitted }, fitted);
-        fitted.retention = retention.unwrap_or(fitted.retention);
+        let with = |churn| modelled(CacheBehaviour { churn, ..fitted });
+        fitted.churn = solve(with, [1.0, MAX_CHURN], measured, noise).unwrap_or(fitted.churn);
+    }
+    if measured > modelled(fitted) + noise {
+        let with = |retention| modelled(CacheBehaviour { retention, ..fitted });
+        fitted.retention = solve(with, [1.0, 0.0], measured, noise).unwrap_or(fitted.retention);
     }
     fitted
+}
+
+/// The value between `least` and `most` at which the model, which fetches more toward `most`, comes nearest to what was
+/// measured. `None` if the value makes no difference.
+fn solve(
+    modelled: impl Fn(f64) -> f64,
+    [mut least, mut most]: [f64; 2],
+    measured: f64,
+    noise: f64,
+) -> Option<f64> {
+    if modelled(most) - modelled(least) <= noise {
+        return None;
+    }
+    for _ in 0..BISECTIONS {
+        let middle = least.midpoint(most);
+        if modelled(middle) < measured {
+            least = middle;
+        } else {
+            most = middle;
+        }
+    }
+    Some(most)
 }
 
 fn observations(cluster: &Cluster, storm: &Recurring) -> Vec<Observation> {

@@ -167,7 +167,7 @@ fn served_after_moves(reads: &StormReads, before: &Placement, after: &Placement)
             distinct: sums.distinct - familiar.distinct,
         };
         let size = facts.cache_size.unwrap_or_default().blocks().get() as f64;
-        let kept = behaviour.retention * held_before;
+        let kept = behaviour.kept(held_before);
         let taken_in = sums.distinct - kept * familiar.distinct;
         let pushed_out = (taken_in - (size - old_footprint).max(0.0)).max(0.0);
         let kept = kept * (1.0 - EVICTED_UNREAD * (pushed_out / size.max(1.0)).min(1.0));

@@ -37,6 +37,8 @@ pub(crate) struct Recurring<'a> {
 pub(crate) enum StormHold {
     /// It or its storm is under way.
     UnderWay,
+    /// It is likely to be stopped before its next storm.
+    AwaitingStop,
     /// It has moved for its storms once.
     Placed,
 }
@@ -49,6 +51,7 @@ pub(crate) struct Storms<'a> {
     pub(crate) behaviour: CacheBehaviour,
     /// In ascending order.
     pub(crate) bursting: Vec<usize>,
+    awaiting_stop: Vec<usize>,
     placed: Vec<usize>,
 }
 
@@ -77,6 +80,7 @@ impl<'a> Storms<'a> {
             footprint,
             behaviour: CacheBehaviour::default(),
             bursting: numbered(snapshot, &history.bursting),
+            awaiting_stop: numbered(snapshot, &history.awaiting_stop),
             placed: numbered(snapshot, &history.placed),
         }
     }
@@ -96,6 +100,7 @@ impl<'a> Storms<'a> {
 
     pub(crate) fn holds(&self, vms: usize) -> Vec<Option<StormHold>> {
         let mut holds = vec![None; vms];
+        self.awaiting_stop.iter().for_each(|&vm| holds[vm] = Some(StormHold::AwaitingStop));
         self.placed.iter().for_each(|&vm| holds[vm] = Some(StormHold::Placed));
         let under_way = self.recurring.iter().filter(|storm| {
             let bursting = storm.vms.iter().filter(|&&vm| self.is_bursting(vm)).count();

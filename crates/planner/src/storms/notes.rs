@@ -17,6 +17,15 @@ pub(crate) fn notes(cluster: &Cluster) -> Vec<String> {
             names(cluster, &storms.bursting)
         ));
     }
+    let unplaced =
+        storms.awaiting_stop.iter().filter(|vm| storms.placed.binary_search(vm).is_err());
+    let waiting: Vec<usize> = unplaced.copied().collect();
+    if storms.bursting.is_empty() && !waiting.is_empty() {
+        notes.push(format!(
+            "Moves for the storms of {} are planned once those are stopped, as they were before their last storm.",
+            names(cluster, &waiting)
+        ));
+    }
     let unserved = storms.recurring.iter().filter(|storm| storm.storm.agents_only);
     notes.extend(unserved.take(1).map(|storm| {
         format!(
@@ -51,6 +60,9 @@ pub(crate) fn why_held(hold: StormHold) -> &'static str {
     match hold {
         StormHold::UnderWay => {
             "A burst of reads is under way, and it waits for the quiet after that."
+        }
+        StormHold::AwaitingStop => {
+            "It or its class was stopped before its last storm. It waits for that to happen again, as it then moves for free."
         }
         StormHold::Placed => "It has been placed for its storms, and does not move for them again.",
     }
