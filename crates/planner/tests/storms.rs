@@ -365,7 +365,7 @@ fn a_class_that_is_stopped_every_night_is_placed_in_one_plan_once_all_of_it_has_
 #[test]
 fn one_storm_that_found_the_caches_emptied_moves_nothing() {
     let mut site = Site::new(2, 3, Some(Bytes::gib(3)), &[0, 1, 0, 1]);
-    for (fetched_mib, moves) in [(2000, 0), (0, 0), (2000, 0), (2000, 2)] {
+    for (fetched_mib, moves) in [(2000, 0), (0, 0), (2000, 0), (2000, 0), (2000, 2)] {
         site.measured_morning(fetched_mib);
         assert_eq!(site.plan().moves.len(), moves);
     }

@@ -200,8 +200,8 @@ impl Classifier<'_> {
     }
 }
 
-/// Those of the median of the last storms, as a one-time burst may have emptied the caches before one of them. A storm
-/// from cold caches says less, and is taken only if there is no other.
+/// Those of the best of the last storms, as a one-time burst may have emptied the caches, and they take two storms to
+/// recover. A storm from cold caches says less, and is taken only if there is no other.
 fn fetches(history: &History, snapshot: &Snapshot, members: &[Member]) -> Vec<StormFetch> {
     let occurrences = members.iter().flat_map(|member| &member.pattern.occurrences);
     let storms: BTreeSet<u64> = occurrences.map(|occurrence| occurrence.storm).collect();
@@ -213,9 +213,9 @@ fn fetches(history: &History, snapshot: &Snapshot, members: &[Member]) -> Vec<St
     if measured.iter().any(is_warm) {
         measured.retain(is_warm);
     }
-    measured.sort_by_key(|fetches| fetches.iter().map(|fetch| fetch.fetched).sum::<Bytes>());
-    let middle = measured.len().saturating_sub(1) / 2;
-    let mut fetches = measured.into_iter().nth(middle).unwrap_or_default();
+    let total =
+        |fetches: &Vec<StormFetch>| fetches.iter().map(|fetch| fetch.fetched).sum::<Bytes>();
+    let mut fetches = measured.into_iter().min_by_key(total).unwrap_or_default();
     let hosts = snapshot.host_numbers();
     fetches.retain(|fetch| hosts.contains_key(&fetch.host));
     fetches
