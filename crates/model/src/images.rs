@@ -120,6 +120,9 @@ pub struct HostStorage {
     pub disks: Vec<SeenDisk>,
     /// All that any live or saved definition names, backing files and CDs too.
     pub in_use: Vec<(VmId, Image)>,
+    /// VMs whose definitions could not be read, so that nothing is known of their disks.
+    #[serde(default)]
+    pub unread: Vec<VmId>,
     /// Whether its VMs cannot have disks on NBD servers.
     pub lacks_nbd: bool,
 }

@@ -225,21 +225,37 @@ fn a_backup_outlives_a_move_and_its_cancel_and_the_move_then_follows_it() {
     assert_eq!(pair.placement().unwrap(), [1, 1]);
 }
 
-#[test]
-fn a_stopped_qemu_leaves_its_neighbour_drainable() {
-    let pair = Pair::start(Libvirt::V9, GUEST_MEMORY, "").unwrap();
-    let plan = pair.site.json("drain h1").unwrap()["id"].to_string();
-    pair.signal_qemu("a", "STOP").unwrap();
-    pair.site.json(&format!("approve {plan} --no-wait")).unwrap();
-    let (record, _) = pair.follow(&plan).unwrap();
+fn a_stopped_qemu_leaves_its_neighbour_drainable(version: Libvirt) -> Result<()> {
+    let pair = Pair::start(version, GUEST_MEMORY, "")?;
+    let plan = pair.site.json("drain h1")?["id"].to_string();
+    pair.signal_qemu("a", "STOP")?;
+    pair.site.json(&format!("approve {plan} --no-wait"))?;
+    let (record, _) = pair.follow(&plan)?;
     assert_eq!(step_of(&record, "a")["detail"], "its QEMU does not answer", "{record}");
-    assert_eq!(pair.placement().unwrap(), [0, 1]);
-    let hangs = |vm: &Value| vm["immovable"] == "its QEMU does not answer";
-    pair.site.wait_for_status("vms", |vm| hangs(vm) == (vm["name"] == "a")).unwrap();
+    assert_eq!(pair.placement()?, [0, 1]);
 
-    pair.signal_qemu("a", "CONT").unwrap();
-    pair.site.wait_for_status("vms", |vm| vm["immovable"].is_null()).unwrap();
-    assert_eq!(pair.end_of(&pair.drain("h1").unwrap()).unwrap()["state"], "done");
+    // A node that has never seen the VM well.
+    pair.site.restart("h1")?;
+    pair.site.restart("manager")?;
+    pair.site.wait_for_status("hosts", |host| host["problem"].is_null())?;
+    let hangs = |vm: &Value| vm["immovable"] == "its QEMU does not answer";
+    pair.site.wait_for_status("vms", |vm| hangs(vm) == (vm["name"] == "a"))?;
+    assert_eq!(pair.site.json("status")?["hosts"][0]["used_bytes"], GUEST_MEMORY.get());
+
+    pair.signal_qemu("a", "CONT")?;
+    pair.site.wait_for_status("vms", |vm| vm["immovable"].is_null())?;
+    assert_eq!(pair.end_of(&pair.drain("h1")?)?["state"], "done");
+    Ok(())
+}
+
+#[test]
+fn a_stopped_qemu_leaves_its_neighbour_drainable_on_libvirt_9() {
+    a_stopped_qemu_leaves_its_neighbour_drainable(Libvirt::V9).unwrap();
+}
+
+#[test]
+fn a_stopped_qemu_leaves_its_neighbour_drainable_on_libvirt_11() {
+    a_stopped_qemu_leaves_its_neighbour_drainable(Libvirt::V11).unwrap();
 }
 
 /// It prints the figures of docs/benchmarks.md.

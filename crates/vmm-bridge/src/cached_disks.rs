@@ -6,6 +6,7 @@ use virt::domain::{Domain, DomainPausedReason, DomainStateReason};
 use virt::enumutil::Enum::Known;
 use virt::sys;
 
+use crate::hypervisor::recall;
 use crate::session::{Session, definition};
 use crate::storage::Source;
 use crate::{Definition, Hypervisor, LibvirtError, rewiring};
@@ -36,10 +37,12 @@ pub(crate) fn forget_way_back(domain: &Domain, target: &str) -> Result<(), Libvi
 }
 
 impl Hypervisor {
-    /// What the cache must offer to the VMs that are defined here.
+    /// What the cache must offer to the VMs that are defined here. It keeps a socket that is in use, so one that
+    /// libvirt cannot describe now loses nothing.
     pub fn offers(&self) -> Result<Vec<Offer>, LibvirtError> {
         let answers = self.read_each(self.vms(0)?, Session::offer)?;
-        Ok(self.recall(&self.last_known.offers, answers)?.into_iter().flatten().collect())
+        let offers = recall(&self.last_known.offers, answers);
+        Ok(offers.into_iter().filter_map(|(_, offer)| offer?).collect())
     }
 
     /// Resumes the VMs that have paused over an I/O error on a cached disk and on no other. Returns them.

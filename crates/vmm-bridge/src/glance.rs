@@ -6,7 +6,7 @@ use model::inventory::{Activity, Inventory};
 use model::{Bytes, VmId};
 
 use crate::definition::child;
-use crate::jobs::is_monitor_stuck;
+use crate::monitor::is_monitor_stuck;
 use crate::session::{Session, Settings, definition};
 use crate::storage::shared_pool_folder;
 use crate::{Hypervisor, LibvirtError, requirements};

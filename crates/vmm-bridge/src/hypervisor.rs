@@ -13,8 +13,8 @@ use virt::domain::Domain;
 use virt::error::ErrorNumber;
 
 use crate::DefinitionError;
-use crate::jobs::is_monitor_stuck;
 use crate::lanes::Lanes;
+use crate::monitor::{can_read_definition, is_monitor_stuck};
 use crate::session::{Session, Sessions, Settings, activity, is_the_host};
 
 const READ_TIMEOUT: Duration = Duration::from_secs(10);
@@ -91,6 +91,19 @@ pub(crate) struct LastKnown {
     pub(crate) storage: Mutex<HashMap<VmId, HostStorage>>,
     pub(crate) capacities: Mutex<HashMap<VmId, HashMap<String, model::Bytes>>>,
     pub(crate) offers: Mutex<HashMap<VmId, Option<Offer>>>,
+}
+
+/// Keeps the answers in `memory`, and fills in the missing ones from there where it can.
+pub(crate) fn recall<T: Clone>(
+    memory: &Mutex<HashMap<VmId, T>>,
+    mut answers: Vec<(VmId, Option<T>)>,
+) -> Vec<(VmId, Option<T>)> {
+    let mut memory = memory.lock();
+    for (vm, answer) in answers.iter_mut().filter(|(_, answer)| answer.is_none()) {
+        *answer = memory.remove(vm);
+    }
+    *memory = answers.iter().filter_map(|(vm, answer)| Some((*vm, answer.clone()?))).collect();
+    answers
 }
 
 /// An active storage pool.
@@ -227,7 +240,7 @@ impl Hypervisor {
         }
     }
 
-    /// Each VM with its answer, or `None` if that does not come. One that has gone meanwhile is left out.
+    /// Each VM with its answer, or `None` if that cannot be had now. One that has gone meanwhile is left out.
     pub(crate) fn read_each<T: Send + 'static>(
         &self,
         vms: Vec<VmId>,
@@ -239,8 +252,13 @@ impl Hypervisor {
         for vm in vms {
             let was_stuck = self.lanes.stuck_for(&Lane::Read(vm)).is_some();
             let question = question.clone();
-            match self.read(vm, move |session| question(session, &session.domain(vm)?)) {
-                Ok(answer) => answers.push((vm, Some(answer))),
+            let ask = move |session: &Session| {
+                let domain = session.domain(vm)?;
+                let can_answer = can_read_definition(session, &domain)?;
+                can_answer.then(|| question(session, &domain)).transpose()
+            };
+            match self.read(vm, ask) {
+                Ok(answer) => answers.push((vm, answer)),
                 Err(LibvirtError::NoSuchVm) => {}
                 Err(LibvirtError::NoAnswer(_)) => {
                     newly_stuck += usize::from(!was_stuck);
@@ -253,23 +271,6 @@ impl Hypervisor {
             }
         }
         Ok(answers)
-    }
-
-    /// Fills in the missing answers from `memory`, and keeps the rest there. A VM that was never read is an error,
-    /// because leaving it out would show its memory and its images as free.
-    pub(crate) fn recall<T: Clone>(
-        &self,
-        memory: &Mutex<HashMap<VmId, T>>,
-        answers: Vec<(VmId, Option<T>)>,
-    ) -> Result<Vec<T>, LibvirtError> {
-        let mut memory = memory.lock();
-        let mut known = Vec::new();
-        for (vm, answer) in answers {
-            let answer = answer.or_else(|| memory.get(&vm).cloned());
-            known.push((vm, answer.ok_or_else(|| self.no_answer())?));
-        }
-        *memory = known.iter().cloned().collect();
-        Ok(known.into_iter().map(|(_, answer)| answer).collect())
     }
 
     /// As last known, if libvirt cannot list them.
@@ -316,6 +317,13 @@ mod tests {
 
         let fresh = Hypervisor::new("test:///default".to_owned());
         let _hung = hang(&fresh, Lane::Read(before.id));
+        let outline = fresh.inventory().unwrap().domains.remove(0);
+        assert_eq!((outline.name, outline.memory), (before.name, before.memory));
+        assert_eq!(outline.immovable, ["libvirt does not answer for it"]);
+        let storage = fresh.storage(Default::default(), Vec::new()).survey().unwrap();
+        assert_eq!(storage.unread, [before.id]);
+        // Left out, it would leave its memory looking free.
+        let _hung = hang(&fresh, Lane::State(before.id));
         assert!(matches!(fresh.inventory(), Err(LibvirtError::NoAnswer(_))));
     }
 }

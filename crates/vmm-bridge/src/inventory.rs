@@ -1,5 +1,6 @@
-//! A host and its VMs as libvirtd knows them. Nothing here waits for a QEMU.
+//! A host and its VMs as libvirtd knows them. Nothing here asks a QEMU.
 
+use std::collections::HashSet;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,14 +10,15 @@ use model::{Bytes, VmId};
 use virt::sys;
 
 use crate::channels::CONSOLE_HAZARD;
-use crate::hypervisor::{Lane, Pool};
-use crate::jobs::{UNRESPONSIVE_AFTER, is_monitor_stuck};
+use crate::hypervisor::{Lane, Pool, SHORT_TIMEOUT, recall};
+use crate::monitor::{UNRESPONSIVE_AFTER, is_monitor_stuck};
 use crate::requirements::Provisions;
 use crate::session::{Session, Settings, activity, definition};
 use crate::storage::Layer;
 use crate::{Definition, Hypervisor, LibvirtError, mounts};
 
 const QEMU_HANGS: &str = "its QEMU does not answer";
+const LIBVIRT_HANGS: &str = "libvirt does not answer for it";
 
 /// What a VM has used since it started.
 #[derive(Debug, Clone, Copy, Default)]
@@ -24,6 +26,12 @@ pub struct Meter {
     pub cpu: Duration,
     /// Sent and received.
     pub network: Bytes,
+}
+
+fn hold(domain: &mut Domain, obstacle: &str) {
+    if !domain.immovable.iter().any(|known| known == obstacle) {
+        domain.immovable.push(obstacle.to_owned());
+    }
 }
 
 impl Hypervisor {
@@ -51,19 +59,46 @@ impl Hypervisor {
             session.describe(&host, &pools, domain)
         };
         let answers = self.read_each(self.vms(0)?, describe)?;
-        let silent: Vec<VmId> =
+        let unread: HashSet<VmId> =
             answers.iter().filter(|(_, answer)| answer.is_none()).map(|(vm, _)| *vm).collect();
-        let mut domains = self.recall(&self.last_known.domains, answers)?;
+        let mut domains = Vec::new();
+        for (vm, known) in recall(&self.last_known.domains, answers) {
+            let domain = if unread.contains(&vm) { self.stand_in(vm, known)? } else { known };
+            domains.extend(domain);
+        }
         for domain in &mut domains {
             let waited = self.lanes.stuck_for(&Lane::Monitor(domain.id)).unwrap_or_default();
-            let is_said = domain.immovable.iter().any(|obstacle| obstacle == QEMU_HANGS);
-            if silent.contains(&domain.id) {
-                domain.immovable.push("libvirt does not answer for it".to_owned());
-            } else if waited > UNRESPONSIVE_AFTER && !is_said {
-                domain.immovable.push(QEMU_HANGS.to_owned());
+            if waited > UNRESPONSIVE_AFTER {
+                hold(domain, QEMU_HANGS);
             }
         }
         Ok(domains)
+    }
+
+    /// For a VM whose definition cannot be read now: as it was last `known`, or else in outline. `None` if it has gone.
+    fn stand_in(&self, vm: VmId, known: Option<Domain>) -> Result<Option<Domain>, LibvirtError> {
+        let outline = self.call(Lane::State(vm), SHORT_TIMEOUT, move |session| session.outline(vm));
+        let mut domain = match (outline, known) {
+            (Err(LibvirtError::NoSuchVm), _) => return Ok(None),
+            (Ok(outline), Some(mut known)) => {
+                known.activity = outline.activity;
+                outline.immovable.iter().for_each(|obstacle| hold(&mut known, obstacle));
+                known
+            }
+            (Ok(mut outline), None) => {
+                if outline.immovable.is_empty() && outline.activity != Activity::Migrating {
+                    hold(&mut outline, LIBVIRT_HANGS);
+                }
+                outline
+            }
+            (Err(_), Some(known)) => known,
+            // Leaving it out would show its memory as free.
+            (Err(error), None) => return Err(error),
+        };
+        if self.lanes.stuck_for(&Lane::Read(vm)).is_some() && domain.immovable.is_empty() {
+            hold(&mut domain, LIBVIRT_HANGS);
+        }
+        Ok(Some(domain))
     }
 
     /// Of the running VMs.
@@ -101,6 +136,34 @@ impl Session {
             provides: Vec::new(),
             huge_pages: Vec::new(),
             storage: Default::default(),
+        })
+    }
+
+    /// What libvirtd tells of a VM without its definition.
+    fn outline(&self, vm: VmId) -> Result<Domain, LibvirtError> {
+        let domain = self.domain(vm)?;
+        let info = domain.info()?;
+        let hangs = is_monitor_stuck(self, &domain);
+        Ok(Domain {
+            id: vm,
+            name: domain.name()?.parse().map_err(|_| LibvirtError::NoSuchVm)?,
+            activity: activity(&domain)?,
+            memory: Bytes::kib(info.max_mem),
+            vcpus: info.nr_virt_cpu,
+            tenant: None,
+            disks: Vec::new(),
+            immovable: hangs.then(|| QEMU_HANGS.to_owned()).into_iter().collect(),
+            has_channel: false,
+            autostart: false,
+            is_cached: false,
+            cached_disks: Vec::new(),
+            needs: Vec::new(),
+            image: None,
+            cpu: None,
+            page_size: None,
+            rules: Vec::new(),
+            cpu_used: 0.0,
+            network_used: Bytes::ZERO,
         })
     }
 

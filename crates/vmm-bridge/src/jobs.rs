@@ -12,13 +12,12 @@ use virt::sys;
 
 use crate::disks::block_job;
 use crate::hypervisor::{Lane, SHORT_TIMEOUT};
+use crate::monitor::{UNRESPONSIVE_AFTER, is_monitor_stuck};
 use crate::session::{Session, activity, checked, definition};
 use crate::{Hypervisor, LibvirtError};
 
 /// An abort of the same VM may be waiting behind a look at its job.
 const JOB_TIMEOUT: Duration = Duration::from_secs(2);
-/// A QEMU that leaves a question unanswered for so long counts as hung.
-pub(crate) const UNRESPONSIVE_AFTER: Duration = Duration::from_secs(6);
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Job {
@@ -137,19 +136,6 @@ fn current_job(domain: &Domain) -> Result<Option<Job>, LibvirtError> {
         })),
         Err(error) => Err(error.into()),
     }
-}
-
-/// Whether anyone's question to the VM's QEMU has long gone unanswered. This itself does not ask QEMU.
-pub(crate) fn is_monitor_stuck(session: &Session, domain: &Domain) -> bool {
-    if !session.abilities.has_monitor {
-        return false;
-    }
-    let mut control = sys::virDomainControlInfo { state: 0, details: 0, stateTime: 0 };
-    // SAFETY: the domain and the result outlive the call.
-    let status = unsafe { sys::virDomainGetControlInfo(domain.as_ptr(), &raw mut control, 0) };
-    status >= 0
-        && control.state == sys::VIR_DOMAIN_CONTROL_OCCUPIED
-        && Duration::from_millis(control.stateTime) > UNRESPONSIVE_AFTER
 }
 
 impl Session {

@@ -12,6 +12,7 @@ mod inventory;
 mod jobs;
 mod lanes;
 mod migration;
+mod monitor;
 mod mounts;
 mod obstacles;
 mod requirements;

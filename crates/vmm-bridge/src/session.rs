@@ -29,6 +29,7 @@ pub(crate) struct Settings {
 pub struct Session {
     pub(crate) connection: Connect,
     pub(crate) abilities: &'static Abilities,
+    pub(crate) definitions_wait_for_monitor: bool,
     pub(crate) settings: Arc<Settings>,
 }
 
@@ -86,7 +87,15 @@ impl Sessions {
             cause: error.message().to_owned(),
         })?;
         let abilities = Abilities::of(&connection.driver_type()?);
-        Ok(Session { connection, abilities, settings: self.settings.clone() })
+        // 9.0 is the last that is known not to.
+        let definitions_wait_for_monitor =
+            abilities.has_monitor && connection.lib_version()? >= 9_001_000;
+        Ok(Session {
+            connection,
+            abilities,
+            definitions_wait_for_monitor,
+            settings: self.settings.clone(),
+        })
     }
 }
 

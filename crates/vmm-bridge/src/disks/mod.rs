@@ -20,6 +20,7 @@ use virt::sys;
 pub(crate) use self::description::DiskDescription;
 pub use self::places::CacheNames;
 use self::places::Places;
+use crate::hypervisor::recall;
 use crate::session::{Session, definition};
 use crate::storage::Source;
 use crate::{Hypervisor, LibvirtError, mounts};
@@ -71,9 +72,14 @@ impl Storage {
             Disks { session, places: &places }.of_domain(domain, capacities, may_fill_holes)
         })?;
         let mut storage = HostStorage { lacks_nbd: !opens_nbd, ..HostStorage::default() };
-        for found in hypervisor.recall(&hypervisor.last_known.storage, answers)? {
-            storage.disks.extend(found.disks);
-            storage.in_use.extend(found.in_use);
+        for (vm, found) in recall(&hypervisor.last_known.storage, answers) {
+            match found {
+                Some(found) => {
+                    storage.disks.extend(found.disks);
+                    storage.in_use.extend(found.in_use);
+                }
+                None => storage.unread.push(vm),
+            }
         }
         let locations = storage.disks.iter().map(|disk| &disk.image.location);
         storage.datastores = self.places.datastores(hypervisor.pools(), locations);

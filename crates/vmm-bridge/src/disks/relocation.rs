@@ -189,8 +189,12 @@ impl Storage {
         in_store: impl FnOnce() -> Result<(), String>,
     ) -> Result<(), LibvirtError> {
         let is_user = |(_, used): &&(VmId, Image)| used == image;
-        if let Some((vm, _)) = self.survey()?.in_use.iter().find(is_user) {
+        let seen = self.survey()?;
+        if let Some((vm, _)) = seen.in_use.iter().find(is_user) {
             return Err(refused(format!("the VM {vm} uses it")));
+        }
+        if let Some(vm) = seen.unread.first() {
+            return Err(refused(format!("the VM {vm} cannot be read just now, and may use it")));
         }
         if let Location::Store(_) = image.location {
             return in_store().map_err(refused);

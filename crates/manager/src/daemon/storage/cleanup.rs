@@ -50,6 +50,9 @@ async fn remove(
         let inventory = host.inventory.as_ref().filter(|_| host.problem.is_none());
         let inventory = inventory
             .ok_or_else(|| format!("{} is out of reach, and a VM there may use it", host.name))?;
+        if !inventory.storage.unread.is_empty() {
+            return Err(format!("a VM on {} cannot be read just now, and may use it", host.name));
+        }
         if let Some((vm, _)) =
             inventory.storage.in_use.iter().find(|(_, image)| image.may_be(&leftover.image))
         {
