@@ -261,7 +261,7 @@ fn a_stopped_qemu_leaves_its_neighbour_drainable_on_libvirt_11() {
 /// It prints the figures of docs/benchmarks.md.
 fn migrations_of_minutes(version: Libvirt) -> Result<()> {
     let pair = Pair::start(version, Bytes::mib(256), "[moves]\ntimeout_seconds = 125")?;
-    pair.fill_memory(&pair.guests, Bytes::mib(70))?;
+    pair.fill_memory(&pair.guests, Bytes::mib(100))?;
     pair.set_speed(0, 1)?;
     let plan = pair.drain("h1")?;
     pair.until_both_are_copying(&plan)?;
@@ -308,10 +308,10 @@ fn migrations_of_minutes_time_out_are_cancelled_and_arrive_on_both_versions() {
 #[test]
 #[ignore = "slow"]
 fn a_migration_of_over_ten_minutes_ends_as_done() {
-    let pair = Pair::start(Libvirt::V9, Bytes::mib(700), "").unwrap();
+    let pair = Pair::start(Libvirt::V9, Bytes::mib(780), "").unwrap();
     pair.site.hosts[0].virsh(&["destroy", "b"]).unwrap();
     pair.site.hosts[0].virsh(&["undefine", "b"]).unwrap();
-    pair.fill_memory(&pair.guests[..1], Bytes::mib(540)).unwrap();
+    pair.fill_memory(&pair.guests[..1], Bytes::mib(610)).unwrap();
     pair.set_speed(0, 1).unwrap();
     let (record, slowest) = pair.follow(&pair.drain("h1").unwrap()).unwrap();
     assert_eq!(record["state"], "done", "{record}");
