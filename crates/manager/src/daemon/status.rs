@@ -17,7 +17,7 @@ use crate::terminal::span;
 use crate::views::{HostStatus, Status, VmStatus};
 
 /// A host that takes longer is shown as it last was.
-const HOST_TIMEOUT: Duration = Duration::from_millis(1200);
+const HOST_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Waits for no host for long.
 pub(super) async fn now(manager: &Arc<Manager>) -> Result<Status> {
