@@ -9,28 +9,42 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 use model::{Bytes, Fingerprint};
 use testbed::programs::in_parallel;
-use testbed::simulator::recorded::{Recordings, Routine, Savings, Scenario, Week, Work};
+use testbed::simulator::recorded::{BestReads, Recordings, Routine, Savings, Scenario, Week, Work};
 
 static RECORDINGS: LazyLock<Recordings> = LazyLock::new(|| {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("recordings");
     Recordings::load(&folder).expect("the recordings")
 });
 
-/// Three classes of eight on six hosts.
+/// Three classes of twelve on six hosts.
 fn classroom() -> Scenario {
-    Scenario::new(&RECORDINGS, Work::Boot, Routine::Stopped, 3, 8, 6).expect("boot recordings")
+    Scenario::new(&RECORDINGS, Work::Boot, Routine::Stopped, 3, 12, 6).expect("boot recordings")
 }
 
 #[test]
-fn a_classroom_is_placed_once_and_a_burst_moves_nothing() {
+fn a_classroom_is_placed_overnight_and_once_within_5_percent_of_the_best() {
     let scenario = classroom();
     let cache_size = scenario.data_per_vm(&RECORDINGS);
     let simulate = |seed| Week::simulate(&RECORDINGS, &scenario, cache_size, seed);
-    for week in in_parallel(1..=2, simulate).unwrap() {
-        println!("{week:?}");
+    let weeks = in_parallel(1..=2, simulate).unwrap();
+    println!("{weeks:?}");
+    for week in weeks {
         let traffic = week.after_learning;
         assert!(traffic.kindred < traffic.first_placement, "{week:?}");
         assert_eq!((week.moved_twice, week.moves_for_burst), (0, 0), "{week:?}");
+        assert_eq!(week.copied_memory, Bytes::ZERO);
+        assert!(traffic.kindred <= traffic.best.scaled(1.05), "{week:?}");
+    }
+}
+
+#[test]
+fn the_search_for_the_best_placement_comes_within_3_percent_of_trying_every_one() {
+    for work in Work::ALL {
+        let scenario = Scenario::new(&RECORDINGS, work, Routine::Rebooted, 2, 3, 3).unwrap();
+        let cache_size = scenario.data_per_vm(&RECORDINGS).scaled(0.75);
+        let best = BestReads::simulate(&RECORDINGS, &scenario, cache_size, 1).unwrap();
+        println!("{}: {best:?}", scenario.name);
+        assert!((best.exhaustive..=best.exhaustive.scaled(1.03)).contains(&best.searched));
     }
 }
 

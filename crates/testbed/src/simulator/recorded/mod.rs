@@ -2,6 +2,7 @@
 
 mod best_placement;
 mod control_plane;
+mod exhaustive;
 mod host_cache;
 mod managed;
 mod page_cache;
@@ -15,6 +16,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
+pub use self::exhaustive::BestReads;
 pub use self::recordings::{Recordings, Work};
 pub use self::savings::Savings;
 pub use self::scenario::{Routine, Scenario};
