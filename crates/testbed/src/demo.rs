@@ -7,6 +7,7 @@ use anyhow::{Context, Result, ensure};
 use console::style;
 
 use crate::cluster::{CACHE_SIZE, Cluster, fall};
+use crate::ordinary::demo::StormDemo;
 use crate::programs::{built, catch_interrupts, not_interrupted, output};
 use crate::sandbox::Sandbox;
 use crate::storage::demo::Crowded;
@@ -18,6 +19,9 @@ pub struct Options {
     /// Picks the first placement
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
+    /// Run seven tiny guests that read their files in a loop instead, in two minutes
+    #[arg(long, conflicts_with_all = ["storage", "xen"])]
+    quick: bool,
     /// Balance three datastores instead
     #[arg(long)]
     storage: bool,
@@ -51,12 +55,19 @@ pub fn run(options: &Options) -> Result<()> {
         );
         let mut cluster = Cluster::start_on_xen(Sandbox::new(folder)?, options.seed)?;
         (show_on_xen(&mut cluster), cluster.site)
-    } else {
+    } else if options.quick {
         narrate(
             "Starting three libvirt hosts and their storage, inside namespaces, and defining seven guests.",
         );
         let mut cluster = Cluster::start(Sandbox::new(folder)?, options.seed)?;
         (show(&mut cluster), cluster.site)
+    } else {
+        narrate(
+            "Starting three hosts inside namespaces, h1 with libvirt 9 and the others with libvirt 11. Their pools lie \
+             on a shared folder, with two golden images of Debian.",
+        );
+        let mut demo = StormDemo::start(Sandbox::new(folder)?, options.seed)?;
+        (demo.show().map(drop), demo.cluster.site)
     };
     if shown.is_err() && not_interrupted().is_ok() {
         site.sandbox.print_logs();

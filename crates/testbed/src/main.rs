@@ -11,7 +11,7 @@ use testbed::{
 #[derive(Parser)]
 #[command(name = "kindred-testbed", version)]
 enum Command {
-    /// Start three hosts and seven guests, find the sharing, and migrate
+    /// Start three hosts and six Debian guests, find the sharing, cache it, and migrate
     Demo(demo::Options),
     /// Break things during real migrations and copies, and check the guest after each
     Faults(faults::Options),

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use model::Bytes;
+use parking_lot::Mutex;
 use serde_json::Value;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
@@ -151,4 +152,15 @@ pub fn in_parallel<I: Send, T: Send>(
             .map(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
             .collect()
     })
+}
+
+/// Runs `work` on the items in their order, on as many at once as this machine has cores.
+pub(crate) fn one_per_core<I: Send>(
+    items: Vec<I>,
+    work: impl Fn(I) -> Result<()> + Sync,
+) -> Result<()> {
+    let cores = std::thread::available_parallelism()?.get();
+    let queue = Mutex::new(items.into_iter());
+    let next = || queue.lock().next();
+    in_parallel(0..cores, |_| std::iter::from_fn(next).try_for_each(&work)).map(drop)
 }

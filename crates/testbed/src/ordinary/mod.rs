@@ -1,7 +1,9 @@
 //! An ordinary cluster: storage pools on a shared folder, and Debian guests that virt-install defines as linked clones.
 
+pub mod demo;
 mod golden;
 pub mod recordings;
+pub mod savings;
 mod shared_folder;
 
 use std::fs;

@@ -9,11 +9,10 @@ use anyhow::{Context, Result, ensure};
 use flate2::Compression;
 use flate2::write::GzEncoder;
 use model::Bytes;
-use parking_lot::Mutex;
 
 use super::{CloneSpec, OrdinaryCluster};
 use crate::host::Libvirt;
-use crate::programs::{catch_interrupts, in_parallel, wait_for};
+use crate::programs::{catch_interrupts, one_per_core, wait_for};
 use crate::sandbox::Sandbox;
 
 /// The recorder's buffer takes a sixth of it.
@@ -64,19 +63,13 @@ pub fn run(options: &Options) -> Result<()> {
     let cluster = OrdinaryCluster::start(Sandbox::temporary()?, &[Libvirt::V9], &golden_images)?;
 
     // Each guest has a core to itself, so that the others do not stretch its times.
-    let cores = std::thread::available_parallelism()?.get();
-    let queue = Mutex::new(wanted.into_iter());
-    let next = || queue.lock().next();
-    in_parallel(0..cores, |_| {
-        while let Some(recording) = next() {
-            let trace = record(&cluster, recording).context(recording.name)?;
-            let path = options.output.join(format!("{}.trace.gz", recording.name));
-            save(&trace, &path)?;
-            println!("Wrote {}.", path.display());
-        }
+    one_per_core(wanted, |recording| {
+        let trace = record(&cluster, recording).context(recording.name)?;
+        let path = options.output.join(format!("{}.trace.gz", recording.name));
+        save(&trace, &path)?;
+        println!("Wrote {}.", path.display());
         Ok(())
-    })?;
-    Ok(())
+    })
 }
 
 /// Runs the work in a new clone, and returns the recorder's output.

@@ -5,7 +5,6 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::Result;
-use model::Bytes;
 use model::inventory::Driver;
 use rustix::process::Signal;
 use serde_json::Value;
@@ -14,9 +13,6 @@ use super::{CACHE_SOCKET, Site, VOLUMES};
 use crate::host::Host;
 use crate::programs::{output, wait_for, wait_for_answer};
 use crate::sandbox::HUB;
-
-/// Four guests of 192 MiB and no more.
-const HOST_MEMORY: Bytes = Bytes::mib(800);
 
 /// Runs a command and returns its output. The demo passes one that also shows the line.
 pub type Operator<'a> = &'a (dyn Fn(&str, &mut Command) -> Result<String> + Sync);
@@ -59,7 +55,7 @@ impl Site {
         for host @ Host { name, address, driver, .. } in &self.hosts {
             // The QEMU hosts are all this one machine.
             let reserved =
-                if *driver == Driver::Xen { 0 } else { (host.memory()? - HOST_MEMORY).get() };
+                if *driver == Driver::Xen { 0 } else { (host.memory()? - self.host_memory).get() };
             settings += &format!(
                 "\n[hosts.{name}]\nmigration_uri = \"qemu+tcp://{address}/system\"\nreserved_memory = {reserved}\n{host_settings}\n"
             );

@@ -8,6 +8,7 @@ use std::fs;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
+use model::Bytes;
 use model::inventory::Driver;
 use parking_lot::Mutex;
 
@@ -30,8 +31,10 @@ pub struct Site {
     /// The manager, and each host's node under that host's name.
     daemons: Mutex<BTreeMap<String, Daemon>>,
     store_options: &'static [&'static str],
-    /// These three go into kindred.toml when Kindred is installed.
+    /// These four go into kindred.toml when Kindred is installed.
     pub epoch_seconds: u32,
+    /// What each QEMU host has for VMs.
+    pub host_memory: Bytes,
     pub policy: String,
     pub settings: String,
     shared_folders: Vec<PathBuf>,
@@ -72,6 +75,8 @@ impl Site {
             daemons: Mutex::default(),
             store_options: &[],
             epoch_seconds: 15,
+            // Four guests of 192 MiB and no more.
+            host_memory: Bytes::mib(800),
             // All hosts share this machine's cores, and emulated guests keep them busy.
             policy: "[policy]\ncpu_limit_percent = 100\n".to_owned(),
             settings: String::new(),

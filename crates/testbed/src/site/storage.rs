@@ -170,16 +170,8 @@ impl Site {
                     )?,
                 )?;
             }
-            let mut cache = self.cache(host)?;
-            // The data sets are small, so they are sampled densely.
-            cache.args([
-                "--store",
-                &format!("{STORAGE}:{STORE_PORT}"),
-                "--size",
-                &size.get().to_string(),
-                "--one-in",
-                "16",
-            ]);
+            let mut cache = self.cache_daemon(host, size)?;
+            cache.args(["--store", &format!("{STORAGE}:{STORE_PORT}")]);
             cache.args(
                 self.further_stores
                     .iter()
@@ -189,6 +181,25 @@ impl Site {
             self.caches.push(host.place.spawn(&format!("{}-cache", host.name), &mut cache)?);
         }
         self.wait_for_caches()
+    }
+
+    /// Caches with no store, for the digested images in `folder`. Kills those that run, if any.
+    pub fn start_image_caches(&mut self, size: Bytes, folder: &Path) -> Result<()> {
+        self.kill_caches()?;
+        for host in &self.hosts {
+            let mut cache = self.cache_daemon(host, size)?;
+            cache.arg("--images").arg(folder);
+            self.caches.push(host.place.spawn(&format!("{}-cache", host.name), &mut cache)?);
+            wait_for("a cache", || output(self.cache(host)?.arg("status")))?;
+        }
+        Ok(())
+    }
+
+    fn cache_daemon(&self, host: &Host, size: Bytes) -> Result<Command> {
+        let mut cache = self.cache(host)?;
+        // The data sets are small, so they are sampled densely.
+        cache.args(["--size", &size.get().to_string(), "--one-in", "16"]);
+        Ok(cache)
     }
 
     fn wait_for_caches(&self) -> Result<()> {

@@ -1,0 +1,64 @@
+//! What the demo measured and what its plan predicted, side by side.
+
+use std::fmt;
+
+use model::{Bytes, StormForecast};
+
+use crate::cluster::fall;
+
+/// What the storage server read in each of six storms of the same work.
+#[derive(Debug)]
+pub struct Savings {
+    pub without_cache: Bytes,
+    pub from_empty_caches: Bytes,
+    /// From caches that have served one storm, so that their warming is not taken for the plan's saving.
+    pub cache_alone: Bytes,
+    /// The caches still hold what the first placement left in them.
+    pub first_after_plan: Bytes,
+    /// A cache with a single reader still holds some of that.
+    pub second_after_plan: Bytes,
+    /// From caches that have settled on the new placement.
+    pub after_plan: Bytes,
+    pub forecast: StormForecast,
+}
+
+impl Savings {
+    /// In percent, of `after_plan` from `cache_alone`.
+    pub fn predicted_fall(&self) -> f64 {
+        fall(self.forecast.fetched_bytes, self.forecast.later_bytes)
+    }
+
+    /// The same for `first_after_plan`.
+    pub fn first_predicted_fall(&self) -> f64 {
+        fall(self.forecast.fetched_bytes, self.forecast.next_bytes)
+    }
+}
+
+impl fmt::Display for Savings {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let storms = [
+            ("1. No cache", self.without_cache, None),
+            ("2. Caches filling", self.from_empty_caches, None),
+            ("3. The cache alone", self.cache_alone, None),
+            ("4. Caches refilling", self.first_after_plan, Some(self.first_predicted_fall())),
+            ("5. Caches refilling", self.second_after_plan, Some(self.predicted_fall())),
+            ("6. After the plan", self.after_plan, Some(self.predicted_fall())),
+        ];
+        writeln!(
+            f,
+            "{:<20}{:>10}{:>10}{:>10}{:>11}",
+            "STORM", "READ", "BELOW 1", "BELOW 3", "PREDICTED"
+        )?;
+        for (name, read, predicted) in storms {
+            write!(f, "{name:<20}{read:>10}")?;
+            if read != self.without_cache {
+                write!(f, "{:>9.0}%", fall(self.without_cache, read))?;
+            }
+            if let Some(predicted) = predicted {
+                write!(f, "{:>9.0}%{predicted:>10.0}%", fall(self.cache_alone, read))?;
+            }
+            writeln!(f)?;
+        }
+        Ok(())
+    }
+}
