@@ -57,7 +57,8 @@ pub fn why(snapshot: &Snapshot, plan: &Plan, vm: usize) -> Vec<String> {
     reasons.extend(cluster.vms[vm].storm_hold.map(|hold| storms::why_held(hold).to_owned()));
     let mut likeness = Likeness::new(&cluster);
     let mut has_kin = |host: usize| explain::similarity(&end, &mut likeness, vm, host);
-    reasons.extend(has_kin(home).map(|likeness| format!("Where it is, it {likeness}.")));
+    let place = if plan.moves.is_empty() { "Where it is" } else { "After the plan's moves" };
+    reasons.extend(has_kin(home).map(|likeness| format!("{place}, it {likeness}.")));
 
     let saved = |host: usize| traffic::saved_by_moving(&end, unit, host);
     let others =
@@ -92,6 +93,9 @@ pub fn why(snapshot: &Snapshot, plan: &Plan, vm: usize) -> Vec<String> {
             };
             reasons.push(format!("On {name} it {likeness}, but {outcome}."));
         }
+        None if storms::was_in_single_burst(snapshot, vm) => reasons.push(
+            "It shared one burst of reads, and moves for that only if it comes back.".to_owned(),
+        ),
         None if facts.state == VmState::Stopped && cluster.vms[vm].blocks_read == 0 => {
             reasons.push("It is stopped, and reads nothing.".to_owned())
         }

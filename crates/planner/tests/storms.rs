@@ -168,6 +168,8 @@ fn a_storm_counts_when_it_comes_back_though_its_vms_read_minutes_apart() {
         says(&plan, "One burst of shared reads was seen 9 min ago: v0, v1, v2 and v3 read 2 GiB"),
         "{plan:?}"
     );
+    let reasons = planner::why(&site.snapshot, &plan, 0);
+    assert!(reasons.iter().any(|reason| reason.contains("one burst")), "{reasons:?}");
 
     site.morning();
     let plan = site.plan();

@@ -1,7 +1,7 @@
 //! What a plan says of bursts that it does not count, and of storms that it waits for.
 
 use model::text::{list, span};
-use model::{Blocks, Bytes, Storm};
+use model::{Blocks, Bytes, Snapshot, Storm};
 
 use super::{StormHold, classes, readers};
 use crate::cluster::Cluster;
@@ -50,6 +50,12 @@ fn single_burst(cluster: &Cluster, burst: &Storm) -> Option<String> {
             names(cluster, &readers(&shared))
         )
     })
+}
+
+pub(crate) fn was_in_single_burst(snapshot: &Snapshot, vm: usize) -> bool {
+    let storms = snapshot.history.iter().flat_map(|history| &history.storms);
+    let mut classes = storms.filter(|storm| !storm.comes_back()).flat_map(|burst| &burst.sharing);
+    classes.any(|class| class.vms.len() > 1 && class.vms.contains(&snapshot.vms[vm].name))
 }
 
 fn names(cluster: &Cluster, vms: &[usize]) -> String {
