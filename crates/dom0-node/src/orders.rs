@@ -11,9 +11,11 @@ use vmm_bridge::{Hypervisor, Job, JobState, LibvirtError};
 
 const REMEMBERED_ORDERS: usize = 1000;
 /// How long after its order a job may have started. One that is wrongly taken for another's is only waited for.
-const MAX_START_DELAY: Duration = Duration::from_secs(15);
+const MAX_START_DELAY: Duration = Duration::from_secs(5);
 /// Manager and libvirt each time the job by their own clock.
 const MAX_CLOCK_DRIFT: Duration = Duration::from_secs(2);
+/// How long the thread that migrates may take to read an answer that has come.
+const ANSWER_DELAY: Duration = Duration::from_millis(300);
 
 /// Empty while the migration runs.
 type Outcome = Arc<OnceLock<Migration>>;
@@ -25,24 +27,33 @@ pub(crate) struct Orders {
 
 /// `outcome` is `None` while this node's own call to migrate has not returned. libvirt then lets no other migration
 /// start. It also goes on when the node that began it has died, and then only the job's age shows whose it is.
-fn is_ours(job: &Job, outcome: Option<&Migration>, order_age: Duration) -> bool {
+fn is_ours(job: &Job, outcome: Option<&Migration>, ordered: Ordered) -> bool {
     let is_migration = job.kind.is_none_or(|kind| kind == JobKind::OutgoingMigration);
-    let started_with_order =
-        job.age <= order_age + MAX_CLOCK_DRIFT && order_age <= job.age + MAX_START_DELAY;
-    is_migration && (outcome.is_none() || started_with_order)
+    let least_age = match ordered.job_age {
+        Some(age) => age.saturating_sub(MAX_CLOCK_DRIFT),
+        None => ordered.age.saturating_sub(MAX_START_DELAY),
+    };
+    let began_with_order = (least_age..=ordered.age + MAX_CLOCK_DRIFT).contains(&job.age);
+    match outcome {
+        None => is_migration,
+        Some(Migration::Unknown) => is_migration && began_with_order,
+        Some(_) => false,
+    }
 }
 
-fn judge(job: JobState, outcome: Option<Migration>, age: Duration) -> (Migration, Occupation) {
+/// Without how libvirt shows the VM.
+fn judge(job: JobState, outcome: Option<Migration>, ordered: Ordered) -> Standing {
     let without_figures = Migration::Running(Progress::default());
-    match (job, outcome) {
-        (JobState::Running(job), outcome) if is_ours(&job, outcome.as_ref(), age) => {
-            (Migration::Running(job.progress), Occupation::Free)
+    let (migration, job_age, occupation) = match (job, outcome) {
+        (JobState::Running(job), outcome) if is_ours(&job, outcome.as_ref(), ordered) => {
+            (Migration::Running(job.progress), Some(job.age), Occupation::Free)
         }
         (JobState::Unresponsive, Some(Migration::Unknown)) | (_, None) => {
-            (without_figures, job.into())
+            (without_figures, None, job.into())
         }
-        (_, Some(outcome)) => (outcome, job.into()),
-    }
+        (_, Some(outcome)) => (outcome, None, job.into()),
+    };
+    Standing { migration, job_age, presence: None, occupation }
 }
 
 impl Orders {
@@ -91,38 +102,55 @@ impl Orders {
         let outcome = self.outcome(ordered).get().cloned();
         let job = self.hypervisor.job(ordered.vm)?;
         let presence = self.hypervisor.presence(ordered.vm)?;
-        let (migration, occupation) = judge(job, outcome, ordered.age);
-        Ok(Standing { migration, presence, occupation })
+        Ok(Standing { presence, ..judge(job, outcome, ordered) })
     }
 
     /// libvirt then goes on with the VM here, unless it is too late for that.
     pub(crate) fn abort(&self, ordered: Ordered) -> Result<(), LibvirtError> {
         let outcome = self.outcome(ordered);
-        self.hypervisor.abort_job(ordered.vm, move |job| is_ours(job, outcome.get(), ordered.age))
+        self.hypervisor.abort_job(ordered.vm, move |job| {
+            // After a stall of this node, its call may have ended long ago with the answer still unread.
+            if outcome.get().is_none() {
+                std::thread::sleep(ANSWER_DELAY);
+            }
+            is_ours(job, outcome.get(), ordered)
+        })
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use protocol::peer::OrderId;
+
     use super::*;
 
     #[test]
     fn only_a_migration_that_began_with_the_order_is_ours() {
         use JobKind::{Backup, OutgoingMigration};
-        let standing = |kind, job_age, outcome| {
-            let age = Duration::from_secs(job_age);
-            let job = Job { kind: Some(kind), age, progress: Progress::default() };
-            judge(JobState::Running(job), outcome, Duration::from_secs(600))
+        let unseen = Ordered {
+            id: OrderId { plan: 1, step: 0 },
+            vm: 1.into(),
+            age: Duration::from_secs(600),
+            job_age: None,
         };
-        let running = Migration::Running(Progress::default());
-        let ours = (running.clone(), Occupation::Free);
-        let forgotten = Some(Migration::Unknown);
-        assert_eq!(standing(OutgoingMigration, 5, None), ours);
-        assert_eq!(standing(OutgoingMigration, 598, forgotten.clone()), ours);
-        assert_eq!(standing(Backup, 600, None), (running, Occupation::Job(Backup)));
-        for (kind, age) in [(Backup, 600), (OutgoingMigration, 100), (OutgoingMigration, 700)] {
-            let theirs = (Migration::Unknown, Occupation::Job(kind));
-            assert_eq!(standing(kind, age, forgotten.clone()), theirs);
+        let seen = Ordered { job_age: Some(Duration::from_secs(599)), ..unseen };
+        let forgotten = || Some(Migration::Unknown);
+        for (kind, age, outcome, ordered, expected) in [
+            (OutgoingMigration, 5, None, unseen, true),
+            (OutgoingMigration, 596, forgotten(), unseen, true),
+            (OutgoingMigration, 599, forgotten(), seen, true),
+            (OutgoingMigration, 596, forgotten(), seen, false),
+            (OutgoingMigration, 100, forgotten(), unseen, false),
+            (OutgoingMigration, 700, forgotten(), unseen, false),
+            (OutgoingMigration, 599, Some(Migration::Failed("aborted".to_owned())), seen, false),
+            (Backup, 600, None, unseen, false),
+            (Backup, 600, forgotten(), unseen, false),
+        ] {
+            let age = Duration::from_secs(age);
+            let job = Job { kind: Some(kind), age, progress: Progress::default() };
+            let standing = judge(JobState::Running(job), outcome, ordered);
+            let occupation = if expected { Occupation::Free } else { Occupation::Job(kind) };
+            assert_eq!(standing.occupation, occupation, "{job:?}");
         }
     }
 }

@@ -59,17 +59,25 @@ impl Page {
         headings: [&str; N],
         rows: impl IntoIterator<Item = [String; N]>,
     ) {
+        // A longer cell, such as an error from libvirt, shifts only its own row.
+        const MAX_COLUMN_WIDTH: usize = 100;
         let rows: Vec<[String; N]> =
             rows.into_iter().map(|row| row.map(|cell| printable(&cell).into_owned())).collect();
         let widest = |column: usize| {
-            rows.iter().map(|row| measure_text_width(&row[column])).max().filter(|&width| width > 0)
+            rows.iter()
+                .map(|row| measure_text_width(&row[column]))
+                .max()
+                .filter(|&width| width > 0)
+                .map(|width| width.min(MAX_COLUMN_WIDTH))
         };
         let columns: Vec<(usize, usize)> =
             (0..N).filter_map(|c| Some((c, widest(c)?.max(headings[c].len())))).collect();
         let joined = |cells: [&str; N]| {
             columns
                 .iter()
-                .map(|&(column, width)| pad_str(cells[column], width + 2, Alignment::Left, None))
+                .map(|&(column, width)| {
+                    format!("{}  ", pad_str(cells[column], width, Alignment::Left, None))
+                })
                 .collect::<String>()
         };
         if !rows.is_empty() {

@@ -294,14 +294,18 @@ pub struct Order {
 pub struct Ordered {
     pub id: OrderId,
     pub vm: VmId,
-    /// By this, a node that has restarted since tells the order's job from a later one.
+    /// By these two, a node that has restarted since tells the order's job from a later one.
     pub age: Duration,
+    /// Once the job has been seen.
+    pub job_age: Option<Duration>,
 }
 
 /// How an order stands, and how libvirt shows its VM.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Standing {
     pub migration: Migration,
+    /// Of the order's job, while libvirt shows one.
+    pub job_age: Option<Duration>,
     pub presence: Option<Presence>,
     /// By anything but the order.
     pub occupation: Occupation,

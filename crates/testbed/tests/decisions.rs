@@ -71,6 +71,25 @@ fn automatic_mode_does_not_undo_a_cancel_and_the_hold_runs_from_the_cancel() {
 }
 
 #[test]
+fn automatic_mode_asks_before_it_moves_another_vm_in_place_of_a_cancelled_one() {
+    let rule = "[[rules]]\nkind = 'apart'\nvms = ['v0', 'v1']";
+    let (cluster, _nodes) = cluster(&format!("automatic = true\n{rule}")).unwrap();
+    let first = cluster.until(&["plan"], |plan| plan["state"] == "running").unwrap();
+    cluster.json(&["cancel", &first["id"].to_string()]).unwrap();
+    cluster.until(&["plan"], |plan| plan["id"].is_i64() && plan["id"] != first["id"]).unwrap();
+    let second = cluster.json(&["plan", "--wait"]).unwrap();
+    assert!(second["state"] == "pending" && moved(&second) != moved(&first), "{second}");
+}
+
+#[test]
+fn the_drain_of_a_host_that_is_out_of_reach_is_unmet() {
+    let (cluster, mut nodes) = cluster("").unwrap();
+    nodes.remove(0);
+    let unmet = cluster.json(&["drain", "h0"]).unwrap()["unmet"].to_string();
+    assert!(unmet.contains("may still run VMs: its node does not answer"), "{unmet}");
+}
+
+#[test]
 fn a_drain_replaces_a_plan_that_only_waits_and_then_waits_for_the_window_itself() {
     let (cluster, _nodes) = cluster("").unwrap();
     let first = cluster.json(&["drain", "h0"]).unwrap()["id"].to_string();

@@ -225,6 +225,43 @@ fn a_backup_outlives_a_move_and_its_cancel_and_the_move_then_follows_it() {
     assert_eq!(pair.placement().unwrap(), [1, 1]);
 }
 
+#[test]
+fn a_cancel_leaves_a_migration_alone_that_an_operator_has_started_in_place_of_ours() {
+    let pair = Pair::start(Libvirt::V9, GUEST_MEMORY, "").unwrap();
+    let host = pair.source();
+    pair.set_speed(0, 1).unwrap();
+    let plan = pair.drain("h1").unwrap();
+    pair.until_both_are_copying(&plan).unwrap();
+    pair.site.kill("h1").unwrap();
+    // A job that begins within two seconds of ours cannot be told from it.
+    std::thread::sleep(Duration::from_secs(3));
+    host.virsh(&["domjobabort", "a"]).unwrap();
+    wait_for("the abort", || {
+        ensure!(pair.site.hosts[1].domains("--all")? == ["b"]);
+        Ok(())
+    })
+    .unwrap();
+
+    let target = format!("qemu+tcp://{}/system", pair.site.hosts[1].address);
+    let by_hand = ["migrate", "--live", "--p2p", "--persistent", "--undefinesource", "a", &target];
+    std::thread::scope(|scope| {
+        let migration = scope.spawn(|| host.virsh(&by_hand));
+        wait_for("the operator's migration", || pair.site.hosts[1].virsh(&["domstate", "a"]))
+            .unwrap();
+        pair.site.json(&format!("cancel {plan}")).unwrap();
+        pair.site.restart("h1").unwrap();
+        pair.until(&plan, |record| {
+            step_of(record, "b")["state"] == "skipped"
+                && step_of(record, "a")["waits_for"] == "a migration that someone else has started"
+        })
+        .unwrap();
+        host.virsh(&["migrate-setspeed", "a", "1000"]).unwrap();
+        migration.join().unwrap().expect("it arrives");
+    });
+    pair.until(&plan, |record| step_of(record, "a")["state"] == "done").unwrap();
+    assert_eq!(pair.placement().unwrap(), [1, 0]);
+}
+
 fn a_stopped_qemu_leaves_its_neighbour_drainable(version: Libvirt) -> Result<()> {
     let pair = Pair::start(version, GUEST_MEMORY, "")?;
     let plan = pair.site.json("drain h1")?["id"].to_string();

@@ -52,6 +52,20 @@ impl Drained {
     }
 }
 
+/// The number of the open plan, if that has been approved.
+pub(super) fn approved(proposal: &Proposal) -> Option<i64> {
+    match proposal {
+        Proposal::Offered(open) if open.state == PlanState::Running => Some(open.id),
+        _ => None,
+    }
+}
+
+pub(super) fn remark_on_approved_plan() {
+    program::remark(format_args!(
+        "The plan below is approved already. Whatever it leaves to do is planned once it has ended."
+    ));
+}
+
 pub(super) fn run(
     Options { name, datastore, undo, source }: Options,
     home: &Home,
@@ -64,6 +78,8 @@ pub(super) fn run(
         }
         return plan::show_offline(&snapshot, output);
     }
+    // Before the first epoch there may be no proposal at all.
+    let approved_before = call(home, Call::Proposal).ok().as_ref().and_then(approved);
     let proposal =
         call(home, Call::Drain { name: name.clone(), is_datastore: datastore, drained: !undo })?;
     let (name, flag) = (printable(&name), if datastore { " --datastore" } else { "" });
@@ -73,10 +89,12 @@ pub(super) fn run(
             "Nothing moves to {name} until `kindred drain {name}{flag} --undo`."
         )),
     }
-    if matches!(&proposal, Proposal::Offered(open) if open.state == PlanState::Running) {
-        program::remark(format_args!(
-            "The plan below is approved already. Whatever it leaves to do is planned once it has ended."
-        ));
+    match (approved_before, approved(&proposal)) {
+        (_, Some(_)) => remark_on_approved_plan(),
+        (Some(id), None) => program::remark(format_args!(
+            "Plan {id} was approved, and has ended. What it had left to do needs approval again."
+        )),
+        (None, None) => {}
     }
     plan::show(&proposal, output)
 }

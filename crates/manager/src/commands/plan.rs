@@ -72,7 +72,7 @@ pub(super) fn show(proposal: &Proposal, output: Output) -> Result<()> {
             describe(page, &format!("Plan {id}"), &record.plan);
             page.paragraph([match record.state {
                 PlanState::Running => {
-                    format!("It is running: `kindred history {id}` shows how far it is.")
+                    format!("It {}", super::status::course(record))
                 }
                 _ => format!(
                     "Nothing moves until `kindred approve {id}`. The plan expires in {time_left}."

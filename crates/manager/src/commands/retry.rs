@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 
+use super::drain::{approved, remark_on_approved_plan};
 use super::plan;
 use crate::control::{Call, call};
 use crate::home::Home;
@@ -14,5 +15,10 @@ pub(crate) struct Options {
 }
 
 pub(super) fn run(Options { id }: Options, home: &Home, output: Output) -> Result<()> {
-    plan::show(&call(home, Call::Retry(id))?, output)
+    let proposal = call(home, Call::Retry(id))?;
+    program::remark(format_args!("The holds are lifted."));
+    if approved(&proposal).is_some() {
+        remark_on_approved_plan();
+    }
+    plan::show(&proposal, output)
 }

@@ -10,7 +10,7 @@ use super::plan::{predicted_saving, predicted_storm_saving, steps};
 use crate::control::{Call, call};
 use crate::home::Home;
 use crate::terminal::{Output, Page, between, is_negligible};
-use crate::views::{HostStatus, PlanState, Reading, Status, VmStatus};
+use crate::views::{HostStatus, PlanRecord, PlanState, Reading, Status, StepState, VmStatus};
 
 pub(super) fn run(home: &Home, output: Output) -> Result<()> {
     let status: Status = call(home, Call::Status)?;
@@ -95,15 +95,25 @@ fn describe(page: &mut Page, status: &Status) {
         Some(format!("The quotas of plan {}: {}.", record.id, measured_quotas(record)?))
     }));
     page.paragraph(status.plan.iter().map(|record| match record.state {
-        PlanState::Running => {
-            format!("Plan {0} is running: `kindred history {0}` shows how far it is.", record.id)
-        }
+        PlanState::Running => format!("Plan {} {}", record.id, course(record)),
         _ => format!(
             "Plan {} waits with {}: `kindred plan` shows it.",
             record.id,
             steps(&record.plan)
         ),
     }));
+}
+
+/// Of an approved plan, to follow its name.
+pub(super) fn course(record: &PlanRecord) -> String {
+    let is_moving = record.steps.iter().any(|step| step.state == StepState::Running);
+    match record.steps.iter().find_map(|step| step.waits_for.as_ref()).filter(|_| !is_moving) {
+        Some(cause) => format!("is approved, and waits for {cause}."),
+        None => format!(
+            "is running, and no epoch is planned meanwhile: `kindred history {}` shows how far it is.",
+            record.id
+        ),
+    }
 }
 
 fn host_row(host: &HostStatus, status: &Status) -> [String; 10] {

@@ -101,6 +101,7 @@ pub(super) async fn obey(manager: &Arc<Manager>, call: Call, caller: &str) -> Re
             to_value(proposals::cancel(manager, id, caller).and_then(|()| plan(id))?)?
         }
         Call::Drain { name, is_datastore, drained } => {
+            manager.hosts.wait_until_gathered().await;
             let survey = Survey::take(manager).await?;
             let found = Drained::find(&survey.snapshot, &name, is_datastore)?;
             match found {

@@ -87,7 +87,14 @@ async fn turn(manager: &Arc<Manager>, open: &mut Option<Open>) -> Result<()> {
     // Asking starts the counts anew, which an epoch that is not measured needs too.
     let usages = quotas::measurement::gather(manager).await;
     match closed {
-        Some(closed) if !disturbed => measure(manager, &closed, ended_at, members, &usages).await?,
+        Some(closed) if !disturbed => {
+            measure(manager, &closed, ended_at, members, Use::Planning(&usages)).await?
+        }
+        // One that a plan's end has cut short would make a few reads look like a burst.
+        Some(closed) if ended_at - closed.opened_at > manager.config.epoch() / 2 => {
+            manager.io.lock().take_reads();
+            measure(manager, &closed, ended_at, members, Use::History).await?
+        }
         _ => drop(manager.io.lock().take_reads()),
     }
     // A host that is slow to answer does not hold up the epochs.
@@ -103,17 +110,28 @@ async fn turn(manager: &Arc<Manager>, open: &mut Option<Open>) -> Result<()> {
     Ok(())
 }
 
+/// What an epoch is measured for.
+#[derive(Clone, Copy)]
+enum Use<'a> {
+    Planning(&'a [(HostName, Usage)]),
+    /// VMs were moved in it, so it says little of any placement. Its storms count all the same.
+    History,
+}
+
 async fn measure(
     manager: &Arc<Manager>,
     closed: &Open,
     ended_at: Instant,
     members: Vec<Member>,
-    usages: &[(HostName, Usage)],
+    purpose: Use<'_>,
 ) -> Result<()> {
     let epoch = closed.number;
     let mut survey = Survey::take(manager).await?;
-    quotas::measurement::add(manager, usages, &mut survey);
-    quotas::trial::review(manager, &mut survey)?;
+    if let Use::Planning(usages) = purpose {
+        quotas::measurement::add(manager, usages, &mut survey);
+        quotas::trial::review(manager, &mut survey)?;
+    }
+    let is_planned = matches!(purpose, Use::Planning(_));
     let length = ended_at.duration_since(closed.opened_at);
     let reads = storms::gather(manager, epoch, length, &members, &survey).await;
     let tally = Tally::new(members, &survey);
@@ -132,6 +150,9 @@ async fn measure(
         if let Some(storm) = storms::record(&manager, reads, &mut survey.snapshot)? {
             tracing::info!(epoch, seconds = storm.age.as_secs(), "a storm has ended");
             savings::measure_storm(&manager.state, &storm)?;
+        }
+        if !is_planned {
+            return Ok(());
         }
         let moves = proposals::conclude(&manager, epoch, survey, readings)?;
         let total_ms = ended_at.elapsed().as_millis();

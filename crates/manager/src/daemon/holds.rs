@@ -1,9 +1,9 @@
 //! Keeps out of new plans what an operator has turned down, what has failed, and what has not been settled.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use anyhow::Result;
-use model::{HostState, Snapshot, VmId};
+use model::{DiskMove, HostState, Move, Plan, Snapshot, VmId};
 
 use super::Manager;
 use super::survey::Survey;
@@ -15,19 +15,21 @@ fn is_refusal(hold: &Hold) -> bool {
     matches!(hold.cause, HoldCause::Rejected | HoldCause::Cancelled)
 }
 
-fn reason(hold: &Hold, period: &str) -> String {
-    let plan = hold.plan;
-    let refusal = |verb: &str| {
-        format!(
-            "its move in plan {plan} was {verb}, and is not offered again within {period} or until `kindred retry`"
-        )
-    };
+fn until(hold: &Hold) -> String {
+    format!("for another {}, or until `kindred retry`", span(hold.time_left.as_secs_f64()))
+}
+
+fn verb(hold: &Hold) -> &'static str {
+    if hold.cause == HoldCause::Rejected { "rejected" } else { "cancelled" }
+}
+
+fn reason(hold: &Hold) -> String {
+    let (plan, until) = (hold.plan, until(hold));
     match hold.cause {
-        HoldCause::Rejected => refusal("rejected"),
-        HoldCause::Cancelled => refusal("cancelled"),
-        HoldCause::Failed => {
-            format!("its last move failed, and is not tried again within {period}")
+        HoldCause::Rejected | HoldCause::Cancelled => {
+            format!("its move in plan {plan} was {}, and is not offered again {until}", verb(hold))
         }
+        HoldCause::Failed => format!("its last move failed, and is not tried again {until}"),
         HoldCause::Unsettled => {
             format!("libvirt has yet to show how its move in plan {plan} ended")
         }
@@ -36,13 +38,43 @@ fn reason(hold: &Hold, period: &str) -> String {
 
 pub(super) struct Holds {
     all: Vec<Hold>,
-    period: String,
+}
+
+/// What the operator has turned down, as its plans had it.
+#[derive(Default)]
+struct Refused {
+    moves: Vec<Move>,
+    disk_moves: Vec<DiskMove>,
 }
 
 impl Holds {
     pub(super) fn load(manager: &Manager) -> Result<Self> {
-        let period = manager.config.retry();
-        Ok(Self { all: manager.state.holds(period)?, period: span(period.as_secs_f64()) })
+        Ok(Self { all: manager.state.holds(manager.config.retry())? })
+    }
+
+    fn refused(&self, manager: &Manager) -> Result<Refused> {
+        let refusals: Vec<&Hold> = self.all.iter().filter(|hold| is_refusal(hold)).collect();
+        let mut refused = Refused::default();
+        for holds in refusals.chunk_by(|a, b| a.plan == b.plan) {
+            let Some(record) = manager.state.plan(holds[0].plan)? else { continue };
+            let (moves, disk_moves) = (&record.plan.moves, &record.plan.disk_moves);
+            for number in holds.iter().map(|hold| hold.step as usize) {
+                match moves.get(number) {
+                    Some(step) => refused.moves.push(step.clone()),
+                    None => {
+                        refused.disk_moves.extend(disk_moves.get(number - moves.len()).cloned())
+                    }
+                }
+            }
+        }
+        Ok(refused)
+    }
+
+    /// A rule may be kept by moving another VM off the same host. Whoever stopped the first would want to be asked.
+    pub(super) fn needs_an_operator(&self, manager: &Manager, plan: &Plan) -> Result<bool> {
+        let refused = self.refused(manager)?.moves;
+        let sources: HashSet<_> = refused.iter().map(|step| &step.from).collect();
+        Ok(plan.moves.iter().any(|step| sources.contains(&step.from)))
     }
 
     pub(super) fn subjects(&self) -> HashSet<&Subject> {
@@ -52,15 +84,12 @@ impl Holds {
     /// For the plan that is made under them.
     pub(super) fn notes(&self) -> Vec<String> {
         let refusals = self.all.iter().filter(|hold| is_refusal(hold));
-        let plans: BTreeSet<_> = refusals.map(|hold| (hold.plan, hold.cause)).collect();
-        let note = |(plan, cause): (i64, HoldCause)| {
-            let state = if cause == HoldCause::Rejected { "rejected" } else { "cancelled" };
-            format!(
-                "The moves of plan {plan} ({state}) are not offered again within {} of that, or until `kindred retry`.",
-                self.period
-            )
+        let by_plan: BTreeMap<i64, &Hold> = refusals.map(|hold| (hold.plan, hold)).collect();
+        let note = |hold: &Hold| {
+            let (plan, state) = (hold.plan, verb(hold));
+            format!("The moves of plan {plan} ({state}) are not offered again {}.", until(hold))
         };
-        plans.into_iter().map(note).collect()
+        by_plan.into_values().map(note).collect()
     }
 
     /// They go into the snapshot, so that the plan can be replayed from it.
@@ -74,7 +103,7 @@ impl Holds {
             .collect();
         let obstacle = |subject: Subject| {
             let hold = unsettled.get(&subject.0).or(held.get(&subject))?;
-            Some(reason(hold, &self.period))
+            Some(reason(hold))
         };
         for (vm, domain) in survey.snapshot.vms.iter_mut().zip(&survey.domains) {
             vm.immovable = vm.immovable.take().or_else(|| obstacle((domain.id, None)));
@@ -89,23 +118,14 @@ impl Holds {
     /// Refused the move of A to B's host, the planner would move B to A's; refused one disk, it would take the next.
     /// So those rest, and move only if they must.
     fn rest_stand_ins(&self, manager: &Manager, snapshot: &mut Snapshot) -> Result<()> {
-        let refusals: Vec<&Hold> = self.all.iter().filter(|hold| is_refusal(hold)).collect();
+        let refused = self.refused(manager)?;
         let online = snapshot.hosts.iter().filter(|host| host.state == HostState::Online);
         let online: HashSet<_> = online.map(|host| &host.name).collect();
-        let mut targets = HashSet::new();
-        let mut sources = HashSet::new();
-        for holds in refusals.chunk_by(|a, b| a.plan == b.plan) {
-            let Some(record) = manager.state.plan(holds[0].plan)? else { continue };
-            let (moves, disk_moves) = (&record.plan.moves, &record.plan.disk_moves);
-            for number in holds.iter().map(|hold| hold.step as usize) {
-                if let Some(step) = moves.get(number) {
-                    let was_a_choice = step.from.as_ref().is_some_and(|from| online.contains(from));
-                    targets.extend(was_a_choice.then(|| step.to.clone()));
-                } else if let Some(step) = disk_moves.get(number - moves.len()) {
-                    sources.extend(step.from.clone());
-                }
-            }
-        }
+        let was_a_choice =
+            |step: &&Move| step.from.as_ref().is_some_and(|from| online.contains(from));
+        let targets: HashSet<_> =
+            refused.moves.iter().filter(was_a_choice).map(|step| &step.to).collect();
+        let sources: HashSet<_> = refused.disk_moves.iter().flat_map(|step| &step.from).collect();
         for vm in &mut snapshot.vms {
             vm.resting |= vm.host.as_ref().is_some_and(|host| targets.contains(host));
         }

@@ -263,6 +263,12 @@ impl Hosts {
         self.started.elapsed() > SILENT_AFTER || self.members.lock().values().all(Member::is_alive)
     }
 
+    pub(super) async fn wait_until_gathered(&self) {
+        while !self.are_gathered() {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    }
+
     pub(super) async fn look_at_all(&self) -> Vec<Sighting> {
         self.look_around(|_| true).await
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use jiff::Timestamp;
-use model::{Plan, Snapshot, VmName};
+use model::{Plan, Snapshot, Unmet, VmName};
 
 use super::calls::with_progress;
 use super::holds::Holds;
@@ -65,6 +65,7 @@ pub(super) fn conclude(
 
 /// The cluster as libvirt shows it now, with what the last epoch measured. Also that epoch's number.
 pub(super) async fn outlook(manager: &Manager) -> Result<(u64, Survey)> {
+    manager.hosts.wait_until_gathered().await;
     let mut survey = Survey::take(manager).await?;
     let last = manager.state.last_epoch()?;
     last.iter().for_each(|last| survey.recall(&last.snapshot));
@@ -120,7 +121,18 @@ fn plan(manager: &Manager, survey: &mut Survey) -> Result<Plan> {
         withheld(Plan::default(), format!("No plan could be made: {error}."))
     });
     plan.notes.extend(holds.notes());
+    plan.unmet.extend(drains_out_of_reach(manager));
     Ok(plan)
+}
+
+/// With no word of them, a plan without moves would look like an empty host.
+fn drains_out_of_reach(manager: &Manager) -> impl Iterator<Item = Unmet> {
+    manager.hosts.names().into_iter().filter_map(|host| {
+        let last = manager.hosts.recall(&host);
+        let problem = last.problem.filter(|_| last.drained)?;
+        let reason = format!("cannot be emptied, and may still run VMs: {problem}");
+        Some(Unmet { subject: host.to_string(), reason })
+    })
 }
 
 /// One for each of the plan's steps.
@@ -162,7 +174,8 @@ fn offer(
     let may_offer = match state.open_plan()? {
         Some(open) if still_good(&open.plan, &epoch.plan, &epoch.snapshot) => false,
         Some(open) if occasion == Occasion::Drain && only_waits(manager, &open) => {
-            let is_replaced = state.replace_idle_plan(open.id, "a drain has replaced the plan")?;
+            let is_replaced =
+                state.replace_idle_plan(open.id, "`kindred drain` has replaced the plan")?;
             manager.approved.notify_one();
             is_replaced
         }
@@ -178,6 +191,7 @@ fn offer(
     if let Some(open) = state
         .open_plan()?
         .filter(|open| manager.config.automatic && open.state == PlanState::Pending)
+        && !holds.needs_an_operator(manager, &open.plan)?
     {
         approve(manager, open.id, "automatic mode")?;
     }
@@ -243,7 +257,11 @@ fn still_good(waiting: &Plan, fresh: &Plan, snapshot: &Snapshot) -> bool {
     let figures_hold = (share(waiting) - share(fresh)).abs() <= DRIFT
         && promised.max(expected) <= promised.min(expected).scaled(2.0);
     let are_same = same_moves(waiting, fresh);
+    // A VM that has stopped or started since would be skipped.
+    let states_hold =
+        !are_same || !waiting.disk_moves.is_empty() || waiting.moved_bytes == fresh.moved_bytes;
     planner::check(snapshot, waiting).is_ok()
+        && states_hold
         && storms::moves_still_good(waiting, fresh, snapshot, are_same)
             .unwrap_or_else(|| figures_hold && (are_same || as_good()))
         && disks_still_good(waiting, fresh, snapshot)
@@ -266,10 +284,10 @@ pub(super) fn approve(manager: &Manager, id: i64, by: &str) -> Result<()> {
 /// Steps that wait are skipped, and those that run are stopped where that is still safe.
 pub(super) fn cancel(manager: &Manager, id: i64, by: &str) -> Result<()> {
     if !manager.state.cancel_plan(id, by)? {
-        bail!(NotNow(format!(
-            "plan {id} is not running: its state is {}",
-            find(manager, id)?.state
-        )));
+        let state = find(manager, id)?.state;
+        let advice =
+            if state == PlanState::Pending { ". `kindred reject` turns it down" } else { "" };
+        bail!(NotNow(format!("plan {id} is not running: its state is {state}{advice}")));
     }
     tracing::info!(plan = id, by, "cancelled");
     manager.approved.notify_one();

@@ -23,6 +23,7 @@ pub(crate) struct Hold {
     pub(crate) step: u32,
     pub(crate) subject: Subject,
     pub(crate) cause: HoldCause,
+    pub(crate) time_left: Duration,
 }
 
 /// All of the plan's steps that have not been made.
@@ -36,19 +37,29 @@ impl State {
     pub(crate) fn holds(&self, period: Duration) -> Result<Vec<Hold>> {
         let connection = self.connection();
         let mut query = connection.prepare_cached(
-            "SELECT steps.plan, number, vm, disk, steps.state, plans.state AS plan_state
+            "SELECT steps.plan, number, vm, disk, steps.state, plans.state AS plan_state, held_since
              FROM steps JOIN plans ON id = steps.plan
              WHERE held_since > ? OR (steps.state = 'running' AND plans.state != 'running')
              ORDER BY steps.plan, number",
         )?;
-        let holds = query.query_and_then([now() - period.as_millis() as i64], |row| {
+        let oldest = now() - period.as_millis() as i64;
+        let holds = query.query_and_then([oldest], |row| {
+            let since: Option<i64> = row.get("held_since")?;
+            let time_left =
+                Duration::from_millis(since.map_or(0, |since| since - oldest).max(0) as u64);
             let cause = match (parsed(row, "state")?, parsed(row, "plan_state")?) {
                 (StepState::Running, plan) if plan != PlanState::Running => HoldCause::Unsettled,
                 (StepState::Failed, _) => HoldCause::Failed,
                 (_, PlanState::Rejected) => HoldCause::Rejected,
                 _ => HoldCause::Cancelled,
             };
-            Ok(Hold { plan: row.get(0)?, step: row.get(1)?, subject: subject(row)?, cause })
+            Ok(Hold {
+                plan: row.get(0)?,
+                step: row.get(1)?,
+                subject: subject(row)?,
+                cause,
+                time_left,
+            })
         });
         holds?.collect()
     }

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use model::HostName;
-use model::inventory::{JobKind, Occupation, Repair};
+use model::inventory::{Activity, JobKind, Occupation, Presence, Progress, Repair};
+use model::{Bytes, HostName};
 use protocol::network::RequestError;
 use protocol::peer::{Command, Migration, Order, Ordered, Response, Standing};
 use tokio::time::{Instant, sleep};
@@ -17,6 +17,9 @@ use crate::views::StepState;
 /// libvirt's hosts notice within 30 s that the other has gone, and then clear up by themselves.
 const GRACE_FOR_QEMU: Duration = Duration::from_secs(40);
 const GRACE_FOR_DEFINITIONS: Duration = Duration::from_secs(3);
+/// A switch-over takes well under a second.
+const LONG_PAUSE: Duration = Duration::from_secs(3);
+const STALL: Duration = Duration::from_secs(10);
 const BLOCKED_INTERVAL: Duration = Duration::from_millis(750);
 const MOST_REMEDIES: usize = 12;
 const MOST_SENDINGS: usize = 3;
@@ -41,8 +44,18 @@ pub(super) async fn run(errand: Errand<'_>, job: &MigrationJob) -> Result<StepEn
             break;
         }
     }
-    let mut follower =
-        Follower { errand, job, complaint, started, stop: None, unsettled: None, remedies: 0 };
+    let mut follower = Follower {
+        errand,
+        job,
+        complaint,
+        started,
+        job_seen: None,
+        paused_since: None,
+        headway: None,
+        stop: None,
+        unsettled: None,
+        remedies: 0,
+    };
     let mut heard_at = Instant::now();
     loop {
         match follower.look(errand.cancellation()?).await {
@@ -71,6 +84,11 @@ struct Follower<'a> {
     complaint: String,
     /// When this follower started, and how old the step was by then.
     started: (Instant, Duration),
+    /// The same for libvirt's job, as it was last seen.
+    job_seen: Option<(Instant, Duration)>,
+    paused_since: Option<Instant>,
+    /// How far it was, and since when.
+    headway: Option<(Bytes, Instant)>,
     /// Why the migration was aborted, and how the step ends if that leaves the VM as it was.
     stop: Option<(String, StepState)>,
     /// Since when.
@@ -84,14 +102,18 @@ impl Follower<'_> {
     }
 
     fn ordered(&self) -> Ordered {
-        let (since, earlier) = self.started;
-        Ordered { id: self.errand.id, vm: self.job.vm, age: earlier + since.elapsed() }
+        let age_now = |(since, earlier): (Instant, Duration)| earlier + since.elapsed();
+        let (age, job_age) = (age_now(self.started), self.job_seen.map(age_now));
+        Ordered { id: self.errand.id, vm: self.job.vm, age, job_age }
     }
 
     async fn watch(&self, host: &HostName) -> Result<Standing, Blocked> {
         match self.ask(host, Command::Watch(self.ordered())).await {
             Ok(Response::Migration(standing)) => Ok(standing),
             Err(RequestError::Refused(reason)) => Err(Blocked(format!("{host}: {reason}"))),
+            _ if *host == self.job.from => Err(Blocked(format!(
+                "{host}, which is out of reach; meanwhile only `virsh domjobabort` there can stop the migration"
+            ))),
             _ => Err(Blocked(format!("{host}, which is out of reach"))),
         }
     }
@@ -104,10 +126,39 @@ impl Follower<'_> {
         cancellation.map(|cause| (cause, StepState::Skipped)).or(timeout)
     }
 
+    fn show(&mut self, progress: Progress, source: Option<Presence>) -> Result<(), Blocked> {
+        let target = &self.job.to;
+        let has_figures = !progress.total_bytes.is_zero();
+        if has_figures && self.headway.is_none_or(|(done, _)| done != progress.done_bytes) {
+            self.headway = Some((progress.done_bytes, Instant::now()));
+        }
+        if self.stop.is_some() && self.headway.is_some() && !has_figures {
+            return Err(Blocked(format!("libvirt on {target} to clear up after the abort")));
+        }
+        let is_paused = source.is_some_and(|source| source.activity == Activity::Migrating);
+        self.paused_since = is_paused.then(|| self.paused_since.unwrap_or_else(Instant::now));
+        let is_stuck = self.paused_since.is_some_and(|since| since.elapsed() > LONG_PAUSE);
+        let is_stalled = self.headway.is_some_and(|(_, since)| since.elapsed() > STALL);
+        let waits_for = match (is_stuck, is_stalled) {
+            (true, _) => format!("{target} to take over; the VM is paused meanwhile"),
+            (false, true) => format!("{target}, as the migration makes no headway"),
+            (false, false) => {
+                self.errand.show(Some(progress), None);
+                return Ok(());
+            }
+        };
+        // libvirt goes on giving the last rate.
+        let progress = Progress { bytes_per_second: None, seconds_left: None, ..progress };
+        self.errand.show(Some(progress), Some(waits_for));
+        Ok(())
+    }
+
     /// `None` while it is under way.
     async fn look(&mut self, cancellation: Option<String>) -> Result<Option<Outcome>, Blocked> {
         let job = self.job;
-        let Standing { migration, presence: source, occupation } = self.watch(&job.from).await?;
+        let Standing { migration, job_age, presence: source, occupation } =
+            self.watch(&job.from).await?;
+        self.job_seen = job_age.map(|age| (Instant::now(), age)).or(self.job_seen);
         let blocked = awaited(occupation).map(Blocked);
         match migration {
             Migration::Running(progress) => {
@@ -117,8 +168,7 @@ impl Follower<'_> {
                     self.ask(&job.from, Command::Abort(self.ordered())).await.ok();
                 }
                 blocked.map_or(Ok(()), Err)?;
-                self.errand.show(Some(progress), None);
-                return Ok(None);
+                return self.show(progress, source).map(|()| None);
             }
             Migration::Failed(reason) => self.complaint = reason,
             Migration::Finished => self.complaint = "libvirt reported success".to_owned(),

@@ -379,6 +379,7 @@ pub(super) fn obey(shared: &Shared, host: usize, command: Command) -> Response {
             let known = world.hosts[host].orders.get(&id).cloned().unwrap_or(Migration::Unknown);
             Response::Migration(Standing {
                 migration: if is_at_work { Migration::Running(Progress::default()) } else { known },
+                job_age: None,
                 presence: world.hosts[host].domains[number(vm)],
                 occupation: Occupation::Free,
             })

@@ -112,7 +112,7 @@ async fn run(seed: u64) -> Result<[usize; 2], String> {
     world.lock().is_stormy = false;
     let is_busy = || {
         world.lock().under_way > 0
-            || state.open_plan().unwrap().is_some()
+            || state.open_plan().unwrap().is_some_and(|plan| plan.state == PlanState::Running)
             || !state.unsettled_steps().unwrap().is_empty()
     };
     while is_busy() {

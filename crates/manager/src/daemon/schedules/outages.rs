@@ -32,6 +32,10 @@ async fn a_step_ends_as_libvirt_shows_it_however_long_its_host_is_away() {
     until(|| world.lock().hosts[2].revision > 0).await;
     world.lock().hosts[0].is_reachable = false;
     let plan = || state.plan(1).unwrap().unwrap();
+    let history = || serde_json::to_string(&*state.sharing_history()).unwrap();
+    let before = history();
+    sleep(Duration::from_secs(300)).await;
+    assert_ne!(history(), before, "storms are watched for while a step runs");
     until(|| plan().state != PlanState::Running).await;
     assert_eq!((plan().state, plan().steps[0].state), (PlanState::Incomplete, StepState::Running));
 
