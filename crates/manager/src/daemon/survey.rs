@@ -140,10 +140,15 @@ fn homes(sightings: &[Sighting]) -> Vec<Home<'_>> {
     let claim = |(host, domain): &(&Sighting, &Domain)| {
         (domain.activity != Activity::Stopped, host.problem.is_none(), domain.activity)
     };
+    // A target that still receives the VM does not have it, even if its source is out of reach.
+    let rank = |listing: &(&Sighting, &Domain)| {
+        let (is_active, answers, activity) = claim(listing);
+        (is_active, answers && activity != Activity::Migrating, activity, answers)
+    };
     let homes = listings.into_values().filter_map(|listed| {
         let active =
             listed.iter().filter(|listing| matches!(claim(listing), (true, true, _))).count();
-        let &(host, domain) = listed.iter().rev().max_by_key(|listing| claim(listing))?;
+        let &(host, domain) = listed.iter().rev().max_by_key(|listing| rank(listing))?;
         let other_end = listed.iter().find(|listing| {
             listing.0.name != host.name && matches!(claim(listing), (true, true, _))
         });
@@ -271,6 +276,15 @@ pub(super) mod tests {
             problem: None,
             drained: false,
         }
+    }
+
+    #[test]
+    fn a_vm_in_mid_migration_is_on_its_source_though_that_is_out_of_reach() {
+        let mut source = sighting("h1", &[(1, "moving", Activity::Running)]);
+        source.problem = Some("its node does not answer".to_owned());
+        let target = sighting("h2", &[(1, "moving", Activity::Migrating)]);
+        let vm = Survey::new(&Config::default(), &[source, target]).snapshot.vms.remove(0);
+        assert_eq!([vm.host, vm.moving_to], ["h1".parse().ok(), "h2".parse().ok()]);
     }
 
     #[test]
