@@ -62,9 +62,7 @@ fn automatic_mode_does_not_undo_a_cancel_and_the_hold_runs_from_the_cancel() {
     std::thread::sleep(std::time::Duration::from_secs(15));
     let cancelled_at = jiff::Timestamp::now();
     cluster.json(&["cancel", &id]).unwrap();
-    let next = cluster
-        .until(&["plan"], |plan| plan["id"].is_i64() && plan["id"].to_string() != id)
-        .unwrap();
+    let next = cluster.until(&["plan"], |plan| plan["id"].as_i64() > id.parse().ok()).unwrap();
     let made_at: jiff::Timestamp = next["made_at"].as_str().unwrap().parse().unwrap();
     assert!(made_at.duration_since(cancelled_at).as_secs_f64() > 14.99, "{next}");
     assert_eq!(moved(&next), ["v0", "v1"]);
