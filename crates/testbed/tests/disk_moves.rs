@@ -196,7 +196,9 @@ fn disks_of_every_kind_move_live_and_a_full_target_loses_nothing() -> Result<()>
         "{failed}"
     );
     assert_eq!(host.place.script(r#"ls "$1""#, &[small.as_ref()])?, "filler\n");
-    assert!(site.json("drain nbd")?["unmet"].to_string().contains("not tried again within 60 min"));
+    assert!(
+        site.json("drain nbd")?["unmet"].to_string().contains("not tried again for another 60 min")
+    );
 
     // From one kindred-store to another.
     let store = disk(&site, "vde")?["disk"]["datastore"].as_str().unwrap_or_default().to_owned();

@@ -95,7 +95,8 @@ impl Hypervisor {
             // Leaving it out would show its memory as free.
             (Err(error), None) => return Err(error),
         };
-        if self.lanes.stuck_for(&Lane::Read(vm)).is_some() && domain.immovable.is_empty() {
+        let is_explained = domain.immovable.iter().any(|obstacle| obstacle == QEMU_HANGS);
+        if self.lanes.stuck_for(&Lane::Read(vm)).is_some() && !is_explained {
             hold(&mut domain, LIBVIRT_HANGS);
         }
         Ok(Some(domain))
