@@ -1,10 +1,11 @@
 //! The node's dealings with the kindred-cache on its host, if there is one.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use model::VmId;
+use model::{Bytes, VmId};
 use parking_lot::Mutex;
 
 use model::inventory::{CachedDisk, HostCache, Inventory, Offer, store_export};
@@ -162,9 +163,13 @@ impl LocalCache {
     /// Adds the cache, and for each VM behind it what another host's must have to give it the same data.
     pub(crate) fn complete(&self, mut inventory: Inventory) -> Inventory {
         let status = self.sockets.status().ok();
+        // A cache that has not answered is not waited for a second time.
+        let holdings = status.as_ref().and_then(|_| self.sockets.holdings().ok());
+        let holdings: HashMap<VmId, Bytes> = holdings.into_iter().flatten().collect();
         let socket = format!("a cache at {}", self.sockets.0.display());
         for domain in inventory.domains.iter_mut().filter(|domain| !domain.cached_disks.is_empty())
         {
+            domain.held_in_cache = holdings.get(&domain.id).copied();
             let sources: Option<Vec<String>> = domain
                 .cached_disks
                 .iter()

@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
-use anyhow::Result;
-use model::text::printable;
+use anyhow::{Result, ensure};
+use model::text::{count, printable};
 use protocol::cache::Sockets;
 use serde_json::json;
 use vmm_bridge::Hypervisor;
@@ -23,7 +23,7 @@ pub(crate) fn run(dir: &Path, options: &Options) -> Result<()> {
         |config| (config.libvirt, config.cache_socket),
     );
     let hypervisor = Hypervisor::new(libvirt).with_storage(Vec::new(), Sockets(socket).folder());
-    let mut offers = hypervisor.offers()?;
+    let (mut offers, unknown) = hypervisor.offers_and_unknown()?;
     offers.sort_by(|a, b| a.name.cmp(&b.name));
     let disks = offers.iter().flat_map(|offer| offer.disks.iter().map(|d| (&offer.name, &d.image)));
     let text: String = if options.json {
@@ -32,5 +32,12 @@ pub(crate) fn run(dir: &Path, options: &Options) -> Result<()> {
     } else {
         disks.map(|(vm, image)| format!("{vm}: {}\n", printable(image))).collect()
     };
-    Ok(program::print(&text)?)
+    program::print(&text)?;
+    // The package stops the cache on an empty list, which must therefore be a whole one.
+    ensure!(
+        unknown == 0,
+        "the list may lack disks: libvirt does not answer for {}",
+        count(unknown, "VM")
+    );
+    Ok(())
 }

@@ -8,7 +8,7 @@ use protocol::cache::Sockets;
 use protocol::peer::{Examination, MOST_EXAMINED_URIS};
 use vmm_bridge::{Hypervisor, LibvirtError};
 
-/// libvirt has no time-out of its own for a connection, and a firewall may drop it silently.
+/// For all hosts together, which are tried side by side. A firewall may drop a connection silently.
 const PATIENCE: Duration = Duration::from_secs(8);
 const STAGGER: Duration = Duration::from_millis(300);
 

@@ -40,6 +40,9 @@ pub struct Inventory {
     pub provides: Vec<String>,
     pub huge_pages: Vec<HugePages>,
     pub storage: HostStorage,
+    /// Shared mounts and declared paths whose server does not answer.
+    #[serde(default)]
+    pub hung_mounts: Vec<String>,
 }
 
 /// A kindred-cache that runs on the host.
@@ -60,6 +63,9 @@ pub struct Domain {
     pub disks: Vec<DomainDisk>,
     /// Empty if the domain can migrate.
     pub immovable: Vec<String>,
+    /// Its QEMU does not answer, or libvirt does not for it.
+    #[serde(default)]
+    pub is_hung: bool,
     pub has_channel: bool,
     /// Whether it starts with its host. libvirt does not carry this along in a migration.
     pub autostart: bool,
@@ -67,6 +73,9 @@ pub struct Domain {
     pub is_cached: bool,
     /// Now, or from its next start.
     pub cached_disks: Vec<CachedDisk>,
+    /// How much of what it has read is in its host's cache now.
+    #[serde(default)]
+    pub held_in_cache: Option<Bytes>,
     /// What a host must provide to run it.
     pub needs: Vec<String>,
     /// Its backing file, and how much of that the host's page cache may hold for it.
@@ -92,6 +101,33 @@ pub struct CpuNeed {
 }
 
 impl Domain {
+    /// With no devices, needs or rules.
+    pub fn new(id: VmId, name: VmName, activity: Activity, memory: Bytes, vcpus: u32) -> Self {
+        Self {
+            id,
+            name,
+            activity,
+            memory,
+            vcpus,
+            tenant: None,
+            disks: Vec::new(),
+            immovable: Vec::new(),
+            is_hung: false,
+            has_channel: false,
+            autostart: false,
+            is_cached: false,
+            cached_disks: Vec::new(),
+            held_in_cache: None,
+            needs: Vec::new(),
+            image: None,
+            cpu: None,
+            page_size: None,
+            rules: Vec::new(),
+            cpu_used: 0.0,
+            network_used: Bytes::ZERO,
+        }
+    }
+
     /// `None` if it has no disk behind the cache.
     pub fn offer(&self) -> Option<Offer> {
         let offer = || Offer {

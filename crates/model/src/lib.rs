@@ -33,7 +33,7 @@ pub use snapshot::{
     VmState,
 };
 pub use storage::{Datastore, Disk, DiskRule, LoadModel};
-pub use storms::{MeasuredStorm, SharingHistory, Storm, StormFetch, StormForecast};
+pub use storms::{Holding, MeasuredStorm, SharingHistory, Storm, StormFetch, StormForecast};
 pub use units::{BLOCK_SIZE, Block, Blocks, Bytes, SizeError};
 #[doc(hidden)]
 pub use validate::within;

@@ -1,5 +1,7 @@
 //! Bursts of reads that several VMs have at about the same time: as a snapshot tells of them, and as a plan foresees them.
 
+use std::collections::HashSet;
+
 use serde::{Deserialize, Serialize};
 
 use crate::document::whole;
@@ -22,6 +24,9 @@ pub struct SharingHistory {
     /// A plan has put these where they are for all the storms that they take part in.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub placed: Vec<VmName>,
+    /// For the VMs of storms that come back, where their host's cache can tell.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub held: Vec<Holding>,
     /// How many blocks one sample stands for, at worst. Without it the classes are taken as exact.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub blocks_per_sample: Option<f64>,
@@ -66,7 +71,15 @@ pub struct StormFetch {
     pub cold: bool,
 }
 
-crate::tables!(SharingHistory, Storm, StormFetch);
+/// How much of what a VM has read is in its host's cache now.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(remote = "Self")]
+pub struct Holding {
+    pub vm: VmName,
+    pub size: Bytes,
+}
+
+crate::tables!(SharingHistory, Storm, StormFetch, Holding);
 
 impl Storm {
     pub fn comes_back(&self) -> bool {
@@ -75,6 +88,14 @@ impl Storm {
 }
 
 impl SharingHistory {
+    /// Keeps those of the VMs that take part in a storm that comes back.
+    pub fn set_held(&mut self, holdings: impl Iterator<Item = Holding>) {
+        let recurring = self.storms.iter().filter(|storm| storm.comes_back());
+        let classes = recurring.flat_map(|storm| &storm.sharing);
+        let vms: HashSet<&VmName> = classes.flat_map(|class| &class.vms).collect();
+        self.held = holdings.filter(|holding| vms.contains(&holding.vm)).collect();
+    }
+
     /// Every list of classes in it.
     pub fn classes_mut(&mut self) -> impl Iterator<Item = &mut SharingClass> {
         self.storms.iter_mut().flat_map(|storm| &mut storm.sharing).chain(&mut self.footprint)

@@ -249,6 +249,7 @@ fn validate_history(history: &SharingHistory, hosts: &Known, vms: &Known) -> Che
     }
     within("history.blocks_per_sample", history.blocks_per_sample.unwrap_or(1.0), 1.0, 1e18)?;
     validate_sharing("history.footprint", &history.footprint, vms)?;
+    vms.check("history.held", history.held.iter().map(|holding| holding.vm.as_str()))?;
     vms.check("history.bursting", history.bursting.iter().map(|vm| vm.as_str()))?;
     vms.check("history.awaiting_stop", history.awaiting_stop.iter().map(|vm| vm.as_str()))?;
     vms.check("history.placed", history.placed.iter().map(|vm| vm.as_str()))

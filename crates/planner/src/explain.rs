@@ -16,18 +16,58 @@ pub(crate) struct Saving {
     per_storm: Bytes,
 }
 
-impl Saving {
-    /// Splits what the VM's going back to `origin` would lose.
-    fn new(end: &Layout, vm: usize, origin: usize, lost: f64) -> Self {
-        let bytes = |bytes: f64| Bytes::new(bytes.round() as u64);
-        let weight = end.cluster.vms[vm].storm_weight;
-        if weight == 0.0 {
-            return Self { per_epoch: bytes(lost), ..Self::default() };
-        }
-        let in_storms = -traffic::saved_in_storms_by_moving(end, &[vm], origin);
-        Self { per_epoch: bytes(lost - in_storms), per_storm: bytes(in_storms / weight) }
-    }
+/// What would be lost if one VM alone went back, in bytes per epoch.
+#[derive(Clone, Copy, Default)]
+struct Loss {
+    steady: f64,
+    in_storms: f64,
+}
 
+impl Loss {
+    fn of(ledger: &mut Ledger, end: &Layout, vm: usize, origin: usize) -> Self {
+        let cluster = end.cluster;
+        let whole = -ledger.gain(&[vm], origin) - cluster.move_cost(vm, end.host_of(vm), origin);
+        let in_storms = match cluster.vms[vm].storm_weight > 0.0 {
+            true => -traffic::saved_in_storms_by_moving(end, &[vm], origin),
+            false => 0.0,
+        };
+        Self { steady: (whole - in_storms).max(0.0), in_storms: in_storms.max(0.0) }
+    }
+}
+
+/// For each step. Moves that need each other would each claim what they save together, so the claims are scaled down
+/// to what the plan saves.
+fn savings(start: &Layout, end: &Layout, steps: &[Step], saved: Loss) -> Vec<Saving> {
+    let bytes = |bytes: f64| Bytes::new(bytes.round() as u64);
+    let mut ledger = Ledger::new(end);
+    let loss = |step: &Step| match (start.host_of(step.vm), step.purpose) {
+        (Some(origin), Purpose::Sharing) => Loss::of(&mut ledger, end, step.vm, origin),
+        _ => Loss::default(),
+    };
+    let losses: Vec<Loss> = steps.iter().map(loss).collect();
+    let scale = |part: fn(&Loss) -> f64| {
+        let claimed: f64 = losses.iter().map(part).sum();
+        // Where other moves cost more than these save, the plan's figure is no measure of them.
+        if part(&saved) > 0.0 { (part(&saved) / claimed).min(1.0) } else { 1.0 }
+    };
+    let (steady, in_storms) = (scale(|loss| loss.steady), scale(|loss| loss.in_storms));
+    let saving = |(step, loss): (&Step, &Loss)| match (start.host_of(step.vm), step.purpose) {
+        (Some(origin), Purpose::Following) => {
+            let lost = -traffic::saved_when_cold_by_moving(end, &[step.vm], origin);
+            Saving { per_epoch: bytes(lost), ..Saving::default() }
+        }
+        _ => {
+            let weight = end.cluster.vms[step.vm].storm_weight.max(f64::MIN_POSITIVE);
+            Saving {
+                per_epoch: bytes(steady * loss.steady),
+                per_storm: bytes(in_storms * loss.in_storms / weight),
+            }
+        }
+    };
+    steps.iter().zip(&losses).map(saving).collect()
+}
+
+impl Saving {
     fn is_zero(self) -> bool {
         self.per_epoch.is_zero() && self.per_storm.is_zero()
     }
@@ -43,23 +83,13 @@ pub(crate) fn plan(start: &Layout, steps: &[Step]) -> Plan {
         let before = total(start);
         [before, before - total(&compared)].map(|bytes| Bytes::new(bytes as u64))
     });
-    let (mut ledger, mut likeness) = (Ledger::new(&end), Likeness::new(cluster));
-    let moves = steps.iter().map(|step| {
-        // What would be lost if this VM alone went back.
-        let saving = match (start.host_of(step.vm), step.purpose) {
-            (Some(origin), Purpose::Sharing) => {
-                let lost = -ledger.gain(&[step.vm], origin)
-                    - cluster.move_cost(step.vm, end.host_of(step.vm), origin);
-                Saving::new(&end, step.vm, origin, lost)
-            }
-            (Some(origin), Purpose::Following) => {
-                let lost = -traffic::saved_when_cold_by_moving(&end, &[step.vm], origin);
-                Saving { per_epoch: Bytes::new(lost.round() as u64), ..Saving::default() }
-            }
-            _ => Saving::default(),
-        };
-        describe(&end, &mut likeness, step, saving)
-    });
+    let saved = Loss {
+        steady: warm[1].get() as f64,
+        in_storms: traffic::total_in_storms(start) - traffic::total_in_storms(&compared),
+    };
+    let mut likeness = Likeness::new(cluster);
+    let moves = steps.iter().zip(savings(start, &end, steps, saved));
+    let moves = moves.map(|(step, saving)| describe(&end, &mut likeness, step, saving));
     let moves = moves.collect();
     let is_cut_short = cluster.snapshot.policy.max_moves.is_some();
     Plan {

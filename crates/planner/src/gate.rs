@@ -25,7 +25,7 @@ impl fmt::Display for Unpaid {
         let scale = self.storm_scale.unwrap_or(1.0);
         let [saved, cost] = [self.saved, self.cost].map(|bytes| Bytes::new((bytes / scale) as u64));
         let period =
-            if self.storm_scale.is_some() { "over the storms to come" } else { "per epoch" };
+            if self.storm_scale.is_some() { "over the storms that count" } else { "per epoch" };
         let moves = count(self.moves, "move");
         write!(
             f,

@@ -70,7 +70,7 @@ pub fn why(snapshot: &Snapshot, plan: &Plan, vm: usize) -> Vec<String> {
         Some((saved, host, likeness)) => {
             let cost: f64 = unit.iter().map(|&vm| cluster.move_cost(vm, Some(home), host)).sum();
             let (scale, period) = match cluster.vms[vm].storm_weight > 0.0 {
-                true => (storms::per_epoch(&snapshot.policy), "over the storms to come"),
+                true => (storms::per_epoch(&snapshot.policy), "over the storms that count"),
                 false => (1.0, "per epoch"),
             };
             let [saved_bytes, cost_bytes] =

@@ -398,6 +398,15 @@ pub(crate) fn total(layout: &Layout) -> f64 {
     steady.sum()
 }
 
+/// Weighted as the storms are.
+pub(crate) fn total_in_storms(layout: &Layout) -> f64 {
+    if layout.cluster.storms.recurring.is_empty() {
+        return 0.0;
+    }
+    let hosts = 0..layout.cluster.hosts.len();
+    hosts.map(|host| of_host_in_storms(layout.cluster, host, layout.residents(host))).sum()
+}
+
 pub(crate) fn saved_by_twice_the_cache(layout: &Layout, host: usize) -> f64 {
     let facts = &layout.cluster.snapshot.hosts[host];
     let larger =

@@ -8,7 +8,8 @@ use model::history::{EndedStorm, EpochReads, History, VmReads};
 use model::sampling::{ContentSample, Key, Level, uniform_level};
 use model::sharing::Classes;
 use model::{
-    Blocks, Bytes, Fingerprint, Host, Plan, SharingClass, Snapshot, Storm, Vm, VmName, VmState,
+    Blocks, Bytes, Fingerprint, Holding, Host, Plan, SharingClass, Snapshot, Storm, Vm, VmName,
+    VmState,
 };
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -186,6 +187,57 @@ fn a_storm_counts_when_it_comes_back_though_its_vms_read_minutes_apart() {
     assert_eq!(site.plan().moves, []);
 }
 
+/// The snapshot of [`Site::mixed`] after its second storm, in which each cache holds so many MiB for each VM.
+fn after_two_storms(held: [u64; 4]) -> Snapshot {
+    let mut site = Site::mixed();
+    site.morning();
+    site.morning();
+    site.history.add_to(&mut site.snapshot);
+    let Snapshot { vms, history, .. } = &mut site.snapshot;
+    let holdings = vms.iter().zip(held);
+    let holdings = holdings.map(|(vm, mib)| Holding { vm: vm.name.clone(), size: Bytes::mib(mib) });
+    history.as_mut().expect("a history").set_held(holdings);
+    let saved = serde_json::to_vec(&site.snapshot).expect("JSON");
+    Snapshot::read(&saved[..]).expect("a valid snapshot")
+}
+
+#[test]
+fn the_first_storm_after_a_plan_fetches_what_the_caches_lack_of_those_that_stay() {
+    let held = [1000, 300, 200, 900];
+    let snapshot = after_two_storms(held);
+    let plan = planner::plan(&snapshot).unwrap();
+    let stays = |vm: &usize| plan.moves.iter().all(|step| step.vm != snapshot.vms[*vm].name);
+    let lacking: u64 = (0..4).filter(stays).map(|vm| 1000 - held[vm]).sum();
+    assert_eq!(plan.moves.len(), 2);
+    assert_eq!(plan.storms[0].next_bytes, Bytes::mib(lacking));
+    assert_eq!(plan.storms[0].later_bytes, Bytes::ZERO);
+
+    let from_empty = planner::plan(&after_two_storms([0; 4])).unwrap();
+    assert_eq!(from_empty.storms[0].next_bytes, from_empty.storms[0].cold_bytes);
+}
+
+#[test]
+fn the_move_of_a_vm_that_reads_nothing_leaves_a_storm_as_it_was() {
+    let mut snapshot = after_two_storms([1000, 300, 200, 900]);
+    let [from, to] = [0, 1].map(|host| snapshot.hosts[host].name.clone());
+    let idle: VmName = "idle".parse().unwrap();
+    snapshot.vms.push(Vm::new(idle.clone(), Some(from.clone()), Bytes::gib(1), 1));
+    let step = model::Move { vm: idle, from: Some(from), to, reason: String::new() };
+    let plan = Plan { moves: vec![step], ..Plan::default() };
+    let forecast = planner::storm_savings(&snapshot, &plan).remove(0);
+    assert_eq!(forecast.next_bytes, forecast.fetched_bytes);
+}
+
+#[test]
+fn the_savings_of_moves_that_need_each_other_add_up_to_the_plans() {
+    let plan = planner::plan(&after_two_storms([600; 4])).unwrap();
+    assert_eq!(plan.storms[0].saved_bytes, Bytes::mib(1600));
+    assert!(
+        plan.moves.iter().all(|step| step.reason.contains("saves 800 MiB per storm")),
+        "{plan:?}"
+    );
+}
+
 #[test]
 fn storms_minutes_apart_count_as_those_a_day_apart_do() {
     let mut site = Site::mixed();
@@ -314,6 +366,20 @@ fn a_move_must_pay_within_the_horizon_unless_the_vm_is_stopped() {
     assert_eq!((plan.moves.len(), plan.moved_bytes), (2, Bytes::ZERO));
     site.snapshot.policy.storm_horizon_days = 0.0;
     assert_eq!(site.plan().moves, []);
+}
+
+#[test]
+fn a_live_move_must_pay_even_if_it_saves_a_third_less_than_forecast() {
+    // Two moves save 1,600 MiB a day, which is 11,200 MiB in a week.
+    let moves_with_memory = |mib: u64| {
+        let mut site = Site::mixed();
+        site.snapshot.hosts.iter_mut().for_each(|host| host.memory = Bytes::mib(3 * mib));
+        site.snapshot.vms.iter_mut().for_each(|vm| vm.memory = Bytes::mib(mib));
+        site.morning();
+        site.morning();
+        site.plan().moves.len()
+    };
+    assert_eq!([3600, 3900].map(moves_with_memory), [2, 0]);
 }
 
 #[test]

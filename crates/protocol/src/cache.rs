@@ -25,7 +25,8 @@ pub enum Request {
     Status,
     /// The samples of each VM's reads since the last such request.
     Collect,
-    /// Keep these VMs' sockets open. One that is neither named nor used for ten minutes is closed.
+    /// These are all of the host's VMs: keep their sockets open. Any other that is not connected has left, and its
+    /// socket is closed after ten minutes.
     Offer(Vec<Offer>),
     /// Offer this one, and make sure that its disks open.
     Prepare(Offer),
@@ -57,6 +58,8 @@ pub enum Request {
     Release,
     /// For that of the program that runs, which an upgrade does not restart.
     Greeting,
+    /// For each VM, how much of what it has read is in the cache now.
+    Holdings,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -124,6 +127,8 @@ pub enum Response {
     Usage(Usage),
     Release(String),
     Greeting(Greeting),
+    /// Without the VMs for which the cache cannot tell.
+    Holdings(Vec<(VmId, Bytes)>),
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -234,6 +239,15 @@ impl Sockets {
             Some(Response::Greeting(greeting)) => Ok(greeting),
             Some(_) => Err(io::Error::other("the cache's answer does not fit the question")),
             None => Ok(Greeting::of_first_release()),
+        }
+    }
+
+    /// Nothing from a cache of release 0.1.0.
+    pub fn holdings(&self) -> io::Result<Vec<(VmId, Bytes)>> {
+        match self.ask_in_version_2(&Request::Holdings, TIMEOUT)? {
+            Some(Response::Holdings(holdings)) => Ok(holdings),
+            Some(_) => Err(io::Error::other("the cache's answer does not fit the question")),
+            None => Ok(Vec::new()),
         }
     }
 

@@ -357,6 +357,44 @@ fn a_vm_gets_only_its_own_disks_and_nothing_of_another_tenant() {
 }
 
 #[test]
+fn a_vm_that_its_node_no_longer_names_gives_its_room_to_the_next() {
+    let rig = Rig::new().unwrap();
+    let images = ["stays", "leaves", "comes"];
+    for (seed, name) in (1..).zip(images) {
+        fs::write(rig.image(name), noise(seed, 6 * MIB)).unwrap();
+    }
+    let (_store, _relay, cache) = over_tcp(&rig, "16M").unwrap();
+    let sockets = Sockets(cache.socket.clone());
+    let id = |vm: usize| model::VmId::from(vm as u128 + 1);
+    let offer = |vm: usize| {
+        let image = images[vm].to_owned();
+        let disks = vec![CachedDisk { is_device: false, image, read_only: true }];
+        Offer { vm: id(vm), name: images[vm].parse().unwrap(), tenant: None, disks }
+    };
+    let mib_fetched_by = |vm: usize| {
+        let before = cache.fetched().unwrap();
+        let mut client = Client::connect(&uri(&sockets.of_vm(id(vm)), images[vm])).unwrap();
+        read_all(&mut client, MIB).unwrap();
+        (cache.fetched().unwrap() - before).div_ceil(MIB)
+    };
+    let holdings =
+        |mib: [u64; 3]| (0..3).map(|vm| (id(vm), model::Bytes::mib(mib[vm]))).collect::<Vec<_>>();
+
+    sockets.ask(&Request::Offer(vec![offer(0), offer(1)])).unwrap();
+    assert_eq!([0, 1, 0, 1].map(mib_fetched_by), [6, 6, 0, 0]);
+    // Announcing one VM says nothing of the others.
+    sockets.ask(&Request::Prepare(offer(2))).unwrap();
+    assert_eq!(sockets.holdings().unwrap(), holdings([6, 6, 0]));
+    testbed::programs::wait_for("the departure", || {
+        sockets.ask(&Request::Offer(vec![offer(0), offer(2)]))?;
+        anyhow::ensure!(sockets.holdings()? == holdings([6, 0, 0]));
+        Ok(())
+    })
+    .unwrap();
+    assert_eq!([2, 0, 2, 0].map(mib_fetched_by), [6, 0, 0, 0]);
+}
+
+#[test]
 fn a_cache_that_is_cut_off_serves_nothing_stale_and_its_late_write_is_refused() {
     let rig = Rig::new().unwrap();
     let (old, late, new) = (noise(1, 4096), noise(2, 4096), noise(3, 4096));

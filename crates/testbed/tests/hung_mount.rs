@@ -50,6 +50,11 @@ fn a_host_with_a_hung_mount_stays_online_and_its_other_vms_can_leave() {
     let status = site.json("status").unwrap();
     assert!((0..2).all(|host| status["hosts"][host]["state"] != "offline"), "{status}");
 
+    let problem = format!("the storage at {} does not answer", mount.display());
+    site.wait_for_status("hosts", |host| host["problem"] == problem).unwrap();
+    let diagnosis = format!("{:#}", site.operate(&quietly, "doctor").unwrap_err());
+    assert!(diagnosis.contains("does not answer on h1 and h2"), "{diagnosis}");
+
     signal_server("CONT");
     site.wait_for_status("vms", |vm| vm["immovable"].is_null()).unwrap();
 }

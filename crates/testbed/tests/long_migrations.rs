@@ -140,9 +140,9 @@ impl Pair {
         Ok(Bytes::new(after - shown))
     }
 
-    fn signal_qemu(&self, vm: &str, signal: &str) -> Result<()> {
+    fn signal_qemu(&self, host: usize, vm: &str, signal: &str) -> Result<()> {
         let script = r#"kill -"$2" "$(cat "/run/libvirt/qemu/$1.pid")""#;
-        self.source().place.script(script, &[vm.as_ref(), signal.as_ref()]).map(drop)
+        self.site.hosts[host].place.script(script, &[vm.as_ref(), signal.as_ref()]).map(drop)
     }
 }
 
@@ -198,6 +198,37 @@ fn slow_migrations_are_followed_and_cancelled_on_libvirt_9() {
 #[test]
 fn slow_migrations_are_followed_and_cancelled_on_libvirt_11() {
     slow_migrations_are_followed_and_cancelled(Libvirt::V11).unwrap();
+}
+
+#[test]
+fn a_stalled_migration_shows_no_rate_and_can_be_followed_to_its_end() {
+    let pair = Pair::start(Libvirt::V9, GUEST_MEMORY, "").unwrap();
+    pair.set_speed(0, 1).unwrap();
+    let plan = pair.drain("h1").unwrap();
+    pair.until_both_are_copying(&plan).unwrap();
+    pair.signal_qemu(1, "a", "STOP").unwrap();
+    pair.source().virsh(&["migrate-setspeed", "a", "1000"]).unwrap();
+    let stall = "h2, as the migration makes no headway";
+    let record = pair.until(&plan, |record| step_of(record, "a")["waits_for"] == stall).unwrap();
+    assert!(step_of(&record, "a")["progress"]["bytes_per_second"].is_null(), "{record}");
+    let reasons = pair.site.json("why a").unwrap()["reasons"].to_string();
+    assert!(reasons.contains(stall), "{reasons}");
+
+    pair.signal_qemu(1, "a", "CONT").unwrap();
+    pair.source().virsh(&["migrate-setspeed", "b", "1000"]).ok();
+    assert_eq!(pair.site.json(&format!("history {plan} --wait")).unwrap()["state"], "done");
+    assert_eq!(pair.placement().unwrap(), [1, 1]);
+}
+
+#[test]
+fn a_waiting_plan_gives_way_when_its_vm_stops() {
+    let pair = Pair::start(Libvirt::V9, GUEST_MEMORY, "").unwrap();
+    let live = pair.site.json("drain h1").unwrap()["id"].to_string();
+    pair.source().virsh(&["destroy", "a"]).unwrap();
+    pair.until(&live, |record| record["state"] == "superseded").unwrap();
+    let plan = pair.site.json("plan --wait").unwrap();
+    assert_eq!(plan["moved_bytes"], GUEST_MEMORY.get());
+    assert_eq!(pair.site.json(&format!("approve {}", plan["id"])).unwrap()["state"], "done");
 }
 
 #[test]
@@ -265,7 +296,7 @@ fn a_cancel_leaves_a_migration_alone_that_an_operator_has_started_in_place_of_ou
 fn a_stopped_qemu_leaves_its_neighbour_drainable(version: Libvirt) -> Result<()> {
     let pair = Pair::start(version, GUEST_MEMORY, "")?;
     let plan = pair.site.json("drain h1")?["id"].to_string();
-    pair.signal_qemu("a", "STOP")?;
+    pair.signal_qemu(0, "a", "STOP")?;
     pair.site.json(&format!("approve {plan} --no-wait"))?;
     let (record, _) = pair.follow(&plan)?;
     assert_eq!(step_of(&record, "a")["detail"], "its QEMU does not answer", "{record}");
@@ -278,8 +309,10 @@ fn a_stopped_qemu_leaves_its_neighbour_drainable(version: Libvirt) -> Result<()>
     let hangs = |vm: &Value| vm["immovable"] == "its QEMU does not answer";
     pair.site.wait_for_status("vms", |vm| hangs(vm) == (vm["name"] == "a"))?;
     assert_eq!(pair.site.json("status")?["hosts"][0]["used_bytes"], GUEST_MEMORY.get());
+    let diagnosis = format!("{:#}", pair.site.operate(&quietly, "doctor").expect_err("a fault"));
+    assert!(diagnosis.contains("On h1, QEMU or libvirt does not answer for a."), "{diagnosis}");
 
-    pair.signal_qemu("a", "CONT")?;
+    pair.signal_qemu(0, "a", "CONT")?;
     pair.site.wait_for_status("vms", |vm| vm["immovable"].is_null())?;
     assert_eq!(pair.end_of(&pair.drain("h1")?)?["state"], "done");
     Ok(())

@@ -5,12 +5,12 @@ use testbed::ordinary::demo::StormDemo;
 use testbed::sandbox::Sandbox;
 
 #[test]
-#[ignore = "boots six Debian guests six times"]
+#[ignore = "boots six Debian guests five times"]
 fn the_cache_and_then_a_plan_cut_the_reads_of_a_boot_storm_as_predicted() {
     let mut demo = StormDemo::start(Sandbox::temporary().unwrap(), 1).unwrap();
     let savings = demo.show().unwrap();
 
-    for read in [savings.first_after_plan, savings.second_after_plan, savings.after_plan] {
+    for read in [savings.first_after_plan, savings.after_plan] {
         assert!(fall(savings.without_cache, read) >= 60.0, "{savings}");
         assert!(fall(savings.cache_alone, read) >= 30.0, "{savings}");
     }

@@ -34,6 +34,18 @@ fn a_classroom_is_placed_overnight_and_once_within_5_percent_of_the_best() {
         assert_eq!((week.moved_twice, week.moves_for_burst), (0, 0), "{week:?}");
         assert_eq!(week.copied_memory, Bytes::ZERO);
         assert!(traffic.kindred <= traffic.best.scaled(1.05), "{week:?}");
+        assert!(week.whole.kindred <= week.within_reach.scaled(1.05), "{week:?}");
+        assert!((week.whole.best..week.whole.first_placement).contains(&week.within_reach));
+    }
+}
+
+#[test]
+fn live_moves_that_would_barely_pay_do_not_make_a_week_worse() {
+    for work in [Work::Blast, Work::Build] {
+        let scenario = Scenario::of_thesis(&RECORDINGS, work, Routine::Rebooted).unwrap();
+        let cache_size = scenario.data_per_vm(&RECORDINGS);
+        let week = Week::simulate(&RECORDINGS, &scenario, cache_size, 1).unwrap();
+        assert!(week.whole.kindred <= week.whole.first_placement, "{week:?}");
     }
 }
 

@@ -45,6 +45,13 @@ impl Hypervisor {
         Ok(offers.into_iter().filter_map(|(_, offer)| offer?).collect())
     }
 
+    /// The same for a caller that must know them all. Returns also how many VMs libvirt cannot describe now.
+    pub fn offers_and_unknown(&self) -> Result<(Vec<Offer>, usize), LibvirtError> {
+        let answers = self.read_each(self.vms(0)?, Session::offer)?;
+        let unknown = answers.iter().filter(|(_, answer)| answer.is_none()).count();
+        Ok((answers.into_iter().filter_map(|(_, offer)| offer?).collect(), unknown))
+    }
+
     /// Resumes the VMs that have paused over an I/O error on a cached disk and on no other. Returns them.
     pub fn resume_after_cache_errors(&self) -> Result<Vec<VmId>, LibvirtError> {
         let mut resumed = Vec::new();

@@ -47,7 +47,9 @@ impl Hypervisor {
             host.add_this_machine(&self.settings().shared_paths);
         }
         let (provides, huge_pages) = (host.words.clone(), host.huge_pages.clone());
-        Ok(Inventory { domains: self.domains(host.into(), pools)?, provides, huge_pages, ..bare })
+        let hung_mounts = host.hung_mounts.clone();
+        let domains = self.domains(host.into(), pools)?;
+        Ok(Inventory { domains, provides, huge_pages, hung_mounts, ..bare })
     }
 
     fn domains(
@@ -71,6 +73,8 @@ impl Hypervisor {
             if waited > UNRESPONSIVE_AFTER {
                 hold(domain, QEMU_HANGS);
             }
+            let is_hang = |obstacle: &String| [QEMU_HANGS, LIBVIRT_HANGS].contains(&&**obstacle);
+            domain.is_hung = domain.immovable.iter().any(is_hang);
         }
         Ok(domains)
     }
@@ -137,6 +141,7 @@ impl Session {
             provides: Vec::new(),
             huge_pages: Vec::new(),
             storage: Default::default(),
+            hung_mounts: Vec::new(),
         })
     }
 
@@ -145,26 +150,11 @@ impl Session {
         let domain = self.domain(vm)?;
         let info = domain.info()?;
         let hangs = is_monitor_stuck(self, &domain);
+        let name = domain.name()?.parse().map_err(|_| LibvirtError::NoSuchVm)?;
+        let memory = Bytes::kib(info.max_mem);
         Ok(Domain {
-            id: vm,
-            name: domain.name()?.parse().map_err(|_| LibvirtError::NoSuchVm)?,
-            activity: activity(&domain)?,
-            memory: Bytes::kib(info.max_mem),
-            vcpus: info.nr_virt_cpu,
-            tenant: None,
-            disks: Vec::new(),
             immovable: hangs.then(|| QEMU_HANGS.to_owned()).into_iter().collect(),
-            has_channel: false,
-            autostart: false,
-            is_cached: false,
-            cached_disks: Vec::new(),
-            needs: Vec::new(),
-            image: None,
-            cpu: None,
-            page_size: None,
-            rules: Vec::new(),
-            cpu_used: 0.0,
-            network_used: Bytes::ZERO,
+            ..Domain::new(vm, name, activity(&domain)?, memory, info.nr_virt_cpu)
         })
     }
 
@@ -271,10 +261,12 @@ impl Session {
             tenant,
             disks,
             immovable,
+            is_hung: false,
             has_channel,
             autostart,
             is_cached,
             cached_disks,
+            held_in_cache: None,
             needs,
             image,
             cpu,

@@ -21,6 +21,7 @@ pub(crate) struct Provisions {
     pub(crate) huge_pages: Vec<HugePages>,
     /// What a VM needs that has this host's CPU passed through.
     pub(crate) same_cpu: String,
+    pub(crate) hung_mounts: Vec<String>,
     /// Mount points of shared file systems, with their words.
     mounts: Vec<(String, String)>,
 }
@@ -131,7 +132,7 @@ impl Provisions {
         );
         let huge_pages =
             pools.filter(|pool| pool.page_size >= Bytes::mib(1) && !pool.size.is_zero()).collect();
-        Ok(Self { words, huge_pages, same_cpu, mounts: Vec::new() })
+        Ok(Self { words, huge_pages, same_cpu, hung_mounts: Vec::new(), mounts: Vec::new() })
     }
 
     pub(crate) fn add_pools(&mut self, pools: &[Pool]) {
@@ -159,19 +160,24 @@ impl Provisions {
             UNIQUE_DEVICE_NAMES.iter().any(|prefix| path.to_string_lossy().starts_with(prefix))
         });
 
-        let usable = self.mounts.iter().filter(|(at, _)| mounts::answers(at.as_ref()));
-        self.words.extend(usable.map(|(_, words)| words.clone()));
+        for (at, words) in &self.mounts {
+            if mounts::answers(at.as_ref()) {
+                self.words.push(words.clone());
+            } else {
+                self.hung_mounts.push(at.clone());
+            }
+        }
         self.words.extend(
             entries("/sys/class/net").map(|entry| interface(&entry.file_name().to_string_lossy())),
         );
-        self.words.extend(
-            declared
-                .iter()
-                .filter(|path| mounts::answers(path) && mounts::metadata(path).is_some())
-                .cloned()
-                .chain(devices)
-                .map(|path| shared_path(&path)),
-        );
+        for path in declared {
+            if mounts::answers(path) {
+                self.words.extend(mounts::metadata(path).map(|_| shared_path(path)));
+            } else if !self.hung_mounts.iter().any(|at| path.starts_with(at)) {
+                self.hung_mounts.push(path.display().to_string());
+            }
+        }
+        self.words.extend(devices.map(|path| shared_path(&path)));
     }
 
     /// What another host must have to reach this source. A network disk needs nothing that libvirt can tell.
@@ -250,6 +256,7 @@ mod tests {
             words: Vec::new(),
             huge_pages: Vec::new(),
             same_cpu: String::new(),
+            hung_mounts: Vec::new(),
             mounts,
         };
         let need =

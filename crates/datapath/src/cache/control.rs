@@ -33,7 +33,7 @@ fn answer(request: Request, host: &Host, vms: &Vms) -> Result<Response> {
         Request::Collect => {
             return Ok(Response::Collected { reports: vms.collect(), counters: host.counters() });
         }
-        Request::Offer(offers) => vms.offer(offers)?,
+        Request::Offer(offers) => vms.offer_all(offers)?,
         Request::Prepare(offer) => {
             offer
                 .disks
@@ -47,6 +47,7 @@ fn answer(request: Request, host: &Host, vms: &Vms) -> Result<Response> {
         }
         Request::Quotas(quotas) => vms.set_quotas(quotas)?,
         Request::Usage => return Ok(Response::Usage(host.usage(vms.take_use()))),
+        Request::Holdings => return Ok(Response::Holdings(vms.holdings())),
         Request::Empty => host.empty(),
         Request::Meters => return Ok(Response::Meters(host.meters())),
         Request::Space => return Ok(Response::Space(host.space())),

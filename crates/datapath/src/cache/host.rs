@@ -219,6 +219,10 @@ impl Host {
         self.shared.size
     }
 
+    pub(super) fn content(&self) -> &ContentCache {
+        &self.shared.content
+    }
+
     /// Passes each store its part.
     pub(super) fn set_quotas(&self, quotas: &[VmQuota]) -> anyhow::Result<()> {
         anyhow::ensure!(

@@ -1,6 +1,6 @@
 //! One socket for each VM. It offers that VM's disks alone, and tells the cache whose reads these are.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::os::unix::net::UnixListener;
 use std::sync::Arc;
@@ -13,6 +13,7 @@ use model::{Bytes, VmId};
 use parking_lot::Mutex;
 use protocol::cache::{Sockets, VmQuota, VmUse};
 use protocol::guest::Report;
+use protocol::store::Owner;
 use serde::{Deserialize, Serialize};
 
 use super::devices::Devices;
@@ -120,7 +121,23 @@ impl Vms {
         self.sockets.folder().join("offers.json")
     }
 
-    pub(super) fn offer(&self, offers: Vec<Offer>) -> Result<()> {
+    /// For all the VMs that the host has now. Any other that is not connected has left.
+    pub(super) fn offer_all(&self, offers: Vec<Offer>) -> Result<()> {
+        let named: BTreeSet<VmId> = offers.iter().map(|offer| offer.vm).collect();
+        self.offer(offers)?;
+        let departed: Vec<Owner> = {
+            let offered = self.offered.lock();
+            let others = offered.iter().filter(|(vm, _)| !named.contains(vm));
+            let unused = others.filter(|(_, known)| !known.vm.is_connected());
+            unused.map(|(_, known)| known.vm.reader.owner).collect()
+        };
+        for owner in departed {
+            self.host.content().note_departure(owner);
+        }
+        Ok(())
+    }
+
+    fn offer(&self, offers: Vec<Offer>) -> Result<()> {
         let mut offered = self.offered.lock();
         let all = |offered: &BTreeMap<VmId, Offered>| {
             offered.values().map(|known| known.vm.offer.lock().clone()).collect::<Vec<_>>()
@@ -138,6 +155,7 @@ impl Vms {
         {
             rustix::net::shutdown(&unused.listener, rustix::net::Shutdown::Both).ok();
             fs::remove_file(self.sockets.of_vm(id)).ok();
+            self.host.content().note_departure(unused.vm.reader.owner);
         }
         let offers = all(&offered);
         if offers != before {
@@ -208,6 +226,12 @@ impl Vms {
         all.filter(|(used, is_connected)| *is_connected || used.reads.requests > 0)
             .map(|(used, _)| used)
             .collect()
+    }
+
+    pub(super) fn holdings(&self) -> Vec<(VmId, Bytes)> {
+        let vms: Vec<VmId> = self.offered.lock().keys().copied().collect();
+        let held = |vm: VmId| Some((vm, self.host.content().held_for(Owner::of(vm))?));
+        vms.into_iter().filter_map(held).collect()
     }
 
     pub(super) fn problems(&self) -> Vec<String> {

@@ -10,7 +10,7 @@ use std::hash::{Hash, Hasher};
 use std::sync::{Arc, LazyLock};
 
 use memmap2::Advice;
-use model::{BLOCK_SIZE, Block, Bytes, TenantName};
+use model::{BLOCK_SIZE, Block, Blocks, Bytes, TenantName};
 use parking_lot::{Condvar, Mutex};
 use protocol::store::{Digest, MOST_BLOCKS, Owner};
 
@@ -69,12 +69,12 @@ impl Hash for Key {
 }
 
 /// Where blocks go that leave the cache.
-struct Departures {
+struct Evictions {
     on_evict: Box<dyn Fn(Key) + Send + Sync>,
     demoted: Mutex<HashMap<Owner, Vec<Block>>>,
 }
 
-impl Departures {
+impl Evictions {
     /// As many as one read can evict. More come only when a quota shrinks, and are dropped.
     fn demote(&self, owner: Owner, block: &Block) {
         let mut demoted = self.demoted.lock();
@@ -93,7 +93,7 @@ pub(crate) enum LoadError<E> {
 pub(crate) struct ContentCache {
     shards: Vec<Mutex<Shard>>,
     capacity: usize,
-    departures: Arc<Departures>,
+    evictions: Arc<Evictions>,
     quotas: Mutex<Vec<(Owner, f64, Role)>>,
     loading: Mutex<HashSet<Key>>,
     loaded: Condvar,
@@ -106,15 +106,15 @@ impl ContentCache {
     ) -> anyhow::Result<Self> {
         let capacity = size.blocks().get() as usize;
         let count = (capacity / LEAST_BLOCKS_PER_SHARD).clamp(1, MOST_SHARDS);
-        let departures =
-            Arc::new(Departures { on_evict: Box::new(on_evict), demoted: Mutex::default() });
+        let evictions =
+            Arc::new(Evictions { on_evict: Box::new(on_evict), demoted: Mutex::default() });
         let shards = (0..count)
-            .map(|_| Shard::new(capacity / count, departures.clone()).map(Mutex::new))
+            .map(|_| Shard::new(capacity / count, evictions.clone()).map(Mutex::new))
             .collect::<Result<_, _>>()?;
         Ok(Self {
             shards,
             capacity,
-            departures,
+            evictions,
             quotas: Mutex::default(),
             loading: Mutex::default(),
             loaded: Condvar::new(),
@@ -184,7 +184,7 @@ impl ContentCache {
     }
 
     pub(crate) fn take_demoted(&self, owner: Owner) -> Vec<Block> {
-        self.departures.demoted.lock().remove(&owner).unwrap_or_default()
+        self.evictions.demoted.lock().remove(&owner).unwrap_or_default()
     }
 
     /// In place of all earlier ones. A VM with a quota has that much and no more, and the others share the rest.
@@ -194,7 +194,7 @@ impl ContentCache {
         let mut in_force = self.quotas.lock();
         if *in_force != quotas {
             self.shards.iter().for_each(|shard| shard.lock().set_quotas(&quotas));
-            self.departures.demoted.lock().clear();
+            self.evictions.demoted.lock().clear();
             *in_force = quotas;
         }
     }
@@ -203,6 +203,25 @@ impl ContentCache {
     pub(crate) fn charged(&self, owner: Owner) -> Bytes {
         Bytes::new(BLOCK_SIZE as u64)
             .scaled(self.shards.iter().map(|shard| shard.lock().partitions.charged(owner)).sum())
+    }
+
+    /// What it holds of the blocks that this VM has read. `None` under a quota, and for a VM that it does not tell from
+    /// the others.
+    pub(crate) fn held_for(&self, reader: Owner) -> Option<Bytes> {
+        let mut blocks = 0;
+        for shard in &self.shards {
+            let shard = shard.lock();
+            if shard.partitions.role(reader).is_some() {
+                return None;
+            }
+            blocks += shard.pool.held_for(reader)?;
+        }
+        Some(Blocks::new(blocks as u64).bytes())
+    }
+
+    /// From now on, what only this VM has read is evicted first.
+    pub(crate) fn note_departure(&self, reader: Owner) {
+        self.shards.iter().for_each(|shard| shard.lock().pool.note_departure(reader));
     }
 
     /// The tags of all that it holds, a shard at a time.

@@ -5,43 +5,19 @@ use std::sync::Arc;
 use anyhow::Context;
 use memmap2::{Advice, MmapMut};
 use model::{BLOCK_SIZE, Block};
-use parking_lot::Mutex;
 use protocol::store::Owner;
-use quick_cache::{DefaultHashBuilder, Lifecycle, UnitWeighter, unsync};
 
 use super::partitions::{Partitions, Released, Role};
-use super::{Departures, Key};
+use super::{Evictions, Key};
+use crate::replacement::Pool;
 
 /// The pool gives up its room in so many steps, and keeps the last.
 const STEPS: usize = 64;
 
-/// Collects what the pool evicts. One insertion may evict none, one or several.
-#[derive(Clone, Default)]
-struct Evicted(Arc<Mutex<Vec<(Key, u32)>>>);
-
-impl Lifecycle<Key, u32> for Evicted {
-    type RequestState = ();
-
-    fn on_evict(&self, (): &mut (), key: Key, slot: u32) {
-        self.0.lock().push((key, slot));
-    }
-}
-
-type Pool = unsync::Cache<Key, u32, UnitWeighter, DefaultHashBuilder, Evicted>;
-
-fn pool(blocks: usize, evicted: &Evicted) -> anyhow::Result<Pool> {
-    Ok(Pool::with_options(
-        crate::replacement::options(blocks)?,
-        UnitWeighter,
-        DefaultHashBuilder::default(),
-        evicted.clone(),
-    ))
-}
-
 pub(super) struct Shard {
     blocks: usize,
-    pool: Pool,
-    evicted: Evicted,
+    /// Each block with its slot.
+    pub(super) pool: Pool<Key, u32>,
     pub(super) partitions: Partitions,
     /// Not the heap, which would fragment. It has one slot more than the shard holds.
     pub(super) memory: MmapMut,
@@ -49,24 +25,22 @@ pub(super) struct Shard {
     free_slots: Vec<u32>,
     /// For each slot, whether it was loaded ahead and not read since. Its first read must not count as a second.
     is_unread: Vec<bool>,
-    departures: Arc<Departures>,
+    evictions: Arc<Evictions>,
 }
 
 impl Shard {
-    pub(super) fn new(blocks: usize, departures: Arc<Departures>) -> anyhow::Result<Self> {
+    pub(super) fn new(blocks: usize, evictions: Arc<Evictions>) -> anyhow::Result<Self> {
         let memory = MmapMut::map_anon((blocks + 1) * BLOCK_SIZE)
             .context("this machine cannot give a cache of that size")?;
         memory.advise(Advice::HugePage).ok();
-        let evicted = Evicted::default();
         Ok(Self {
             blocks,
-            pool: pool(blocks, &evicted)?,
-            evicted,
+            pool: Pool::new(blocks)?,
             partitions: Partitions::default(),
             memory,
             free_slots: Vec::new(),
             is_unread: vec![false; blocks + 1],
-            departures,
+            evictions,
         })
     }
 
@@ -79,7 +53,7 @@ impl Shard {
     }
 
     pub(super) fn keys(&self) -> impl Iterator<Item = &Key> {
-        self.pool.iter().map(|(key, _)| key).chain(self.partitions.keys())
+        self.pool.keys().chain(self.partitions.keys())
     }
 
     pub(super) fn has(&self, key: &Key) -> bool {
@@ -93,14 +67,16 @@ impl Shard {
     }
 
     pub(super) fn get(&mut self, key: Key, reader: Owner, out: &mut Block) -> bool {
-        let pooled = self.pool.peek(&key).copied();
+        let pooled = self.pool.peek(&key);
         let Some(slot) = pooled.or_else(|| self.partitions.slot(&key)) else { return false };
         *out = *self.block(slot);
         let is_first_read = std::mem::take(&mut self.is_unread[slot as usize]);
         match (pooled, self.partitions.role(reader)) {
             (Some(_), None | Some(Role::Exclusive)) => {
-                if !is_first_read {
-                    self.pool.get(&key);
+                if is_first_read {
+                    self.pool.add_reader(&key, reader);
+                } else {
+                    self.pool.touch(&key, reader);
                 }
                 return true;
             }
@@ -131,7 +107,7 @@ impl Shard {
         self.is_unread[slot as usize] = is_unread;
         match self.partitions.role(owner) {
             Some(_) => self.partitions.admit(key, slot, owner, false),
-            None => self.pool.insert(key, slot),
+            None => self.pool.insert(key, slot, owner),
         }
         self.settle();
         true
@@ -146,14 +122,9 @@ impl Shard {
             quotas.iter().map(|&(owner, share, role)| (owner, (share * scale) as usize, role)),
         );
         let released = self.partitions.trim();
-        // A pool that has shrunk and grown often would have lost the proportion of its queues.
         let room = self.blocks - self.partitions.len();
-        if room as u64 > self.pool.capacity()
-            && let Ok(larger) = pool(room, &self.evicted)
-        {
-            std::mem::replace(&mut self.pool, larger)
-                .drain()
-                .for_each(|(key, slot)| self.pool.insert(key, slot));
+        if room > self.pool.capacity() {
+            self.pool.grow(room);
         }
         self.dispose_of(released);
     }
@@ -169,22 +140,23 @@ impl Shard {
 
     fn dispose_of(&mut self, released: Vec<Released>) {
         let room = self.blocks - self.partitions.len();
-        if self.pool.capacity() > room as u64 {
-            self.pool.set_capacity((room - room % self.step()) as u64);
+        if self.pool.capacity() > room {
+            self.pool.shrink(room - room % self.step());
         }
         for Released { key, slot, is_common, demoted_by } in released {
             if let Some(owner) = demoted_by {
-                self.departures.demote(owner, &self.memory.as_chunks().0[slot as usize]);
+                self.evictions.demote(owner, &self.memory.as_chunks().0[slot as usize]);
             }
             if is_common {
-                self.pool.insert(key, slot)
+                self.pool.insert(key, slot, Owner::NOBODY);
             } else {
-                self.evicted.0.lock().push((key, slot))
+                self.free_slots.push(slot);
+                (self.evictions.on_evict)(key);
             }
         }
-        for (key, slot) in self.evicted.0.lock().drain(..) {
+        for (key, slot) in self.pool.take_evicted() {
             self.free_slots.push(slot);
-            (self.departures.on_evict)(key);
+            (self.evictions.on_evict)(key);
         }
     }
 }

@@ -198,3 +198,68 @@ fn under_any_changes_of_quota_a_hit_is_the_right_block_and_nobody_is_over() {
         );
     }
 }
+
+fn held_for(cache: &ContentCache, vm: u64) -> Option<u64> {
+    cache.held_for(Owner(vm)).map(|size| size.blocks().get())
+}
+
+#[test]
+fn what_only_a_departed_vm_read_makes_room_first_however_often_it_was_read() {
+    let cache = ContentCache::new(Bytes::kib(4000), drop).unwrap();
+    for _ in 0..3 {
+        read_as(&cache, 1, 0..600);
+        read_as(&cache, 2, 500..850);
+    }
+    assert_eq!([1, 2].map(|vm| held_for(&cache, vm)), [Some(600), Some(350)]);
+    cache.note_departure(Owner(1));
+    assert_eq!([0; 2].map(|_| read_as(&cache, 3, 1000..1600)), [600, 0]);
+    assert_eq!(read_as(&cache, 2, 500..850), 0);
+    assert_eq!([1, 2, 3].map(|vm| held_for(&cache, vm)), [Some(0), Some(350), Some(600)]);
+}
+
+#[test]
+fn a_vm_that_comes_back_finds_its_data_and_keeps_it() {
+    let cache = ContentCache::new(Bytes::kib(4000), drop).unwrap();
+    read_as(&cache, 1, 0..800);
+    cache.note_departure(Owner(1));
+    assert_eq!(read_as(&cache, 1, 0..800), 0);
+    read_as(&cache, 2, 10_000..20_000);
+    assert_eq!(read_as(&cache, 1, 0..800), 0);
+}
+
+#[test]
+fn past_63_vms_the_cache_does_not_guess_whose_a_block_is() {
+    let cache = ContentCache::new(Bytes::kib(4000), drop).unwrap();
+    for vm in 1..=70 {
+        read_as(&cache, vm, 10 * vm as u32..10 * vm as u32 + 10);
+    }
+    assert_eq!([63, 64].map(|vm| held_for(&cache, vm)), [Some(10), None]);
+    (1..=64).for_each(|vm| cache.note_departure(Owner(vm)));
+    read_as(&cache, 80, 10_000..10_930);
+    assert_eq!(read_as(&cache, 70, 640..710), 0);
+}
+
+#[test]
+fn under_any_comings_and_goings_what_is_held_for_a_vm_is_what_it_has_read_and_would_hit() {
+    use rand::{RngExt, SeedableRng};
+    let evicted = Arc::new(Mutex::new(Vec::new()));
+    let told = evicted.clone();
+    let cache = ContentCache::new(Bytes::kib(256), move |key| told.lock().push(key)).unwrap();
+    let mut random = rand::rngs::Xoshiro256PlusPlus::seed_from_u64(1);
+    let mut expected: [HashSet<Key>; 5] = Default::default();
+    for _ in 0..20_000 {
+        let vm = random.random_range(1..5);
+        if random.random_ratio(1, 200) {
+            cache.note_departure(Owner(vm));
+            expected[vm as usize].clear();
+        }
+        let number = random.random_range(0..150);
+        read_as(&cache, vm, number..number + 1);
+        expected[vm as usize].insert(Scope::of(None).key(&digest_of(&block(number))));
+        for key in evicted.lock().drain(..) {
+            expected.iter_mut().for_each(|keys| _ = keys.remove(&key));
+        }
+        assert_eq!(held_for(&cache, vm), Some(expected[vm as usize].len() as u64));
+        assert!(cache.len() <= 64);
+    }
+}

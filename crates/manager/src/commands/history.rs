@@ -1,6 +1,6 @@
 //! `kindred history`.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use jiff::tz::TimeZone;
 use model::inventory::Progress;
 use model::text::{list, milliseconds};
@@ -17,6 +17,9 @@ use crate::views::{Measured, PlanRecord, PlanState, Step, StepState};
 pub(crate) struct Options {
     /// Show the steps of this plan
     id: Option<i64>,
+    /// Follow that plan to its end, as `kindred approve` does
+    #[arg(long, requires = "id")]
+    wait: bool,
     /// How many plans to list, newest first
     #[arg(long, value_name = "N", default_value_t = 20)]
     most: u32,
@@ -43,6 +46,13 @@ pub(super) fn run(options: Options, home: &Home, output: Output) -> Result<()> {
         });
     };
     let record: PlanRecord = call(home, Call::Plan(id))?;
+    if options.wait {
+        ensure!(
+            record.state != PlanState::Pending,
+            "plan {id} is not approved; `kindred approve {id}` runs and follows it"
+        );
+        return super::progress::follow(record, home, output);
+    }
     output.show(&record, |page| {
         page.table(HEADINGS, [summary(&record)]);
         let to_be_run = matches!(record.state, PlanState::Pending | PlanState::Running);
@@ -162,16 +172,15 @@ fn saving(before: Bytes, after: Bytes) -> String {
     if after > before { format!("-{}", after - before) } else { share(before - after, before) }
 }
 
-/// "the next storm fetched 90 MiB (80 MiB predicted), a saving of 210 MiB (70%)".
+/// "the next storm fetched 90 MiB, against 80 MiB predicted and 300 MiB before".
 pub(super) fn measured_storm(record: &PlanRecord) -> Option<String> {
     let measured = record.measured_storm?;
     let predicted = record.plan.storms.get(measured.storm)?.next_bytes;
-    let fetched = measured.fetched_bytes;
-    let saved =
-        measured.before_bytes.map(|before| format!(", a saving of {}", saving(before, fetched)));
+    let before = measured.before_bytes.map(|before| format!(" and {before} before"));
     Some(format!(
-        "the next storm fetched {fetched} ({predicted} predicted){}",
-        saved.unwrap_or_default()
+        "the next storm fetched {}, against {predicted} predicted{}",
+        measured.fetched_bytes,
+        before.unwrap_or_default()
     ))
 }
 

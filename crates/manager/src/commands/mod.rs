@@ -16,6 +16,7 @@ mod inspect;
 mod place;
 mod place_disk;
 mod plan;
+mod progress;
 mod reject;
 mod retry;
 mod revoke;

@@ -69,9 +69,9 @@ fn describe(page: &mut Page, status: &Status) {
     page.paragraph(&status.notes);
     page.paragraph(status.last_plan.iter().filter_map(|record| {
         let predicted = predicted_storm_saving(&record.plan)?;
-        let measured = measured_storm(record).unwrap_or("not measured".to_owned());
+        let measured = measured_storm(record).unwrap_or("no storm is measured yet".to_owned());
         Some(format!(
-            "Plan {} ({}), saving per storm: {predicted} predicted; {measured}.",
+            "Plan {} ({}) is to save {predicted} per storm once the caches have refilled; {measured}.",
             record.id, record.state
         ))
     }));

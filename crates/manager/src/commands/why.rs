@@ -4,12 +4,13 @@ use anyhow::Result;
 use model::{Move, VmName};
 use serde_json::json;
 
+use super::history::outcome;
 use super::plan::{Source, checked_plan, route};
 use crate::control::{Call, call};
 use crate::home::Home;
 use crate::terminal::Output;
 use crate::unknown;
-use crate::views::Proposal;
+use crate::views::{PlanState, Proposal};
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -19,9 +20,15 @@ pub(crate) struct Options {
 }
 
 pub(super) fn run(Options { vm, source }: Options, home: &Home, output: Output) -> Result<()> {
+    // Only a plan that runs has steps to tell of.
+    let mut steps = Vec::new();
     let (snapshot, plan) = match source.saved()? {
         Some(snapshot) => checked_plan(&snapshot).map(|plan| (snapshot, plan))?,
         None => match call(home, Call::Proposal)? {
+            Proposal::Offered(record) if record.state == PlanState::Running => {
+                steps = record.steps;
+                (call(home, Call::Outlook)?, record.plan)
+            }
             Proposal::Offered(record) => (call(home, Call::PlanSnapshot(record.id))?, record.plan),
             Proposal::Settled { plan, .. } => (call(home, Call::Outlook)?, *plan),
         },
@@ -31,7 +38,7 @@ pub(super) fn run(Options { vm, source }: Options, home: &Home, output: Output) 
         unknown("VM", vm.as_str(), snapshot.vms.iter().map(|vm| vm.name.as_str()))
     })?;
     let moves: Vec<&Move> = plan.moves.iter().filter(|step| step.vm == vm).collect();
-    let reasons = match moves.is_empty() {
+    let mut reasons = match moves.is_empty() {
         true => planner::why(&snapshot, &plan, number),
         false => moves
             .iter()
@@ -40,6 +47,10 @@ pub(super) fn run(Options { vm, source }: Options, home: &Home, output: Output) 
             })
             .collect(),
     };
+    let own_steps = plan.moves.iter().zip(&steps).filter(|(planned, _)| planned.vm == vm);
+    reasons.extend(own_steps.map(|(planned, step)| {
+        format!("Its move to {} is approved: {}.", planned.to, outcome(step))
+    }));
     let own = snapshot.disks.iter().enumerate().filter(|(_, disk)| disk.vm.as_ref() == Some(&vm));
     let disks = own.map(|(number, disk)| {
         match plan.disk_moves.iter().rfind(|step| step.disk == disk.name) {

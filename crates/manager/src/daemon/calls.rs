@@ -116,13 +116,15 @@ pub(super) async fn obey(manager: &Arc<Manager>, call: Call, caller: &str) -> Re
                 holds::release_drained(manager, &survey, found)?;
             }
             tracing::info!(name, drained, by = caller, "maintenance");
-            to_value(proposals::replan(manager, Occasion::Drain).await?)?
+            to_value(proposals::replan(manager, Survey::recalled(manager)?, Occasion::Drain)?)?
         }
         Call::Retry(id) => {
             id.map(|id| proposals::find(manager, id)).transpose()?;
             holds::release(manager, id)?;
             tracing::info!(plan = id, by = caller, "holds lifted");
-            to_value(proposals::replan(manager, Occasion::Routine).await?)?
+            manager.hosts.wait_until_gathered().await;
+            let survey = Survey::take(manager).await?;
+            to_value(proposals::replan(manager, survey, Occasion::Routine)?)?
         }
         Call::Revoke(host) => {
             manager.hosts.revoke(&host)?;

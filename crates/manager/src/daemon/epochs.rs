@@ -147,7 +147,7 @@ async fn measure(
     let planning = tokio::task::spawn_blocking(move || {
         let readings = tally.finish(answers, &mut survey.snapshot);
         let gathering_ms = ended_at.elapsed().as_millis();
-        if let Some(storm) = storms::record(&manager, reads, &mut survey.snapshot)? {
+        if let Some(storm) = storms::record(&manager, reads, &mut survey)? {
             tracing::info!(epoch, seconds = storm.age.as_secs(), "a storm has ended");
             savings::measure_storm(&manager.state, &storm)?;
         }

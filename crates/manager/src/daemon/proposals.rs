@@ -66,17 +66,20 @@ pub(super) fn conclude(
 /// The cluster as libvirt shows it now, with what the last epoch measured. Also that epoch's number.
 pub(super) async fn outlook(manager: &Manager) -> Result<(u64, Survey)> {
     manager.hosts.wait_until_gathered().await;
-    let mut survey = Survey::take(manager).await?;
+    with_measurements(manager, Survey::take(manager).await?)
+}
+
+fn with_measurements(manager: &Manager, mut survey: Survey) -> Result<(u64, Survey)> {
     let last = manager.state.last_epoch()?;
     last.iter().for_each(|last| survey.recall(&last.snapshot));
-    manager.state.sharing_history().add_to(&mut survey.snapshot);
+    survey.add_history(&manager.state.sharing_history());
     mark_resting(manager, &mut survey)?;
     Ok((last.map_or(0, |last| last.number), survey))
 }
 
 /// Plans at once, without waiting for the epoch to end.
-pub(super) async fn replan(manager: &Manager, occasion: Occasion) -> Result<Proposal> {
-    let (number, mut survey) = outlook(manager).await?;
+pub(super) fn replan(manager: &Manager, survey: Survey, occasion: Occasion) -> Result<Proposal> {
+    let (number, mut survey) = with_measurements(manager, survey)?;
     let plan = tokio::task::block_in_place(|| plan(manager, &mut survey))?;
     let epoch = EpochRecord {
         number,

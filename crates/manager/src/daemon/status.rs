@@ -91,10 +91,7 @@ pub(super) fn of(manager: &Manager, sightings: &[Sighting]) -> Result<Status> {
         name: host.name.clone(),
         driver: sighting.inventory.as_ref().map(|inventory| inventory.driver),
         state: host.state,
-        problem: sighting
-            .problem
-            .clone()
-            .or_else(|| sighting.inventory.as_ref()?.cache.as_ref()?.problems.first().cloned()),
+        problem: problem_of(sighting),
         fetched_bytes: epoch
             .iter()
             .flat_map(|epoch| &epoch.snapshot.hosts)
@@ -130,6 +127,16 @@ pub(super) fn of(manager: &Manager, sightings: &[Sighting]) -> Result<Status> {
             .chain(reminder)
             .collect(),
         vms,
+    })
+}
+
+/// The gravest.
+fn problem_of(sighting: &Sighting) -> Option<String> {
+    sighting.problem.clone().or_else(|| {
+        let inventory = sighting.inventory.as_ref()?;
+        let hung = inventory.hung_mounts.first();
+        let hung = hung.map(|at| format!("the storage at {at} does not answer"));
+        hung.or_else(|| inventory.cache.as_ref()?.problems.first().cloned())
     })
 }
 

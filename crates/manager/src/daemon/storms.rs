@@ -108,7 +108,7 @@ async fn ask_for_content(
 pub(super) fn record(
     manager: &Manager,
     reads: EpochReads,
-    snapshot: &mut Snapshot,
+    survey: &mut Survey,
 ) -> Result<Option<EndedStorm>> {
     let state = &manager.state;
     let plans = match state.last_epoch()? {
@@ -122,8 +122,8 @@ pub(super) fn record(
         return state.save_sharing_history(&history, number, true).map(|()| None);
     }
     plans.iter().for_each(|record| history.note_plan(&record.plan));
-    let ended = history.record(snapshot, reads);
-    history.add_to(snapshot);
+    let ended = history.record(&survey.snapshot, reads);
+    survey.add_history(&history);
     let has_news = ended.is_some() || !plans.is_empty();
     state.save_sharing_history(&history, number, has_news)?;
     Ok(ended)

@@ -3,9 +3,10 @@
 use std::collections::{HashMap, HashSet};
 
 use anyhow::Result;
+use model::history::History;
 use model::inventory::{Activity, Domain, Inventory};
 use model::{
-    Bytes, CacheKind, Host, HostName, HostState, SharingClass, Snapshot, Vm, VmId, VmName,
+    Bytes, CacheKind, Holding, Host, HostName, HostState, SharingClass, Snapshot, Vm, VmId, VmName,
 };
 
 use super::hosts::Sighting;
@@ -25,6 +26,13 @@ impl Survey {
     /// Asks all hosts now.
     pub(super) async fn take(manager: &Manager) -> Result<Self> {
         Self::of(manager, &manager.hosts.look_at_all().await)
+    }
+
+    /// From what the hosts said last.
+    pub(super) fn recalled(manager: &Manager) -> Result<Self> {
+        let hosts = &manager.hosts;
+        let sightings: Vec<_> = hosts.names().iter().map(|host| hosts.recall(host)).collect();
+        Self::of(manager, &sightings)
     }
 
     pub(super) fn of(manager: &Manager, sightings: &[Sighting]) -> Result<Self> {
@@ -100,6 +108,16 @@ impl Survey {
                 .find(|then| then.name == host.name)
                 .and_then(|then| then.fetched);
         }
+    }
+
+    /// Adds the storms, and what the caches hold for their VMs.
+    pub(super) fn add_history(&mut self, history: &History) {
+        history.add_to(&mut self.snapshot);
+        let Some(summary) = &mut self.snapshot.history else { return };
+        let vms = self.snapshot.vms.iter().zip(&self.domains);
+        summary.set_held(vms.filter_map(|(vm, domain)| {
+            Some(Holding { vm: vm.name.clone(), size: domain.held_in_cache? })
+        }));
     }
 
     pub(super) fn find(&self, name: &VmName) -> Option<(&Vm, &Domain)> {
@@ -238,25 +256,8 @@ pub(super) mod tests {
 
     pub(crate) fn sighting(host: &str, domains: &[(u128, &str, Activity)]) -> Sighting {
         let domain = |&(id, name, activity): &(u128, &str, Activity)| Domain {
-            id: id.into(),
-            name: name.parse().unwrap(),
-            activity,
-            memory: Bytes::gib(1),
-            vcpus: 1,
-            tenant: None,
-            disks: Vec::new(),
-            immovable: Vec::new(),
             has_channel: true,
-            autostart: false,
-            is_cached: false,
-            cached_disks: Vec::new(),
-            needs: Vec::new(),
-            image: None,
-            cpu: None,
-            page_size: None,
-            rules: Vec::new(),
-            cpu_used: 0.0,
-            network_used: Bytes::ZERO,
+            ..Domain::new(id.into(), name.parse().unwrap(), activity, Bytes::gib(1), 1)
         };
         let inventory = Inventory {
             driver: model::inventory::Driver::Qemu,
@@ -268,6 +269,7 @@ pub(super) mod tests {
             provides: Vec::new(),
             huge_pages: Vec::new(),
             storage: Default::default(),
+            hung_mounts: Vec::new(),
         };
         Sighting {
             name: host.parse().unwrap(),

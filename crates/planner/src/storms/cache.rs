@@ -137,7 +137,7 @@ fn observations(cluster: &Cluster, storm: &Recurring) -> Vec<Observation> {
             host_then[vm as usize] = host_numbers.get(&fetch.host).copied();
         }
     }
-    let sums = StormReads::new(cluster, storm).by_host(|vm| host_then[vm], |_, _| true);
+    let sums = StormReads::new(cluster, storm).by_host(|vm| host_then[vm]);
     let mut residents = vec![Vec::new(); snapshot.hosts.len()];
     for (vm, facts) in cluster.vms.iter().enumerate() {
         host_then[vm].or(facts.origin).iter().for_each(|&host| residents[host].push(vm));

@@ -11,9 +11,6 @@ use crate::cluster::Cluster;
 use crate::layout::{Layout, Purpose, Step};
 use crate::traffic::{self, Servable};
 
-/// A block that a full cache takes in pushes out another. On average, half of those have not been read yet.
-const EVICTED_UNREAD: f64 = 0.5;
-
 /// One storm's reads, by the kind of cache that can serve them.
 pub(super) struct StormReads<'a> {
     cluster: &'a Cluster<'a>,
@@ -25,42 +22,80 @@ impl<'a> StormReads<'a> {
         Self { cluster, servable: traffic::servable(cluster.snapshot, &storm.classes) }
     }
 
-    /// What each host's cache is asked for, of the blocks that `counts` for their readers and that host.
+    /// What each host's cache is asked for.
     pub(super) fn by_host(
         &self,
         host_of: impl Fn(usize) -> Option<usize>,
-        counts: impl Fn(&[usize], usize) -> bool,
     ) -> BTreeMap<usize, StormSums> {
         let mut sums: BTreeMap<usize, StormSums> = BTreeMap::new();
         for item in &self.servable {
-            let hosts = item.readers.iter().filter_map(|&vm| host_of(vm));
-            let mut hosts: Vec<usize> = hosts
-                .filter(|&host| self.cluster.snapshot.hosts[host].cache == item.cache)
-                .collect();
-            hosts.sort_unstable();
-            for same in hosts.chunk_by(|a, b| a == b).filter(|same| counts(&item.readers, same[0]))
-            {
-                let sums = sums.entry(same[0]).or_default();
+            for (host, readers) in self.readers_by_host(item, &host_of) {
+                let sums = sums.entry(host).or_default();
                 sums.distinct += item.blocks;
-                sums.reads += item.blocks * same.len() as f64;
+                sums.reads += item.blocks * readers as f64;
             }
         }
         sums
     }
+
+    /// Only the hosts whose kind of cache can serve the item.
+    fn readers_by_host(
+        &self,
+        item: &Servable,
+        host_of: impl Fn(usize) -> Option<usize>,
+    ) -> Vec<(usize, usize)> {
+        let hosts = item.readers.iter().filter_map(|&vm| host_of(vm));
+        let mut hosts: Vec<usize> =
+            hosts.filter(|&host| self.cluster.snapshot.hosts[host].cache == item.cache).collect();
+        hosts.sort_unstable();
+        hosts.chunk_by(|a, b| a == b).map(|same| (same[0], same.len())).collect()
+    }
+
+    /// For each host, how many of the distinct blocks that it needs `after` its cache has from `before`.
+    fn inherited(&self, before: &Placement, after: &Placement) -> BTreeMap<usize, f64> {
+        let mut inherited: BTreeMap<usize, f64> = BTreeMap::new();
+        for item in &self.servable {
+            let mut shares: BTreeMap<usize, f64> = BTreeMap::new();
+            for &vm in &item.readers {
+                if let Some(host) = before.layout.host_of(vm) {
+                    let share = shares.entry(host).or_default();
+                    *share = share.max(before.cached_shares[vm]);
+                }
+            }
+            for (host, _) in self.readers_by_host(item, |vm| after.layout.host_of(vm)) {
+                let share = shares.get(&host).copied().unwrap_or(0.0);
+                *inherited.entry(host).or_default() += share * item.blocks;
+            }
+        }
+        inherited
+    }
 }
 
-/// A placement, and for each host the distinct blocks that its VMs come back to.
 struct Placement<'a> {
     layout: &'a Layout<'a>,
+    /// For each host, the distinct blocks that its VMs come back to.
     footprints: Vec<f64>,
+    /// For each VM, the share of such blocks that is in its host's cache between storms.
+    cached_shares: Vec<f64>,
 }
 
 impl<'a> Placement<'a> {
     fn new(layout: &'a Layout<'a>) -> Self {
-        let hosts = 0..layout.cluster.hosts.len();
-        let footprints =
-            hosts.map(|host| traffic::footprint(layout.cluster, host, layout.residents(host)));
-        Self { layout, footprints: footprints.collect() }
+        let cluster = layout.cluster;
+        let hosts = 0..cluster.hosts.len();
+        let footprints: Vec<f64> =
+            hosts.map(|host| traffic::footprint(cluster, host, layout.residents(host))).collect();
+        let cached_share = |vm: usize| {
+            let host = layout.host_of(vm)?;
+            let is_at_home = cluster.vms[vm].origin == Some(host);
+            let Some(blocks) = cluster.storms.held.get(&vm).filter(|_| is_at_home) else {
+                let held = held(&cluster.snapshot.hosts[host], footprints[host])?;
+                return Some(cluster.storms.behaviour.kept(held));
+            };
+            Some((blocks / traffic::footprint(cluster, host, &[vm]).max(1.0)).min(1.0))
+        };
+        let cached_shares = (0..cluster.vms.len()).map(|vm| cached_share(vm).unwrap_or(0.0));
+        Self { layout, cached_shares: cached_shares.collect(), footprints }
     }
 }
 
@@ -126,7 +161,7 @@ fn forecast(
 /// This and the two below give the blocks that the caches serve without fetching them.
 fn served_when_settled(reads: &StormReads, placement: &Placement) -> f64 {
     let cluster = reads.cluster;
-    let by_host = reads.by_host(|vm| placement.layout.host_of(vm), |_, _| true);
+    let by_host = reads.by_host(|vm| placement.layout.host_of(vm));
     let served = by_host.into_iter().map(|(host, sums)| {
         let facts = &cluster.snapshot.hosts[host];
         sums.reads - cluster.storms.behaviour.fetched(sums, facts, placement.footprints[host])
@@ -136,7 +171,7 @@ fn served_when_settled(reads: &StormReads, placement: &Placement) -> f64 {
 
 fn served_when_cold(reads: &StormReads, placement: &Placement) -> f64 {
     let cluster = reads.cluster;
-    let by_host = reads.by_host(|vm| placement.layout.host_of(vm), |_, _| true);
+    let by_host = reads.by_host(|vm| placement.layout.host_of(vm));
     let served = by_host.into_iter().map(|(host, sums)| {
         let held = held(&cluster.snapshot.hosts[host], sums.distinct).unwrap_or(1.0);
         sums.reads - cluster.storms.behaviour.fetched_with(sums, 0.0, held)
@@ -144,37 +179,28 @@ fn served_when_cold(reads: &StormReads, placement: &Placement) -> f64 {
     served.sum()
 }
 
-/// The caches start with what `before` left in them: a part of what their old VMs read, and nothing else.
+/// The caches start with what `before` left in them. What only departed VMs read makes room first, so a cache that has
+/// room for its new VMs loses nothing that they need.
 fn served_after_moves(reads: &StormReads, before: &Placement, after: &Placement) -> f64 {
     let cluster = reads.cluster;
     let behaviour = cluster.storms.behaviour;
-    let was_there = |readers: &[usize], host: usize| {
-        readers.iter().any(|&vm| before.layout.host_of(vm) == Some(host))
-    };
-    let familiar = reads.by_host(|vm| after.layout.host_of(vm), was_there);
-    let all = reads.by_host(|vm| after.layout.host_of(vm), |_, _| true);
-    let served = all.into_iter().map(|(host, sums)| {
+    let inherited = reads.inherited(before, after);
+    let by_host = reads.by_host(|vm| after.layout.host_of(vm));
+    let served = by_host.into_iter().map(|(host, sums)| {
         let facts = &cluster.snapshot.hosts[host];
-        let old_footprint = before.footprints[host];
-        let is_unchanged = before.layout.residents(host) == after.layout.residents(host);
-        let Some(held_before) = held(facts, old_footprint).filter(|_| !is_unchanged) else {
-            return sums.reads - behaviour.fetched(sums, facts, old_footprint);
+        let footprint = after.footprints[host];
+        let readers = |layout: &Layout| {
+            let residents = layout.residents(host).iter().copied();
+            residents
+                .filter(|&vm| traffic::footprint(cluster, host, &[vm]) > 0.0)
+                .collect::<Vec<_>>()
         };
-        let familiar = familiar.get(&host).copied().unwrap_or_default();
-        let foreign = StormSums {
-            bypassing: 0.0,
-            reads: sums.reads - familiar.reads,
-            distinct: sums.distinct - familiar.distinct,
+        let is_unchanged = readers(before.layout) == readers(after.layout);
+        let Some(held) = held(facts, footprint).filter(|_| !is_unchanged) else {
+            return sums.reads - behaviour.fetched(sums, facts, footprint);
         };
-        let size = facts.cache_size.unwrap_or_default().blocks().get() as f64;
-        let kept = behaviour.kept(held_before);
-        let taken_in = sums.distinct - kept * familiar.distinct;
-        let pushed_out = (taken_in - (size - old_footprint).max(0.0)).max(0.0);
-        let kept = kept * (1.0 - EVICTED_UNREAD * (pushed_out / size.max(1.0)).min(1.0));
-        let held = held(facts, old_footprint + foreign.distinct).unwrap_or(1.0);
-        sums.reads
-            - behaviour.fetched_with(familiar, kept, held)
-            - behaviour.fetched_with(foreign, 0.0, held)
+        let inherited = inherited.get(&host).map_or(0.0, |blocks| blocks / sums.distinct.max(1.0));
+        sums.reads - behaviour.fetched_with(sums, inherited.min(behaviour.kept(held)), held)
     });
     served.sum()
 }

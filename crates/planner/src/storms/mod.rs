@@ -7,6 +7,8 @@ mod cache;
 mod forecast;
 mod notes;
 
+use std::collections::BTreeMap;
+
 use model::sharing::Class;
 use model::{Algorithm, Bytes, Policy, SharingClass, Snapshot, Storm, VmName};
 
@@ -17,6 +19,8 @@ pub(crate) use self::notes::{notes, was_in_single_burst, why_held};
 const DAY_SECONDS: f64 = 86_400.0;
 /// Two bursts minutes apart do not promise a week of them. Each return vouches for so many more.
 const STORMS_PER_RETURN: f64 = 20.0;
+/// A crowded cache often saves a third less than forecast, and a move must pay even then.
+const SHARE_COUNTED_ON: f64 = 2.0 / 3.0;
 /// A storm is under way once this share of its VMs are in a burst.
 const UNDER_WAY: f64 = 0.25;
 /// Moving a stopped VM for a storm must save this much, or the noise of sampling would shuffle such VMs about.
@@ -49,6 +53,8 @@ pub(crate) struct Storms<'a> {
     /// The classes of all of them, taken as one.
     pub(crate) footprint: Vec<Class>,
     pub(crate) behaviour: CacheBehaviour,
+    /// For some VMs, how many of the blocks that they have read are in their host's cache.
+    held: BTreeMap<usize, f64>,
     /// In ascending order.
     pub(crate) bursting: Vec<usize>,
     awaiting_stop: Vec<usize>,
@@ -75,7 +81,12 @@ impl<'a> Storms<'a> {
         } else {
             classes(snapshot, &history.footprint)
         };
+        let numbers = snapshot.vm_numbers();
+        let held = history.held.iter().filter_map(|holding| {
+            Some((*numbers.get(&holding.vm)? as usize, holding.size.blocks().get() as f64))
+        });
         Self {
+            held: held.collect(),
             recurring,
             footprint,
             behaviour: CacheBehaviour::default(),
@@ -137,7 +148,8 @@ pub(crate) fn per_epoch(policy: &Policy) -> f64 {
 fn storms_ahead(policy: &Policy, storm: &Storm) -> f64 {
     let every = storm.every_seconds.unwrap_or(u64::MAX).max(1) as f64;
     let within_horizon = policy.storm_horizon_days * DAY_SECONDS / every;
-    within_horizon.min(STORMS_PER_RETURN * f64::from(storm.times_seen - 1))
+    let vouched_for = STORMS_PER_RETURN * f64::from(storm.times_seen - 1);
+    SHARE_COUNTED_ON * within_horizon.min(vouched_for)
 }
 
 fn classes(snapshot: &Snapshot, sharing: &[SharingClass]) -> Vec<Class> {

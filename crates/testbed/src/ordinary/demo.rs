@@ -108,11 +108,7 @@ impl StormDemo {
         self.wait_for_quiet()?;
         self.kindred(&format!("history {plan_id}"))?;
 
-        self.step("Storm 5. A cache resists scans, so it takes three readings for new data to push out all the old.");
-        let second_after_plan = self.storm()?;
-        self.shut_down_guests()?;
-
-        self.step("Storm 6 shows what the plan adds from now on.");
+        self.step("Storm 5 is to the plan what storm 3 was to the cache: it shows what is saved from now on.");
         let after_plan = self.storm()?;
 
         self.step("What the storage server read in each storm, by its own log: images, overlays and digests.");
@@ -121,7 +117,6 @@ impl StormDemo {
             from_empty_caches,
             cache_alone,
             first_after_plan,
-            second_after_plan,
             after_plan,
             forecast,
         };

@@ -6,7 +6,7 @@ use model::{Bytes, StormForecast};
 
 use crate::cluster::fall;
 
-/// What the storage server read in each of six storms of the same work.
+/// What the storage server read in each of five storms of the same work.
 #[derive(Debug)]
 pub struct Savings {
     pub without_cache: Bytes,
@@ -15,8 +15,6 @@ pub struct Savings {
     pub cache_alone: Bytes,
     /// The caches still hold what the first placement left in them.
     pub first_after_plan: Bytes,
-    /// A cache with a single reader still holds some of that.
-    pub second_after_plan: Bytes,
     /// From caches that have settled on the new placement.
     pub after_plan: Bytes,
     pub forecast: StormForecast,
@@ -41,8 +39,7 @@ impl fmt::Display for Savings {
             ("2. Caches filling", self.from_empty_caches, None),
             ("3. The cache alone", self.cache_alone, None),
             ("4. Caches refilling", self.first_after_plan, Some(self.first_predicted_fall())),
-            ("5. Caches refilling", self.second_after_plan, Some(self.predicted_fall())),
-            ("6. After the plan", self.after_plan, Some(self.predicted_fall())),
+            ("5. After the plan", self.after_plan, Some(self.predicted_fall())),
         ];
         writeln!(
             f,

@@ -43,6 +43,7 @@ pub(super) async fn examine(manager: &Manager) -> Result<Vec<Check>> {
         vms::caches(&sightings, &status),
         vms::channels(&status),
         vms::agents(&status),
+        vms::hangs(&sightings),
     ])
 }
 

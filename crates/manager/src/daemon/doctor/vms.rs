@@ -83,6 +83,34 @@ pub(super) fn caches(sightings: &[Sighting], status: &Status) -> Check {
     )
 }
 
+pub(super) fn hangs(sightings: &[Sighting]) -> Check {
+    let online = sightings.iter().filter(|host| host.problem.is_none());
+    let inventories: Vec<_> =
+        online.filter_map(|host| Some((&host.name, host.inventory.as_ref()?))).collect();
+    let mounts = inventories
+        .iter()
+        .flat_map(|(host, inventory)| inventory.hung_mounts.iter().map(move |at| (at, host)));
+    let mut findings: Vec<_> = by_cause(mounts)
+        .map(|(at, hosts)| {
+            Finding::fault(
+                format!("The storage at {at} does not answer on {}.", names(hosts)),
+                "Check its server and the network to it. Until then, VMs with disks there neither leave nor come.",
+            )
+        })
+        .collect();
+    for (host, inventory) in inventories {
+        let hung = inventory.domains.iter().filter(|domain| domain.is_hung);
+        let hung: Vec<_> = hung.map(|domain| &domain.name).collect();
+        findings.extend((!hung.is_empty()).then(|| {
+            Finding::fault(
+                format!("On {host}, QEMU or libvirt does not answer for {}.", names(&hung)),
+                "Look for a stopped QEMU process or hung storage there. The host's other VMs can still move.",
+            )
+        }));
+    }
+    Check::new("hangs", "No QEMU and no shared mount is seen to hang.".to_owned(), findings)
+}
+
 pub(super) fn channels(status: &Status) -> Check {
     let unheard: Vec<_> =
         running(status).filter(|vm| !vm.enrolled && !vm.cached).map(|vm| &vm.name).collect();

@@ -7,11 +7,15 @@ use anyhow::Result;
 use foldhash::HashMap;
 use model::Bytes;
 
-use super::host_cache::{CacheSetup, fetched_by_host, storage_reads};
-use super::timeline::{Daily, Timeline};
+use super::host_cache::{CacheSetup, fetched_by_host, reads_with_moves, storage_reads};
+use super::scenario::{Group, Routine};
+use super::timeline::{DAY, Daily, Timeline};
 
 /// For each group, how many of its VMs a host has.
 type Mix = Vec<usize>;
+
+/// A burst that has not come back must move nothing, so no VM moves before this day.
+const FIRST_DAY_TO_MOVE: usize = 2;
 
 /// The storage reads of the placement that reads least from `first_day` on.
 pub(super) fn best_reads(
@@ -19,11 +23,8 @@ pub(super) fn best_reads(
     setup: CacheSetup,
     first_day: usize,
 ) -> Result<Daily> {
-    let mut members = vec![Vec::new(); timeline.scenario.groups.len()];
-    for (vm, guest) in timeline.guests.iter().enumerate() {
-        members[guest.group].push(vm);
-    }
-    let mut search = Search { timeline, setup, first_day, members, costs: HashMap::default() };
+    let free_moves = vec![Bytes::ZERO; timeline.scenario.groups.len()];
+    let mut search = Search::new(timeline, setup, first_day, free_moves);
     let mut best = storage_reads(timeline, setup, &timeline.first_placement())?;
     for start in search.starts() {
         let hosts = search.descend(start)?;
@@ -35,16 +36,75 @@ pub(super) fn best_reads(
     Ok(best)
 }
 
+/// The least traffic of the week under Kindred's rules: it begins on the first placement, VMs move once their storm has
+/// come back, and the memory of those that are never stopped is copied.
+pub(super) fn least_within_reach(timeline: &Timeline, setup: CacheSetup) -> Result<Bytes> {
+    let time = FIRST_DAY_TO_MOVE as u32 * DAY;
+    let memory = timeline.scenario.vm_memory(timeline.recordings);
+    let move_cost = |group: &Group| match group.routine {
+        Routine::Stopped => Bytes::ZERO,
+        Routine::Rebooted | Routine::KeptRunning => memory,
+    };
+    let move_costs = timeline.scenario.groups.iter().map(move_cost).collect();
+    let mut search = Search::new(timeline, setup, FIRST_DAY_TO_MOVE, move_costs);
+    let mut starts: Vec<Vec<Mix>> =
+        search.starts().into_iter().map(|mixes| search.nearest_to_first(mixes)).collect();
+    starts.push(search.first.clone());
+    let mut least = storage_reads(timeline, setup, &timeline.first_placement())?.since(0);
+    for start in starts {
+        let hosts = search.descend(start)?;
+        let reads = reads_with_moves(timeline, setup, time, &search.placement(&hosts))?;
+        let copied = hosts.iter().enumerate().map(|(host, mix)| search.copied_to(host, mix));
+        least = least.min(reads.since(0) + copied.sum());
+    }
+    Ok(least)
+}
+
 struct Search<'a> {
     timeline: &'a Timeline<'a>,
     setup: CacheSetup,
     first_day: usize,
     /// The VMs of each group.
     members: Vec<Vec<usize>>,
-    costs: HashMap<Mix, Bytes>,
+    /// For a VM of each group.
+    move_costs: Vec<Bytes>,
+    /// The hosts as the week begins.
+    first: Vec<Mix>,
+    reads: HashMap<Mix, Bytes>,
 }
 
-impl Search<'_> {
+impl<'a> Search<'a> {
+    fn new(
+        timeline: &'a Timeline<'a>,
+        setup: CacheSetup,
+        first_day: usize,
+        move_costs: Vec<Bytes>,
+    ) -> Self {
+        let groups = timeline.scenario.groups.len();
+        let mut members = vec![Vec::new(); groups];
+        let mut first = vec![vec![0; groups]; timeline.scenario.hosts];
+        for (vm, guest) in timeline.guests.iter().enumerate() {
+            members[guest.group].push(vm);
+            first[guest.first_host][guest.group] += 1;
+        }
+        Self { timeline, setup, first_day, members, move_costs, first, reads: HashMap::default() }
+    }
+
+    /// Gives each host in turn the mix for which it has to take in least.
+    fn nearest_to_first(&self, mut mixes: Vec<Mix>) -> Vec<Mix> {
+        let mut hosts = Vec::new();
+        for host in 0..mixes.len() {
+            mixes.sort_by_key(|mix| self.copied_to(host, mix));
+            hosts.push(mixes.remove(0));
+        }
+        hosts
+    }
+
+    fn copied_to(&self, host: usize, mix: &Mix) -> Bytes {
+        let arrivals = mix.iter().zip(&self.first[host]).map(|(now, was)| now.saturating_sub(*was));
+        arrivals.zip(&self.move_costs).map(|(count, cost)| cost.scaled(count as f64)).sum()
+    }
+
     /// Hosts filled group after group, beginning with each group in turn: evenly, and to the brim.
     fn starts(&self) -> Vec<Vec<Mix>> {
         let scenario = self.timeline.scenario;
@@ -74,7 +134,7 @@ impl Search<'_> {
             has_improved = false;
             for giver in 0..hosts.len() {
                 for taker in (0..hosts.len()).filter(|&taker| taker != giver) {
-                    if let Some(pair) = self.best_trade(&hosts[giver], &hosts[taker])? {
+                    if let Some(pair) = self.best_trade(&hosts, giver, taker)? {
                         (hosts[giver], hosts[taker]) = pair;
                         has_improved = true;
                     }
@@ -84,11 +144,16 @@ impl Search<'_> {
         Ok(hosts)
     }
 
-    fn best_trade(&mut self, giver: &Mix, taker: &Mix) -> Result<Option<(Mix, Mix)>> {
-        let mut lowest = self.cost(giver)? + self.cost(taker)?;
+    fn best_trade(
+        &mut self,
+        hosts: &[Mix],
+        giver: usize,
+        taker: usize,
+    ) -> Result<Option<(Mix, Mix)>> {
+        let mut lowest = self.cost(giver, &hosts[giver])? + self.cost(taker, &hosts[taker])?;
         let mut best = None;
-        for trade in trades(giver, taker, self.timeline.scenario.slots_per_host()) {
-            let cost = self.cost(&trade.0)? + self.cost(&trade.1)?;
+        for trade in trades(&hosts[giver], &hosts[taker], self.timeline.scenario.slots_per_host()) {
+            let cost = self.cost(giver, &trade.0)? + self.cost(taker, &trade.1)?;
             if cost < lowest {
                 lowest = cost;
                 best = Some(trade);
@@ -97,26 +162,36 @@ impl Search<'_> {
         Ok(best)
     }
 
-    fn cost(&mut self, mix: &Mix) -> Result<Bytes> {
-        if let Some(&cost) = self.costs.get(mix) {
-            return Ok(cost);
+    fn cost(&mut self, host: usize, mix: &Mix) -> Result<Bytes> {
+        Ok(self.reads_of(mix)? + self.copied_to(host, mix))
+    }
+
+    fn reads_of(&mut self, mix: &Mix) -> Result<Bytes> {
+        if let Some(&reads) = self.reads.get(mix) {
+            return Ok(reads);
         }
         let firsts = self.members.iter().zip(mix).flat_map(|(members, &count)| &members[..count]);
         let residents: Vec<usize> = firsts.copied().collect();
-        let cost = fetched_by_host(self.timeline, self.setup, &residents)?.since(self.first_day);
-        self.costs.insert(mix.clone(), cost);
-        Ok(cost)
+        let reads = fetched_by_host(self.timeline, self.setup, &residents)?.since(self.first_day);
+        self.reads.insert(mix.clone(), reads);
+        Ok(reads)
     }
 
-    /// Each VM's host.
+    /// Each VM's host. As many as can stay where they began.
     fn placement(&self, hosts: &[Mix]) -> Vec<usize> {
-        let mut placement = vec![0; self.timeline.guests.len()];
+        let mut placement = self.timeline.first_placement();
         for (group, members) in self.members.iter().enumerate() {
-            let slots = hosts
-                .iter()
-                .enumerate()
-                .flat_map(|(host, mix)| std::iter::repeat_n(host, mix[group]));
-            for (&vm, host) in members.iter().zip(slots) {
+            let mut free: Vec<usize> = hosts.iter().map(|mix| mix[group]).collect();
+            let mut leaving = Vec::new();
+            for &vm in members {
+                match &mut free[placement[vm]] {
+                    0 => leaving.push(vm),
+                    slots => *slots -= 1,
+                }
+            }
+            let slots =
+                free.iter().enumerate().flat_map(|(host, &slots)| std::iter::repeat_n(host, slots));
+            for (vm, host) in leaving.into_iter().zip(slots) {
                 placement[vm] = host;
             }
         }

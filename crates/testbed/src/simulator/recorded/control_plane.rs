@@ -9,8 +9,9 @@ use dom0_node::novelty::Novelty;
 use model::history::{EpochReads, History, VmReads};
 use model::sampling::{ContentSample, Key, Level};
 use model::sharing::Classes;
-use model::{Blocks, Bytes, Host, Plan, SharingClass, Snapshot, Vm, VmState};
+use model::{Blocks, Bytes, Holding, Host, Plan, SharingClass, Snapshot, Vm, VmState};
 
+use super::host_cache::HostCache;
 use super::timeline::{HOUR, Read, Timeline};
 
 /// The defaults of `epoch_seconds` and `rest_seconds`, in milliseconds.
@@ -68,7 +69,7 @@ impl<'a> ControlPlane<'a> {
     }
 
     /// Measures the epoch and plans. The caller carries out every plan at once, as automatic mode does.
-    pub(super) fn close(&mut self, epoch: &Epoch) -> Result<Plan> {
+    pub(super) fn close(&mut self, epoch: &Epoch, caches: &[HostCache]) -> Result<Plan> {
         let samples = self.samples(epoch.reads);
         self.update_inventory(epoch);
         self.update_sharing(&samples);
@@ -82,6 +83,12 @@ impl<'a> ControlPlane<'a> {
         }
         let mut snapshot = self.snapshot.clone();
         self.history.add_to(&mut snapshot);
+        if let Some(history) = &mut snapshot.history {
+            history.set_held(snapshot.vms.iter().enumerate().filter_map(|(number, vm)| {
+                let size = caches[epoch.placement[number]].held_for(number)?;
+                Some(Holding { vm: vm.name.clone(), size })
+            }));
+        }
         snapshot.validate()?;
         let plan = planner::plan(&snapshot)?;
         self.settled = plan.moves.is_empty().then(|| self.snapshot.clone());

@@ -3,11 +3,11 @@
 use std::num::NonZeroUsize;
 
 use anyhow::Result;
+use datapath::replacement::Pool;
 use foldhash::fast::FixedState;
 use lru::LruCache;
 use model::Bytes;
-use quick_cache::UnitWeighter;
-use quick_cache::unsync::{Cache, DefaultLifecycle};
+use protocol::store::Owner;
 
 use super::timeline::{Daily, Read, Timeline};
 
@@ -40,7 +40,7 @@ impl CacheSetup {
 }
 
 enum Entries {
-    ScanResistant(Cache<u32, (), UnitWeighter, FixedState>),
+    ScanResistant(Box<Pool<u32, ()>>),
     Lru(LruCache<u32, (), FixedState>),
 }
 
@@ -55,12 +55,7 @@ impl<'a> HostCache<'a> {
         let blocks = setup.size.get() / timeline.block_bytes().get();
         let capacity = NonZeroUsize::new(blocks as usize).unwrap_or(NonZeroUsize::MIN);
         let entries = match setup.replacement {
-            Replacement::ScanResistant => Entries::ScanResistant(Cache::with_options(
-                datapath::replacement::options(capacity.get())?,
-                UnitWeighter,
-                FixedState::default(),
-                DefaultLifecycle::default(),
-            )),
+            Replacement::ScanResistant => Entries::ScanResistant(Pool::new(capacity.get())?.into()),
             Replacement::Lru => {
                 Entries::Lru(LruCache::with_hasher(capacity, FixedState::default()))
             }
@@ -76,15 +71,33 @@ impl<'a> HostCache<'a> {
         };
         match &mut self.entries {
             Entries::Lru(entries) => entries.put(key, ()).is_some(),
-            Entries::ScanResistant(entries) => {
-                let is_hit = entries.get(&key).is_some();
+            Entries::ScanResistant(pool) => {
+                let reader = owner(read.vm.into());
+                let is_hit = pool.touch(&key, reader);
                 if !is_hit {
-                    entries.insert(key, ());
+                    pool.insert(key, (), reader);
+                    pool.take_evicted().for_each(drop);
                 }
                 is_hit
             }
         }
     }
+
+    pub(super) fn note_departure(&mut self, vm: usize) {
+        if let Entries::ScanResistant(pool) = &mut self.entries {
+            pool.note_departure(owner(vm));
+        }
+    }
+
+    /// Of what the VM has read.
+    pub(super) fn held_for(&self, vm: usize) -> Option<Bytes> {
+        let Entries::ScanResistant(pool) = &self.entries else { return None };
+        Some(self.timeline.block_bytes().scaled(pool.held_for(owner(vm))? as f64))
+    }
+}
+
+fn owner(vm: usize) -> Owner {
+    Owner(vm as u64 + 1)
 }
 
 /// What one host fetches of the images, with these VMs on it all week.
@@ -119,5 +132,33 @@ pub(super) fn storage_reads(
             (0..placement.len()).filter(|&vm| placement[vm] == host).collect();
         total = total + fetched_by_host(timeline, setup, &residents)?;
     }
+    Ok(total)
+}
+
+/// All storage reads, when the VMs go from their first placement to this one at that time.
+pub(super) fn reads_with_moves(
+    timeline: &Timeline,
+    setup: CacheSetup,
+    time: u32,
+    placement: &[usize],
+) -> Result<Daily> {
+    let caches = (0..timeline.scenario.hosts).map(|_| HostCache::new(timeline, setup));
+    let mut caches = caches.collect::<Result<Vec<_>>>()?;
+    let mut total = timeline.overlay_reads;
+    let mut replay = |caches: &mut [HostCache], reads: &[Read], placement: &[usize]| {
+        for read in reads {
+            if !caches[placement[usize::from(read.vm)]].serve(read) {
+                total.add_at(read.time, timeline.block_bytes());
+            }
+        }
+    };
+    let first = timeline.first_placement();
+    let (before, after) =
+        timeline.reads.split_at(timeline.reads.partition_point(|read| read.time < time));
+    replay(&mut caches, before, &first);
+    for vm in (0..first.len()).filter(|&vm| first[vm] != placement[vm]) {
+        caches[first[vm]].note_departure(vm);
+    }
+    replay(&mut caches, after, placement);
     Ok(total)
 }

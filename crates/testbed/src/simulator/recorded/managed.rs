@@ -54,13 +54,19 @@ impl ManagedWeek {
                 }
             }
             let epoch = Epoch { ends, reads, fetched: &fetched, placement: &week.placement };
-            let plan = control_plane.close(&epoch)?;
-            week.carry_out(timeline, &plan, ends)?;
+            let plan = control_plane.close(&epoch, &caches)?;
+            week.carry_out(timeline, &plan, ends, &mut caches)?;
         }
         Ok(week)
     }
 
-    fn carry_out(&mut self, timeline: &Timeline, plan: &Plan, time: u32) -> Result<()> {
+    fn carry_out(
+        &mut self,
+        timeline: &Timeline,
+        plan: &Plan,
+        time: u32,
+        caches: &mut [HostCache],
+    ) -> Result<()> {
         let before = self.placement.clone();
         for step in &plan.moves {
             let vm: usize = step.vm.as_str().parse()?;
@@ -71,6 +77,7 @@ impl ManagedWeek {
         }
         for (vm, (&from, &to)) in before.iter().zip(&self.placement).enumerate() {
             if from != to {
+                caches[from].note_departure(vm);
                 self.relocations.push(Relocation { time, vm, to });
             }
         }

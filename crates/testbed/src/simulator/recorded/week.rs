@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use model::Bytes;
 
-use super::best_placement::best_reads;
+use super::best_placement::{best_reads, least_within_reach};
 use super::host_cache::{CacheSetup, storage_reads};
 use super::managed::ManagedWeek;
 use super::recordings::{Recordings, Work};
@@ -34,6 +34,8 @@ impl Traffic {
 #[derive(Debug)]
 pub struct Week {
     pub whole: Traffic,
+    /// The least traffic of the whole week that the search finds under Kindred's rules.
+    pub within_reach: Bytes,
     pub after_learning: Traffic,
     pub moves: usize,
     pub copied_memory: Bytes,
@@ -75,6 +77,7 @@ impl Week {
         }
         Ok(Self {
             whole: traffic_since(0)?,
+            within_reach: least_within_reach(&timeline, setup)?,
             after_learning: traffic_since(FIRST_SETTLED_DAY)?,
             moves: managed.relocations.len(),
             copied_memory: managed.copied_memory.since(0),
@@ -114,6 +117,7 @@ pub(super) fn print(recordings: &Recordings, options: &RecordedOptions) -> Resul
         "Whole week: best",
         "Never moving",
         "Kindred",
+        "Kindred, against the best within reach",
         "Days 4 to 7: best",
         "Never moving",
         "Kindred",
@@ -130,6 +134,9 @@ pub(super) fn print(recordings: &Recordings, options: &RecordedOptions) -> Resul
             })?;
             let mut cells = vec![scenario.name.clone(), cache_size.to_string()];
             cells.extend(traffic_cells(weeks.iter().map(|week| week.whole).collect()));
+            let over_reach =
+                |week: &Week| week.whole.kindred.get() as f64 / week.within_reach.get() as f64;
+            cells.push(ratio_cell(&weeks.iter().map(over_reach).collect::<Vec<_>>()));
             cells.extend(traffic_cells(weeks.iter().map(|week| week.after_learning).collect()));
             cells.extend(move_cells(&weeks));
             print_row(&cells);
@@ -140,18 +147,25 @@ pub(super) fn print(recordings: &Recordings, options: &RecordedOptions) -> Resul
 
 fn traffic_cells(seeds: Vec<Traffic>) -> [String; 3] {
     let mean_of = |traffic: fn(&Traffic) -> Bytes| mean_bytes(seeds.iter().map(traffic));
-    let ratios = seeds.iter().map(|seed| seed.over_best(seed.kindred));
-    let worst = ratios.clone().fold(0.0, f64::max);
-    let emphasis = if worst > TARGET { "**" } else { "" };
+    let ratios: Vec<f64> = seeds.iter().map(|seed| seed.over_best(seed.kindred)).collect();
     let best = mean_of(|seed| seed.best);
     // There is no multiple of nothing, so then the amounts themselves are shown.
     if seeds.iter().any(|seed| seed.best.is_zero()) {
-        let kindred = format!("{emphasis}{}{emphasis}", mean_of(|seed| seed.kindred));
+        let kindred = bold_if_missed(mean_of(|seed| seed.kindred).to_string(), &ratios);
         return [best.to_string(), mean_of(|seed| seed.first_placement).to_string(), kindred];
     }
     let never_moving = mean(seeds.iter().map(|seed| seed.over_best(seed.first_placement)));
-    let kindred = format!("{emphasis}{:.2} ({worst:.2}){emphasis}", mean(ratios));
-    [best.to_string(), format!("{never_moving:.2}"), kindred]
+    [best.to_string(), format!("{never_moving:.2}"), ratio_cell(&ratios)]
+}
+
+/// The mean, and the worst.
+fn ratio_cell(ratios: &[f64]) -> String {
+    let worst = ratios.iter().copied().fold(0.0, f64::max);
+    bold_if_missed(format!("{:.2} ({worst:.2})", mean(ratios.iter().copied())), ratios)
+}
+
+fn bold_if_missed(text: String, ratios: &[f64]) -> String {
+    if ratios.iter().any(|&ratio| ratio > TARGET) { format!("**{text}**") } else { text }
 }
 
 fn move_cells(weeks: &[Week]) -> [String; 4] {
