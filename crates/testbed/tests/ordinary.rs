@@ -16,6 +16,7 @@ fn the_cache_and_then_a_plan_cut_the_reads_of_a_boot_storm_as_predicted() {
     }
     let added_by_plan = fall(savings.cache_alone, savings.after_plan);
     assert!((added_by_plan - savings.predicted_fall()).abs() <= 10.0, "{savings}");
+    assert!((added_by_plan - savings.fall_in_plan()).abs() <= 10.0, "{savings}");
     let added_at_once = fall(savings.cache_alone, savings.first_after_plan);
     assert!((added_at_once - savings.first_predicted_fall()).abs() <= 10.0, "{savings}");
 }

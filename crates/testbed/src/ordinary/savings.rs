@@ -21,14 +21,25 @@ pub struct Savings {
 }
 
 impl Savings {
+    /// In percent, as the plan prints it: of what goes through the caches, and so without overlays and digests.
+    pub fn fall_in_plan(&self) -> f64 {
+        fall(self.forecast.fetched_bytes, self.forecast.later_bytes)
+    }
+
     /// In percent, of `after_plan` from `cache_alone`.
     pub fn predicted_fall(&self) -> f64 {
-        fall(self.forecast.fetched_bytes, self.forecast.later_bytes)
+        self.predicted_share(self.forecast.later_bytes)
     }
 
     /// The same for `first_after_plan`.
     pub fn first_predicted_fall(&self) -> f64 {
-        fall(self.forecast.fetched_bytes, self.forecast.next_bytes)
+        self.predicted_share(self.forecast.next_bytes)
+    }
+
+    /// The bytes that the plan saves by its forecast, over the same whole as the measured saving.
+    fn predicted_share(&self, predicted: Bytes) -> f64 {
+        let saved = self.forecast.fetched_bytes.get() as f64 - predicted.get() as f64;
+        100.0 * saved / self.cache_alone.get() as f64
     }
 }
 
@@ -56,6 +67,10 @@ impl fmt::Display for Savings {
             }
             writeln!(f)?;
         }
-        Ok(())
+        writeln!(
+            f,
+            "PREDICTED is the plan's saving in bytes, over storm 3. Its own {:.0}% leaves out overlays and digests.",
+            self.fall_in_plan()
+        )
     }
 }
