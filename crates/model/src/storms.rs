@@ -126,6 +126,13 @@ pub struct StormForecast {
     pub saved_bytes: Bytes,
 }
 
+impl StormForecast {
+    /// Whether a storm whose VMs read so much is within a fifth of this one, so that their fetches compare.
+    pub fn is_of_size(&self, read: Bytes) -> bool {
+        (self.read_bytes.scaled(0.8)..=self.read_bytes.scaled(1.2)).contains(&read)
+    }
+}
+
 /// The first storm after a plan.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct MeasuredStorm {
@@ -134,6 +141,6 @@ pub struct MeasuredStorm {
     /// By its VMs, each counted alone.
     pub read_bytes: Bytes,
     pub fetched_bytes: Bytes,
-    /// The forecast's `last_fetched_bytes`.
+    /// The forecast's `last_fetched_bytes`, if this storm [is of its size](StormForecast::is_of_size).
     pub before_bytes: Option<Bytes>,
 }

@@ -109,6 +109,7 @@ fn draft(snapshot: &Snapshot) -> Plan {
     }
     let mut plan = explain::plan(&start, &order::shortened(&start, &layout, steps));
     plan.notes.extend(unpaid.map(|unpaid| unpaid.to_string()));
+    plan.notes.extend(storms::tight_caches(&layout, &plan));
     plan.notes.extend(storms::notes(&cluster));
     plan
 }

@@ -178,9 +178,9 @@ fn a_storm_counts_when_it_comes_back_though_its_vms_read_minutes_apart() {
     assert_eq!((storm.times_seen, storm.every_seconds), (2, 86_400));
     assert_eq!(
         [storm.read_bytes, storm.fetched_bytes, storm.later_bytes, storm.cold_bytes],
-        [4000, 1600, 0, 2000].map(Bytes::mib)
+        [4000, 1840, 0, 2000].map(Bytes::mib)
     );
-    assert!(storm.next_bytes >= Bytes::mib(800), "the caches still lack 40% of each image");
+    assert!(storm.next_bytes >= Bytes::mib(920), "the caches still lack 46% of each image");
     assert!(plan.moves.iter().all(|step| step.reason.contains("per storm")), "{plan:?}");
     site.make(&plan);
     assert!(plan.moves.len() == 2 && site.are_together(0, 1) && site.are_together(2, 3));
@@ -217,6 +217,32 @@ fn the_first_storm_after_a_plan_fetches_what_the_caches_lack_of_those_that_stay(
 }
 
 #[test]
+fn caches_that_have_yet_to_refill_fetch_what_they_lack_though_nothing_moves() {
+    let next_storm = |held: u64| {
+        let mut snapshot = after_two_storms([held; 4]);
+        for (vm, host) in [0, 0, 1, 1].into_iter().enumerate() {
+            snapshot.vms[vm].host = Some(snapshot.hosts[host].name.clone());
+        }
+        let plan = planner::plan(&snapshot).unwrap();
+        assert_eq!((plan.moves.len(), plan.storms[0].later_bytes), (0, Bytes::ZERO));
+        plan.storms[0].fetched_bytes
+    };
+    assert_eq!([0, 400, 950].map(next_storm), [2000, 1200, 0].map(Bytes::mib));
+}
+
+#[test]
+fn a_plan_warns_of_caches_that_stay_tight() {
+    let warns = |cache_mib: u64| {
+        let mut snapshot = after_two_storms([0; 4]);
+        snapshot.hosts.iter_mut().for_each(|host| host.cache_size = Some(Bytes::mib(cache_mib)));
+        let plan = planner::plan(&snapshot).unwrap();
+        assert_eq!(plan.moves.len(), 2);
+        says(&plan, "what the VMs on h0 and h1 come back to barely fits")
+    };
+    assert_eq!([900, 1050, 1200].map(warns), [true, true, false]);
+}
+
+#[test]
 fn the_move_of_a_vm_that_reads_nothing_leaves_a_storm_as_it_was() {
     let mut snapshot = after_two_storms([1000, 300, 200, 900]);
     let [from, to] = [0, 1].map(|host| snapshot.hosts[host].name.clone());
@@ -231,9 +257,9 @@ fn the_move_of_a_vm_that_reads_nothing_leaves_a_storm_as_it_was() {
 #[test]
 fn the_savings_of_moves_that_need_each_other_add_up_to_the_plans() {
     let plan = planner::plan(&after_two_storms([600; 4])).unwrap();
-    assert_eq!(plan.storms[0].saved_bytes, Bytes::mib(1600));
+    assert_eq!(plan.storms[0].saved_bytes, Bytes::mib(1840));
     assert!(
-        plan.moves.iter().all(|step| step.reason.contains("saves 800 MiB per storm")),
+        plan.moves.iter().all(|step| step.reason.contains("saves 920 MiB per storm")),
         "{plan:?}"
     );
 }
@@ -344,6 +370,9 @@ fn the_next_storm_measures_the_plan_unless_part_of_it_went_unseen() {
         (measured.before_bytes, measured.fetched_bytes, measured.read_bytes),
         (Some(Bytes::mib(1600)), Bytes::mib(600), Bytes::mib(4000))
     );
+    site.idle(DAY);
+    let smaller = site.storm(&[(0, 0), (1, 0), (2, 1)]).unwrap().measure(&plan).unwrap();
+    assert_eq!((smaller.before_bytes, smaller.read_bytes), (None, Bytes::mib(3000)));
     assert_eq!(site.storm(&[(0, 7), (1, 7), (2, 8), (3, 8)]).unwrap().measure(&plan), None);
 
     site.epoch(&[(0, image(0)), (1, image(0)), (2, image(1)), (3, image(1))]);
@@ -370,7 +399,7 @@ fn a_move_must_pay_within_the_horizon_unless_the_vm_is_stopped() {
 
 #[test]
 fn a_live_move_must_pay_even_if_it_saves_a_third_less_than_forecast() {
-    // Two moves save 1,600 MiB a day, which is 11,200 MiB in a week.
+    // Two moves save 1,840 MiB a day, which is 12,880 MiB in a week.
     let moves_with_memory = |mib: u64| {
         let mut site = Site::mixed();
         site.snapshot.hosts.iter_mut().for_each(|host| host.memory = Bytes::mib(3 * mib));
@@ -379,7 +408,7 @@ fn a_live_move_must_pay_even_if_it_saves_a_third_less_than_forecast() {
         site.morning();
         site.plan().moves.len()
     };
-    assert_eq!([3600, 3900].map(moves_with_memory), [2, 0]);
+    assert_eq!([4200, 4400].map(moves_with_memory), [2, 0]);
 }
 
 #[test]

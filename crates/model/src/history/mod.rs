@@ -20,7 +20,7 @@ pub use self::storm::EndedStorm;
 use self::storm::{HostTotals, OpenStorm, QuietFetches};
 use self::vm::VmHistory;
 use crate::sampling::ContentSample;
-use crate::{Bytes, HostName, Plan, SharingHistory, Snapshot, VmName, VmState};
+use crate::{Bytes, HostName, Plan, Policy, SharingHistory, Snapshot, VmName, VmState};
 
 const DAY: u64 = 86_400;
 /// A longer time between two epochs is a clock that was set, or a manager that was down. Neither says that a storm
@@ -94,6 +94,11 @@ impl History {
             Some(known) => known.wants_sample(read, seconds),
             None => VmHistory::default().wants_sample(read, seconds),
         }
+    }
+
+    /// Whether the VM's burst was still under way in the last epoch.
+    pub fn is_bursting(&self, vm: &VmName, policy: &Policy) -> bool {
+        self.vms.get(vm).is_some_and(|known| known.is_bursting(policy.storm_gap_epochs))
     }
 
     /// How many keys it holds, which is what its size goes by.

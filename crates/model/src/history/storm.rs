@@ -169,7 +169,7 @@ impl EndedStorm {
             storm: number,
             read_bytes,
             fetched_bytes: uncached + fetched.sum::<Option<Bytes>>()?,
-            before_bytes: forecast.last_fetched_bytes,
+            before_bytes: forecast.last_fetched_bytes.filter(|_| forecast.is_of_size(read_bytes)),
         })
     }
 }

@@ -73,7 +73,9 @@ fn refusals(end: &Placement, disks: &[usize]) -> Option<String> {
             Refusal::NotOnline => ["is", "are", "not online"],
             Refusal::Closed => ["takes", "take", "no disks"],
             Refusal::OutOfReach => ["is", "are", "out of its host's reach"],
-            Refusal::BehindCache => ["is", "are", "behind the cache"],
+            Refusal::BehindCache => {
+                ["takes", "take", "only disks that are behind the cache already"]
+            }
             Refusal::Pinned => ["is", "are", "outside its pin rule"],
             Refusal::Apart => ["has", "have", "a disk that it must stay apart from"],
             Refusal::Full(Resource::Space) => ["lacks", "lack", "space"],

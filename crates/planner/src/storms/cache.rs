@@ -12,6 +12,10 @@ const NOISE: f64 = 0.02;
 /// Beyond this, a loss is put down to what was read between the storms.
 const MAX_CHURN: f64 = 2.0;
 const BISECTIONS: usize = 40;
+/// The share of Kindred's cache that new blocks pass through. In a cache that overflows, nothing there lasts.
+const ENTRY_QUEUE: f64 = 0.1;
+/// Each block too many pushes so many out of that queue, so that an error of sampling does not cost all of it.
+const TURNOVER: f64 = 4.0;
 
 /// One host's reads in storms, in blocks. They add up VM by VM and item by item.
 #[derive(Debug, Clone, Copy, Default)]
@@ -53,7 +57,9 @@ impl CacheBehaviour {
 
     /// The share of a storm's blocks that a cache has when they are first read.
     pub(super) fn kept(self, held: f64) -> f64 {
-        self.retention * (1.0 - self.churn * (1.0 - held)).max(0.0)
+        let overflow = 1.0 - held;
+        let passing_through = (ENTRY_QUEUE * held).min(TURNOVER * overflow);
+        self.retention * (1.0 - self.churn * overflow - passing_through).max(0.0)
     }
 
     pub(super) fn fetched_with(self, sums: StormSums, kept: f64, held: f64) -> f64 {

@@ -11,6 +11,9 @@ use crate::cluster::Cluster;
 use crate::layout::{Layout, Purpose, Step};
 use crate::traffic::{self, Servable};
 
+/// A cache may seem to lack this share of a storm's blocks by the error of sampling alone.
+const SEEMING_LACK: f64 = 0.2;
+
 /// One storm's reads, by the kind of cache that can serve them.
 pub(super) struct StormReads<'a> {
     cluster: &'a Cluster<'a>,
@@ -196,10 +199,13 @@ fn served_after_moves(reads: &StormReads, before: &Placement, after: &Placement)
                 .collect::<Vec<_>>()
         };
         let is_unchanged = readers(before.layout) == readers(after.layout);
-        let Some(held) = held(facts, footprint).filter(|_| !is_unchanged) else {
+        let inherited = inherited.get(&host).map_or(0.0, |blocks| blocks / sums.distinct.max(1.0));
+        // Earlier moves or a restart may have left it short, even if no VM comes or goes now.
+        let must_refill =
+            |held: &f64| !is_unchanged || inherited < behaviour.kept(*held) - SEEMING_LACK;
+        let Some(held) = held(facts, footprint).filter(must_refill) else {
             return sums.reads - behaviour.fetched(sums, facts, footprint);
         };
-        let inherited = inherited.get(&host).map_or(0.0, |blocks| blocks / sums.distinct.max(1.0));
         sums.reads - behaviour.fetched_with(sums, inherited.min(behaviour.kept(held)), held)
     });
     served.sum()

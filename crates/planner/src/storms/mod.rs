@@ -14,7 +14,7 @@ use model::{Algorithm, Bytes, Policy, SharingClass, Snapshot, Storm, VmName};
 
 pub(crate) use self::cache::{CacheBehaviour, StormSums, calibrate};
 pub(crate) use self::forecast::forecasts;
-pub(crate) use self::notes::{notes, was_in_single_burst, why_held};
+pub(crate) use self::notes::{notes, tight_caches, was_in_single_burst, why_held};
 
 const DAY_SECONDS: f64 = 86_400.0;
 /// Two bursts minutes apart do not promise a week of them. Each return vouches for so many more.

@@ -1,10 +1,18 @@
-//! What a plan says of bursts that it does not count, and of storms that it waits for.
+//! What a plan says of bursts that it does not count, of storms that it waits for, and of doubtful forecasts.
+
+use std::collections::BTreeSet;
 
 use model::text::{list, span};
-use model::{Blocks, Bytes, Snapshot, Storm};
+use model::{Blocks, Bytes, Plan, Snapshot, Storm};
 
+use super::cache::held;
 use super::{StormHold, classes, readers};
 use crate::cluster::Cluster;
+use crate::layout::Layout;
+use crate::traffic;
+
+/// Data that seems to fill a cache but for a tenth may overflow it, by the error of sampling.
+const ROOM_TO_SPARE: f64 = 1.1;
 
 pub(crate) fn notes(cluster: &Cluster) -> Vec<String> {
     let Some(history) = &cluster.snapshot.history else { return Vec::new() };
@@ -34,6 +42,27 @@ pub(crate) fn notes(cluster: &Cluster) -> Vec<String> {
         )
     }));
     notes
+}
+
+/// A warning for a plan that saves on storms, and still leaves their caches with little or no room to spare.
+pub(crate) fn tight_caches(end: &Layout, plan: &Plan) -> Option<String> {
+    let cluster = end.cluster;
+    let numbers = cluster.snapshot.vm_numbers();
+    let moved = plan.storms.iter().flat_map(|storm| &storm.moved);
+    let targets: BTreeSet<usize> =
+        moved.filter_map(|vm| end.host_of(*numbers.get(vm)? as usize)).collect();
+    let is_tight = |&host: &usize| {
+        let needed = ROOM_TO_SPARE * traffic::footprint(cluster, host, end.residents(host));
+        held(&cluster.snapshot.hosts[host], needed).is_some_and(|held| held < 1.0)
+    };
+    let tight = targets.into_iter().filter(is_tight);
+    let tight: Vec<_> = tight.map(|host| &cluster.snapshot.hosts[host].name).collect();
+    (!tight.is_empty()).then(|| {
+        format!(
+            "Even after the plan, what the VMs on {} come back to barely fits the cache, or does not. The storms may then fetch several times the forecast, which a larger cache would prevent.",
+            list(tight, 4)
+        )
+    })
 }
 
 fn single_burst(cluster: &Cluster, burst: &Storm) -> Option<String> {
