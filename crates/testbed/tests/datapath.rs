@@ -10,7 +10,7 @@ use datapath::nbd::{command, flag};
 use model::inventory::{CachedDisk, Offer};
 use proptest::prelude::*;
 use proptest::test_runner::{RngSeed, TestRunner};
-use protocol::cache::{Request, Sockets};
+use protocol::cache::{Request, Response, Sockets};
 use rand::SeedableRng;
 use rand::seq::SliceRandom;
 use serde_json::{Value, json};
@@ -392,6 +392,39 @@ fn a_vm_that_its_node_no_longer_names_gives_its_room_to_the_next() {
     })
     .unwrap();
     assert_eq!([2, 0, 2, 0].map(mib_fetched_by), [6, 0, 0, 0]);
+}
+
+#[test]
+fn the_last_reads_of_a_vm_that_has_stopped_are_reported_once() {
+    let rig = Rig::new().unwrap();
+    fs::write(rig.image("disk"), noise(1, 6 * MIB)).unwrap();
+    let (_store, _relay, cache) = over_tcp(&rig, "16M").unwrap();
+    let (sockets, vm) = (Sockets(cache.socket.clone()), model::VmId::from(1));
+    let disks = vec![CachedDisk { is_device: false, image: "disk".to_owned(), read_only: true }];
+    let offer = Offer { vm, name: "a".parse().unwrap(), tenant: None, disks };
+    sockets.ask(&Request::Offer(vec![offer])).unwrap();
+    let connect = || Client::connect(&uri(&sockets.of_vm(vm), "disk")).unwrap();
+    let collect = || match sockets.ask(&Request::Collect).unwrap() {
+        Response::Collected { mut reports, .. } => {
+            let (_, reports) = reports.pop()?;
+            Some(reports.iter().map(|report| report.samples.len()).sum::<usize>())
+        }
+        _ => panic!("another answer"),
+    };
+    let mut running = connect();
+    read_all(&mut running, MIB).unwrap();
+    let while_running = collect();
+    assert!(while_running > Some(0));
+
+    read_all(&mut running, MIB).unwrap();
+    drop(running);
+    // The use of a VM that is still connected is listed even when it has read nothing.
+    wait_for("the end of the connection", || match sockets.ask(&Request::Usage)? {
+        Response::Usage(usage) if usage.vms.is_empty() => Ok(()),
+        _ => anyhow::bail!("still connected"),
+    })
+    .unwrap();
+    assert_eq!([collect(), collect()], [while_running, None]);
 }
 
 #[test]

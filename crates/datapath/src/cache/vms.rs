@@ -238,13 +238,15 @@ impl Vms {
         self.offered.lock().values().flat_map(|known| known.devices.problems()).collect()
     }
 
+    /// Also the last reads of a VM that has stopped since the call before.
     pub(super) fn collect(&self) -> Vec<(VmId, Vec<Report>)> {
         let offered = self.offered.lock();
         let collected = offered
             .iter()
             .map(|(&id, known)| (id, known.vm.reader.collect(), known.vm.is_connected()));
+        let has_samples = |report: &Report| !report.samples.is_empty();
         collected
-            .filter(|(.., is_connected)| *is_connected)
+            .filter(|(_, reports, is_connected)| *is_connected || reports.iter().any(has_samples))
             .map(|(id, reports, _)| (id, reports))
             .collect()
     }
