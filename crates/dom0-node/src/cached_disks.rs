@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Result, ensure};
-use model::text::{count, printable};
+use model::text::{list, printable};
 use protocol::cache::Sockets;
 use serde_json::json;
 use vmm_bridge::Hypervisor;
@@ -35,9 +35,9 @@ pub(crate) fn run(dir: &Path, options: &Options) -> Result<()> {
     program::print(&text)?;
     // The package stops the cache on an empty list, which must therefore be a whole one.
     ensure!(
-        unknown == 0,
+        unknown.is_empty(),
         "the list may lack disks: libvirt does not answer for {}",
-        count(unknown, "VM")
+        printable(&list(unknown, 5))
     );
     Ok(())
 }

@@ -42,11 +42,14 @@ fn a_host_with_a_hung_mount_stays_online_and_its_other_vms_can_leave() {
     }
     site.wait_for_status("vms", |vm| vm["immovable"].is_null()).unwrap();
 
+    site.json("plan --wait").unwrap();
     signal_server("STOP");
     let plan = site.json("drain h1").unwrap();
     assert!(plan["unmet"].to_string().contains("stuck.img) does not answer"), "{plan}");
     assert_eq!(site.json(&format!("approve {}", plan["id"])).unwrap()["state"], "done");
     assert_eq!(site.hosts[1].domains("--all").unwrap(), ["free"]);
+    let after = site.json("plan").unwrap();
+    assert!(after["unmet"].to_string().contains(r#""subject":"stuck""#), "{after}");
     let status = site.json("status").unwrap();
     assert!((0..2).all(|host| status["hosts"][host]["state"] != "offline"), "{status}");
 
@@ -54,6 +57,7 @@ fn a_host_with_a_hung_mount_stays_online_and_its_other_vms_can_leave() {
     site.wait_for_status("hosts", |host| host["problem"] == problem).unwrap();
     let diagnosis = format!("{:#}", site.operate(&quietly, "doctor").unwrap_err());
     assert!(diagnosis.contains("does not answer on h1 and h2"), "{diagnosis}");
+    assert!(!diagnosis.contains("for lack of"), "{diagnosis}");
 
     signal_server("CONT");
     site.wait_for_status("vms", |vm| vm["immovable"].is_null()).unwrap();

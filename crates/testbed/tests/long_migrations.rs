@@ -217,6 +217,7 @@ fn a_stalled_migration_shows_no_rate_and_can_be_followed_to_its_end() {
     pair.signal_qemu(1, "a", "CONT").unwrap();
     pair.source().virsh(&["migrate-setspeed", "b", "1000"]).ok();
     assert_eq!(pair.site.json(&format!("history {plan} --wait")).unwrap()["state"], "done");
+    assert_eq!(pair.site.json("history --wait").unwrap()["id"].to_string(), plan);
     assert_eq!(pair.placement().unwrap(), [1, 1]);
 }
 
@@ -247,6 +248,8 @@ fn a_backup_outlives_a_move_and_its_cancel_and_the_move_then_follows_it() {
     pair.until(&plan, |record| waits(record) && step_of(record, "b")["state"] == "done").unwrap();
     pair.site.json(&format!("cancel {plan}")).unwrap();
     assert_eq!(pair.end_of(&plan).unwrap()["state"], "cancelled");
+    let vms = pair.site.json("status").unwrap()["vms"].to_string();
+    assert!(vms.contains(&format!("its move in plan {plan} was cancelled")), "{vms}");
     let plan = pair.drain("h1").unwrap();
     pair.until(&plan, waits).unwrap();
     host.virsh(&["backup-dumpxml", "a"]).expect("the backup goes on");

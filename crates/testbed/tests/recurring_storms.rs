@@ -7,6 +7,7 @@ use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
 use std::time::Duration;
 
 use anyhow::Result;
+use jiff::{RoundMode, Unit, Zoned, ZonedRound};
 use model::sampling::{self, Level, Method};
 use protocol::guest::Report;
 use serde_json::{Value, json};
@@ -108,4 +109,43 @@ fn a_storm_is_remembered_across_a_restart_and_planned_for_when_it_comes_back() {
     }
     let history = output(&mut cluster.kindred(&["history"]).unwrap()).unwrap();
     assert!(history.contains("SAVING PER STORM") && history.contains("(50%)"), "{history}");
+}
+
+#[test]
+fn an_approved_move_waits_for_the_end_of_a_burst_that_meets_its_window() {
+    let mut cluster = Simulation::start(SETTINGS).unwrap();
+    let guests = [0, 1].map(|vm| idle_guest(&cluster, vm).unwrap());
+    let _nodes = [cluster.add_host("h0", &[0]).unwrap(), cluster.add_host("h1", &[1]).unwrap()];
+    for number in [1, 2] {
+        storm(&cluster, &guests, number).unwrap();
+    }
+
+    // The window opens on a whole minute, and late enough for the burst to be seen before.
+    let next_minute = ZonedRound::new().smallest(Unit::Minute).mode(RoundMode::Ceil);
+    let opening = (&Zoned::now() + Duration::from_secs(25)).round(next_minute).unwrap();
+    let closing = &opening + Duration::from_secs(1800);
+    let [from, to] = [&opening, &closing].map(|time| time.strftime("%H:%M"));
+    let file = cluster.path("manager/kindred.toml");
+    let settings = std::fs::read_to_string(&file).unwrap();
+    std::fs::write(&file, format!("{settings}\n[moves]\nvm_windows = ['Mon-Sun {from}-{to}']"))
+        .unwrap();
+    cluster.manager = None;
+    cluster.start_manager().unwrap();
+    wait_until_both_are_heard(&cluster).unwrap();
+    let plan = cluster.until(&["plan"], |plan| plan["state"] == "pending").unwrap();
+    let id = plan["id"].to_string();
+    cluster.json(&["approve", &id, "--no-wait"]).unwrap();
+
+    let image = frames(IMAGE, Level::DEFAULT).unwrap();
+    loop {
+        guests.iter().for_each(|guest| guest.send(image.clone()).unwrap());
+        std::thread::sleep(Duration::from_secs(2));
+        let step = cluster.json(&["history", &id]).unwrap()["steps"][0].clone();
+        assert_eq!(step["state"], "waiting", "{step}");
+        if step["waits_for"] == "the end of its burst of reads" {
+            break;
+        }
+        assert!(Zoned::now() < &opening + Duration::from_secs(60), "{step}");
+    }
+    cluster.until(&["history", &id], |plan| plan["steps"][0]["state"] != "waiting").unwrap();
 }

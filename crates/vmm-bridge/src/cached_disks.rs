@@ -6,7 +6,7 @@ use virt::domain::{Domain, DomainPausedReason, DomainStateReason};
 use virt::enumutil::Enum::Known;
 use virt::sys;
 
-use crate::hypervisor::recall;
+use crate::hypervisor::{Lane, SHORT_TIMEOUT, recall};
 use crate::session::{Session, definition};
 use crate::storage::Source;
 use crate::{Definition, Hypervisor, LibvirtError, rewiring};
@@ -45,10 +45,16 @@ impl Hypervisor {
         Ok(offers.into_iter().filter_map(|(_, offer)| offer?).collect())
     }
 
-    /// The same for a caller that must know them all. Returns also how many VMs libvirt cannot describe now.
-    pub fn offers_and_unknown(&self) -> Result<(Vec<Offer>, usize), LibvirtError> {
+    /// The same for a caller that must know them all. Returns also the VMs that libvirt cannot describe now, by name
+    /// or else by UUID.
+    pub fn offers_and_unknown(&self) -> Result<(Vec<Offer>, Vec<String>), LibvirtError> {
         let answers = self.read_each(self.vms(0)?, Session::offer)?;
-        let unknown = answers.iter().filter(|(_, answer)| answer.is_none()).count();
+        let name = |vm: VmId| {
+            let ask = move |session: &Session| Ok(session.domain(vm)?.name()?);
+            self.call(Lane::State(vm), SHORT_TIMEOUT, ask).unwrap_or_else(|_| vm.to_string())
+        };
+        let unknown = answers.iter().filter(|(_, answer)| answer.is_none());
+        let unknown = unknown.map(|(vm, _)| name(*vm)).collect();
         Ok((answers.into_iter().filter_map(|(_, offer)| offer?).collect(), unknown))
     }
 

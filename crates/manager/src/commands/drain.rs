@@ -86,7 +86,7 @@ pub(super) fn run(
     match undo {
         true => program::remark(format_args!("{name} is in use again.")),
         false => program::remark(format_args!(
-            "Nothing moves to {name} until `kindred drain {name}{flag} --undo`."
+            "No further move to {name} starts until `kindred drain {name}{flag} --undo`."
         )),
     }
     match (approved_before, approved(&proposal)) {

@@ -1,6 +1,6 @@
 //! `kindred history`.
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use jiff::tz::TimeZone;
 use model::inventory::Progress;
 use model::text::{list, milliseconds};
@@ -17,8 +17,8 @@ use crate::views::{Measured, PlanRecord, PlanState, Step, StepState};
 pub(crate) struct Options {
     /// Show the steps of this plan
     id: Option<i64>,
-    /// Follow that plan to its end, as `kindred approve` does
-    #[arg(long, requires = "id")]
+    /// Follow that plan to its end, as `kindred approve` does. Without an ID, the last that was approved
+    #[arg(long)]
     wait: bool,
     /// How many plans to list, newest first
     #[arg(long, value_name = "N", default_value_t = 20)]
@@ -40,6 +40,11 @@ const HEADINGS: [&str; 9] = [
 pub(super) fn run(options: Options, home: &Home, output: Output) -> Result<()> {
     let Some(id) = options.id else {
         let plans: Vec<PlanRecord> = call(home, Call::History { most: options.most })?;
+        if options.wait {
+            let approved = plans.into_iter().find(was_carried_out);
+            let record = approved.context("none of the latest plans was approved")?;
+            return super::progress::follow(record, home, output);
+        }
         return output.show(&json!({"plans": plans}), |page| {
             page.table(HEADINGS, plans.iter().map(summary));
             page.paragraph(plans.is_empty().then_some("No plan has had moves yet."));
@@ -84,6 +89,12 @@ pub(super) fn run(options: Options, home: &Home, output: Output) -> Result<()> {
         page.table(["DATASTORE", "BEFORE", "FORECAST", "AFTER"], datastores);
         page.paragraph(&record.plan.notes);
     })
+}
+
+/// In full or in part, or is being so now.
+fn was_carried_out(record: &PlanRecord) -> bool {
+    use PlanState::{Cancelled, Done, Failed, Incomplete, Running};
+    matches!(record.state, Running | Done | Incomplete | Failed | Cancelled)
 }
 
 fn summary(record: &PlanRecord) -> [String; 9] {
@@ -175,7 +186,14 @@ fn saving(before: Bytes, after: Bytes) -> String {
 /// "the next storm fetched 90 MiB, against 80 MiB predicted and 300 MiB before".
 pub(super) fn measured_storm(record: &PlanRecord) -> Option<String> {
     let measured = record.measured_storm?;
-    let predicted = record.plan.storms.get(measured.storm)?.next_bytes;
+    let forecast = record.plan.storms.get(measured.storm)?;
+    if !forecast.is_of_size(measured.read_bytes) {
+        return Some(format!(
+            "the next storm fetched {}, but read {} in place of {}",
+            measured.fetched_bytes, measured.read_bytes, forecast.read_bytes
+        ));
+    }
+    let predicted = forecast.next_bytes;
     let before = measured.before_bytes.map(|before| format!(" and {before} before"));
     Some(format!(
         "the next storm fetched {}, against {predicted} predicted{}",

@@ -82,6 +82,10 @@ pub(super) fn show(proposal: &Proposal, output: Output) -> Result<()> {
     })
 }
 
+pub(super) fn unmet_lines(plan: &Plan) -> impl Iterator<Item = String> {
+    plan.unmet.iter().map(|unmet| format!("Unmet: {} {}.", unmet.subject, unmet.reason))
+}
+
 /// "web3: h2 → h1".
 pub(super) fn route(what: &impl Display, from: Option<&impl Display>, to: &impl Display) -> String {
     format!("{what}: {} → {to}", from.map_or("(new)".to_owned(), ToString::to_string))
@@ -230,8 +234,6 @@ fn describe(page: &mut Page, title: &str, plan: &Plan) {
     page.paragraph(plan.advice.iter().map(|step| {
         format!("Advice: {}, {}.", route(&step.disk, step.from.as_ref(), &step.to), step.reason)
     }));
-    page.paragraph(
-        plan.unmet.iter().map(|unmet| format!("Unmet: {} {}.", unmet.subject, unmet.reason)),
-    );
+    page.paragraph(unmet_lines(plan));
     page.paragraph(&plan.notes);
 }

@@ -8,7 +8,7 @@ use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
 use model::text::printable;
 
 use super::history::{headway, outcome};
-use super::plan::routes;
+use super::plan::{routes, unmet_lines};
 use crate::control::{Call, call};
 use crate::home::Home;
 use crate::terminal::Output;
@@ -42,6 +42,7 @@ pub(super) fn follow(mut record: PlanRecord, home: &Home, output: Output) -> Res
         }
         for (index, (step, label)) in record.steps.iter().zip(&labels).enumerate() {
             if step.state == StepState::Running {
+                let is_first_line = screen.is_hidden() && !bars.contains_key(&index);
                 let new_bar = || {
                     screen.add(
                         ProgressBar::new(1).with_style(style.clone()).with_prefix(label.clone()),
@@ -52,7 +53,7 @@ pub(super) fn follow(mut record: PlanRecord, home: &Home, output: Output) -> Res
                 bar.set_length(progress.total_bytes.get().max(1));
                 bar.set_position(progress.done_bytes.get());
                 bar.set_message(headway(progress));
-                if is_log_due && step.waits_for.is_none() {
+                if (is_log_due || is_first_line) && step.waits_for.is_none() {
                     program::remark(format_args!("{label}, {}", outcome(step)));
                 }
             } else if let Some(bar) = bars.remove(&index) {
@@ -81,6 +82,7 @@ pub(super) fn follow(mut record: PlanRecord, home: &Home, output: Output) -> Res
         if copies.any(|step| step.state == StepState::Done) {
             page.line("The old images are kept until `kindred clean`.");
         }
+        page.paragraph(unmet_lines(&record.plan));
     })?;
     ensure!(
         record.state == PlanState::Done,

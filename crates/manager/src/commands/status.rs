@@ -6,7 +6,7 @@ use model::inventory::{Activity, Driver};
 use model::text::milliseconds;
 
 use super::history::{measured_quotas, measured_saving, measured_storm};
-use super::plan::{predicted_saving, predicted_storm_saving, steps};
+use super::plan::{predicted_saving, predicted_storm_saving, routes, steps};
 use crate::control::{Call, call};
 use crate::home::Home;
 use crate::terminal::{Output, Page, between, is_negligible};
@@ -107,10 +107,13 @@ fn describe(page: &mut Page, status: &Status) {
 /// Of an approved plan, to follow its name.
 pub(super) fn course(record: &PlanRecord) -> String {
     let is_moving = record.steps.iter().any(|step| step.state == StepState::Running);
-    match record.steps.iter().find_map(|step| step.waits_for.as_ref()).filter(|_| !is_moving) {
-        Some(cause) => format!("is approved, and waits for {cause}."),
+    let waiting = routes(&record.plan)
+        .zip(&record.steps)
+        .find_map(|((route, _), step)| Some((route, step.waits_for.as_ref()?)));
+    match waiting.filter(|_| !is_moving) {
+        Some((route, cause)) => format!("is approved. Its step {route} waits for {cause}."),
         None => format!(
-            "is running, and no epoch is planned meanwhile: `kindred history {}` shows how far it is.",
+            "is running: `kindred history {}` shows how far it is. Meanwhile no epoch is planned, and the figures stay those of the last.",
             record.id
         ),
     }

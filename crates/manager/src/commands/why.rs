@@ -1,7 +1,7 @@
 //! `kindred why`.
 
 use anyhow::Result;
-use model::{Move, VmName};
+use model::{HostState, Move, VmName};
 use serde_json::json;
 
 use super::history::outcome;
@@ -62,12 +62,16 @@ pub(super) fn run(Options { vm, source }: Options, home: &Home, output: Output) 
     });
     let disks: Vec<String> = disks.collect();
     let host = &snapshot.vms[number].host;
+    // For a VM that a drain leaves behind, the first reason says already where it stays.
+    let mut drained = snapshot.hosts.iter().filter(|host| host.state == HostState::Maintenance);
+    let is_left_behind = drained.any(|drained| Some(&drained.name) == host.as_ref())
+        && plan.unmet.iter().any(|unmet| unmet.subject == vm.as_str());
     output.show(
         &json!({"vm": vm, "host": host, "moves": moves, "reasons": reasons, "disks": disks}),
         |page| {
             page.paragraph(
                 host.iter()
-                    .filter(|_| moves.is_empty())
+                    .filter(|_| moves.is_empty() && !is_left_behind)
                     .map(|host| format!("{vm} stays on {host}.")),
             );
             reasons.iter().for_each(|reason| page.line(reason));

@@ -1,5 +1,6 @@
 //! Answers the control socket, and the same calls for the HTTP API.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -134,7 +135,7 @@ pub(super) async fn obey(manager: &Arc<Manager>, call: Call, caller: &str) -> Re
             manager.plan_ended.notify_one();
             Value::Null
         }
-        Call::Proposal => to_value(proposal(manager)?)?,
+        Call::Proposal => to_value(proposal(manager).await?)?,
         Call::Plan(id) => to_value(plan(id)?)?,
         Call::PlanSnapshot(id) => to_value(manager.state.plan_snapshot(plan(id)?.id)?)?,
         Call::Approve(id) => {
@@ -196,7 +197,7 @@ pub(super) fn with_progress(manager: &Manager, mut plan: PlanRecord) -> PlanReco
     plan
 }
 
-fn proposal(manager: &Manager) -> Result<Proposal> {
+async fn proposal(manager: &Arc<Manager>) -> Result<Proposal> {
     if let Some(open) = manager.state.open_plan()? {
         return Ok(Proposal::Offered(with_progress(manager, open).into()));
     }
@@ -204,10 +205,15 @@ fn proposal(manager: &Manager) -> Result<Proposal> {
     let (number, mut plan) = (epoch.number, epoch.plan.clone());
     if let Some(last) = manager.state.history(1)?.pop().filter(|_| plan.step_count() > 0) {
         let note = format!(
-            "The state of plan {} is {}. `kindred plan --wait` waits for the next epoch's.",
+            "Nothing was planned since plan {} ({}). `kindred plan --wait` waits for the next epoch.",
             last.id, last.state
         );
         plan = Plan { notes: vec![note], ..Plan::default() };
     }
+    // A drain may have begun, or its plan have ended, since the epoch was planned.
+    let mut left_behind = status::left_on_drained_hosts(manager).await?;
+    let told: HashSet<&String> = plan.unmet.iter().map(|unmet| &unmet.subject).collect();
+    left_behind.retain(|unmet| !told.contains(&unmet.subject));
+    plan.unmet.extend(left_behind);
     Ok(Proposal::Settled { id: None, epoch: number, plan: plan.into() })
 }

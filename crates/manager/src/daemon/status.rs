@@ -7,10 +7,11 @@ use std::time::Duration;
 use anyhow::Result;
 use futures::future::join_all;
 use model::text::{count, suggest};
-use model::{Snapshot, VmName};
+use model::{Snapshot, Unmet, VmName};
 
 use super::Manager;
 use super::calls::with_progress;
+use super::holds::Holds;
 use super::hosts::Sighting;
 use super::survey::Survey;
 use crate::terminal::span;
@@ -46,8 +47,25 @@ pub(super) async fn now(manager: &Arc<Manager>) -> Result<Status> {
     Ok(status)
 }
 
+pub(super) async fn left_on_drained_hosts(manager: &Arc<Manager>) -> Result<Vec<Unmet>> {
+    let mut drained = manager.hosts.names();
+    drained.retain(|host| manager.hosts.recall(host).drained);
+    if drained.is_empty() {
+        return Ok(Vec::new());
+    }
+    let vms = now(manager).await?.vms.into_iter().filter(|vm| drained.contains(&vm.host));
+    let unmet = vms.map(|vm| {
+        let obstacle = vm.immovable.map(|cause| format!(": {cause}")).unwrap_or_default();
+        let reason = format!("stays on {}, which is in maintenance{obstacle}", vm.host);
+        Unmet { subject: vm.name.to_string(), reason }
+    });
+    Ok(unmet.collect())
+}
+
 pub(super) fn of(manager: &Manager, sightings: &[Sighting]) -> Result<Status> {
-    let Survey { snapshot, domains, unknown_in_rules, storage } = Survey::of(manager, sightings)?;
+    let mut survey = Survey::of(manager, sightings)?;
+    Holds::load(manager)?.apply(manager, &mut survey)?;
+    let Survey { snapshot, domains, unknown_in_rules, storage } = survey;
     let old_images = manager.state.leftovers()?;
     let reminder = (!old_images.is_empty()).then(|| {
         let size: model::Bytes = old_images.iter().map(|image| image.leftover.size_bytes).sum();

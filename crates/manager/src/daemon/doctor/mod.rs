@@ -39,7 +39,7 @@ pub(super) async fn examine(manager: &Manager) -> Result<Vec<Check>> {
         hosts::versions(&patients),
         hosts::clocks(&patients),
         hosts::reach(&patients),
-        vms::shared_storage(&snapshot),
+        vms::shared_storage(&snapshot, &sightings),
         vms::caches(&sightings, &status),
         vms::channels(&status),
         vms::agents(&status),

@@ -15,7 +15,7 @@ fn running(status: &Status) -> impl Iterator<Item = &VmStatus> {
     status.vms.iter().filter(|vm| vm.state == Some(Activity::Running))
 }
 
-pub(super) fn shared_storage(snapshot: &Snapshot) -> Check {
+pub(super) fn shared_storage(snapshot: &Snapshot, sightings: &[Sighting]) -> Check {
     let is_local = |vm: &&model::Vm| vm.immovable.iter().any(|why| why.contains(NOT_SHARED));
     let local: Vec<_> = snapshot.vms.iter().filter(is_local).map(|vm| &vm.name).collect();
     let mut findings = Vec::from_iter(local.first().map(|first| {
@@ -25,8 +25,13 @@ pub(super) fn shared_storage(snapshot: &Snapshot) -> Check {
         )
     }));
     let needs: BTreeSet<&String> = snapshot.vms.iter().flat_map(|vm| &vm.needs).collect();
-    let hosts: Vec<_> =
-        snapshot.hosts.iter().filter(|host| host.state != HostState::Offline).collect();
+    // A mount that hangs looks like one that is missing, and the check of hangs tells of it.
+    let has_hung_mount =
+        |host: &Sighting| host.inventory.as_ref().is_some_and(|its| !its.hung_mounts.is_empty());
+    let hosts: Vec<_> = (snapshot.hosts.iter().zip(sightings))
+        .filter(|(host, sighting)| host.state != HostState::Offline && !has_hung_mount(sighting))
+        .map(|(host, _)| host)
+        .collect();
     let provided: Vec<HashSet<&String>> =
         hosts.iter().map(|h| h.provides.iter().collect()).collect();
     for need in needs {
@@ -40,8 +45,10 @@ pub(super) fn shared_storage(snapshot: &Snapshot) -> Check {
             )
         }));
     }
+    let checked =
+        if sightings.iter().any(has_hung_mount) { "host whose mounts answer" } else { "host" };
     let summary = format!(
-        "Every host has the storage and networks of all {}.",
+        "Every {checked} has the storage and networks of all {}.",
         count(snapshot.vms.len(), "VM")
     );
     Check::new("storage", summary, findings)
@@ -149,7 +156,10 @@ pub(super) fn agents(status: &Status) -> Check {
         None => "No epoch has ended yet. `kindred plan --wait` waits for one.".to_owned(),
         Some(_) => {
             let heard = readings().filter(|(_, reading)| reading.left_out.is_none()).count();
-            format!("{} reported in the last epoch.", count(heard, "VM"))
+            format!(
+                "{} reported in the last epoch, by an agent or through the cache.",
+                count(heard, "VM")
+            )
         }
     };
     Check::new("agents", summary, findings.collect())

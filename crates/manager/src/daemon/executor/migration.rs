@@ -121,8 +121,10 @@ impl Follower<'_> {
     /// Why the migration is to be aborted, if it is.
     fn reason_to_stop(&self, cancellation: Option<String>) -> Option<(String, StepState)> {
         let limit = self.errand.manager.config.migration_timeout();
-        let timeout = (self.ordered().age > limit)
-            .then(|| (format!("it took longer than {} s", limit.as_secs()), StepState::Failed));
+        let timeout = (self.ordered().age > limit).then(|| {
+            let seconds = limit.as_secs();
+            (format!("it took longer than {seconds} s (moves.timeout_seconds)"), StepState::Failed)
+        });
         cancellation.map(|cause| (cause, StepState::Skipped)).or(timeout)
     }
 
@@ -177,7 +179,10 @@ impl Follower<'_> {
         // What another migration has put on the hosts is neither to be judged nor cleared up.
         if let Occupation::Job(JobKind::OutgoingMigration | JobKind::IncomingMigration) = occupation
         {
-            blocked.map_or(Ok(()), Err)?;
+            // While libvirt clears up, an aborted job no longer shows by its age whose it is.
+            let after_abort = format!("libvirt on {} to end the VM's migration job", job.from);
+            let cause = self.stop.is_some().then_some(Blocked(after_abort));
+            cause.or(blocked).map_or(Ok(()), Err)?;
         }
         Ok(match judge(job, source, self.watch(&job.to).await?.presence) {
             Verdict::Arrived => Some(self.arrived().await),

@@ -32,6 +32,12 @@ pub(super) async fn check(
     if !manager.hosts.are_gathered() {
         return Ok(Readiness::NotYet("the nodes to connect".to_owned()));
     }
+    if let Change::Vm(step) = task.change
+        && task.is_for_storms
+        && manager.state.sharing_history().is_bursting(&step.vm, &manager.config.policy)
+    {
+        return Ok(Readiness::NotYet("the end of its burst of reads".to_owned()));
+    }
     if let Some(host) = task.host()
         && let Ok(Response::Occupation(occupation)) =
             manager.hosts.ask(host, Command::Occupation(task.vm)).await

@@ -1,5 +1,7 @@
 //! When a step may start: after the steps that it depends on, within the limits, and inside its window.
 
+use std::collections::HashSet;
+
 use model::text::list;
 use model::{DiskMove, HostName, Move, Snapshot, VmId, VmName};
 
@@ -33,6 +35,8 @@ pub(super) struct Task<'a> {
     pub(super) state: StepState,
     /// It still runs as far as is known, and the plan no longer waits for it.
     pub(super) is_left_open: bool,
+    /// It moves a VM for its storms, and so belongs in the quiet between them.
+    pub(super) is_for_storms: bool,
     from: Option<Place<'a>>,
     to: Place<'a>,
     /// The host through which a disk is copied.
@@ -57,6 +61,8 @@ impl<'a> Task<'a> {
             let moved = plan.moves.iter().rfind(|step| step.vm == *vm).map(|step| &step.to);
             moved.or_else(|| planned.vms.iter().find(|known| known.name == *vm)?.host.as_ref())
         };
+        let for_storms: HashSet<&VmName> =
+            plan.storms.iter().flat_map(|storm| &storm.moved).collect();
         let changes = plan
             .moves
             .iter()
@@ -82,7 +88,20 @@ impl<'a> Task<'a> {
                         )
                     }
                 };
-                Self { number, change, vm, state: step.state, is_left_open: false, from, to, via }
+                let is_for_storms =
+                    matches!(change, Change::Vm(step) if for_storms.contains(&step.vm));
+                let state = step.state;
+                Self {
+                    number,
+                    change,
+                    vm,
+                    state,
+                    is_left_open: false,
+                    is_for_storms,
+                    from,
+                    to,
+                    via,
+                }
             },
         );
         tasks.collect()
