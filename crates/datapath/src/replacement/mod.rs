@@ -21,8 +21,10 @@ struct Entry<V> {
     readers: ReaderSet,
 }
 
+type Victim<K, V> = (K, Entry<V>);
+
 /// Collects what the queues evict. One insertion may evict none, one or several.
-struct Victims<K, V>(Arc<Mutex<Vec<(K, Entry<V>)>>>);
+struct Victims<K, V>(Arc<Mutex<Vec<Victim<K, V>>>>);
 
 impl<K, V> Lifecycle<K, Entry<V>> for Victims<K, V> {
     type RequestState = ();
