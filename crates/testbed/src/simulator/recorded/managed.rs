@@ -1,5 +1,7 @@
 //! A week in which Kindred places the VMs. Moves take no time.
 
+use std::collections::BTreeSet;
+
 use anyhow::Result;
 use model::{Bytes, Plan};
 
@@ -82,6 +84,15 @@ impl ManagedWeek {
             }
         }
         Ok(())
+    }
+
+    /// How many hosts end the week with VMs of more than one group.
+    pub(super) fn mixed_hosts(&self, timeline: &Timeline) -> usize {
+        let mut groups = vec![BTreeSet::new(); timeline.scenario.hosts];
+        for (guest, &host) in timeline.guests.iter().zip(&self.placement) {
+            groups[host].insert(guest.group);
+        }
+        groups.iter().filter(|groups| groups.len() > 1).count()
     }
 
     /// How many VMs were moved by more than one plan.

@@ -39,6 +39,8 @@ pub struct Week {
     pub after_learning: Traffic,
     pub moves: usize,
     pub copied_memory: Bytes,
+    /// Hosts that end the week with VMs of more than one group.
+    pub mixed_hosts: usize,
     /// VMs that more than one plan moved.
     pub moved_twice: usize,
     /// Moves that only the same week with a one-time burst has, and those of a week with nothing but that burst.
@@ -81,6 +83,7 @@ impl Week {
             after_learning: traffic_since(FIRST_SETTLED_DAY)?,
             moves: managed.relocations.len(),
             copied_memory: managed.copied_memory.since(0),
+            mixed_hosts: managed.mixed_hosts(&timeline),
             moved_twice: managed.moved_twice(),
             moves_for_burst,
         })
