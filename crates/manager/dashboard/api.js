@@ -12,7 +12,7 @@
  *   hosts: Host[], vms: Vm[], notes: string[]}} Status
  * @typedef {{from: string | null, to: string, reason: string}} Route
  * @typedef {{state: string, detail: string | null, waits_for: string | null,
- *   progress: Progress | null}} Step
+ *   progress: Progress | null, times_out_in_seconds: number | null}} Step
  * @typedef {{done_bytes: number, total_bytes: number, bytes_per_second: number | null,
  *   seconds_left: number | null}} Progress
  * @typedef {{vms: string[], times_seen: number, every_seconds: number, read_bytes: number, fetched_bytes: number,

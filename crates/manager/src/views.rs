@@ -134,6 +134,11 @@ impl PlanRecord {
         self.steps.iter().take(self.plan.moves.len()).any(|step| step.state == StepState::Done)
     }
 
+    /// Why it was superseded, if it was. The first release kept no reason.
+    pub(crate) fn supersession(&self) -> Option<&str> {
+        self.steps.last()?.detail.as_deref().filter(|_| self.state == PlanState::Superseded)
+    }
+
     /// That of its last step to end.
     pub(crate) fn ended_at(&self) -> Option<Timestamp> {
         self.steps.iter().filter_map(|step| step.ended_at).max()
@@ -168,13 +173,15 @@ pub(crate) struct Measured {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Step {
     pub(crate) state: StepState,
-    /// Why it was skipped or failed.
+    /// Why it was skipped or failed, or its plan superseded.
     pub(crate) detail: Option<String>,
     pub(crate) started_at: Option<Timestamp>,
     pub(crate) ended_at: Option<Timestamp>,
     pub(crate) progress: Option<Progress>,
     /// Where that is something else than other steps.
     pub(crate) waits_for: Option<String>,
+    /// Only for a migration that will not end before then at its present rate.
+    pub(crate) times_out_in_seconds: Option<u64>,
 }
 
 /// What `kindred plan` shows.
@@ -207,6 +214,9 @@ pub(crate) struct DatastoreStatus {
     /// Also where it is too uncertain to plan with.
     pub(crate) fit: Option<Fit>,
     pub(crate) service: Service,
+    /// The hosts on which its mount does not answer.
+    #[serde(default)]
+    pub(crate) hangs_on: Vec<HostName>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

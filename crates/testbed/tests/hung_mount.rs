@@ -55,10 +55,14 @@ fn a_host_with_a_hung_mount_stays_online_and_its_other_vms_can_leave() {
 
     let problem = format!("the storage at {} does not answer", mount.display());
     site.wait_for_status("hosts", |host| host["problem"] == problem).unwrap();
+    let datastores = site.operate(&quietly, "datastores").unwrap();
+    let hung: Vec<&str> = datastores.lines().filter(|row| row.contains("answer on h1")).collect();
+    assert!(matches!(hung[..], [row] if row.contains(mount.to_str().unwrap())), "{datastores}");
     let diagnosis = format!("{:#}", site.operate(&quietly, "doctor").unwrap_err());
     assert!(diagnosis.contains("does not answer on h1 and h2"), "{diagnosis}");
     assert!(!diagnosis.contains("for lack of"), "{diagnosis}");
 
     signal_server("CONT");
     site.wait_for_status("vms", |vm| vm["immovable"].is_null()).unwrap();
+    assert!(!site.operate(&quietly, "datastores").unwrap().contains("does not answer"));
 }

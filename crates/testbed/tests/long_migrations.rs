@@ -173,6 +173,8 @@ fn slow_migrations_are_followed_and_cancelled(version: Libvirt) -> Result<()> {
     in_parallel(0..8, |_| pair.site.json("datastores"))?;
     pair.assert_online()?;
     pair.assert_progress_is_libvirts(&plan)?;
+    let record = pair.until_both_are_copying(&plan)?;
+    assert!(record["steps"][0]["times_out_in_seconds"].is_null(), "{record}");
 
     // The new node has to tell that these jobs are the plan's.
     pair.site.restart("h1")?;
@@ -222,11 +224,33 @@ fn a_stalled_migration_shows_no_rate_and_can_be_followed_to_its_end() {
 }
 
 #[test]
+fn a_migration_that_is_too_slow_for_its_time_out_says_so_in_time() {
+    let pair = Pair::start(Libvirt::V9, GUEST_MEMORY, "[moves]\ntimeout_seconds = 90").unwrap();
+    pair.set_speed(0, 1).unwrap();
+    let plan = pair.drain("h1").unwrap();
+    let is_warned = |step: &Value| {
+        let allowed = step["times_out_in_seconds"].as_u64();
+        allowed.is_some_and(|allowed| step["progress"]["seconds_left"].as_u64() > Some(allowed))
+    };
+    pair.until(&plan, |record| is_warned(&record["steps"][0])).unwrap();
+    let history = pair.site.operate(&quietly, &format!("history {plan}")).unwrap();
+    assert!(history.contains("but it times out in"), "{history}");
+
+    pair.set_speed(0, 1000).unwrap();
+    assert_eq!(pair.end_of(&plan).unwrap()["state"], "done");
+}
+
+#[test]
 fn a_waiting_plan_gives_way_when_its_vm_stops() {
     let pair = Pair::start(Libvirt::V9, GUEST_MEMORY, "").unwrap();
     let live = pair.site.json("drain h1").unwrap()["id"].to_string();
     pair.source().virsh(&["destroy", "a"]).unwrap();
     pair.until(&live, |record| record["state"] == "superseded").unwrap();
+    let cause = "one of the plan's VMs has stopped";
+    let history = pair.site.operate(&quietly, &format!("history {live}")).unwrap();
+    assert!(history.contains(&format!("not made: {cause}")), "{history}");
+    let refusal = pair.site.operate(&quietly, &format!("approve {live}")).unwrap_err();
+    assert!(format!("{refusal:#}").contains(cause), "{refusal:#}");
     let plan = pair.site.json("plan --wait").unwrap();
     assert_eq!(plan["moved_bytes"], GUEST_MEMORY.get());
     assert_eq!(pair.site.json(&format!("approve {}", plan["id"])).unwrap()["state"], "done");

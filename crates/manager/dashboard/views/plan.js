@@ -145,17 +145,19 @@ function headway(progress) {
   const amounts = ` ${bytes(done_bytes)} of ${bytes(total_bytes)}`;
   if (rate === null) return amounts;
   if (left === null) return `${amounts}, ${bytes(rate)}/s, no faster than the guest changes it`;
-  return `${amounts}, ${bytes(rate)}/s, ${left < 120 ? `${left} s` : `${Math.round(left / 60)} min`} left`;
+  return `${amounts}, ${bytes(rate)}/s, ${span(left)} left`;
 }
 
 /** @type {(record: api.Plan, step: api.Step | undefined) => import("../dom.js").Child[]} */
 function outcome(record, step) {
-  if (!step || (step.state === "waiting" && !isOpen(record))) return ["not made"];
-  const { state, detail, waits_for, progress } = step;
+  if (!step || (step.state === "waiting" && !isOpen(record))) return ["not made", step?.detail && `: ${step.detail}`];
+  const { state, detail, waits_for, progress, times_out_in_seconds: allowed } = step;
+  const warning = allowed !== null && `, but it times out in ${span(allowed)}`;
   const bar =
     progress &&
     html("progress", { value: progress.done_bytes, max: progress.total_bytes || 1, "aria-label": "Copied" });
-  return [badge(state), detail && ` ${detail}`, waits_for && ` waiting for ${waits_for}`, bar, headway(progress)];
+  const waiting = waits_for && ` waiting for ${waits_for}`;
+  return [badge(state), detail && ` ${detail}`, waiting, bar, headway(progress), warning];
 }
 
 /** @param {api.Findings} findings */

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use model::Disk;
-use model::text::count;
+use model::text::{count, list};
 use workload::device::Fit;
 
 use super::plan::service;
@@ -79,7 +79,10 @@ fn datastore_row(status: &DatastoreStatus) -> [String; 6] {
     [
         datastore.name.to_string(),
         status.location.to_string(),
-        datastore.state.to_string(),
+        match status.hangs_on.as_slice() {
+            [] => datastore.state.to_string(),
+            hosts => format!("does not answer on {}", list(hosts, 3)),
+        },
         if has_size {
             format!("{} of {}", status.used_bytes, datastore.capacity)
         } else {

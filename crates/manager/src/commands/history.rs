@@ -64,6 +64,8 @@ pub(super) fn run(options: Options, home: &Home, output: Output) -> Result<()> {
         let ending = |step: &Step| {
             if to_be_run || step.state != StepState::Waiting {
                 outcome(step)
+            } else if let Some(cause) = record.supersession() {
+                format!("not made: {cause}")
             } else {
                 "not made".to_owned()
             }
@@ -202,8 +204,18 @@ pub(super) fn measured_storm(record: &PlanRecord) -> Option<String> {
     ))
 }
 
-/// "96 MiB of 2 GiB, 110 MiB/s, 18 s left".
-pub(super) fn headway(progress: Progress) -> String {
+/// "96 MiB of 2 GiB, 1 MiB/s, 32 min left, but it times out in 9 min (moves.timeout_seconds)".
+pub(super) fn headway(step: &Step) -> String {
+    let figures = figures(step.progress.unwrap_or_default());
+    match step.times_out_in_seconds {
+        Some(left) => {
+            format!("{figures}, but it times out in {} (moves.timeout_seconds)", span(left as f64))
+        }
+        None => figures,
+    }
+}
+
+fn figures(progress: Progress) -> String {
     if progress.total_bytes.is_zero() {
         return "no figures yet".to_owned();
     }
@@ -220,7 +232,7 @@ pub(super) fn outcome(step: &Step) -> String {
         _ if let Some(cause) = &step.waits_for => format!("waiting for {cause}"),
         (Some(detail), ..) => format!("{}: {detail}", step.state),
         (None, Some((start, end)), _) => format!("{} in {}", step.state, between(start, end)),
-        (None, None, Some(progress)) => format!("{}, {}", step.state, headway(progress)),
+        (None, None, Some(_)) => format!("{}, {}", step.state, headway(step)),
         (None, None, None) => step.state.to_string(),
     }
 }

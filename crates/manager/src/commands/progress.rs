@@ -52,7 +52,7 @@ pub(super) fn follow(mut record: PlanRecord, home: &Home, output: Output) -> Res
                     (bars.entry(index).or_insert_with(new_bar), step.progress.unwrap_or_default());
                 bar.set_length(progress.total_bytes.get().max(1));
                 bar.set_position(progress.done_bytes.get());
-                bar.set_message(headway(progress));
+                bar.set_message(headway(step));
                 if (is_log_due || is_first_line) && step.waits_for.is_none() {
                     program::remark(format_args!("{label}, {}", outcome(step)));
                 }

@@ -191,7 +191,9 @@ pub(super) fn with_progress(manager: &Manager, mut plan: PlanRecord) -> PlanReco
             || step.state == StepState::Waiting && plan.state == PlanState::Running;
         let activity = activities.get(&OrderId { plan: plan.id, step: number });
         if let Some(activity) = activity.filter(|_| is_open) {
-            (step.progress, step.waits_for) = (activity.progress, activity.waits_for.clone());
+            step.progress = activity.progress;
+            step.waits_for = activity.waits_for.clone();
+            step.times_out_in_seconds = activity.times_out_in.map(|left| left.as_secs());
         }
     }
     plan

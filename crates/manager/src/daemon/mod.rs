@@ -14,6 +14,7 @@ mod rules;
 mod savings;
 #[cfg(test)]
 mod schedules;
+mod staleness;
 mod status;
 mod storage;
 mod storms;

@@ -1,27 +1,24 @@
 //! A plan's life before it runs: offered, kept or superseded, approved or rejected.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
 use jiff::Timestamp;
-use model::{Plan, Snapshot, Unmet, VmName};
+use model::{Plan, Unmet, VmName};
 
 use super::calls::with_progress;
 use super::holds::Holds;
 use super::survey::Survey;
-use super::{Manager, NotNow, quotas, savings, storms};
+use super::{Manager, NotNow, quotas, savings, staleness};
 use crate::BadInput;
 use crate::state::{EpochRecord, QUOTA, Subject};
 use crate::views::{PlanRecord, PlanState, Proposal, Reading, StepState};
 
-/// A waiting plan gives way only to one that is clearly better, so that it holds still while an operator reads it.
-const GOOD_ENOUGH: f64 = 0.9;
-/// Or when the share of traffic that it promises to save is off by more than this.
-const DRIFT: f64 = 0.05;
 /// With the latest they make three, of which a burst in one is outvoted.
 const EARLIER_EPOCHS: usize = 2;
+const REPLACED_BY_DRAIN: &str = "`kindred drain` has replaced the plan";
 
 /// Why a plan is being made.
 #[derive(Clone, Copy, PartialEq)]
@@ -175,17 +172,19 @@ fn offer(
         return Ok(());
     }
     let may_offer = match state.open_plan()? {
-        Some(open) if still_good(&open.plan, &epoch.plan, &epoch.snapshot) => false,
-        Some(open) if occasion == Occasion::Drain && only_waits(manager, &open) => {
-            let is_replaced =
-                state.replace_idle_plan(open.id, "`kindred drain` has replaced the plan")?;
-            manager.approved.notify_one();
-            is_replaced
-        }
-        Some(open) => {
-            state.change_plan(open.id, PlanState::Pending, PlanState::Superseded, None)?
-        }
         None => true,
+        Some(open) => match staleness::of(&open.plan, &epoch.plan, &epoch.snapshot) {
+            None => false,
+            Some(_) if occasion == Occasion::Drain && only_waits(manager, &open) => {
+                let is_replaced = state.replace_idle_plan(open.id, REPLACED_BY_DRAIN)?;
+                manager.approved.notify_one();
+                is_replaced
+            }
+            Some(_) if occasion == Occasion::Drain => {
+                state.supersede_plan(open.id, REPLACED_BY_DRAIN)?
+            }
+            Some(cause) => state.supersede_plan(open.id, &cause.to_string())?,
+        },
     };
     if may_offer && !subjects.is_empty() {
         let id = state.offer_plan(epoch, &subjects, manager.config.plan_expiry())?;
@@ -208,67 +207,6 @@ fn withheld(plan: Plan, note: String) -> Plan {
         advice: plan.advice,
         ..Plan::default()
     }
-}
-
-/// Whether both have the same set of keys, in any order.
-fn same_steps<T, K: Ord>(first: &[T], second: &[T], key: impl Fn(&T) -> K) -> bool {
-    let keys = |steps: &[T]| steps.iter().map(&key).collect::<BTreeSet<_>>();
-    keys(first) == keys(second)
-}
-
-fn same_moves(first: &Plan, second: &Plan) -> bool {
-    same_steps(&first.moves, &second.moves, |step| (step.vm.clone(), step.to.clone()))
-}
-
-fn same_disk_moves(first: &Plan, second: &Plan) -> bool {
-    same_steps(&first.disk_moves, &second.disk_moves, |step| (step.disk.clone(), step.to.clone()))
-}
-
-/// Noise in the figures picks other disks from epoch to epoch. The waiting ones will do if they leave nothing to move.
-fn disks_still_good(waiting: &Plan, fresh: &Plan, snapshot: &Snapshot) -> bool {
-    let is_comparable = !fresh.disk_moves.is_empty()
-        && (1..=fresh.disk_moves.len() + 1).contains(&waiting.disk_moves.len());
-    same_disk_moves(waiting, fresh) || is_comparable && planner::settles_disks(snapshot, waiting)
-}
-
-/// Noise shifts quotas a little in every epoch. The waiting ones will do while the same VMs stand to gain about as much.
-fn quotas_still_good(waiting: &Plan, fresh: &Plan) -> bool {
-    let same_vms = same_steps(&waiting.quota_changes, &fresh.quota_changes, |change| {
-        (change.vm.clone(), change.to.is_some())
-    });
-    let [promised, expected] = [waiting, fresh].map(|plan| {
-        plan.quota_changes
-            .iter()
-            .filter_map(|change| change.latency_ms)
-            .map(|[now, then]| now - then)
-            .sum::<f64>()
-    });
-    same_vms && (promised - expected).abs() <= promised.abs().max(expected.abs()) / 2.0
-}
-
-fn still_good(waiting: &Plan, fresh: &Plan, snapshot: &Snapshot) -> bool {
-    let as_good = || {
-        let wanted = fresh.saved_bytes_per_epoch.scaled(GOOD_ENOUGH);
-        waiting.moves.len() == fresh.moves.len()
-            && !wanted.is_zero()
-            && planner::saving(snapshot, waiting) >= wanted
-    };
-    let share = |plan: &Plan| {
-        plan.saved_bytes_per_epoch.get() as f64 / plan.fetched_bytes_per_epoch.get().max(1) as f64
-    };
-    let [promised, expected] = [waiting, fresh].map(|plan| plan.saved_bytes_per_epoch);
-    let figures_hold = (share(waiting) - share(fresh)).abs() <= DRIFT
-        && promised.max(expected) <= promised.min(expected).scaled(2.0);
-    let are_same = same_moves(waiting, fresh);
-    // A VM that has stopped or started since would be skipped.
-    let states_hold =
-        !are_same || !waiting.disk_moves.is_empty() || waiting.moved_bytes == fresh.moved_bytes;
-    planner::check(snapshot, waiting).is_ok()
-        && states_hold
-        && storms::moves_still_good(waiting, fresh, snapshot, are_same)
-            .unwrap_or_else(|| figures_hold && (are_same || as_good()))
-        && disks_still_good(waiting, fresh, snapshot)
-        && quotas_still_good(waiting, fresh)
 }
 
 pub(super) fn find(manager: &Manager, id: i64) -> Result<PlanRecord> {
@@ -299,9 +237,11 @@ pub(super) fn cancel(manager: &Manager, id: i64, by: &str) -> Result<()> {
 
 pub(super) fn decide(manager: &Manager, id: i64, verdict: PlanState, by: &str) -> Result<()> {
     if !manager.state.change_plan(id, PlanState::Pending, verdict, Some(by))? {
+        let record = find(manager, id)?;
+        let state = record.state;
+        let cause = record.supersession().map(|cause| format!(" ({cause})")).unwrap_or_default();
         bail!(NotNow(format!(
-            "plan {id} no longer waits: its state is {}. `kindred plan` shows what is current",
-            find(manager, id)?.state
+            "plan {id} no longer waits: its state is {state}{cause}. `kindred plan` shows what is current"
         )));
     }
     tracing::info!(plan = id, state = %verdict, by, "decided");

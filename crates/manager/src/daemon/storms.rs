@@ -12,12 +12,11 @@ use protocol::peer::{Command, Heard, Response};
 
 use super::Manager;
 use super::measurement::Member;
+use super::staleness::GOOD_ENOUGH;
 use super::survey::Survey;
 
 /// However little a host's VMs read beside the others', they get this many keys each.
 const MIN_KEYS_PER_VM: usize = 32;
-/// A waiting plan gives way only to one that is clearly better.
-const GOOD_ENOUGH: f64 = 0.9;
 
 /// A VM that a node has heard.
 struct Reader<'a> {

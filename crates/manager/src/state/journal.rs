@@ -169,6 +169,7 @@ pub(super) fn steps(connection: &Connection, plan: i64) -> Result<Vec<Step>> {
             ended_at: time(row, "ended_at")?,
             progress: None,
             waits_for: None,
+            times_out_in_seconds: None,
         })
     });
     steps?.collect()

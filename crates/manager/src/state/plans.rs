@@ -65,6 +65,20 @@ impl State {
         Ok(is_changed)
     }
 
+    /// Returns whether the plan was still waiting for approval. Each of its steps gets the detail.
+    pub(crate) fn supersede_plan(&self, id: i64, detail: &str) -> Result<bool> {
+        let mut connection = self.connection();
+        expire(&connection)?;
+        let transaction = connection.transaction()?;
+        let end = "UPDATE plans SET state = 'superseded' WHERE id = ? AND state = 'pending'";
+        if transaction.execute(end, [id])? == 0 {
+            return Ok(false);
+        }
+        transaction.execute("UPDATE steps SET detail = ? WHERE plan = ?", (detail, id))?;
+        transaction.commit()?;
+        Ok(true)
+    }
+
     /// Ends an approved plan of which no step runs. Returns whether it was one.
     pub(crate) fn replace_idle_plan(&self, id: i64, detail: &str) -> Result<bool> {
         let mut connection = self.connection();

@@ -128,6 +128,15 @@ impl Follower<'_> {
         cancellation.map(|cause| (cause, StepState::Skipped)).or(timeout)
     }
 
+    /// The time until the time-out, if at this rate that comes before the migration's end.
+    fn timeout_ahead(&self, progress: Progress) -> Option<Duration> {
+        let limit = self.errand.manager.config.migration_timeout();
+        let allowed = limit.saturating_sub(self.ordered().age);
+        let is_too_slow = progress.bytes_per_second.is_some()
+            && progress.seconds_left.is_none_or(|left| left > allowed.as_secs());
+        is_too_slow.then_some(allowed)
+    }
+
     fn show(&mut self, progress: Progress, source: Option<Presence>) -> Result<(), Blocked> {
         let target = &self.job.to;
         let has_figures = !progress.total_bytes.is_zero();
@@ -145,7 +154,11 @@ impl Follower<'_> {
             (true, _) => format!("{target} to take over; the VM is paused meanwhile"),
             (false, true) => format!("{target}, as the migration makes no headway"),
             (false, false) => {
-                self.errand.show(Some(progress), None);
+                self.errand.show_activity(super::Activity {
+                    progress: Some(progress),
+                    waits_for: None,
+                    times_out_in: self.timeout_ahead(progress),
+                });
                 return Ok(());
             }
         };

@@ -43,6 +43,7 @@ pub(super) type Activities = HashMap<OrderId, Activity>;
 pub(super) struct Activity {
     pub(super) progress: Option<Progress>,
     pub(super) waits_for: Option<String>,
+    pub(super) times_out_in: Option<Duration>,
 }
 
 struct Outcome {
@@ -90,7 +91,11 @@ struct Errand<'a> {
 
 impl Errand<'_> {
     fn show(&self, progress: Option<Progress>, waits_for: Option<String>) {
-        self.manager.activities.lock().insert(self.id, Activity { progress, waits_for });
+        self.show_activity(Activity { progress, waits_for, times_out_in: None });
+    }
+
+    fn show_activity(&self, activity: Activity) {
+        self.manager.activities.lock().insert(self.id, activity);
     }
 
     /// Why the step is to be stopped, if it is.

@@ -4,15 +4,18 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use jiff::Timestamp;
-use model::{Bytes, DatastoreName};
+use model::images::Location;
+use model::{Bytes, Datastore, DatastoreName, HostName};
 
 use super::history::LEAST_INTERVALS;
 use crate::daemon::Manager;
+use crate::daemon::hosts::Sighting;
 use crate::daemon::survey::Survey;
 use crate::views::{DatastoreStatus, DiskStatus, MeasuredDatastore, StorageStatus};
 
 pub(in crate::daemon) async fn status(manager: &Manager) -> Result<StorageStatus> {
-    let Survey { snapshot, storage, .. } = Survey::take(manager).await?;
+    let sightings = manager.hosts.look_at_all().await;
+    let Survey { snapshot, storage, .. } = Survey::of(manager, &sightings)?;
     let mut held: BTreeMap<&DatastoreName, Bytes> = BTreeMap::new();
     for (name, size) in
         snapshot.disks.iter().filter_map(|disk| Some((disk.datastore.as_ref()?, disk.size)))
@@ -28,6 +31,7 @@ pub(in crate::daemon) async fn status(manager: &Manager) -> Result<StorageStatus
                 + place.leftovers,
             fit: place.fit,
             service: history.service(&place.key),
+            hangs_on: hangs_on(datastore, &place.location, &sightings),
             datastore: datastore.clone(),
         });
     let disks = snapshot.disks.iter().zip(&storage.disks).map(|(disk, (_, seen))| DiskStatus {
@@ -44,6 +48,18 @@ pub(in crate::daemon) async fn status(manager: &Manager) -> Result<StorageStatus
         old_images: manager.state.leftovers()?,
         notes: storage.notes,
     })
+}
+
+fn hangs_on(datastore: &Datastore, location: &Location, sightings: &[Sighting]) -> Vec<HostName> {
+    let Location::Folder(folder) = location else { return Vec::new() };
+    // Two hosts can have different storage under one path.
+    let has_it =
+        |host: &&Sighting| datastore.hosts.as_ref().is_none_or(|hosts| hosts.contains(&host.name));
+    let hangs = |host: &&Sighting| {
+        let mut hung_mounts = host.inventory.iter().flat_map(|inventory| &inventory.hung_mounts);
+        hung_mounts.any(|at| folder.starts_with(at))
+    };
+    sightings.iter().filter(has_it).filter(hangs).map(|host| host.name.clone()).collect()
 }
 
 /// What the plan's datastores give now. The first call for a plan counts.

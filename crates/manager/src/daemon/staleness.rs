@@ -1,0 +1,113 @@
+//! Whether a plan that waits has to give way to a fresh one, and why.
+
+use std::collections::BTreeSet;
+use std::fmt;
+
+use model::{Plan, Snapshot};
+
+use super::storms;
+
+/// A waiting plan gives way only to one that is clearly better, so that it holds still while an operator reads it.
+pub(super) const GOOD_ENOUGH: f64 = 0.9;
+/// Or when the share of traffic that it promises to save is off by more than this.
+const DRIFT: f64 = 0.05;
+
+pub(super) enum Staleness {
+    Unsafe(planner::Violation),
+    Unwanted,
+    VmChanged,
+    OtherMoves,
+    OtherSaving,
+    OtherDiskMoves,
+    OtherQuotas,
+}
+
+impl fmt::Display for Staleness {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Unsafe(violation) => return write!(f, "the plan no longer fits: {violation}"),
+            Self::Unwanted => "a later epoch called for no move",
+            Self::VmChanged => "one of the plan's VMs has stopped, started or changed its memory",
+            Self::OtherMoves => "a later epoch called for other moves",
+            Self::OtherSaving => "newer figures gave the plan another saving",
+            Self::OtherDiskMoves => "a later epoch called for other moves of disks",
+            Self::OtherQuotas => "a later epoch called for other quotas",
+        })
+    }
+}
+
+/// `None` while the waiting plan will do.
+pub(super) fn of(waiting: &Plan, fresh: &Plan, snapshot: &Snapshot) -> Option<Staleness> {
+    if let Err(violation) = planner::check(snapshot, waiting) {
+        return Some(Staleness::Unsafe(violation));
+    }
+    let are_same = same_moves(waiting, fresh);
+    // A VM that has stopped or started since would be skipped.
+    let has_vm_changed =
+        are_same && waiting.disk_moves.is_empty() && waiting.moved_bytes != fresh.moved_bytes;
+    let cause = if has_vm_changed {
+        Staleness::VmChanged
+    } else if !moves_still_good(waiting, fresh, snapshot, are_same) {
+        if are_same { Staleness::OtherSaving } else { Staleness::OtherMoves }
+    } else if !disks_still_good(waiting, fresh, snapshot) {
+        Staleness::OtherDiskMoves
+    } else if !quotas_still_good(waiting, fresh) {
+        Staleness::OtherQuotas
+    } else {
+        return None;
+    };
+    Some(if fresh.step_count() == 0 { Staleness::Unwanted } else { cause })
+}
+
+fn moves_still_good(waiting: &Plan, fresh: &Plan, snapshot: &Snapshot, are_same: bool) -> bool {
+    let as_good = || {
+        let wanted = fresh.saved_bytes_per_epoch.scaled(GOOD_ENOUGH);
+        waiting.moves.len() == fresh.moves.len()
+            && !wanted.is_zero()
+            && planner::saving(snapshot, waiting) >= wanted
+    };
+    let share = |plan: &Plan| {
+        plan.saved_bytes_per_epoch.get() as f64 / plan.fetched_bytes_per_epoch.get().max(1) as f64
+    };
+    let [promised, expected] = [waiting, fresh].map(|plan| plan.saved_bytes_per_epoch);
+    let figures_hold = (share(waiting) - share(fresh)).abs() <= DRIFT
+        && promised.max(expected) <= promised.min(expected).scaled(2.0);
+    storms::moves_still_good(waiting, fresh, snapshot, are_same)
+        .unwrap_or_else(|| figures_hold && (are_same || as_good()))
+}
+
+/// Whether both have the same set of keys, in any order.
+fn same_steps<T, K: Ord>(first: &[T], second: &[T], key: impl Fn(&T) -> K) -> bool {
+    let keys = |steps: &[T]| steps.iter().map(&key).collect::<BTreeSet<_>>();
+    keys(first) == keys(second)
+}
+
+fn same_moves(first: &Plan, second: &Plan) -> bool {
+    same_steps(&first.moves, &second.moves, |step| (step.vm.clone(), step.to.clone()))
+}
+
+fn same_disk_moves(first: &Plan, second: &Plan) -> bool {
+    same_steps(&first.disk_moves, &second.disk_moves, |step| (step.disk.clone(), step.to.clone()))
+}
+
+/// Noise in the figures picks other disks from epoch to epoch. The waiting ones will do if they leave nothing to move.
+fn disks_still_good(waiting: &Plan, fresh: &Plan, snapshot: &Snapshot) -> bool {
+    let is_comparable = !fresh.disk_moves.is_empty()
+        && (1..=fresh.disk_moves.len() + 1).contains(&waiting.disk_moves.len());
+    same_disk_moves(waiting, fresh) || is_comparable && planner::settles_disks(snapshot, waiting)
+}
+
+/// Noise shifts quotas a little in every epoch. The waiting ones will do while the same VMs stand to gain about as much.
+fn quotas_still_good(waiting: &Plan, fresh: &Plan) -> bool {
+    let same_vms = same_steps(&waiting.quota_changes, &fresh.quota_changes, |change| {
+        (change.vm.clone(), change.to.is_some())
+    });
+    let [promised, expected] = [waiting, fresh].map(|plan| {
+        plan.quota_changes
+            .iter()
+            .filter_map(|change| change.latency_ms)
+            .map(|[now, then]| now - then)
+            .sum::<f64>()
+    });
+    same_vms && (promised - expected).abs() <= promised.abs().max(expected.abs()) / 2.0
+}
