@@ -3,12 +3,10 @@
 use std::collections::BTreeSet;
 use std::fmt;
 
-use model::{Plan, Snapshot};
-
-use super::storms;
+use model::{Plan, Snapshot, StormForecast};
 
 /// A waiting plan gives way only to one that is clearly better, so that it holds still while an operator reads it.
-pub(super) const GOOD_ENOUGH: f64 = 0.9;
+const GOOD_ENOUGH: f64 = 0.9;
 /// Or when the share of traffic that it promises to save is off by more than this.
 const DRIFT: f64 = 0.05;
 
@@ -72,8 +70,38 @@ fn moves_still_good(waiting: &Plan, fresh: &Plan, snapshot: &Snapshot, are_same:
     let [promised, expected] = [waiting, fresh].map(|plan| plan.saved_bytes_per_epoch);
     let figures_hold = (share(waiting) - share(fresh)).abs() <= DRIFT
         && promised.max(expected) <= promised.min(expected).scaled(2.0);
-    storms::moves_still_good(waiting, fresh, snapshot, are_same)
+    storm_moves_still_good(waiting, fresh, snapshot, are_same)
         .unwrap_or_else(|| figures_hold && (are_same || as_good()))
+}
+
+/// Whether the waiting plan's moves serve the storms as well as the fresh one's. `None` if neither is about storms.
+fn storm_moves_still_good(
+    waiting: &Plan,
+    fresh: &Plan,
+    snapshot: &Snapshot,
+    are_same: bool,
+) -> Option<bool> {
+    let (promised, expected) = match (waiting.main_storm(), fresh.main_storm()) {
+        (None, None) => return None,
+        (Some(promised), Some(expected)) => (promised, expected),
+        _ => return Some(false),
+    };
+    // Every further storm brings newer figures.
+    let is_current = promised.times_seen == expected.times_seen
+        && promised.last_fetched_bytes == expected.last_fetched_bytes;
+    let as_good = || {
+        let is_for_storms = |vm| fresh.storms.iter().any(|storm| storm.moved.contains(vm));
+        let wanted = saved_per_second(&fresh.storms) * GOOD_ENOUGH;
+        waiting.moves.len() == fresh.moves.len()
+            && fresh.moves.iter().all(|step| is_for_storms(&step.vm))
+            && saved_per_second(&planner::storm_savings(snapshot, waiting)) >= wanted
+    };
+    Some(is_current && (are_same || as_good()))
+}
+
+fn saved_per_second(storms: &[StormForecast]) -> f64 {
+    let rate = |storm: &StormForecast| storm.saved_bytes.get() as f64 / storm.every_seconds as f64;
+    storms.iter().map(rate).sum()
 }
 
 /// Whether both have the same set of keys, in any order.

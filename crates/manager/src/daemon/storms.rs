@@ -7,12 +7,11 @@ use anyhow::Result;
 use futures::future::join_all;
 use jiff::Timestamp;
 use model::history::{EndedStorm, EpochReads, History, VmReads};
-use model::{Blocks, Bytes, HostName, Plan, Snapshot, StormForecast, VmId, VmName};
+use model::{Blocks, Bytes, HostName, VmId, VmName};
 use protocol::peer::{Command, Heard, Response};
 
 use super::Manager;
 use super::measurement::Member;
-use super::staleness::GOOD_ENOUGH;
 use super::survey::Survey;
 
 /// However little a host's VMs read beside the others', they get this many keys each.
@@ -126,34 +125,4 @@ pub(super) fn record(
     let has_news = ended.is_some() || !plans.is_empty();
     state.save_sharing_history(&history, number, has_news)?;
     Ok(ended)
-}
-
-/// Whether the waiting plan's moves serve the storms as well as the fresh one's. `None` if neither is about storms.
-pub(super) fn moves_still_good(
-    waiting: &Plan,
-    fresh: &Plan,
-    snapshot: &Snapshot,
-    same_moves: bool,
-) -> Option<bool> {
-    let (promised, expected) = match (waiting.main_storm(), fresh.main_storm()) {
-        (None, None) => return None,
-        (Some(promised), Some(expected)) => (promised, expected),
-        _ => return Some(false),
-    };
-    // Every further storm brings newer figures.
-    let is_current = promised.times_seen == expected.times_seen
-        && promised.last_fetched_bytes == expected.last_fetched_bytes;
-    let as_good = || {
-        let is_for_storms = |vm| fresh.storms.iter().any(|storm| storm.moved.contains(vm));
-        let wanted = saved_per_second(&fresh.storms) * GOOD_ENOUGH;
-        waiting.moves.len() == fresh.moves.len()
-            && fresh.moves.iter().all(|step| is_for_storms(&step.vm))
-            && saved_per_second(&planner::storm_savings(snapshot, waiting)) >= wanted
-    };
-    Some(is_current && (same_moves || as_good()))
-}
-
-fn saved_per_second(storms: &[StormForecast]) -> f64 {
-    let rate = |storm: &StormForecast| storm.saved_bytes.get() as f64 / storm.every_seconds as f64;
-    storms.iter().map(rate).sum()
 }
