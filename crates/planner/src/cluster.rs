@@ -213,15 +213,20 @@ impl<'a> Cluster<'a> {
         }
     }
 
-    /// SMIO's a·v: what a move must save in each epoch to be worth it. No move is quite free.
+    /// SMIO's a·v: what a move must save in each epoch to be worth it.
     pub(crate) fn move_cost(&self, vm: usize, from: Option<usize>, to: usize) -> f64 {
         let distance = from.map_or(0.0, |from| self.distance(from, to));
+        self.move_cost_within_rack(vm) * distance
+    }
+
+    /// No move is quite free, not even that of a stopped VM.
+    pub(crate) fn move_cost_within_rack(&self, vm: usize) -> f64 {
         let policy = &self.snapshot.policy;
         let least = match self.vms[vm].storm_weight > 0.0 {
             true => storms::per_epoch(policy) * storms::STOPPED_MOVE.get() as f64,
             false => LEAST_COST,
         };
-        (policy.migration_weight * self.copied(vm) as f64).max(least) * distance
+        (policy.migration_weight * self.copied(vm) as f64).max(least)
     }
 }
 

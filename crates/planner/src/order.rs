@@ -108,7 +108,7 @@ impl Attempt<'_> {
                     .copied()
                     .filter(|vm| self.may_detour.contains(vm))
                     .collect();
-                leavers.sort_by_key(|&vm| cluster.memory(&[vm]));
+                leavers.sort_by_key(|&vm| cluster.copied(vm));
                 // One VM may be enough; otherwise they leave until there is room.
                 leavers.chunks(1).chain([&leavers[..]]).find_map(|candidates| {
                     let mut detours = Vec::new();

@@ -241,9 +241,9 @@ impl<'s, 'a> Search<'s, 'a> {
 
         let (mark, before) = (self.ledger.mark(), self.ledger.benefit());
         // A VM that moves anyway changes its target for free, and would do so for ever smaller gains.
-        let copying = cluster.snapshot.policy.migration_weight * cluster.memory(unit) as f64;
-        let (mut best, mut highest_gain) =
-            (None, if self.is_moderate { 0.0 } else { copying / 4.0 });
+        let cost: f64 = unit.iter().map(|&vm| cluster.move_cost_within_rack(vm)).sum();
+        let mut highest_gain = if self.is_moderate { 0.0 } else { cost / 4.0 };
+        let mut best = None;
         for (promise, party, target) in tries {
             if promise > highest_gain + LEAST_COST {
                 self.gather(party, target);
@@ -345,7 +345,8 @@ impl<'s, 'a> Search<'s, 'a> {
             let hold = |other: &[usize]| {
                 self.ledger.attachment(other[0], host) - cluster.vms[other[0]].blocks_read as f64
             };
-            others.sort_by_cached_key(|other| (hold(other) as u64 / 4096, cluster.memory(other)));
+            let copied = |other: &[usize]| other.iter().map(|&vm| cluster.copied(vm)).sum::<u64>();
+            others.sort_by_cached_key(|other| (hold(other) as u64 / 4096, copied(other)));
         }
         for &other in &others {
             let hosts = self

@@ -24,7 +24,7 @@ const SHARE_COUNTED_ON: f64 = 2.0 / 3.0;
 /// A storm is under way once this share of its VMs are in a burst.
 const UNDER_WAY: f64 = 0.25;
 /// Moving a stopped VM for a storm must save this much, or the noise of sampling would shuffle such VMs about.
-pub(crate) const STOPPED_MOVE: Bytes = Bytes::mib(32);
+pub(crate) const STOPPED_MOVE: Bytes = Bytes::mib(4);
 
 /// One of the snapshot's storms that comes back.
 pub(crate) struct Recurring<'a> {
