@@ -223,7 +223,7 @@ impl<'a> Cluster<'a> {
     pub(crate) fn move_cost_within_rack(&self, vm: usize) -> f64 {
         let policy = &self.snapshot.policy;
         let least = match self.vms[vm].storm_weight > 0.0 {
-            true => storms::per_epoch(policy) * storms::STOPPED_MOVE.get() as f64,
+            true => storms::min_move_cost(policy, self.vms[vm].reads.storm_blocks),
             false => LEAST_COST,
         };
         (policy.migration_weight * self.copied(vm) as f64).max(least)

@@ -45,7 +45,7 @@ pub(crate) struct Reads {
     /// The steady ones.
     blocks: f64,
     /// Those of its storms, each times its weight.
-    storm_blocks: f64,
+    pub(crate) storm_blocks: f64,
     /// By [`Reads::under`].
     cacheable: [Cacheable; 3],
     /// How often its blocks are read again in an epoch, going by what its host was seen to fetch.

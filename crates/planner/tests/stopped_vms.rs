@@ -1,6 +1,6 @@
 //! Only a stopped VM's definition moves, so no choice of the planner may take its memory for a cost.
 
-use model::{Bytes, Plan, Snapshot, VmState};
+use model::{Bytes, CacheKind, Plan, Snapshot, VmState};
 use serde_json::json;
 
 /// Two classes that boot every day. VM `n` is in class `n % 2`, and on host `placement[n]`. A cache holds the data of
@@ -48,11 +48,24 @@ fn large_classes_get_hosts_of_their_own_whatever_their_memory() {
 fn where_full_hosts_trade_a_stopped_vm_waits_on_the_third() {
     // v1 and v3 belong on h1, and v0 and v2 on h0. The others cannot move.
     let mut snapshot = classes(&[3, 3, 1], &[1, 0, 1, 0, 0, 1], Bytes::mib(8));
-    snapshot.hosts[2].cache = model::CacheKind::None;
+    snapshot.hosts[2].cache = CacheKind::None;
     for (number, vm) in snapshot.vms.iter_mut().enumerate() {
         vm.state = if number == 3 { VmState::Stopped } else { VmState::Running };
         vm.immovable = (number > 3).then(|| "it has a GPU".to_owned());
     }
     let plan = plan(&snapshot);
     assert_eq!((plan.moves.len(), plan.moved_bytes), (5, Bytes::mib(24)), "{plan:#?}");
+}
+
+#[test]
+fn a_stopped_vm_stays_unless_its_move_saves_half_a_percent_of_its_reads() {
+    let moves_with_common = |mib: u64| {
+        let mut snapshot = classes(&[2, 2], &[0, 1], Bytes::gib(1));
+        snapshot.hosts.iter_mut().for_each(|host| host.cache_size = None);
+        let sharing = &mut snapshot.history.as_mut().unwrap().storms[0].sharing;
+        sharing.iter_mut().for_each(|class| class.blocks = Bytes::mib(2000).blocks());
+        sharing[0].blocks = Bytes::mib(mib).blocks();
+        plan(&snapshot).moves.len()
+    };
+    assert_eq!([9, 11].map(moves_with_common), [0, 1]);
 }

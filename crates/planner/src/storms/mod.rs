@@ -10,7 +10,7 @@ mod notes;
 use std::collections::BTreeMap;
 
 use model::sharing::Class;
-use model::{Algorithm, Bytes, Policy, SharingClass, Snapshot, Storm, VmName};
+use model::{Algorithm, BLOCK_SIZE, Bytes, Policy, SharingClass, Snapshot, Storm, VmName};
 
 pub(crate) use self::cache::{CacheBehaviour, StormSums, calibrate};
 pub(crate) use self::forecast::forecasts;
@@ -23,8 +23,10 @@ const STORMS_PER_RETURN: f64 = 20.0;
 const SHARE_COUNTED_ON: f64 = 2.0 / 3.0;
 /// A storm is under way once this share of its VMs are in a burst.
 const UNDER_WAY: f64 = 0.25;
-/// Moving a stopped VM for a storm must save this much, or the noise of sampling would shuffle such VMs about.
-pub(crate) const STOPPED_MOVE: Bytes = Bytes::mib(4);
+/// Even a stopped VM's move must save this much over its storms, and this share of what it reads in them. Nobody could
+/// measure less.
+const MIN_SAVING: Bytes = Bytes::mib(4);
+const MIN_SHARE_SAVED: f64 = 0.005;
 
 /// One of the snapshot's storms that comes back.
 pub(crate) struct Recurring<'a> {
@@ -142,6 +144,12 @@ const MAX_COUNT: u64 = 1 << 38;
 /// What a byte that is saved once counts in each epoch. Then it cancels a byte of memory that is copied once.
 pub(crate) fn per_epoch(policy: &Policy) -> f64 {
     policy.migration_weight.clamp(1e-3, 1.0)
+}
+
+/// In bytes per epoch, for a VM that reads so many blocks in storms, each times its storm's weight.
+pub(crate) fn min_move_cost(policy: &Policy, storm_blocks: f64) -> f64 {
+    let fixed = per_epoch(policy) * MIN_SAVING.get() as f64;
+    fixed.max(MIN_SHARE_SAVED * storm_blocks * BLOCK_SIZE as f64)
 }
 
 /// Over how many of its storms a move may pay for itself.
