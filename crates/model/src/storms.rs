@@ -51,6 +51,9 @@ pub struct Storm {
     /// No cache served it the last time. So none holds its data, and the reads before the agents started are missing.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub agents_only: bool,
+    /// Of a single burst: it came twice, but some reads were lost, so that it has to come again.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub partly_seen: bool,
     /// What the caches fetched in one of the last storms.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub fetches: Vec<StormFetch>,

@@ -44,7 +44,9 @@ pub(crate) struct Verdict {
 
 /// Too many steps are cut where the benefit is highest.
 pub(crate) fn pass(start: &Layout, goal: &Layout, most_moves: usize) -> Verdict {
-    let (cluster, mut steps) = (start.cluster, order::steps(start, goal));
+    let cluster = start.cluster;
+    let amended = storms::without_doubtful_splits(start, goal);
+    let mut steps = order::steps(start, amended.as_ref().unwrap_or(goal));
     if steps.is_empty() {
         return Verdict::default();
     }

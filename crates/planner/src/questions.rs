@@ -49,7 +49,7 @@ pub fn why(snapshot: &Snapshot, plan: &Plan, vm: usize) -> Vec<String> {
         return vec![format!("It cannot move: {hold}.")];
     }
     reasons.extend(facts.resting.then(|| {
-        "It rests: it has moved lately, or a plan that concerned it was turned down.".to_owned()
+        "It rests: it has moved within rest_seconds, or a move to its host was turned down within moves.retry_seconds.".to_owned()
     }));
     reasons.extend(facts.unmeasured.then(|| {
         "Its reads were not measured in this epoch, so it moves only if it must.".to_owned()
@@ -77,9 +77,7 @@ pub fn why(snapshot: &Snapshot, plan: &Plan, vm: usize) -> Vec<String> {
                 [saved, cost].map(|bytes| Bytes::new((bytes / scale) as u64));
             let name = &snapshot.hosts[host].name;
             let outcome = match end.refusal(unit, host) {
-                _ if saved_bytes.is_zero() => {
-                    "the caches would fetch no less with it there".to_owned()
-                }
+                _ if saved_bytes.is_zero() => "a move there would save nothing".to_owned(),
                 _ if saved <= cost => format!(
                     "that saves {saved_bytes} {period}, and would have to save {cost_bytes} to pay for the copying"
                 ),

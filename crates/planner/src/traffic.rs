@@ -389,6 +389,14 @@ fn of_host_in_storms(cluster: &Cluster, host: usize, vms: &[usize]) -> f64 {
     Sums::of(cluster, host.cache, vms).storm_traffic(cluster, host)
 }
 
+fn of_host_without_lag(cluster: &Cluster, host: usize, vms: &[usize]) -> f64 {
+    let host = &cluster.snapshot.hosts[host];
+    let sums = Sums::of(cluster, host.cache, vms);
+    let behaviour = cluster.storms.behaviour.without_lag();
+    let in_storms = behaviour.fetched(sums.storms, host, sums.footprint());
+    sums.steady_traffic(host) + in_storms * BLOCK_SIZE as f64
+}
+
 /// In an epoch with no storm.
 pub(crate) fn total(layout: &Layout) -> f64 {
     let hosts = layout.cluster.snapshot.hosts.iter().enumerate();
@@ -443,6 +451,11 @@ pub(crate) fn saved_by_moving(layout: &Layout, vms: &[usize], to: usize) -> f64 
 /// The part of that which is saved in storms, weighted as they are.
 pub(crate) fn saved_in_storms_by_moving(layout: &Layout, vms: &[usize], to: usize) -> f64 {
     saved_by(of_host_in_storms, layout, vms, to)
+}
+
+/// As if a cache fetched no block twice in one storm.
+pub(crate) fn saved_without_lag_by_moving(layout: &Layout, vms: &[usize], to: usize) -> f64 {
+    saved_by(of_host_without_lag, layout, vms, to)
 }
 
 pub(crate) fn saved_when_cold_by_moving(layout: &Layout, vms: &[usize], to: usize) -> f64 {

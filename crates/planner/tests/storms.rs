@@ -542,8 +542,65 @@ fn a_placed_vm_stays_until_something_else_moves_it() {
     let stay = site.plan();
     assert_eq!(stay.moves, []);
     assert!(planner::why(&site.snapshot, &stay, moved)[0].contains("placed for its storms"));
+    let mut released = site.clone();
+    released.history.forget_placements(|vm| *vm != plan.moves[0].vm);
+    assert_eq!(released.plan().moves, []);
+    released.history.forget_placements(|vm| *vm == plan.moves[0].vm);
+    assert_eq!(released.plan().moves.len(), 1);
     site.snapshot.vms[moved].host = plan.moves[0].from.clone();
     assert_eq!(site.plan().moves.len(), 1);
+}
+
+#[test]
+fn a_storm_of_which_reads_were_lost_has_to_come_a_third_time() {
+    let manager_restarts: fn(&mut Site) = |site| site.epoch += 1;
+    let node_restarts: fn(&mut Site) = |site| {
+        site.history.note_lost_reads(Duration::from_secs(EPOCH));
+        site.idle(1);
+    };
+    for lose_reads in [manager_restarts, node_restarts] {
+        for is_start_lost in [true, false] {
+            let mut site = Site::mixed();
+            site.morning();
+            site.idle(DAY);
+            if is_start_lost {
+                lose_reads(&mut site);
+            }
+            site.epoch(&[(0, image(0)), (1, image(0)), (2, image(1))]);
+            if !is_start_lost {
+                lose_reads(&mut site);
+            }
+            site.idle(4);
+            let plan = site.plan();
+            assert!(plan.storms.is_empty() && says(&plan, "Kindred missed part of it"), "{plan:?}");
+
+            site.morning();
+            let plan = site.plan();
+            assert_eq!((plan.moves.len(), plan.storms[0].vms.len()), (2, 4));
+        }
+    }
+}
+
+#[test]
+fn a_group_is_split_only_if_its_cache_was_seen_to_fetch_blocks_twice() {
+    // Four VMs can leave for the empty host, while v1 goes on reading the same image.
+    let moves_after_fetching = |mib: u64| {
+        let mut site = Site::new(2, 3, Some(Bytes::mib(1200)), &[0; 6]);
+        site.snapshot.vms.iter_mut().for_each(|vm| vm.memory = Bytes::mib(64));
+        for vm in [0, 1] {
+            site.snapshot.vms[vm].immovable = Some("it has a GPU".to_owned());
+        }
+        for _ in 0..3 {
+            site.set_fetched(0);
+            site.idle(DAY);
+            site.set_fetched(mib);
+            site.epoch(&(0..6).map(|vm| (vm, image(u32::from(vm > 0)))).collect::<Vec<_>>());
+            site.set_fetched(0);
+            site.idle(4);
+        }
+        site.plan().moves.len()
+    };
+    assert_eq!([1300, 2500].map(moves_after_fetching), [0, 4]);
 }
 
 #[test]

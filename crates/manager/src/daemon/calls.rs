@@ -16,7 +16,7 @@ use tokio::net::{UnixListener, UnixStream};
 use super::hosts::SILENT_AFTER;
 use super::proposals::Occasion;
 use super::survey::Survey;
-use super::{Manager, NotNow, devices, doctor, holds, proposals, status, storage};
+use super::{Manager, NotNow, devices, doctor, holds, proposals, status, storage, storms};
 use crate::commands::Drained;
 use crate::control::{self, Answer, Call, Envelope};
 use crate::is_bad_input;
@@ -120,8 +120,9 @@ pub(super) async fn obey(manager: &Arc<Manager>, call: Call, caller: &str) -> Re
             to_value(proposals::replan(manager, Survey::recalled(manager)?, Occasion::Drain)?)?
         }
         Call::Retry(id) => {
-            id.map(|id| proposals::find(manager, id)).transpose()?;
+            let record = id.map(|id| proposals::find(manager, id)).transpose()?;
             holds::release(manager, id)?;
+            storms::release(manager, record.as_ref().map(|record| &record.plan))?;
             tracing::info!(plan = id, by = caller, "holds lifted");
             manager.hosts.wait_until_gathered().await;
             let survey = Survey::take(manager).await?;
@@ -205,7 +206,10 @@ async fn proposal(manager: &Arc<Manager>) -> Result<Proposal> {
     }
     let epoch = last_epoch(manager)?;
     let (number, mut plan) = (epoch.number, epoch.plan.clone());
-    if let Some(last) = manager.state.history(1)?.pop().filter(|_| plan.step_count() > 0) {
+    // What the epoch says of hosts and holds may no longer be true after a later plan.
+    let outdates_epoch =
+        |last: &PlanRecord| epoch.plan.step_count() > 0 || last.made_at > epoch.ended_at;
+    if let Some(last) = manager.state.history(1)?.pop().filter(outdates_epoch) {
         let note = format!(
             "Nothing was planned since plan {} ({}). `kindred plan --wait` waits for the next epoch.",
             last.id, last.state

@@ -7,7 +7,7 @@ use anyhow::Result;
 use futures::future::join_all;
 use jiff::Timestamp;
 use model::history::{EndedStorm, EpochReads, History, VmReads};
-use model::{Blocks, Bytes, HostName, VmId, VmName};
+use model::{Blocks, Bytes, HostName, Plan, VmId, VmName};
 use protocol::peer::{Command, Heard, Response};
 
 use super::Manager;
@@ -16,6 +16,9 @@ use super::survey::Survey;
 
 /// However little a host's VMs read beside the others', they get this many keys each.
 const MIN_KEYS_PER_VM: usize = 32;
+/// A history of more keys takes megabytes. Between storms it is saved only in every so many epochs.
+const SMALL_HISTORY_KEYS: usize = 50_000;
+const EPOCHS_PER_SAVE: u64 = 10;
 
 /// A VM that a node has heard.
 struct Reader<'a> {
@@ -47,6 +50,12 @@ fn readers<'a>(members: &'a [Member], survey: &'a Survey) -> Vec<Reader<'a>> {
     readers.collect()
 }
 
+pub(super) struct GatheredReads {
+    reads: EpochReads,
+    /// Every node of the epoch has told all that it was asked.
+    is_whole: bool,
+}
+
 /// What each VM read in the epoch. Only for those in a burst does the content come to the manager.
 pub(super) async fn gather(
     manager: &Manager,
@@ -54,7 +63,7 @@ pub(super) async fn gather(
     length: Duration,
     members: &[Member],
     survey: &Survey,
-) -> EpochReads {
+) -> GatheredReads {
     let readers = if is_on(manager) { readers(members, survey) } else { Vec::new() };
     let mut vms = BTreeMap::new();
     let mut wanted: BTreeMap<&HostName, Vec<&Reader>> = BTreeMap::new();
@@ -77,7 +86,10 @@ pub(super) async fn gather(
         ask_for_content(manager, host, number, readers, max_keys)
     });
     vms.extend(join_all(answers).await.into_iter().flatten());
-    EpochReads { number, ended_at: Timestamp::now().as_second().max(0) as u64, length, vms }
+    let is_whole =
+        vms.len() == readers.len() && members.iter().all(|member| member.closing.is_ok());
+    let ended_at = Timestamp::now().as_second().max(0) as u64;
+    GatheredReads { reads: EpochReads { number, ended_at, length, vms }, is_whole }
 }
 
 /// Without an answer, the reads of these VMs are unknown.
@@ -105,7 +117,7 @@ async fn ask_for_content(
 /// Takes in the epoch, and the plans that have run since the one before. Returns the storm that ended with it.
 pub(super) fn record(
     manager: &Manager,
-    reads: EpochReads,
+    GatheredReads { reads, is_whole }: GatheredReads,
     survey: &mut Survey,
 ) -> Result<Option<EndedStorm>> {
     let state = &manager.state;
@@ -117,12 +129,27 @@ pub(super) fn record(
     let mut history = state.sharing_history();
     if !is_on(manager) {
         *history = History::default();
-        return state.save_sharing_history(&history, number, true).map(|()| None);
+        return state.save_sharing_history(&history).map(|()| None);
     }
     plans.iter().for_each(|record| history.note_plan(&record.plan));
+    if !is_whole {
+        history.note_lost_reads(reads.length);
+    }
     let ended = history.record(&survey.snapshot, reads);
     survey.add_history(&history);
     let has_news = ended.is_some() || !plans.is_empty();
-    state.save_sharing_history(&history, number, has_news)?;
+    let is_due = number.is_multiple_of(EPOCHS_PER_SAVE);
+    if has_news || is_due || history.key_count() <= SMALL_HISTORY_KEYS {
+        state.save_sharing_history(&history)?;
+    }
     Ok(ended)
+}
+
+/// `kindred retry`: the VMs of one plan, or all, may move for their storms again.
+pub(super) fn release(manager: &Manager, plan: Option<&Plan>) -> Result<()> {
+    let mut history = manager.state.sharing_history();
+    history.forget_placements(|vm| {
+        plan.is_none_or(|plan| plan.moves.iter().any(|step| step.vm == *vm))
+    });
+    manager.state.save_sharing_history(&history)
 }

@@ -11,9 +11,6 @@ use crate::views::PlanRecord;
 
 /// Of the stored JSON. A new one comes with a new schema, so that an older release refuses the database untouched.
 const VERSION: u32 = 1;
-/// A history of more keys takes megabytes. Between storms it is saved only in every so many epochs.
-const SMALL_HISTORY_KEYS: usize = 50_000;
-const EPOCHS_PER_SAVE: u64 = 10;
 
 impl State {
     /// One that cannot be read is reported and begun anew, as the storms will show themselves again.
@@ -37,18 +34,10 @@ impl State {
         json(row, "history")
     }
 
-    pub(crate) fn save_sharing_history(
-        &self,
-        history: &History,
-        epoch: u64,
-        has_news: bool,
-    ) -> Result<()> {
-        let is_due = epoch.is_multiple_of(EPOCHS_PER_SAVE);
-        if has_news || is_due || history.key_count() <= SMALL_HISTORY_KEYS {
-            let text = serde_json::to_string(history)?;
-            let insert = "INSERT OR REPLACE INTO sharing_history VALUES (1, ?, ?)";
-            self.connection().execute(insert, (VERSION, text))?;
-        }
+    pub(crate) fn save_sharing_history(&self, history: &History) -> Result<()> {
+        let text = serde_json::to_string(history)?;
+        let insert = "INSERT OR REPLACE INTO sharing_history VALUES (1, ?, ?)";
+        self.connection().execute(insert, (VERSION, text))?;
         Ok(())
     }
 
@@ -84,7 +73,7 @@ mod tests {
         let epoch = EpochReads { number: 1, ended_at: 90, length, vms: Default::default() };
         history.record(&Snapshot::new(Vec::new(), Vec::new()), epoch);
         assert_ne!(history, History::default());
-        State::create(&path).unwrap().save_sharing_history(&history, 1, false).unwrap();
+        State::create(&path).unwrap().save_sharing_history(&history).unwrap();
         assert_eq!(*State::open(&path).unwrap().sharing_history(), history);
 
         let state = State::open(&path).unwrap();

@@ -99,8 +99,10 @@ impl Burst {
         self.busy_epochs >= epochs
     }
 
-    pub(super) fn occurrence(&self) -> Occurrence {
+    /// `last_loss` is the end of the last time whose reads were lost.
+    pub(super) fn occurrence(&self, last_loss: Option<u64>) -> Occurrence {
         Occurrence {
+            is_partial: last_loss.is_some_and(|loss| loss >= self.storm),
             storm: self.storm,
             started_at: self.started_at,
             cache: self.cache.clone(),

@@ -73,6 +73,9 @@ pub struct History {
     /// The number and the end of the last epoch.
     last_epoch: Option<(u64, u64)>,
     epochs_seen: u32,
+    /// The end of the last time whose reads were lost, in part or in whole.
+    #[serde(default)]
+    last_loss: Option<u64>,
     vms: BTreeMap<VmName, VmHistory>,
     storm: Option<OpenStorm>,
     quiet_fetches: QuietFetches,
@@ -104,6 +107,11 @@ impl History {
     /// How many keys it holds, which is what its size goes by.
     pub fn key_count(&self) -> usize {
         self.vms.values().map(VmHistory::key_count).sum()
+    }
+
+    /// For the epoch of this length that is recorded next, if a host's reads are missing from it.
+    pub fn note_lost_reads(&mut self, length: Duration) {
+        self.last_loss = Some(self.clock.saturating_add(whole_seconds(length)));
     }
 
     /// Takes in one epoch. The snapshot says where the VMs ran, and what each host's cache fetched.
@@ -161,6 +169,12 @@ impl History {
         }
     }
 
+    /// Lets these VMs move again for the storms that they were placed for.
+    pub fn forget_placements(&mut self, is_meant: impl Fn(&VmName) -> bool) {
+        let meant = self.vms.iter_mut().filter(|(name, _)| is_meant(name));
+        meant.for_each(|(_, vm)| vm.forget_placement());
+    }
+
     fn advance(&mut self, epoch: &EpochReads, gap: u32) -> Tick {
         let seconds = whole_seconds(epoch.length);
         if let Some((number, ended_at)) = self.last_epoch
@@ -168,6 +182,7 @@ impl History {
         {
             let unseen = epoch.ended_at.saturating_sub(ended_at).saturating_sub(seconds);
             self.clock = self.clock.saturating_add(unseen.min(MAX_UNSEEN_SECONDS));
+            self.last_loss = self.last_loss.max(Some(self.clock));
             if let Some(storm) = &mut self.storm {
                 storm.note_unmeasured_time();
             }
@@ -183,7 +198,7 @@ impl History {
     fn end_storm(&mut self, gap: u32) -> Option<EndedStorm> {
         let mut storm = self.storm.take();
         for (name, vm) in &mut self.vms {
-            match (vm.end_burst(gap), &mut storm) {
+            match (vm.end_burst(gap, self.last_loss), &mut storm) {
                 (Some(burst), Some(storm)) => storm.add_burst(name, burst),
                 (None, Some(storm)) => storm.exclude(vm.unfinished_burst()),
                 (_, None) => {}

@@ -26,6 +26,9 @@ pub(super) struct Occurrence {
     /// The host whose cache served it, if one did.
     pub(super) cache: Option<HostName>,
     pub(super) read: Bytes,
+    /// Some reads of its storm may be missing, of this VM or of others.
+    #[serde(default)]
+    pub(super) is_partial: bool,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -86,14 +89,20 @@ impl Pattern {
     }
 
     pub(super) fn has_come_back(&self) -> bool {
-        self.occurrences.len() > 1
+        self.occurrences.len() > 1 && !self.is_partly_seen()
+    }
+
+    /// Of two bursts, only what both read counts, so whatever was lost of one would be left out of a plan. Of three,
+    /// the other two make up for it.
+    pub(super) fn is_partly_seen(&self) -> bool {
+        self.occurrences.len() == 2 && self.occurrences.iter().any(|burst| burst.is_partial)
     }
 
     /// Whether it has come back, and is not long overdue.
     pub(super) fn comes_back(&self, now: u64) -> bool {
         let interval = |pair: &[Occurrence]| pair[1].started_at.saturating_sub(pair[0].started_at);
         let longest = self.occurrences.windows(2).map(interval).max();
-        longest.is_some_and(|longest| {
+        longest.filter(|_| self.has_come_back()).is_some_and(|longest| {
             self.age(now) <= longest.saturating_mul(MISSED_INTERVALS).max(MIN_LAPSE_SECONDS)
         })
     }

@@ -133,7 +133,8 @@ fn coincide(first: &[u64], second: &[u64]) -> bool {
 fn storm(history: &History, classifier: &mut Classifier, members: &[Member]) -> Storm {
     let now = history.clock;
     let patterns = || members.iter().map(|member| member.pattern);
-    let times_seen = patterns().map(|pattern| pattern.occurrences.len()).max().unwrap_or(1) as u32;
+    let recurring = patterns().filter(|pattern| pattern.has_come_back());
+    let times_seen = recurring.map(|pattern| pattern.occurrences.len()).max().unwrap_or(1) as u32;
     let comes_back = times_seen > 1;
     Storm {
         times_seen,
@@ -142,6 +143,7 @@ fn storm(history: &History, classifier: &mut Classifier, members: &[Member]) -> 
         sharing: classifier.classes(&members.iter().collect::<Vec<_>>()),
         fresh: members.iter().map(|member| member.pattern.fresh(&member.content)).sum(),
         agents_only: !patterns().any(Pattern::was_cached),
+        partly_seen: patterns().any(Pattern::is_partly_seen),
         fetches: if comes_back {
             fetches(history, classifier.snapshot, members)
         } else {

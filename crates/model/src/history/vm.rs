@@ -117,9 +117,9 @@ impl VmHistory {
     }
 
     /// Adds a burst that is over to the pattern that is most like it, or begins a new one.
-    pub(super) fn end_burst(&mut self, gap: u32) -> Option<EndedBurst> {
+    pub(super) fn end_burst(&mut self, gap: u32, last_loss: Option<u64>) -> Option<EndedBurst> {
         let burst = self.burst.take_if(|burst| burst.is_over(gap))?;
-        let occurrence = burst.occurrence();
+        let occurrence = burst.occurrence(last_loss);
         let mut ended = EndedBurst {
             cache: occurrence.cache.clone(),
             read: occurrence.read,
@@ -176,6 +176,10 @@ impl VmHistory {
         for pattern in self.patterns.iter_mut().filter(|pattern| pattern.comes_back(now)) {
             pattern.placed_on = Some(host.clone());
         }
+    }
+
+    pub(super) fn forget_placement(&mut self) {
+        self.patterns.iter_mut().for_each(|pattern| pattern.placed_on = None);
     }
 
     /// A new pattern frees it, and so does a move for any other reason.

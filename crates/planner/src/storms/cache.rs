@@ -36,16 +36,22 @@ pub(crate) struct CacheBehaviour {
     retention: f64,
     /// 0 where the VMs read a block at the same moment, and 1 where they come so far apart that only `held` helps.
     lag: f64,
+    /// The caches fetched more than the distinct blocks of their storms, which nothing but the lag explains.
+    pub(crate) is_lag_proven: bool,
 }
 
 impl Default for CacheBehaviour {
     /// Kindred's cache resists scans, so it keeps what comes back. Of the lag nothing is known.
     fn default() -> Self {
-        Self { churn: 1.0, retention: 1.0, lag: 0.5 }
+        Self { churn: 1.0, retention: 1.0, lag: 0.5, is_lag_proven: false }
     }
 }
 
 impl CacheBehaviour {
+    pub(crate) fn without_lag(self) -> Self {
+        Self { lag: 0.0, ..self }
+    }
+
     /// `distinct` blocks are all that the host's VMs come back to. A cache of unknown size keeps nothing from storm to
     /// storm and loses nothing within one, as in SMIO.
     pub(crate) fn fetched(self, sums: StormSums, host: &Host, distinct: f64) -> f64 {
@@ -95,7 +101,9 @@ pub(crate) fn calibrate(cluster: &Cluster) -> CacheBehaviour {
     };
     let measured: f64 = seen.iter().map(|seen| seen.fetched).sum();
     let noise = NOISE * seen.iter().map(|seen| seen.sums.reads).sum::<f64>();
-    let mut fitted = CacheBehaviour::default();
+    let distinct: f64 = seen.iter().map(|seen| seen.sums.distinct).sum();
+    let is_lag_proven = measured > distinct + noise;
+    let mut fitted = CacheBehaviour { is_lag_proven, ..CacheBehaviour::default() };
     let lag = solve(|lag| modelled(CacheBehaviour { lag, ..fitted }), [0.0, 1.0], measured, noise);
     fitted.lag = lag.unwrap_or(fitted.lag);
     if measured > modelled(fitted) + noise {

@@ -6,6 +6,7 @@
 mod cache;
 mod forecast;
 mod notes;
+mod splits;
 
 use std::collections::BTreeMap;
 
@@ -15,6 +16,7 @@ use model::{Algorithm, BLOCK_SIZE, Bytes, Policy, SharingClass, Snapshot, Storm,
 pub(crate) use self::cache::{CacheBehaviour, StormSums, calibrate};
 pub(crate) use self::forecast::forecasts;
 pub(crate) use self::notes::{notes, tight_caches, was_in_single_burst, why_held};
+pub(crate) use self::splits::without_doubtful_splits;
 
 const DAY_SECONDS: f64 = 86_400.0;
 /// Two bursts minutes apart do not promise a week of them. Each return vouches for so many more.

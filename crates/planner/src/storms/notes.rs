@@ -72,9 +72,15 @@ fn single_burst(cluster: &Cluster, burst: &Storm) -> Option<String> {
         .iter()
         .map(|class| Blocks::new(class.count.saturating_mul(class.readers.len() as u64 - 1)));
     let repeated: Bytes = repeated.sum::<Blocks>().bytes();
+    let outlook = match burst.partly_seen {
+        true => {
+            "It has come twice, but Kindred missed part of it. Nothing moves for it unless it comes again."
+        }
+        false => "Nothing moves for it unless it comes back.",
+    };
     (!shared.is_empty()).then(|| {
         format!(
-            "One burst of shared reads was seen {} ago: {} read {repeated} that another of them read too. Nothing moves for it unless it comes back.",
+            "One burst of shared reads was seen {} ago: {} read {repeated} that another of them read too. {outlook}",
             span(burst.age_seconds as f64),
             names(cluster, &readers(&shared))
         )
@@ -99,6 +105,8 @@ pub(crate) fn why_held(hold: StormHold) -> &'static str {
         StormHold::AwaitingStop => {
             "It or its class was stopped before its last storm. It waits for that to happen again, as it then moves for free."
         }
-        StormHold::Placed => "It has been placed for its storms, and does not move for them again.",
+        StormHold::Placed => {
+            "It has been placed for its storms, and does not move for them again until `kindred retry`."
+        }
     }
 }
