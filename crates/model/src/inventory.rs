@@ -66,6 +66,9 @@ pub struct Domain {
     /// Its QEMU does not answer, or libvirt does not for it.
     #[serde(default)]
     pub is_hung: bool,
+    /// It is in a migration and has no saved definition here. At the switch-over, only that tells target from source.
+    #[serde(default)]
+    pub is_incoming: bool,
     pub has_channel: bool,
     /// Whether it starts with its host. libvirt does not carry this along in a migration.
     pub autostart: bool,
@@ -113,6 +116,7 @@ impl Domain {
             disks: Vec::new(),
             immovable: Vec::new(),
             is_hung: false,
+            is_incoming: false,
             has_channel: false,
             autostart: false,
             is_cached: false,

@@ -55,6 +55,19 @@ fn no_part_of_a_rejected_plan_comes_back_until_it_is_asked_for() {
 }
 
 #[test]
+fn an_epoch_says_nothing_of_holds_once_a_later_plan_has_lifted_them() {
+    let (cluster, _nodes) = cluster("").unwrap();
+    let first = cluster.json(&["drain", "h0"]).unwrap()["id"].to_string();
+    cluster.json(&["reject", &first]).unwrap();
+    let hold = format!("plan {first} was rejected");
+    cluster.until(&["plan"], |plan| plan["unmet"].to_string().contains(&hold)).unwrap();
+    let second = cluster.json(&["retry"]).unwrap()["id"].to_string();
+    cluster.json(&["reject", &second]).unwrap();
+    let unmet = cluster.json(&["plan"]).unwrap()["unmet"].to_string();
+    assert!(unmet.contains(&format!("plan {second} was rejected")), "{unmet}");
+}
+
+#[test]
 fn automatic_mode_does_not_undo_a_cancel_and_the_hold_runs_from_the_cancel() {
     let (cluster, _nodes) = cluster("automatic = true\nmoves.retry_seconds = 15").unwrap();
     let id = cluster.json(&["drain", "h0"]).unwrap()["id"].to_string();
@@ -77,6 +90,7 @@ fn automatic_mode_asks_before_it_moves_another_vm_in_place_of_a_cancelled_one() 
     cluster.until(&["plan"], |plan| plan["id"].is_i64() && plan["id"] != first["id"]).unwrap();
     let second = cluster.json(&["plan", "--wait"]).unwrap();
     assert!(second["state"] == "pending" && moved(&second) != moved(&first), "{second}");
+    assert!(second["notes"].to_string().contains("Automatic mode leaves this plan"), "{second}");
 }
 
 #[test]

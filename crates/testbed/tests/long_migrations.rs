@@ -224,6 +224,29 @@ fn a_stalled_migration_shows_no_rate_and_can_be_followed_to_its_end() {
 }
 
 #[test]
+fn a_vm_that_is_suspended_on_its_way_stays_on_its_source_and_shows_its_rate() {
+    let pair = Pair::start(Libvirt::V9, GUEST_MEMORY, "").unwrap();
+    pair.set_speed(0, 1000).unwrap();
+    pair.end_of(&pair.drain("h1").unwrap()).unwrap();
+    pair.site.json("drain h1 --undo").unwrap();
+    // The target comes first by name, and both ends will show the VM as paused for a migration.
+    pair.set_speed(1, 1).unwrap();
+    let plan = pair.drain("h2").unwrap();
+    pair.until_both_are_copying(&plan).unwrap();
+    pair.site.json("drain h2 --undo").unwrap();
+    pair.site.hosts[1].virsh(&["suspend", "a"]).unwrap();
+    std::thread::sleep(Duration::from_secs(5));
+    pair.until_both_are_copying(&plan).unwrap();
+    let status = pair.site.json("status").unwrap();
+    assert_eq!(status["vms"][0]["host"], "h2", "{status}");
+
+    pair.set_speed(1, 1000).unwrap();
+    pair.site.hosts[1].virsh(&["migrate-setspeed", "a", "1000"]).unwrap();
+    assert_eq!(pair.end_of(&plan).unwrap()["state"], "done");
+    assert_eq!(pair.site.hosts[0].domains("--state-running").unwrap().len(), 2);
+}
+
+#[test]
 fn a_migration_that_is_too_slow_for_its_time_out_says_so_in_time() {
     let pair = Pair::start(Libvirt::V9, GUEST_MEMORY, "[moves]\ntimeout_seconds = 90").unwrap();
     pair.set_speed(0, 1).unwrap();
@@ -316,7 +339,8 @@ fn a_cancel_leaves_a_migration_alone_that_an_operator_has_started_in_place_of_ou
         host.virsh(&["migrate-setspeed", "a", "1000"]).unwrap();
         migration.join().unwrap().expect("it arrives");
     });
-    pair.until(&plan, |record| step_of(record, "a")["state"] == "done").unwrap();
+    let record = pair.until(&plan, |record| step_of(record, "a")["state"] == "done").unwrap();
+    assert_eq!(step_of(&record, "a")["detail"], "by a migration that someone else started");
     assert_eq!(pair.placement().unwrap(), [1, 0]);
 }
 

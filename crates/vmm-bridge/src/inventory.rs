@@ -34,6 +34,10 @@ fn hold(domain: &mut Domain, obstacle: &str) {
     }
 }
 
+fn is_incoming(domain: &virt::domain::Domain, activity: Activity) -> Result<bool, LibvirtError> {
+    Ok(activity == Activity::Migrating && !domain.is_persistent()?)
+}
+
 impl Hypervisor {
     pub fn inventory(&self) -> Result<Inventory, LibvirtError> {
         let (mut host, bare) = self.ask_host(|session| {
@@ -86,6 +90,7 @@ impl Hypervisor {
             (Err(LibvirtError::NoSuchVm), _) => return Ok(None),
             (Ok(outline), Some(mut known)) => {
                 known.activity = outline.activity;
+                known.is_incoming = outline.is_incoming;
                 outline.immovable.iter().for_each(|obstacle| hold(&mut known, obstacle));
                 known
             }
@@ -152,9 +157,11 @@ impl Session {
         let hangs = is_monitor_stuck(self, &domain);
         let name = domain.name()?.parse().map_err(|_| LibvirtError::NoSuchVm)?;
         let memory = Bytes::kib(info.max_mem);
+        let activity = activity(&domain)?;
         Ok(Domain {
             immovable: hangs.then(|| QEMU_HANGS.to_owned()).into_iter().collect(),
-            ..Domain::new(vm, name, activity(&domain)?, memory, info.nr_virt_cpu)
+            is_incoming: is_incoming(&domain, activity)?,
+            ..Domain::new(vm, name, activity, memory, info.nr_virt_cpu)
         })
     }
 
@@ -262,6 +269,7 @@ impl Session {
             disks,
             immovable,
             is_hung: false,
+            is_incoming: is_incoming(domain, activity)?,
             has_channel,
             autostart,
             is_cached,

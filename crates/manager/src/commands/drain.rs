@@ -60,9 +60,15 @@ pub(super) fn approved(proposal: &Proposal) -> Option<i64> {
     }
 }
 
-pub(super) fn remark_on_approved_plan() {
+pub(super) fn remark_on_approved_plan(proposal: &Proposal) {
+    let state = match proposal {
+        Proposal::Offered(open) if open.cancelled_by.is_some() => {
+            "is cancelled, and has yet to end"
+        }
+        _ => "is approved",
+    };
     program::remark(format_args!(
-        "The plan below is approved already. Whatever it leaves to do is planned once it has ended."
+        "The plan below {state}. Anything further is planned once it has ended."
     ));
 }
 
@@ -90,7 +96,7 @@ pub(super) fn run(
         )),
     }
     match (approved_before, approved(&proposal)) {
-        (_, Some(_)) => remark_on_approved_plan(),
+        (_, Some(_)) => remark_on_approved_plan(&proposal),
         (Some(id), None) => program::remark(format_args!(
             "Plan {id} was approved, and has ended. What it had left to do needs approval again."
         )),

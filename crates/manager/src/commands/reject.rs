@@ -17,7 +17,7 @@ pub(super) fn run(Options { id }: Options, home: &Home, output: Output) -> Resul
     let record: PlanRecord = call(home, Call::Reject(id))?;
     output.show(&record, |page| {
         page.line(format!(
-            "Plan {id} is rejected. Its moves are not offered again for a while, or until `kindred retry`."
+            "Plan {id} is rejected. Its moves are not offered again for moves.retry_seconds, an hour by default, or until `kindred retry`."
         ))
     })
 }

@@ -18,7 +18,7 @@ pub(super) fn run(Options { id }: Options, home: &Home, output: Output) -> Resul
     let proposal = call(home, Call::Retry(id))?;
     program::remark(format_args!("The holds are lifted."));
     if approved(&proposal).is_some() {
-        remark_on_approved_plan();
+        remark_on_approved_plan(&proposal);
     }
     plan::show(&proposal, output)
 }

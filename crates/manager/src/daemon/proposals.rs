@@ -18,7 +18,9 @@ use crate::views::{PlanRecord, PlanState, Proposal, Reading, StepState};
 
 /// With the latest they make three, of which a burst in one is outvoted.
 const EARLIER_EPOCHS: usize = 2;
-const REPLACED_BY_DRAIN: &str = "`kindred drain` has replaced the plan";
+const REPLACED_BY_DRAIN: &str = "a drain, or the end of one, has replaced the plan";
+const LEFT_TO_OPERATOR: &str =
+    "Automatic mode leaves this plan to you, as you turned down another move off the same host.";
 
 /// Why a plan is being made.
 #[derive(Clone, Copy, PartialEq)]
@@ -121,6 +123,9 @@ fn plan(manager: &Manager, survey: &mut Survey) -> Result<Plan> {
         withheld(Plan::default(), format!("No plan could be made: {error}."))
     });
     plan.notes.extend(holds.notes());
+    if manager.config.automatic && holds.needs_an_operator(manager, &plan)? {
+        plan.notes.push(LEFT_TO_OPERATOR.to_owned());
+    }
     plan.unmet.extend(drains_out_of_reach(manager));
     Ok(plan)
 }

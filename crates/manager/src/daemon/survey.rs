@@ -161,7 +161,11 @@ fn homes(sightings: &[Sighting]) -> Vec<Home<'_>> {
     // A target that still receives the VM does not have it, even if its source is out of reach.
     let rank = |listing: &(&Sighting, &Domain)| {
         let (is_active, answers, activity) = claim(listing);
-        (is_active, answers && activity != Activity::Migrating, activity, answers)
+        let (host, domain) = listing;
+        let has_it = answers && activity != Activity::Migrating;
+        // Where both ends look alike, a drained host must not look empty.
+        let is_leaving = (!domain.is_incoming, host.drained && activity == Activity::Migrating);
+        (is_active, has_it, activity, is_leaving, answers)
     };
     let homes = listings.into_values().filter_map(|listed| {
         let active =
@@ -287,6 +291,27 @@ pub(super) mod tests {
         let target = sighting("h2", &[(1, "moving", Activity::Migrating)]);
         let vm = Survey::new(&Config::default(), &[source, target]).snapshot.vms.remove(0);
         assert_eq!([vm.host, vm.moving_to], ["h1".parse().ok(), "h2".parse().ok()]);
+    }
+
+    #[test]
+    fn a_vm_that_is_paused_at_both_ends_is_still_on_its_source() {
+        let host_of = |ends: &[Sighting]| {
+            let vm = Survey::new(&Config::default(), ends).snapshot.vms.remove(0);
+            vm.host.unwrap()
+        };
+        for (source, target) in [(0, 1), (1, 0)] {
+            let paused =
+                || ["h1", "h2"].map(|host| sighting(host, &[(1, "a", Activity::Migrating)]));
+            let mut ends = paused();
+            let inventory = ends[target].inventory.as_mut().unwrap();
+            std::sync::Arc::make_mut(inventory).domains[0].is_incoming = true;
+            ends[target].drained = true;
+            assert_eq!(host_of(&ends), ends[source].name);
+
+            let mut ends = paused();
+            ends[source].drained = true;
+            assert_eq!(host_of(&ends), ends[source].name);
+        }
     }
 
     #[test]

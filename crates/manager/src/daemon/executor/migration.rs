@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use model::inventory::{Activity, JobKind, Occupation, Presence, Progress, Repair};
+use model::inventory::{Activity, JobKind, Occupation, Progress, Repair};
 use model::{Bytes, HostName};
 use protocol::network::RequestError;
 use protocol::peer::{Command, Migration, Order, Ordered, Response, Standing};
@@ -28,7 +28,7 @@ pub(super) async fn run(errand: Errand<'_>, job: &MigrationJob) -> Result<StepEn
     let Errand { manager, id, start } = errand;
     let started = (Instant::now(), manager.state.step_age(id)?);
     let order = Order { id, vm: job.vm, uri: manager.config.migration_uri(&job.to) };
-    let mut complaint = "the manager was interrupted".to_owned();
+    let mut complaint = "the manager was interrupted, and saw no cause".to_owned();
     // After a restart nothing is ordered: the check before the step is no longer fresh.
     for sending in (0..MOST_SENDINGS).filter(|_| start == Start::New) {
         let sent = manager.hosts.ask(&job.from, Command::Migrate(order.clone())).await;
@@ -37,7 +37,7 @@ pub(super) async fn run(errand: Errand<'_>, job: &MigrationJob) -> Result<StepEn
             Ok(Response::Occupation(occupation)) if sending == 0 => {
                 return Ok(StepEnd::Postponed(*occupation));
             }
-            Ok(_) => format!("the node on {} was interrupted", job.from),
+            Ok(_) => format!("the node on {} was interrupted, and saw no cause", job.from),
             Err(error) => format!("the order did not reach {}: {error}", job.from),
         };
         if matches!(sent, Ok(_) | Err(RequestError::Refused(_))) {
@@ -53,6 +53,7 @@ pub(super) async fn run(errand: Errand<'_>, job: &MigrationJob) -> Result<StepEn
         paused_since: None,
         headway: None,
         stop: None,
+        is_taken_over: false,
         unsettled: None,
         remedies: 0,
     };
@@ -91,6 +92,8 @@ struct Follower<'a> {
     headway: Option<(Bytes, Instant)>,
     /// Why the migration was aborted, and how the step ends if that leaves the VM as it was.
     stop: Option<(String, StepState)>,
+    /// Someone else's migration of the VM has been seen in place of this one.
+    is_taken_over: bool,
     /// Since when.
     unsettled: Option<(Remedy, Instant)>,
     remedies: usize,
@@ -137,7 +140,7 @@ impl Follower<'_> {
         is_too_slow.then_some(allowed)
     }
 
-    fn show(&mut self, progress: Progress, source: Option<Presence>) -> Result<(), Blocked> {
+    fn show(&mut self, progress: Progress) -> Result<(), Blocked> {
         let target = &self.job.to;
         let has_figures = !progress.total_bytes.is_zero();
         if has_figures && self.headway.is_none_or(|(done, _)| done != progress.done_bytes) {
@@ -146,10 +149,11 @@ impl Follower<'_> {
         if self.stop.is_some() && self.headway.is_some() && !has_figures {
             return Err(Blocked(format!("libvirt on {target} to clear up after the abort")));
         }
-        let is_paused = source.is_some_and(|source| source.activity == Activity::Migrating);
-        self.paused_since = is_paused.then(|| self.paused_since.unwrap_or_else(Instant::now));
-        let is_stuck = self.paused_since.is_some_and(|since| since.elapsed() > LONG_PAUSE);
-        let is_stalled = self.headway.is_some_and(|(_, since)| since.elapsed() > STALL);
+        let without_headway = self.headway.map(|(_, since)| since.elapsed());
+        // A VM that an operator has suspended is paused too, while its memory goes on being copied.
+        let is_stuck = self.paused_since.is_some_and(|since| since.elapsed() > LONG_PAUSE)
+            && without_headway.is_none_or(|time| time > LONG_PAUSE);
+        let is_stalled = without_headway.is_some_and(|time| time > STALL);
         let waits_for = match (is_stuck, is_stalled) {
             (true, _) => format!("{target} to take over; the VM is paused meanwhile"),
             (false, true) => format!("{target}, as the migration makes no headway"),
@@ -174,7 +178,10 @@ impl Follower<'_> {
         let Standing { migration, job_age, presence: source, occupation } =
             self.watch(&job.from).await?;
         self.job_seen = job_age.map(|age| (Instant::now(), age)).or(self.job_seen);
-        let blocked = awaited(occupation).map(Blocked);
+        let is_paused = source.is_some_and(|source| source.activity == Activity::Migrating);
+        self.paused_since = is_paused.then(|| self.paused_since.unwrap_or_else(Instant::now));
+        let pause = if is_paused { "; the VM is paused meanwhile" } else { "" };
+        let blocked = awaited(occupation).map(|cause| Blocked(cause + pause));
         match migration {
             Migration::Running(progress) => {
                 self.unsettled = None;
@@ -183,15 +190,17 @@ impl Follower<'_> {
                     self.ask(&job.from, Command::Abort(self.ordered())).await.ok();
                 }
                 blocked.map_or(Ok(()), Err)?;
-                return self.show(progress, source).map(|()| None);
+                return self.show(progress).map(|()| None);
             }
-            Migration::Failed(reason) => self.complaint = reason,
+            // libvirt passes on lines of QEMU's log.
+            Migration::Failed(reason) => self.complaint = reason.trim().replace('\n', " "),
             Migration::Finished => self.complaint = "libvirt reported success".to_owned(),
             Migration::Unknown => {}
         }
         // What another migration has put on the hosts is neither to be judged nor cleared up.
         if let Occupation::Job(JobKind::OutgoingMigration | JobKind::IncomingMigration) = occupation
         {
+            self.is_taken_over |= self.stop.is_none() && !is_paused && source.is_some();
             // While libvirt clears up, an aborted job no longer shows by its age whose it is.
             let after_abort = format!("libvirt on {} to end the VM's migration job", job.from);
             let cause = self.stop.is_some().then_some(Blocked(after_abort));
@@ -270,6 +279,8 @@ impl Follower<'_> {
                 break;
             }
         }
-        Outcome::new(StepState::Done, remark)
+        let credit =
+            self.is_taken_over.then(|| "by a migration that someone else started".to_owned());
+        Outcome::new(StepState::Done, remark.or(credit))
     }
 }
