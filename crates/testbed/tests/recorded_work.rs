@@ -21,37 +21,30 @@ fn classroom() -> Scenario {
     Scenario::new(&RECORDINGS, Work::Boot, Routine::Stopped, 3, 12, 6).expect("boot recordings")
 }
 
-/// Two weeks, with caches as large as the data of one VM.
-fn weeks_placed_overnight_and_once(scenario: &Scenario) -> Vec<Week> {
+/// Over two weeks, with caches as large as the data of one VM.
+fn assert_placed_overnight_and_once_within_5_percent_of_the_best(scenario: &Scenario) {
     let cache_size = scenario.data_per_vm(&RECORDINGS);
     let simulate = |seed| Week::simulate(&RECORDINGS, scenario, cache_size, seed);
-    let weeks = in_parallel(1..=2, simulate).expect("simulated weeks");
-    println!("{weeks:?}");
-    for week in &weeks {
-        assert!(week.after_learning.kindred < week.after_learning.first_placement, "{week:?}");
+    for week in in_parallel(1..=2, simulate).expect("simulated weeks") {
+        let traffic = week.after_learning;
+        assert!(traffic.kindred < traffic.first_placement, "{week:?}");
+        assert!(traffic.kindred <= traffic.best.scaled(1.05), "{week:?}");
         assert_eq!((week.moved_twice, week.moves_for_burst), (0, 0), "{week:?}");
-        assert_eq!(week.copied_memory, Bytes::ZERO);
+        assert_eq!((week.copied_memory, week.mixed_hosts), (Bytes::ZERO, 0), "{week:?}");
         assert!(week.whole.kindred <= week.within_reach.scaled(1.05), "{week:?}");
         assert!((week.whole.best..week.whole.first_placement).contains(&week.within_reach));
     }
-    weeks
 }
 
 #[test]
 fn the_classes_of_the_thesis_are_placed_within_5_percent_of_the_best() {
     let scenario = Scenario::of_thesis(&RECORDINGS, Work::Boot, Routine::Stopped).unwrap();
-    for week in weeks_placed_overnight_and_once(&scenario) {
-        let traffic = week.after_learning;
-        assert!(traffic.kindred <= traffic.best.scaled(1.05), "{week:?}");
-    }
+    assert_placed_overnight_and_once_within_5_percent_of_the_best(&scenario);
 }
 
-/// On so few hosts, which classmates happen to boot together changes the reads of such a placement by over 5%.
 #[test]
-fn small_classes_get_hosts_of_their_own() {
-    for week in weeks_placed_overnight_and_once(&classroom()) {
-        assert_eq!(week.mixed_hosts, 0, "{week:?}");
-    }
+fn small_classes_are_placed_within_5_percent_of_the_best() {
+    assert_placed_overnight_and_once_within_5_percent_of_the_best(&classroom());
 }
 
 #[test]
