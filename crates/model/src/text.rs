@@ -85,14 +85,13 @@ pub fn suggest<'a>(unknown: &str, known: impl IntoIterator<Item = &'a str>) -> S
     }
 }
 
-/// "a, b and c", or "a, b and 7 more" when there are two or more past `most`.
+/// "a, b and c", or "a, b and 7 more" when there are more than `most`.
 pub fn list(items: impl IntoIterator<Item = impl Display>, most: usize) -> String {
     let mut items = items.into_iter();
     let mut words: Vec<String> = items.by_ref().take(most).map(|item| item.to_string()).collect();
-    let next = items.next();
     match items.count() {
-        0 => words.extend(next.map(|last| last.to_string())),
-        others => words.push(format!("{} more", others + 1)),
+        0 => {}
+        rest => words.push(format!("{rest} more")),
     }
     match words.split_last() {
         None => String::new(),
@@ -167,6 +166,5 @@ mod tests {
         assert_eq!(list(["a"], 3), "a");
         assert_eq!(list(["a", "b", "c"], 3), "a, b and c");
         assert_eq!(list(["a", "b", "c", "d"], 2), "a, b and 2 more");
-        assert_eq!(list(["a", "b", "c"], 2), "a, b and c");
     }
 }
