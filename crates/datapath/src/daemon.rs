@@ -21,10 +21,26 @@ fn use_one_heap() {
     unsafe { libc::mallopt(libc::M_ARENA_MAX, 1) };
 }
 
+#[cfg(feature = "deadlock-detection")]
+fn abort_on_deadlock() {
+    loop {
+        std::thread::sleep(Duration::from_millis(500));
+        let cycles = parking_lot::deadlock::check_deadlock();
+        for thread in cycles.iter().flatten() {
+            tracing::error!("deadlock: {:?}", thread.backtrace());
+        }
+        if !cycles.is_empty() {
+            std::process::abort();
+        }
+    }
+}
+
 pub(crate) fn run(work: impl FnOnce() -> Result<()>) -> ExitCode {
     use_one_heap();
     program::logs::start("datapath");
     program::allow_many_files();
+    #[cfg(feature = "deadlock-detection")]
+    std::thread::spawn(abort_on_deadlock);
     program::conclude(work(), program::is_bad_input).into()
 }
 

@@ -78,6 +78,7 @@ impl LocalCache {
                 image: image.clone(),
                 read_only: false,
                 is_device: false,
+                is_shareable: Some(false),
             });
         }
         self.sockets.ask(&Request::Offer(offers))?;

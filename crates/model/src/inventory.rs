@@ -159,6 +159,25 @@ pub struct CachedDisk {
     pub read_only: bool,
     /// Whether the VM opens it as a [block device](vm_device), and not on its socket.
     pub is_device: bool,
+    /// Whether other VMs may write to it too. `None` from release 0.1.0, which did not say.
+    #[serde(default, with = "only_in_text", skip_serializing_if = "Option::is_none")]
+    pub is_shareable: Option<bool>,
+}
+
+/// For a field that is added to a type which release 0.1.0 also sends in a binary form, by position. There it takes
+/// no bytes.
+mod only_in_text {
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    pub(super) fn serialize<S: Serializer>(value: &Option<bool>, to: S) -> Result<S::Ok, S::Error> {
+        if to.is_human_readable() { value.serialize(to) } else { to.serialize_unit() }
+    }
+
+    pub(super) fn deserialize<'de, D: Deserializer<'de>>(
+        from: D,
+    ) -> Result<Option<bool>, D::Error> {
+        if from.is_human_readable() { Option::deserialize(from) } else { Ok(None) }
+    }
 }
 
 /// The name under which a cache offers an image of one particular store. A name alone is of its first store.

@@ -90,7 +90,12 @@ fn a_caches_control_messages_keep_their_bytes() {
         vm: vm(),
         name: "web1".parse().unwrap(),
         tenant: tenant.clone(),
-        disks: vec![CachedDisk { image: "web1.img".into(), read_only: true, is_device: false }],
+        disks: vec![CachedDisk {
+            image: "web1.img".into(),
+            read_only: true,
+            is_device: false,
+            is_shareable: None,
+        }],
     };
     let quota = VmQuota {
         vm: vm(),

@@ -330,6 +330,7 @@ fn a_vm_gets_only_its_own_disks_and_nothing_of_another_tenant() {
             tenant: tenant.parse().ok(),
             disks: vec![CachedDisk {
                 is_device: false,
+                is_shareable: Some(false),
                 image: image.to_owned(),
                 read_only: vm == 1,
             }],
@@ -368,7 +369,12 @@ fn a_vm_that_its_node_no_longer_names_gives_its_room_to_the_next() {
     let id = |vm: usize| model::VmId::from(vm as u128 + 1);
     let offer = |vm: usize| {
         let image = images[vm].to_owned();
-        let disks = vec![CachedDisk { is_device: false, image, read_only: true }];
+        let disks = vec![CachedDisk {
+            is_device: false,
+            is_shareable: Some(false),
+            image,
+            read_only: true,
+        }];
         Offer { vm: id(vm), name: images[vm].parse().unwrap(), tenant: None, disks }
     };
     let mib_fetched_by = |vm: usize| {
@@ -400,7 +406,12 @@ fn the_last_reads_of_a_vm_that_has_stopped_are_reported_once() {
     fs::write(rig.image("disk"), noise(1, 6 * MIB)).unwrap();
     let (_store, _relay, cache) = over_tcp(&rig, "16M").unwrap();
     let (sockets, vm) = (Sockets(cache.socket.clone()), model::VmId::from(1));
-    let disks = vec![CachedDisk { is_device: false, image: "disk".to_owned(), read_only: true }];
+    let disks = vec![CachedDisk {
+        is_device: false,
+        is_shareable: Some(false),
+        image: "disk".to_owned(),
+        read_only: true,
+    }];
     let offer = Offer { vm, name: "a".parse().unwrap(), tenant: None, disks };
     sockets.ask(&Request::Offer(vec![offer])).unwrap();
     let connect = || Client::connect(&uri(&sockets.of_vm(vm), "disk")).unwrap();

@@ -31,8 +31,12 @@ impl TwoVms {
         let sockets = Sockets(cache.socket.clone());
         for (vm, mib) in [(1, 5), (2, 12)] {
             fs::write(rig.image(&vm.to_string()), noise(vm, mib << 20))?;
-            let disks =
-                vec![CachedDisk { image: vm.to_string(), read_only: false, is_device: false }];
+            let disks = vec![CachedDisk {
+                image: vm.to_string(),
+                read_only: false,
+                is_device: false,
+                is_shareable: Some(false),
+            }];
             sockets.ask(&Request::Prepare(Offer {
                 vm: u128::from(vm).into(),
                 name: "vm".parse()?,

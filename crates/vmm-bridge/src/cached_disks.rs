@@ -92,17 +92,18 @@ impl Session {
             .transpose()?;
         let layers = in_force.sources.iter().chain(saved.iter().flat_map(|saved| &saved.sources));
         let cached = layers.filter(|layer| self.is_cached(vm, &layer.source));
-        let disk = |source: &Source, read_only: bool| CachedDisk {
+        let disk = |source: &Source, read_only: bool, is_shareable: bool| CachedDisk {
+            is_shareable: Some(is_shareable),
             image: source.name(),
             read_only,
             is_device: matches!(source, Source::CacheDevice { .. }),
         };
         let mut disks: Vec<CachedDisk> =
-            cached.map(|layer| disk(&layer.source, layer.read_only)).collect();
+            cached.map(|layer| disk(&layer.source, layer.read_only, layer.is_shareable)).collect();
         let copies =
             in_force.drives.iter().filter_map(|drive| drive.mirror.as_ref()?.source.as_ref());
         let copies = copies.filter(|source| self.is_cached(vm, source));
-        disks.extend(copies.map(|source| disk(source, false)));
+        disks.extend(copies.map(|source| disk(source, false, false)));
         disks.sort();
         disks.dedup();
         Ok(disks)

@@ -164,6 +164,7 @@ impl Definition {
                     target: target.clone(),
                     source,
                     read_only: read_only || is_backing,
+                    is_shareable: !is_backing && child(disk, "shareable").is_some(),
                     is_paged_backing,
                 })
             }));

@@ -21,6 +21,7 @@ pub(crate) struct Layer {
     pub(crate) target: String,
     pub(crate) source: Source,
     pub(crate) read_only: bool,
+    pub(crate) is_shareable: bool,
     /// Whether it is a backing file that QEMU reads through the host's page cache.
     pub(crate) is_paged_backing: bool,
 }

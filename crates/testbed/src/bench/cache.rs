@@ -95,7 +95,12 @@ pub(super) fn hits() -> Result<Table> {
     wait_for("qemu-nbd", || Ok(fs::metadata(rig.path("qemu"))?))?;
     // A VM's own socket, where reads are also sampled and counted for its curve.
     let (sockets, vm) = (Sockets(cache.socket.clone()), VmId::from(1));
-    let disks = vec![CachedDisk { image: "large".to_owned(), read_only: false, is_device: false }];
+    let disks = vec![CachedDisk {
+        image: "large".to_owned(),
+        read_only: false,
+        is_device: false,
+        is_shareable: Some(false),
+    }];
     sockets.ask(&Request::Prepare(Offer { vm, name: "vm".parse()?, tenant: None, disks }))?;
     let peer = |name: &str| uri(&rig.path(name), "");
     let servers = [uri(&sockets.of_vm(vm), "large"), peer("filter"), peer("qemu"), peer("null")];

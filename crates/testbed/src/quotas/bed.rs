@@ -93,6 +93,7 @@ impl Bed {
             image: image.to_owned(),
             read_only: true,
             is_device: false,
+            is_shareable: Some(false),
         });
         let offer = |vm: u128| {
             Ok(Offer {
