@@ -1,11 +1,15 @@
 //! What must hold for any bytes at all. Each function panics where it does not.
 
+mod nbd;
+
 use model::Snapshot;
 use protocol::codec::{self, Message};
 use protocol::guest::{Deframer, Report};
 use protocol::{cache, peer, store};
 use workload::profile::Profile;
 use workload::trace::Trace;
+
+pub use self::nbd::nbd_server;
 
 /// What decodes can be sent on, and arrives as it left.
 fn message<M: Message>(bytes: &[u8]) -> Option<M> {

@@ -14,6 +14,9 @@ use model::text::printable;
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
+/// How long a program that is told to stop waits for its last flushes. Storage that hangs must not keep it.
+pub(crate) const STOP_TIMEOUT: Duration = Duration::from_secs(4);
+
 /// Otherwise glibc keeps the largest buffers that it ever gave out in each of eight heaps per core.
 #[allow(unsafe_code)]
 fn use_one_heap() {

@@ -7,17 +7,20 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use indicatif::{ProgressBar, ProgressStyle};
-use model::{BLOCK_SIZE, Block};
+use model::Block;
 use protocol::codec::{self, Message};
 use protocol::store::Digest;
 use serde::{Deserialize, Serialize};
 
-use crate::content::{ZERO_BLOCK, digest_of};
+use crate::blocks::BLOCK;
+use crate::content::{ZERO_BLOCK, ZERO_DIGEST, digest_of};
 use crate::files::{self, Stamp};
 
 pub(crate) const SUFFIX: &str = ".kdigest";
 const MAGIC: &[u8; 8] = b"KINDIGST";
 const HEADER_SIZE: usize = 4096;
+/// The header's last eight bytes, which a running store uses.
+const MARK_OFFSET: u64 = HEADER_SIZE as u64 - 8;
 const BLOCKS_PER_READ: u64 = 256;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -93,6 +96,23 @@ impl DigestFile {
         self.0.sync_data()
     }
 
+    /// The store changes it with each change of its own, and so notices an older copy in the file's place.
+    pub(crate) fn mark(&self) -> io::Result<u64> {
+        let mut bytes = [0; 8];
+        files::read_padded(&self.0, MARK_OFFSET, &mut bytes)?;
+        Ok(u64::from_le_bytes(bytes))
+    }
+
+    pub(crate) fn set_mark(&self, mark: u64) -> io::Result<()> {
+        self.0.write_all_at(&mark.to_le_bytes(), MARK_OFFSET)
+    }
+
+    /// The first block from `block` on that may have a digest.
+    pub(crate) fn next_known(&self, block: u64) -> Option<u64> {
+        let offset = files::next_data(&self.0, Self::offset(block))?;
+        Some((offset - HEADER_SIZE as u64) / size_of::<Digest>() as u64)
+    }
+
     fn offset(block: u64) -> u64 {
         HEADER_SIZE as u64 + block * size_of::<Digest>() as u64
     }
@@ -123,16 +143,16 @@ impl DigestFile {
         self.0.set_len(HEADER_SIZE as u64)
     }
 
-    /// Digests a whole image, and returns the root hash. The header is the caller's to write.
-    pub(crate) fn build(
-        &self,
-        name: &str,
-        size: u64,
-        read: impl Fn(u64, &mut [Block]) -> io::Result<()>,
-    ) -> io::Result<Digest> {
+    /// Digests the pieces that the scan visits, and returns the root hash. The header is the caller's to write.
+    pub(crate) fn build(&self, scan: &Scan) -> io::Result<Digest> {
         let mut root = blake3::Hasher::new();
-        root.update(&size.to_le_bytes());
-        scan(name, size, read, |first, digests| {
+        root.update(&scan.size.to_le_bytes());
+        let mut expected = 0;
+        scan.run(|first, digests| {
+            if first != expected {
+                root.update(&first.to_le_bytes());
+            }
+            expected = first + digests.len() as u64;
             digests.iter().for_each(|digest| _ = root.update(&digest.0));
             self.set(first, digests)
         })?;
@@ -140,28 +160,56 @@ impl DigestFile {
     }
 }
 
-/// Hands on the true digests of a whole image, piece by piece, and shows progress.
-pub(crate) fn scan(
-    name: &str,
-    size: u64,
-    read: impl Fn(u64, &mut [Block]) -> io::Result<()>,
-    mut take: impl FnMut(u64, &[Digest]) -> io::Result<()>,
-) -> io::Result<()> {
-    let style = ProgressStyle::with_template("{msg} {bar:30.cyan/blue} {bytes} of {total_bytes}")
-        .map_err(io::Error::other)?;
-    let bar = ProgressBar::new(size)
-        .with_style(style)
-        .with_message(model::text::printable(name).into_owned());
-    let (blocks, mut buffer) =
-        (size.div_ceil(BLOCK_SIZE as u64), vec![ZERO_BLOCK; BLOCKS_PER_READ as usize]);
-    for first in (0..blocks).step_by(BLOCKS_PER_READ as usize) {
-        let piece = &mut buffer[..BLOCKS_PER_READ.min(blocks - first) as usize];
-        read(first, piece)?;
-        take(first, &piece.iter().map(digest_of).collect::<Vec<_>>())?;
-        bar.set_position(first * BLOCK_SIZE as u64);
+/// One pass over an image, which shows its progress.
+pub(crate) struct Scan<'a> {
+    pub(crate) name: &'a str,
+    pub(crate) size: u64,
+    /// If the image is one. Its holes are not read.
+    pub(crate) file: Option<&'a File>,
+    pub(crate) read: &'a dyn Fn(u64, &mut [Block]) -> io::Result<()>,
+    /// The first block, from this one on, that is of interest.
+    pub(crate) next: &'a dyn Fn(u64) -> Option<u64>,
+}
+
+/// The first block from `block` on that is not all hole.
+pub(crate) fn next_data_block(file: &File, block: u64) -> Option<u64> {
+    Some(files::next_data(file, block * BLOCK)? / BLOCK)
+}
+
+impl Scan<'_> {
+    /// Hands on the true digests, piece by piece.
+    pub(crate) fn run(
+        &self,
+        mut take: impl FnMut(u64, &[Digest]) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let style =
+            ProgressStyle::with_template("{msg} {bar:30.cyan/blue} {bytes} of {total_bytes}")
+                .map_err(io::Error::other)?;
+        let bar = ProgressBar::new(self.size)
+            .with_style(style)
+            .with_message(model::text::printable(self.name).into_owned());
+        let blocks = self.size.div_ceil(BLOCK);
+        let mut buffer = vec![ZERO_BLOCK; BLOCKS_PER_READ as usize];
+        let mut end = 0;
+        while let Some(next) = (self.next)(end).filter(|&next| next < blocks) {
+            let first = next / BLOCKS_PER_READ * BLOCKS_PER_READ;
+            end = blocks.min(first + BLOCKS_PER_READ);
+            let piece = &mut buffer[..(end - first) as usize];
+            let is_hole = self
+                .file
+                .is_some_and(|file| next_data_block(file, first).is_none_or(|data| data >= end));
+            let digests: Vec<Digest> = if is_hole {
+                vec![*ZERO_DIGEST; piece.len()]
+            } else {
+                (self.read)(first, piece)?;
+                piece.iter().map(digest_of).collect()
+            };
+            take(first, &digests)?;
+            bar.set_position(first * BLOCK);
+        }
+        bar.finish_and_clear();
+        Ok(())
     }
-    bar.finish_and_clear();
-    Ok(())
 }
 
 #[cfg(test)]

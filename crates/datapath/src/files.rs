@@ -8,7 +8,7 @@ use std::path::Path;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use model::Block;
-use protocol::store::Extent;
+use protocol::store::{Digest, Extent};
 use rustix::fs::{AtFlags, CWD, FallocateFlags, SeekFrom, StatxFlags, fallocate, seek, statx};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
@@ -32,7 +32,7 @@ pub(crate) fn is_image_name(name: &str) -> bool {
 pub(crate) struct Stamp {
     pub(crate) inode: u64,
     pub(crate) size: u64,
-    modified: (i64, u32),
+    pub(crate) modified: (i64, u32),
     changed: (i64, u32),
 }
 
@@ -52,6 +52,14 @@ impl Stamp {
         let [modified, changed] =
             [found.stx_mtime, found.stx_ctime].map(|time| (time.tv_sec, time.tv_nsec));
         Ok(Self { inode: found.stx_ino, size: found.stx_size, modified, changed })
+    }
+
+    /// Two hosts that get the same one for two paths have the same file before them, also over NFS.
+    pub(crate) fn digest(self) -> Digest {
+        let Self { inode, size, modified, changed } = self;
+        let text =
+            format!("{inode} {size} {} {} {} {}", modified.0, modified.1, changed.0, changed.1);
+        Digest(blake3::hash(text.as_bytes()).into())
     }
 
     /// Waits out the clock tick of the last change, within which another would not show.
@@ -95,6 +103,15 @@ pub(crate) fn zero(file: &File, offset: u64, length: u64, deallocate: bool) -> i
     starts.try_for_each(|start| {
         file.write_all_at(&zeroes[..zeroes.len().min((length - start) as usize)], offset + start)
     })
+}
+
+/// Where the next data may lie, from `offset` on. `None` if only a hole follows.
+pub(crate) fn next_data(file: &File, offset: u64) -> Option<u64> {
+    match seek(file, SeekFrom::Data(offset)) {
+        Ok(data) => Some(data.max(offset)),
+        Err(Errno::NXIO) => None,
+        Err(_) => Some(offset),
+    }
 }
 
 /// Covers the start of the range at least. Where the file system cannot tell, all is data.

@@ -15,6 +15,8 @@ mod blocks;
 mod content;
 mod daemon;
 mod digests;
+mod file_id;
 mod files;
+mod image_lock;
 mod link;
 mod workers;

@@ -12,7 +12,7 @@ use model::{Bytes, CacheLevels, DatastoreName, MissRatio, Reads, TenantName, VmI
 use serde::{Deserialize, Serialize};
 
 use crate::codec::{self, CodecError, Message};
-use crate::greeting::Greeting;
+use crate::greeting::{Feature, Greeting};
 use crate::guest::Report;
 use crate::store::DiskUse;
 
@@ -30,7 +30,7 @@ pub enum Request {
     Offer(Vec<Offer>),
     /// Offer this one, and make sure that its disks open.
     Prepare(Offer),
-    /// Whether the image has the same data as this file, device or NBD URI.
+    /// Whether the image has the same data as this file, device or NBD URI. It is refused while that is not yet known.
     Compare {
         image: String,
         tenant: Option<TenantName>,
@@ -60,6 +60,35 @@ pub enum Request {
     Greeting,
     /// For each VM, how much of what it has read is in the cache now.
     Holdings,
+    /// As `Compare`, but the answer may be [`Response::Comparing`]. The work goes on for as long as it is asked again.
+    PollComparison {
+        image: String,
+        tenant: Option<TenantName>,
+        original: String,
+    },
+    /// From libvirt's hook: this VM is about to open its disks, or has done so.
+    Announce(Offer, Startup),
+    /// The VMs whose image has passed to another.
+    Fenced,
+}
+
+/// What libvirt is doing with a VM on this host.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Startup {
+    Migration,
+    /// From a saved state, which QEMU takes in just as it does a migration.
+    Restore,
+    /// QEMU is about to run. This also follows the two above.
+    Launch,
+    /// QEMU runs, or has failed to.
+    Over,
+}
+
+/// How far a comparison has come.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Compared {
+    pub done: Bytes,
+    pub total: Bytes,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -129,6 +158,8 @@ pub enum Response {
     Greeting(Greeting),
     /// Without the VMs for which the cache cannot tell.
     Holdings(Vec<(VmId, Bytes)>),
+    Comparing(Compared),
+    Fenced(Vec<VmId>),
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -248,6 +279,41 @@ impl Sockets {
             Some(Response::Holdings(holdings)) => Ok(holdings),
             Some(_) => Err(io::Error::other("the cache's answer does not fit the question")),
             None => Ok(Vec::new()),
+        }
+    }
+
+    /// None from a cache of release 0.1.0.
+    pub fn fenced(&self) -> io::Result<Vec<VmId>> {
+        match self.ask_in_version_2(&Request::Fenced, TIMEOUT)? {
+            Some(Response::Fenced(vms)) => Ok(vms),
+            Some(_) => Err(io::Error::other("the cache's answer does not fit the question")),
+            None => Ok(Vec::new()),
+        }
+    }
+
+    /// A cache of release 0.1.0 is told nothing.
+    pub fn announce(&self, offer: Offer, startup: Startup, timeout: Duration) -> io::Result<()> {
+        match self.ask_in_version_2(&Request::Announce(offer, startup), timeout)? {
+            Some(Response::Refused(reason)) => Err(io::Error::other(reason)),
+            _ => Ok(()),
+        }
+    }
+
+    /// `None` once the two are known to agree. A cache of release 0.1.0 compares only a sample.
+    pub fn compare(
+        &self,
+        image: String,
+        tenant: Option<TenantName>,
+        original: String,
+    ) -> io::Result<Option<Compared>> {
+        let request = if self.greeting()?.has(Feature::Claims) {
+            Request::PollComparison { image, tenant, original }
+        } else {
+            Request::Compare { image, tenant, original }
+        };
+        match self.ask(&request)? {
+            Response::Comparing(compared) => Ok(Some(compared)),
+            _ => Ok(None),
         }
     }
 

@@ -16,6 +16,8 @@ pub enum Feature {
     JsonControl,
     /// A node tells its own migrations from other jobs of libvirt.
     Jobs,
+    /// Cache and store keep an image to one writer, and carry writes on channels of their own.
+    Claims,
     /// One of a later release.
     #[serde(other)]
     Unknown,
@@ -29,7 +31,7 @@ pub struct Greeting {
 
 impl Greeting {
     pub fn own() -> Self {
-        let features = [Feature::JsonControl, Feature::Jobs].into();
+        let features = [Feature::JsonControl, Feature::Jobs, Feature::Claims].into();
         Self { release: env!("CARGO_PKG_VERSION").to_owned(), features }
     }
 

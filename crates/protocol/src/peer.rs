@@ -15,7 +15,7 @@ use model::sharing::RangeClasses;
 use model::{Bytes, HostName, VmId};
 use serde::{Deserialize, Serialize};
 
-use crate::cache::{Usage, VmQuota};
+use crate::cache::{Compared, Usage, VmQuota};
 use crate::codec::Message;
 use crate::greeting::{Feature, Greeting};
 
@@ -198,6 +198,8 @@ pub enum Response {
     /// The manager's.
     Greeting(Greeting),
     ContentSamples(Vec<(VmId, ContentSample)>),
+    /// Nothing is attached or detached yet: ask again.
+    Comparing(Compared),
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]

@@ -8,6 +8,7 @@ use model::images::Space;
 use model::{Bytes, CacheLevels, TenantName, VmId};
 use serde::{Deserialize, Serialize};
 
+use crate::claims::{Claim, ClaimId, FileId, Intent, Refusal};
 use crate::codec::Message;
 
 /// How long a lease lasts. A store that starts waits this long before any write, so a release may never lower it.
@@ -101,6 +102,11 @@ pub enum ToStore {
         holder: Holder,
         owner: Owner,
     },
+    /// In place of `Hello`: this connection is a channel of that [session](ToCache::Session). It carries one write or
+    /// flush at a time, so that no other disk's data is in its way.
+    Join {
+        session: u64,
+    },
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -157,6 +163,21 @@ pub enum Call {
     },
     /// What each has had of the disk since this was last asked.
     Usage(Vec<Owner>),
+    /// Before the first lease on a connection. With `file`, it opens that file or none, whatever its name is now.
+    Open {
+        image: String,
+        tenant: Option<TenantName>,
+        file: Option<FileId>,
+    },
+    /// With `takes_over`, it fences the earlier claims of the same VM.
+    Claim {
+        claim: Claim,
+        intent: Intent,
+        takes_over: bool,
+    },
+    Unclaim(ClaimId),
+    /// A hash of the file's inode, size and times.
+    Stamp,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -177,6 +198,8 @@ pub enum ToCache {
         holder: Holder,
         lease: u64,
     },
+    /// Follows `Hello` if both ends know of claims.
+    Session(u64),
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -197,6 +220,8 @@ pub enum Answer {
         cache_size: Bytes,
         disks: Vec<DiskUse>,
     },
+    Opened(FileId),
+    Stamp(Digest),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -206,8 +231,9 @@ pub struct Grant {
     pub size: u64,
     /// Without its holes.
     pub allocated: u64,
+    /// For a client that opens it now.
     pub writable: bool,
-    /// Tells the file from another that later takes its name.
+    /// Its inode number.
     pub file: u64,
     pub fate: Fate,
 }
@@ -242,6 +268,8 @@ pub enum Fault {
     NoSpace,
     #[error("{0}")]
     Io(String),
+    #[error("{0}")]
+    Refused(Refusal),
 }
 
 impl From<std::io::Error> for Fault {

@@ -13,11 +13,11 @@ use model::sampling::Level;
 use protocol::cache::{Request, Sockets};
 use serde_json::json;
 
-use super::host::{self, Host};
+use super::host::Host;
 use super::vms::Vms;
-use super::{control, image_disk};
-use crate::daemon;
+use super::{connection, control, image_disk};
 use crate::link::{Address, Key};
+use crate::{daemon, workers};
 use program::BadInput;
 
 /// As Debian and Red Hat call the group that QEMU runs in.
@@ -156,7 +156,7 @@ fn serve(
     let (served, stopping) = (host.clone(), host.clone());
     daemon::accept_each(
         move || listener.accept(),
-        move |(stream, _)| host::serve(stream, &*served),
+        move |(stream, _)| connection::serve_administrator(stream, &served),
     );
     match daemon::listen(&sockets.control(), None) {
         Ok(listener) => daemon::accept_each(
@@ -167,7 +167,11 @@ fn serve(
     }
     tracing::info!(socket = %sockets.0.display(), "the cache is running");
     daemon::wait_for_stop_signal()?;
-    stopping.flush();
+    if !workers::run_within(daemon::STOP_TIMEOUT, move || stopping.flush()) {
+        tracing::warn!(
+            "a store has not confirmed the last flush; it has the writes, unless it loses power"
+        );
+    }
     fs::remove_file(&sockets.0).ok();
     Ok(())
 }

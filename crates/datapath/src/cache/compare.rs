@@ -1,53 +1,144 @@
-//! Guards against giving a VM the wrong image: does the export hold what the VM's disk holds now?
+//! Guards against giving a VM the wrong image: is the export the VM's own file, or equal to it in every byte?
 
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
-use model::{BLOCK_SIZE, Bytes};
+use anyhow::{Context, Result, anyhow, ensure};
+use model::{Bytes, TenantName};
+use parking_lot::{Condvar, Mutex};
+use protocol::cache::Compared;
+use protocol::store::{Digest, Extent, Owner};
 
-use super::disk::Export;
+use super::disk::{Export, Wanted};
 use super::origin::Origin;
+use crate::blocks::BLOCK;
 use crate::content::ZERO_BLOCK;
+use crate::workers;
 
-/// The start, where partition tables and file systems keep their unique names, and then places spread over the rest.
-const FIRST_BLOCKS: u64 = 512;
-const SPREAD_BLOCKS: u64 = 256;
-/// A running VM may write between the two reads.
-const TRIES: usize = 3;
-const PATIENCE: Duration = Duration::from_secs(20);
+const BLOCKS_PER_READ: u64 = 256;
+/// In bytes, for one question about holes.
+const EXTENTS_SPAN: u64 = 1 << 30;
+/// How long a request waits for the result.
+const POLL_TIMEOUT: Duration = Duration::from_secs(3);
+/// A comparison that nobody has asked about for this long is given up, and its result forgotten.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+const STORE_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub(super) fn compare(export: &Export, original: &str) -> Result<()> {
-    let origin = Origin::open(original)
-        .with_context(|| format!("the cache cannot read {original} to compare it"))?;
-    ensure!(
-        origin.size == export.size,
-        "{original} has {} and that image has {}",
-        Bytes::new(origin.size),
-        Bytes::new(export.size)
-    );
-    let deadline = Instant::now() + PATIENCE;
-    let blocks = export.size.div_ceil(BLOCK_SIZE as u64);
-    for block in (0..blocks.min(FIRST_BLOCKS))
-        .chain((0..blocks).step_by(blocks.div_ceil(SPREAD_BLOCKS).max(1) as usize))
-    {
-        let agree = || -> Result<bool> {
-            let (mut theirs, mut ours) = ([ZERO_BLOCK], [ZERO_BLOCK]);
-            origin.read(block, &mut theirs)?;
-            export.disk.read(protocol::store::Owner::NOBODY, block, &mut ours, &|| {
-                Instant::now() < deadline
-            })?;
-            Ok(theirs == ours)
-        };
-        let mut tries = 1;
-        while !agree()? {
-            ensure!(
-                tries < TRIES,
-                "{original} and that image differ at byte {}",
-                block * BLOCK_SIZE as u64
-            );
-            tries += 1;
-            std::thread::sleep(protocol::store::LEASE_TERM);
-        }
+/// The image, its tenant and the original.
+pub(super) type Subject = (String, Option<TenantName>, String);
+/// Of the image, if it has one, and of the original.
+type Stamps = (Option<Digest>, Digest);
+
+struct Job {
+    stamps: Stamps,
+    done: AtomicU64,
+    asked_at: Mutex<Instant>,
+    outcome: Mutex<Option<Result<(), String>>>,
+    ended: Condvar,
+}
+
+impl Job {
+    fn is_wanted(&self) -> bool {
+        self.asked_at.lock().elapsed() < IDLE_TIMEOUT
     }
-    Ok(())
+
+    fn start(stamps: Stamps, export: Export, origin: Origin, original: String) -> Arc<Self> {
+        let job = Arc::new(Self {
+            stamps,
+            done: 0.into(),
+            asked_at: Instant::now().into(),
+            outcome: Mutex::default(),
+            ended: Condvar::new(),
+        });
+        let running = job.clone();
+        workers::spawn(move || {
+            let outcome = running.compare(&export, &origin, &original);
+            drop(export);
+            *running.outcome.lock() = Some(outcome.map_err(|error| format!("{error:#}")));
+            running.ended.notify_all();
+        });
+        job
+    }
+
+    fn compare(&self, export: &Export, origin: &Origin, original: &str) -> Result<()> {
+        let wanted = &|| self.is_wanted();
+        let mut ours = vec![ZERO_BLOCK; BLOCKS_PER_READ as usize];
+        let mut theirs = ours.clone();
+        let (mut first, blocks) = (0, export.size.div_ceil(BLOCK));
+        while first < blocks {
+            ensure!(self.is_wanted(), "nobody waited for the comparison");
+            self.done.store(first * BLOCK, Relaxed);
+            let holes = holes_in_both(export, origin, first, wanted)?;
+            if holes > 0 {
+                first += holes;
+                continue;
+            }
+            let count = BLOCKS_PER_READ.min(blocks - first) as usize;
+            origin.read(first, &mut theirs[..count])?;
+            export.disk.read(Owner::NOBODY, first, &mut ours[..count], wanted)?;
+            if let Some(place) = (0..count).find(|&place| ours[place] != theirs[place]) {
+                let offset = (first + place as u64) * BLOCK;
+                anyhow::bail!("{original} and that image differ at byte {offset}");
+            }
+            first += count as u64;
+        }
+        let is_unchanged = stamps(export, origin, wanted)? == self.stamps;
+        ensure!(is_unchanged, "{original} or that image changed while they were compared");
+        Ok(())
+    }
+}
+
+/// How many whole blocks from `first` on are holes on both sides.
+fn holes_in_both(export: &Export, origin: &Origin, first: u64, wanted: Wanted) -> Result<u64> {
+    let hole = |extents: Vec<Extent>| {
+        extents.first().filter(|extent| extent.is_hole).map_or(0, |extent| extent.length)
+    };
+    let offset = first * BLOCK;
+    let length = hole(origin.extents(offset, EXTENTS_SPAN.min(export.size - offset) as u32));
+    if length == 0 {
+        return Ok(0);
+    }
+    Ok(u64::from(hole(export.disk.extents(offset, length, wanted)?)) / BLOCK)
+}
+
+fn stamps(export: &Export, origin: &Origin, wanted: Wanted) -> Result<Stamps> {
+    Ok((export.disk.stamp(wanted)?, origin.stamp()?))
+}
+
+/// A large image takes longer than any request may, so the work goes on between requests.
+#[derive(Default)]
+pub(super) struct Comparisons(Mutex<HashMap<Subject, Arc<Job>>>);
+
+impl Comparisons {
+    /// `None` once the two are known to agree.
+    pub(super) fn poll(&self, subject: Subject, export: Export) -> Result<Option<Compared>> {
+        let original = subject.2.clone();
+        let origin = Origin::open(&original)
+            .with_context(|| format!("the cache cannot read {original} to compare it"))?;
+        let total = Bytes::new(export.size);
+        let size = Bytes::new(origin.size);
+        ensure!(size == total, "{original} has {size} and that image has {total}");
+        let deadline = Instant::now() + STORE_TIMEOUT;
+        let now = stamps(&export, &origin, &|| Instant::now() < deadline)?;
+        if now.0 == Some(now.1) {
+            return Ok(None);
+        }
+
+        let mut jobs = self.0.lock();
+        jobs.retain(|_, job| job.is_wanted());
+        let start = || Job::start(now, export, origin, original.clone());
+        let job = jobs.entry(subject.clone()).or_insert_with(start).clone();
+        drop(jobs);
+        *job.asked_at.lock() = Instant::now();
+        let mut outcome = job.outcome.lock();
+        job.ended.wait_while_for(&mut outcome, |outcome| outcome.is_none(), POLL_TIMEOUT);
+        let Some(outcome) = outcome.clone() else {
+            return Ok(Some(Compared { done: Bytes::new(job.done.load(Relaxed)), total }));
+        };
+        self.0.lock().remove(&subject);
+        ensure!(job.stamps == now, "{original} or that image changed while they were compared");
+        outcome.map(|()| None).map_err(|cause| anyhow!(cause))
+    }
 }

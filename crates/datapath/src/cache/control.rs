@@ -2,13 +2,14 @@
 
 use std::os::unix::net::UnixStream;
 
-use anyhow::{Error, Result};
-use protocol::cache::{Request, Response, Status};
+use anyhow::{Error, Result, bail};
+use protocol::cache::{Compared, Request, Response, Status};
+use protocol::claims::Refusal;
 use protocol::greeting::Greeting;
-use protocol::store::Call;
+use protocol::store::{Call, Fault};
 
-use super::compare::compare;
-use super::host::Host;
+use super::compare::Subject;
+use super::host::{Host, OpenError};
 use super::vms::Vms;
 
 pub(super) fn serve(mut stream: UnixStream, host: &Host, vms: &Vms) {
@@ -35,15 +36,27 @@ fn answer(request: Request, host: &Host, vms: &Vms) -> Result<Response> {
         }
         Request::Offer(offers) => vms.offer_all(offers)?,
         Request::Prepare(offer) => {
-            offer
-                .disks
-                .iter()
-                .try_for_each(|disk| host.open(&disk.image, offer.tenant.as_ref()).map(drop))
-                .map_err(Error::msg)?;
+            for disk in &offer.disks {
+                match host.inspect(&disk.image, offer.tenant.as_ref()) {
+                    // The VM itself may still run on the plain file.
+                    Ok(_) | Err(OpenError { fault: Fault::Refused(Refusal::Locked), .. }) => {}
+                    Err(error) => return Err(Error::msg(error)),
+                }
+            }
             vms.prepare(offer)?;
         }
+        Request::Announce(offer, startup) => vms.announce(offer, startup)?,
+        Request::Fenced => return Ok(Response::Fenced(vms.fenced())),
         Request::Compare { image, tenant, original } => {
-            compare(&host.open(&image, tenant.as_ref()).map_err(Error::msg)?, &original)?
+            if let Some(Compared { done, total }) = compare(host, (image, tenant, original))? {
+                bail!(
+                    "{done} of {total} are compared so far; give the command again within a minute"
+                );
+            }
+        }
+        Request::PollComparison { image, tenant, original } => {
+            let progress = compare(host, (image, tenant, original))?;
+            return Ok(progress.map_or(Response::Done, Response::Comparing));
         }
         Request::Quotas(quotas) => vms.set_quotas(quotas)?,
         Request::Usage => return Ok(Response::Usage(host.usage(vms.take_use()))),
@@ -57,4 +70,9 @@ fn answer(request: Request, host: &Host, vms: &Vms) -> Result<Response> {
         Request::Remove { export } => host.ask_store(&export, |image| Call::Remove { image })?,
     }
     Ok(Response::Done)
+}
+
+fn compare(host: &Host, subject: Subject) -> Result<Option<Compared>> {
+    let export = host.inspect(&subject.0, subject.1.as_ref()).map_err(Error::msg)?;
+    host.comparisons.poll(subject, export)
 }

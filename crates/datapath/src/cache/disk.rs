@@ -5,10 +5,13 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use model::{BLOCK_SIZE, Block, Bytes, Direction};
-use protocol::store::{Extent, Fault, Owner};
+use protocol::claims::FileId;
+use protocol::store::{Digest, Extent, Fault, Owner};
 use rustix::time::{ClockId, clock_gettime};
 
 use super::addresses::Addresses;
+use super::claims::LocalClaim;
+use super::open_files::OpenFile;
 use super::reader::{Lane, Reader};
 use crate::content::ContentCache;
 use crate::workers::Budget;
@@ -31,7 +34,7 @@ impl Change {
 }
 
 pub(crate) trait Disk: Send + Sync {
-    /// Bounds the bytes in flight. Each kind of source has its own, so that an outage of one does not stop the other.
+    /// The pool for bytes in flight, of which each connection takes a part.
     fn memory(&self) -> &Arc<Budget>;
     /// Returns whether all was at hand. It never waits for storage.
     fn try_read(&self, owner: Owner, first: u64, out: &mut [Block]) -> bool;
@@ -45,6 +48,8 @@ pub(crate) trait Disk: Send + Sync {
     fn change(&self, owner: Owner, change: Change, wanted: Wanted) -> Result<(), Fault>;
     fn flush(&self, wanted: Wanted) -> Result<(), Fault>;
     fn extents(&self, offset: u64, length: u32, wanted: Wanted) -> Result<Vec<Extent>, Fault>;
+    /// The [stamp](super::origin::Origin::stamp) of what it reads from, if that is known.
+    fn stamp(&self, wanted: Wanted) -> Result<Option<Digest>, Fault>;
 }
 
 /// What all disks of a host have in common.
@@ -57,6 +62,16 @@ pub(super) struct Shared {
 }
 
 impl Shared {
+    pub(super) fn new(size: Bytes, content: ContentCache) -> Arc<Self> {
+        Arc::new(Self {
+            size,
+            content,
+            addresses: Addresses::new(size),
+            read_bytes: 0.into(),
+            fetched_bytes: 0.into(),
+        })
+    }
+
     /// For one of the things that take memory beside the blocks: a little, and a hundredth of the cache's size.
     pub(super) fn allowance(size: Bytes) -> usize {
         (Bytes::mib(2) + size.scaled(0.01)).get() as usize
@@ -71,9 +86,28 @@ pub(crate) struct Export {
     pub(super) shared: Arc<Shared>,
     /// `None` on the administrator's socket.
     pub(super) reader: Option<Arc<Reader>>,
+    pub(super) file: FileId,
+    /// If the disk is in a store.
+    pub(super) claim: Option<Arc<LocalClaim>>,
+    /// Kept for as long as a QEMU has the disk open.
+    pub(super) open_file: Option<OpenFile>,
 }
 
 impl Export {
+    /// Read-only, and for no VM.
+    pub(super) fn new(disk: Arc<dyn Disk>, size: u64, file: FileId, shared: Arc<Shared>) -> Self {
+        Self {
+            disk,
+            size,
+            read_only: true,
+            shared,
+            reader: None,
+            file,
+            claim: None,
+            open_file: None,
+        }
+    }
+
     fn owner(&self) -> Owner {
         self.reader.as_ref().map_or(Owner::NOBODY, |reader| reader.owner)
     }

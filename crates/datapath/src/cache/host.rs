@@ -1,45 +1,63 @@
-//! The disks that are open on this host, and the connections to them.
+//! The disks that are open on this host.
 
 use std::collections::HashMap;
-use std::fs;
-use std::io;
-use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
+use std::{fmt, fs};
 
 use model::images::Space;
 use model::inventory::store_export;
 use model::{Bytes, CacheLevels, TenantName};
 use parking_lot::Mutex;
 use protocol::cache::{Counters, ImageMeter, Status, Usage, VmQuota, VmUse};
+use protocol::claims::{Arrival, FileId};
 use protocol::store::{Answer, Call, Fault, MOST_OWNERS, Notice, Owner, StoreQuota};
 
-use super::addresses::Addresses;
-use super::disk::{Disk, Export, Shared, Wanted};
+use super::claimed_disk::ClaimedDisk;
+use super::claims::Client;
+use super::compare::Comparisons;
+use super::disk::{Export, Shared, Wanted};
 use super::image_disk::{self, ImageDisk};
-use super::remote::{Notices, Remote};
+use super::remote::Remote;
+use super::session::Notices;
 use super::store_disk::StoreDisk;
 use crate::content::{ContentCache, Role};
 use crate::digests::SUFFIX;
 use crate::files::is_image_name;
 use crate::link::{Address, Key};
-use crate::nbd::handshake::{self, Catalogue};
-use crate::nbd::transmission;
 use crate::workers::{self, Budget};
 
 /// How long a new client waits for a store that is out of reach. One that has its disk open waits without end.
-const OPENING_PATIENCE: Duration = Duration::from_secs(10);
-/// A client that stalls this long in a request or a reply holds memory that others need.
-const CLIENT_PATIENCE: Duration = Duration::from_secs(30);
+const OPEN_TIMEOUT: Duration = Duration::from_secs(10);
+const UPKEEP_INTERVAL: Duration = Duration::from_millis(200);
 const FLUSH_INTERVAL: Duration = Duration::from_secs(5);
 
 /// All connections of one tenant to one file under one name share a disk.
-type DiskKey = (String, Option<TenantName>, u64);
+type DiskKey = (String, Option<TenantName>, FileId);
 type Open<D> = Mutex<HashMap<DiskKey, Weak<D>>>;
-/// The disk, its size, and whether it is read-only.
-type Opened = (Arc<dyn Disk>, u64, bool);
+
+/// What a client asks to open.
+pub(super) struct Opening<'a> {
+    pub(super) name: &'a str,
+    pub(super) tenant: Option<&'a TenantName>,
+    pub(super) client: Client,
+    /// The file that it had open before the cache restarted.
+    pub(super) file: Option<FileId>,
+}
+
+#[derive(Debug)]
+pub(super) struct OpenError {
+    name: String,
+    pub(super) fault: Fault,
+}
+
+impl fmt::Display for OpenError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "cannot open \"{:.300}\": {}", self.name, self.fault)
+    }
+}
 
 pub(super) struct Host {
     shared: Arc<Shared>,
@@ -48,6 +66,7 @@ pub(super) struct Host {
     image_memory: Arc<Budget>,
     store_disks: Open<StoreDisk>,
     image_disks: Open<ImageDisk>,
+    pub(super) comparisons: Comparisons,
     run: u32,
 }
 
@@ -87,13 +106,7 @@ impl Host {
         let content = ContentCache::new(size, move |key| {
             told.iter().for_each(|notices| notices.push(Notice::Lost(key.tag())))
         })?;
-        let shared = Arc::new(Shared {
-            size,
-            content,
-            addresses: Addresses::new(size),
-            read_bytes: 0.into(),
-            fetched_bytes: 0.into(),
-        });
+        let shared = Shared::new(size, content);
         let host = Arc::new(Self {
             remotes: stores
                 .into_iter()
@@ -107,6 +120,7 @@ impl Host {
             image_memory: Budget::new(Shared::allowance(size)),
             store_disks: Open::default(),
             image_disks: Open::default(),
+            comparisons: Comparisons::default(),
             run: rand::random(),
         });
         let shared = host.shared.clone();
@@ -117,22 +131,53 @@ impl Host {
                 "this host has less than {size} available; the cache may run it out of memory as it fills"
             );
         }
-        let flushed = host.clone();
-        std::thread::spawn(move || {
-            loop {
-                std::thread::sleep(FLUSH_INTERVAL);
-                for disk in
-                    all(&flushed.store_disks).into_iter().filter(|disk| disk.has_unflushed_writes())
-                {
-                    workers::spawn(move || disk.flush_in_background());
-                }
-            }
-        });
+        let kept = host.clone();
+        std::thread::spawn(move || kept.keep_up());
         Ok(host)
     }
 
+    fn keep_up(&self) {
+        let mut flushed_at = Instant::now();
+        loop {
+            std::thread::sleep(UPKEEP_INTERVAL);
+            let disks = all(&self.store_disks);
+            disks.iter().for_each(|disk| disk.follow_reconnection());
+            if flushed_at.elapsed() >= FLUSH_INTERVAL {
+                flushed_at = Instant::now();
+                for disk in disks.into_iter().filter(|disk| disk.has_unflushed_writes()) {
+                    workers::spawn(move || disk.flush_in_background());
+                }
+            }
+        }
+    }
+
+    /// Whether every store that answers keeps a second writer out.
+    pub(super) fn knows_claims(&self) -> bool {
+        let mut sessions = self.remotes.iter().filter_map(|remote| remote.live_session());
+        sessions.all(|session| session.knows_claims())
+    }
+
+    /// For reading, beside whichever VM has it.
+    pub(super) fn inspect(
+        &self,
+        name: &str,
+        tenant: Option<&TenantName>,
+    ) -> Result<Export, OpenError> {
+        let client = Client {
+            vm: Owner::NOBODY,
+            name: "the cache".to_owned(),
+            process: None,
+            arrival: Arrival::Start,
+            writes: false,
+            is_shared: true,
+            claims_by_writing: true,
+        };
+        self.open(Opening { name, tenant, client, file: None })
+    }
+
     /// A read-only image comes before a store's image of the same name.
-    pub(super) fn open(&self, name: &str, tenant: Option<&TenantName>) -> Result<Export, String> {
+    pub(super) fn open(&self, opening: Opening) -> Result<Export, OpenError> {
+        let name = opening.name;
         let open = || {
             if !is_image_name(name.split_once('/').map_or(name, |(_, image)| image)) {
                 return Err(Fault::NoSuchImage);
@@ -142,32 +187,29 @@ impl Host {
                 let digest =
                     fs::metadata(folder).map(|_| folder.join(format!("{name}{SUFFIX}")))?;
                 if digest.try_exists()? {
-                    return self.open_image(digest, name, tenant);
+                    return self.open_image(digest, opening);
                 }
             }
-            self.open_in_store(name, tenant)
+            self.open_in_store(opening)
         };
-        let (disk, size, read_only) =
-            open().map_err(|fault| format!("cannot open \"{name:.300}\": {fault}"))?;
-        Ok(Export { disk, size, read_only, shared: self.shared.clone(), reader: None })
+        open().map_err(|fault| OpenError { name: name.to_owned(), fault })
     }
 
     fn open_image(
         &self,
         digest: PathBuf,
-        name: &str,
-        tenant: Option<&TenantName>,
-    ) -> Result<Opened, Fault> {
+        Opening { name, tenant, file: awaited, .. }: Opening,
+    ) -> Result<Export, Fault> {
         let fresh =
             ImageDisk::open(self.shared.clone(), self.image_memory.clone(), digest, tenant)?;
-        let disk = share(
-            &self.image_disks,
-            (name.to_owned(), tenant.cloned(), fresh.file()),
-            fresh.into(),
-        );
+        let file = fresh.file();
+        if awaited.is_some_and(|awaited| !awaited.matches(file)) {
+            return Err(Fault::Io(format!("the file that was open as {name} has been replaced")));
+        }
+        let disk = share(&self.image_disks, (name.to_owned(), tenant.cloned(), file), fresh.into());
         let size = disk.look();
         disk.problem().iter().for_each(|problem| tracing::warn!("{problem}"));
-        Ok((disk, size, true))
+        Ok(Export::new(disk, size, file, self.shared.clone()))
     }
 
     /// The store that an export's name leads to, and the image's name there.
@@ -271,24 +313,32 @@ impl Host {
         all(&self.store_disks).iter().filter_map(|disk| disk.meter()).collect()
     }
 
-    fn open_in_store(&self, export: &str, tenant: Option<&TenantName>) -> Result<Opened, Fault> {
-        let deadline = Instant::now() + OPENING_PATIENCE;
-        let patient = &|| Instant::now() < deadline;
-        let (remote, name) = self.locate(export, patient)?;
-        let fresh = StoreDisk::new(remote.clone(), name.to_owned(), tenant.cloned());
-        let file = fresh.open(patient)?.file;
+    fn open_in_store(
+        &self,
+        Opening { name: export, tenant, mut client, file }: Opening,
+    ) -> Result<Export, Fault> {
+        let deadline = Instant::now() + OPEN_TIMEOUT;
+        let wanted = &|| Instant::now() < deadline;
+        let (remote, name) = self.locate(export, wanted)?;
+        let fresh = StoreDisk::new(remote.clone(), name.to_owned(), tenant.cloned(), file);
+        let (_, file) = fresh.open(wanted)?;
         let full_name = store_export(&remote.identity().unwrap_or_default(), name);
         let disk = share(&self.store_disks, (full_name, tenant.cloned(), file), fresh);
-        let grant = disk.open(patient)?;
-        Ok((disk, grant.size, !grant.writable))
+        let (grant, _) = disk.open(wanted)?;
+        client.writes &= grant.writable;
+        let (disk, may_write) = ClaimedDisk::open(disk, client, wanted)?;
+        let claim = Some(disk.claim().clone());
+        let export = Export::new(Arc::new(disk), grant.size, file, self.shared.clone());
+        Ok(Export { read_only: !may_write, claim, ..export })
     }
 
     /// Before the cache stops, since only it could make unflushed writes again.
     pub(super) fn flush(&self) {
-        all(&self.store_disks)
-            .iter()
-            .filter(|disk| disk.has_unflushed_writes())
-            .for_each(|disk| disk.flush_if_connected());
+        std::thread::scope(|threads| {
+            for disk in all(&self.store_disks).into_iter().filter(|it| it.has_unflushed_writes()) {
+                threads.spawn(move || disk.flush_if_connected());
+            }
+        });
     }
 
     fn images(&self) -> impl Iterator<Item = (String, PathBuf)> {
@@ -310,6 +360,7 @@ impl Host {
             .iter()
             .filter_map(|remote| remote.status().1)
             .chain(all(&self.image_disks).iter().filter_map(|disk| disk.problem()))
+            .chain(all(&self.store_disks).iter().filter_map(|disk| disk.problem()))
             .collect();
         let mut images = Vec::new();
         for (name, path) in self.images() {
@@ -332,11 +383,8 @@ impl Host {
         self.shared.content.clear();
         self.remotes.iter().for_each(|remote| remote.reconnect());
     }
-}
 
-/// The administrator's socket offers every image, outside any tenant.
-impl Catalogue for Host {
-    fn names(&self) -> Vec<String> {
+    pub(super) fn names(&self) -> Vec<String> {
         let mut names: Vec<String> = self
             .images()
             .map(|(name, _)| name)
@@ -349,30 +397,5 @@ impl Catalogue for Host {
         names.sort();
         names.dedup();
         names
-    }
-
-    fn open(&self, name: &str) -> Result<Export, String> {
-        self.open(name, None)
-    }
-}
-
-/// The kernel doubles it. A large reply then goes out in one piece, and the next is made while the client takes it.
-const SEND_BUFFER: usize = 208 << 10;
-
-pub(super) fn serve(mut stream: UnixStream, catalogue: &impl Catalogue) {
-    let converse = || -> io::Result<()> {
-        stream.set_write_timeout(Some(CLIENT_PATIENCE))?;
-        stream.set_read_timeout(Some(CLIENT_PATIENCE))?;
-        rustix::net::sockopt::set_socket_send_buffer_size(&stream, SEND_BUFFER).ok();
-        let Some(agreement) = handshake::negotiate(&mut stream, catalogue)? else { return Ok(()) };
-
-        transmission::serve(stream, agreement)
-    };
-    use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
-    if let Some(error) = converse()
-        .err()
-        .filter(|error| !matches!(error.kind(), UnexpectedEof | BrokenPipe | ConnectionReset))
-    {
-        tracing::warn!("a client was cut off: {error}");
     }
 }

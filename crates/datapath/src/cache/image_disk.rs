@@ -12,6 +12,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use model::{BLOCK_SIZE, Block, TenantName};
 use parking_lot::RwLock;
+use protocol::claims::FileId;
 use protocol::store::{Digest, Extent, Fault, Owner};
 
 use super::addresses::{AddressMap, PAGE};
@@ -20,8 +21,10 @@ use super::origin::{Origin, is_uri};
 use super::streams::{PIECE, Streams};
 use crate::blocks::BLOCK;
 use crate::content::{LoadError, Scope};
-use crate::digests::{self, DigestFile, Header, Source};
+use crate::digests::{self, DigestFile, Header, Scan, Source};
+use crate::file_id;
 use crate::files::{Stamp, is_image_name};
+use crate::image_lock::{Access, ImageLock};
 use crate::workers::{self, Budget};
 use program::BadInput;
 
@@ -64,7 +67,13 @@ pub(super) fn make_digest(
     let build = || -> Result<()> {
         let (file, before) =
             (DigestFile::open_or_create(&draft, mode)?, stamp()?.map(Stamp::settled));
-        let root = file.build(location, origin.size, |first, out| origin.read(first, out))?;
+        let root = file.build(&Scan {
+            name: location,
+            size: origin.size,
+            file: origin.file(),
+            read: &|first, out| origin.read(first, out),
+            next: &Some,
+        })?;
         ensure!(stamp()? == before, "{location} changed while it was read");
         file.set_header(&Header { stamp: before, source, root: Some(root) })?;
         Ok(fs::rename(&draft, &path)?)
@@ -96,6 +105,10 @@ struct Version {
     /// Of the image, if it is a file, and of the digest file.
     stamps: [Option<Stamp>; 2],
     digests: DigestFile,
+    header: Header,
+    /// What tells this image from another that later takes its name.
+    file: FileId,
+    _lock: Option<ImageLock>,
     /// The image is not what the digests say. A file is then read directly, and any other source not at all.
     is_stale: AtomicBool,
     map: AddressMap,
@@ -114,14 +127,25 @@ impl Version {
             .map_err(|error| io::Error::other(format!("{}: {error}", location.display())))?;
         let stamps =
             [origin.file().map(Stamp::of_file).transpose()?, Some(Stamp::of_file(&digests.0)?)];
-        let is_stale = match (stamps[0], header.source) {
+        let is_stale = match (stamps[0], &header.source) {
             (Some(stamp), _) => Some(stamp) != header.stamp,
             (None, Some(source)) if source.immutable || origin.is_write_protected() => {
                 source.size != origin.size
             }
             (None, _) => return Err(io::Error::other(UNWATCHED)),
         };
+        let mut lock = origin.file().map(ImageLock::new).transpose()?;
+        if let Some(lock) = &mut lock {
+            lock.raise_to(Access::Read).map_err(|refusal| io::Error::other(refusal.to_string()))?;
+        }
+        let by_location = FileId {
+            inode: file_id::short_hash(location.as_os_str().as_encoded_bytes()),
+            generation: None,
+        };
         Ok(Self {
+            file: origin.file().map_or(Ok(by_location), file_id::of)?,
+            header,
+            _lock: lock,
             origin,
             location,
             stamps,
@@ -144,7 +168,9 @@ impl Version {
         let known = self.digests.get(pages.clone())?;
         let digests =
             &known[(blocks.start - pages.start) as usize..(blocks.end - pages.start) as usize];
-        if digests.contains(&Digest::UNKNOWN) {
+        // A copy that is written over the file begins with the header.
+        let is_same_file = self.digests.header().is_ok_and(|header| header == self.header);
+        if !is_same_file || digests.contains(&Digest::UNKNOWN) {
             return Ok(None);
         }
         self.map.begin(&shared.addresses, pages.clone(), false).remember(pages.start, &known);
@@ -153,13 +179,6 @@ impl Version {
 
     fn has_changed(&self) -> bool {
         self.origin.file().and_then(|file| Stamp::of_file(file).ok()) != self.stamps[0]
-    }
-
-    /// What tells this image from another that later takes its name.
-    fn file(&self) -> u64 {
-        let by_location =
-            || u64::from(crc32fast::hash(self.location.as_os_str().as_encoded_bytes()));
-        self.stamps[0].map_or_else(by_location, |stamp| stamp.inode)
     }
 }
 
@@ -190,8 +209,8 @@ impl ImageDisk {
         })
     }
 
-    pub(super) fn file(&self) -> u64 {
-        self.version.read().file()
+    pub(super) fn file(&self) -> FileId {
+        self.version.read().file
     }
 
     /// Looks at the files now, and returns the image's size.
@@ -201,7 +220,7 @@ impl ImageDisk {
         // A client stays with the file that it opened, as it would without the cache.
         if Stamp::of_path(&self.path).ok() != version.stamps[1]
             && let Some(fresh) =
-                Version::open(&self.path).ok().filter(|fresh| fresh.file() == version.file())
+                Version::open(&self.path).ok().filter(|fresh| fresh.file == version.file)
         {
             *self.version.write() = fresh.into();
         }
@@ -322,6 +341,12 @@ impl Disk for ImageDisk {
     }
 
     fn extents(&self, offset: u64, length: u32, _: Wanted) -> Result<Vec<Extent>, Fault> {
-        Ok(self.version.read().origin.extents(offset, length))
+        let version = self.version.read().clone();
+        Ok(version.origin.extents(offset, length))
+    }
+
+    fn stamp(&self, _: Wanted) -> Result<Option<Digest>, Fault> {
+        let version = self.version.read().clone();
+        Ok(Some(version.origin.stamp()?))
     }
 }

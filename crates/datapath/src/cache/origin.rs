@@ -6,10 +6,10 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 
 use model::{BLOCK_SIZE, Block};
 use parking_lot::Mutex;
-use protocol::store::Extent;
+use protocol::store::{Digest, Extent};
 use rustix::fs::{major, minor};
 
-use crate::files;
+use crate::files::{self, Stamp};
 use crate::nbd::client::Client;
 use crate::workers::Budget;
 
@@ -59,6 +59,16 @@ impl Origin {
     /// Only a file shows when it has changed.
     pub(super) fn file(&self) -> Option<&File> {
         if let Kind::File(file) = &self.kind { Some(file) } else { None }
+    }
+
+    /// The same for two origins only if they are one. That of a file also changes whenever the file does.
+    pub(super) fn stamp(&self) -> io::Result<Digest> {
+        let name = match &self.kind {
+            Kind::File(file) => return Ok(Stamp::of_file(file)?.digest()),
+            Kind::Device(device) => format!("device {}", device.metadata()?.rdev()),
+            Kind::Nbd { uri, .. } => uri.clone(),
+        };
+        Ok(Digest(blake3::hash(name.as_bytes()).into()))
     }
 
     /// The kernel does so for files and devices.

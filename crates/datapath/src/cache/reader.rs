@@ -24,7 +24,7 @@ const STALE_AFTER: Duration = Duration::from_secs(30);
 const MOST_SAMPLES: usize = 7168;
 /// A curve reaches to so many times the cache's size.
 const CURVE_REACH: f64 = 4.0;
-/// For all VMs with a share of the disk. A store takes 64 calls from one cache at a time, and then reads no more.
+/// For all VMs with a share of the disk. A store of release 0.1.0 takes only 64 calls from one cache at a time.
 const CALLS_SHARED_OUT: usize = 48;
 
 /// A VM's part of the memory for requests, and the least that one request takes of it.

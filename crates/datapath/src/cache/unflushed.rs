@@ -30,7 +30,10 @@ impl Drop for Kept {
 pub(super) struct Unflushed {
     /// In the order in which they were acknowledged.
     writes: VecDeque<Kept>,
+    bytes: usize,
     next: u64,
+    /// The highest mark that a flush has covered.
+    flushed: u64,
     /// The run of the store that is known to have them all.
     run: Option<u64>,
     /// Grows whenever the store may have lost writes.
@@ -46,11 +49,34 @@ impl Unflushed {
         self.writes.is_empty()
     }
 
+    pub(super) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// For writes that the store may have from an earlier client, or from this one before the cache restarted.
+    pub(super) fn expect_earlier_writes(&mut self) {
+        self.next += 1;
+    }
+
+    pub(super) fn is_flushed(&self, mark: u64) -> bool {
+        self.flushed >= mark
+    }
+
+    /// Gives up the writes before the mark, which cannot be made again. Returns whether there were any.
+    pub(super) fn abandon(&mut self, mark: u64) -> bool {
+        let before = self.writes.len();
+        while let Some(kept) = self.writes.pop_front_if(|Kept(number, _)| *number < mark) {
+            self.bytes -= kept.weight();
+        }
+        self.writes.len() < before
+    }
+
     /// Returns false if the store may have lost it already, and it must be made again.
     pub(super) fn keep(&mut self, era: u64, change: &Arc<Change>) -> bool {
         if era == self.era {
             let kept = Kept(self.next, change.clone());
             KEPT_BYTES.fetch_add(kept.weight(), Ordering::Relaxed);
+            self.bytes += kept.weight();
             self.writes.push_back(kept);
             self.next += 1;
         }
@@ -63,7 +89,8 @@ impl Unflushed {
     }
 
     pub(super) fn flushed(&mut self, mark: u64) {
-        while self.writes.pop_front_if(|Kept(number, _)| *number < mark).is_some() {}
+        self.abandon(mark);
+        self.flushed = self.flushed.max(mark);
     }
 
     pub(super) fn doubt(&mut self) {

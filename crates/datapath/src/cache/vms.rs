@@ -11,17 +11,17 @@ use model::inventory::Offer;
 use model::sampling::Level;
 use model::{Bytes, VmId};
 use parking_lot::Mutex;
-use protocol::cache::{Sockets, VmQuota, VmUse};
+use protocol::cache::{Sockets, Startup, VmQuota, VmUse};
 use protocol::guest::Report;
 use protocol::store::Owner;
 use serde::{Deserialize, Serialize};
 
 use super::devices::Devices;
-use super::disk::Export;
-use super::host::{self, Host};
+use super::host::Host;
+use super::open_files::OpenFiles;
 use super::reader::Reader;
+use super::vm::Vm;
 use crate::daemon;
-use crate::nbd::handshake::Catalogue;
 
 /// Long enough for a VM that has been announced to arrive.
 const KEPT_UNUSED: Duration = Duration::from_secs(600);
@@ -33,39 +33,6 @@ const SAVED_VERSION: u32 = 1;
 struct Saved {
     version: u32,
     offers: Vec<Offer>,
-}
-
-struct Vm {
-    host: Arc<Host>,
-    offer: Mutex<Offer>,
-    reader: Arc<Reader>,
-}
-
-impl Vm {
-    /// Each of its connections holds the reader.
-    fn is_connected(&self) -> bool {
-        Arc::strong_count(&self.reader) > 1
-    }
-}
-
-impl Catalogue for Vm {
-    fn names(&self) -> Vec<String> {
-        self.offer.lock().disks.iter().map(|disk| disk.image.clone()).collect()
-    }
-
-    fn open(&self, name: &str) -> Result<Export, String> {
-        let Offer { name: vm, tenant, disks, .. } = self.offer.lock().clone();
-        let read_only =
-            disks.iter().filter(|disk| disk.image == name).map(|disk| disk.read_only).min();
-        let read_only =
-            read_only.ok_or_else(|| format!("\"{name:.300}\" is not a disk of {vm}"))?;
-        let export = self.host.open(name, tenant.as_ref())?;
-        Ok(Export {
-            read_only: read_only || export.read_only,
-            reader: Some(self.reader.clone()),
-            ..export
-        })
-    }
 }
 
 struct Offered {
@@ -175,16 +142,11 @@ impl Vms {
 
     fn listen(&self, offer: Offer) -> Result<Offered> {
         let listener = daemon::listen(&self.sockets.of_vm(offer.vm), self.group)?;
-        let vm = Arc::new(Vm {
-            host: self.host.clone(),
-            reader: Reader::new(offer.vm, self.rate, self.host.size()).into(),
-            offer: offer.into(),
-        });
+        let reader = Reader::new(offer.vm, self.rate, self.host.size());
+        let open_files = OpenFiles::load(self.sockets.of_vm(offer.vm).with_extension("open"));
+        let vm = Arc::new(Vm::new(self.host.clone(), offer, reader, open_files));
         let (accepting, served) = (listener.try_clone()?, vm.clone());
-        daemon::accept_each(
-            move || accepting.accept(),
-            move |(stream, _)| host::serve(stream, &*served),
-        );
+        daemon::accept_each(move || accepting.accept(), move |(stream, _)| served.serve(stream));
         Ok(Offered { vm, listener, devices: Devices::default(), named_at: Instant::now() })
     }
 
@@ -204,6 +166,31 @@ impl Vms {
             }
             std::thread::sleep(Duration::from_millis(50));
         }
+    }
+
+    /// So a VM finds its socket also where no node or manager has prepared for it.
+    pub(super) fn announce(&self, offer: Offer, startup: Startup) -> Result<()> {
+        let id = offer.vm;
+        let opens_socket = match startup {
+            Startup::Migration => true,
+            // A store of release 0.1.0 would let it run twice.
+            Startup::Restore | Startup::Launch => self.host.knows_claims(),
+            Startup::Over => false,
+        };
+        if opens_socket {
+            self.offer(vec![offer])?;
+        }
+        self.offered.lock().get(&id).iter().for_each(|known| known.vm.announce(startup));
+        Ok(())
+    }
+
+    pub(super) fn fenced(&self) -> Vec<VmId> {
+        let offered = self.offered.lock();
+        offered
+            .iter()
+            .filter(|(_, known)| !known.vm.losses().is_empty())
+            .map(|(id, _)| *id)
+            .collect()
     }
 
     pub(super) fn set_quotas(&self, quotas: Vec<VmQuota>) -> Result<()> {
@@ -235,7 +222,15 @@ impl Vms {
     }
 
     pub(super) fn problems(&self) -> Vec<String> {
-        self.offered.lock().values().flat_map(|known| known.devices.problems()).collect()
+        let mut problems = Vec::new();
+        for known in self.offered.lock().values() {
+            problems.extend(known.devices.problems());
+            let name = known.vm.offer.lock().name.clone();
+            problems.extend(known.vm.losses().iter().map(|(image, why)| {
+                format!("{name} has lost the image {image} and cannot go on here, as {why}; end it with `virsh destroy`")
+            }));
+        }
+        problems
     }
 
     /// Also the last reads of a VM that has stopped since the call before.

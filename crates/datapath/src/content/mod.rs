@@ -19,6 +19,9 @@ use self::shard::Shard;
 
 use crate::blocks::runs;
 
+/// Another disk's storage may hang while it loads the same content. After this long, a read loads it too.
+const MAX_LOAD_WAIT: std::time::Duration = std::time::Duration::from_secs(2);
+
 pub(crate) const ZERO_BLOCK: Block = [0; BLOCK_SIZE];
 pub(crate) static ZERO_DIGEST: LazyLock<Digest> =
     LazyLock::new(|| Digest(blake3::hash(&ZERO_BLOCK).into()));
@@ -253,8 +256,13 @@ impl ContentCache {
             let claimed: Vec<usize> =
                 wanted.extract_if(.., |place| loading.insert(key(place))).collect();
             if claimed.is_empty() {
-                self.loaded.wait_while(&mut loading, |loading| loading.contains(&key(&wanted[0])));
-                continue;
+                let is_loading = |loading: &mut HashSet<Key>| loading.contains(&key(&wanted[0]));
+                if !self.loaded.wait_while_for(&mut loading, is_loading, MAX_LOAD_WAIT).timed_out()
+                {
+                    continue;
+                }
+                drop(loading);
+                return self.fill(scope, digests, &wanted, out, false, &mut load);
             }
             drop(loading);
             // Another thread may have finished between the look and the claim.

@@ -13,8 +13,8 @@ use std::time::Duration;
 
 use model::BLOCK_SIZE;
 use protocol::codec::{self, Message};
-use protocol::store::MOST_BLOCKS;
-use rustix::net::sockopt::{Timeout, set_socket_timeout};
+use protocol::store::{HEARTBEAT, MOST_BLOCKS};
+use rustix::net::sockopt::{self, Timeout, set_socket_timeout};
 
 pub(crate) use self::noise::{Key, Pass};
 
@@ -151,6 +151,18 @@ impl Outlet {
 impl Socket {
     pub(crate) fn close(&self) {
         rustix::net::shutdown(&self.0, rustix::net::Shutdown::Both).ok();
+    }
+
+    /// For a connection without heartbeats, on which an answer may take any time. Over TCP, the kernel still
+    /// notices a peer that is gone.
+    pub(crate) fn allow_silence(&self) -> io::Result<()> {
+        set_socket_timeout(&self.0, Timeout::Recv, None)?;
+        // A Unix socket has none of these, and needs none.
+        sockopt::set_socket_keepalive(&self.0, true).ok();
+        sockopt::set_tcp_keepidle(&self.0, HEARTBEAT).ok();
+        sockopt::set_tcp_keepintvl(&self.0, HEARTBEAT).ok();
+        sockopt::set_tcp_user_timeout(&self.0, SILENCE.as_millis() as u32).ok();
+        Ok(())
     }
 
     /// Makes sending fail once the peer has taken nothing for a while.

@@ -1,12 +1,13 @@
 //! Requests and replies. Hits are answered in batches by the thread that reads; all else goes to workers.
 
-use std::io::{self, BufRead, BufReader, Read, Write};
+use std::io::{self, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::sync::{Arc, mpsc};
 use std::time::Instant;
 
 use model::BLOCK_SIZE;
 use parking_lot::Mutex;
+use protocol::claims::Refusal;
 use protocol::store::{Extent, Fault, MOST_BLOCKS, MOST_ZEROED};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
@@ -23,6 +24,9 @@ use crate::workers::{self, Budget, Share};
 const PIECE: u32 = (MOST_BLOCKS as u32 - 1) * BLOCK_SIZE as u32;
 const LARGEST_QUICK_READ: u32 = 512 << 10;
 const MOST_IN_FLIGHT: usize = 64;
+/// For the requests of one connection, however much memory the others hold. One request may go past it.
+const MIN_MEMORY: usize = 1 << 20;
+const MAX_MEMORY: usize = 4 << 20;
 /// About what a waiting thread takes, with its stack and the allocator's buffers for it.
 const WORKER_MEMORY: usize = 36 << 10;
 /// Replies to hits are held back until there are this many bytes, or no request is waiting.
@@ -80,6 +84,7 @@ struct Connection {
     structured: bool,
     block_status: bool,
     in_flight: Arc<Budget>,
+    memory: Arc<Budget>,
     /// It closes with the connection.
     failure: mpsc::Sender<io::Error>,
 }
@@ -107,6 +112,7 @@ pub(crate) fn serve(
     Arc::new(Connection {
         stream,
         turn: Mutex::default(),
+        memory: export.disk.memory().part(MIN_MEMORY, MAX_MEMORY),
         export,
         structured,
         block_status,
@@ -140,9 +146,7 @@ impl Connection {
     }
 
     fn memory(&self, bytes: usize) -> Share {
-        self.export
-            .lane()
-            .map_or_else(|| self.export.disk.memory().take(bytes), |lane| lane.enter(bytes))
+        self.export.lane().map_or_else(|| self.memory.take(bytes), |lane| lane.enter(bytes))
     }
 
     /// `None` once the client has said goodbye.
@@ -152,8 +156,6 @@ impl Connection {
             if reader.buffer().len() < REQUEST_SIZE || replies.len() >= BATCH {
                 self.send_batch(&mut replies)?;
             }
-            // Between requests a client may be silent for as long as it likes.
-            while reader.fill_buf().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {}
             let request = Request::read(reader)?;
             let objection = self.objection(request);
             if request.command == command::READ
@@ -415,7 +417,11 @@ fn errno(fault: Fault) -> u32 {
     tracing::warn!("a request failed: {fault}");
     match fault {
         Fault::NoSpace => ENOSPC,
-        Fault::ReadOnly => EPERM,
+        Fault::ReadOnly
+        | Fault::Refused(Refusal::Held { .. } | Refusal::Locked | Refusal::GrowingFormat(_)) => {
+            EPERM
+        }
+        Fault::Refused(Refusal::Fenced { .. } | Refusal::WritesLost) => EIO,
         Fault::OutOfRange | Fault::StaleLease | Fault::NoSuchImage | Fault::Io(_) => EIO,
     }
 }

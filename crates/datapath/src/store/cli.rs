@@ -14,9 +14,9 @@ use serde_json::json;
 
 use super::library::{self, Library};
 use super::{maintenance, session};
-use crate::daemon;
 use crate::files::is_image_name;
 use crate::link::{Address, Key, Link};
+use crate::{daemon, workers};
 use program::BadInput;
 
 /// Serves a folder of raw images to the hosts' kindred-cache.
@@ -133,6 +133,8 @@ fn serve(dir: &Path, address: &Address, library: std::sync::Arc<Library>) -> Res
     }
     tracing::info!(dir = %dir.display(), %address, "the store is running");
     daemon::wait_for_stop_signal()?;
-    library.shut_down();
+    if !workers::run_within(daemon::STOP_TIMEOUT, move || library.shut_down()) {
+        tracing::warn!("an image does not answer; its digests will be made anew");
+    }
     Ok(())
 }

@@ -79,10 +79,15 @@ impl Custody {
         (self.in_doubt, self.has_news) = (self.has_writer(), self.has_writer());
     }
 
+    /// Whether its writes may be lost and cannot be made again. That holds until it next writes.
+    pub(super) fn is_bereft(&self, holder: Holder) -> bool {
+        self.record.as_ref().is_some_and(|record| record.bereft.contains(&holder))
+    }
+
     /// Call after a sync that succeeded. Returns whether this holder's writes are durable.
     pub(super) fn flush(&mut self, holder: Holder) -> bool {
         if !self.is_writer(holder) {
-            // It is told once, so that it can go on.
+            // A cache of release 0.1.0 is told once, so that it can go on.
             let bereft = self
                 .record
                 .iter_mut()

@@ -3,7 +3,8 @@
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::mpsc::Sender;
@@ -11,13 +12,16 @@ use std::time::{Duration, Instant};
 
 use model::{Block, Bytes};
 use parking_lot::{Mutex, MutexGuard, RwLock};
+use protocol::claims::{FileId, Refusal};
 use protocol::store::{Digest, Extent, Fate, Fault, Grant, Holder, ToCache};
 
 use super::custody::Custody;
+use super::formats;
 use super::leases::Leases;
 use super::ledger::Ledger;
 use super::library::Library;
 use super::range_locks::RangeLocks;
+use super::users::Users;
 use crate::blocks::{BLOCK, runs};
 use crate::content::{LoadError, Scope, ZERO_BLOCK, ZERO_DIGEST, digest_of};
 use crate::files::{self, Stamp};
@@ -35,6 +39,8 @@ struct Open {
 struct Watch {
     /// As the store itself last left the file.
     stamp: Stamp,
+    /// The size changed during a write of the store's own, whose stamp would otherwise hide that.
+    was_resized: bool,
     writes: usize,
     written: Instant,
 }
@@ -43,7 +49,8 @@ struct Watch {
 pub(super) struct Image {
     path: Arc<PathBuf>,
     pub(super) leases: Leases,
-    inode: u64,
+    pub(super) id: FileId,
+    pub(super) users: Mutex<Users>,
     open: RwLock<Open>,
     ranges: RangeLocks,
     watch: Mutex<Watch>,
@@ -97,7 +104,9 @@ impl Image {
     pub(super) fn open(
         path: PathBuf,
         (file, writable): (File, bool),
+        id: FileId,
         custody: Custody,
+        users: Users,
         writable_from: Instant,
     ) -> io::Result<Self> {
         let stamp = Stamp::of_file(&file)?.settled();
@@ -111,9 +120,15 @@ impl Image {
             .into(),
             path: path.into(),
             leases: Leases::new(writable_from),
-            inode: stamp.inode,
+            id,
+            users: users.into(),
             ranges: RangeLocks::default(),
-            watch: Mutex::new(Watch { stamp, writes: 0, written: Instant::now() }),
+            watch: Mutex::new(Watch {
+                stamp,
+                was_resized: false,
+                writes: 0,
+                written: Instant::now(),
+            }),
             custody: custody.into(),
             writer: Mutex::default(),
         })
@@ -130,22 +145,43 @@ impl Image {
         // A renewal does not wait for a sync, and its cache does not ask.
         let fate =
             if held == Some(lease) { Fate::Pending } else { self.custody.lock().fate(holder) };
-        let open = self.open.read();
-        let allocated =
-            std::os::unix::fs::MetadataExt::blocks(&open.file.metadata()?).saturating_mul(512);
+        let found = self.open.read().file.metadata()?;
+        // As with any file, a change of permissions counts for those who open it afterwards.
+        let writable = !found.permissions().readonly() && self.make_writable();
         Ok(Grant {
             lease,
-            file: self.inode,
-            size: open.size,
-            allocated,
-            writable: open.writable,
+            file: self.id.inode,
+            size: self.open.read().size,
+            allocated: found.blocks().saturating_mul(512),
+            writable,
             fate,
         })
     }
 
+    /// For a file that had no write permission when it was opened. Returns whether it can be written.
+    fn make_writable(&self) -> bool {
+        let same_file = match &*self.open.read() {
+            Open { writable: true, .. } => return true,
+            Open { file, .. } => format!("/proc/self/fd/{}", file.as_raw_fd()),
+        };
+        let Ok(file) = File::options().read(true).write(true).open(same_file) else { return false };
+        let mut open = self.open.write();
+        if !open.writable {
+            open.file = file;
+            open.writable = true;
+        }
+        true
+    }
+
+    pub(super) fn stamp(&self) -> io::Result<Stamp> {
+        Stamp::of_file(&self.open.read().file)
+    }
+
     fn has_changed(&self, open: &Open) -> bool {
         let watch = self.watch.lock();
-        watch.writes == 0 && Stamp::of_file(&open.file).is_ok_and(|stamp| stamp != watch.stamp)
+        let is_idle = watch.writes == 0;
+        watch.was_resized
+            || (is_idle && Stamp::of_file(&open.file).is_ok_and(|stamp| stamp != watch.stamp))
     }
 
     fn notice_changes(&self) -> io::Result<()> {
@@ -164,7 +200,11 @@ impl Image {
             self.leases.revoke_all();
             open.ledger.forget_all();
             let stamp = Stamp::of_file(&open.file)?.settled();
-            (open.size, self.watch.lock().stamp) = (stamp.size, stamp);
+            open.size = stamp.size;
+            let mut watch = self.watch.lock();
+            watch.stamp = stamp;
+            watch.was_resized = false;
+            drop(watch);
             self.come_to_rest(&open);
         }
         Ok(())
@@ -246,6 +286,10 @@ impl Image {
     ) -> Result<(), Fault> {
         self.notice_changes()?;
         let _permit = self.leases.begin_write(holder, lease)?;
+        // Checked under the permit: whoever has fenced this holder since cannot read before the write has ended.
+        if !self.users.lock().lets_write(holder) {
+            return Err(Fault::StaleLease);
+        }
         let open = self.open.read();
         if !open.writable {
             return Err(Fault::ReadOnly);
@@ -256,11 +300,14 @@ impl Image {
             .iter()
             .try_for_each(|(offset, change)| self.apply(&open, library, scope, *offset, change));
         let mut watch = self.watch.lock();
-        *watch = Watch {
-            stamp: Stamp::of_file(&open.file).unwrap_or(watch.stamp),
-            writes: watch.writes - 1,
-            written: Instant::now(),
-        };
+        watch.stamp = Stamp::of_file(&open.file).unwrap_or(watch.stamp);
+        watch.was_resized |= watch.stamp.size != open.size;
+        watch.writes -= 1;
+        watch.written = Instant::now();
+        drop(watch);
+        if changes.iter().any(|(offset, _)| *offset < formats::HEADER_SIZE as u64) {
+            self.users.lock().note_header_written();
+        }
         outcome
     }
 
@@ -304,15 +351,15 @@ impl Image {
         Ok(())
     }
 
-    /// Returns the custody, still locked, if the sync succeeded.
-    fn sync(&self, open: &Open) -> Option<MutexGuard<'_, Custody>> {
+    /// Returns the custody, still locked.
+    fn sync(&self, open: &Open) -> io::Result<MutexGuard<'_, Custody>> {
         let mut custody = self.custody.lock();
-        let Err(error) = open.file.sync_data() else { return Some(custody) };
+        let Err(error) = open.file.sync_data() else { return Ok(custody) };
         tracing::error!("cannot make {} durable: {error}", self.path.display());
         open.ledger.abandon();
         self.leases.revoke_all();
         custody.sync_failed();
-        None
+        Err(error)
     }
 
     /// Before a holder's first write, the last one's are made durable.
@@ -320,16 +367,21 @@ impl Image {
         let mut writer = self.writer.lock();
         if writer.replace(holder) != Some(holder) && !self.custody.lock().is_writer(holder) {
             if self.custody.lock().has_writer() {
-                self.sync(open);
+                self.sync(open).ok();
             }
             self.custody.lock().hand_over(Some(holder));
         }
         open.ledger.unseal();
     }
 
-    pub(super) fn flush(&self, holder: Holder) -> Result<(), Fault> {
-        let is_durable =
-            self.sync(&self.open.read()).is_some_and(|mut custody| custody.flush(holder));
+    /// A cache that `knows_claims` judges for itself whether it had writes to lose.
+    pub(super) fn flush(&self, holder: Holder, knows_claims: bool) -> Result<(), Fault> {
+        let open = self.open.read();
+        let mut custody = self.sync(&open)?;
+        if knows_claims && custody.is_bereft(holder) {
+            return Err(Fault::Refused(Refusal::WritesLost));
+        }
+        let is_durable = custody.flush(holder);
         is_durable
             .then_some(())
             .ok_or_else(|| Fault::Io("the storage failed to keep some writes".to_owned()))
@@ -349,10 +401,31 @@ impl Image {
     pub(super) fn seal(&self) -> bool {
         if !self.open.read().ledger.is_sealed() {
             // The slow part first, while reads and writes can go on.
-            self.sync(&self.open.read());
+            self.sync(&self.open.read()).ok();
             self.come_to_rest(&self.open.write());
         }
         !self.custody.lock().has_news()
+    }
+
+    pub(super) fn needs_sealing(&self) -> bool {
+        self.open
+            .try_read()
+            .is_some_and(|open| open.ledger.can_reopen() || !open.ledger.is_sealed())
+    }
+
+    /// Takes the digest file up again, if it was out of use for a reason that passes.
+    pub(super) fn reopen_digests(&self) -> io::Result<()> {
+        if !self.open.read().ledger.can_reopen() {
+            return Ok(());
+        }
+        let mut open = self.open.write();
+        let stamp = Stamp::of_file(&open.file)?;
+        // The digests beside that name may be another file's by now.
+        if Stamp::of_path(&self.path).is_ok_and(|named| named == stamp) {
+            self.come_to_rest(&open);
+            open.ledger = Ledger::open(&self.path, &open.file, stamp.settled())?;
+        }
+        Ok(())
     }
 
     /// The caller keeps all writes out.

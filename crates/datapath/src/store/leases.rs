@@ -131,6 +131,12 @@ impl Leases {
         self.changed.notify_all();
     }
 
+    pub(super) fn revoke(&self, holders: &[Holder]) {
+        let mut table = self.table.lock();
+        let theirs = table.leases.iter_mut().filter(|lease| holders.contains(&lease.holder));
+        theirs.for_each(Lease::revoke);
+    }
+
     pub(super) fn revoke_all(&self) {
         self.table.lock().leases.iter_mut().for_each(Lease::revoke);
     }

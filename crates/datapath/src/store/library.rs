@@ -1,6 +1,6 @@
 //! What all connections share: the open images, the store's own cache, and where known content lies.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::fs::{self, DirBuilder, File};
 use std::io;
 use std::num::NonZero;
@@ -14,6 +14,7 @@ use anyhow::{Result, ensure};
 use model::images::Space;
 use model::{Block, Bytes};
 use parking_lot::Mutex;
+use protocol::claims::FileId;
 use protocol::store::{Digest, Fault, LEASE_TERM, StoreQuota};
 
 use rustix::fs::{Advice, fadvise};
@@ -21,21 +22,24 @@ use rustix::fs::{Advice, fadvise};
 use super::custody::Custody;
 use super::image::{Image, open_file};
 use super::quotas::Quotas;
+use super::session::Sessions;
 use super::turns::Turns;
+use super::users::Users;
 use crate::blocks::BLOCK;
 use crate::content::{ContentCache, Scope, ZERO_DIGEST, digest_of};
-use crate::digests;
 use crate::files::{self, is_image_name};
+use crate::{digests, file_id, workers};
 
-/// Holds the store's identity, its keys, and each image's [`Custody`].
+/// Holds the store's identity, its keys, and each image's [`Custody`] and claims.
 pub(super) const OWN_FOLDER: &str = ".kindred-store";
 const WRITERS: &str = "writers";
+const CLAIMS: &str = "claims";
 /// The store remembers where so many blocks lie for each that it can hold.
 const PLACES_PER_CACHED_BLOCK: usize = 16;
 const TIDY_INTERVAL: Duration = Duration::from_millis(500);
 
-/// Device and inode.
-type FileId = (u64, u64);
+/// Device and inode number. No other file gets them while this one is open.
+type Inode = (u64, u64);
 /// Filled under its own lock, so that one slow image does not hold up the others.
 type Slot = Arc<Mutex<Option<Arc<Image>>>>;
 
@@ -49,11 +53,13 @@ pub(super) struct Library {
     /// Whether what is read is kept out of the page cache.
     drops_pages: bool,
     dir: PathBuf,
-    /// Leases from before a restart have run out by then.
-    writable_from: Instant,
-    images: Mutex<HashMap<FileId, Slot>>,
+    started: Instant,
+    pub(super) sessions: Sessions,
+    /// The images whose upkeep is under way.
+    in_upkeep: Mutex<HashSet<Inode>>,
+    images: Mutex<HashMap<Inode, Slot>>,
     /// The file whose digests lie beside each path.
-    owners: Mutex<HashMap<PathBuf, FileId>>,
+    owners: Mutex<HashMap<PathBuf, Inode>>,
     /// By the content's tag: an image and a block that had it. Checked against the digest when used.
     places: quick_cache::sync::Cache<u64, (Arc<PathBuf>, u64)>,
     _sole_store: File,
@@ -96,11 +102,10 @@ impl Library {
         let sole_store = File::open(dir)?;
         let is_taken = matches!(sole_store.try_lock(), Err(fs::TryLockError::WouldBlock));
         ensure!(!is_taken, "another kindred-store serves {}", dir.display());
-        DirBuilder::new()
-            .recursive(true)
-            .mode(0o700)
-            .create(dir.join(OWN_FOLDER).join(WRITERS))
-            .ok();
+        for records in [WRITERS, CLAIMS] {
+            let folder = dir.join(OWN_FOLDER).join(records);
+            DirBuilder::new().recursive(true).mode(0o700).create(folder).ok();
+        }
         let content = ContentCache::new(cache_size, drop)?;
         let library = Arc::new(Self {
             identity: identity(dir)?,
@@ -112,7 +117,9 @@ impl Library {
             quotas: Quotas::default(),
             drops_pages,
             dir: dir.to_owned(),
-            writable_from: Instant::now() + LEASE_TERM,
+            started: Instant::now(),
+            sessions: Sessions::default(),
+            in_upkeep: Mutex::default(),
             images: Mutex::default(),
             owners: Mutex::default(),
             _sole_store: sole_store,
@@ -125,6 +132,32 @@ impl Library {
             }
         });
         Ok(library)
+    }
+
+    /// The file that a cache had open under `name`. It may have been renamed or deleted since.
+    pub(super) fn image_again(&self, name: &str, file: FileId) -> Result<Arc<Image>, Fault> {
+        let slots = self.slots().into_iter().filter(|((_, inode), _)| *inode == file.inode);
+        let mut open = slots.filter_map(|(_, slot)| slot.lock().clone());
+        if let Some(image) = open.find(|image| image.id.matches(file)) {
+            return Ok(image);
+        }
+        let is_it = |name: &str| {
+            let path = self.dir.join(name);
+            is_image_name(name)
+                && fs::metadata(&path)
+                    .is_ok_and(|found| found.is_file() && found.ino() == file.inode)
+                && File::open(path).and_then(|it| file_id::of(&it)).is_ok_and(|id| id.matches(file))
+        };
+        let renamed = || self.image_names().ok()?.into_iter().find(|name| is_it(name));
+        let found = if is_it(name) { Some(name.to_owned()) } else { renamed() };
+        let image = found.map(|name| self.image(&name)).transpose()?;
+        image.filter(|image| image.id.matches(file)).ok_or_else(|| {
+            Fault::Io(format!("the file that was open as {name} has been deleted or replaced"))
+        })
+    }
+
+    fn record(&self, kind: &str, inode: u64) -> PathBuf {
+        self.dir.join(OWN_FOLDER).join(kind).join(inode.to_string())
     }
 
     pub(super) fn image(&self, name: &str) -> Result<Arc<Image>, Fault> {
@@ -145,9 +178,13 @@ impl Library {
             // The file that had this name may still be open, and keeps its digests to itself.
             fs::remove_file(digests::beside(&path)).ok();
         }
-        let custody =
-            Custody::open(self.dir.join(OWN_FOLDER).join(WRITERS).join(found.ino().to_string()));
-        Ok(slot.insert(Image::open(path, file, custody, self.writable_from)?.into()).clone())
+        let custody = Custody::open(self.record(WRITERS, found.ino()));
+        let id = file_id::of(&file.0)?;
+        let users = Users::open(&file.0, id, self.record(CLAIMS, found.ino()), self.started)?;
+        // Leases from before a restart have run out by then.
+        let writable_from = self.started + LEASE_TERM;
+        let image = Image::open(path, file, id, custody, users, writable_from)?;
+        Ok(slot.insert(image.into()).clone())
     }
 
     pub(super) fn set_quotas(&self, connection: u64, quotas: Vec<StoreQuota>) {
@@ -204,7 +241,7 @@ impl Library {
         };
         let slot = self.images.lock().entry((found.dev(), found.ino())).or_default().clone();
         let mut slot = slot.lock();
-        if slot.as_ref().is_some_and(|image| Arc::strong_count(image) > 1) {
+        if slot.as_ref().is_some_and(|image| !image.users.lock().are_gone()) {
             return Err(Fault::Io("a cache has it open".to_owned()));
         }
         let is_link = path.is_symlink();
@@ -213,40 +250,43 @@ impl Library {
         fs::remove_file(digests::beside(&path)).ok();
         // Through a link, only the name has gone.
         if found.nlink() == 1 && !is_link {
-            fs::remove_file(self.dir.join(OWN_FOLDER).join(WRITERS).join(found.ino().to_string()))
-                .ok();
+            for records in [WRITERS, CLAIMS] {
+                fs::remove_file(self.record(records, found.ino())).ok();
+            }
         }
         Ok(())
     }
 
-    fn slots(&self) -> Vec<Slot> {
-        self.images.lock().values().cloned().collect()
+    fn slots(&self) -> Vec<(Inode, Slot)> {
+        self.images.lock().iter().map(|(inode, slot)| (*inode, slot.clone())).collect()
     }
 
-    /// Seals the digests of images that have been quiet, and closes those that nobody has open or a lease on.
-    fn tidy(&self) {
+    /// Each image's upkeep has a thread of its own, as its sync may take long.
+    fn tidy(self: &Arc<Self>) {
         self.turns.tidy();
-        for slot in self.slots() {
-            let Some(mut slot) = slot.try_lock() else { continue };
-            if let Some(unused) =
-                slot.take_if(|image| Arc::strong_count(image) == 1 && image.leases.are_over())
-            {
-                // A failed sync has yet to be reported to the writer, which may only be reconnecting.
-                *slot = (!unused.seal()).then_some(unused);
-            } else if let Some(quiet) = slot.clone().filter(|image| image.is_quiet()) {
-                drop(slot);
-                quiet.seal();
+        self.images.lock().retain(|_, slot| Arc::strong_count(slot) > 1 || slot.lock().is_some());
+        for (inode, slot) in self.slots() {
+            if self.in_upkeep.lock().insert(inode) {
+                let library = self.clone();
+                workers::spawn(move || {
+                    keep_up(&slot);
+                    library.in_upkeep.lock().remove(&inode);
+                });
             }
         }
-        self.images.lock().retain(|_, slot| Arc::strong_count(slot) > 1 || slot.lock().is_some());
     }
 
     /// A write that slips in after this unseals its image again, as any write does.
     pub(super) fn shut_down(&self) {
-        self.slots()
-            .iter()
-            .filter_map(|slot| slot.try_lock()?.clone())
-            .for_each(|image| _ = image.seal());
+        let slots = self.slots();
+        std::thread::scope(|threads| {
+            for (_, slot) in &slots {
+                threads.spawn(|| {
+                    let image = slot.lock().clone();
+                    image.map(|image| image.seal())
+                });
+            }
+        });
     }
 
     pub(super) fn note_places(
@@ -282,6 +322,25 @@ impl Library {
                 && read_from_its_place(&digests[place], &mut out[place]).is_none()
         };
         (0..digests.len()).filter(lacks).collect()
+    }
+}
+
+/// Seals the digests of an image that has been quiet, and closes one that nobody uses or has a lease on.
+fn keep_up(slot: &Slot) {
+    let Some(image) = slot.lock().clone() else { return };
+    image.users.lock().tidy();
+    if image.is_quiet() && image.needs_sealing() {
+        image.seal();
+        image.reopen_digests().unwrap_or_else(|error| tracing::warn!("no digests yet: {error}"));
+    }
+    drop(image);
+    let mut slot = slot.lock();
+    let is_unused = |image: &mut Arc<Image>| {
+        Arc::strong_count(image) == 1 && image.leases.are_over() && image.users.lock().are_gone()
+    };
+    if let Some(unused) = slot.take_if(is_unused) {
+        // A failed sync has yet to be reported to the writer, which may only be reconnecting.
+        *slot = (!unused.seal()).then_some(unused);
     }
 }
 

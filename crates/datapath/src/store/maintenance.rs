@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::library;
 use crate::daemon;
-use crate::digests::{self, DigestFile, Header};
+use crate::digests::{self, DigestFile, Header, Scan};
 use crate::files::{self, Stamp};
 use program::BadInput;
 
@@ -55,8 +55,14 @@ pub(super) fn digest(dir: &Path, names: Vec<String>, json: bool) -> Result<()> {
         digests.forget_all()?;
         image.sync_data()?;
         let stamp = Stamp::of_file(&image)?.settled();
-        let root =
-            digests.build(name, stamp.size, |first, out| files::read_blocks(&image, first, out))?;
+        // The digests of holes are left unknown, and are made when they are read.
+        let root = digests.build(&Scan {
+            name,
+            size: stamp.size,
+            file: Some(&image),
+            read: &|first, out| files::read_blocks(&image, first, out),
+            next: &|block| digests::next_data_block(&image, block),
+        })?;
         ensure!(Stamp::of_path(path)? == stamp, "it changed while it was read");
         digests.set_header(&Header { stamp: Some(stamp), root: Some(root), source: None })?;
         Ok((json!({"size_bytes": stamp.size}), format!("digested {}", Bytes::new(stamp.size))))
@@ -71,29 +77,7 @@ pub(super) fn verify(dir: &Path, names: Vec<String>, json: bool) -> Result<()> {
             let digests = DigestFile(File::open(digests::beside(path))?);
             digests.0.try_lock_shared().ok().context(IN_USE)?;
             if digests.header().is_ok_and(|header| header.stamp == Some(stamp)) {
-                digests::scan(
-                    name,
-                    stamp.size,
-                    |first, out| files::read_blocks(&image, first, out),
-                    |first, truth| {
-                        let stored = digests.get(first..first + truth.len() as u64)?;
-                        for ((stored, truth), block) in stored
-                            .iter()
-                            .zip(truth)
-                            .zip(first..)
-                            .filter(|((stored, _), _)| **stored != Digest::UNKNOWN)
-                        {
-                            if stored != truth {
-                                return Err(std::io::Error::other(format!(
-                                    "the digest of block {block} is wrong; delete {name}{}",
-                                    digests::SUFFIX
-                                )));
-                            }
-                            checked += 1;
-                        }
-                        Ok(())
-                    },
-                )?;
+                checked = count_agreeing(name, &image, stamp, &digests)?;
             }
         }
         let line = if checked == 0 {
@@ -103,4 +87,34 @@ pub(super) fn verify(dir: &Path, names: Vec<String>, json: bool) -> Result<()> {
         };
         Ok((json!({"checked_blocks": checked}), line))
     })
+}
+
+/// A digest that does not agree with the data is an error.
+fn count_agreeing(name: &str, image: &File, stamp: Stamp, digests: &DigestFile) -> Result<u64> {
+    let scan = Scan {
+        name,
+        size: stamp.size,
+        file: Some(image),
+        read: &|first, out| files::read_blocks(image, first, out),
+        next: &|block| digests.next_known(block),
+    };
+    let mut checked = 0;
+    let outcome = scan.run(|first, truth| {
+        let stored = digests.get(first..first + truth.len() as u64)?;
+        for ((stored, truth), block) in stored.iter().zip(truth).zip(first..) {
+            if *stored == Digest::UNKNOWN {
+                continue;
+            }
+            if stored != truth {
+                let suffix = digests::SUFFIX;
+                let advice = format!("the digest of block {block} is wrong; delete {name}{suffix}");
+                return Err(std::io::Error::other(advice));
+            }
+            checked += 1;
+        }
+        Ok(())
+    });
+    ensure!(Stamp::of_file(image)? == stamp, "it changed while it was read");
+    outcome?;
+    Ok(checked)
 }

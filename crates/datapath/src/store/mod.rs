@@ -1,7 +1,10 @@
 //! kindred-store: serves a folder of plain raw images to the hosts' caches, digests first.
 
+mod calls;
+mod claims;
 mod cli;
 mod custody;
+mod formats;
 mod image;
 mod leases;
 mod ledger;
@@ -12,5 +15,6 @@ mod quotas;
 mod range_locks;
 mod session;
 mod turns;
+mod users;
 
 pub use cli::main;

@@ -1,53 +1,57 @@
-//! The store's side of one cache's connection.
+//! The store's side of one cache's connection, and of the channels that belong to it.
 
 use std::collections::{HashMap, HashSet};
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
+use std::sync::{Arc, Weak};
 use std::time::Instant;
 
 use parking_lot::Mutex;
-use protocol::greeting::Greeting;
-use protocol::store::{
-    Answer, Call, Digest, Fault, HEARTBEAT, Holder, MOST_BLOCKS, MOST_OWNERS, MOST_ZEROED, Notice,
-    Owner, ToCache, ToStore,
-};
+use protocol::greeting::{Feature, Greeting};
+use protocol::store::{Call, Fault, HEARTBEAT, Holder, Notice, ToCache, ToStore};
 
-use super::image::{Change, Found, Image};
+use super::claims::Presence;
+use super::image::Image;
 use super::library::Library;
-use crate::blocks::{BLOCK, runs};
-use crate::content::{Scope, ZERO_BLOCK};
+use crate::content::Scope;
 use crate::link::{Inlet, Link, Outlet, Pass, Socket};
 use crate::workers::{self, Budget};
 
-const MOST_CALLS: usize = 64;
-const MOST_OPEN_IMAGES: usize = 16_384;
-const MOST_AHEAD: u16 = 64;
-const NAMES_PER_ANSWER: usize = 256;
+/// Far above the 64 that one client of a cache can have waiting, so that a few slow disks stop no other.
+const MAX_CALLS: usize = 2048;
+const MAX_CHANNELS: usize = 4096;
 /// Whatever a cache says of its size. The tags of so many blocks, 1 TiB, take about 4 GiB.
 const MOST_HOLDINGS: u64 = 1 << 28;
 
-struct Session {
-    id: u64,
-    library: Arc<Library>,
-    outlet: Mutex<Outlet>,
+/// Those that a channel can join, by their ids.
+#[derive(Default)]
+pub(super) struct Sessions(Mutex<HashMap<u64, Weak<Session>>>);
+
+pub(super) struct Session {
+    pub(super) id: u64,
+    pub(super) peer: String,
+    pub(super) knows_claims: bool,
+    pub(super) presence: Arc<Presence>,
+    pub(super) library: Arc<Library>,
+    pub(super) outlet: Mutex<Outlet>,
     socket: Socket,
+    channels: Mutex<Vec<Weak<Socket>>>,
     /// For messages from threads that must not wait on this connection.
-    courier: Sender<ToCache>,
-    images: Mutex<HashMap<Holder, (Arc<Image>, Scope)>>,
-    holdings: Mutex<Holdings>,
+    pub(super) courier: Sender<ToCache>,
+    pub(super) images: Mutex<HashMap<Holder, (Arc<Image>, Scope)>>,
+    pub(super) holdings: Mutex<Holdings>,
 }
 
 /// The tags of the content that the cache is believed to have.
-struct Holdings {
-    tags: HashSet<u64>,
+pub(super) struct Holdings {
+    pub(super) tags: HashSet<u64>,
     most: usize,
 }
 
 impl Holdings {
     /// Returns whether that is news.
-    fn add(&mut self, tag: u64) -> bool {
+    pub(super) fn add(&mut self, tag: u64) -> bool {
         if self.tags.len() >= self.most {
             self.tags.clear();
         }
@@ -56,7 +60,8 @@ impl Holdings {
 }
 
 pub(super) fn serve(library: &Arc<Library>, peer: &str, link: io::Result<(Link, Option<Pass>)>) {
-    match link.and_then(|(link, pass)| converse(library, link, pass)) {
+    match link.and_then(|(link, pass)| converse(library, peer, link, pass)) {
+        Ok(()) => {}
         Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => {
             tracing::warn!(peer, "the connection has ended: {error}")
         }
@@ -64,22 +69,34 @@ pub(super) fn serve(library: &Arc<Library>, peer: &str, link: io::Result<(Link, 
     }
 }
 
+/// Returns `Ok` only at the end of a channel.
 fn converse(
     library: &Arc<Library>,
+    peer: &str,
     Link { mut inlet, mut outlet, socket }: Link,
     pass: Option<Pass>,
 ) -> io::Result<()> {
     socket.limit_stalls()?;
     let hello = ToCache::Hello { store: library.identity, run: library.run };
     outlet.send(&hello, &[&Greeting::own().to_payload()])?;
-    let (ToStore::Hello { capacity }, greeting) = inlet.receive()? else {
-        return Err(io::Error::other("it did not say hello"));
+    let (capacity, greeting) = match inlet.receive()? {
+        (ToStore::Hello { capacity }, greeting) => (capacity, Greeting::from_payload(&greeting)?),
+        (ToStore::Join { session }, _) => {
+            let session = library.sessions.0.lock().get(&session).and_then(Weak::upgrade);
+            // The cache ends its session over any channel that fails, and that is what is logged.
+            session.map(|session| session.serve_channel(Link { inlet, outlet, socket }));
+            return Ok(());
+        }
+        _ => return Err(io::Error::other("it did not say hello")),
     };
-    let greeting = Greeting::from_payload(&greeting)?;
     tracing::info!("a cache of {greeting} has connected");
     let (courier, parcels) = mpsc::channel();
     let session = Arc::new(Session {
         id: rand::random(),
+        peer: peer.to_owned(),
+        knows_claims: greeting.has(Feature::Claims),
+        presence: Arc::default(),
+        channels: Mutex::default(),
         library: library.clone(),
         outlet: outlet.into(),
         socket,
@@ -91,6 +108,10 @@ fn converse(
         }
         .into(),
     });
+    if session.knows_claims {
+        library.sessions.0.lock().insert(session.id, Arc::downgrade(&session));
+        session.send(&mut session.outlet.lock(), &ToCache::Session(session.id), &[]);
+    }
     let weak = Arc::downgrade(&session);
     std::thread::Builder::new().spawn(move || {
         let mut checked_at = Instant::now();
@@ -114,34 +135,60 @@ fn converse(
     // Its leases stay: the cache may not know yet that the connection is lost.
     session.listen(&mut inlet).inspect_err(|_| {
         library.counts.connections.fetch_sub(1, Relaxed);
-        session.socket.close();
+        session.end();
         library.set_quotas(session.id, Vec::new());
     })
 }
 
 impl Session {
+    fn end(&self) {
+        self.presence.end();
+        self.library.sessions.0.lock().remove(&self.id);
+        self.socket.close();
+        self.channels.lock().iter().filter_map(Weak::upgrade).for_each(|socket| socket.close());
+    }
+
+    fn serve_channel(&self, Link { mut inlet, mut outlet, socket }: Link) -> io::Result<()> {
+        socket.allow_silence()?;
+        let socket = Arc::new(socket);
+        let mut channels = self.channels.lock();
+        channels.retain(|channel| channel.strong_count() > 0);
+        if channels.len() >= MAX_CHANNELS || self.presence.absent_for().is_some() {
+            return Ok(());
+        }
+        channels.push(Arc::downgrade(&socket));
+        drop(channels);
+        loop {
+            let (ToStore::Call { id, holder, owner, call, .. }, payload) = inlet.receive()? else {
+                return Err(io::Error::other("a channel carries only calls"));
+            };
+            // The order of the answers to reads matters, so they all take the session's own connection.
+            if matches!(call, Call::Read { .. }) {
+                return Err(io::Error::other("a channel carries no reads"));
+            }
+            if let Some(answer) = self.carry_out(id, holder, owner, call, &payload) {
+                outlet.send(&answer, &[])?;
+            }
+        }
+    }
+
+    fn close(&self, holder: Holder) {
+        let Some((image, _)) = self.images.lock().remove(&holder) else { return };
+        image.leases.release(holder, None);
+        workers::spawn(move || image.users.lock().leave(holder));
+    }
+
     fn listen(self: &Arc<Self>, inlet: &mut Inlet) -> io::Result<()> {
-        let calls = Budget::new(MOST_CALLS);
+        let calls = Budget::new(MAX_CALLS);
         loop {
             match inlet.receive()? {
                 (ToStore::Notices(notices), _) => self.believe(notices),
                 (ToStore::Call { id, holder, owner, notices, call }, payload) => {
                     self.believe(notices);
                     let (session, share) = (self.clone(), calls.take(1));
-                    // These are refused for harmless reasons too, such as a name that is taken.
-                    let is_errand = matches!(call, Call::Create { .. } | Call::Remove { .. });
                     workers::spawn(move || {
-                        if let Some(answer) =
-                            session.answer(id, holder, owner, call, &payload).transpose()
-                        {
-                            if !is_errand && matches!(answer, Err(Fault::Io(_) | Fault::NoSpace)) {
-                                session.library.counts.failed_calls.fetch_add(1, Relaxed);
-                            }
-                            session.send(
-                                &mut session.outlet.lock(),
-                                &ToCache::Answer { id, answer },
-                                &[],
-                            );
+                        if let Some(answer) = session.carry_out(id, holder, owner, call, &payload) {
+                            session.send(&mut session.outlet.lock(), &answer, &[]);
                         }
                         drop(share);
                     });
@@ -150,12 +197,7 @@ impl Session {
                     .image(holder)
                     .iter()
                     .for_each(|(image, _)| image.leases.release(holder, Some(lease))),
-                (ToStore::Close(holder), _) => self
-                    .images
-                    .lock()
-                    .remove(&holder)
-                    .iter()
-                    .for_each(|(image, _)| image.leases.release(holder, None)),
+                (ToStore::Close(holder), _) => self.close(holder),
                 (ToStore::Quotas(quotas), _) => self.library.set_quotas(self.id, quotas),
                 (ToStore::Demote { holder, owner }, blocks) => {
                     let Ok((_, scope)) = self.image(holder) else { continue };
@@ -163,7 +205,9 @@ impl Session {
                         self.library.content.accept_demoted(&scope.on_behalf_of(owner), block);
                     }
                 }
-                (ToStore::Hello { .. }, _) => return Err(io::Error::other("it said hello twice")),
+                (ToStore::Hello { .. } | ToStore::Join { .. }, _) => {
+                    return Err(io::Error::other("it said hello twice"));
+                }
             }
         }
     }
@@ -178,144 +222,13 @@ impl Session {
         }
     }
 
-    fn send(&self, outlet: &mut Outlet, message: &ToCache, payload: &[&[u8]]) {
+    pub(super) fn send(&self, outlet: &mut Outlet, message: &ToCache, payload: &[&[u8]]) {
         if outlet.send(message, payload).is_err() {
             self.socket.close();
         }
     }
 
-    fn image(&self, holder: Holder) -> Result<(Arc<Image>, Scope), Fault> {
+    pub(super) fn image(&self, holder: Holder) -> Result<(Arc<Image>, Scope), Fault> {
         self.images.lock().get(&holder).cloned().ok_or(Fault::NoSuchImage)
     }
-
-    /// `None` if the answer has been sent already.
-    fn answer(
-        &self,
-        id: u64,
-        holder: Holder,
-        owner: Owner,
-        call: Call,
-        payload: &[u8],
-    ) -> Result<Option<Answer>, Fault> {
-        let charged =
-            || self.image(holder).map(|(image, scope)| (image, scope.on_behalf_of(owner)));
-        let write = |lease: u64, changes: &[(u64, Change)]| {
-            charged().and_then(|(image, scope)| {
-                image.write(&self.library, &scope, holder, lease, changes)
-            })
-        };
-        Ok(Some(match call {
-            Call::List { after } => {
-                let names = self
-                    .library
-                    .image_names()?
-                    .into_iter()
-                    .filter(|name| Some(name) > after.as_ref());
-                Answer::Names(names.take(NAMES_PER_ANSWER).collect())
-            }
-            Call::Usage(owners) => {
-                within(owners.len() <= MOST_OWNERS)?;
-                Answer::Usage {
-                    cache_size: model::Blocks::new(self.library.content.capacity() as u64).bytes(),
-                    disks: owners
-                        .into_iter()
-                        .map(|owner| self.library.turns.take_use(owner))
-                        .collect(),
-                }
-            }
-            Call::Space => Answer::Space(self.library.space()?),
-            Call::Create { image, size } => {
-                self.library.create(&image, size).map(|()| Answer::Done)?
-            }
-            Call::Remove { image } => self.library.remove(&image).map(|()| Answer::Done)?,
-            Call::Lease { image, tenant, held } => {
-                if self.image(holder).is_err() {
-                    let opened = (self.library.image(&image)?, Scope::of(tenant.as_ref()));
-                    let mut images = self.images.lock();
-                    within(images.len() < MOST_OPEN_IMAGES)?;
-                    images.insert(holder, opened);
-                }
-                Answer::Granted(self.image(holder)?.0.lease(holder, held, &self.courier)?)
-            }
-            Call::Read { first, blocks, ahead, forced } => {
-                let (image, scope) = charged()?;
-                within(
-                    blocks as usize <= MOST_BLOCKS
-                        && ahead.iter().all(|&ahead| ahead <= MOST_AHEAD),
-                )?;
-                let lacking = |digest: &Digest| {
-                    forced || !self.holdings.lock().tags.contains(&scope.key(digest).tag())
-                };
-                let found = image.read(
-                    &self.library,
-                    &scope,
-                    first..first.saturating_add(blocks.into()),
-                    ahead,
-                    lacking,
-                )?;
-                self.send_blocks(id, &scope, found, forced);
-                return Ok(None);
-            }
-            Call::WriteKnown { lease, first, digests } => {
-                within(digests.len() <= MOST_BLOCKS && first < u64::MAX >> 13)?;
-                let mut blocks = vec![ZERO_BLOCK; digests.len()];
-                let missing = self.library.find(&charged()?.1, &digests, &mut blocks);
-                let known: Vec<usize> = (0..digests.len())
-                    .filter(|place| missing.binary_search(place).is_err())
-                    .collect();
-                let change = |run: std::ops::Range<usize>| {
-                    ((first + run.start as u64) * BLOCK, Change::Bytes(blocks[run].as_flattened()))
-                };
-                if !known.is_empty() {
-                    write(lease, &runs(&known).map(change).collect::<Vec<_>>())?;
-                }
-                Answer::Missing(missing.into_iter().map(|place| place as u32).collect())
-            }
-            Call::Write { lease, extents } => {
-                let mut rest = payload;
-                let changes = extents.into_iter().map(|(offset, length)| {
-                    Some((offset, Change::Bytes(rest.split_off(..length as usize)?)))
-                });
-                write(lease, &changes.collect::<Option<Vec<_>>>().ok_or(Fault::OutOfRange)?)
-                    .map(|()| Answer::Done)?
-            }
-            Call::Zero { lease, offset, length, deallocate } => {
-                within(length <= MOST_ZEROED)?;
-                write(lease, &[(offset, Change::Zeroes { length, deallocate })])
-                    .map(|()| Answer::Done)?
-            }
-            Call::Flush => self.image(holder)?.0.flush(holder).map(|()| Answer::Done)?,
-            Call::Extents { offset, length } => {
-                Answer::Extents(self.image(holder)?.0.extents(offset, length)?)
-            }
-        }))
-    }
-
-    /// What to carry is settled while the connection is locked. So of all the answers that need a block, the first
-    /// to go out has it, and the cache holds it when the others arrive.
-    fn send_blocks(
-        &self,
-        id: u64,
-        scope: &Scope,
-        Found { digests, blocks, mut loaded }: Found,
-
-        forced: bool,
-    ) {
-        let mut outlet = self.outlet.lock();
-        let mut holdings = self.holdings.lock();
-        loaded.retain(|&place| holdings.add(scope.key(&digests[place]).tag()) || forced);
-        drop(holdings);
-        self.library.counts.blocks_sent.fetch_add(loaded.len() as u64, Relaxed);
-        let payload: Vec<&[u8]> = runs(&loaded).map(|run| blocks[run].as_flattened()).collect();
-        let carried = loaded.iter().map(|&place| place as u32).collect();
-        self.send(
-            &mut outlet,
-            &ToCache::Answer { id, answer: Ok(Answer::Blocks { digests, carried }) },
-            &payload,
-        );
-    }
-}
-
-fn within(limits: bool) -> Result<(), Fault> {
-    if limits { Ok(()) } else { Err(Fault::OutOfRange) }
 }

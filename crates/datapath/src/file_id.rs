@@ -1,0 +1,66 @@
+//! What tells a file from an earlier one with the same inode number. ext4 and XFS reuse a number at once.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsRawFd;
+
+use protocol::claims::FileId;
+use rustix::fs::{AtFlags, NFS_SUPER_MAGIC, StatxFlags, fstatfs, statx};
+
+/// It survives a rename, a restart and a new mount.
+pub(crate) fn of(file: &File) -> io::Result<FileId> {
+    let found = statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::INO | StatxFlags::BTIME)?;
+    let has_birth = found.stx_mask & StatxFlags::BTIME.bits() != 0;
+    let birth = has_birth.then(|| {
+        let seconds = found.stx_btime.tv_sec.to_le_bytes();
+        [&seconds[..], &found.stx_btime.tv_nsec.to_le_bytes()].concat()
+    });
+    // Only one of them counts, so that a kernel that learns to tell another changes nothing.
+    let mark = if fstatfs(file)?.f_type == NFS_SUPER_MAGIC {
+        nfs_handle(file)
+    } else {
+        inode_generation(file).or(birth)
+    };
+    Ok(FileId { inode: found.stx_ino, generation: mark.map(|mark| short_hash(&mark)) })
+}
+
+pub(crate) fn short_hash(bytes: &[u8]) -> u64 {
+    let hash = blake3::hash(bytes);
+    u64::from_le_bytes(std::array::from_fn(|index| hash.as_bytes()[index]))
+}
+
+/// The number that a file system draws anew whenever it reuses an inode.
+#[allow(unsafe_code)]
+fn inode_generation(file: &File) -> Option<Vec<u8>> {
+    let mut generation: libc::c_long = 0;
+    // SAFETY: the call writes at most one long, to a variable that outlives it.
+    let status = unsafe { libc::ioctl(file.as_raw_fd(), libc::FS_IOC_GETVERSION, &mut generation) };
+    (status == 0 && generation != 0).then(|| generation.to_le_bytes().to_vec())
+}
+
+/// It has the server's own generation number in it.
+#[allow(unsafe_code)]
+fn nfs_handle(file: &File) -> Option<Vec<u8>> {
+    const MAX_HANDLE: usize = 128;
+    #[repr(C)]
+    struct Handle {
+        length: u32,
+        kind: i32,
+        bytes: [u8; MAX_HANDLE],
+    }
+    let mut handle = Handle { length: MAX_HANDLE as u32, kind: 0, bytes: [0; MAX_HANDLE] };
+    let mut mount: libc::c_int = 0;
+    // SAFETY: `Handle` has the layout of the kernel's file_handle with room for `length` bytes, and all pointers
+    // outlive the call.
+    let status = unsafe {
+        libc::syscall(
+            libc::SYS_name_to_handle_at,
+            file.as_raw_fd(),
+            c"".as_ptr(),
+            &raw mut handle,
+            &raw mut mount,
+            libc::AT_EMPTY_PATH,
+        )
+    };
+    handle.bytes.get(..handle.length as usize).filter(|_| status == 0).map(<[u8]>::to_vec)
+}

@@ -1,0 +1,202 @@
+//! Who has one image open: their claims, the record of those, and QEMU's locks on the file to match.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use protocol::claims::{Claim, ClaimId, FileId, Intent, Refusal};
+use protocol::codec::{self, Message};
+use protocol::store::Holder;
+use serde::{Deserialize, Serialize};
+
+use super::claims::{Claims, Presence, SavedClaims};
+use super::formats::growing_format;
+use crate::files::Stamp;
+use crate::image_lock::{Access, ImageLock};
+
+/// Written in place, so also on a full disk. It has room for over a hundred VMs that share a disk.
+const RECORD_SIZE: usize = 32 << 10;
+/// A deleted file cannot be opened again, so it is kept this long for a cache that has lost its connection.
+const DELETED_KEPT_FOR: Duration = Duration::from_secs(24 * 3600);
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+struct Record {
+    file: FileId,
+    claims: SavedClaims,
+    /// A client wrote the header that makes the image look like another format. A guest may write anything.
+    is_known_raw: bool,
+}
+
+impl Message for Record {
+    const VERSION: u8 = 1;
+    const LARGEST: usize = RECORD_SIZE - 8;
+}
+
+impl Record {
+    /// A CRC-32 of the rest, and then the message.
+    fn load(path: &Path) -> Option<Self> {
+        let mut bytes = vec![0; RECORD_SIZE];
+        File::open(path).ok()?.read_exact_at(&mut bytes, 0).ok()?;
+        let (checksum, mut rest) = bytes.split_first_chunk()?;
+        let is_whole = crc32fast::hash(rest).to_le_bytes() == *checksum;
+        is_whole.then(|| codec::receive(&mut rest).ok())?
+    }
+
+    fn save(&self, path: &Path, durably: bool) -> io::Result<()> {
+        let mut bytes = vec![0; 4];
+        codec::send(&mut bytes, self)?;
+        bytes.resize(RECORD_SIZE, 0);
+        let checksum = crc32fast::hash(&bytes[4..]);
+        bytes[..4].copy_from_slice(&checksum.to_le_bytes());
+        let is_new = !path.exists();
+        let file = File::options().write(true).create(true).truncate(false).open(path)?;
+        file.write_all_at(&bytes, 0)?;
+        if durably {
+            file.sync_data()?;
+        }
+        let folders = path.ancestors().skip(1).take(if is_new { 3 } else { 0 });
+        folders.into_iter().try_for_each(|folder| File::open(folder)?.sync_all())
+    }
+}
+
+pub(super) struct Users {
+    file: File,
+    lock: ImageLock,
+    holders: HashMap<Holder, Arc<Presence>>,
+    claims: Claims,
+    is_known_raw: bool,
+    record_path: PathBuf,
+    /// As it was last written.
+    record: Record,
+}
+
+impl Users {
+    pub(super) fn open(
+        file: &File,
+        id: FileId,
+        record_path: PathBuf,
+        store_started: Instant,
+    ) -> io::Result<Self> {
+        let blank = Record { file: id, claims: SavedClaims::default(), is_known_raw: false };
+        let record =
+            Record::load(&record_path).filter(|record| record.file.matches(id)).unwrap_or(blank);
+        Ok(Self {
+            file: file.try_clone()?,
+            lock: ImageLock::new(file)?,
+            holders: HashMap::new(),
+            claims: Claims::restore(record.claims.clone(), store_started),
+            is_known_raw: record.is_known_raw,
+            record_path,
+            record,
+        })
+    }
+
+    pub(super) fn enter(&mut self, holder: Holder, presence: Arc<Presence>) -> Result<(), Refusal> {
+        self.lock.raise_to(Access::Read)?;
+        self.holders.insert(holder, presence);
+        Ok(())
+    }
+
+    pub(super) fn leave(&mut self, holder: Holder) {
+        self.holders.remove(&holder);
+        self.claims.release_all_of(holder);
+        self.tidy();
+    }
+
+    /// Returns the holders whose claims it has fenced.
+    pub(super) fn claim(
+        &mut self,
+        holder: Holder,
+        presence: Arc<Presence>,
+        claim: Claim,
+        intent: Intent,
+        takes_over: bool,
+    ) -> Result<Vec<Holder>, Refusal> {
+        self.review_lapsed();
+        self.claims.check(&claim)?;
+        let is_new = intent != Intent::Resume && !self.claims.contains(claim.id);
+        if is_new && claim.writes && !self.is_known_raw {
+            self.growing_format()
+                .map_or(Ok(()), |name| Err(Refusal::GrowingFormat(name.into())))?;
+        }
+        let access = if claim.writes { Access::Write } else { Access::Read };
+        if intent == Intent::Probe {
+            return if self.lock.is_denied(access) { Err(Refusal::Locked) } else { Ok(Vec::new()) };
+        }
+        self.lock.raise_to(access)?;
+        let fenced = self.claims.grant(claim, holder, presence, takes_over);
+        self.save(true);
+        Ok(fenced)
+    }
+
+    pub(super) fn unclaim(&mut self, id: ClaimId) {
+        self.claims.release(id);
+        self.tidy();
+    }
+
+    pub(super) fn lets_write(&self, holder: Holder) -> bool {
+        self.claims.lets_write(holder)
+    }
+
+    fn growing_format(&self) -> Option<&'static str> {
+        growing_format(&self.file, self.file.metadata().ok()?.len())
+    }
+
+    pub(super) fn note_header_written(&mut self) {
+        self.is_known_raw = self.growing_format().is_some();
+        self.save(true);
+    }
+
+    fn review_lapsed(&mut self) {
+        if self.claims.has_lapsed_ones()
+            && let Ok(stamp) = Stamp::of_file(&self.file)
+        {
+            self.claims.review_lapsed(stamp.modified);
+        }
+    }
+
+    /// Lets go of what has lapsed or been given back.
+    pub(super) fn tidy(&mut self) {
+        self.review_lapsed();
+        let is_deleted = || self.file.metadata().is_ok_and(|found| found.nlink() == 0);
+        self.holders.retain(|_, presence| {
+            presence.absent_for().is_none_or(|absent| absent < DELETED_KEPT_FOR && is_deleted())
+        });
+        let claimed = self.claims.in_force().map(|claim| claim.writes).max();
+        self.lock.lower_to(match claimed {
+            Some(true) => Access::Write,
+            None if self.holders.is_empty() => Access::None,
+            _ => Access::Read,
+        });
+        // If a power loss undoes this, the next VM only waits out a grace.
+        self.save(false);
+    }
+
+    pub(super) fn are_gone(&self) -> bool {
+        self.holders.is_empty() && self.claims.in_force().next().is_none()
+    }
+
+    fn save(&mut self, durably: bool) {
+        let record = Record {
+            file: self.record.file,
+            claims: self.claims.saved(),
+            is_known_raw: self.is_known_raw,
+        };
+        if record == self.record {
+            return;
+        }
+        if let Err(error) = record.save(&self.record_path, durably) {
+            tracing::warn!(
+                "cannot write {}: {error}; a restart of the store would forget who holds the image",
+                self.record_path.display()
+            );
+            // An outdated record would be worse than none.
+            std::fs::remove_file(&self.record_path).ok();
+        }
+        self.record = record;
+    }
+}

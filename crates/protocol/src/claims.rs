@@ -1,0 +1,104 @@
+//! Who uses an image of the store. Claims do for VMs on all hosts what QEMU's locks do on a plain file.
+//!
+//! These travel in the fixed messages between cache and store, and are stored there.
+
+use std::fmt;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::store::Owner;
+
+/// How long a VM's claim outlasts its cache's connection. That ends after ten seconds of silence.
+pub const CLAIM_GRACE: Duration = Duration::from_secs(20);
+/// In bytes.
+pub const MAX_LABEL: usize = 160;
+
+/// Tells a file from any other that has had, or later takes, its name or its inode number.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct FileId {
+    pub inode: u64,
+    /// `None` where the file system or an earlier store does not tell.
+    pub generation: Option<u64>,
+}
+
+impl FileId {
+    pub fn matches(self, other: Self) -> bool {
+        let generations = self.generation.zip(other.generation);
+        self.inode == other.inode && generations.is_none_or(|(ours, theirs)| ours == theirs)
+    }
+}
+
+/// It stays the same for as long as one QEMU process lives, also when its cache restarts.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct ClaimId(pub u64);
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Claim {
+    pub id: ClaimId,
+    /// [`Owner::NOBODY`] for a tool on the administrator's socket.
+    pub vm: Owner,
+    /// One boot of one host.
+    pub host: u64,
+    pub writes: bool,
+    /// Whether others may write meanwhile.
+    pub is_shared: bool,
+    pub arrival: Arrival,
+    /// How messages name it.
+    pub label: String,
+}
+
+/// How a VM came to its host.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Arrival {
+    Start,
+    /// It opens the image beside its source, and takes it over with its first write.
+    Migration,
+    /// Under Xen, or behind a cache of release 0.1.0. Only other VMs are kept out.
+    Unknown,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Intent {
+    /// Only asks whether the claim would be granted.
+    Probe,
+    Acquire,
+    /// It was granted before, on an earlier connection or under an earlier lease.
+    Resume,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Refusal {
+    /// `free_in` is set while the holder's cache is not connected.
+    Held { by: String, free_in: Option<Duration> },
+    /// The image has passed to another, and this process never gets it back.
+    Fenced { by: String },
+    /// Another program holds QEMU's lock on the file.
+    Locked,
+    /// A write to a file of this format may need a larger file.
+    GrowingFormat(String),
+    /// To a flush: a crash may have lost writes that can no longer be made again.
+    WritesLost,
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Held { by, free_in: None } => write!(f, "it is in use by {by}"),
+            Self::Held { by, free_in: Some(left) } => write!(
+                f,
+                "it is in use by {by}, whose cache does not answer; it is free in {} s unless that returns",
+                left.as_secs() + 1
+            ),
+            Self::Fenced { by } => write!(f, "it has passed to {by}"),
+            Self::Locked => {
+                f.write_str("another program, such as QEMU or qemu-img, holds the lock on its file")
+            }
+            Self::GrowingFormat(format) => write!(
+                f,
+                "it is a {format} file, which cannot grow behind the cache; convert it with `qemu-img convert -O raw`"
+            ),
+            Self::WritesLost => f.write_str("a crash of the store may have lost writes"),
+        }
+    }
+}
