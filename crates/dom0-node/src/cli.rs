@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Parser, Subcommand};
 use protocol::token::TokenError;
 
-use crate::{cached_disks, join, service};
+use crate::{cached_disks, join, libvirt_hook, service};
 
 /// Kindred's daemon for one libvirt host.
 #[derive(Parser)]
@@ -26,6 +26,8 @@ enum Command {
     Serve,
     /// List the disks of this host's VMs that are behind its cache, each as VM: IMAGE
     CachedDisks(cached_disks::Options),
+    /// For libvirt's QEMU hook: tell the cache of a VM that starts or arrives, whose XML is on standard input
+    LibvirtHook(libvirt_hook::Options),
 }
 
 pub fn main() -> ! {
@@ -39,6 +41,7 @@ pub fn main() -> ! {
             Command::Join(options) => runtime.block_on(join::run(&dir, options)),
             Command::Serve => runtime.block_on(service::run(&dir)),
             Command::CachedDisks(options) => cached_disks::run(&dir, &options),
+            Command::LibvirtHook(options) => libvirt_hook::run(&options),
         };
         // libvirt finishes a peer-to-peer migration without us, so its call is not waited for.
         runtime.shutdown_background();

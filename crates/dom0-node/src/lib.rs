@@ -14,6 +14,7 @@ mod examination;
 mod guest_disks;
 mod hello;
 mod join;
+mod libvirt_hook;
 mod metrics;
 mod orders;
 mod outbox;

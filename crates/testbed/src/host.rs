@@ -1,6 +1,7 @@
 //! One libvirt host: a real libvirtd with its own name, address and folders.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -114,6 +115,19 @@ impl Host {
         )?;
         *self.libvirtd.lock() = Some(daemon);
         wait_for("libvirtd", || self.virsh(&["list"])).map(drop)
+    }
+
+    /// The one that the package installs, for the programs of this build.
+    pub fn install_hook(&self) -> Result<()> {
+        let node = built("kindred-node")?;
+        let script = include_str!("../../../packaging/hooks/kindred")
+            .replace("/usr/bin/kindred-node", &node.to_string_lossy());
+        let hook = self.folder.join("etc/hooks/qemu.d/kindred");
+        fs::create_dir_all(self.folder.join("etc/hooks/qemu.d"))?;
+        fs::write(&hook, script)?;
+        fs::set_permissions(hook, fs::Permissions::from_mode(0o755))?;
+        self.kill_libvirtd()?;
+        self.start_libvirtd()
     }
 
     /// Its guests run on.

@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use clap::Parser;
 use testbed::{
-    accuracy, bench, demo, endurance, faults, ordinary, planning, quotas, simulator, storage,
+    accuracy, bench, demo, endurance, faults, ordinary, planning, quotas, simulator, soak, storage,
 };
 
 /// Runs Kindred against real libvirt hosts and guests on this machine.
@@ -15,6 +15,8 @@ enum Command {
     Demo(demo::Options),
     /// Break things during real migrations and copies, and check the guest after each
     Faults(faults::Options),
+    /// Break cache, store and network under disks that are in use, and check every byte
+    Soak(soak::Options),
     /// Check that node and manager do not grow over many epochs
     Endurance(endurance::Options),
     /// Measure how far sampled similarity is from the truth, on this machine's files
@@ -38,6 +40,7 @@ enum Command {
 fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Faults(options) => faults::run(&options),
+        Command::Soak(options) => soak::run(&options),
         Command::Endurance(options) => endurance::run(&options),
         Command::Bench(options) => bench::run(&options),
         Command::Planning => planning::run(),

@@ -73,6 +73,11 @@ impl Process {
         Ok(rustix::process::kill_process(rustix::process::Pid::from_child(&self.0), signal)?)
     }
 
+    /// `None` while it runs.
+    pub fn exit_status(&mut self) -> Result<Option<std::process::ExitStatus>> {
+        Ok(self.0.try_wait()?)
+    }
+
     pub fn memory(&self) -> Result<Bytes> {
         self.status("VmRSS:")
     }

@@ -6,7 +6,10 @@ use std::process::Command;
 
 use anyhow::{Result, ensure};
 use datapath::nbd::client::Client;
-use model::{BLOCK_SIZE, Block};
+use datapath::nbd::command;
+use model::inventory::{CachedDisk, Offer};
+use model::{BLOCK_SIZE, Block, VmId};
+use protocol::cache::{Request, Sockets};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{Rng, SeedableRng};
 use serde_json::Value;
@@ -122,7 +125,30 @@ pub fn read_all(client: &mut Client, piece: usize) -> Result<Vec<u8>> {
     Ok(content)
 }
 
+/// The VM `vm<number>`, with one disk that it writes and does not share.
+pub fn offer(number: u128, image: &str) -> Result<Offer> {
+    let image = image.to_owned();
+    let disk = CachedDisk { image, read_only: false, is_device: false, is_shareable: Some(false) };
+    let name = format!("vm{number}").parse()?;
+    Ok(Offer { vm: VmId::from(number), name, tenant: None, disks: vec![disk] })
+}
+
+pub fn write(client: &mut Client, offset: u64, data: &[u8]) -> std::io::Result<()> {
+    client.request(command::WRITE, 0, offset, data.len() as u32, data)
+}
+
+pub fn flush(client: &mut Client) -> std::io::Result<()> {
+    client.request(command::FLUSH, 0, 0, 0, &[])
+}
+
 impl Cache {
+    /// Opens the VM's socket, and returns the URI of its first disk there.
+    pub fn prepare(&self, offer: &Offer) -> Result<String> {
+        let sockets = Sockets(self.socket.clone());
+        sockets.ask(&Request::Prepare(offer.clone()))?;
+        Ok(uri(&sockets.of_vm(offer.vm), &offer.disks[0].image))
+    }
+
     pub fn uri(&self, image: &str) -> String {
         uri(&self.socket, image)
     }

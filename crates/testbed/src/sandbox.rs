@@ -78,6 +78,14 @@ impl Place {
         command
     }
 
+    /// The same with this place's mounts too.
+    pub(crate) fn command_with_its_mounts(&self, program: impl AsRef<OsStr>) -> Command {
+        let mut command = Command::new("nsenter");
+        let holder = self.holder.to_string();
+        command.args(["--net", "--mount", "--uts", "--target", &holder, "--"]).arg(program);
+        command
+    }
+
     /// What its network card has sent, headers and all.
     pub(crate) fn bytes_sent(&self) -> Result<u64> {
         let table = fs::read_to_string(format!("/proc/{}/net/dev", self.holder))?;
@@ -203,6 +211,13 @@ impl Sandbox {
         place.script(cable, &[name.as_ref(), address.as_ref()])?;
         self.hub.script(r#"ip link set "$1" master lan up"#, &[name.as_ref()])?;
         Ok(place)
+    }
+
+    /// Drops all of that machine's packets, or carries them again.
+    pub(crate) fn cut_off(&self, machine: &str, is_cut: bool) -> Result<()> {
+        let bridge: &[&str] = if is_cut { &["nomaster"] } else { &["master", "lan"] };
+        let mut ip = self.hub.command_on_its_network("ip");
+        output(ip.args(["link", "set", machine]).args(bridge)).map(drop)
     }
 
     /// Leaves everything running until [`Sandbox::remove`].

@@ -93,6 +93,15 @@ impl Unflushed {
         self.flushed = self.flushed.max(mark);
     }
 
+    pub(super) fn era(&self) -> u64 {
+        self.era
+    }
+
+    /// Whether a flush would prove nothing, as the store may have dropped some of them.
+    pub(super) fn is_in_doubt(&self) -> bool {
+        self.run.is_none() && !self.is_empty()
+    }
+
     pub(super) fn doubt(&mut self) {
         self.run = None;
         self.era += 1;

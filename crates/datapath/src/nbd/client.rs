@@ -22,6 +22,7 @@ pub struct Client {
     stream: BufReader<File>,
     pub size: u64,
     pub allows_many_connections: bool,
+    pub is_read_only: bool,
 }
 
 impl Client {
@@ -45,10 +46,19 @@ impl Client {
             }
         };
         set_socket_timeout(&socket, Timeout::Recv, Some(PATIENCE))?;
-        let mut client =
-            Self { stream: BufReader::new(socket.into()), size: 0, allows_many_connections: false };
+        let mut client = Self {
+            stream: BufReader::new(socket.into()),
+            size: 0,
+            allows_many_connections: false,
+            is_read_only: false,
+        };
         client.negotiate(&decoded(uri.path().strip_prefix('/').unwrap_or_default()))?;
         Ok(client)
+    }
+
+    /// For each answer from now on.
+    pub fn set_timeout(&self, timeout: Duration) -> io::Result<()> {
+        Ok(set_socket_timeout(self.stream.get_ref(), Timeout::Recv, Some(timeout))?)
     }
 
     fn negotiate(&mut self, name: &str) -> io::Result<()> {
@@ -75,7 +85,9 @@ impl Client {
                 (reply::ACK, _) => return Ok(()),
                 (reply::INFO, Some(mut facts)) => {
                     self.size = read_u64(&mut facts)?;
-                    self.allows_many_connections = read_u16(&mut facts)? & export::MULTI_CONN != 0;
+                    let flags = read_u16(&mut facts)?;
+                    self.allows_many_connections = flags & export::MULTI_CONN != 0;
+                    self.is_read_only = flags & export::READ_ONLY != 0;
                 }
                 _ if kind & reply::ERROR != 0 => {
                     return Err(io::Error::other(format!(

@@ -7,6 +7,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::Sender;
 use std::time::{Duration, Instant};
 
@@ -20,6 +21,7 @@ use super::formats;
 use super::leases::Leases;
 use super::ledger::Ledger;
 use super::library::Library;
+use super::metrics::SYNCS;
 use super::range_locks::RangeLocks;
 use super::users::Users;
 use crate::blocks::{BLOCK, runs};
@@ -354,6 +356,7 @@ impl Image {
     /// Returns the custody, still locked.
     fn sync(&self, open: &Open) -> io::Result<MutexGuard<'_, Custody>> {
         let mut custody = self.custody.lock();
+        SYNCS.fetch_add(1, Relaxed);
         let Err(error) = open.file.sync_data() else { return Ok(custody) };
         tracing::error!("cannot make {} durable: {error}", self.path.display());
         open.ledger.abandon();

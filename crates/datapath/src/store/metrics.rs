@@ -9,6 +9,9 @@ use program::metrics::Metrics;
 use super::library::Library;
 use crate::blocks::BLOCK;
 
+/// Of all images.
+pub(super) static SYNCS: AtomicU64 = AtomicU64::new(0);
+
 #[derive(Default)]
 pub(super) struct Counts {
     pub(super) connections: AtomicU64,
@@ -33,6 +36,7 @@ pub(super) fn gather(library: &Library) -> Result<Metrics> {
     metrics.counter("sent_bytes_total", "Data sent to caches.", bytes(&counts.blocks_sent))?;
     let help = "Calls that failed on the disk, or for lack of space.";
     metrics.counter("failed_calls_total", help, counts.failed_calls.load(Relaxed))?;
+    metrics.counter("syncs_total", "Times that an image was synced.", SYNCS.load(Relaxed))?;
     let held = library.content.len() as u64 * BLOCK;
     metrics.gauge("cache_used_bytes", "What its own cache holds.", held as f64)?;
     metrics.gauge("capacity_bytes", "Of the images' file system.", space.capacity.get() as f64)?;

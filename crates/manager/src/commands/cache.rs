@@ -1,10 +1,13 @@
 //! `kindred cache`.
 
 use anyhow::Result;
+use indicatif::{ProgressBar, ProgressStyle};
 use model::{HostName, VmName};
+use protocol::cache::Compared;
+use serde::de::DeserializeOwned;
 use serde_json::json;
 
-use crate::control::{Call, call};
+use crate::control::{Call, Switch, call};
 use crate::home::Home;
 use crate::terminal::Output;
 
@@ -40,8 +43,12 @@ pub(super) fn run(options: Options, home: &Home, output: Output) -> Result<()> {
     };
     let (result, line) = match options {
         Options::Attach { vm, disk, image, unchecked } => {
-            let (image, is_running): (String, bool) =
-                call(home, Call::Attach { vm: vm.clone(), disk: disk.clone(), image, unchecked })?;
+            let (image, is_running): (String, bool) = switch(home, || Call::Attach {
+                vm: vm.clone(),
+                disk: disk.clone(),
+                image: image.clone(),
+                unchecked,
+            })?;
             let line = format!(
                 "{vm} reads {disk} through the cache, as the image {image}, {}.",
                 when(is_running)
@@ -50,7 +57,7 @@ pub(super) fn run(options: Options, home: &Home, output: Output) -> Result<()> {
         }
         Options::Detach { vm, disk, unchecked } => {
             let is_running =
-                call(home, Call::Detach { vm: vm.clone(), disk: disk.clone(), unchecked })?;
+                switch(home, || Call::Detach { vm: vm.clone(), disk: disk.clone(), unchecked })?;
             let line = format!("{vm} reads {disk} from its own source again {}.", when(is_running));
             (json!({"vm": vm, "disk": disk, "needs_restart": is_running}), line)
         }
@@ -63,4 +70,26 @@ pub(super) fn run(options: Options, home: &Home, output: Output) -> Result<()> {
         }
     };
     output.show(&result, |page| page.line(line))
+}
+
+/// Repeats the call while the cache compares two copies. Each call waits a few seconds for the result.
+fn switch<T: DeserializeOwned>(home: &Home, question: impl Fn() -> Call) -> Result<T> {
+    let style = ProgressStyle::with_template("{bar:30.cyan/blue} {bytes} of {total_bytes}")?;
+    let mut bar: Option<ProgressBar> = None;
+    loop {
+        let Compared { done, total } = match call(home, question())? {
+            Switch::Done(result) => {
+                bar.iter().for_each(ProgressBar::finish_and_clear);
+                return Ok(result);
+            }
+            Switch::Comparing(compared) => compared,
+        };
+        let start = || {
+            program::remark(format_args!(
+                "The disk and the image may be two copies, so all {total} are compared. Nothing changes until then."
+            ));
+            ProgressBar::new(total.get()).with_style(style.clone())
+        };
+        bar.get_or_insert_with(start).set_position(done.get());
+    }
 }

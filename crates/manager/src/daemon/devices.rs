@@ -9,6 +9,7 @@ use protocol::peer::{Attachment, Command, Response};
 use super::Manager;
 use super::survey::Survey;
 use crate::BadInput;
+use crate::control::Switch;
 
 /// The VM's host and domain as they are now, and the whole cluster.
 async fn locate(manager: &Manager, name: &VmName) -> Result<(HostName, Domain, Survey)> {
@@ -49,7 +50,7 @@ pub(super) async fn attach(
     target: String,
     image: Option<String>,
     unchecked: bool,
-) -> Result<(String, bool)> {
+) -> Result<Switch<(String, bool)>> {
     let (host, domain, survey) = locate(manager, vm).await?;
     let others = survey
         .domains
@@ -58,10 +59,13 @@ pub(super) async fn attach(
         .flat_map(|other| &other.cached_disks);
     let taken = others.filter(|disk| !disk.read_only).map(|disk| disk.image.clone()).collect();
     let request = Command::Attach(Attachment { vm: domain.id, target, image, taken, unchecked });
-    let Response::Attached(image) = ask(manager, &host, vm, request).await? else {
-        bail!(protocol::network::RequestError::Unexpected)
-    };
-    Ok((image, domain.activity != Activity::Stopped))
+    match ask(manager, &host, vm, request).await? {
+        Response::Attached(image) => {
+            Ok(Switch::Done((image, domain.activity != Activity::Stopped)))
+        }
+        Response::Comparing(compared) => Ok(Switch::Comparing(compared)),
+        _ => bail!(protocol::network::RequestError::Unexpected),
+    }
 }
 
 /// Returns whether the VM runs.
@@ -70,10 +74,12 @@ pub(super) async fn detach(
     vm: &VmName,
     target: String,
     unchecked: bool,
-) -> Result<bool> {
+) -> Result<Switch<bool>> {
     let (host, domain, _) = locate(manager, vm).await?;
-    ask(manager, &host, vm, Command::Detach { vm: domain.id, target, unchecked }).await?;
-    Ok(domain.activity != Activity::Stopped)
+    match ask(manager, &host, vm, Command::Detach { vm: domain.id, target, unchecked }).await? {
+        Response::Comparing(compared) => Ok(Switch::Comparing(compared)),
+        _ => Ok(Switch::Done(domain.activity != Activity::Stopped)),
+    }
 }
 
 pub(super) async fn prepare(manager: &Manager, vm: &VmName, target: &HostName) -> Result<()> {

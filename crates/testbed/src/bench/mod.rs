@@ -6,6 +6,7 @@ mod cluster;
 mod figures;
 mod hashing;
 mod intake;
+mod neighbours;
 
 use std::fs;
 use std::path::PathBuf;
@@ -40,6 +41,7 @@ enum Part {
     CacheHits,
     CacheMisses,
     CacheMemory,
+    CacheNeighbours,
 }
 
 impl Part {
@@ -52,6 +54,7 @@ impl Part {
             Self::CacheHits => vec![cache::hits()?],
             Self::CacheMisses => vec![cache::cold()?],
             Self::CacheMemory => vec![cache::memory()?],
+            Self::CacheNeighbours => vec![neighbours::run()?],
         })
     }
 }

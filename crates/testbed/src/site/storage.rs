@@ -150,6 +150,11 @@ impl Site {
         )
     }
 
+    /// Pulls that host's cable, or puts it back. Neither end is told.
+    pub fn cut_off(&self, host: &Host, is_cut: bool) -> Result<()> {
+        self.sandbox.cut_off(&host.name, is_cut)
+    }
+
     pub fn kill_caches(&mut self) -> Result<()> {
         self.caches.drain(..).try_for_each(|cache| cache.end(Signal::KILL))
     }

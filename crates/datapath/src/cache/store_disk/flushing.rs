@@ -15,7 +15,7 @@ use crate::cache::unflushed::Unflushed;
 /// A disk may keep so many bytes of unflushed writes, however much the others keep.
 const MIN_UNFLUSHED: usize = 2 << 20;
 /// After a sync has failed, the writes are made again, and may then be kept.
-const MAX_ATTEMPTS: usize = 3;
+const MAX_ATTEMPTS: usize = 4;
 
 impl StoreDisk {
     pub(in crate::cache) fn has_unflushed_writes(&self) -> bool {
@@ -69,6 +69,11 @@ impl StoreDisk {
             outcome = self.under_lease(wanted, |lease| {
                 if is_flushed() {
                     return Ok(());
+                }
+                if self.unflushed.lock().is_in_doubt() {
+                    self.doubt_writes();
+                    let cause = format!("the storage fails to keep the writes to {}", self.name);
+                    return Err(Trouble::Fault(Fault::Io(cause)));
                 }
                 // An answer that was lost may have been a failure too.
                 self.flush_under(lease).inspect_err(|_| self.doubt_writes())

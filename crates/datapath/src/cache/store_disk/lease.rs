@@ -160,11 +160,13 @@ impl StoreDisk {
         }
         drop(unflushed);
         owed.iter().try_for_each(|change| self.send_change(lease, self.scope, change, false))?;
-        if !owed.is_empty() {
-            // Until a flush, the store takes them for lost as soon as another host writes.
-            self.flush_under(lease)?;
+        // Until a flush, the store takes them for lost as soon as another host writes.
+        match if owed.is_empty() { Ok(()) } else { self.flush_under(lease) } {
+            Ok(()) => Ok(self.unflushed.lock().settled_with(lease.session.run)),
+            // Reads can go on. The writes stay in doubt, and the next flush makes them again.
+            Err(Trouble::Fault(_)) => Ok(self.unflushed.lock().era()),
+            Err(Trouble::Again) => Err(Trouble::Again),
         }
-        Ok(self.unflushed.lock().settled_with(lease.session.run))
     }
 
     /// An idle disk, too, must tell a new connection of its claims, or they would lapse.

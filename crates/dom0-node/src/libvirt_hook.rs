@@ -1,0 +1,52 @@
+//! `kindred-node libvirt-hook`: tells the cache of each VM that libvirt starts or takes in. It needs no running node.
+
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
+
+use anyhow::Result;
+use model::Bytes;
+use protocol::cache::{Sockets, Startup};
+use vmm_bridge::NamedSocket;
+
+/// libvirt waits for its hook, so a cache that hangs is left to QEMU's own error.
+const CACHE_TIMEOUT: Duration = Duration::from_secs(5);
+/// The most that libvirt itself passes on.
+const MAX_XML: Bytes = Bytes::mib(32);
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    #[arg(allow_hyphen_values = true)]
+    vm: String,
+    /// Such as prepare or migrate
+    operation: String,
+    #[arg(hide = true, allow_hyphen_values = true)]
+    rest: Vec<String>,
+}
+
+fn startup(operation: &str) -> Option<Startup> {
+    match operation {
+        "migrate" => Some(Startup::Migration),
+        "restore" => Some(Startup::Restore),
+        "prepare" => Some(Startup::Launch),
+        "started" | "release" => Some(Startup::Over),
+        _ => None,
+    }
+}
+
+/// An error makes libvirt refuse the VM, so no trouble of Kindred's own is one.
+pub(crate) fn run(options: &Options) -> Result<()> {
+    let Some(startup) = startup(&options.operation) else { return Ok(()) };
+    let Ok(xml) = model::text::read(std::io::stdin(), MAX_XML) else { return Ok(()) };
+    let sockets = vmm_bridge::named_sockets(&xml).unwrap_or_default();
+    for NamedSocket { cache, offer, is_own } in sockets {
+        let cache = Sockets(cache);
+        // What another VM's socket offers is that VM's to say.
+        if !is_own && UnixStream::connect(cache.of_vm(offer.vm)).is_ok() {
+            continue;
+        }
+        if let Err(error) = cache.announce(offer, startup, CACHE_TIMEOUT) {
+            tracing::warn!(vm = options.vm, "the cache was not told: {error}");
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,106 @@
+//! Under real libvirt, only a live migration or the holder's death hands an image to another host.
+
+use std::fs;
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+use model::Bytes;
+use testbed::cluster::GUEST_MEMORY;
+use testbed::guest::{Guest, Image};
+use testbed::host::{Host, Libvirt};
+use testbed::programs::wait_for;
+use testbed::rig::noise;
+use testbed::sandbox::Sandbox;
+use testbed::site::{Site, quietly};
+
+/// Hosts with libvirt 9 and 11, and on the first a guest whose disk is behind the cache.
+fn site() -> Result<(Site, Guest)> {
+    let mut site = Site::start_with_libvirt(Sandbox::temporary()?, &[Libvirt::V9, Libvirt::V11])?;
+    site.hosts.iter().try_for_each(Host::install_hook)?;
+    site.start_store()?;
+    site.start_caches(Bytes::mib(16))?;
+    site.install_kindred(&quietly, "")?;
+    fs::write(site.disks().join("a.img"), noise(1, 1 << 20))?;
+    let image = Image::build(site.sandbox.folder(), &[], &[])?;
+    let disk = Site::disk_xml("a.img", "vda");
+    let guest = Guest::define(&site.hosts[0], &image, "a", GUEST_MEMORY, &disk, "")?;
+    site.json("cache attach a vda")?;
+    Ok((site, guest))
+}
+
+fn copy_definition(from: &Host, to: &Host) -> Result<()> {
+    to.define(&from.virsh(&["dumpxml", "--inactive", "a"])?, &to.folder.join("a.xml"))
+}
+
+fn write(guest: &Guest, host: &Host, word: &str) -> Result<String> {
+    guest.run(host, &format!("printf {word} | dd of=/dev/vda conv=fsync"))
+}
+
+fn first_word(site: &Site) -> String {
+    String::from_utf8_lossy(&fs::read(site.disks().join("a.img")).unwrap()[..3]).into_owned()
+}
+
+fn assert_held_by(holder: &str, outcome: Result<String>) {
+    let said = outcome.unwrap_err().to_string();
+    assert!(said.contains(&format!("it is in use by a on {holder}")), "{said}");
+}
+
+#[test]
+fn a_second_start_and_a_restore_are_refused_and_a_migration_needs_no_manager_or_node() {
+    let (site, guest) = site().unwrap();
+    let [first, second] = [&site.hosts[0], &site.hosts[1]];
+    let saved = site.sandbox.folder().join("a.save").display().to_string();
+    first.virsh(&["start", "a", "--paused"]).unwrap();
+    first.virsh(&["save", "a", &saved]).unwrap();
+    guest.boot(first).unwrap();
+    ["manager", "h1", "h2"].iter().for_each(|daemon| site.kill(daemon).unwrap());
+
+    copy_definition(first, second).unwrap();
+    assert_held_by("h1", second.virsh(&["start", "a"]));
+    assert_held_by("h1", second.virsh(&["restore", &saved]));
+    second.virsh(&["undefine", "a"]).unwrap();
+    write(&guest, first, "one").unwrap();
+
+    let target = format!("qemu+tcp://{}/system", second.address);
+    first.virsh(&["migrate", "--live", "--p2p", "--persistent", "a", &target]).unwrap();
+    // The target holds the image even before its first write.
+    assert_held_by("h2", first.virsh(&["start", "a"]));
+    write(&guest, second, "two").unwrap();
+    assert_eq!(first_word(&site), "two");
+    second.virsh(&["destroy", "a"]).unwrap();
+    first.virsh(&["start", "a", "--paused"]).unwrap();
+}
+
+#[test]
+fn a_vm_starts_on_a_second_host_after_its_first_has_died_and_the_first_stays_fenced() {
+    let (site, guest) = site().unwrap();
+    let [first, second] = [&site.hosts[0], &site.hosts[1]];
+    guest.boot(first).unwrap();
+    write(&guest, first, "one").unwrap();
+    copy_definition(first, second).unwrap();
+
+    site.cut_off(first, true).unwrap();
+    let died = Instant::now();
+    assert_held_by("h1", second.virsh(&["start", "a"]));
+    wait_for("the image to be free", || second.virsh(&["start", "a", "--paused"])).unwrap();
+    println!("it started after {:.1?}", died.elapsed());
+    second.virsh(&["destroy", "a"]).unwrap();
+    guest.boot(second).unwrap();
+    assert!(guest.run(second, "head -c 3 /dev/vda").unwrap().starts_with("one"));
+    write(&guest, second, "two").unwrap();
+
+    guest.run(first, "{ printf old | dd of=/dev/vda conv=fsync; } >/dev/null 2>&1 &").unwrap();
+    site.cut_off(first, false).unwrap();
+    wait_for("the manager to tell", || {
+        let said = site.operate(&quietly, "doctor").unwrap_or_else(|error| error.to_string());
+        ensure!(said.contains("a has lost the image a.img"), "{said}");
+        ensure!(first.domains("--state-paused")? == ["a"]);
+        Ok(())
+    })
+    .unwrap();
+    // The node looks for VMs to resume every two seconds.
+    std::thread::sleep(std::time::Duration::from_secs(5));
+    let log = fs::read_to_string(site.sandbox.folder().join("logs/h1-node.log")).unwrap();
+    assert!(!log.contains("is resumed"), "{log}");
+    assert_eq!(first_word(&site), "two");
+}

@@ -1,0 +1,209 @@
+//! What QEMU and qemu-img refuse with a plain file, they refuse behind the real cache and store.
+
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+use datapath::nbd::client::Client;
+use protocol::cache::Sockets;
+use rustix::process::Signal;
+use testbed::emulator::Emulator;
+use testbed::programs::{Process, built, output, wait_for};
+use testbed::rig::{Cache, Rig, flush, noise, offer, write};
+
+const SIZE: usize = 1 << 20;
+
+fn two_hosts(rig: &Rig) -> (Process, [Cache; 2]) {
+    fs::write(rig.image("disk"), noise(1, SIZE)).unwrap();
+    (rig.start_store().unwrap(), ["a", "b"].map(|name| rig.start_cache(name, "1M").unwrap()))
+}
+
+fn refusal<T>(outcome: Result<T, impl ToString>) -> String {
+    outcome.err().unwrap().to_string()
+}
+
+/// Whether each of several uses of the file is refused for its lock.
+fn refused_uses(rig: &Rig, file: &Path) -> Vec<bool> {
+    let file = file.to_str().unwrap();
+    let tool = |line: &str| {
+        let words: Vec<String> = line.split(' ').map(|word| word.replace("FILE", file)).collect();
+        output(Command::new(&words[0]).args(&words[1..]).current_dir(rig.path(""))).map(drop)
+    };
+    let outcomes = [
+        tool("qemu-img convert -U -f raw FILE copy"),
+        tool("qemu-img convert -f raw FILE copy"),
+        Emulator::start(rig, file, &[]).map(drop),
+        Emulator::start(rig, &format!("{file},readonly=on"), &[]).map(drop),
+        tool("qemu-img resize -f raw FILE +1M"),
+        tool("qemu-img create -f raw FILE 2M"),
+    ];
+    outcomes
+        .iter()
+        .map(|it| it.as_ref().is_err_and(|why| why.to_string().contains("lock")))
+        .collect()
+}
+
+#[test]
+fn the_file_of_a_disk_in_use_is_locked_as_qemu_locks_it() {
+    let rig = Rig::new().unwrap();
+    let (store, [cache, _]) = two_hosts(&rig);
+    let (plain, file) = (rig.path("plain"), rig.image("disk"));
+    fs::write(&plain, noise(1, SIZE)).unwrap();
+    let on_plain = Emulator::start(&rig, plain.to_str().unwrap(), &[]).unwrap();
+    let expected = refused_uses(&rig, &plain);
+    assert_eq!(expected, [false, true, true, true, true, true]);
+    drop(on_plain);
+
+    let uri = cache.prepare(&offer(1, "disk").unwrap()).unwrap();
+    let vm = Emulator::start(&rig, &uri, &[]).unwrap();
+    assert_eq!(refused_uses(&rig, &file), expected);
+    // The VM makes no request meanwhile.
+    drop(store);
+    let _store = rig.start_store().unwrap();
+    let start_on_file = || Emulator::start(&rig, file.to_str().unwrap(), &[]);
+    let is_locked = || {
+        let mut info = Command::new("qemu-img");
+        ensure!(output(info.args(["map", "-f", "raw"]).arg(&file)).is_err());
+        Ok(())
+    };
+    wait_for("the lock to be taken again", is_locked).unwrap();
+    assert!(fs::read(&file).unwrap() == noise(1, SIZE));
+
+    drop(vm);
+    let on_file = wait_for("the lock to go", start_on_file).unwrap();
+    assert!(refusal(Emulator::start(&rig, &uri, &[])).contains("holds the lock on its file"));
+    assert!(refusal(cache.open("disk")).contains("holds the lock on its file"));
+    drop(on_file);
+    Emulator::start(&rig, &uri, &[]).unwrap();
+}
+
+#[test]
+fn a_read_only_image_that_the_cache_serves_is_locked_against_writers() {
+    let rig = Rig::new().unwrap();
+    let golden = rig.image("golden");
+    fs::write(&golden, noise(1, SIZE)).unwrap();
+    output(Command::new(built("kindred-cache").unwrap()).arg("digest").arg(&golden)).unwrap();
+    let images = rig.path("images").display().to_string();
+    let cache = rig.start_cache_with("a", &["--size", "1M", "--images", &images]).unwrap();
+    let _client = cache.open("golden").unwrap();
+    assert_eq!(refused_uses(&rig, &golden), [false, false, true, false, true, true]);
+}
+
+#[test]
+fn a_second_vm_is_refused_by_the_holders_name_and_a_tool_may_only_read() {
+    let rig = Rig::new().unwrap();
+    let (_store, [a, b]) = two_hosts(&rig);
+    let (own, other) = (offer(1, "disk").unwrap(), offer(2, "disk").unwrap());
+    let mut reader = other.clone();
+    reader.disks[0].read_only = true;
+    let mut early_tool = b.open("disk").unwrap();
+    let mut first = Emulator::start(&rig, &a.prepare(&own).unwrap(), &[]).unwrap();
+    for (cache, offer, options) in
+        [(&b, &own, ""), (&a, &own, ""), (&a, &other, ""), (&b, &reader, ",readonly=on")]
+    {
+        let said = refusal(Emulator::start(&rig, &(cache.prepare(offer).unwrap() + options), &[]));
+        assert!(said.contains("it is in use by vm1 on "), "{said}");
+    }
+    assert!(Emulator::start(&rig, &b.uri("disk"), &[]).is_err());
+    assert_eq!(write(&mut early_tool, 0, &[9]).unwrap_err().raw_os_error(), Some(1));
+    first.io("write -P 7 0 4k").unwrap();
+    assert!(b.open("disk").unwrap().is_read_only && b.read("disk").unwrap()[..4096] == [7; 4096]);
+
+    drop(first);
+    Emulator::start(&rig, &b.prepare(&other).unwrap(), &[]).unwrap().io("read -P 7 0 4k").unwrap();
+}
+
+#[test]
+fn a_shareable_disk_is_shared_only_among_those_that_say_so() {
+    let rig = Rig::new().unwrap();
+    let (_store, [a, b]) = two_hosts(&rig);
+    let open = |cache: &Cache, vm: u128, is_shareable: bool| {
+        let mut offer = offer(vm, "disk").unwrap();
+        offer.disks[0].is_shareable = Some(is_shareable);
+        Emulator::start(&rig, &cache.prepare(&offer).unwrap(), &[])
+    };
+    let [mut first, mut second] =
+        [(&a, 1), (&b, 2)].map(|(cache, vm)| open(cache, vm, true).unwrap());
+    for pattern in 1..4 {
+        first.io(&format!("write -P {pattern} 0 4k")).unwrap();
+        second.io(&format!("read -P {pattern} 0 4k")).unwrap();
+        std::mem::swap(&mut first, &mut second);
+    }
+    assert!(refusal(open(&a, 3, false)).contains("it is in use by vm"));
+}
+
+#[test]
+fn a_silent_holder_is_fenced_for_good_also_across_restarts_of_its_cache_and_the_store() {
+    let rig = Rig::new().unwrap();
+    let (store, [a, b]) = two_hosts(&rig);
+    let uris =
+        [(&a, 1), (&b, 2)].map(|(cache, vm)| cache.prepare(&offer(vm, "disk").unwrap()).unwrap());
+    let mut first = Emulator::start(&rig, &uris[0], &[]).unwrap();
+    first.io("write -P 1 0 4k").unwrap();
+    a.process.signal(Signal::STOP).unwrap();
+    drop(store);
+    let store = rig.start_store().unwrap();
+    let said = refusal(Emulator::start(&rig, &uris[1], &[]));
+    assert!(said.contains("in use by vm1 on ") && said.contains("it is free in "), "{said}");
+
+    let mut second = wait_for("the image", || Emulator::start(&rig, &uris[1], &[])).unwrap();
+    second.io("write -P 2 0 4k").unwrap();
+    drop(second);
+    a.process.signal(Signal::CONT).unwrap();
+    let mut is_fenced = |cache: &Cache| {
+        let sockets = Sockets(cache.socket.clone());
+        wait_for("the cache to say so", || {
+            assert!(first.io("write -P 3 0 4k").is_err() && first.io("read 0 4k").is_err());
+            ensure!(sockets.fenced()? == [1.into()]);
+            Ok(())
+        })
+        .unwrap();
+        assert!(cache.status().unwrap()["problems"].to_string().contains("it has passed to vm2"));
+    };
+    is_fenced(&a);
+    drop((a, store));
+    let (_store, a) = (rig.start_store().unwrap(), rig.start_cache("a", "1M").unwrap());
+    is_fenced(&a);
+    assert!(fs::read(rig.image("disk")).unwrap()[..4096] == [2; 4096]);
+}
+
+#[test]
+fn a_change_of_permissions_counts_for_those_who_open_the_image_afterwards() {
+    let rig = Rig::new().unwrap();
+    let (_store, [cache, _]) = two_hosts(&rig);
+    let chmod =
+        |mode| fs::set_permissions(rig.image("disk"), Permissions::from_mode(mode)).unwrap();
+    chmod(0o444);
+    let reader = cache.open("disk").unwrap();
+    chmod(0o644);
+    let mut writer = cache.open("disk").unwrap();
+    write(&mut writer, 0, &[1]).unwrap();
+    chmod(0o444);
+    let mut late = cache.open("disk").unwrap();
+    assert!(reader.is_read_only && late.is_read_only && write(&mut late, 0, &[2]).is_err());
+    write(&mut writer, 1, &[3]).unwrap();
+    assert_eq!(fs::read(rig.image("disk")).unwrap()[..2], [1, 3]);
+}
+
+#[test]
+fn a_qcow2_file_is_not_offered_for_writing_but_a_guest_may_write_its_header() {
+    let rig = Rig::new().unwrap();
+    let (store, [cache, _]) = two_hosts(&rig);
+    let mut create = Command::new("qemu-img");
+    output(create.args(["create", "-f", "qcow2"]).arg(rig.image("top")).arg("1G")).unwrap();
+    let uri = cache.prepare(&offer(1, "top").unwrap()).unwrap();
+    assert!(refusal(Client::connect(&uri)).contains("it is a qcow2 file, which cannot grow"));
+    assert!(cache.open("top").unwrap().is_read_only);
+    File::options().write(true).open(rig.image("top")).unwrap().set_len(2 << 30).unwrap();
+    assert!(!Client::connect(&uri).unwrap().is_read_only, "one that was enlarged has its room");
+
+    let uri = cache.prepare(&offer(2, "disk").unwrap()).unwrap();
+    let (mut guest, mut header) = (Client::connect(&uri).unwrap(), [0; 512]);
+    cache.open("top").unwrap().read(0, &mut header).unwrap();
+    write(&mut guest, 0, &header).and_then(|()| flush(&mut guest)).unwrap();
+    drop((guest, store));
+    let _store = rig.start_store().unwrap();
+    assert!(!Client::connect(&uri).unwrap().is_read_only);
+}

@@ -1,0 +1,87 @@
+//! What libvirt's hook can tell from a domain's XML alone. It must not call libvirt.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use model::VmId;
+use model::inventory::{CachedDisk, Offer};
+use roxmltree::Document;
+
+use crate::definition::child;
+use crate::storage::Source;
+use crate::{Definition, DefinitionError};
+
+/// A VM's socket of some cache, as a domain's disks name it.
+#[derive(Debug, PartialEq)]
+pub struct NamedSocket {
+    /// That cache's `--socket`.
+    pub cache: PathBuf,
+    pub offer: Offer,
+    /// A clone may name its original's.
+    pub is_own: bool,
+}
+
+/// The cache and the VM of a path such as `CACHE.d/UUID.sock`.
+fn socket_owner(path: &Path) -> Option<(PathBuf, VmId)> {
+    let cache = path.parent()?.to_str()?.strip_suffix(".d")?;
+    let vm = path.file_name()?.to_str()?.strip_suffix(".sock")?.parse().ok()?;
+    Some((cache.into(), VmId(vm)))
+}
+
+pub fn named_sockets(domain_xml: &str) -> Result<Vec<NamedSocket>, DefinitionError> {
+    let Definition { name, tenant, sources, .. } = Definition::parse(domain_xml)?;
+    let Some(name) = name else { return Ok(Vec::new()) };
+    let document = Document::parse(domain_xml.trim_start())?;
+    let uuid = child(document.root_element(), "uuid").and_then(|node| node.text());
+    let own = uuid.and_then(|text| text.trim().parse().ok()).map(VmId);
+    let mut by_socket: BTreeMap<(PathBuf, VmId), Vec<CachedDisk>> = BTreeMap::new();
+    for layer in sources {
+        if let Source::Socket { path, name: image } = layer.source
+            && let Some(owner) = socket_owner(&path)
+        {
+            by_socket.entry(owner).or_default().push(CachedDisk {
+                image,
+                read_only: layer.read_only,
+                is_device: false,
+                is_shareable: Some(layer.is_shareable),
+            });
+        }
+    }
+    let named = by_socket.into_iter().map(|((cache, vm), disks)| NamedSocket {
+        cache,
+        offer: Offer { vm, name: name.clone(), tenant: tenant.clone(), disks },
+        is_own: own == Some(vm),
+    });
+    Ok(named.collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_sockets_of_a_cache_are_named() {
+        let disk = |socket: &str, extra: &str| {
+            format!(
+                "<disk type='network'><source protocol='nbd' name='a'><host transport='unix' socket='{socket}'/></source>{extra}</disk>"
+            )
+        };
+        let [own, other] = [1, 2].map(VmId::from);
+        let disks = disk(&format!("/run/c.d/{own}.sock"), "<shareable/>")
+            + &disk(&format!("/run/c.d/{other}.sock"), "<readonly/>")
+            + &disk("/run/nbdkit.sock", "");
+        let xml = format!("<domain><name>a</name><uuid>{own}</uuid><devices>{disks}</devices></domain>");
+        let seen: Vec<_> = named_sockets(&xml)
+            .unwrap()
+            .into_iter()
+            .map(|NamedSocket { cache, offer, is_own }| {
+                (cache, offer.vm, is_own, offer.disks[0].read_only, offer.disks[0].is_shareable)
+            })
+            .collect();
+        let cache = PathBuf::from("/run/c");
+        assert_eq!(
+            seen,
+            [(cache.clone(), own, true, false, Some(true)), (cache, other, false, true, Some(false))]
+        );
+    }
+}
