@@ -11,8 +11,9 @@ use parking_lot::Mutex;
 use model::inventory::{CachedDisk, HostCache, Inventory, Offer, store_export};
 use protocol::cache::{Request, Response, Sockets, Status, Usage, VmQuota};
 use protocol::peer::Attachment;
-use vmm_bridge::{Hypervisor, Original};
+use vmm_bridge::{Hypervisor, LibvirtError, Original};
 
+use crate::definition_review::DefinitionReview;
 use crate::epochs::Epochs;
 
 const COLLECT_INTERVAL: Duration = Duration::from_secs(2);
@@ -31,11 +32,16 @@ impl LocalCache {
     /// Never returns.
     pub(crate) fn tend(&self) {
         let (mut turns_answered, mut last_complaint) = (0, None);
+        let mut review = DefinitionReview::default();
         loop {
             turns_answered = if self.collect() { turns_answered + 1 } else { 0 };
-            let offered = if turns_answered % TURNS_PER_OFFER == 1 { self.offer() } else { Ok(()) };
+            let is_due = turns_answered % TURNS_PER_OFFER == 1;
+            // In this order, a VM's own socket is there before its definition names it.
+            let offered = if is_due { self.offer() } else { Ok(()) };
+            let offered =
+                offered.and_then(|()| if is_due { review.run(&self.hypervisor) } else { Ok(()) });
             let complaint = offered
-                .and(if turns_answered > 0 { self.resume() } else { Ok(()) })
+                .and(if turns_answered > 0 { self.resume() } else { self.resume_without_cache() })
                 .err()
                 .map(|error| format!("{error:#}"));
             if let Some(complaint) = complaint.as_ref().filter(|_| complaint != last_complaint) {
@@ -44,6 +50,14 @@ impl LocalCache {
             last_complaint = complaint.or(last_complaint);
             std::thread::sleep(COLLECT_INTERVAL);
         }
+    }
+
+    /// A VM whose disk has moved out of the cache may have migrated to a host that has none.
+    fn resume_without_cache(&self) -> Result<()> {
+        for vm in self.hypervisor.resume_without_cache()? {
+            tracing::warn!(%vm, "it had paused over a disk that was behind the cache, and is resumed");
+        }
+        Ok(())
     }
 
     /// Returns whether the cache answered.
@@ -124,6 +138,7 @@ impl LocalCache {
         &self,
         Attachment { vm, target, image, taken, unchecked }: Attachment,
     ) -> Result<String> {
+        self.check_snapshots(vm, &target, unchecked)?;
         let disk = target.clone();
         let original = self.hypervisor.read(vm, move |session| session.original(vm, &disk))?;
         let image = image.unwrap_or(original.file_name.clone());
@@ -134,23 +149,45 @@ impl LocalCache {
             };
             check().context("nothing was changed (--image names another image, and --unchecked skips the checks)")?;
         }
-        self.sockets.status()?;
-        let name = image.clone();
-        self.hypervisor.change(vm, move |session| session.attach(vm, &target, &name))?;
-        self.offer()?;
-        // A socket is there at once, and a device is not.
-        let offers = self.hypervisor.offers()?.into_iter();
-        for offer in
-            offers.filter(|offer| offer.vm == vm && offer.disks.iter().any(|disk| disk.is_device))
-        {
-            self.sockets
-                .ask(&Request::Prepare(offer))
-                .context("the disk is attached, but its VM cannot start yet")?;
-        }
+        self.switch_to_cache(vm, target, image.clone(), unchecked)?;
         Ok(image)
     }
 
+    /// The cache offers the image first, so that nothing can fail once the definition has changed.
+    fn switch_to_cache(
+        &self,
+        vm: VmId,
+        target: String,
+        image: String,
+        unchecked: bool,
+    ) -> Result<()> {
+        let sockets = self.sockets.clone();
+        let prepare = move |offer| {
+            let prepared = sockets.ask(&Request::Prepare(offer));
+            prepared.map(drop).map_err(|error| format!("nothing was changed: {error}"))
+        };
+        let _one_at_a_time = self.offering.lock();
+        Ok(self.hypervisor.change(vm, move |session| {
+            // The comparison may have taken minutes.
+            if !unchecked && session.original(vm, &target)?.is_being_written {
+                let cause =
+                    "the VM was started meanwhile and is writing to that disk; shut it down first";
+                return Err(LibvirtError::Refused(cause.to_owned()));
+            }
+            session.attach(vm, &target, &image, prepare)
+        })?)
+    }
+
+    fn check_snapshots(&self, vm: VmId, target: &str, unchecked: bool) -> Result<()> {
+        if unchecked {
+            return Ok(());
+        }
+        let target = target.to_owned();
+        Ok(self.hypervisor.read(vm, move |session| session.check_snapshots(vm, &target))?)
+    }
+
     pub(crate) fn detach(&self, vm: VmId, target: String, unchecked: bool) -> Result<()> {
+        self.check_snapshots(vm, &target, unchecked)?;
         let sockets = self.sockets.clone();
         let check = move |image: &str, original: Original| match unchecked {
             true => Ok(()),
@@ -191,8 +228,9 @@ impl LocalCache {
             inventory
                 .provides
                 .extend(names.filter_map(|name| source_of(&status, &name)).chain([socket]));
-            inventory.cache =
-                Some(HostCache { size: status.size_bytes, problems: status.problems });
+            let mut problems = status.problems;
+            problems.extend(self.hypervisor.definition_problems().iter().map(ToString::to_string));
+            inventory.cache = Some(HostCache { size: status.size_bytes, problems });
         }
         inventory
     }

@@ -111,6 +111,7 @@ impl Mover<'_> {
     }
 
     fn pivot(&self) -> Result<()> {
+        let was_unpinned = self.run(|disks, job| disks.is_unpinned(job))?;
         self.run(|disks, job| disks.end_copy(job, true))?;
         let deadline = Instant::now() + PIVOT_WAIT;
         while self.state()?.copy.is_some() && Instant::now() < deadline {
@@ -119,6 +120,9 @@ impl Mover<'_> {
         // At once, whatever becomes of the manager: until then a restart of the VM would go back to the old image.
         if self.state()?.live == Some(Side::New) {
             self.mend()?;
+            if was_unpinned {
+                self.run(|disks, job| disks.unpin(job))?;
+            }
         }
         Ok(())
     }

@@ -8,6 +8,7 @@ mod cached_disks;
 mod channels;
 mod cli;
 mod config;
+mod definition_review;
 mod disks;
 mod epochs;
 mod examination;

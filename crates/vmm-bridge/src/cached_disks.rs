@@ -1,7 +1,9 @@
-//! The calls that concern disks behind the host cache.
+//! Which disks are behind the host cache, what it must offer for them, and resuming their VMs.
 
-use model::inventory::{CachedDisk, Offer, vm_socket};
-use model::{TenantName, VmId};
+use std::collections::BTreeMap;
+
+use model::VmId;
+use model::inventory::{CachedDisk, Offer};
 use virt::domain::{Domain, DomainPausedReason, DomainStateReason};
 use virt::enumutil::Enum::Known;
 use virt::sys;
@@ -9,60 +11,81 @@ use virt::sys;
 use crate::hypervisor::{Lane, SHORT_TIMEOUT, recall};
 use crate::session::{Session, definition};
 use crate::storage::Source;
-use crate::{Definition, Hypervisor, LibvirtError, rewiring};
+use crate::way_back::WayBack;
+use crate::{Definition, Hypervisor, LibvirtError};
 
 /// The saved definition, with its passwords, which defining it again would otherwise lose.
 pub(crate) const SAVED: u32 = sys::VIR_DOMAIN_XML_INACTIVE | sys::VIR_DOMAIN_XML_SECURE;
-const ELEMENT: i32 = sys::VIR_DOMAIN_METADATA_ELEMENT as i32;
 
-/// What a disk is read from before it goes behind the cache.
-pub struct Original {
-    /// A path or an NBD URI, if it is one of those.
-    pub location: Option<String>,
-    pub file_name: String,
-    pub tenant: Option<TenantName>,
-    pub is_being_written: bool,
+/// By the VM whose socket they are read on.
+type DisksBySocket = BTreeMap<VmId, Vec<CachedDisk>>;
+
+#[derive(Clone, Copy, PartialEq)]
+enum CacheState {
+    Answers,
+    Absent,
 }
 
-/// Each disk's way back is kept in the domain's metadata, so that it travels with the VM.
-fn undo_namespace(target: &str) -> String {
-    format!("urn:kindred:disk:1:{}", target.replace(|c: char| !c.is_ascii_alphanumeric(), "-"))
-}
-
-pub(crate) fn forget_way_back(domain: &Domain, target: &str) -> Result<(), LibvirtError> {
-    let namespace = undo_namespace(target);
-    Ok(domain
-        .set_metadata(ELEMENT, None, None, Some(&namespace), sys::VIR_DOMAIN_AFFECT_CONFIG)
-        .map(drop)?)
+fn add_disks(disks: &mut Vec<CachedDisk>, more: impl IntoIterator<Item = CachedDisk>) {
+    disks.extend(more);
+    disks.sort();
+    disks.dedup();
 }
 
 impl Hypervisor {
     /// What the cache must offer to the VMs that are defined here. It keeps a socket that is in use, so one that
     /// libvirt cannot describe now loses nothing.
+    ///
+    /// A copy of a VM may run on that VM's socket, which is then offered even if the VM itself has gone.
     pub fn offers(&self) -> Result<Vec<Offer>, LibvirtError> {
-        let answers = self.read_each(self.vms(0)?, Session::offer)?;
-        let offers = recall(&self.last_known.offers, answers);
-        Ok(offers.into_iter().filter_map(|(_, offer)| offer?).collect())
+        let answers = self.read_each(self.vms(0)?, Session::offers)?;
+        let answers = recall(&self.last_known.offers, answers).into_iter();
+        let mut all: Vec<(bool, Offer)> = answers
+            .flat_map(|(vm, offers)| offers.into_iter().flatten().map(move |o| (o.vm != vm, o)))
+            .collect();
+        // A socket has the name and the tenant of its own VM, as long as that is here.
+        all.sort_by_key(|(is_borrowed, _)| *is_borrowed);
+        let mut by_socket = BTreeMap::new();
+        for (_, offer) in all {
+            let disks = offer.disks.clone();
+            add_disks(&mut by_socket.entry(offer.vm).or_insert(offer).disks, disks);
+        }
+        Ok(by_socket.into_values().collect())
     }
 
-    /// The same for a caller that must know them all. Returns also the VMs that libvirt cannot describe now, by name
-    /// or else by UUID.
+    /// Each VM's own disks, for a caller that must know them all. Returns also the VMs that libvirt cannot describe
+    /// now, by name or else by UUID.
     pub fn offers_and_unknown(&self) -> Result<(Vec<Offer>, Vec<String>), LibvirtError> {
-        let answers = self.read_each(self.vms(0)?, Session::offer)?;
+        let answers = self.read_each(self.vms(0)?, Session::offers)?;
         let name = |vm: VmId| {
             let ask = move |session: &Session| Ok(session.domain(vm)?.name()?);
             self.call(Lane::State(vm), SHORT_TIMEOUT, ask).unwrap_or_else(|_| vm.to_string())
         };
         let unknown = answers.iter().filter(|(_, answer)| answer.is_none());
         let unknown = unknown.map(|(vm, _)| name(*vm)).collect();
-        Ok((answers.into_iter().filter_map(|(_, offer)| offer?).collect(), unknown))
+        let own = answers
+            .into_iter()
+            .filter_map(|(vm, offers)| offers?.into_iter().find(|offer| offer.vm == vm));
+        Ok((own.collect(), unknown))
     }
 
-    /// Resumes the VMs that have paused over an I/O error on a cached disk and on no other. Returns them.
+    /// Resumes the VMs that have paused over an I/O error only because of the error policy that attach has set.
+    /// Returns them.
     pub fn resume_after_cache_errors(&self) -> Result<Vec<VmId>, LibvirtError> {
+        self.resume_after_errors(CacheState::Answers)
+    }
+
+    /// The same while no cache answers, and so only for disks that have moved out from behind it.
+    pub fn resume_without_cache(&self) -> Result<Vec<VmId>, LibvirtError> {
+        self.resume_after_errors(CacheState::Absent)
+    }
+
+    fn resume_after_errors(&self, cache: CacheState) -> Result<Vec<VmId>, LibvirtError> {
+        let resume =
+            move |session: &Session, domain: &Domain| session.resume_if_ours(domain, cache);
         let mut resumed = Vec::new();
         for vm in self.vms(sys::VIR_CONNECT_LIST_DOMAINS_PAUSED)? {
-            if self.ask_monitor(vm, Session::resume_after_cache_error)? == Some(true) {
+            if self.ask_monitor(vm, resume)? == Some(true) {
                 resumed.push(vm);
             }
         }
@@ -71,185 +94,121 @@ impl Hypervisor {
 }
 
 impl Session {
-    pub(crate) fn is_cached(&self, vm: VmId, source: &Source) -> bool {
-        match source {
-            Source::Socket { path, .. } => *path == vm_socket(&self.settings.cache_folder, vm),
-            Source::CacheDevice { vm: owner, .. } => *owner == vm,
-            _ => false,
-        }
+    /// On the socket of any VM.
+    pub(crate) fn is_cached(&self, source: &Source) -> bool {
+        source.owner_in(&self.settings.cache_folder).is_some()
     }
 
-    /// Those of the definition in force, and those that the next start will use.
+    pub(crate) fn has_cached_layer(&self, definition: &Definition, target: &str) -> bool {
+        definition.chain(target).any(|layer| self.is_cached(&layer.source))
+    }
+
+    /// Those of the definition in force, and those that a later start will use.
     pub(crate) fn cached_disks(
         &self,
         domain: &Domain,
         in_force: &Definition,
     ) -> Result<Vec<CachedDisk>, LibvirtError> {
-        let vm = VmId(domain.uuid()?);
-        let saved = domain
-            .is_active()?
-            .then(|| definition(domain, sys::VIR_DOMAIN_XML_INACTIVE))
-            .transpose()?;
-        let layers = in_force.sources.iter().chain(saved.iter().flat_map(|saved| &saved.sources));
-        let cached = layers.filter(|layer| self.is_cached(vm, &layer.source));
-        let disk = |source: &Source, read_only: bool, is_shareable: bool| CachedDisk {
-            is_shareable: Some(is_shareable),
-            image: source.name(),
-            read_only,
-            is_device: matches!(source, Source::CacheDevice { .. }),
-        };
-        let mut disks: Vec<CachedDisk> =
-            cached.map(|layer| disk(&layer.source, layer.read_only, layer.is_shareable)).collect();
-        let copies =
-            in_force.drives.iter().filter_map(|drive| drive.mirror.as_ref()?.source.as_ref());
-        let copies = copies.filter(|source| self.is_cached(vm, source));
-        disks.extend(copies.map(|source| disk(source, false, false)));
-        disks.sort();
-        disks.dedup();
+        let mut disks = Vec::new();
+        add_disks(&mut disks, self.disks_by_socket(domain, in_force)?.into_values().flatten());
         Ok(disks)
     }
 
-    fn offer(&self, domain: &Domain) -> Result<Option<Offer>, LibvirtError> {
+    fn disks_by_socket(
+        &self,
+        domain: &Domain,
+        in_force: &Definition,
+    ) -> Result<DisksBySocket, LibvirtError> {
+        let other = match domain.is_active()? {
+            true => Some(definition(domain, sys::VIR_DOMAIN_XML_INACTIVE)?),
+            false => self.managed_save(domain)?.definition(),
+        };
+        let mut by_socket = DisksBySocket::new();
+        for definition in other.iter().chain([in_force]) {
+            self.add_disks_of(definition, &mut by_socket);
+        }
+        Ok(by_socket)
+    }
+
+    fn add_disks_of(&self, definition: &Definition, by_socket: &mut DisksBySocket) {
+        let layers = definition.sources.iter();
+        let layers = layers.map(|layer| (&layer.source, layer.read_only, layer.is_shareable));
+        let drives = definition.drives.iter();
+        let copies = drives.filter_map(|drive| drive.mirror.as_ref()?.source.as_ref());
+        for (source, read_only, is_shareable) in layers.chain(copies.map(|to| (to, false, false))) {
+            let Some(owner) = source.owner_in(&self.settings.cache_folder) else { continue };
+            let disk = CachedDisk {
+                is_shareable: Some(is_shareable),
+                image: source.name(),
+                read_only,
+                is_device: matches!(source, Source::CacheDevice { .. }),
+            };
+            add_disks(by_socket.entry(owner).or_default(), [disk]);
+        }
+    }
+
+    fn offers(&self, domain: &Domain) -> Result<Vec<Offer>, LibvirtError> {
         let in_force = definition(domain, 0)?;
-        let (vm, disks) = (VmId(domain.uuid()?), self.cached_disks(domain, &in_force)?);
-        let name = in_force.name.filter(|_| !disks.is_empty());
-        Ok(name.map(|name| Offer { vm, name, tenant: in_force.tenant, disks }))
+        let by_socket = self.disks_by_socket(domain, &in_force)?;
+        Ok(offers_of(VmId(domain.uuid()?), &in_force, by_socket))
+    }
+
+    /// What the VM's own socket must offer once it has the saved definition `next`.
+    pub(crate) fn offer_with(
+        &self,
+        domain: &Domain,
+        next: &Definition,
+    ) -> Result<Option<Offer>, LibvirtError> {
+        let (vm, in_force) = (VmId(domain.uuid()?), definition(domain, 0)?);
+        let mut by_socket = self.disks_by_socket(domain, &in_force)?;
+        self.add_disks_of(next, &mut by_socket);
+        Ok(offers_of(vm, &in_force, by_socket).into_iter().find(|offer| offer.vm == vm))
     }
 
     /// Returns whether it did.
-    fn resume_after_cache_error(&self, domain: &Domain) -> Result<bool, LibvirtError> {
+    fn resume_if_ours(&self, domain: &Domain, cache: CacheState) -> Result<bool, LibvirtError> {
         if !matches!(
             domain.state()?.1,
             Known(DomainStateReason::Paused(Known(DomainPausedReason::IOError)))
         ) {
             return Ok(false);
         }
-        let (vm, layers) = (VmId(domain.uuid()?), definition(domain, 0)?.sources);
-        let is_cached = |target: &String| {
-            layers.iter().any(|layer| layer.target == *target && self.is_cached(vm, &layer.source))
+        let xml = domain.xml_desc(0)?;
+        // The live definition keeps its ways back, through migrations and saves, for as long as QEMU keeps our policy.
+        let (live, ways_back) = (Definition::parse(&xml)?, WayBack::all(&xml));
+        let can_go_on = |target: &String| match self.has_cached_layer(&live, target) {
+            true => cache == CacheState::Answers,
+            false => ways_back.get(target).is_some_and(|way_back| !way_back.asked_for_stop()),
         };
         let failed = failed_disks(domain);
-        let is_ours = !failed.is_empty() && failed.iter().all(is_cached);
+        let is_ours = !failed.is_empty() && failed.iter().all(can_go_on);
         if is_ours {
             domain.resume()?;
         }
         Ok(is_ours)
     }
+}
 
-    fn saved_with_chain(&self, domain: &Domain, target: &str) -> Result<String, LibvirtError> {
-        if !domain.is_persistent()? {
-            return Err(LibvirtError::NotSaved);
-        }
-        let saved = domain.xml_desc(SAVED)?;
-        Ok(rewiring::with_backing_chain(&saved, &domain.xml_desc(0)?, target).unwrap_or(saved))
-    }
-
-    pub fn original(&self, vm: VmId, target: &str) -> Result<Original, LibvirtError> {
-        let domain = self.domain(vm)?;
-        let xml = self.saved_with_chain(&domain, target)?;
-        let source = rewiring::candidate(&xml, target).map_err(LibvirtError::Refused)?.source;
-        if self.is_cached(vm, &source) {
-            return Err(LibvirtError::Refused("that disk is behind the cache already".to_owned()));
-        }
-        self.describe_original(&domain, &Definition::parse(&xml)?, &source)
-    }
-
-    fn describe_original(
-        &self,
-        domain: &Domain,
-        definition: &Definition,
-        source: &Source,
-    ) -> Result<Original, LibvirtError> {
-        let volume_path = |pool: &str, volume: &str| {
-            self.connection
-                .lookup_storage_pool_by_name(pool)
-                .ok()?
-                .lookup_storage_vol_by_name(volume)
-                .ok()?
-                .path()
-                .ok()
-        };
-        let location = match source {
-            Source::Volume { pool, volume } => volume_path(pool, volume),
-            Source::Network { protocol, .. } if protocol != "nbd" => None,
-            _ => Some(crate::disks::uri(source)),
-        };
-        let is_writable =
-            definition.sources.iter().any(|layer| layer.source == *source && !layer.read_only);
-        Ok(Original {
-            location,
-            file_name: source.name().rsplit('/').next().unwrap_or_default().to_owned(),
-            tenant: definition.tenant.clone(),
-            is_being_written: is_writable && domain.is_active()?,
-        })
-    }
-
-    /// Changes the saved definition. A running VM goes on as it is until it is next started.
-    pub fn attach(&self, vm: VmId, target: &str, image: &str) -> Result<(), LibvirtError> {
-        let domain = self.domain(vm)?;
-        let undo = rewiring::candidate(&self.saved_with_chain(&domain, target)?, target)
-            .map_err(LibvirtError::Refused)?
-            .undo;
-        domain.set_metadata(
-            ELEMENT,
-            Some(&undo),
-            Some("kindred"),
-            Some(&undo_namespace(target)),
-            sys::VIR_DOMAIN_AFFECT_CONFIG,
-        )?;
-        let cached = if self.abilities.opens_nbd {
-            Source::Socket {
-                path: vm_socket(&self.settings.cache_folder, vm),
-                name: image.to_owned(),
-            }
-        } else {
-            Source::CacheDevice { vm, name: image.to_owned() }
-        };
-        let xml = rewiring::attach(&self.saved_with_chain(&domain, target)?, target, &cached);
-        Ok(self.connection.define_domain_xml(&xml.map_err(LibvirtError::Refused)?).map(drop)?)
-    }
-
-    /// `check` is given the cache's image and the source to go back to, and may refuse.
-    pub fn detach(
-        &self,
-        vm: VmId,
-        target: &str,
-        check: impl FnOnce(&str, Original) -> Result<(), String>,
-    ) -> Result<(), LibvirtError> {
-        let (domain, namespace) = (self.domain(vm)?, undo_namespace(target));
-        let undo = domain.metadata(ELEMENT, Some(&namespace), sys::VIR_DOMAIN_AFFECT_CONFIG);
-        let undo = undo.map_err(|_| {
-            LibvirtError::Refused(format!(
-                "no way back is known for a disk \"{target}\": `kindred cache attach` has not put it behind the cache, or it has moved since"
-            ))
-        })?;
-        let attached = domain.xml_desc(SAVED)?;
-        let detached =
-            rewiring::detach(&attached, target, |source| self.is_cached(vm, source), &undo)
-                .map_err(LibvirtError::Refused)?;
-        let (before, after) = (Definition::parse(&attached)?, Definition::parse(&detached)?);
-        if let Some((cached, original)) =
-            before.sources.iter().zip(&after.sources).find(|(cached, original)| cached != original)
-        {
-            check(
-                &cached.source.name(),
-                self.describe_original(&domain, &after, &original.source)?,
-            )
-            .map_err(LibvirtError::Refused)?;
-        }
-        self.connection.define_domain_xml(&detached)?;
-        forget_way_back(&domain, target)
-    }
+/// The VM's own socket offers all its disks, so that it is ready when the definition comes to name it.
+fn offers_of(vm: VmId, in_force: &Definition, mut by_socket: DisksBySocket) -> Vec<Offer> {
+    let Some(name) = in_force.name.as_ref().filter(|_| !by_socket.is_empty()) else {
+        return Vec::new();
+    };
+    let all: Vec<CachedDisk> = by_socket.values().flatten().cloned().collect();
+    add_disks(by_socket.entry(vm).or_default(), all);
+    let offer =
+        |(vm, disks)| Offer { vm, name: name.clone(), tenant: in_force.tenant.clone(), disks };
+    by_socket.into_iter().map(offer).collect()
 }
 
 /// The targets of the disks whose last I/O failed. The virt crate does not wrap this call.
 #[allow(unsafe_code)]
 fn failed_disks(domain: &Domain) -> Vec<String> {
-    const MOST: usize = 256;
-    let mut errors = [sys::virDomainDiskError { disk: std::ptr::null_mut(), error: 0 }; MOST];
+    const MAX_DISKS: usize = 256;
+    let mut errors = [sys::virDomainDiskError { disk: std::ptr::null_mut(), error: 0 }; MAX_DISKS];
     // SAFETY: the domain is alive for the call, and the array has room for as many entries as it is said to.
     let count = unsafe {
-        sys::virDomainGetDiskErrors(domain.as_ptr(), errors.as_mut_ptr(), MOST as u32, 0)
+        sys::virDomainGetDiskErrors(domain.as_ptr(), errors.as_mut_ptr(), MAX_DISKS as u32, 0)
     };
     let name = |error: &sys::virDomainDiskError| {
         // SAFETY: each entry that libvirt filled has a string from malloc, which is ours to free, and is freed once.

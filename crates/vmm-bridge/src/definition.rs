@@ -118,18 +118,21 @@ impl Definition {
         chain.last().map(|layer| layer.source.name())
     }
 
+    /// The layers of one disk, from the top.
+    pub(crate) fn chain<'a>(&'a self, target: &'a str) -> impl Iterator<Item = &'a Layer> {
+        self.sources.iter().filter(move |layer| layer.target == target)
+    }
+
     pub(crate) fn parse(xml: &str) -> Result<Self, DefinitionError> {
-        refuse_deep_nesting(xml)?;
-        // Blank lines may stand before the root, but not before a declaration.
-        let document = Document::parse(if xml.trim_start().starts_with("<?xml") {
-            xml.trim_start()
-        } else {
-            xml
-        })?;
+        let document = parse_document(xml)?;
         let domain = document.root_element();
         if !domain.has_tag_name("domain") {
             return Err(DefinitionError::NotADomain(domain.tag_name().name().to_owned()));
         }
+        Self::of(domain)
+    }
+
+    pub(crate) fn of(domain: Node) -> Result<Self, DefinitionError> {
         let name = child(domain, "name")
             .map(|node| value(node, node.text().unwrap_or_default().parse()))
             .transpose()?;
@@ -205,6 +208,13 @@ impl Definition {
             drives: devices(domain, "disk").filter_map(DiskDescription::of).collect(),
         })
     }
+}
+
+pub(crate) fn parse_document(xml: &str) -> Result<Document<'_>, DefinitionError> {
+    refuse_deep_nesting(xml)?;
+    // Blank lines may stand before the root, but not before a declaration.
+    let is_declared = xml.trim_start().starts_with("<?xml");
+    Ok(Document::parse(if is_declared { xml.trim_start() } else { xml })?)
 }
 
 /// The parser recurses, so depth is bounded before it runs.

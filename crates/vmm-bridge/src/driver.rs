@@ -20,6 +20,8 @@ pub(crate) struct Abilities {
     pub(crate) limits_io: bool,
     pub(crate) opens_nbd: bool,
     pub(crate) has_snapshots: bool,
+    /// Whether it gives the definition that is inside a managed save.
+    pub(crate) describes_saves: bool,
     /// Whether it knows what CPU its hypervisor can give, and not only which one the host has.
     pub(crate) knows_guest_cpus: bool,
     /// Whether a channel is a device to plug in. Otherwise it is a slow console, there from the VM's start.
@@ -40,6 +42,7 @@ const QEMU: Abilities = Abilities {
     limits_io: true,
     opens_nbd: true,
     has_snapshots: true,
+    describes_saves: true,
     knows_guest_cpus: true,
     plugs_channels: true,
     // Older versions know neither flag.
@@ -62,6 +65,7 @@ const XEN: Abilities = Abilities {
     limits_io: false,
     opens_nbd: false,
     has_snapshots: false,
+    describes_saves: false,
     knows_guest_cpus: false,
     plugs_channels: false,
     undefine_flags: &[0],

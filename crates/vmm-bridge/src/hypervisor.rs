@@ -90,7 +90,8 @@ pub(crate) struct LastKnown {
     pub(crate) domains: Mutex<HashMap<VmId, model::inventory::Domain>>,
     pub(crate) storage: Mutex<HashMap<VmId, HostStorage>>,
     pub(crate) capacities: Mutex<HashMap<VmId, HashMap<String, model::Bytes>>>,
-    pub(crate) offers: Mutex<HashMap<VmId, Option<Offer>>>,
+    pub(crate) offers: Mutex<HashMap<VmId, Vec<Offer>>>,
+    pub(crate) vms_with_problems: Mutex<Vec<VmId>>,
 }
 
 /// Keeps the answers in `memory`, and fills in the missing ones from there where it can.

@@ -199,7 +199,14 @@ impl Session {
         }
         let pool_xml = |name: &str| Some(pools.iter().find(|pool| pool.name == name)?.xml.clone());
         let (cached, direct): (Vec<&Layer>, Vec<&Layer>) =
-            sources.iter().partition(|layer| self.is_cached(id, &layer.source));
+            sources.iter().partition(|layer| self.is_cached(&layer.source));
+        // A migration prepares only the VM's own socket on its target.
+        if let Some(layer) = cached.iter().find(|layer| layer.source.cache_owner() != Some(id)) {
+            immovable.push(format!(
+                "disk {} is on the cache's socket of the VM that it was copied from, until its next start",
+                layer.target
+            ));
+        }
         let is_shared_path = |path: &Path| !is_afar && mounts::is_shared(path);
         let remedy = if *is_afar {
             "name it with --shared-path"
@@ -248,7 +255,7 @@ impl Session {
         needs.extend(
             sources
                 .iter()
-                .filter(|layer| !self.is_cached(id, &layer.source))
+                .filter(|layer| !self.is_cached(&layer.source))
                 .filter_map(|layer| host.need_for(&layer.source, shared_paths)),
         );
         // One that is stopped takes whatever CPU it finds when it starts.

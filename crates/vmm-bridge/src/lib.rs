@@ -1,7 +1,9 @@
 //! All of libvirt behind one safe interface. Every call blocks until its deadline: keep them off async threads.
 
+mod attachment;
 mod cached_disks;
 mod channels;
+mod corrections;
 mod definition;
 mod disks;
 mod driver;
@@ -15,13 +17,18 @@ mod migration;
 mod monitor;
 mod mounts;
 mod obstacles;
+mod pinned_chain;
+mod qcow2;
 mod requirements;
 mod rewiring;
 mod session;
 mod storage;
+mod stored_definitions;
+mod way_back;
 
-pub use cached_disks::Original;
+pub use attachment::Original;
 pub use channels::Channel;
+pub use corrections::{Corrected, Correction, DefinitionProblem};
 pub use definition::{Definition, DefinitionError};
 pub use disks::{CacheNames, Disks, Storage};
 pub use driver::local_uri;
@@ -30,4 +37,5 @@ pub use glance::{Glance, HostIdentity, LinkedClone, glance};
 pub use hypervisor::{Hypervisor, LibvirtError};
 pub use inventory::Meter;
 pub use jobs::{Job, JobState};
+pub use pinned_chain::{WrongBase, check_before_start};
 pub use session::Session;

@@ -6,6 +6,7 @@ use roxmltree::{Document, Node};
 
 use crate::definition::{agents_channel, child, child_attribute, children, devices};
 use crate::storage::Source;
+use crate::way_back::{Origin, WayBack};
 
 /// When the cache goes away, the VM pauses instead of seeing an error. The host's page cache would only hold it twice.
 const DRIVER_SETTINGS: [(&str, &str); 3] =
@@ -14,18 +15,11 @@ const DRIVER_SETTINGS: [(&str, &str); 3] =
 const DEVICE_DRIVER: (&str, &str) = ("name", "phy");
 
 /// The attributes of `<driver>` that going behind the cache may change.
-fn changed_settings() -> impl Iterator<Item = &'static str> {
+pub(crate) fn changed_settings() -> impl Iterator<Item = &'static str> {
     DRIVER_SETTINGS.into_iter().chain([DEVICE_DRIVER]).map(|(name, _)| name)
 }
 
-/// The layer that is to go behind the cache.
-pub(crate) struct Candidate {
-    pub(crate) source: Source,
-    /// An element that says how to undo it.
-    pub(crate) undo: String,
-}
-
-fn escape(text: &str) -> String {
+pub(crate) fn escape(text: &str) -> String {
     let entity = |c: char| {
         if "&<>'\"\t\n\r".contains(c) { format!("&#{};", u32::from(c)) } else { c.to_string() }
     };
@@ -46,7 +40,7 @@ fn element(node: Node, changes: &[(&str, Option<&str>)], content: &str) -> Strin
     tag(node.tag_name().name(), all, content)
 }
 
-fn tag<'a>(
+pub(crate) fn tag<'a>(
     name: &str,
     attributes: impl Iterator<Item = (&'a str, &'a str)>,
     content: &str,
@@ -60,9 +54,15 @@ fn is_origin(node: &Node) -> bool {
     matches!(node.tag_name().name(), "source" | "auth")
 }
 
-fn layers<'a, 'x>(disk: Node<'a, 'x>) -> impl Iterator<Item = Node<'a, 'x>> {
+pub(crate) fn layers<'a, 'x>(disk: Node<'a, 'x>) -> impl Iterator<Item = Node<'a, 'x>> {
     std::iter::successors(Some(disk), |layer| child(*layer, "backingStore"))
         .filter(|layer| Source::of(*layer).is_some())
+}
+
+/// Of a `<disk>` or a `<backingStore>`.
+pub(crate) fn format_of<'a>(layer: Node<'a, '_>) -> &'a str {
+    let element = if layer.has_tag_name("disk") { "driver" } else { "format" };
+    child_attribute(layer, element, "type").unwrap_or("raw")
 }
 
 /// Calls `edit` with the disk, and puts the text that it returns in place of the node that it returns.
@@ -78,7 +78,7 @@ fn edit_disk(
     })
 }
 
-fn with_disk<T>(
+pub(crate) fn with_disk<T>(
     xml: &str,
     target: &str,
     read: impl FnOnce(Node) -> Result<T, String>,
@@ -99,7 +99,7 @@ fn with_disk<T>(
 /// libvirt finds a disk's backing files when the VM starts, and saves them only if it is told to.
 pub(crate) fn with_backing_chain(saved: &str, live: &str, target: &str) -> Result<String, String> {
     let (source, chain) = with_disk(live, target, |disk| {
-        Ok((Source::of(disk), child(disk, "backingStore").map(|chain| text_of(chain).to_owned())))
+        Ok((Source::of(disk), layers(disk).nth(1).map(|chain| text_of(chain).to_owned())))
     })?;
     edit_disk(saved, target, |disk| {
         let chain =
@@ -118,8 +118,7 @@ pub(crate) fn with_backing_chain(saved: &str, live: &str, target: &str) -> Resul
 /// The disk itself if it is raw, and else the raw file at the bottom of its backing chain.
 fn raw_layer<'a, 'x>(disk: Node<'a, 'x>) -> Result<Node<'a, 'x>, String> {
     let layer = layers(disk).last().ok_or("that drive is empty")?;
-    let format = child_attribute(layer, if layer == disk { "driver" } else { "format" }, "type")
-        .unwrap_or("raw");
+    let format = format_of(layer);
     let is_special = |source: Node| {
         ["encryption", "slices", "reservations"]
             .into_iter()
@@ -138,17 +137,22 @@ fn raw_layer<'a, 'x>(disk: Node<'a, 'x>) -> Result<Node<'a, 'x>, String> {
     }
 }
 
-pub(crate) fn candidate(xml: &str, target: &str) -> Result<Candidate, String> {
+/// The layer that is to go behind the cache, and how to undo that.
+pub(crate) fn candidate(xml: &str, target: &str) -> Result<(Source, WayBack), String> {
     with_disk(xml, target, |disk| {
         let layer = raw_layer(disk)?;
         let settings = changed_settings()
-            .filter_map(|name| Some((name, child_attribute(disk, "driver", name)?)));
-        let attributes = settings.chain(layer.attribute("type").map(|kind| ("type", kind)));
-        let origin: String = layer.children().filter(is_origin).map(text_of).collect();
-        Ok(Candidate {
-            source: Source::of(layer).ok_or("that drive is empty")?,
-            undo: tag("original", attributes, &escape(&origin)),
-        })
+            .filter_map(|name| Some((name, child_attribute(disk, "driver", name)?.to_owned())));
+        let origin = Origin {
+            kind: layer.attribute("type").map(str::to_owned),
+            xml: layer.children().filter(is_origin).map(text_of).collect(),
+            vm: None,
+            image: None,
+            pinned_layers: None,
+            real_path: None,
+        };
+        let way_back = WayBack { settings: settings.collect(), origin: Some(origin) };
+        Ok((Source::of(layer).ok_or("that drive is empty")?, way_back))
     })
 }
 
@@ -272,28 +276,67 @@ pub(crate) fn attach(xml: &str, target: &str, cached: &Source) -> Result<String,
     )
 }
 
-/// Overlays that were added since stay on top.
-pub(crate) fn detach(
+/// Puts `new` wherever in the disk's chain `old` is.
+pub(crate) fn replace_layer(
     xml: &str,
     target: &str,
-    is_cached: impl Fn(&Source) -> bool,
-    undo: &str,
+    old: &Source,
+    new: &Source,
 ) -> Result<String, String> {
-    let undo = Document::parse(undo).map_err(|error| error.to_string())?;
-    let original = undo.root_element();
-    let xml = edit_disk(xml, target, |disk| {
-        let is_cached = |layer: &Node| Source::of(*layer).is_some_and(|source| is_cached(&source));
+    edit_disk(xml, target, |disk| {
+        let layer = layers(disk).find(|layer| Source::of(*layer).as_ref() == Some(old));
+        let layer = layer.ok_or_else(|| format!("that disk does not read {old}"))?;
+        let (kind, origin) = origin_like(layer, new);
+        Ok((layer, set_origin(layer, Some(kind), &origin)))
+    })
+}
+
+/// In place of the layer that is behind the cache. Overlays that were added since stay on top.
+pub(crate) fn restore_origin(xml: &str, target: &str, origin: &Origin) -> Result<String, String> {
+    edit_disk(xml, target, |disk| {
+        let is_cached = |layer: &Node| Source::of(*layer).and_then(|at| at.cache_owner()).is_some();
         let layer = layers(disk).find(is_cached).ok_or("that disk is not behind the cache")?;
-        Ok((
-            layer,
-            set_origin(layer, original.attribute("type"), original.text().unwrap_or_default()),
-        ))
+        Ok((layer, set_origin(layer, origin.kind.as_deref(), &origin.xml)))
+    })
+}
+
+/// A setting that the operator has changed since stays as it is.
+pub(crate) fn restore_driver(
+    xml: &str,
+    target: &str,
+    way_back: &WayBack,
+) -> Result<String, String> {
+    let settings: Vec<_> = with_disk(xml, target, |disk| {
+        let ours = DRIVER_SETTINGS.into_iter().chain([DEVICE_DRIVER]);
+        let kept =
+            ours.filter(|&(name, value)| child_attribute(disk, "driver", name) == Some(value));
+        Ok(kept.map(|(name, _)| (name, way_back.settings.get(name).map(String::as_str))).collect())
     })?;
-    set_driver(
-        &xml,
-        target,
-        &changed_settings().map(|name| (name, original.attribute(name))).collect::<Vec<_>>(),
-    )
+    if settings.is_empty() { Ok(xml.to_owned()) } else { set_driver(xml, target, &settings) }
+}
+
+/// Without so many layers at the bottom of the disk's chain. libvirt then takes them from the headers.
+pub(crate) fn unpin(xml: &str, target: &str, count: usize) -> Result<String, String> {
+    if count == 0 {
+        return Ok(xml.to_owned());
+    }
+    edit_disk(xml, target, |disk| {
+        let backing: Vec<Node> = layers(disk).skip(1).collect();
+        let first = backing.iter().rev().nth(count - 1).ok_or("its backing chain has changed")?;
+        Ok((*first, String::new()))
+    })
+}
+
+/// Takes out all else that attach has put in: the pin, the driver's settings and the way back.
+pub(crate) fn leave(
+    xml: &str,
+    target: &str,
+    pinned_layers: usize,
+    way_back: &WayBack,
+) -> Result<String, String> {
+    let xml = unpin(xml, target, pinned_layers)?;
+    let xml = restore_driver(&xml, target, way_back)?;
+    WayBack::remove(&xml, target)
 }
 
 #[cfg(test)]
@@ -324,7 +367,7 @@ mod tests {
         for (cached, shown, setting) in [
             (
                 on_socket("'/><x>&"),
-                "nbd+unix:///'/><x>&?socket=/s",
+                "nbd+unix:///'/><x>&?socket=/00000000-0000-0000-0000-000000000001.sock",
                 "error_policy='stop' rerror_policy='stop' cache='none'",
             ),
             (
@@ -336,18 +379,23 @@ mod tests {
             let attached = attach(&xml, "vda", &cached).unwrap();
             assert_eq!(sources(&attached), [shown]);
             assert!(attached.contains(setting), "{attached}");
-            let undo = candidate(&xml, "vda").unwrap().undo;
-            let detached = detach(&attached, "vda", |source| *source == cached, &undo).unwrap();
+            let (_, way_back) = candidate(&xml, "vda").unwrap();
+            let direct = restore_origin(&attached, "vda", way_back.origin.as_ref().unwrap());
+            let detached = leave(&direct.unwrap(), "vda", 0, &way_back).unwrap();
             assert_eq!(sources(&detached), ["/a&b"]);
-            assert!(
-                detached.contains("<driver type='raw' cache='writeback' name='qemu'>"),
-                "{detached}"
+            let (_, again) = candidate(&detached, "vda").unwrap();
+            assert_eq!(
+                again.settings,
+                [("cache", "writeback".into()), ("name", "qemu".into())].into()
             );
         }
     }
 
     fn on_socket(name: &str) -> Source {
-        Source::Socket { path: "/s".into(), name: name.to_owned() }
+        Source::Socket {
+            path: model::inventory::vm_socket("/".as_ref(), 1.into()),
+            name: name.to_owned(),
+        }
     }
 
     #[test]
@@ -358,6 +406,6 @@ mod tests {
         let attached =
             attach(&with_backing_chain(&saved, &live, "vda").unwrap(), "vda", &on_socket("gold"))
                 .unwrap();
-        assert_eq!(sources(&attached), ["/top", "nbd+unix:///gold?socket=/s"]);
+        assert_eq!(sources(&attached), ["/top".to_owned(), on_socket("gold").to_string()]);
     }
 }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 use model::VmId;
-use model::inventory::{device_owner, vm_device};
+use model::inventory::{device_owner, vm_device, vm_socket};
 use roxmltree::{Document, Node};
 
 use crate::definition::{child, child_attribute};
@@ -90,6 +90,30 @@ impl Source {
             | Self::Socket { name, .. }
             | Self::CacheDevice { name, .. }
             | Self::Network { name, .. } => name.clone(),
+        }
+    }
+
+    pub(crate) fn file_name(&self) -> String {
+        self.name().rsplit('/').next().unwrap_or_default().to_owned()
+    }
+
+    /// The VM whose socket or device this is, if it is named as a cache names those.
+    pub(crate) fn cache_owner(&self) -> Option<VmId> {
+        match self {
+            Self::Socket { path, .. } => {
+                let vm = VmId(path.file_stem()?.to_str()?.parse().ok()?);
+                (*path == vm_socket(path.parent()?, vm)).then_some(vm)
+            }
+            Self::CacheDevice { vm, .. } => Some(*vm),
+            _ => None,
+        }
+    }
+
+    /// The same for the cache that has its sockets in `folder`.
+    pub(crate) fn owner_in(&self, folder: &Path) -> Option<VmId> {
+        match self {
+            Self::Socket { path, .. } if path.parent() != Some(folder) => None,
+            _ => self.cache_owner(),
         }
     }
 

@@ -56,10 +56,9 @@ impl Disks<'_> {
         let meters = live.drives.iter().filter(|drive| !drive.is_removable).filter_map(|drive| {
             let (counts, blur) = self.counts(domain, drive)?;
             let clock = Duration::try_from(clock_gettime(ClockId::Monotonic)).ok()?;
-            let image = self.image(vm, &drive.source);
+            let image = self.image(&drive.source);
             let mut chain = live.sources.iter().filter(|layer| layer.target == drive.target);
-            let is_split =
-                chain.any(|layer| self.image(vm, &layer.source).location != image.location);
+            let is_split = chain.any(|layer| self.image(&layer.source).location != image.location);
             Some(DiskMeter {
                 clock,
                 vm,

@@ -23,7 +23,7 @@ use self::places::Places;
 use crate::hypervisor::recall;
 use crate::session::{Session, definition};
 use crate::storage::Source;
-use crate::{Hypervisor, LibvirtError, mounts};
+use crate::{Definition, Hypervisor, LibvirtError, mounts};
 
 /// By the disks' targets.
 type Capacities = HashMap<String, Bytes>;
@@ -115,8 +115,14 @@ impl Storage {
 }
 
 impl Disks<'_> {
-    fn image(&self, vm: VmId, source: &Source) -> Image {
-        self.places.image(self.session, vm, source)
+    fn image(&self, source: &Source) -> Image {
+        self.places.image(self.session, source)
+    }
+
+    /// Whether an attach or a detach waits for the VM's next start. A pivot would undo it.
+    fn has_switch_pending(&self, live: &Definition, saved: &Definition, target: &str) -> bool {
+        let is_cached = |definition| self.session.has_cached_layer(definition, target);
+        saved.chain(target).next().is_some() && is_cached(live) != is_cached(saved)
     }
 
     fn lack_of_copying(&self) -> Option<&'static str> {
@@ -134,7 +140,7 @@ impl Disks<'_> {
         let saved = definition(domain, sys::VIR_DOMAIN_XML_INACTIVE)?;
         let has_snapshots = self.session.has_snapshots(domain);
         let disks = live.drives.iter().filter(|drive| !drive.is_removable).map(|drive| {
-            let image = self.image(vm, &drive.source);
+            let image = self.image(&drive.source);
             let next = saved.drives.iter().find(|same| same.target == drive.target);
             let obstacles = [
                 (
@@ -144,7 +150,8 @@ impl Disks<'_> {
                 (!is_active, "its VM is stopped, and a disk is copied through its running VM"),
                 (has_snapshots, "its VM has snapshots, which name its image"),
                 (
-                    next.is_some_and(|next| self.image(vm, &next.source) != image),
+                    next.is_some_and(|next| self.image(&next.source) != image)
+                        || self.has_switch_pending(&live, &saved, &drive.target),
                     "its saved definition names another image for the next start",
                 ),
             ];
@@ -174,10 +181,12 @@ impl Disks<'_> {
                     && !self.session.abilities.copies_disks,
             }
         });
-        let layers = live.sources.iter().chain(&saved.sources).map(|layer| &layer.source);
+        let managed_save = self.session.managed_save(domain)?.definition();
+        let definitions = [&live, &saved].into_iter().chain(&managed_save);
+        let layers = definitions.flat_map(|each| &each.sources).map(|layer| &layer.source);
         let copies = live.drives.iter().filter_map(|drive| drive.mirror.as_ref()?.source.as_ref());
         let mut in_use: Vec<_> =
-            layers.chain(copies).map(|source| (vm, self.image(vm, source))).collect();
+            layers.chain(copies).map(|source| (vm, self.image(source))).collect();
         in_use.sort();
         in_use.dedup();
         Ok(HostStorage { disks: disks.collect(), in_use, ..HostStorage::default() })

@@ -62,7 +62,7 @@ impl Places {
         }
     }
 
-    pub(super) fn image(&self, session: &Session, vm: VmId, source: &Source) -> Image {
+    pub(super) fn image(&self, session: &Session, source: &Source) -> Image {
         let other = |place: String, name: &str| Image {
             location: Location::Other(place),
             name: name.to_owned(),
@@ -86,9 +86,10 @@ impl Places {
                     |path| self.in_folder(&path),
                 )
             }
-            Source::Socket { name, .. } | Source::CacheDevice { name, .. }
-                if session.is_cached(vm, source) =>
-            {
+            Source::Socket { path, name } if !session.is_cached(source) => {
+                other(path.display().to_string(), name)
+            }
+            Source::Socket { name, .. } | Source::CacheDevice { name, .. } => {
                 let in_first = self
                     .cache
                     .first_store
@@ -101,8 +102,6 @@ impl Places {
                     None => other("cache".to_owned(), name),
                 }
             }
-            Source::CacheDevice { vm, name } => other(format!("cache of {vm}"), name),
-            Source::Socket { path, name } => other(path.display().to_string(), name),
             Source::Network { protocol, host, port, name } if protocol == "nbd" => {
                 Image { location: Location::nbd(host, *port), name: name.clone() }
             }

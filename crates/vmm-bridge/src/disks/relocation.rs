@@ -12,11 +12,12 @@ use virt::sys;
 
 use super::files::{self, Layout};
 use super::{DiskDescription, Disks, Storage, block_job};
-use crate::cached_disks::{SAVED, forget_way_back};
+use crate::cached_disks::SAVED;
 use crate::hypervisor::{Lane, SHORT_TIMEOUT};
 use crate::session::{Session, definition};
 use crate::storage::Source;
-use crate::{LibvirtError, mounts, rewiring};
+use crate::way_back::WayBack;
+use crate::{Definition, LibvirtError, mounts, rewiring};
 
 /// Deleting a large file takes a while.
 const REMOVE_TIMEOUT: Duration = Duration::from_secs(20);
@@ -41,7 +42,7 @@ impl Disks<'_> {
             }
             domain => domain?,
         };
-        let side = |source: &Source| match self.image(job.vm, source) {
+        let side = |source: &Source| match self.image(source) {
             image if image == job.old => Side::Old,
             image if image == job.new => Side::New,
             _ => Side::Neither,
@@ -57,9 +58,14 @@ impl Disks<'_> {
             .as_ref()
             .and_then(|drive| drive.mirror.as_ref())
             .filter(|mirror| mirror.source.as_ref().map(side) == Some(Side::New));
+        // A VM with a managed save goes on with the image that it had, whatever its saved definition names.
+        let in_save = self.session.managed_save(&domain)?.definition().map(|save| {
+            save.chain(&job.target).next().map_or(Side::Neither, |layer| side(&layer.source))
+        });
         Ok(DiskState {
             live: is_active
-                .then(|| live.as_ref().map_or(Side::Neither, |drive| side(&drive.source))),
+                .then(|| live.as_ref().map_or(Side::Neither, |drive| side(&drive.source)))
+                .or(in_save),
             saved: saved.map(|drive| side(&drive.source)),
             copy: mirror.filter(|_| is_active).map(|mirror| Copying {
                 is_ready: mirror.is_ready,
@@ -74,11 +80,20 @@ impl Disks<'_> {
     /// The running VM and its disk, if that is on the old image and free to leave it.
     fn at_start(&self, job: &Relocation) -> Result<(Domain, DiskDescription), LibvirtError> {
         let (domain, state) = (self.session.domain(job.vm)?, self.state(job)?);
-        let is_as_planned =
-            state.live == Some(Side::Old) && state.saved.is_none_or(|side| side == Side::Old);
+        let is_as_planned = domain.is_active()?
+            && state.live == Some(Side::Old)
+            && state.saved.is_none_or(|side| side == Side::Old);
         let drive = Self::drive(&domain, &job.target, 0)?.filter(|_| is_as_planned);
         let drive =
             drive.ok_or_else(|| refused(format!("the VM no longer runs on {}", job.old)))?;
+        // Either may have come about since the plan was made.
+        if self.session.has_snapshots(&domain) {
+            return Err(refused("its VM has snapshots, which name its image"));
+        }
+        let (live, saved) = (definition(&domain, 0)?, definition(&domain, SAVED)?);
+        if self.has_switch_pending(&live, &saved, &job.target) {
+            return Err(refused("its saved definition names another image for the next start"));
+        }
         drive
             .obstacle
             .or(self.lack_of_copying())
@@ -158,26 +173,52 @@ impl Disks<'_> {
         }
     }
 
+    /// Whether the saved definition leaves it to libvirt to find the disk's backing files.
+    pub fn is_unpinned(&self, job: &Relocation) -> Result<bool, LibvirtError> {
+        let domain = self.session.domain(job.vm)?;
+        Ok(domain.is_persistent()? && definition(&domain, SAVED)?.chain(&job.target).count() == 1)
+    }
+
+    /// For a disk that was so before its pivot, which saves the chain that the copy was given. The VM would then stay
+    /// on that base even if its overlay were made anew on another.
+    pub fn unpin(&self, job: &Relocation) -> Result<(), LibvirtError> {
+        let domain = self.session.domain(job.vm)?;
+        let saved = domain.xml_desc(SAVED)?;
+        let backing = Definition::parse(&saved)?.chain(&job.target).skip(1).count();
+        // libvirt reads the headers of files only.
+        if backing == 0 || !matches!(job.new.location, Location::Folder(_)) {
+            return Ok(());
+        }
+        let unpinned = rewiring::unpin(&saved, &job.target, backing).map_err(refused)?;
+        self.session.redefine(&domain, &saved, &unpinned)
+    }
+
     /// For after the pivot. libvirt leaves the saved definition as it was where that spells the old image otherwise.
     pub fn mend(&self, job: &Relocation) -> Result<(), LibvirtError> {
         let (domain, state) = (self.session.domain(job.vm)?, self.state(job)?);
         if state.live.is_some_and(|side| side != Side::New) {
             return Err(refused(format!("the VM does not run on {}", job.new)));
         }
+        if !matches!(state.saved, Some(Side::Old | Side::New)) {
+            return Ok(());
+        }
+        let saved = domain.xml_desc(SAVED)?;
+        let mut xml = saved.clone();
         if state.saved == Some(Side::Old) {
-            let mended = rewiring::with_source(
-                &domain.xml_desc(SAVED)?,
-                &job.target,
-                &self.new_source(job)?,
-            )
-            .map_err(refused)?;
-            self.session.connection.define_domain_xml(&mended)?;
+            xml = rewiring::with_source(&xml, &job.target, &self.new_source(job)?)
+                .map_err(refused)?;
         }
-        if let Location::Store(_) = job.old.location {
-            // It leads to a file that no longer gets the disk's writes.
-            forget_way_back(&domain, &job.target).ok();
+        if let Location::Store(_) = job.old.location
+            && let Some(way_back) = WayBack::of(&xml, &job.target)
+        {
+            let edited = match job.new.location {
+                // Its origin is a file that no longer gets the disk's writes.
+                Location::Store(_) => WayBack { origin: None, ..way_back }.save(&xml, &job.target),
+                _ => rewiring::leave(&xml, &job.target, 0, &way_back),
+            };
+            xml = edited.map_err(refused)?;
         }
-        Ok(())
+        if xml == saved { Ok(()) } else { self.session.redefine(&domain, &saved, &xml) }
     }
 }
 
