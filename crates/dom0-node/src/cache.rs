@@ -36,10 +36,7 @@ impl LocalCache {
         loop {
             turns_answered = if self.collect() { turns_answered + 1 } else { 0 };
             let is_due = turns_answered % TURNS_PER_OFFER == 1;
-            // In this order, a VM's own socket is there before its definition names it.
-            let offered = if is_due { self.offer() } else { Ok(()) };
-            let offered =
-                offered.and_then(|()| if is_due { review.run(&self.hypervisor) } else { Ok(()) });
+            let offered = if is_due { self.offer_and_review(&mut review) } else { Ok(()) };
             let complaint = offered
                 .and(if turns_answered > 0 { self.resume() } else { self.resume_without_cache() })
                 .err()
@@ -50,6 +47,12 @@ impl LocalCache {
             last_complaint = complaint.or(last_complaint);
             std::thread::sleep(COLLECT_INTERVAL);
         }
+    }
+
+    /// In this order, a VM's own socket is there before its definition names it.
+    fn offer_and_review(&self, review: &mut DefinitionReview) -> Result<()> {
+        self.offer()?;
+        review.run(&self.hypervisor)
     }
 
     /// A VM whose disk has moved out of the cache may have migrated to a host that has none.
@@ -161,12 +164,12 @@ impl LocalCache {
         image: String,
         unchecked: bool,
     ) -> Result<()> {
-        let sockets = self.sockets.clone();
-        let prepare = move |offer| {
-            let prepared = sockets.ask(&Request::Prepare(offer));
-            prepared.map(drop).map_err(|error| format!("nothing was changed: {error}"))
-        };
         let _one_at_a_time = self.offering.lock();
+        let (sockets, offers) = (self.sockets.clone(), self.hypervisor.offers()?);
+        let prepare = move |offer| {
+            add_offer(&sockets, offers, offer)
+                .map_err(|error| format!("nothing was changed: {error:#}"))
+        };
         Ok(self.hypervisor.change(vm, move |session| {
             // The comparison may have taken minutes.
             if !unchecked && session.original(vm, &target)?.is_being_written {
@@ -244,6 +247,22 @@ fn compare(sockets: &Sockets, image: &str, original: Original) -> Result<()> {
     let request =
         Request::Compare { image: image.to_owned(), tenant: original.tenant, original: location };
     Ok(sockets.ask(&request).map(drop)?)
+}
+
+/// Has the cache offer that as well as `offers`, which are those of the whole host.
+fn add_offer(sockets: &Sockets, mut offers: Vec<Offer>, mut offer: Offer) -> Result<()> {
+    // A copy of the VM may be reading further disks on its socket.
+    let known = offers.extract_if(.., |known| known.vm == offer.vm);
+    offer.disks.extend(known.flat_map(|known| known.disks));
+    offer.disks.sort();
+    offer.disks.dedup();
+    offers.push(offer.clone());
+    sockets.ask(&Request::Offer(offers))?;
+    // A socket is there at once, and a device is not.
+    if offer.disks.iter().any(|disk| disk.is_device) {
+        sockets.ask(&Request::Prepare(offer))?;
+    }
+    Ok(())
 }
 
 fn source_of(status: &Status, image: &str) -> Option<String> {

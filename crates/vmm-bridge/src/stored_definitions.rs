@@ -4,6 +4,7 @@
 use std::ffi::CStr;
 
 use virt::domain::Domain;
+use virt::error::ErrorNumber;
 use virt::sys;
 
 use crate::definition::{child, parse_document};
@@ -24,7 +25,7 @@ impl ManagedSave {
 
 impl Session {
     pub(crate) fn managed_save(&self, domain: &Domain) -> Result<ManagedSave, LibvirtError> {
-        if domain.is_active()? || !domain.has_managed_save(0)? {
+        if domain.is_active()? || !has_managed_save(domain)? {
             return Ok(ManagedSave::Absent);
         }
         let xml = self.abilities.describes_saves.then(|| managed_save_xml(domain)).flatten();
@@ -50,6 +51,13 @@ impl Session {
             }
         }
         Ok(definitions)
+    }
+}
+
+fn has_managed_save(domain: &Domain) -> Result<bool, LibvirtError> {
+    match domain.has_managed_save(0) {
+        Err(error) if error.code().is(ErrorNumber::NoSupport) => Ok(false),
+        answer => Ok(answer?),
     }
 }
 
