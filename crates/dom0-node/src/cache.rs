@@ -1,7 +1,7 @@
 //! The node's dealings with the kindred-cache on its host, if there is one.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -9,7 +9,7 @@ use model::{Bytes, VmId};
 use parking_lot::Mutex;
 
 use model::inventory::{CachedDisk, HostCache, Inventory, Offer, store_export};
-use protocol::cache::{Request, Response, Sockets, Status, Usage, VmQuota};
+use protocol::cache::{Compared, Request, Response, Sockets, Status, Switch, Usage, VmQuota};
 use protocol::peer::Attachment;
 use vmm_bridge::{Hypervisor, LibvirtError, Original};
 
@@ -120,7 +120,7 @@ impl LocalCache {
     }
 
     fn resume(&self) -> Result<()> {
-        for vm in self.hypervisor.resume_after_cache_errors()? {
+        for vm in self.hypervisor.resume_after_cache_errors(&self.sockets.fenced()?)? {
             tracing::warn!(%vm, "it had paused over a disk behind the cache, and is resumed");
         }
         Ok(())
@@ -136,11 +136,10 @@ impl LocalCache {
         Ok(self.sockets.ask(&Request::Prepare(offer)).map(drop)?)
     }
 
-    /// Returns the name of the image.
     pub(crate) fn attach(
         &self,
         Attachment { vm, target, image, taken, unchecked }: Attachment,
-    ) -> Result<String> {
+    ) -> Result<Switch<String>> {
         self.check_snapshots(vm, &target, unchecked)?;
         let disk = target.clone();
         let original = self.hypervisor.read(vm, move |session| session.original(vm, &disk))?;
@@ -150,10 +149,13 @@ impl LocalCache {
                 ensure!(!taken.contains(&image), "another VM writes to the image {image}");
                 compare(&self.sockets, &image, original)
             };
-            check().context("nothing was changed (--image names another image, and --unchecked skips the checks)")?;
+            let advice = "nothing was changed (--image names another image, and --unchecked skips the checks)";
+            if let Some(compared) = check().context(advice)? {
+                return Ok(Switch::Comparing(compared));
+            }
         }
         self.switch_to_cache(vm, target, image.clone(), unchecked)?;
-        Ok(image)
+        Ok(Switch::Done(image))
     }
 
     /// The cache offers the image first, so that nothing can fail once the definition has changed.
@@ -189,16 +191,27 @@ impl LocalCache {
         Ok(self.hypervisor.read(vm, move |session| session.check_snapshots(vm, &target))?)
     }
 
-    pub(crate) fn detach(&self, vm: VmId, target: String, unchecked: bool) -> Result<()> {
+    pub(crate) fn detach(&self, vm: VmId, target: String, unchecked: bool) -> Result<Switch<()>> {
         self.check_snapshots(vm, &target, unchecked)?;
-        let sockets = self.sockets.clone();
-        let check = move |image: &str, original: Original| match unchecked {
-            true => Ok(()),
-            false => compare(&sockets, image, original).map_err(|error| {
-                format!("nothing was changed (--unchecked skips the checks): {error:#}")
-            }),
+        let (sockets, (progress, unfinished)) = (self.sockets.clone(), mpsc::channel());
+        let check = move |image: &str, original: Original| {
+            let outcome = if unchecked { Ok(None) } else { compare(&sockets, image, original) };
+            match outcome {
+                Ok(None) => Ok(()),
+                Ok(Some(compared)) => {
+                    progress.send(compared).ok();
+                    Err("the comparison goes on".to_owned())
+                }
+                Err(error) => {
+                    Err(format!("nothing was changed (--unchecked skips the checks): {error:#}"))
+                }
+            }
         };
-        Ok(self.hypervisor.change(vm, move |session| session.detach(vm, &target, check))?)
+        let outcome = self.hypervisor.change(vm, move |session| session.detach(vm, &target, check));
+        match unfinished.try_recv() {
+            Ok(compared) => Ok(Switch::Comparing(compared)),
+            Err(_) => Ok(Switch::Done(outcome?)),
+        }
     }
 
     /// Adds the cache, and for each VM behind it what another host's must have to give it the same data.
@@ -239,14 +252,12 @@ impl LocalCache {
     }
 }
 
-/// The two may be copies and not one file. That does no harm only if nothing writes before the switch.
-fn compare(sockets: &Sockets, image: &str, original: Original) -> Result<()> {
+/// `None` once they agree. The two may be copies and not one file. That does no harm only if nothing writes before the switch.
+fn compare(sockets: &Sockets, image: &str, original: Original) -> Result<Option<Compared>> {
     ensure!(!original.is_being_written, "the VM is writing to that disk; shut it down first");
     let location =
         original.location.context("the cache cannot read that kind of disk to compare it")?;
-    let request =
-        Request::Compare { image: image.to_owned(), tenant: original.tenant, original: location };
-    Ok(sockets.ask(&request).map(drop)?)
+    Ok(sockets.compare(image.to_owned(), original.tenant, location)?)
 }
 
 /// Has the cache offer that as well as `offers`, which are those of the whole host.

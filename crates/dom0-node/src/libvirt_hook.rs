@@ -38,6 +38,9 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     let Some(startup) = startup(&options.operation) else { return Ok(()) };
     let Ok(xml) = model::text::read(std::io::stdin(), MAX_XML) else { return Ok(()) };
     let sockets = vmm_bridge::named_sockets(&xml).unwrap_or_default();
+    if startup == Startup::Launch && !sockets.is_empty() {
+        vmm_bridge::check_before_start(&xml)?;
+    }
     for NamedSocket { cache, offer, is_own } in sockets {
         let cache = Sockets(cache);
         // What another VM's socket offers is that VM's to say.

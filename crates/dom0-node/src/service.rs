@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail};
 use model::images::ExportFolders;
 use model::inventory::{Activity, CpuNeed, Inventory};
 use parking_lot::Mutex;
-use protocol::cache::Sockets;
+use protocol::cache::{Sockets, Switch};
 use protocol::fence::Fence;
 use protocol::identity::{Identity, PeerId};
 use protocol::network::{Incoming, Network, Settings, local_address_toward};
@@ -217,9 +217,15 @@ impl Node {
             Command::Prepare { offer, needs } => {
                 cache.prepare(offer, &needs).map(|()| Response::Done)?
             }
-            Command::Attach(attachment) => Response::Attached(cache.attach(attachment)?),
+            Command::Attach(attachment) => match cache.attach(attachment)? {
+                Switch::Done(image) => Response::Attached(image),
+                Switch::Comparing(compared) => Response::Comparing(compared),
+            },
             Command::Detach { vm, target, unchecked } => {
-                cache.detach(vm, target, unchecked).map(|()| Response::Done)?
+                match cache.detach(vm, target, unchecked)? {
+                    Switch::Done(()) => Response::Done,
+                    Switch::Comparing(compared) => Response::Comparing(compared),
+                }
             }
             Command::Occupation(vm) => Response::Occupation(hypervisor.occupation(vm)?),
             Command::Migrate(order) => self.orders.start(order)?,

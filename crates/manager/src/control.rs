@@ -66,15 +66,6 @@ pub(crate) enum Call {
     },
 }
 
-/// The answer to `Attach` and `Detach`.
-#[derive(Debug, Serialize, Deserialize)]
-#[serde(untagged)]
-pub(crate) enum Switch<T> {
-    Done(T),
-    /// Nothing has changed yet. The comparison goes on for as long as the call is repeated.
-    Comparing(protocol::cache::Compared),
-}
-
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Envelope<T> {
     pub(crate) version: u32,

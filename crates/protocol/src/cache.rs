@@ -84,6 +84,15 @@ pub enum Startup {
     Over,
 }
 
+/// The answer to attaching or detaching a disk.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum Switch<T> {
+    Done(T),
+    /// Nothing has changed yet. The comparison goes on for as long as the call is repeated.
+    Comparing(Compared),
+}
+
 /// How far a comparison has come.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Compared {

@@ -64,8 +64,8 @@ fn the_file_of_a_disk_in_use_is_locked_as_qemu_locks_it() {
     let _store = rig.start_store().unwrap();
     let start_on_file = || Emulator::start(&rig, file.to_str().unwrap(), &[]);
     let is_locked = || {
-        let mut info = Command::new("qemu-img");
-        ensure!(output(info.args(["map", "-f", "raw"]).arg(&file)).is_err());
+        let mut convert = Command::new("qemu-img");
+        ensure!(output(convert.args(["convert", "-f", "raw"]).arg(&file).arg(rig.path("copy"))).is_err());
         Ok(())
     };
     wait_for("the lock to be taken again", is_locked).unwrap();

@@ -70,22 +70,26 @@ impl Hypervisor {
     }
 
     /// Resumes the VMs that have paused over an I/O error only because of the error policy that attach has set.
-    /// Returns them.
-    pub fn resume_after_cache_errors(&self) -> Result<Vec<VmId>, LibvirtError> {
-        self.resume_after_errors(CacheState::Answers)
+    /// Returns them. One that is `fenced` stays paused, as it may be running on another host.
+    pub fn resume_after_cache_errors(&self, fenced: &[VmId]) -> Result<Vec<VmId>, LibvirtError> {
+        self.resume_after_errors(CacheState::Answers, fenced)
     }
 
     /// The same while no cache answers, and so only for disks that have moved out from behind it.
     pub fn resume_without_cache(&self) -> Result<Vec<VmId>, LibvirtError> {
-        self.resume_after_errors(CacheState::Absent)
+        self.resume_after_errors(CacheState::Absent, &[])
     }
 
-    fn resume_after_errors(&self, cache: CacheState) -> Result<Vec<VmId>, LibvirtError> {
+    fn resume_after_errors(
+        &self,
+        cache: CacheState,
+        fenced: &[VmId],
+    ) -> Result<Vec<VmId>, LibvirtError> {
         let resume =
             move |session: &Session, domain: &Domain| session.resume_if_ours(domain, cache);
         let mut resumed = Vec::new();
         for vm in self.vms(sys::VIR_CONNECT_LIST_DOMAINS_PAUSED)? {
-            if self.ask_monitor(vm, resume)? == Some(true) {
+            if !fenced.contains(&vm) && self.ask_monitor(vm, resume)? == Some(true) {
                 resumed.push(vm);
             }
         }

@@ -70,7 +70,8 @@ mod tests {
         let disks = disk(&format!("/run/c.d/{own}.sock"), "<shareable/>")
             + &disk(&format!("/run/c.d/{other}.sock"), "<readonly/>")
             + &disk("/run/nbdkit.sock", "");
-        let xml = format!("<domain><name>a</name><uuid>{own}</uuid><devices>{disks}</devices></domain>");
+        let xml =
+            format!("<domain><name>a</name><uuid>{own}</uuid><devices>{disks}</devices></domain>");
         let seen: Vec<_> = named_sockets(&xml)
             .unwrap()
             .into_iter()
@@ -81,7 +82,10 @@ mod tests {
         let cache = PathBuf::from("/run/c");
         assert_eq!(
             seen,
-            [(cache.clone(), own, true, false, Some(true)), (cache, other, false, true, Some(false))]
+            [
+                (cache.clone(), own, true, false, Some(true)),
+                (cache, other, false, true, Some(false))
+            ]
         );
     }
 }

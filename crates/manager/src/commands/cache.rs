@@ -3,11 +3,11 @@
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressStyle};
 use model::{HostName, VmName};
-use protocol::cache::Compared;
+use protocol::cache::{Compared, Switch};
 use serde::de::DeserializeOwned;
 use serde_json::json;
 
-use crate::control::{Call, Switch, call};
+use crate::control::{Call, call};
 use crate::home::Home;
 use crate::terminal::Output;
 

@@ -4,12 +4,12 @@ use anyhow::{Context, Result, bail, ensure};
 use model::inventory::{Activity, Domain, Enrolment};
 use model::text::suggest;
 use model::{HostName, HostState, VmName};
+use protocol::cache::Switch;
 use protocol::peer::{Attachment, Command, Response};
 
 use super::Manager;
 use super::survey::Survey;
 use crate::BadInput;
-use crate::control::Switch;
 
 /// The VM's host and domain as they are now, and the whole cluster.
 async fn locate(manager: &Manager, name: &VmName) -> Result<(HostName, Domain, Survey)> {
@@ -57,7 +57,10 @@ pub(super) async fn attach(
         .iter()
         .filter(|other| other.id != domain.id)
         .flat_map(|other| &other.cached_disks);
-    let taken = others.filter(|disk| !disk.read_only).map(|disk| disk.image.clone()).collect();
+    let taken = others
+        .filter(|disk| !disk.read_only && disk.is_shareable != Some(true))
+        .map(|disk| disk.image.clone())
+        .collect();
     let request = Command::Attach(Attachment { vm: domain.id, target, image, taken, unchecked });
     match ask(manager, &host, vm, request).await? {
         Response::Attached(image) => {

@@ -124,7 +124,7 @@ impl<'a> Disk<'a> {
 
     fn step(&self, worker: &mut Worker) -> Result<()> {
         let random = &mut worker.random;
-        let longest = if random.random_ratio(1, 30) { 300_000 } else { 20_000 };
+        let longest: usize = if random.random_ratio(1, 30) { 300_000 } else { 20_000 };
         let (mut offset, mut length) =
             (random.random_range(0..REGION), random.random_range(1..longest));
         if random.random_ratio(2, 3) {
