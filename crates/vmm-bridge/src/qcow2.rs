@@ -43,7 +43,7 @@ impl Header {
         let field = |start: usize, length: usize| bytes.get(start..start.checked_add(length)?);
         let number = |start: usize, length: usize| {
             let digits = field(start, length)?.iter();
-            usize::try_from(digits.fold(0, |sum: u64, digit| sum << 8 | u64::from(*digit))).ok()
+            usize::try_from(digits.fold(0, |sum: u64, digit| (sum << 8) | u64::from(*digit))).ok()
         };
         let mut extension = match (field(0, 4)?, number(4, 4)?) {
             (MAGIC, 2) => VERSION_2_LENGTH,
