@@ -65,7 +65,10 @@ fn the_file_of_a_disk_in_use_is_locked_as_qemu_locks_it() {
     let start_on_file = || Emulator::start(&rig, file.to_str().unwrap(), &[]);
     let is_locked = || {
         let mut convert = Command::new("qemu-img");
-        ensure!(output(convert.args(["convert", "-f", "raw"]).arg(&file).arg(rig.path("copy"))).is_err());
+        ensure!(
+            output(convert.args(["convert", "-f", "raw"]).arg(&file).arg(rig.path("copy")))
+                .is_err()
+        );
         Ok(())
     };
     wait_for("the lock to be taken again", is_locked).unwrap();

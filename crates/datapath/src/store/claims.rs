@@ -67,7 +67,10 @@ impl Entry {
 
     /// One host never runs a VM twice, so a start there need not wait for what its last cache has left.
     fn gives_way_to(&self, new: &Claim) -> bool {
-        let is_restart = (self.claim.vm, self.claim.host) == (new.vm, new.host);
+        // A cache of release 0.1.0 does not name its host, and must give way to its own upgrade.
+        let may_be_same_host =
+            self.claim.host == new.host || self.claim.arrival == Arrival::Unknown;
+        let is_restart = self.claim.vm == new.vm && may_be_same_host;
         self.has_lapsed() || (is_restart && self.time_left().is_some())
     }
 }
