@@ -9,6 +9,7 @@ use datapath::nbd::client::Client;
 use rustix::process::Signal;
 
 use super::figures::{Runs, Table, in_turn};
+use crate::programs::wait_for;
 use crate::rig::{Rig, noise, offer, uri, write};
 
 const MIB: usize = 1 << 20;
@@ -72,7 +73,6 @@ pub(super) fn run() -> Result<Table> {
     }
     // Half as large as the neighbour's disk, whose reads therefore go to the store too.
     let (_store, cache) = (rig.start_store()?, rig.start_cache("cache", "128M")?);
-    let _nbdkit = rig.start_nbdkit("nbdkit", "file dir=images")?;
     let kindred =
         [cache.prepare(&offer(1, "kindred-large")?)?, cache.prepare(&offer(2, "kindred-small")?)?];
     let nbdkit = ["nbdkit-large", "nbdkit-small"].map(|image| uri(&rig.path("nbdkit"), image));
@@ -82,7 +82,11 @@ pub(super) fn run() -> Result<Table> {
     );
     for neighbour in &NEIGHBOURS {
         let [theirs, their_slowest, ours, our_slowest] = in_turn(5, || {
+            // Each round has its own, as nbdkit may not survive a client that is killed.
+            let server = rig.start_nbdkit("nbdkit", "file dir=images")?;
+            wait_for("nbdkit", || Ok(Client::connect(&nbdkit[1])?))?;
             let [theirs, their_slowest] = latencies(&rig, &nbdkit, neighbour)?;
+            drop(server);
             let [ours, our_slowest] = latencies(&rig, &kindred, neighbour)?;
             Ok([theirs, their_slowest, ours, our_slowest])
         })?;

@@ -61,7 +61,7 @@ pub(super) fn caches(sightings: &[Sighting], status: &Status) -> Check {
     });
     let mut findings: Vec<_> = by_cause(problems)
         .map(|(problem, hosts)| {
-            let remedy = "Check that kindred-store runs and knows the host's key, or digest the image again. `kindred-cache status` there shows when it is mended.";
+            let remedy = "Do what it says. For a store out of reach, check that kindred-store runs and knows the host's key.";
             Finding::fault(format!("The cache on {}: {problem}.", names(hosts)), remedy)
         })
         .collect();
