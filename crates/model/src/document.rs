@@ -1,5 +1,7 @@
 //! JSON and TOML as people write them: any letter case, and mistakes named with their place.
 
+mod memory;
+
 use std::fmt;
 use std::io::Read;
 use std::marker::PhantomData;
@@ -57,6 +59,7 @@ pub fn read_checked<T: DeserializeOwned>(
     if text.trim().is_empty() {
         return Err(DocumentError::Empty);
     }
+    memory::check(&text)?;
     // A newer file has keys that are unknown here, and its version is the better explanation.
     if let Ok(Header { version: found }) = parse(&text)
         && !(1..=u64::from(newest)).contains(&found)
@@ -64,7 +67,10 @@ pub fn read_checked<T: DeserializeOwned>(
         return Err(DocumentError::Version { found, newest });
     }
     let document = parse(&text)?;
-    check(&document).map(|()| document).map_err(|error| match error {
+    let Err(error) = check(&document) else { return Ok(document) };
+    // Finding the line parses the text again, and there may be no room for both.
+    drop(document);
+    Err(match error {
         DocumentError::Mistake { place: path, cause }
             if let Some(line) = crate::locate::line_of(&text, &path) =>
         {

@@ -116,6 +116,8 @@ impl TraceCurves {
     fn touch(&mut self, block: BlockId) -> Result<(), TraceError> {
         self.accesses += 1;
         if let Some((stack, depths)) = &mut self.exact {
+            // With less memory than the limit takes, the limit is what has fitted.
+            stack.try_reserve().map_err(|_| TraceError::TooManyBlocks(stack.len()))?;
             depths.add(stack.touch(block), 1.0);
             (stack.len() <= MOST_EXACT_BLOCKS)
                 .then_some(())

@@ -1,10 +1,16 @@
 //! Mattson's stack: how many distinct keys were touched since a key was last.
 
+use std::collections::TryReserveError;
 use std::hash::Hash;
 
 use foldhash::HashMap;
 
 const LEAST_ROOM: usize = 64;
+
+/// The length of the line for so many keys.
+fn room_for(keys: usize) -> usize {
+    keys + keys / 2 + LEAST_ROOM
+}
 
 /// Each touch takes the next place on a line, and frees the key's last one. A Fenwick tree counts the taken places.
 pub(super) struct Stack<K> {
@@ -24,6 +30,15 @@ impl<K> Default for Stack<K> {
 impl<K: Copy + Eq + Hash> Stack<K> {
     pub(super) fn len(&self) -> usize {
         self.places.len()
+    }
+
+    /// Allocates all that the next touch may need.
+    pub(super) fn try_reserve(&mut self) -> Result<(), TryReserveError> {
+        if self.line.len() == self.tree.len() {
+            self.tree.try_reserve_exact(room_for(self.len()).saturating_sub(self.tree.len()))?;
+        }
+        self.line.try_reserve(1)?;
+        self.places.try_reserve(1)
     }
 
     /// The smallest LRU cache in which this is a hit, or `None` for a key that is new.
@@ -60,7 +75,9 @@ impl<K: Copy + Eq + Hash> Stack<K> {
         let taken = self.line.len();
         // Entry `i` counts the places from `i & (i + 1)` to `i`.
         let count = |i: usize| (i + 1).min(taken).saturating_sub(i & (i + 1)) as u32;
-        (self.tree, self.deepest) = ((0..taken + taken / 2 + LEAST_ROOM).map(count).collect(), 0);
+        self.tree.clear();
+        self.tree.extend((0..room_for(taken)).map(count));
+        self.deepest = 0;
     }
 
     fn free(&mut self, place: usize) {
