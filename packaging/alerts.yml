@@ -16,6 +16,24 @@ groups:
         annotations:
           summary: "The manager does not hear the node of {{ $labels.host }}."
           description: "Its VMs run on, and no plan touches them. Run kindred doctor."
+      - alert: KindredVmRunsTwice
+        expr: kindred_manager_vms_running_twice > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "A VM runs on two hosts, with no migration between them."
+          description: "Both may be writing to its disks. kindred status names the VM and the hosts."
+      - alert: KindredStateFileDamaged
+        expr: kindred_manager_state_file_damaged == 1
+        labels: { severity: critical }
+        annotations:
+          summary: "The manager's database is damaged or gone."
+          description: "VMs run on. Run kindred doctor, and restore a backup."
+      - alert: KindredStateRowsDamaged
+        expr: kindred_manager_state_damaged_rows > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "The manager has set damaged rows of its database aside."
+          description: "kindred doctor says what each has cost. Check the manager's disk."
       - alert: KindredEpochsStalled
         expr: time() - kindred_manager_last_epoch_timestamp_seconds > 10 * kindred_manager_epoch_duration_seconds unless kindred_manager_plan_running == 1
         for: 10m

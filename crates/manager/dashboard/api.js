@@ -9,7 +9,7 @@
  *   immovable: string | null, reading: {read_bytes: number, left_out: string | null} | null, quota: Quota | null,
  *   read_latency_ms: number | null, miss_ratios: {cache_size: number, ratio: number}[]}} Vm
  * @typedef {{epoch: number | null, epoch_ended_at: string | null, epoch_seconds: number, automatic: boolean,
- *   hosts: Host[], vms: Vm[], notes: string[]}} Status
+ *   hosts: Host[], vms: Vm[], notes: string[], faults: {problem: string, remedy: string}[]}} Status
  * @typedef {{from: string | null, to: string, reason: string}} Route
  * @typedef {{state: string, detail: string | null, waits_for: string | null,
  *   progress: Progress | null, times_out_in_seconds: number | null}} Step

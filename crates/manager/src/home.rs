@@ -7,6 +7,8 @@ use anyhow::{Context, Result, bail};
 use protocol::identity::Identity;
 use rustix::fs::Mode;
 
+use crate::state::sibling;
+
 pub(crate) struct Home(PathBuf);
 
 impl Home {
@@ -39,7 +41,32 @@ impl Home {
         rustix::process::umask(Mode::RWXG | Mode::RWXO);
     }
 
-    pub(crate) fn create(&self) -> Result<()> {
+    /// Makes the folder, and has `fill` put a cluster into it. If that fails, all is as it was before.
+    pub(crate) fn create_with(&self, fill: impl FnOnce() -> Result<()>) -> Result<()> {
+        let is_absent = |path: &Path| {
+            path.symlink_metadata().is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound)
+        };
+        let new_folders: Vec<&Path> =
+            self.0.ancestors().take_while(|path| is_absent(path)).collect();
+        let mut new_files = vec![self.key(), self.key().with_extension("new"), self.config()];
+        // SQLite's log belongs to its database, also where it is made only now.
+        if is_absent(&self.database()) {
+            new_files.extend(
+                ["", "-wal", "-shm", "-journal"].map(|ending| sibling(&self.database(), ending)),
+            );
+        }
+        new_files.retain(|path| is_absent(path));
+        self.create().and_then(|()| fill()).inspect_err(|_| {
+            for file in new_files {
+                std::fs::remove_file(file).ok();
+            }
+            for folder in new_folders {
+                std::fs::remove_dir(folder).ok();
+            }
+        })
+    }
+
+    fn create(&self) -> Result<()> {
         Self::keep_new_files_private();
         std::fs::create_dir_all(&self.0).with_context(|| {
             format!("cannot create {}; --dir names another folder", self.0.display())

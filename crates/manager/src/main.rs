@@ -5,6 +5,7 @@ mod config;
 mod control;
 mod daemon;
 mod estimate;
+mod files;
 mod home;
 mod matrix;
 mod state;

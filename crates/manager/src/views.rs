@@ -26,6 +26,9 @@ pub(crate) struct Status {
     /// The last one that was approved and has ended.
     pub(crate) last_plan: Option<PlanRecord>,
     pub(crate) notes: Vec<String>,
+    /// What endangers data now.
+    #[serde(default)]
+    pub(crate) faults: Vec<Finding>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

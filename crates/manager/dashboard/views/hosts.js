@@ -50,6 +50,7 @@ export async function hosts() {
   const isNamed = vms.length <= MOST_NAMED;
   return [
     title,
+    ...status.faults.map((fault) => html("p", { class: "card problem" }, prose(`${fault.problem} ${fault.remedy}`))),
     figures([
       ["Hosts online", `${status.hosts.filter((host) => host.state === "online").length} of ${status.hosts.length}`],
       ["VMs", status.vms.length.toLocaleString("en")],

@@ -7,7 +7,9 @@ use serde_json::json;
 
 use crate::config::Config;
 use crate::control::{Call, call};
+use crate::daemon::file_finding;
 use crate::home::Home;
+use crate::state::{FileDamage, State};
 use crate::terminal::{Output, Page};
 use crate::views::{Check, Finding, Severity};
 
@@ -39,6 +41,12 @@ fn examine(home: &Home) -> Vec<Check> {
         .err()
         .map(|error| finding(error, "Correct it, or the manager will not start."));
     let mut checks = call(home, Call::Doctor).unwrap_or_else(|error| {
+        // Starting the manager again would not help.
+        if let Err(Ok(damage)) =
+            State::check(&home.database()).map_err(|error| error.downcast::<FileDamage>())
+        {
+            return stuck(vec![file_finding(&damage)]);
+        }
         stuck(vec![finding(
             error,
             "Run `systemctl restart kindred`. If it stops again, `journalctl -u kindred` says why.",

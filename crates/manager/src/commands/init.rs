@@ -22,7 +22,11 @@ pub(crate) struct Options {
 pub(super) fn run(options: Options, home: &Home, output: Output) -> Result<()> {
     let dir = home.dir().display();
     ensure!(!home.key().exists(), "{dir} holds a cluster already; run it with `kindred serve`");
-    home.create()?;
+    home.create_with(|| fill(&options, home, output))
+}
+
+fn fill(options: &Options, home: &Home, output: Output) -> Result<()> {
+    let dir = home.dir().display();
     if !home.config().exists() {
         fs::write(home.config(), Config::template(options.listen))
             .with_context(|| format!("cannot write in {dir}"))?;

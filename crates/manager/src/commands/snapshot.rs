@@ -72,5 +72,6 @@ pub(super) fn run(options: Options, home: &Home) -> Result<()> {
     } else {
         serde_json::to_string_pretty(&snapshot)? + "\n"
     };
-    std::fs::write(&path, text).with_context(|| format!("cannot write {}", path.display()))
+    crate::files::replace(&path, text.as_bytes())
+        .with_context(|| format!("cannot write {}", path.display()))
 }

@@ -28,6 +28,9 @@ fn describe(page: &mut Page, status: &Status) {
     };
     page.line(format!("{epoch}; each takes {} s. {mode}.", status.epoch_seconds));
     page.paragraph(
+        status.faults.iter().map(|fault| format!("FAULT: {} {}", fault.problem, fault.remedy)),
+    );
+    page.paragraph(
         status
             .hosts
             .is_empty()

@@ -30,11 +30,13 @@ pub(super) fn run(options: Options, home: &Home, output: Output) -> Result<()> {
         .map_or_else(|| Config::load(&home.config()).map(|config| config.advertised()), Ok)?;
     let token = Token { manager, address, identity: Identity::generate() };
     let lifetime = Duration::from_secs(60 * options.minutes);
-    State::open(&home.database())?.add_token(token.identity.id(), lifetime)?;
+    let state = State::open(&home.database())?;
+    state.add_token(token.identity.id(), lifetime)?;
     program::remark(format_args!(
         "On one host, within {} min, run `kindred-node join TOKEN`. It will connect to {address}.",
         options.minutes
     ));
     let result = json!({"token": token.to_string(), "address": address, "expires_at": jiff::Timestamp::now() + lifetime});
-    output.show(&result, |page| page.line(&token))
+    let shown = output.show(&result, |page| page.line(&token));
+    shown.inspect_err(|_| drop(state.remove_token(token.identity.id())))
 }

@@ -82,5 +82,6 @@ fn add(state: &State, name: &str, role: Role, home: &Home, output: Output) -> Re
             .to_owned(),
     });
     let result = json!({"name": name, "role": role, "token": token, "dashboard": dashboard});
-    output.show(&result, |page| page.line(&token))
+    // A user whose token nobody has seen would only take up the name.
+    output.show(&result, |page| page.line(&token)).inspect_err(|_| drop(state.remove_user(name)))
 }

@@ -14,10 +14,7 @@ use tokio::net::unix::UCred;
 use tokio::net::{UnixListener, UnixStream};
 
 use super::hosts::SILENT_AFTER;
-use super::proposals::Occasion;
-use super::survey::Survey;
-use super::{Manager, NotNow, devices, doctor, holds, proposals, status, storage, storms};
-use crate::commands::Drained;
+use super::{Manager, NotNow, amendment, devices, doctor, proposals, status, storage};
 use crate::control::{self, Answer, Call, Envelope};
 use crate::is_bad_input;
 use crate::state::EpochRecord;
@@ -99,34 +96,17 @@ pub(super) async fn obey(manager: &Arc<Manager>, call: Call, caller: &str) -> Re
             to_value(storage::cleanup::clean(manager, &ids, forget, caller).await?)?
         }
         Call::Cancel(id) => {
-            to_value(proposals::cancel(manager, id, caller).and_then(|()| plan(id))?)?
+            to_value(with_progress(manager, proposals::cancel(manager, id, caller)?))?
         }
         Call::Drain { name, is_datastore, drained } => {
-            manager.hosts.wait_until_gathered().await;
-            let survey = Survey::take(manager).await?;
-            let found = Drained::find(&survey.snapshot, &name, is_datastore)?;
-            match found {
-                Drained::Host(host) => {
-                    manager.hosts.set_drained(&survey.snapshot.hosts[host].name, drained)?
-                }
-                Drained::Datastore(store) => manager
-                    .state
-                    .set_datastore_drained(&survey.storage.places[store].key, drained)?,
-            }
-            if drained {
-                holds::release_drained(manager, &survey, found)?;
-            }
+            let proposal = amendment::drain(manager, &name, is_datastore, drained).await?;
             tracing::info!(name, drained, by = caller, "maintenance");
-            to_value(proposals::replan(manager, Survey::recalled(manager)?, Occasion::Drain)?)?
+            to_value(proposal)?
         }
         Call::Retry(id) => {
-            let record = id.map(|id| proposals::find(manager, id)).transpose()?;
-            holds::release(manager, id)?;
-            storms::release(manager, record.as_ref().map(|record| &record.plan))?;
+            let proposal = amendment::retry(manager, id).await?;
             tracing::info!(plan = id, by = caller, "holds lifted");
-            manager.hosts.wait_until_gathered().await;
-            let survey = Survey::take(manager).await?;
-            to_value(proposals::replan(manager, survey, Occasion::Routine)?)?
+            to_value(proposal)?
         }
         Call::Revoke(host) => {
             manager.hosts.revoke(&host)?;
@@ -138,13 +118,14 @@ pub(super) async fn obey(manager: &Arc<Manager>, call: Call, caller: &str) -> Re
         }
         Call::Proposal => to_value(proposal(manager).await?)?,
         Call::Plan(id) => to_value(plan(id)?)?,
-        Call::PlanSnapshot(id) => to_value(manager.state.plan_snapshot(plan(id)?.id)?)?,
-        Call::Approve(id) => {
-            to_value(proposals::approve(manager, id, caller).and_then(|()| plan(id))?)?
+        Call::PlanSnapshot(id) => {
+            let snapshot = manager.state.plan_snapshot(plan(id)?.id)?;
+            to_value(snapshot.with_context(|| format!("the snapshot of plan {id} was damaged"))?)?
         }
-        Call::Reject(id) => to_value(
-            proposals::decide(manager, id, PlanState::Rejected, caller).and_then(|()| plan(id))?,
-        )?,
+        Call::Approve(id) => {
+            to_value(with_progress(manager, proposals::approve(manager, id, caller)?))?
+        }
+        Call::Reject(id) => to_value(proposals::decide(manager, id, PlanState::Rejected, caller)?)?,
         Call::History { most } => {
             let plans = manager.state.history(most)?.into_iter();
             to_value(plans.map(|plan| with_progress(manager, plan)).collect::<Vec<_>>())?
@@ -207,8 +188,10 @@ async fn proposal(manager: &Arc<Manager>) -> Result<Proposal> {
     let epoch = last_epoch(manager)?;
     let (number, mut plan) = (epoch.number, epoch.plan.clone());
     // What the epoch says of hosts and holds may no longer be true after a later plan.
-    let outdates_epoch =
-        |last: &PlanRecord| epoch.plan.step_count() > 0 || last.made_at > epoch.ended_at;
+    let outdates_epoch = |last: &PlanRecord| {
+        let is_later = last.made_at > epoch.ended_at && last.made_at <= manager.state.now();
+        epoch.plan.step_count() > 0 || is_later
+    };
     if let Some(last) = manager.state.history(1)?.pop().filter(outdates_epoch) {
         let note = format!(
             "Nothing was planned since plan {} ({}). `kindred plan --wait` waits for the next epoch.",

@@ -8,8 +8,9 @@ use model::{DiskMove, HostState, Move, Plan, Snapshot, VmId};
 use super::Manager;
 use super::survey::Survey;
 use crate::commands::Drained;
-use crate::state::{Hold, HoldCause, Subject};
+use crate::state::{Hold, HoldCause, Subject, unknown_vm};
 use crate::terminal::span;
+use crate::views::PlanRecord;
 
 fn is_refusal(hold: &Hold) -> bool {
     matches!(hold.cause, HoldCause::Rejected | HoldCause::Cancelled)
@@ -50,6 +51,15 @@ struct Refused {
 impl Holds {
     pub(super) fn load(manager: &Manager) -> Result<Self> {
         Ok(Self { all: manager.state.holds(manager.config.retry())? })
+    }
+
+    /// As they will be once these are lifted. Only libvirt ends the hold of an unsettled step.
+    pub(super) fn without(mut self, lifted: &[Hold]) -> Self {
+        let lifted: HashSet<_> = lifted.iter().map(|hold| (hold.plan, hold.step)).collect();
+        self.all.retain(|hold| {
+            hold.cause == HoldCause::Unsettled || !lifted.contains(&(hold.plan, hold.step))
+        });
+        self
     }
 
     fn refused(&self, manager: &Manager) -> Result<Refused> {
@@ -112,7 +122,28 @@ impl Holds {
             let subject = (seen.vm, Some(seen.target.clone()));
             disk.immovable = disk.immovable.take().or_else(|| obstacle(subject));
         }
+        self.hold_by_name(manager, &mut survey.snapshot)?;
         self.rest_stand_ins(manager, &mut survey.snapshot)
+    }
+
+    /// A step whose VM's id was damaged holds what its plan names.
+    fn hold_by_name(&self, manager: &Manager, snapshot: &mut Snapshot) -> Result<()> {
+        for hold in self.all.iter().filter(|hold| hold.subject.0 == unknown_vm()) {
+            let Some(PlanRecord { plan, .. }) = manager.state.plan(hold.plan)? else { continue };
+            let number = hold.step as usize;
+            let obstacle = if let Some(step) = plan.moves.get(number) {
+                snapshot.vms.iter_mut().find(|vm| vm.name == step.vm).map(|vm| &mut vm.immovable)
+            } else if let Some(step) = plan.disk_moves.get(number - plan.moves.len()) {
+                let disk = snapshot.disks.iter_mut().find(|disk| disk.name == step.disk);
+                disk.map(|disk| &mut disk.immovable)
+            } else {
+                None
+            };
+            if let Some(obstacle) = obstacle {
+                obstacle.get_or_insert_with(|| reason(hold));
+            }
+        }
+        Ok(())
     }
 
     /// Refused the move of A to B's host, the planner would move B to A's; refused one disk, it would take the next.
@@ -136,15 +167,19 @@ impl Holds {
     }
 }
 
-/// `kindred retry`: of one plan, or of all.
-pub(super) fn release(manager: &Manager, plan: Option<i64>) -> Result<()> {
+/// Those that `kindred retry` lifts: of one plan, or of all.
+pub(super) fn of_plan(manager: &Manager, plan: Option<i64>) -> Result<Vec<Hold>> {
     let mut holds = Holds::load(manager)?.all;
     holds.retain(|hold| plan.is_none_or(|plan| hold.plan == plan));
-    manager.state.release(&holds)
+    Ok(holds)
 }
 
 /// To drain is to ask for the moves off that host or datastore, also those that were turned down before.
-pub(super) fn release_drained(manager: &Manager, survey: &Survey, drained: Drained) -> Result<()> {
+pub(super) fn lifted_by_drain(
+    manager: &Manager,
+    survey: &Survey,
+    drained: Drained,
+) -> Result<Vec<Hold>> {
     let snapshot = &survey.snapshot;
     let asked_for: HashSet<Subject> = match drained {
         Drained::Host(host) => (snapshot.vms.iter().zip(&survey.domains))
@@ -158,5 +193,5 @@ pub(super) fn release_drained(manager: &Manager, survey: &Survey, drained: Drain
     };
     let mut holds = Holds::load(manager)?.all;
     holds.retain(|hold| is_refusal(hold) && asked_for.contains(&hold.subject));
-    manager.state.release(&holds)
+    Ok(holds)
 }

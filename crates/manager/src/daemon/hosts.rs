@@ -246,6 +246,11 @@ impl Hosts {
         Sighting::of(host, self.members.lock().get(host))
     }
 
+    pub(super) fn recall_all(&self) -> Vec<Sighting> {
+        let members = self.members.lock();
+        members.iter().map(|(name, member)| Sighting::of(name, Some(member))).collect()
+    }
+
     /// Whether a look at it has been under way for longer than that.
     pub(super) fn is_keeping_us_waiting(&self, host: &HostName, long: Duration) -> bool {
         let since = self.members.lock().get(host).and_then(|member| member.looking_since.upgrade());
@@ -291,13 +296,11 @@ impl Hosts {
         if is_news { look().await } else { sightings }
     }
 
-    pub(super) fn set_drained(&self, host: &HostName, drained: bool) -> Result<()> {
-        let mut members = self.members.lock();
-        let missing = crate::unknown("host", host.as_str(), members.keys().map(HostName::as_str));
-        let member = members.get_mut(host).ok_or(missing)?;
-        self.state.set_drained(host, drained)?;
-        member.drained = drained;
-        Ok(())
+    /// Once the state has it.
+    pub(super) fn note_drained(&self, host: &HostName, drained: bool) {
+        if let Some(member) = self.members.lock().get_mut(host) {
+            member.drained = drained;
+        }
     }
 
     pub(super) fn revoke(&self, host: &HostName) -> Result<()> {

@@ -1,8 +1,11 @@
 //! `kindred serve`: the manager's long-running parts, and what they share.
 
+mod amendment;
 mod calls;
+mod damage;
 mod devices;
 mod doctor;
+mod duplicates;
 mod epochs;
 mod executor;
 mod holds;
@@ -25,7 +28,7 @@ mod webhook;
 use std::collections::HashMap;
 use std::fs::{self, File};
 use std::net::SocketAddr;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, Result, ensure};
@@ -37,6 +40,7 @@ use tokio::net::UnixListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{Notify, watch};
 
+pub(crate) use self::damage::file_finding;
 use self::hosts::{Hosts, Transport};
 use self::storage::history::History;
 pub(crate) use self::survey::snapshot_without_nodes;
@@ -59,6 +63,11 @@ struct Manager {
     step_left_open: Notify,
     /// Held while a plan is offered, so that only one ever waits.
     offering: Mutex<()>,
+    /// Held by a drain or a retry from its plan to its commit, so that each plans with the one before.
+    amending: tokio::sync::Mutex<()>,
+    /// How many of those have been stored.
+    amendments: AtomicU64,
+    duplicates: duplicates::Duplicates,
     /// Held while quotas are read and sent.
     enforcing: tokio::sync::Mutex<()>,
     activities: Mutex<executor::Activities>,
@@ -88,6 +97,9 @@ impl Manager {
             approved: Notify::new(),
             step_left_open: Notify::new(),
             offering: Mutex::default(),
+            amending: Default::default(),
+            amendments: AtomicU64::new(0),
+            duplicates: Default::default(),
             enforcing: Default::default(),
             activities: Mutex::default(),
             is_moving: AtomicBool::new(false),
@@ -111,7 +123,7 @@ pub(crate) async fn serve(home: &Home) -> Result<()> {
     let config = Config::load(&home.config())?;
     let sole_manager = File::open(home.key())?;
     ensure!(sole_manager.try_lock().is_ok(), "a manager already runs on {}", home.dir().display());
-    let state = Arc::new(State::open(&home.database())?);
+    let state = Arc::new(State::open_checked(&home.database())?);
 
     let members = state.clone();
     let (network, incoming) = Network::start(Settings {
@@ -139,6 +151,7 @@ pub(crate) async fn serve(home: &Home) -> Result<()> {
         ended = tokio::spawn(epochs::run(manager.clone())) => ended,
         ended = tokio::spawn(executor::run(manager.clone())) => ended,
         ended = tokio::spawn(storage::meters::run(manager.clone())) => ended,
+        ended = tokio::spawn(damage::run(manager.clone())) => ended,
         _ = terminate.recv() => Ok(()),
         _ = tokio::signal::ctrl_c() => Ok(()),
     };

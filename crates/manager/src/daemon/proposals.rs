@@ -5,11 +5,12 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use jiff::Timestamp;
 use model::{Plan, Unmet, VmName};
 
+use super::amendment::Amendment;
 use super::calls::with_progress;
 use super::holds::Holds;
+use super::hosts::Sighting;
 use super::survey::Survey;
 use super::{Manager, NotNow, quotas, savings, staleness};
 use crate::BadInput;
@@ -19,16 +20,9 @@ use crate::views::{PlanRecord, PlanState, Proposal, Reading, StepState};
 /// With the latest they make three, of which a burst in one is outvoted.
 const EARLIER_EPOCHS: usize = 2;
 const REPLACED_BY_DRAIN: &str = "a drain, or the end of one, has replaced the plan";
+const AUTOMATIC_MODE: &str = "automatic mode";
 const LEFT_TO_OPERATOR: &str =
     "Automatic mode leaves this plan to you, as you turned down another move off the same host.";
-
-/// Why a plan is being made.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Occasion {
-    Routine,
-    /// It also takes the place of an approved plan that only waits.
-    Drain,
-}
 
 /// Plans the measured epoch, saves it, and offers its plan if that has steps. Returns how many.
 pub(super) fn conclude(
@@ -43,21 +37,22 @@ pub(super) fn conclude(
         let earlier = [&last.snapshot.sharing].into_iter().chain(&last.snapshot.earlier_sharing);
         earlier.take(EARLIER_EPOCHS).map(|sharing| survey.of_known_vms(sharing.clone())).collect()
     });
-    let mut plan = plan(manager, &mut survey)?;
+    let unamended = Amendment::default();
+    let mut plan = plan(manager, &mut survey, &unamended)?;
     if survey.snapshot.earlier_sharing.len() < EARLIER_EPOCHS {
         plan.notes.push(
             "This is the first epoch. Sharing moves VMs only once it has lasted for two."
                 .to_owned(),
         );
     }
-    let (ended_at, snapshot) = (Timestamp::now(), survey.snapshot.clone());
+    let (ended_at, snapshot) = (state.now(), survey.snapshot.clone());
     let epoch = std::sync::Arc::new(EpochRecord { number, ended_at, snapshot, readings, plan });
     state.save_epoch(&epoch)?;
     savings::measure_epoch(state, &epoch.snapshot)?;
 
     // A plan may have been approved, and even finished, while this epoch was being measured.
     if !manager.disturbed.load(Ordering::SeqCst) {
-        offer(manager, &epoch, &survey, Occasion::Routine)?;
+        offer(manager, &epoch, &survey, &unamended)?;
     }
     Ok(epoch.plan.step_count())
 }
@@ -65,38 +60,43 @@ pub(super) fn conclude(
 /// The cluster as libvirt shows it now, with what the last epoch measured. Also that epoch's number.
 pub(super) async fn outlook(manager: &Manager) -> Result<(u64, Survey)> {
     manager.hosts.wait_until_gathered().await;
-    with_measurements(manager, Survey::take(manager).await?)
+    let unamended = Amendment::default();
+    let (number, mut survey) =
+        with_measurements(manager, Survey::take(manager).await?, &unamended)?;
+    mark_resting(manager, &mut survey, &unamended)?;
+    Ok((number, survey))
 }
 
-fn with_measurements(manager: &Manager, mut survey: Survey) -> Result<(u64, Survey)> {
+fn with_measurements(
+    manager: &Manager,
+    mut survey: Survey,
+    amendment: &Amendment,
+) -> Result<(u64, Survey)> {
     let last = manager.state.last_epoch()?;
     last.iter().for_each(|last| survey.recall(&last.snapshot));
-    survey.add_history(&manager.state.sharing_history());
-    mark_resting(manager, &mut survey)?;
+    let history = manager.state.sharing_history();
+    survey.add_history(amendment.amended_history(&history).as_ref().unwrap_or(&history));
     Ok((last.map_or(0, |last| last.number), survey))
 }
 
-/// Plans at once, without waiting for the epoch to end.
-pub(super) fn replan(manager: &Manager, survey: Survey, occasion: Occasion) -> Result<Proposal> {
-    let (number, mut survey) = with_measurements(manager, survey)?;
-    let plan = tokio::task::block_in_place(|| plan(manager, &mut survey))?;
+/// Plans at once, as if the amendment were made, and then stores both or neither.
+pub(super) fn replan(manager: &Manager, survey: Survey, amendment: &Amendment) -> Result<Proposal> {
+    let (number, mut survey) = with_measurements(manager, survey, amendment)?;
+    let plan = tokio::task::block_in_place(|| plan(manager, &mut survey, amendment))?;
     let epoch = EpochRecord {
         number,
-        ended_at: Timestamp::now(),
+        ended_at: manager.state.now(),
         snapshot: survey.snapshot.clone(),
         readings: BTreeMap::new(),
         plan,
     };
-    offer(manager, &epoch, &survey, occasion)?;
-    Ok(manager
-        .state
-        .open_plan()?
-        .map_or(Proposal::Settled { id: None, epoch: number, plan: epoch.plan.into() }, |open| {
-            Proposal::Offered(open.into())
-        }))
+    Ok(match offer(manager, &epoch, &survey, amendment)? {
+        Some(open) => Proposal::Offered(open.into()),
+        None => Proposal::Settled { id: None, epoch: number, plan: epoch.plan.into() },
+    })
 }
 
-fn mark_resting(manager: &Manager, survey: &mut Survey) -> Result<Holds> {
+fn mark_resting(manager: &Manager, survey: &mut Survey, amendment: &Amendment) -> Result<Holds> {
     let moved = |period: Duration| manager.state.subjects_ended_within(StepState::Done, period);
     let vms_moved = moved(manager.config.rest())?;
     let disks_moved = moved(manager.config.disk_rest())?;
@@ -106,14 +106,14 @@ fn mark_resting(manager: &Manager, survey: &mut Survey) -> Result<Holds> {
     for (disk, (_, seen)) in survey.snapshot.disks.iter_mut().zip(&survey.storage.disks) {
         disk.resting = disks_moved.contains(&(seen.vm, Some(seen.target.clone())));
     }
-    let holds = Holds::load(manager)?;
+    let holds = amendment.holds(manager)?;
     holds.apply(manager, survey)?;
     quotas::trial::recall(manager, &holds, survey)?;
     Ok(holds)
 }
 
-fn plan(manager: &Manager, survey: &mut Survey) -> Result<Plan> {
-    let holds = mark_resting(manager, survey)?;
+fn plan(manager: &Manager, survey: &mut Survey, amendment: &Amendment) -> Result<Plan> {
+    let holds = mark_resting(manager, survey, amendment)?;
     let checked = survey
         .snapshot
         .validate()
@@ -126,17 +126,16 @@ fn plan(manager: &Manager, survey: &mut Survey) -> Result<Plan> {
     if manager.config.automatic && holds.needs_an_operator(manager, &plan)? {
         plan.notes.push(LEFT_TO_OPERATOR.to_owned());
     }
-    plan.unmet.extend(drains_out_of_reach(manager));
+    plan.unmet.extend(drains_out_of_reach(amendment.sightings(manager)));
     Ok(plan)
 }
 
 /// With no word of them, a plan without moves would look like an empty host.
-fn drains_out_of_reach(manager: &Manager) -> impl Iterator<Item = Unmet> {
-    manager.hosts.names().into_iter().filter_map(|host| {
-        let last = manager.hosts.recall(&host);
-        let problem = last.problem.filter(|_| last.drained)?;
+fn drains_out_of_reach(sightings: Vec<Sighting>) -> impl Iterator<Item = Unmet> {
+    sightings.into_iter().filter_map(|host| {
+        let problem = host.problem.filter(|_| host.drained)?;
         let reason = format!("cannot be emptied, and may still run VMs: {problem}");
-        Some(Unmet { subject: host.to_string(), reason })
+        Some(Unmet { subject: host.name.to_string(), reason })
     })
 }
 
@@ -161,48 +160,89 @@ fn only_waits(manager: &Manager, open: &PlanRecord) -> bool {
         && steps.iter().any(|step| step.waits_for.is_some())
 }
 
+/// What a fresh plan does to the one that is open.
+enum Succession {
+    NoneOpen,
+    Keep,
+    Supersede(i64, String),
+    /// It is approved, and only waits.
+    Replace(i64),
+}
+
+fn succession(manager: &Manager, epoch: &EpochRecord, amendment: &Amendment) -> Result<Succession> {
+    let Some(open) = manager.state.open_plan()? else { return Ok(Succession::NoneOpen) };
+    Ok(match staleness::of(&open.plan, &epoch.plan, &epoch.snapshot) {
+        None => Succession::Keep,
+        Some(_) if amendment.is_drain() && only_waits(manager, &open) => {
+            Succession::Replace(open.id)
+        }
+        Some(_) if amendment.is_drain() => {
+            Succession::Supersede(open.id, REPLACED_BY_DRAIN.to_owned())
+        }
+        Some(cause) => Succession::Supersede(open.id, cause.to_string()),
+    })
+}
+
+/// Returns the plan that is open afterwards.
 fn offer(
     manager: &Manager,
     epoch: &EpochRecord,
     survey: &Survey,
-    occasion: Occasion,
-) -> Result<()> {
+    amendment: &Amendment,
+) -> Result<Option<PlanRecord>> {
     let state = &manager.state;
     let _one_at_a_time = manager.offering.lock();
     let subjects = subjects(&epoch.plan, survey);
     // An operator may have turned the waiting plan down while this one was being made.
-    let holds = Holds::load(manager)?;
+    let holds = amendment.holds(manager)?;
     let held = holds.subjects();
-    if subjects.iter().any(|subject| held.contains(subject)) {
-        return Ok(());
+    // Or have drained a host, whose plan this one would then take for unwanted.
+    let is_outdated = survey.amendments != manager.amendments.load(Ordering::SeqCst);
+    if is_outdated || subjects.iter().any(|subject| held.contains(subject)) {
+        return amendment.commit_with(manager, || state.open_plan());
     }
-    let may_offer = match state.open_plan()? {
-        None => true,
-        Some(open) => match staleness::of(&open.plan, &epoch.plan, &epoch.snapshot) {
-            None => false,
-            Some(_) if occasion == Occasion::Drain && only_waits(manager, &open) => {
-                let is_replaced = state.replace_idle_plan(open.id, REPLACED_BY_DRAIN)?;
-                manager.approved.notify_one();
-                is_replaced
-            }
-            Some(_) if occasion == Occasion::Drain => {
-                state.supersede_plan(open.id, REPLACED_BY_DRAIN)?
-            }
-            Some(cause) => state.supersede_plan(open.id, &cause.to_string())?,
-        },
-    };
-    if may_offer && !subjects.is_empty() {
-        let id = state.offer_plan(epoch, &subjects, manager.config.plan_expiry())?;
+    let succession = succession(manager, epoch, amendment)?;
+    let (offered, approved, open) = amendment.commit_with(manager, || {
+        let may_offer = match &succession {
+            Succession::NoneOpen => true,
+            Succession::Keep => false,
+            Succession::Supersede(id, cause) => state.supersede_plan(*id, cause)?,
+            Succession::Replace(id) => state.replace_idle_plan(*id, REPLACED_BY_DRAIN)?,
+        };
+        let offer = || state.offer_plan(epoch, &subjects, manager.config.plan_expiry());
+        let offered = (may_offer && !subjects.is_empty()).then(offer).transpose()?;
+        let approved = approve_automatically(manager, &holds)?;
+        Ok((offered, approved, state.open_plan()?))
+    })?;
+    if let Succession::Replace(_) = succession {
+        manager.approved.notify_one();
+    }
+    if let Some(id) = offered {
         tracing::info!(plan = id, "a plan waits for approval");
     }
-    if let Some(open) = state
-        .open_plan()?
-        .filter(|open| manager.config.automatic && open.state == PlanState::Pending)
-        && !holds.needs_an_operator(manager, &open.plan)?
-    {
-        approve(manager, open.id, "automatic mode")?;
+    if let Some(id) = approved {
+        tracing::info!(plan = id, state = %PlanState::Running, by = AUTOMATIC_MODE, "decided");
+        wake_executor(manager);
     }
-    Ok(())
+    Ok(open)
+}
+
+/// Returns the plan that it has approved.
+fn approve_automatically(manager: &Manager, holds: &Holds) -> Result<Option<i64>> {
+    let state = &manager.state;
+    if manager.config.automatic
+        && let Some(open) = state.open_plan()?
+        && !holds.needs_an_operator(manager, &open.plan)?
+        && state.change_plan(
+            open.id,
+            PlanState::Pending,
+            PlanState::Running,
+            Some(AUTOMATIC_MODE),
+        )?
+    {
+        return Ok(Some(open.id));
+    }
+    Ok(None)
 }
 
 fn withheld(plan: Plan, note: String) -> Plan {
@@ -220,29 +260,53 @@ pub(super) fn find(manager: &Manager, id: i64) -> Result<PlanRecord> {
     })
 }
 
-pub(super) fn approve(manager: &Manager, id: i64, by: &str) -> Result<()> {
-    decide(manager, id, PlanState::Running, by)?;
+pub(super) fn approve(manager: &Manager, id: i64, by: &str) -> Result<PlanRecord> {
+    // Reading its snapshot ends a plan that could not be carried out for damage there.
+    manager.state.plan_snapshot(find(manager, id)?.id)?;
+    let record = decide(manager, id, PlanState::Running, by)?;
+    wake_executor(manager);
+    Ok(record)
+}
+
+fn wake_executor(manager: &Manager) {
     manager.disturbed.store(true, Ordering::SeqCst);
     manager.approved.notify_one();
-    Ok(())
+}
+
+/// Makes the change only if the plan can be shown afterwards. Returns whether it applied, and the plan.
+fn change(
+    manager: &Manager,
+    id: i64,
+    make: impl FnOnce() -> Result<bool>,
+) -> Result<(bool, PlanRecord)> {
+    // Damage is repaired first, so that the change is made to what is left.
+    find(manager, id)?;
+    manager.state.atomically(|| Ok((make()?, find(manager, id)?)))
 }
 
 /// Steps that wait are skipped, and those that run are stopped where that is still safe.
-pub(super) fn cancel(manager: &Manager, id: i64, by: &str) -> Result<()> {
-    if !manager.state.cancel_plan(id, by)? {
-        let state = find(manager, id)?.state;
+pub(super) fn cancel(manager: &Manager, id: i64, by: &str) -> Result<PlanRecord> {
+    let (was_running, record) = change(manager, id, || manager.state.cancel_plan(id, by))?;
+    if !was_running {
+        let state = record.state;
         let advice =
             if state == PlanState::Pending { ". `kindred reject` turns it down" } else { "" };
         bail!(NotNow(format!("plan {id} is not running: its state is {state}{advice}")));
     }
     tracing::info!(plan = id, by, "cancelled");
     manager.approved.notify_one();
-    Ok(())
+    Ok(record)
 }
 
-pub(super) fn decide(manager: &Manager, id: i64, verdict: PlanState, by: &str) -> Result<()> {
-    if !manager.state.change_plan(id, PlanState::Pending, verdict, Some(by))? {
-        let record = find(manager, id)?;
+pub(super) fn decide(
+    manager: &Manager,
+    id: i64,
+    verdict: PlanState,
+    by: &str,
+) -> Result<PlanRecord> {
+    let decide = || manager.state.change_plan(id, PlanState::Pending, verdict, Some(by));
+    let (was_waiting, record) = change(manager, id, decide)?;
+    if !was_waiting {
         let state = record.state;
         let cause = record.supersession().map(|cause| format!(" ({cause})")).unwrap_or_default();
         bail!(NotNow(format!(
@@ -250,5 +314,5 @@ pub(super) fn decide(manager: &Manager, id: i64, verdict: PlanState, by: &str) -
         )));
     }
     tracing::info!(plan = id, state = %verdict, by, "decided");
-    Ok(())
+    Ok(record)
 }

@@ -1,7 +1,6 @@
 //! Sets what a plan saved beside what it promised.
 
 use anyhow::Result;
-use jiff::Timestamp;
 use model::history::EndedStorm;
 use model::{Host, Snapshot};
 
@@ -23,7 +22,7 @@ pub(super) fn measure_epoch(state: &State, now: &Snapshot) -> Result<()> {
     if has_burst(now) || state.count_epoch_since(last.id)? != MEASURED_EPOCH {
         return Ok(());
     }
-    let then = state.plan_snapshot(last.id)?;
+    let Some(then) = state.plan_snapshot(last.id)? else { return Ok(()) };
     let fetched_now = |host: &Host| now.hosts.iter().find(|same| same.name == host.name)?.fetched;
     let both = |host: &Host| host.fetched.zip(fetched_now(host));
     let is_involved = |host: &&Host| {
@@ -46,7 +45,7 @@ fn has_burst(snapshot: &Snapshot) -> bool {
 
 /// Measures the last plan that moved VMs, on the first of its storms that came wholly after it.
 pub(super) fn measure_storm(state: &State, storm: &EndedStorm) -> Result<()> {
-    let began_at = Timestamp::now().checked_sub(storm.age)?;
+    let began_at = state.now().checked_sub(storm.age)?;
     let Some(last) = state.last_plan_that_moved_vms()? else { return Ok(()) };
     let came_after = last.state != PlanState::Running
         && last.ended_at().is_some_and(|ended_at| ended_at <= began_at);

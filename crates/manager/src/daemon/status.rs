@@ -9,16 +9,19 @@ use futures::future::join_all;
 use model::text::{count, suggest};
 use model::{Snapshot, Unmet, VmName};
 
-use super::Manager;
 use super::calls::with_progress;
 use super::holds::Holds;
 use super::hosts::Sighting;
 use super::survey::Survey;
+use super::{Manager, damage, duplicates};
 use crate::terminal::span;
 use crate::views::{HostStatus, Status, VmStatus};
 
 /// A host that takes longer is shown as it last was.
 const HOST_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// For telling a VM that runs twice from one that migrates. What takes longer shows the next time.
+const REVIEW_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Waits for no host for long.
 pub(super) async fn now(manager: &Arc<Manager>) -> Result<Status> {
@@ -37,6 +40,11 @@ pub(super) async fn now(manager: &Arc<Manager>) -> Result<Status> {
         (last, age)
     });
     let (sightings, ages): (Vec<_>, Vec<_>) = join_all(looks).await.into_iter().unzip();
+    let review = {
+        let (manager, sightings) = (manager.clone(), sightings.clone());
+        tokio::spawn(async move { duplicates::review_unless_busy(&manager, &sightings).await })
+    };
+    tokio::time::timeout(REVIEW_TIMEOUT, review).await.ok();
     let mut status = of(manager, &sightings)?;
     for (host, age) in status.hosts.iter_mut().zip(ages) {
         let stale = age.map(|age| {
@@ -65,7 +73,7 @@ pub(super) async fn left_on_drained_hosts(manager: &Arc<Manager>) -> Result<Vec<
 pub(super) fn of(manager: &Manager, sightings: &[Sighting]) -> Result<Status> {
     let mut survey = Survey::of(manager, sightings)?;
     Holds::load(manager)?.apply(manager, &mut survey)?;
-    let Survey { snapshot, domains, unknown_in_rules, storage } = survey;
+    let Survey { snapshot, domains, unknown_in_rules, storage, duplicates, .. } = survey;
     let old_images = manager.state.leftovers()?;
     let reminder = (!old_images.is_empty()).then(|| {
         let size: model::Bytes = old_images.iter().map(|image| image.leftover.size_bytes).sum();
@@ -143,6 +151,10 @@ pub(super) fn of(manager: &Manager, sightings: &[Sighting]) -> Result<Status> {
             .chain(configuration_notes(manager, &snapshot, &unknown_in_rules))
             .chain(storage.notes)
             .chain(reminder)
+            .chain(damage::note(&manager.state.damaged_rows()?))
+            .collect(),
+        faults: (duplicates.iter().map(duplicates::Duplicate::finding))
+            .chain(manager.state.file_damage().as_ref().map(damage::file_finding))
             .collect(),
         vms,
     })

@@ -5,9 +5,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 use futures::future::join_all;
-use jiff::Timestamp;
 use model::history::{EndedStorm, EpochReads, History, VmReads};
-use model::{Blocks, Bytes, HostName, Plan, VmId, VmName};
+use model::{Blocks, Bytes, HostName, VmId, VmName};
 use protocol::peer::{Command, Heard, Response};
 
 use super::Manager;
@@ -88,7 +87,7 @@ pub(super) async fn gather(
     vms.extend(join_all(answers).await.into_iter().flatten());
     let is_whole =
         vms.len() == readers.len() && members.iter().all(|member| member.closing.is_ok());
-    let ended_at = Timestamp::now().as_second().max(0) as u64;
+    let ended_at = manager.state.steady_seconds();
     GatheredReads { reads: EpochReads { number, ended_at, length, vms }, is_whole }
 }
 
@@ -143,13 +142,4 @@ pub(super) fn record(
         state.save_sharing_history(&history)?;
     }
     Ok(ended)
-}
-
-/// `kindred retry`: the VMs of one plan, or all, may move for their storms again.
-pub(super) fn release(manager: &Manager, plan: Option<&Plan>) -> Result<()> {
-    let mut history = manager.state.sharing_history();
-    history.forget_placements(|vm| {
-        plan.is_none_or(|plan| plan.moves.iter().any(|step| step.vm == *vm))
-    });
-    manager.state.save_sharing_history(&history)
 }

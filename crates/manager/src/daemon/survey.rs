@@ -1,6 +1,7 @@
 //! Turns what the hosts' libvirt said into a snapshot, so far without sharing.
 
 use std::collections::{HashMap, HashSet};
+use std::sync::atomic::Ordering;
 
 use anyhow::Result;
 use model::history::History;
@@ -9,9 +10,10 @@ use model::{
     Bytes, CacheKind, Holding, Host, HostName, HostState, SharingClass, Snapshot, Vm, VmId, VmName,
 };
 
+use super::duplicates::Duplicate;
 use super::hosts::Sighting;
 use super::storage::survey::{self as storage, Storage};
-use super::{Manager, quotas, rules};
+use super::{Manager, duplicates, quotas, rules};
 use crate::config::Config;
 
 pub(super) struct Survey {
@@ -20,24 +22,34 @@ pub(super) struct Survey {
     pub(super) domains: Vec<Domain>,
     pub(super) unknown_in_rules: Vec<VmName>,
     pub(super) storage: Storage,
+    pub(super) duplicates: Vec<Duplicate>,
+    /// How many drains and retries had been stored when it was begun.
+    pub(super) amendments: u64,
 }
 
 impl Survey {
     /// Asks all hosts now.
     pub(super) async fn take(manager: &Manager) -> Result<Self> {
-        Self::of(manager, &manager.hosts.look_at_all().await)
-    }
-
-    /// From what the hosts said last.
-    pub(super) fn recalled(manager: &Manager) -> Result<Self> {
-        let hosts = &manager.hosts;
-        let sightings: Vec<_> = hosts.names().iter().map(|host| hosts.recall(host)).collect();
-        Self::of(manager, &sightings)
+        let amendments = manager.amendments.load(Ordering::SeqCst);
+        let sightings = manager.hosts.look_at_all().await;
+        duplicates::review(manager, &sightings).await;
+        Ok(Self { amendments, ..Self::of(manager, &sightings)? })
     }
 
     pub(super) fn of(manager: &Manager, sightings: &[Sighting]) -> Result<Self> {
+        Self::with_drained(manager, sightings, &manager.state.drained_datastores()?)
+    }
+
+    /// `drained` has the keys of datastores.
+    pub(super) fn with_drained(
+        manager: &Manager,
+        sightings: &[Sighting],
+        drained: &HashSet<String>,
+    ) -> Result<Self> {
         let mut survey = Self::new(&manager.config, sightings);
-        storage::add(manager, sightings, &mut survey)?;
+        survey.amendments = manager.amendments.load(Ordering::SeqCst);
+        storage::add(manager, sightings, drained, &mut survey)?;
+        duplicates::hold(&mut survey, manager.duplicates.among(sightings));
         let datastores = survey.storage.places.iter().zip(&survey.snapshot.datastores);
         *manager.datastore_names.lock() =
             datastores.map(|(place, store)| (place.key.clone(), store.name.clone())).collect();
@@ -60,6 +72,8 @@ impl Survey {
             domains,
             unknown_in_rules,
             storage: Storage::default(),
+            duplicates: Vec::new(),
+            amendments: 0,
         }
     }
 

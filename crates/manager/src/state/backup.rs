@@ -5,13 +5,14 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use rusqlite::{Connection, OpenFlags};
 
-use super::{MIGRATIONS, State, now};
+use super::{MIGRATIONS, State, Table, file};
 
 const VERSION: u32 = 1;
 /// Far more plans than can be made between two backups. Nodes may still remember the numbers in between.
 const SKIPPED_PLANS: i64 = 10_000;
 
 /// What a manager's folder has beside its state.
+#[derive(PartialEq)]
 pub(crate) struct Belongings {
     pub(crate) key: Vec<u8>,
     pub(crate) config: Vec<u8>,
@@ -23,16 +24,24 @@ fn copy(connection: &Connection, to: &Path) -> Result<()> {
 }
 
 impl State {
-    /// `to` must be an empty file. The manager may be running.
-    pub(crate) fn back_up(&self, to: &Path, belongings: &Belongings) -> Result<()> {
-        copy(&self.connection(), to)?;
-        let backup = Connection::open(to)?;
-        backup.execute_batch("CREATE TABLE backup (version INTEGER NOT NULL, key BLOB NOT NULL, config BLOB NOT NULL) STRICT")?;
-        backup.execute(
-            "INSERT INTO backup VALUES (?, ?, ?)",
-            (VERSION, &belongings.key, &belongings.config),
-        )?;
-        Ok(backup.close().map_err(|(_, error)| error)?)
+    /// `to` must be an empty file. The manager may be running. Returns how many damaged rows the copy goes without.
+    pub(crate) fn back_up(from: &Path, to: &Path, belongings: &Belongings) -> Result<usize> {
+        Self::check(from)?;
+        copy(&Self::open(from)?.database(), to)?;
+        let flaws = file::check_pages(to)?;
+        let backup = Self::on(Connection::open(to)?, to);
+        let damaged = backup.repair_all(&flaws, &Table::ALL)?;
+        backup.write(|database| {
+            database.execute_batch("CREATE TABLE backup (version INTEGER NOT NULL, key BLOB NOT NULL, config BLOB NOT NULL) STRICT")?;
+            database.execute(
+                "INSERT INTO backup VALUES (?, ?, ?)",
+                (VERSION, &belongings.key, &belongings.config),
+            )?;
+            Ok(())
+        })?;
+        drop(backup);
+        ensure!(Self::read_backup(to)? == *belongings, "it does not read back as it was written");
+        Ok(damaged)
     }
 
     /// Changes nothing, and fails on anything that is not a whole backup of this release or an earlier one.
@@ -58,20 +67,21 @@ impl State {
     /// Whatever was decided since the backup is unknown. So no token holds, and no step starts that had not.
     pub(crate) fn restore(backup: &Path, to: &Path) -> Result<Self> {
         copy(&Connection::open_with_flags(backup, OpenFlags::SQLITE_OPEN_READ_ONLY)?, to)?;
-        let state = Self::open(to)?;
-        // A term counts starts, of which there has been less than one a second.
-        state.connection().execute_batch(&format!(
-            "BEGIN;
-             DROP TABLE backup;
-             DELETE FROM tokens;
-             UPDATE manager SET term = max(term + 1, {});
-             UPDATE plans SET state = 'expired' WHERE state = 'pending';
-             UPDATE plans SET cancelled_by = 'a restore' WHERE state = 'running';
-             DELETE FROM sqlite_sequence WHERE name = 'plans';
-             INSERT INTO sqlite_sequence SELECT 'plans', coalesce(max(id), 0) + {SKIPPED_PLANS} FROM plans;
-             COMMIT",
-            now() / 1000
-        ))?;
+        let state = Self::open_checked(to)?;
+        state.write(|database| {
+            // Unix time exceeds any term that the lost manager reached, so nodes will accept this one.
+            database.execute_batch(&format!(
+                "DROP TABLE backup;
+                 DELETE FROM tokens;
+                 UPDATE manager SET term = max(term + 1, {});
+                 UPDATE plans SET state = 'expired' WHERE state = 'pending';
+                 UPDATE plans SET cancelled_by = 'a restore' WHERE state = 'running';
+                 DELETE FROM sqlite_sequence WHERE name = 'plans';
+                 INSERT INTO sqlite_sequence SELECT 'plans', coalesce(max(id), 0) + {SKIPPED_PLANS} FROM plans",
+                database.clock.now / 1000
+            ))?;
+            Ok(())
+        })?;
         Ok(state)
     }
 }

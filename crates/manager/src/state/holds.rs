@@ -3,10 +3,9 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use rusqlite::Connection;
 
 use super::journal::subject;
-use super::{State, Subject, now, parsed};
+use super::{Database, State, Subject, Table, parsed};
 use crate::views::{PlanState, StepState};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -27,26 +26,26 @@ pub(crate) struct Hold {
 }
 
 /// All of the plan's steps that have not been made.
-pub(super) fn hold_steps(connection: &Connection, plan: i64) -> Result<()> {
+pub(super) fn hold_steps(database: &Database, plan: i64) -> Result<()> {
     let update = "UPDATE steps SET held_since = ? WHERE plan = ? AND state != 'done'";
-    Ok(connection.execute(update, (now(), plan)).map(drop)?)
+    Ok(database.execute(update, (database.clock.now, plan)).map(drop)?)
 }
 
 impl State {
     /// Those that began in the last `period`, and the unsettled steps of any age. Oldest first.
     pub(crate) fn holds(&self, period: Duration) -> Result<Vec<Hold>> {
-        let connection = self.connection();
-        let mut query = connection.prepare_cached(
+        self.read(&[Table::Steps, Table::Plans], |database| {
+        let mut query = database.prepare_cached(
             "SELECT steps.plan, number, vm, disk, steps.state, plans.state AS plan_state, held_since
              FROM steps JOIN plans ON id = steps.plan
-             WHERE held_since > ? OR (steps.state = 'running' AND plans.state != 'running')
+             WHERE held_since > ? AND held_since <= ? OR (steps.state = 'running' AND plans.state != 'running')
              ORDER BY steps.plan, number",
         )?;
-        let oldest = now() - period.as_millis() as i64;
-        let holds = query.query_and_then([oldest], |row| {
+        let [oldest, now] = database.clock.last(period);
+        let holds = query.query_and_then([oldest, now], |row| {
             let since: Option<i64> = row.get("held_since")?;
             let time_left =
-                Duration::from_millis(since.map_or(0, |since| since - oldest).max(0) as u64);
+                Duration::from_millis(since.map_or(0, |since| since.clamp(oldest, now) - oldest) as u64);
             let cause = match (parsed(row, "state")?, parsed(row, "plan_state")?) {
                 (StepState::Running, plan) if plan != PlanState::Running => HoldCause::Unsettled,
                 (StepState::Failed, _) => HoldCause::Failed,
@@ -62,15 +61,16 @@ impl State {
             })
         });
         holds?.collect()
+})
     }
 
     pub(crate) fn release(&self, holds: &[Hold]) -> Result<()> {
-        let mut connection = self.connection();
-        let transaction = connection.transaction()?;
-        for hold in holds {
-            let update = "UPDATE steps SET held_since = NULL WHERE plan = ? AND number = ?";
-            transaction.execute(update, (hold.plan, hold.step))?;
-        }
-        Ok(transaction.commit()?)
+        self.write(|database| {
+            for hold in holds {
+                let update = "UPDATE steps SET held_since = NULL WHERE plan = ? AND number = ?";
+                database.execute(update, (hold.plan, hold.step))?;
+            }
+            Ok(())
+        })
     }
 }

@@ -11,7 +11,7 @@ use protocol::peer::OrderId;
 use rusqlite::{Connection, Row};
 use serde::{Deserialize, Serialize};
 
-use super::{Grant, Leftover, State, json, now, parsed, storage, time};
+use super::{Grant, Leftover, State, Table, parsed, storage, tables, time};
 use crate::views::{Step, StepState};
 
 /// A VM, or with a target one of its disks.
@@ -72,48 +72,62 @@ pub(super) fn subject(row: &Row) -> Result<Subject> {
 impl State {
     /// Of a step that runs.
     pub(crate) fn journal(&self, plan: i64, number: u32, job: &Job) -> Result<()> {
-        let update = "UPDATE steps SET job = ? WHERE plan = ? AND number = ?";
-        self.connection().execute(update, (serde_json::to_string(job)?, plan, number))?;
-        Ok(())
+        self.write(|database| {
+            let update = "UPDATE steps SET job = ? WHERE plan = ? AND number = ?";
+            database.execute(update, (serde_json::to_string(job)?, plan, number))?;
+            Ok(())
+        })
     }
 
     /// Returns false, and starts nothing, if the plan has been replaced or cancelled since it was last read.
     pub(crate) fn start_step(&self, id: OrderId, job: &Job) -> Result<bool> {
+        self.write(|database| {
         let update = "UPDATE steps SET state = 'running', job = ?, started_at = ? WHERE plan = ? AND number = ?
                       AND plan IN (SELECT id FROM plans WHERE state = 'running' AND cancelled_by IS NULL)";
-        let values = (serde_json::to_string(job)?, now(), id.plan, id.step);
-        Ok(self.connection().execute(update, values)? == 1)
+        let values = (serde_json::to_string(job)?, database.clock.now, id.plan, id.step);
+        Ok(database.execute(update, values)? == 1)
+})
     }
 
     /// For a step that no host has acted on.
     pub(crate) fn postpone_step(&self, id: OrderId) -> Result<()> {
+        self.write(|database| {
         let update = "UPDATE steps SET state = 'waiting', job = NULL, started_at = NULL WHERE plan = ? AND number = ?";
-        Ok(self.connection().execute(update, (id.plan, id.step)).map(drop)?)
+        Ok(database.execute(update, (id.plan, id.step)).map(drop)?)
+})
     }
 
     /// How long ago it started.
     pub(crate) fn step_age(&self, id: OrderId) -> Result<Duration> {
-        let query = "SELECT started_at FROM steps WHERE plan = ? AND number = ?";
-        let started_at: i64 =
-            self.connection().query_row(query, (id.plan, id.step), |row| row.get(0))?;
-        Ok(Duration::from_millis(now().saturating_sub(started_at).max(0) as u64))
+        self.read(&[Table::Steps], |database| {
+            let query = "SELECT started_at FROM steps WHERE plan = ? AND number = ?";
+            let started_at: i64 =
+                database.query_row(query, (id.plan, id.step), |row| row.get(0))?;
+            Ok(Duration::from_millis(database.clock.now.saturating_sub(started_at).max(0) as u64))
+        })
     }
 
     /// Those that still run, of plans that have ended.
     pub(crate) fn unsettled_steps(&self) -> Result<Vec<OrderId>> {
-        let connection = self.connection();
-        let mut query = connection.prepare_cached(
-            "SELECT plan, number FROM steps WHERE state = 'running'
+        self.read(&[Table::Steps], |database| {
+            let mut query = database.prepare_cached(
+                "SELECT plan, number FROM steps WHERE state = 'running'
              AND plan NOT IN (SELECT id FROM plans WHERE state = 'running')",
-        )?;
-        query
-            .query_and_then([], |row| Ok(OrderId { plan: row.get(0)?, step: row.get(1)? }))?
-            .collect()
+            )?;
+            query
+                .query_and_then([], |row| Ok(OrderId { plan: row.get(0)?, step: row.get(1)? }))?
+                .collect()
+        })
     }
 
-    pub(crate) fn job(&self, plan: i64, number: u32) -> Result<Job> {
-        let query = "SELECT job FROM steps WHERE plan = ? AND number = ?";
-        self.connection().query_row_and_then(query, (plan, number), |row| json(row, "job"))
+    /// `None` if the step has not started, or its job was lost to damage.
+    pub(crate) fn job(&self, plan: i64, number: u32) -> Result<Option<Job>> {
+        self.read(&[Table::Steps], |database| {
+            let mut query = database
+                .prepare_cached("SELECT state, job FROM steps WHERE plan = ? AND number = ?")?;
+            let job = query.query_and_then((plan, number), tables::job)?.next();
+            job.unwrap_or(Ok(None))
+        })
     }
 
     pub(crate) fn end_step(
@@ -124,23 +138,24 @@ impl State {
         detail: Option<&str>,
         leftover: Option<Leftover>,
     ) -> Result<()> {
-        let mut connection = self.connection();
-        let transaction = connection.transaction()?;
+        self.write(|database| {
         let update =
             "UPDATE steps SET state = ?1, detail = ?2, ended_at = ?3,
                  held_since = CASE ?1 WHEN 'failed' THEN ?3 WHEN 'done' THEN NULL ELSE held_since END
              WHERE plan = ?4 AND number = ?5";
-        transaction.execute(update, (state.as_str(), detail, now(), plan, number))?;
-        leftover.map(|leftover| storage::keep(&transaction, plan, &leftover)).transpose()?;
-        Ok(transaction.commit()?)
+        database.execute(update, (state.as_str(), detail, database.clock.now, plan, number))?;
+        leftover.map(|leftover| storage::keep(database, plan, &leftover)).transpose()?;
+        Ok(())
+})
     }
 
     /// In the order of the steps.
     pub(crate) fn step_subjects(&self, plan: i64) -> Result<Vec<Subject>> {
-        let connection = self.connection();
-        let mut query = connection
-            .prepare_cached("SELECT vm, disk FROM steps WHERE plan = ? ORDER BY number")?;
-        query.query_and_then([plan], subject)?.collect()
+        self.read(&[Table::Steps], |database| {
+            let mut query = database
+                .prepare_cached("SELECT vm, disk FROM steps WHERE plan = ? ORDER BY number")?;
+            query.query_and_then([plan], subject)?.collect()
+        })
     }
 
     /// Those whose move ended in this state in the last `period`.
@@ -149,12 +164,13 @@ impl State {
         state: StepState,
         period: Duration,
     ) -> Result<HashSet<Subject>> {
-        let connection = self.connection();
-        let mut query = connection
-            .prepare_cached("SELECT vm, disk FROM steps WHERE state = ? AND ended_at > ?")?;
-        query
-            .query_and_then((state.as_str(), now() - period.as_millis() as i64), subject)?
-            .collect()
+        self.read(&[Table::Steps], |database| {
+            let [oldest, now] = database.clock.last(period);
+            let mut query = database.prepare_cached(
+                "SELECT vm, disk FROM steps WHERE state = ? AND ended_at > ? AND ended_at <= ?",
+            )?;
+            query.query_and_then((state.as_str(), oldest, now), subject)?.collect()
+        })
     }
 }
 

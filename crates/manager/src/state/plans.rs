@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use model::Snapshot;
-use rusqlite::{Connection, Params};
+use rusqlite::{OptionalExtension, Params};
 
 use super::holds::hold_steps;
 use super::journal::steps;
-use super::{EpochRecord, State, Subject, after, json, now, parsed, time};
+use super::tables::{STEP_COUNT, check_steps};
+use super::{Database, EpochRecord, State, Subject, Table, json, parsed, time};
 use crate::views::{Measured, MeasuredDatastore, PlanRecord, PlanState};
 
 const KEPT_PLANS: i64 = 1000;
@@ -23,26 +24,25 @@ impl State {
     ) -> Result<i64> {
         let (plan, snapshot) =
             (serde_json::to_string(&epoch.plan)?, serde_json::to_string(&epoch.snapshot)?);
-        let mut connection = self.connection();
-        let transaction = connection.transaction()?;
-        transaction.execute(
+        self.write(|database| {
+        database.execute(
             "INSERT INTO plans (epoch, state, made_at, expires_at, plan, snapshot) VALUES (?, 'pending', ?, ?, ?, ?)",
-            (epoch.number as i64, now(), after(expiry), plan, snapshot),
+            (epoch.number as i64, database.clock.now, database.clock.after(expiry), plan, snapshot),
         )?;
-        let id = transaction.last_insert_rowid();
+        let id = database.last_insert_rowid();
         for ((vm, disk), number) in subjects.iter().zip(0u32..) {
-            transaction.execute(
+            database.execute(
                 "INSERT INTO steps (plan, number, vm, disk, state) VALUES (?, ?, ?, ?, 'waiting')",
                 (id, number, vm.to_string(), disk),
             )?;
         }
-        transaction.execute(
+        database.execute(
             "DELETE FROM plans WHERE id <= (SELECT id FROM plans ORDER BY id DESC LIMIT 1 OFFSET ?)
              AND id NOT IN (SELECT steps.plan FROM steps WHERE state = 'running')",
             [KEPT_PLANS],
         )?;
-        transaction.commit()?;
         Ok(id)
+})
     }
 
     /// Returns whether the plan was still in the state `from`.
@@ -53,36 +53,33 @@ impl State {
         to: PlanState,
         by: Option<&str>,
     ) -> Result<bool> {
-        let mut connection = self.connection();
-        expire(&connection)?;
-        let transaction = connection.transaction()?;
+        self.write(|database| {
+        expire(database)?;
         let update = "UPDATE plans SET state = ?, decided_by = coalesce(?, decided_by) WHERE id = ? AND state = ?";
-        let is_changed = transaction.execute(update, (to.as_str(), by, id, from.as_str()))? == 1;
+        let is_changed = database.execute(update, (to.as_str(), by, id, from.as_str()))? == 1;
         if is_changed && to == PlanState::Rejected {
-            hold_steps(&transaction, id)?;
+            hold_steps(database, id)?;
         }
-        transaction.commit()?;
         Ok(is_changed)
+})
     }
 
     /// Returns whether the plan was still waiting for approval. Each of its steps gets the detail.
     pub(crate) fn supersede_plan(&self, id: i64, detail: &str) -> Result<bool> {
-        let mut connection = self.connection();
-        expire(&connection)?;
-        let transaction = connection.transaction()?;
-        let end = "UPDATE plans SET state = 'superseded' WHERE id = ? AND state = 'pending'";
-        if transaction.execute(end, [id])? == 0 {
-            return Ok(false);
-        }
-        transaction.execute("UPDATE steps SET detail = ? WHERE plan = ?", (detail, id))?;
-        transaction.commit()?;
-        Ok(true)
+        self.write(|database| {
+            expire(database)?;
+            let end = "UPDATE plans SET state = 'superseded' WHERE id = ? AND state = 'pending'";
+            if database.execute(end, [id])? == 0 {
+                return Ok(false);
+            }
+            database.execute("UPDATE steps SET detail = ? WHERE plan = ?", (detail, id))?;
+            Ok(true)
+        })
     }
 
     /// Ends an approved plan of which no step runs. Returns whether it was one.
     pub(crate) fn replace_idle_plan(&self, id: i64, detail: &str) -> Result<bool> {
-        let mut connection = self.connection();
-        let transaction = connection.transaction()?;
+        self.write(|database| {
         // One that has made steps keeps its place among the plans that ran.
         let end = "UPDATE plans SET state = CASE
                        WHEN EXISTS (SELECT 1 FROM steps WHERE steps.plan = ?1 AND state = 'failed') THEN 'failed'
@@ -90,38 +87,40 @@ impl State {
                        ELSE 'superseded' END
                    WHERE id = ?1 AND state = 'running' AND cancelled_by IS NULL
                    AND NOT EXISTS (SELECT 1 FROM steps WHERE steps.plan = ?1 AND state = 'running')";
-        if transaction.execute(end, [id])? == 0 {
+        if database.execute(end, [id])? == 0 {
             return Ok(false);
         }
         let skip = "UPDATE steps SET state = 'skipped', detail = ?, ended_at = ? WHERE plan = ? AND state = 'waiting'";
-        transaction.execute(skip, (detail, now(), id))?;
-        transaction.commit()?;
+        database.execute(skip, (detail, database.clock.now, id))?;
         Ok(true)
+})
     }
 
     /// Returns whether the plan was running.
     pub(crate) fn cancel_plan(&self, id: i64, by: &str) -> Result<bool> {
+        self.write(|database| {
         let update = "UPDATE plans SET cancelled_by = coalesce(cancelled_by, ?) WHERE id = ? AND state = 'running'";
-        let mut connection = self.connection();
-        let transaction = connection.transaction()?;
-        let was_running = transaction.execute(update, (by, id))? == 1;
+        let was_running = database.execute(update, (by, id))? == 1;
         if was_running {
-            hold_steps(&transaction, id)?;
+            hold_steps(database, id)?;
         }
-        transaction.commit()?;
         Ok(was_running)
+})
     }
 
     pub(crate) fn is_running(&self, id: i64) -> Result<bool> {
-        let query = "SELECT state = 'running' FROM plans WHERE id = ?";
-        Ok(self.connection().query_row(query, [id], |row| row.get(0))?)
+        self.read(&[Table::Plans], |database| {
+            let query = "SELECT state = 'running' FROM plans WHERE id = ?";
+            Ok(database.query_row(query, [id], |row| row.get(0)).optional()? == Some(true))
+        })
     }
 
     pub(crate) fn cancelled_by(&self, id: i64) -> Result<Option<String>> {
-        let connection = self.connection();
-        Ok(connection
-            .prepare_cached("SELECT cancelled_by FROM plans WHERE id = ?")?
-            .query_row([id], |row| row.get(0))?)
+        self.read(&[Table::Plans], |database| {
+            let mut query =
+                database.prepare_cached("SELECT cancelled_by FROM plans WHERE id = ?")?;
+            Ok(query.query_row([id], |row| row.get(0)).optional()?.flatten())
+        })
     }
 
     pub(crate) fn save_measured_datastores(
@@ -129,8 +128,10 @@ impl State {
         id: i64,
         measured: &[MeasuredDatastore],
     ) -> Result<()> {
-        let update = "UPDATE plans SET measured_datastores = ? WHERE id = ?";
-        Ok(self.connection().execute(update, (serde_json::to_string(measured)?, id)).map(drop)?)
+        self.write(|database| {
+            let update = "UPDATE plans SET measured_datastores = ? WHERE id = ?";
+            Ok(database.execute(update, (serde_json::to_string(measured)?, id)).map(drop)?)
+        })
     }
 
     pub(crate) fn plan(&self, id: i64) -> Result<Option<PlanRecord>> {
@@ -150,8 +151,8 @@ impl State {
 
     /// Oldest first.
     pub(crate) fn plans_run_since(&self, since: jiff::Timestamp) -> Result<Vec<PlanRecord>> {
-        let clause = "WHERE id IN (SELECT plan FROM steps WHERE started_at NOT NULL AND coalesce(ended_at > ?, 1)) ORDER BY id";
-        self.plans(clause, [since.as_millisecond()])
+        let clause = "WHERE id IN (SELECT plan FROM steps WHERE started_at NOT NULL AND coalesce(ended_at > ? AND ended_at <= ?, 1)) ORDER BY id";
+        self.plans(clause, [since, self.now()].map(jiff::Timestamp::as_millisecond))
     }
 
     /// The oldest that has come to wait or to fail since the webhook last dealt with it.
@@ -161,23 +162,29 @@ impl State {
     }
 
     pub(crate) fn mark_announced(&self, id: i64, state: PlanState) -> Result<()> {
-        let update = "UPDATE plans SET announced = ? WHERE id = ?";
-        Ok(self.connection().execute(update, (state.as_str(), id)).map(drop)?)
+        self.write(|database| {
+            let update = "UPDATE plans SET announced = ? WHERE id = ?";
+            Ok(database.execute(update, (state.as_str(), id)).map(drop)?)
+        })
     }
 
     /// Counts one more epoch since the plan ran, and returns how many that makes.
     pub(crate) fn count_epoch_since(&self, id: i64) -> Result<u32> {
+        self.write(|database| {
         let update =
             "UPDATE plans SET epochs_since = epochs_since + 1 WHERE id = ? RETURNING epochs_since";
-        Ok(self.connection().query_row(update, [id], |row| row.get(0))?)
+        Ok(database.query_row(update, [id], |row| row.get(0))?)
+})
     }
 
     pub(crate) fn save_measured(&self, id: i64, measured: Measured) -> Result<()> {
-        self.connection().execute(
-            "UPDATE plans SET measured = ? WHERE id = ?",
-            (serde_json::to_string(&measured)?, id),
-        )?;
-        Ok(())
+        self.write(|database| {
+            database.execute(
+                "UPDATE plans SET measured = ? WHERE id = ?",
+                (serde_json::to_string(&measured)?, id),
+            )?;
+            Ok(())
+        })
     }
 
     /// Newest first.
@@ -185,20 +192,20 @@ impl State {
         self.plans("ORDER BY id DESC LIMIT ?", [most])
     }
 
-    pub(crate) fn plan_snapshot(&self, id: i64) -> Result<Snapshot> {
-        self.connection().query_row_and_then(
-            "SELECT snapshot FROM plans WHERE id = ?",
-            [id],
-            |row| json(row, "snapshot"),
-        )
+    /// `None` if it was lost to damage. The plan is then no longer open.
+    pub(crate) fn plan_snapshot(&self, id: i64) -> Result<Option<Snapshot>> {
+        self.read_row(&[Table::Snapshots], Some(id), |database| {
+            let query = "SELECT snapshot FROM plans WHERE id = ?";
+            database.query_row_and_then(query, [id], |row| json(row, "snapshot"))
+        })
     }
 
-    fn plans(&self, clause: &str, parameters: impl Params) -> Result<Vec<PlanRecord>> {
-        let connection = self.connection();
-        expire(&connection)?;
+    fn plans(&self, clause: &str, parameters: impl Params + Copy) -> Result<Vec<PlanRecord>> {
+        self.read(&[Table::Steps, Table::Plans], |database| {
+        expire(database)?;
         let columns = "id, epoch, state, made_at, expires_at, decided_by, cancelled_by, plan, measured, measured_storm, measured_datastores, measured_quotas";
         let mut query =
-            connection.prepare_cached(&format!("SELECT {columns} FROM plans {clause}"))?;
+            database.prepare_cached(&format!("SELECT {columns}, {STEP_COUNT} FROM plans {clause}"))?;
         let plans = query.query_and_then(parameters, |row| {
             let mut record = PlanRecord {
                 id: row.get("id")?,
@@ -213,22 +220,22 @@ impl State {
                 measured_storm: json(row, "measured_storm")?,
                 measured_datastores: json(row, "measured_datastores")?,
                 measured_quotas: json(row, "measured_quotas")?,
-                steps: steps(&connection, row.get("id")?)?,
+                steps: steps(database, row.get("id")?)?,
             };
+            check_steps(row, &record.plan)?;
             // The first release stored a saving for plans that had moved nothing, too.
             record.measured = record.measured.filter(|_| record.has_moved_vms());
             Ok(record)
         });
         plans?.collect()
+})
     }
 }
 
-fn expire(connection: &Connection) -> Result<()> {
-    connection
-        .prepare_cached(
-            "UPDATE plans SET state = 'expired' WHERE state = 'pending' AND expires_at <= ?",
-        )?
-        .execute([now()])?;
+/// A plan from the future was made under another clock, so its age is unknown.
+fn expire(database: &Database) -> Result<()> {
+    let update = "UPDATE plans SET state = 'expired' WHERE state = 'pending' AND (expires_at <= ?1 OR made_at > ?1)";
+    database.prepare_cached(update)?.execute([database.clock.now])?;
     Ok(())
 }
 
@@ -252,7 +259,7 @@ mod tests {
         }
         let rows = |table: &str| {
             state
-                .connection()
+                .database()
                 .query_row(&format!("SELECT count(*) FROM {table}"), [], |row| row.get::<_, i64>(0))
                 .unwrap()
         };

@@ -1,19 +1,20 @@
 //! The quotas in force, and what was measured under earlier ones.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use anyhow::Result;
 use model::{Quota, Trial, VmId};
 use rusqlite::{Connection, OptionalExtension};
 use serde::{Deserialize, Serialize};
 
-use super::{State, json, now, parsed};
+use super::{State, Table, json, parsed};
 use crate::views::{PlanRecord, QuotaVerdict};
 
 /// A quota's step has this in place of a disk's target.
 pub(crate) const QUOTA: &str = "";
 /// Older trials are of another load.
-const TRIALS_HOLD_MS: i64 = 86_400_000;
+const MAX_TRIAL_AGE: Duration = Duration::from_hours(24);
 const KEPT_TRIALS: i64 = 16;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -35,33 +36,38 @@ fn set(connection: &Connection, vm: VmId, grant: Option<&Grant>) -> Result<()> {
 
 impl State {
     pub(crate) fn grants(&self) -> Result<HashMap<VmId, Grant>> {
-        let connection = self.connection();
-        let mut query = connection.prepare_cached("SELECT * FROM quotas")?;
-        query
-            .query_and_then([], |row| Ok((VmId(parsed(row, "vm")?), json(row, "quota")?)))?
-            .collect()
+        self.read(&[Table::Quotas], |database| {
+            let mut query = database.prepare_cached("SELECT * FROM quotas")?;
+            query
+                .query_and_then([], |row| Ok((VmId(parsed(row, "vm")?), json(row, "quota")?)))?
+                .collect()
+        })
     }
 
     pub(crate) fn set_grant(&self, vm: VmId, grant: Option<&Grant>) -> Result<()> {
-        set(&self.connection(), vm, grant)
+        self.write(|database| set(database, vm, grant))
     }
 
     pub(crate) fn trials(&self) -> Result<Vec<(VmId, Trial)>> {
-        let connection = self.connection();
-        let mut query =
-            connection.prepare_cached("SELECT * FROM trials WHERE made_at > ? ORDER BY made_at")?;
-        query
-            .query_and_then([now() - TRIALS_HOLD_MS], |row| {
-                Ok((VmId(parsed(row, "vm")?), json(row, "trial")?))
-            })?
-            .collect()
+        self.read(&[Table::Trials], |database| {
+            let mut query = database.prepare_cached(
+                "SELECT * FROM trials WHERE made_at BETWEEN ? AND ? ORDER BY made_at",
+            )?;
+            query
+                .query_and_then(database.clock.last(MAX_TRIAL_AGE), |row| {
+                    Ok((VmId(parsed(row, "vm")?), json(row, "trial")?))
+                })?
+                .collect()
+        })
     }
 
     /// The last plan that changed a quota.
     pub(crate) fn last_quota_plan(&self) -> Result<Option<PlanRecord>> {
         let query =
             "SELECT plan FROM steps WHERE disk = ? AND state = 'done' ORDER BY plan DESC LIMIT 1";
-        let id = self.connection().query_row(query, [QUOTA], |row| row.get(0)).optional()?;
+        let id = self.read(&[Table::Steps], |database| {
+            Ok(database.query_row(query, [QUOTA], |row| row.get(0)).optional()?)
+        })?;
         id.map_or(Ok(None), |id| self.plan(id))
     }
 
@@ -73,24 +79,28 @@ impl State {
         trials: &[(VmId, Trial)],
         restored: &[(VmId, Option<Grant>)],
     ) -> Result<()> {
-        let mut connection = self.connection();
-        let transaction = connection.transaction()?;
-        transaction.execute(
+        self.write(|database| {
+        database.execute(
             "UPDATE plans SET measured_quotas = ? WHERE id = ?",
             (serde_json::to_string(verdict)?, plan),
         )?;
         for (vm, trial) in trials {
-            transaction.execute(
+            database.execute(
                 "INSERT INTO trials VALUES (?, ?, ?)",
-                (vm.to_string(), now(), serde_json::to_string(trial)?),
+                (vm.to_string(), database.clock.now, serde_json::to_string(trial)?),
             )?;
         }
-        transaction.execute(
-            "DELETE FROM trials WHERE made_at <= ? OR rowid IN (SELECT rowid FROM
+        if database.clock.has_run_for(MAX_TRIAL_AGE) {
+            let prune = "DELETE FROM trials WHERE made_at NOT BETWEEN ? AND ?";
+            database.execute(prune, database.clock.last(MAX_TRIAL_AGE))?;
+        }
+        database.execute(
+            "DELETE FROM trials WHERE rowid IN (SELECT rowid FROM
                  (SELECT rowid, row_number() OVER (PARTITION BY vm ORDER BY rowid DESC) AS age FROM trials) WHERE age > ?)",
-            (now() - TRIALS_HOLD_MS, KEPT_TRIALS),
+            [KEPT_TRIALS],
         )?;
-        restored.iter().try_for_each(|(vm, grant)| set(&transaction, *vm, grant.as_ref()))?;
-        Ok(transaction.commit()?)
+        restored.iter().try_for_each(|(vm, grant)| set(database, *vm, grant.as_ref()))?;
+        Ok(())
+})
     }
 }

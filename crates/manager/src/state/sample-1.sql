@@ -38,5 +38,5 @@ INSERT INTO io_samples VALUES (1000,
       "datastores":[]}');
 INSERT INTO quotas VALUES ('00000000-0000-0000-0000-000000000001',
     '{"quota":{"host_cache":4096,"store_cache":0,"disk_percent":25.0},"datastore":"store:00000000000000ab"}');
-INSERT INTO trials VALUES ('00000000-0000-0000-0000-000000000001', 1 << 60,
+INSERT INTO trials VALUES ('00000000-0000-0000-0000-000000000001', unixepoch() * 1000 - 1000,
     '{"quota":{"host_cache":0,"store_cache":0,"disk_percent":50.0,"reads_per_second":90},"latency_ms":1.5}');

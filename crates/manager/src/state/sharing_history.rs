@@ -4,13 +4,19 @@ use anyhow::{Context, Result, ensure};
 use model::MeasuredStorm;
 use model::history::History;
 use parking_lot::{MappedMutexGuard, MutexGuard};
-use rusqlite::OptionalExtension;
+use rusqlite::{OptionalExtension, Row};
 
-use super::{State, json};
+use super::{State, Table, json};
 use crate::views::PlanRecord;
 
 /// Of the stored JSON. A new one comes with a new schema, so that an older release refuses the database untouched.
 const VERSION: u32 = 1;
+
+pub(super) fn check_version(row: &Row) -> Result<()> {
+    let version: u32 = row.get("version").context("its version is damaged")?;
+    ensure!(version == VERSION, "its version is {version}, and this release reads {VERSION}");
+    Ok(())
+}
 
 impl State {
     /// One that cannot be read is reported and begun anew, as the storms will show themselves again.
@@ -25,33 +31,36 @@ impl State {
     }
 
     fn load_sharing_history(&self) -> Result<History> {
-        let connection = self.connection();
-        let mut query = connection.prepare("SELECT version, history FROM sharing_history")?;
-        let mut rows = query.query([])?;
-        let Some(row) = rows.next()? else { return Ok(History::default()) };
-        let version: u32 = row.get("version").context("its version is damaged")?;
-        ensure!(version == VERSION, "its version is {version}, and this release reads {VERSION}");
-        json(row, "history")
+        self.read(&[Table::SharingHistory], |database| {
+            let mut query = database.prepare("SELECT version, history FROM sharing_history")?;
+            let mut rows = query.query([])?;
+            let Some(row) = rows.next()? else { return Ok(History::default()) };
+            check_version(row)?;
+            json(row, "history")
+        })
     }
 
     pub(crate) fn save_sharing_history(&self, history: &History) -> Result<()> {
         let text = serde_json::to_string(history)?;
         let insert = "INSERT OR REPLACE INTO sharing_history VALUES (1, ?, ?)";
-        self.connection().execute(insert, (VERSION, text))?;
-        Ok(())
+        self.write(|database| Ok(database.execute(insert, (VERSION, text)).map(drop)?))
     }
 
     /// The newest plan with a VM's move that was made.
     pub(crate) fn last_plan_that_moved_vms(&self) -> Result<Option<PlanRecord>> {
         let query = "SELECT plan FROM steps WHERE state = 'done' AND disk IS NULL ORDER BY plan DESC LIMIT 1";
-        let id = self.connection().query_row(query, [], |row| row.get(0)).optional()?;
+        let id = self.read(&[Table::Steps], |database| {
+            Ok(database.query_row(query, [], |row| row.get(0)).optional()?)
+        })?;
         id.map_or(Ok(None), |id| self.plan(id))
     }
 
     pub(crate) fn save_measured_storm(&self, id: i64, measured: MeasuredStorm) -> Result<()> {
-        let update = "UPDATE plans SET measured_storm = ? WHERE id = ?";
-        self.connection().execute(update, (serde_json::to_string(&measured)?, id))?;
-        Ok(())
+        self.write(|database| {
+            let update = "UPDATE plans SET measured_storm = ? WHERE id = ?";
+            database.execute(update, (serde_json::to_string(&measured)?, id))?;
+            Ok(())
+        })
     }
 }
 
@@ -77,7 +86,7 @@ mod tests {
         assert_eq!(*State::open(&path).unwrap().sharing_history(), history);
 
         let state = State::open(&path).unwrap();
-        state.connection().execute("UPDATE sharing_history SET history = '{'", []).unwrap();
+        state.database().execute("UPDATE sharing_history SET history = '{'", []).unwrap();
         assert_eq!(*state.sharing_history(), History::default());
     }
 }

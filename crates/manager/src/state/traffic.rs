@@ -6,7 +6,7 @@ use anyhow::Result;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{KEPT_POINTS, State, json, now, time};
+use super::{KEPT_POINTS, State, Table, json, time};
 
 /// In one interval.
 #[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -19,23 +19,25 @@ pub(crate) struct Served {
 
 impl State {
     pub(crate) fn save_traffic(&self, served: &Served) -> Result<()> {
-        let mut connection = self.connection();
-        let transaction = connection.transaction()?;
-        let insert = "INSERT INTO traffic (ended_at, served) VALUES (?, ?)";
-        transaction.execute(insert, (now(), serde_json::to_string(served)?))?;
-        let oldest = transaction.last_insert_rowid() - KEPT_POINTS as i64;
-        transaction.execute("DELETE FROM traffic WHERE number <= ?", [oldest])?;
-        Ok(transaction.commit()?)
+        self.write(|database| {
+            let insert = "INSERT INTO traffic (ended_at, served) VALUES (?, ?)";
+            database.execute(insert, (database.clock.now, serde_json::to_string(served)?))?;
+            let oldest = database.last_insert_rowid() - KEPT_POINTS as i64;
+            database.execute("DELETE FROM traffic WHERE number <= ?", [oldest])?;
+            Ok(())
+        })
     }
 
     /// Oldest first.
     pub(crate) fn traffic(&self, since: Timestamp) -> Result<Vec<(Timestamp, Served)>> {
-        let connection = self.connection();
-        let mut query = connection
-            .prepare_cached("SELECT * FROM traffic WHERE ended_at > ? ORDER BY ended_at")?;
-        let rows = query.query_and_then([since.as_millisecond()], |row| {
-            Ok((time(row, "ended_at")?.unwrap_or_default(), json(row, "served")?))
-        });
-        rows?.collect()
+        self.read(&[Table::Traffic], |database| {
+            let mut query = database.prepare_cached(
+                "SELECT * FROM traffic WHERE ended_at > ? AND ended_at <= ? ORDER BY ended_at",
+            )?;
+            let rows = query.query_and_then([since.as_millisecond(), database.clock.now], |row| {
+                Ok((time(row, "ended_at")?.unwrap_or_default(), json(row, "served")?))
+            });
+            rows?.collect()
+        })
     }
 }

@@ -12,10 +12,9 @@ use model::HostName;
 use protocol::network::RequestError;
 use protocol::peer::{Command, Examination, MOST_EXAMINED_URIS, Response};
 
-use super::Manager;
 use super::hosts::Sighting;
-use super::status;
 use super::survey::Survey;
+use super::{Manager, damage, duplicates, status};
 use crate::views::{Check, Finding};
 
 /// A host whose node and libvirt answer.
@@ -28,11 +27,26 @@ struct Patient {
 }
 
 pub(super) async fn examine(manager: &Manager) -> Result<Vec<Check>> {
+    let audit = damage::audit(manager).await;
+    let checks = examine_cluster(manager).await;
+    let state = damage::check(manager, audit);
+    match checks {
+        Ok(checks) => Ok(checks.into_iter().chain([state]).collect()),
+        // With the file damaged, that may be all that can be said.
+        Err(_) if manager.state.file_damage().is_some() => {
+            Ok(vec![own_check(manager, Vec::new()), state])
+        }
+        Err(error) => Err(error),
+    }
+}
+
+async fn examine_cluster(manager: &Manager) -> Result<Vec<Check>> {
     let sightings = manager.hosts.look_at_all().await;
+    duplicates::review(manager, &sightings).await;
     let online: Vec<&Sighting> = sightings.iter().filter(|host| host.problem.is_none()).collect();
     let patients = join_all((0..online.len()).map(|place| visit(manager, &online, place))).await;
     let status = status::of(manager, &sightings)?;
-    let Survey { snapshot, unknown_in_rules, .. } = Survey::of(manager, &sightings)?;
+    let Survey { snapshot, unknown_in_rules, duplicates, .. } = Survey::of(manager, &sightings)?;
     Ok(vec![
         own_check(manager, status::configuration_notes(manager, &snapshot, &unknown_in_rules)),
         hosts::nodes(&sightings, &patients),
@@ -44,6 +58,7 @@ pub(super) async fn examine(manager: &Manager) -> Result<Vec<Check>> {
         vms::channels(&status),
         vms::agents(&status),
         vms::hangs(&sightings),
+        vms::duplicates(&duplicates),
     ])
 }
 

@@ -7,6 +7,7 @@ use model::text::count;
 use model::{CacheKind, HostState, Snapshot};
 
 use super::{by_cause, names};
+use crate::daemon::duplicates::Duplicate;
 use crate::daemon::hosts::Sighting;
 use crate::daemon::measurement::NO_SAMPLES;
 use crate::views::{Check, Finding, Status, VmStatus};
@@ -116,6 +117,11 @@ pub(super) fn hangs(sightings: &[Sighting]) -> Check {
         }));
     }
     Check::new("hangs", "No QEMU and no shared mount is seen to hang.".to_owned(), findings)
+}
+
+pub(super) fn duplicates(duplicates: &[Duplicate]) -> Check {
+    let findings = duplicates.iter().map(Duplicate::finding).collect();
+    Check::new("vms", "None runs on two hosts.".to_owned(), findings)
 }
 
 pub(super) fn channels(status: &Status) -> Check {

@@ -40,10 +40,11 @@ pub(super) async fn run(manager: &Manager) {
 
 async fn settle(manager: &Manager, id: OrderId) -> Result<()> {
     let (state, errand) = (&manager.state, Errand { manager, id, start: Start::Late });
-    let (_, StepEnd::Ended(outcome)) = errand.run(state.job(id.plan, id.step)?).await? else {
+    let Some(job) = state.job(id.plan, id.step)? else { return Ok(()) };
+    let (_, StepEnd::Ended(outcome)) = errand.run(job).await? else {
         return Ok(());
     };
-    let Some(mut record) = state.plan(id.plan)? else { return Ok(()) };
+    let Some(mut record) = state.plan(id.plan)? else { return errand.end(outcome) };
     if let Some(step) = record.steps.get_mut(id.step as usize) {
         step.state = outcome.state;
     }

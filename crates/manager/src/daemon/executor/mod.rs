@@ -176,6 +176,10 @@ async fn run_plans(manager: &Manager) {
         let outcome = match manager.state.open_plan() {
             Ok(Some(plan)) if plan.state == PlanState::Running => carry_out(manager, &plan).await,
             Ok(_) => {
+                // The repair of a damaged plan may have ended it between two attempts to go on.
+                if manager.is_moving() {
+                    note_end_of_plan(manager);
+                }
                 manager.approved.notified().await;
                 Ok(())
             }
@@ -189,7 +193,13 @@ async fn run_plans(manager: &Manager) {
 }
 
 async fn carry_out(manager: &Manager, record: &PlanRecord) -> Result<()> {
-    let (state, planned) = (&manager.state, manager.state.plan_snapshot(record.id)?);
+    let state = &manager.state;
+    let Some(planned) = state.plan_snapshot(record.id)? else {
+        // Its repair has ended the plan, and left the steps that run to be followed without it.
+        state.change_plan(record.id, PlanState::Running, PlanState::Failed, None)?;
+        note_end_of_plan(manager);
+        return Ok(());
+    };
     let mut tasks = Task::all(record, &planned, state.step_subjects(record.id)?);
     let errand =
         |step: u32| Errand { manager, id: OrderId { plan: record.id, step }, start: Start::New };
@@ -198,9 +208,13 @@ async fn carry_out(manager: &Manager, record: &PlanRecord) -> Result<()> {
         errand(task.number).end(outcome)
     };
     let mut running = FuturesUnordered::new();
-    for task in tasks.iter().filter(|task| task.state == StepState::Running) {
+    for task in tasks.iter_mut().filter(|task| task.state == StepState::Running) {
         let resumed = Errand { start: Start::Resumed, ..errand(task.number) };
-        running.push(resumed.run(state.job(record.id, task.number)?));
+        match state.job(record.id, task.number)? {
+            Some(job) => running.push(resumed.run(job)),
+            // The repair of its damaged job has ended it so.
+            None => task.state = StepState::Failed,
+        }
     }
     // Steps that were found not ready, and are not asked about again for a while.
     let mut postponed = HashSet::new();
@@ -281,8 +295,12 @@ async fn carry_out(manager: &Manager, record: &PlanRecord) -> Result<()> {
     for task in tasks.iter().filter(|task| !task.is_left_open) {
         manager.activities.lock().remove(&errand(task.number).id);
     }
+    note_end_of_plan(manager);
+    Ok(())
+}
+
+fn note_end_of_plan(manager: &Manager) {
     manager.is_moving.store(false, Ordering::SeqCst);
     manager.plan_ended.notify_one();
     manager.step_left_open.notify_one();
-    Ok(())
 }

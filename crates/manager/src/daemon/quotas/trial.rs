@@ -1,10 +1,8 @@
 //! Every change of quotas is on trial: once the caches have settled, it is measured, and undone if it did harm.
 
 use std::collections::HashMap;
-use std::time::Duration;
 
 use anyhow::Result;
-use jiff::Timestamp;
 use model::{Trial, Vm, VmId};
 
 use crate::daemon::Manager;
@@ -12,10 +10,6 @@ use crate::daemon::holds::Holds;
 use crate::daemon::survey::Survey;
 use crate::state::{Job, QUOTA};
 use crate::views::{PlanRecord, PlanState, QuotaVerdict, StepState};
-
-fn since(moment: Timestamp) -> Duration {
-    Timestamp::now().duration_since(moment).try_into().unwrap_or_default()
-}
 
 /// For an epoch that has just been measured. It may change the quotas in force.
 pub(in crate::daemon) fn review(manager: &Manager, survey: &mut Survey) -> Result<()> {
@@ -25,14 +19,19 @@ pub(in crate::daemon) fn review(manager: &Manager, survey: &mut Survey) -> Resul
         return Ok(());
     };
     let ended = record.ended_at().filter(|_| record.state != PlanState::Running);
-    if ended
-        .is_none_or(|ended| since(ended) < manager.config.quota_trial() + manager.config.epoch())
-    {
+    if ended.is_none_or(|ended| {
+        manager.state.age(ended) < manager.config.quota_trial() + manager.config.epoch()
+    }) {
         return Ok(());
     }
-    let (then, now) = (manager.state.plan_snapshot(record.id)?, &survey.snapshot);
-    let earlier: HashMap<_, _> =
-        then.vms.iter().filter_map(|vm| Some((&vm.name, vm.reads.as_ref()?))).collect();
+    // With the snapshot lost, the trial ends with nothing to compare.
+    let then = manager.state.plan_snapshot(record.id)?;
+    let now = &survey.snapshot;
+    let earlier: HashMap<_, _> = then
+        .iter()
+        .flat_map(|then| &then.vms)
+        .filter_map(|vm| Some((&vm.name, vm.reads.as_ref()?)))
+        .collect();
     // Those whose own quotas stayed may be harmed too.
     let changed = record.plan.quota_changes.iter().filter_map(|change| earlier.get(&change.vm));
     let datastores: std::collections::HashSet<_> = changed.map(|reads| &reads.datastore).collect();
@@ -49,7 +48,7 @@ pub(in crate::daemon) fn review(manager: &Manager, survey: &mut Survey) -> Resul
     // Nobody gets back a quota that the policy, or its own idleness, has lifted.
     let was_a_choice = record.plan.quota_changes.iter().any(|change| change.to.is_some());
     let verdict = QuotaVerdict {
-        ended_at: Timestamp::now(),
+        ended_at: manager.state.now(),
         latency_ms: (weights > 0.0)
             .then(|| sums(|vm, ms| vm.weight.unwrap_or(1.0) * ms).map(|sum| sum / weights)),
         undone: was_a_choice && planner::is_harm(before, after),
@@ -72,7 +71,7 @@ fn earlier_grants(
     for (_, number) in
         record.steps.iter().zip(0..).filter(|(step, _)| step.state == StepState::Done)
     {
-        if let Job::Quota(job) = manager.state.job(record.id, number)? {
+        if let Some(Job::Quota(job)) = manager.state.job(record.id, number)? {
             grants.push((job.vm, job.from));
         }
     }
@@ -88,14 +87,16 @@ pub(in crate::daemon) fn recall(
     let (state, retry) = (&manager.state, manager.config.retry());
     let is_resting = state.last_quota_plan()?.is_some_and(|record| {
         record.measured_quotas.is_none_or(|verdict| {
-            verdict.undone && since(verdict.ended_at) < retry + manager.config.epoch()
+            verdict.undone && state.age(verdict.ended_at) < retry + manager.config.epoch()
         })
     });
     let (held, mut trials) = (holds.subjects(), HashMap::<_, Vec<_>>::new());
     state.trials()?.into_iter().for_each(|(vm, trial)| trials.entry(vm).or_default().push(trial));
     for (vm, domain) in survey.snapshot.vms.iter_mut().zip(&survey.domains) {
         if let Some(reads) = &mut vm.reads {
-            reads.resting = is_resting || held.contains(&(domain.id, Some(QUOTA.to_owned())));
+            let runs_twice = survey.duplicates.iter().any(|duplicate| duplicate.vm == domain.id);
+            reads.resting =
+                is_resting || runs_twice || held.contains(&(domain.id, Some(QUOTA.to_owned())));
             reads.trials = trials.remove(&domain.id).unwrap_or_default();
         }
     }

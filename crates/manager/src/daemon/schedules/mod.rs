@@ -5,6 +5,7 @@
 mod libvirt;
 mod network;
 mod outages;
+mod races;
 
 use std::path::Path;
 use std::sync::{Arc, LazyLock};

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 
 use anyhow::Result;
-use jiff::Timestamp;
 use model::images::Location;
 use model::{Bytes, Datastore, DatastoreName, HostName};
 
@@ -93,7 +92,7 @@ pub(super) fn measure_last_plan(manager: &Manager) -> Result<()> {
         return Ok(());
     };
     let has_settled =
-        ended_at + manager.config.io_sample() * (LEAST_INTERVALS as u32 + 1) <= Timestamp::now();
+        manager.state.age(ended_at) >= manager.config.io_sample() * (LEAST_INTERVALS as u32 + 1);
     if !has_settled
         || last.measured_datastores.iter().all(|datastore| datastore.after.is_some())
         || manager.is_moving()

@@ -105,6 +105,7 @@ impl Found<'_> {
 pub(in crate::daemon) fn add(
     manager: &Manager,
     sightings: &[Sighting],
+    drained: &HashSet<String>,
     survey: &mut Survey,
 ) -> Result<()> {
     let (config, history) = (&manager.config, manager.io.lock());
@@ -174,7 +175,7 @@ pub(in crate::daemon) fn add(
         }
     }
 
-    let (drained, leftovers) = (manager.state.drained_datastores()?, manager.state.leftovers()?);
+    let leftovers = manager.state.leftovers()?;
     let (mut storage, mut datastores, mut names) = (Storage::default(), Vec::new(), HashSet::new());
     for (key, found, location) in
         found.iter().filter_map(|(key, found)| Some((key, found, found.location?)))

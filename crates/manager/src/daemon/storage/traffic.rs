@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use anyhow::Result;
-use jiff::Timestamp;
 use model::io::{Flow, IoCounts};
 
 use crate::daemon::Manager;
@@ -36,7 +35,7 @@ pub(super) fn served<'a>(
 }
 
 pub(in crate::daemon) fn report(manager: &Manager, span: Duration) -> Result<Traffic> {
-    let since = Timestamp::now().checked_sub(span)?;
+    let since = manager.state.now().checked_sub(span)?;
     let rows = manager.state.traffic(since)?;
     let keys: BTreeSet<&String> = rows.iter().flat_map(|(_, row)| row.latency_ms.keys()).collect();
     let datastores = keys.into_iter().map(|key| LatencySeries {

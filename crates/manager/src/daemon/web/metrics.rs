@@ -6,7 +6,6 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::Result;
 use axum::extract::State;
-use jiff::Timestamp;
 use program::metrics::Metrics;
 
 use super::{Refusal, Web};
@@ -19,13 +18,28 @@ pub(super) async fn answer(State(web): State<Arc<Web>>) -> Result<Metrics, Refus
 }
 
 fn gather(manager: &Manager) -> Result<Metrics> {
-    let (metrics, state) = (Metrics::new("manager")?, &manager.state);
+    let metrics = Metrics::new("manager")?;
     let alive: HashSet<_> = manager.hosts.alive().into_iter().map(|(host, _)| host).collect();
     let hosts = manager.hosts.names().into_iter();
     let hosts = hosts.map(|host| (host.as_str().to_owned(), alive.contains(&host).into()));
     metrics.gauges("host_up", "Whether the host's node is heard from.", "host", hosts)?;
     let epoch = manager.config.epoch().as_secs_f64();
     metrics.gauge("epoch_duration_seconds", "An epoch's length, as configured.", epoch)?;
+    let duplicates = manager.duplicates.among(&manager.hosts.recall_all()).len();
+    let help = "VMs that are active on two hosts, with no migration between them.";
+    metrics.gauge("vms_running_twice", help, duplicates as f64)?;
+    let stored = add_stored(manager, &metrics);
+    let is_damaged = manager.state.file_damage().is_some();
+    metrics.gauge("state_file_damaged", "Whether the state needs to be restored.", is_damaged)?;
+    // A scrape that failed for the damage would hide it.
+    if !is_damaged {
+        stored?;
+    }
+    Ok(metrics)
+}
+
+fn add_stored(manager: &Manager, metrics: &Metrics) -> Result<()> {
+    let state = &manager.state;
     if let Some(ended_at) = state.last_epoch()?.map(|epoch| epoch.ended_at) {
         let help = "When the last epoch was measured and planned.";
         metrics.gauge("last_epoch_timestamp_seconds", help, ended_at.as_second() as f64)?;
@@ -55,7 +69,7 @@ fn gather(manager: &Manager) -> Result<Metrics> {
     let kept: u64 = state.leftovers()?.iter().map(|image| image.leftover.size_bytes.get()).sum();
     metrics.gauge("old_images_bytes", "Images that wait for `kindred clean`.", kept as f64)?;
 
-    let lately = Timestamp::now().checked_sub(2 * manager.config.io_sample())?;
+    let lately = state.now().checked_sub(2 * manager.config.io_sample())?;
     if let Some((_, served)) = state.traffic(lately)?.pop() {
         let rates =
             [("read", served.read_bytes_per_second), ("write", served.written_bytes_per_second)];
@@ -70,5 +84,6 @@ fn gather(manager: &Manager) -> Result<Metrics> {
         let help = "Mean latency of the busiest datastores.";
         metrics.gauges("datastore_latency_seconds", help, "datastore", latencies)?;
     }
-    Ok(metrics)
+    let help = "Damaged rows that were found in the state in the last day.";
+    metrics.gauge("state_damaged_rows", help, state.damaged_rows()?.len() as f64)
 }
