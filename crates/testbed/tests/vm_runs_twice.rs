@@ -1,8 +1,12 @@
-//! One VM is active on two hosts of libvirt's test driver, with no migration between them.
+//! A VM that is active on two hosts is a fault, unless it migrates between them.
 
 use anyhow::Result;
 use serde_json::json;
+use testbed::cluster::GUEST_MEMORY;
+use testbed::guest::{Guest, Image};
+use testbed::sandbox::Sandbox;
 use testbed::simulated::Simulation;
+use testbed::site::{Site, quietly};
 use testbed::web::Web;
 
 const FAULT: &str = "v0 runs twice, on h0 and h1";
@@ -38,5 +42,45 @@ fn it_is_a_fault_and_in_no_plan_until_one_of_the_two_has_ended() -> Result<()> {
     let status = cluster.until(&["status"], |status| status["hosts"][1]["state"] == "online")?;
     assert!(status["faults"] == json!([]) && status["vms"][0]["immovable"].is_null(), "{status}");
     assert!(scrape()?.contains("kindred_manager_vms_running_twice 0\n"));
+    Ok(())
+}
+
+#[test]
+fn no_real_migration_is_a_fault_and_a_second_start_is() -> Result<()> {
+    let site = Site::start(Sandbox::temporary()?, 2)?;
+    site.install_kindred(&quietly, "")?;
+    let image = Image::build(site.sandbox.folder(), &[], &[])?;
+    let guest = Guest::define(&site.hosts[0], &image, "vm", GUEST_MEMORY, "", "")?;
+    guest.boot(&site.hosts[0])?;
+
+    let migrate = |from: usize, options: &str| {
+        let uri = format!("qemu+tcp://{}/system", site.hosts[1 - from].address);
+        let line = format!("migrate vm {uri} --live --p2p --persistent {options}");
+        std::thread::scope(|scope| {
+            let migration = scope
+                .spawn(|| site.hosts[from].virsh(&line.split_whitespace().collect::<Vec<_>>()));
+            let mut was_seen = false;
+            while !migration.is_finished() {
+                let status = site.json("status")?;
+                assert_eq!(status["faults"], json!([]), "{options}");
+                was_seen |= status["vms"][0]["immovable"].to_string().contains("it is migrating");
+            }
+            migration.join().unwrap()?;
+            assert!(was_seen, "{options}");
+            anyhow::Ok(())
+        })
+    };
+    migrate(0, "--bandwidth 40")?;
+    migrate(1, "--bandwidth 1 --postcopy --timeout 1 --timeout-postcopy --postcopy-bandwidth 30")?;
+    site.hosts[0].virsh(&["suspend", "vm"])?;
+    migrate(0, "--bandwidth 40")?;
+
+    site.hosts[0].virsh(&["start", "vm"])?;
+    let faults = testbed::programs::wait_for("the fault", || {
+        let faults = site.json("status")?["faults"].clone();
+        anyhow::ensure!(faults != json!([]));
+        Ok(faults)
+    })?;
+    assert!(faults[0]["problem"].to_string().contains("vm runs twice"), "{faults}");
     Ok(())
 }
