@@ -16,6 +16,10 @@ pub(crate) fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
     if earlier.as_ref().is_some_and(|earlier| !earlier.is_file()) {
         return fs::write(path, content);
     }
+    // A rename would also replace a file that is protected from writing.
+    if earlier.is_some() {
+        fs::File::options().append(true).open(path)?;
+    }
     let mut builder = tempfile::Builder::new();
     let mut draft =
         match builder.permissions(Permissions::from_mode(0o666)).tempfile_in(folder_of(path)?) {

@@ -15,10 +15,10 @@ impl State {
     pub(crate) fn add_token(&self, identity: PeerId, lifetime: Duration) -> Result<()> {
         self.write(|database| {
             let clock = database.clock;
-            database.execute(
-                "DELETE FROM tokens WHERE expires_at <= ? AND ?",
-                (clock.now, clock.has_run_for(MAX_TOKEN_LIFETIME)),
-            )?;
+            // Until then, a token may look expired only because the machine has started with a wrong clock.
+            if clock.has_run_for(MAX_TOKEN_LIFETIME) {
+                database.execute("DELETE FROM tokens WHERE expires_at <= ?", [clock.now])?;
+            }
             database.execute(
                 "INSERT INTO tokens (identity, made_at, expires_at) VALUES (?, ?, ?)",
                 (identity.to_string(), clock.now, clock.after(lifetime)),
