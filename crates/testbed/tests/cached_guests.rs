@@ -236,3 +236,30 @@ fn a_linked_clone_reads_its_golden_image_through_the_cache() {
     guest.run(host, "dd if=/dev/zero of=/dev/vda bs=4k count=9 conv=fsync").unwrap();
     assert!(fs::read(&golden).unwrap() == content);
 }
+
+#[test]
+fn attach_and_detach_wait_while_two_copies_are_compared_in_every_byte() {
+    let (mut site, image) = site(1).unwrap();
+    // Reading it takes longer than one request to the cache waits.
+    let slow = site.add_nbd_datastore("slow", 200).unwrap();
+    let disk = slow.add_disk("a.img", Bytes::mib(24), "vda").unwrap();
+    let mut content = noise(1, 24 << 20);
+    fs::write(slow.folder.join("a.img"), &content).unwrap();
+    Guest::define(&site.hosts[0], &image, "a", GUEST_MEMORY, &disk, "").unwrap();
+    let mut flip_late_byte = || {
+        content[(24 << 20) - 4097] ^= 1;
+        fs::write(site.disks().join("a.img"), &content).unwrap();
+    };
+    let is_refused = |line: &str| {
+        let said = site.json(line).unwrap_err().to_string();
+        let offset = (24 << 20) - 8192;
+        assert!(said.contains("all 24 MiB are compared"), "{said}");
+        assert!(said.contains(&format!("differ at byte {offset}")), "{said}");
+    };
+    flip_late_byte();
+    is_refused("cache attach a vda");
+    flip_late_byte();
+    assert_eq!(site.json("cache attach a vda").unwrap()["image"], "a.img");
+    flip_late_byte();
+    is_refused("cache detach a vda");
+}

@@ -182,7 +182,7 @@ fn growth_by_a_program_that_takes_no_lock_is_noticed_under_writes() {
 
 #[test]
 fn a_flush_fails_only_if_writes_are_lost() {
-    for is_flushed in [true, false] {
+    for (is_flushed, writes_again) in [(true, false), (true, true), (false, false)] {
         let rig = Rig::new().unwrap();
         fs::write(rig.image("disk"), noise(1, MIB)).unwrap();
         let store = rig.start_store().unwrap();
@@ -197,6 +197,9 @@ fn a_flush_fails_only_if_writes_are_lost() {
         if !is_flushed {
             // Its cache makes the write again before this read.
             read_all(&mut first, MIB).unwrap();
+        }
+        if writes_again {
+            write(&mut first, 0, &[3; 4096]).unwrap();
         }
         let mut second = b.open("disk").unwrap();
         write(&mut second, 4096, &[2; 4096]).and_then(|()| flush(&mut second)).unwrap();

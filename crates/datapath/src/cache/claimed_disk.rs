@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use model::Block;
-use protocol::claims::Refusal;
+use protocol::claims::{Arrival, Refusal};
 use protocol::store::{Digest, Extent, Fault, Owner};
 
 use super::claims::{Client, LocalClaim};
@@ -28,11 +28,13 @@ impl ClaimedDisk {
         client: Client,
         wanted: Wanted,
     ) -> Result<(Self, bool), Fault> {
-        let Client { writes, claims_by_writing, .. } = client;
+        let Client { writes, claims_by_writing, arrival, .. } = client;
         let this = Self { claim: disk.claims.join(client), disk };
         let may_write = match (claims_by_writing, writes) {
             (false, _) => this.acquire(wanted).map(|()| writes)?,
             (true, false) => false,
+            // A block device is made long before its VM starts, and would stay read-only.
+            (true, true) if arrival == Arrival::Unknown => true,
             (true, true) => this.probe(wanted)?,
         };
         Ok((this, may_write))

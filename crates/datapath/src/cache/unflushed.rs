@@ -99,7 +99,11 @@ impl Unflushed {
 
     /// Whether a flush would prove nothing, as the store may have dropped some of them.
     pub(super) fn is_in_doubt(&self) -> bool {
-        self.run.is_none() && !self.is_empty()
+        !self.is_settled() && !self.is_empty()
+    }
+
+    pub(super) fn is_settled(&self) -> bool {
+        self.run.is_some()
     }
 
     pub(super) fn doubt(&mut self) {

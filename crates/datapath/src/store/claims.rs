@@ -188,11 +188,17 @@ impl Claims {
         self.entries.iter().any(Entry::has_lapsed)
     }
 
-    /// A lapsed claim is kept only for a VM that had the image to itself, and only until the file is written.
+    /// A lapsed claim is kept only for a VM that does not share the image, and only until another program writes it.
     pub(super) fn review_lapsed(&mut self, modified: Modified) {
         self.entries.retain(|entry| !(entry.has_lapsed() && entry.claim.is_shared));
+        if self.in_force().any(|claim| claim.writes) {
+            // These writes are by the other end of a migration, and its lock keeps all programs out.
+            self.entries.iter_mut().for_each(|entry| entry.left = None);
+            return;
+        }
+        // A power loss may set the time back.
         let is_overtaken = |entry: &mut Entry| {
-            entry.has_lapsed() && *entry.left.get_or_insert(modified) != modified
+            entry.has_lapsed() && *entry.left.get_or_insert(modified) < modified
         };
         let overtaken: Vec<Entry> = self.entries.extract_if(.., is_overtaken).collect();
         self.fence(&overtaken, OTHER_PROGRAM);
@@ -257,6 +263,19 @@ mod tests {
         take(&mut claims, &target, true).unwrap();
         assert_eq!(after_restart(&claims, Duration::ZERO).check(&middle), fenced_by(&target));
         assert!(!claims.lets_write(Holder(2)) && claims.lets_write(Holder(3)));
+    }
+
+    #[test]
+    fn a_target_whose_cache_is_long_away_is_not_fenced_by_its_sources_writes() {
+        let (source, target) = (writer(1, 1, Arrival::Start), writer(1, 2, Arrival::Migration));
+        let mut claims = Claims::default();
+        take(&mut claims, &source, false).unwrap();
+        let away = Presence::ended_at(Instant::now() - CLAIM_GRACE);
+        claims.grant(target.clone(), Holder(2), away, false);
+        (1..4).for_each(|second| claims.review_lapsed((second, 0)));
+        claims.release(source.id);
+        claims.review_lapsed((4, 0));
+        assert!(claims.contains(target.id) && claims.check(&target).is_ok());
     }
 
     #[test]

@@ -151,6 +151,7 @@ impl StoreDisk {
     fn make_good_lost_writes(&self, lease: &Lease) -> Result<u64, Trouble> {
         let mut unflushed = self.unflushed.lock();
         let mut owed = unflushed.owed_to(lease.session.run);
+        let needs_flush = lease.grant.fate == Fate::Pending && !unflushed.is_settled();
         let is_fenced = !owed.is_empty() && !self.claims.has_writer();
         if lease.grant.fate != Fate::Pending || is_fenced {
             // Making them again could undo what another has written since.
@@ -160,8 +161,9 @@ impl StoreDisk {
         }
         drop(unflushed);
         owed.iter().try_for_each(|change| self.send_change(lease, self.scope, change, false))?;
-        // Until a flush, the store takes them for lost as soon as another host writes.
-        match if owed.is_empty() { Ok(()) } else { self.flush_under(lease) } {
+        // Until a flush, the store takes this host's writes for lost as soon as another writes, even later ones.
+        let flushed = if needs_flush { self.flush_under(lease) } else { Ok(()) };
+        match flushed {
             Ok(()) => Ok(self.unflushed.lock().settled_with(lease.session.run)),
             // Reads can go on. The writes stay in doubt, and the next flush makes them again.
             Err(Trouble::Fault(_)) => Ok(self.unflushed.lock().era()),

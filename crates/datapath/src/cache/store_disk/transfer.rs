@@ -13,6 +13,9 @@ use crate::cache::disk::Change;
 use crate::cache::session::Trouble;
 use crate::content::{Scope, digest_of};
 
+/// A smaller write is sent at once: its data costs less than the second round trip that new content would take.
+const MIN_BLOCKS_BY_DIGEST: usize = 4;
+
 impl StoreDisk {
     /// For a call that fills the cache. What that evicts may be the store's to keep.
     fn call_for(
@@ -109,7 +112,7 @@ impl StoreDisk {
         let (first, (whole, tail)) = (offset.div_ceil(BLOCK), data[head..].as_chunks());
         let digests: Vec<Digest> = whole.iter().map(digest_of).collect();
         let mut missing: Vec<usize> = (0..whole.len()).collect();
-        if hashes_first && !whole.is_empty() {
+        if hashes_first && whole.len() >= MIN_BLOCKS_BY_DIGEST {
             match self.call_for(
                 lease,
                 scope,
