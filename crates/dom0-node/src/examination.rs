@@ -38,9 +38,13 @@ pub(crate) fn examine(
         }
     });
     let (reached, own) = (reached.collect(), hypervisor.identity()?);
+    let cache_release = cache.greeting().ok().map(|greeting| greeting.release);
+    // A cache that has not answered is not waited for a second time.
+    let store_releases = cache_release.as_ref().and_then(|_| cache.store_releases().ok());
     Ok(Examination {
         release: program::RELEASE.to_owned(),
-        cache_release: cache.greeting().ok().map(|greeting| greeting.release),
+        cache_release,
+        store_releases: store_releases.unwrap_or_default(),
         hypervisor_version: own.hypervisor_version,
         uuid: own.uuid,
         reached,

@@ -70,6 +70,8 @@ pub enum Request {
     Announce(Offer, Startup),
     /// The VMs whose image has passed to another.
     Fenced,
+    /// Of the stores that it has reached, each by its identity.
+    StoreReleases,
 }
 
 /// What libvirt is doing with a VM on this host.
@@ -169,6 +171,7 @@ pub enum Response {
     Holdings(Vec<(VmId, Bytes)>),
     Comparing(Compared),
     Fenced(Vec<VmId>),
+    StoreReleases(Vec<(String, String)>),
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -295,6 +298,15 @@ impl Sockets {
     pub fn fenced(&self) -> io::Result<Vec<VmId>> {
         match self.ask_in_version_2(&Request::Fenced, TIMEOUT)? {
             Some(Response::Fenced(vms)) => Ok(vms),
+            Some(_) => Err(io::Error::other("the cache's answer does not fit the question")),
+            None => Ok(Vec::new()),
+        }
+    }
+
+    /// None from a cache of release 0.1.0.
+    pub fn store_releases(&self) -> io::Result<Vec<(String, String)>> {
+        match self.ask_in_version_2(&Request::StoreReleases, TIMEOUT)? {
+            Some(Response::StoreReleases(releases)) => Ok(releases),
             Some(_) => Err(io::Error::other("the cache's answer does not fit the question")),
             None => Ok(Vec::new()),
         }

@@ -206,6 +206,9 @@ pub enum Response {
 pub struct Examination {
     pub release: String,
     pub cache_release: Option<String>,
+    /// Of that cache's stores, each by its identity.
+    #[serde(default)]
+    pub store_releases: Vec<(String, String)>,
     pub hypervisor_version: String,
     /// libvirt's, of the host.
     pub uuid: Option<String>,

@@ -287,6 +287,22 @@ fn a_full_disk_is_an_error_and_not_a_loss() {
     );
 }
 
+#[test]
+fn a_first_write_on_a_full_disk_survives_a_power_loss() {
+    let mut disk = OwnDisk::new("12M").unwrap();
+    let mut history = History::new(1, &disk.file("disk")).unwrap();
+    disk.start_store().unwrap();
+    let cache = disk.rig.start_cache("cache", "1M").unwrap();
+    let mut client = cache.open("disk").unwrap();
+    disk.shell(r#"dd if=/dev/zero of="$2/ballast" bs=4k 2>/dev/null || true; sync -f "$2""#)
+        .unwrap();
+    history.write(&mut client).unwrap();
+    disk.lose_power().unwrap();
+    disk.start_store().unwrap();
+    history.flush(&mut client).unwrap();
+    assert!(history.is_all_there(&fs::read(disk.file("disk")).unwrap()));
+}
+
 /// Changes one block, and sets the time of the change back as `cp -p` or rsync would.
 fn tamper(path: &Path, seed: u64) -> Result<Vec<u8>> {
     let file = File::options().write(true).open(path)?;

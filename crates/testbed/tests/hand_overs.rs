@@ -28,8 +28,10 @@ fn site() -> Result<(Site, Guest)> {
     Ok((site, guest))
 }
 
-fn copy_definition(from: &Host, to: &Host) -> Result<()> {
-    to.define(&from.virsh(&["dumpxml", "--inactive", "a"])?, &to.folder.join("a.xml"))
+fn copy_definition(from: &Host, to: &Host) -> Result<String> {
+    let definition = from.virsh(&["dumpxml", "--inactive", "a"])?;
+    to.define(&definition, &to.folder.join("a.xml"))?;
+    Ok(definition)
 }
 
 fn write(guest: &Guest, host: &Host, word: &str) -> Result<String> {
@@ -55,17 +57,26 @@ fn a_second_start_and_a_restore_are_refused_and_a_migration_needs_no_manager_or_
     guest.boot(first).unwrap();
     ["manager", "h1", "h2"].iter().for_each(|daemon| site.kill(daemon).unwrap());
 
-    copy_definition(first, second).unwrap();
+    let definition = copy_definition(first, second).unwrap();
     assert_held_by("h1", second.virsh(&["start", "a"]));
     assert_held_by("h1", second.virsh(&["restore", &saved]));
     second.virsh(&["undefine", "a"]).unwrap();
     write(&guest, first, "one").unwrap();
 
+    // As during a backup, the disk is the base of an overlay while it migrates.
+    let overlay = format!("vda,file={}", site.sandbox.folder().join("a.qcow2").display());
+    first
+        .virsh(&["snapshot-create-as", "a", "--disk-only", "--no-metadata", "--diskspec", &overlay])
+        .unwrap();
+    // libvirt cannot know that the hosts share the folder of that overlay.
     let target = format!("qemu+tcp://{}/system", second.address);
-    first.virsh(&["migrate", "--live", "--p2p", "--persistent", "a", &target]).unwrap();
-    // The target holds the image even before its first write.
-    assert_held_by("h2", first.virsh(&["start", "a"]));
+    first.virsh(&["migrate", "--live", "--p2p", "--persistent", "--unsafe", "a", &target]).unwrap();
     write(&guest, second, "two").unwrap();
+    // The target holds the image even before its first write to it.
+    first.virsh(&["undefine", "a"]).unwrap();
+    first.define(&definition, &first.folder.join("a.xml")).unwrap();
+    assert_held_by("h2", first.virsh(&["start", "a"]));
+    second.virsh(&["blockcommit", "a", "vda", "--active", "--pivot"]).unwrap();
     assert_eq!(first_word(&site), "two");
     second.virsh(&["destroy", "a"]).unwrap();
     first.virsh(&["start", "a", "--paused"]).unwrap();

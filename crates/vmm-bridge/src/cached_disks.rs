@@ -136,7 +136,8 @@ impl Session {
 
     fn add_disks_of(&self, definition: &Definition, by_socket: &mut DisksBySocket) {
         let layers = definition.sources.iter();
-        let layers = layers.map(|layer| (&layer.source, layer.read_only, layer.is_shareable));
+        let layers =
+            layers.map(|layer| (&layer.source, layer.is_offered_read_only(), layer.is_shareable));
         let drives = definition.drives.iter();
         let copies = drives.filter_map(|drive| drive.mirror.as_ref()?.source.as_ref());
         for (source, read_only, is_shareable) in layers.chain(copies.map(|to| (to, false, false))) {

@@ -10,6 +10,7 @@ use roxmltree::{Document, Node};
 
 use crate::disks::DiskDescription;
 use crate::storage::{Layer, Source};
+use crate::way_back::WayBack;
 use crate::{channels, obstacles, requirements};
 
 /// The namespace of Kindred's element in a domain's `<metadata>`.
@@ -154,16 +155,19 @@ impl Definition {
             Vec::new()
         });
 
+        let uuid = child(domain, "uuid").and_then(|node| node.text()).unwrap_or_default().trim();
         let (mut disks, mut sources) = (Vec::new(), Vec::new());
         for disk in devices(domain, "disk") {
             let target = child_attribute(disk, "target", "dev").unwrap_or_default().to_owned();
             let chain = std::iter::successors(Some(disk), |layer| child(*layer, "backingStore"));
             let read_only = child(disk, "readonly").is_some();
             let is_paged = uses_page_cache(disk);
+            let own_image = WayBack::read(domain, &target).and_then(|it| it.own_image(uuid));
             sources.extend(chain.filter_map(|layer| {
                 let (source, is_backing) = (Source::of(layer)?, layer != disk);
                 let is_paged_backing = is_backing && is_paged && matches!(source, Source::File(_));
                 Some(Layer {
+                    is_commit_target: is_backing && !read_only && own_image == Some(source.name()),
                     target: target.clone(),
                     source,
                     read_only: read_only || is_backing,
@@ -174,7 +178,6 @@ impl Definition {
             let source = Source::of(disk).map(|source| source.to_string());
             disks.push(DomainDisk { target, source, read_only });
         }
-        let uuid = child(domain, "uuid").and_then(|node| node.text()).unwrap_or_default().trim();
         let channel = agents_channel(domain).filter(|channel| {
             !child_attribute(*channel, "source", "path")
                 .is_some_and(|socket| channels::is_of_another_vm(socket, uuid))

@@ -36,12 +36,13 @@ pub fn named_sockets(domain_xml: &str) -> Result<Vec<NamedSocket>, DefinitionErr
     let own = uuid.and_then(|text| text.trim().parse().ok()).map(VmId);
     let mut by_socket: BTreeMap<(PathBuf, VmId), Vec<CachedDisk>> = BTreeMap::new();
     for layer in sources {
+        let read_only = layer.is_offered_read_only();
         if let Source::Socket { path, name: image } = layer.source
             && let Some(owner) = socket_owner(&path)
         {
             by_socket.entry(owner).or_default().push(CachedDisk {
                 image,
-                read_only: layer.read_only,
+                read_only,
                 is_device: false,
                 is_shareable: Some(layer.is_shareable),
             });

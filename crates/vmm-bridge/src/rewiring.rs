@@ -148,6 +148,7 @@ pub(crate) fn candidate(xml: &str, target: &str) -> Result<(Source, WayBack), St
             xml: layer.children().filter(is_origin).map(text_of).collect(),
             vm: None,
             image: None,
+            is_top: layer == disk,
             pinned_layers: None,
             real_path: None,
         };

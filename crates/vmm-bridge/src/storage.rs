@@ -22,8 +22,17 @@ pub(crate) struct Layer {
     pub(crate) source: Source,
     pub(crate) read_only: bool,
     pub(crate) is_shareable: bool,
+    /// It was the disk itself when it went behind the cache, and a snapshot has put an overlay on it since.
+    pub(crate) is_commit_target: bool,
     /// Whether it is a backing file that QEMU reads through the host's page cache.
     pub(crate) is_paged_backing: bool,
+}
+
+impl Layer {
+    /// QEMU cannot reopen a read-only export for writing, as it does a file when it commits an overlay.
+    pub(crate) fn is_offered_read_only(&self) -> bool {
+        self.read_only && !self.is_commit_target
+    }
 }
 
 #[derive(Debug, Clone, PartialEq)]

@@ -33,6 +33,8 @@ pub(crate) struct Origin {
     pub(crate) vm: Option<VmId>,
     /// The cache's name for it.
     pub(crate) image: Option<String>,
+    /// Whether it was the disk itself, and not a backing file.
+    pub(crate) is_top: bool,
     /// How many `<backingStore>`s, from the bottom, attach wrote into the definition.
     pub(crate) pinned_layers: Option<usize>,
     /// Where a backing file's name led then, if through a link.
@@ -78,7 +80,7 @@ impl WayBack {
         Self::all(xml).remove(target)
     }
 
-    fn read(domain: Node, target: &str) -> Option<Self> {
+    pub(crate) fn read(domain: Node, target: &str) -> Option<Self> {
         let with_origin = entry(domain, WITH_ORIGIN, target);
         let record = with_origin.or_else(|| entry(domain, WITHOUT_ORIGIN, target))?;
         let text = |name: &str| record.attribute(name).map(str::to_owned);
@@ -89,10 +91,17 @@ impl WayBack {
                 xml: record.text().unwrap_or_default().to_owned(),
                 vm: text("vm").and_then(|uuid| uuid.parse().ok()).map(VmId),
                 image: text("image"),
+                is_top: record.attribute("top") == Some("yes"),
                 pinned_layers: text("pinned_layers").and_then(|count| count.parse().ok()),
                 real_path: text("real_path").map(PathBuf::from),
             }),
         })
+    }
+
+    /// The image that was the whole disk of the VM with this UUID when it was attached.
+    pub(crate) fn own_image(self, uuid: &str) -> Option<String> {
+        let vm = uuid.parse().ok().map(VmId)?;
+        self.origin.filter(|origin| origin.is_top && origin.vm == Some(vm))?.image
     }
 
     /// Whether the disk's own definition had its VM pause over an error.
@@ -110,6 +119,7 @@ impl WayBack {
                 ("type", origin.kind),
                 ("vm", origin.vm.map(|vm| vm.to_string())),
                 ("image", origin.image),
+                ("top", origin.is_top.then(|| "yes".to_owned())),
                 ("pinned_layers", origin.pinned_layers.map(|count| count.to_string())),
                 ("real_path", origin.real_path.and_then(|path| Some(path.to_str()?.to_owned()))),
             ];
@@ -163,6 +173,7 @@ mod tests {
             xml: "<source file='/a&amp;b'/>".to_owned(),
             vm: Some(7.into()),
             image: Some("'/><x>&".to_owned()),
+            is_top: true,
             pinned_layers: Some(2),
             real_path: Some("/\"\n".into()),
         };

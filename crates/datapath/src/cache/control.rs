@@ -46,6 +46,7 @@ fn answer(request: Request, host: &Host, vms: &Vms) -> Result<Response> {
             vms.prepare(offer)?;
         }
         Request::Announce(offer, startup) => vms.announce(offer, startup)?,
+        Request::StoreReleases => return Ok(Response::StoreReleases(host.store_releases())),
         Request::Fenced => return Ok(Response::Fenced(vms.fenced())),
         Request::Compare { image, tenant, original } => {
             if let Some(Compared { done, total }) = compare(host, (image, tenant, original))? {

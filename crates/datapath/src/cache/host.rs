@@ -157,6 +157,10 @@ impl Host {
         sessions.all(|session| session.knows_claims())
     }
 
+    pub(super) fn store_releases(&self) -> Vec<(String, String)> {
+        self.remotes.iter().filter_map(|remote| remote.identity().zip(remote.release())).collect()
+    }
+
     /// For reading, beside whichever VM has it.
     pub(super) fn inspect(
         &self,

@@ -23,6 +23,7 @@ pub(super) const RETRY: Duration = Duration::from_millis(100);
 struct Standing {
     session: Option<Arc<Session>>,
     store: Option<u64>,
+    release: Option<String>,
     problem: Option<String>,
     /// Sent again on each new connection.
     quotas: Vec<StoreQuota>,
@@ -113,6 +114,7 @@ impl Remote {
         let session = Session::start(run, outlet, socket, channels, self.notices.clone())?;
         let mut standing = self.standing.lock();
         session.set_quotas(standing.quotas.clone());
+        standing.release = Some(greeting.release);
         (standing.session, standing.store, standing.problem) =
             (Some(session.clone()), Some(store), None);
         drop(standing);
@@ -148,6 +150,10 @@ impl Remote {
     pub(super) fn status(&self) -> (Option<u64>, Option<String>) {
         let standing = self.standing.lock();
         (standing.store, standing.problem.clone())
+    }
+
+    pub(super) fn release(&self) -> Option<String> {
+        self.standing.lock().release.clone()
     }
 
     pub(super) fn identity(&self) -> Option<String> {

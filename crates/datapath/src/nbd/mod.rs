@@ -6,6 +6,7 @@
 pub mod client;
 pub(crate) mod handshake;
 pub(crate) mod kernel;
+mod standby;
 pub(crate) mod transmission;
 
 use std::io::{self, Read};

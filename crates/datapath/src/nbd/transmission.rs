@@ -12,6 +12,7 @@ use protocol::store::{Extent, Fault, MOST_BLOCKS, MOST_ZEROED};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::handshake::Agreement;
+use super::standby::{Reader, Standby};
 use super::{
     ALLOCATION_CONTEXT, LARGEST_PAYLOAD, REQUEST_MAGIC, SIMPLE_REPLY_MAGIC, STRUCTURED_REPLY_MAGIC,
     command, flag, read_u16, read_u32, read_u64, require,
@@ -25,7 +26,7 @@ const PIECE: u32 = (MOST_BLOCKS as u32 - 1) * BLOCK_SIZE as u32;
 const LARGEST_QUICK_READ: u32 = 512 << 10;
 const MOST_IN_FLIGHT: usize = 64;
 /// For the requests of one connection, however much memory the others hold. One request may go past it.
-const MIN_MEMORY: usize = 1 << 20;
+const MIN_MEMORY: usize = 256 << 10;
 const MAX_MEMORY: usize = 4 << 20;
 /// About what a waiting thread takes, with its stack and the allocator's buffers for it.
 const WORKER_MEMORY: usize = 36 << 10;
@@ -78,6 +79,7 @@ impl Request {
 
 struct Connection {
     stream: UnixStream,
+    standby: Standby,
     /// Held while a reply goes out.
     turn: Mutex<()>,
     export: Export,
@@ -88,8 +90,6 @@ struct Connection {
     /// It closes with the connection.
     failure: mpsc::Sender<io::Error>,
 }
-
-type Reader = BufReader<UnixStream>;
 
 /// A request that must wait for storage, from then on.
 struct Job {
@@ -110,6 +110,7 @@ pub(crate) fn serve(
         (BufReader::with_capacity(16 << 10, stream.try_clone()?), mpsc::channel());
     let in_flight = Budget::new(MOST_IN_FLIGHT);
     Arc::new(Connection {
+        standby: Standby::new(&stream)?,
         stream,
         turn: Mutex::default(),
         memory: export.disk.memory().part(MIN_MEMORY, MAX_MEMORY),
@@ -124,18 +125,28 @@ pub(crate) fn serve(
 }
 
 impl Connection {
-    /// One thread at a time reads requests. When it finds a job and no request behind it, it does the job itself and
-    /// has another take over, so that the job does not wait for a thread to wake.
+    /// One thread at a time reads requests. When it finds a job and no request behind it, it does the job itself, so
+    /// that the job does not wait for a thread to wake.
     fn lead(self: Arc<Self>, mut reader: Reader) {
-        match self.listen(&mut reader) {
-            Ok(Some(job)) => {
+        loop {
+            let job = match self.listen(&mut reader) {
+                Ok(Some(job)) => job,
+                Ok(None) => break,
+                Err(error) => break self.hang_up(error),
+            };
+            if self.standby.park(&self.stream, reader) {
                 let successor = self.clone();
-                workers::spawn(move || successor.lead(reader));
-                self.run(job);
+                workers::spawn(move || {
+                    if let Some(reader) = successor.standby.wait() {
+                        successor.lead(reader);
+                    }
+                });
             }
-            Ok(None) => {}
-            Err(error) => self.hang_up(error),
+            self.run(job);
+            let Some(still_ours) = self.standby.take_back(&self.stream) else { return };
+            reader = still_ours;
         }
+        self.standby.close(&self.stream);
     }
 
     fn run(&self, job: Job) {

@@ -19,7 +19,7 @@ const MOST_AHEAD: u16 = 64;
 const NAMES_PER_ANSWER: usize = 256;
 
 impl Session {
-    /// `None` if the answer has been sent already.
+    /// `None` if the answer has been sent already. `on_written` is for answering a `Write` as soon as it is sure.
     pub(super) fn carry_out(
         &self,
         id: u64,
@@ -27,10 +27,11 @@ impl Session {
         owner: Owner,
         call: Call,
         payload: &[u8],
+        on_written: &dyn Fn(),
     ) -> Option<ToCache> {
         // These are refused for harmless reasons too, such as a name that is taken.
         let is_errand = matches!(call, Call::Create { .. } | Call::Remove { .. });
-        let mut answer = self.answer(id, holder, owner, call, payload).transpose()?;
+        let mut answer = self.answer(id, holder, owner, call, payload, on_written).transpose()?;
         if !is_errand && matches!(answer, Err(Fault::Io(_) | Fault::NoSpace)) {
             self.library.counts.failed_calls.fetch_add(1, Relaxed);
         }
@@ -92,15 +93,16 @@ impl Session {
         owner: Owner,
         call: Call,
         payload: &[u8],
+        on_written: &dyn Fn(),
     ) -> Result<Option<Answer>, Fault> {
         let charged =
             || self.image(holder).map(|(image, scope)| (image, scope.on_behalf_of(owner)));
-        let write = |lease: u64, changes: &[(u64, Change)]| {
+        let write = |lease: u64, changes: &[(u64, Change)], on_written: &dyn Fn()| {
             if !self.knows_claims {
                 self.claim_by_writing(holder, owner)?;
             }
             charged().and_then(|(image, scope)| {
-                image.write(&self.library, &scope, holder, lease, changes)
+                image.write(&self.library, &scope, holder, lease, changes, on_written)
             })
         };
         Ok(Some(match call {
@@ -180,7 +182,7 @@ impl Session {
                     ((first + run.start as u64) * BLOCK, Change::Bytes(blocks[run].as_flattened()))
                 };
                 if !known.is_empty() {
-                    write(lease, &runs(&known).map(change).collect::<Vec<_>>())?;
+                    write(lease, &runs(&known).map(change).collect::<Vec<_>>(), &|| {})?;
                 }
                 Answer::Missing(missing.into_iter().map(|place| place as u32).collect())
             }
@@ -189,12 +191,16 @@ impl Session {
                 let changes = extents.into_iter().map(|(offset, length)| {
                     Some((offset, Change::Bytes(rest.split_off(..length as usize)?)))
                 });
-                write(lease, &changes.collect::<Option<Vec<_>>>().ok_or(Fault::OutOfRange)?)
-                    .map(|()| Answer::Done)?
+                write(
+                    lease,
+                    &changes.collect::<Option<Vec<_>>>().ok_or(Fault::OutOfRange)?,
+                    on_written,
+                )
+                .map(|()| Answer::Done)?
             }
             Call::Zero { lease, offset, length, deallocate } => {
                 within(length <= MOST_ZEROED)?;
-                write(lease, &[(offset, Change::Zeroes { length, deallocate })])
+                write(lease, &[(offset, Change::Zeroes { length, deallocate })], &|| {})
                     .map(|()| Answer::Done)?
             }
             Call::Flush => {

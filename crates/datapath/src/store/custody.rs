@@ -9,14 +9,14 @@ use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
 use protocol::codec::{self, Message};
-use protocol::store::{Fate, Holder};
+use protocol::store::{Fate, Fault, Holder};
 use serde::{Deserialize, Serialize};
 
 const MOST_BEREFT: usize = 16;
 /// One sector, which is written whole or not at all, and in place also on a full disk.
 const RECORD_SIZE: usize = 512;
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 struct Record {
     /// The holder whose writes may not be durable yet.
     writer: Option<Holder>,
@@ -47,6 +47,13 @@ impl Custody {
             in_doubt: record.as_ref().is_some_and(|record| record.writer.is_some()),
             record,
             has_news: false,
+        }
+    }
+
+    /// Takes the record's room while there is some. A file of zeroes is no record.
+    pub(super) fn reserve(&self) {
+        if self.record.is_none() {
+            self.save(None).ok();
         }
     }
 
@@ -102,31 +109,38 @@ impl Custody {
     /// Call after a sync, with no write under way.
     pub(super) fn rest(&mut self) {
         if self.has_writer() && !self.in_doubt {
-            self.hand_over(None);
+            self.hand_over(None).ok();
         }
     }
 
-    /// The image must have been synced since the last writer's last write.
-    pub(super) fn hand_over(&mut self, writer: Option<Holder>) {
-        let record = self.record.get_or_insert_default();
+    /// The image must have been synced since the last writer's last write. Without room for the record nothing
+    /// changes, since a crash would then lose writes that could have waited.
+    pub(super) fn hand_over(&mut self, writer: Option<Holder>) -> Result<(), Fault> {
+        let mut record = self.record.clone().unwrap_or_default();
         record.bereft.retain(|holder| Some(*holder) != writer);
         record.bereft.splice(..0, record.writer.filter(|_| self.in_doubt));
         record.bereft.truncate(MOST_BEREFT);
-        (record.writer, self.in_doubt, self.has_news) = (writer, false, false);
-        if let Err(error) = self.save() {
-            tracing::warn!(
-                "cannot write {}: {error}; a crash now would be an I/O error",
-                self.path.display()
-            );
-            fs::remove_file(&self.path).ok();
+        record.writer = writer;
+        match self.save(Some(&record)).map_err(Fault::from) {
+            Ok(()) => {}
+            Err(Fault::NoSpace) => return Err(Fault::NoSpace),
+            Err(fault) => {
+                let path = self.path.display();
+                tracing::warn!("cannot write {path}: {fault}; a crash now would be an I/O error");
+                fs::remove_file(&self.path).ok();
+            }
         }
+        self.record = Some(record);
+        self.in_doubt = false;
+        self.has_news = false;
+        Ok(())
     }
 
-    fn save(&self) -> io::Result<()> {
+    fn save(&self, record: Option<&Record>) -> io::Result<()> {
         let mut bytes = Vec::new();
-        self.record.iter().try_for_each(|record| codec::send(&mut bytes, record))?;
+        record.iter().try_for_each(|record| codec::send(&mut bytes, *record))?;
         bytes.resize(RECORD_SIZE, 0);
-        let is_new = !self.path.exists();
+        let is_new = !fs::metadata(&self.path).is_ok_and(|found| found.len() > 0);
         let file = File::options().write(true).create(true).truncate(false).open(&self.path)?;
         file.write_all_at(&bytes, 0).and_then(|()| file.sync_data())?;
         self.path
@@ -162,7 +176,7 @@ mod tests {
         assert_eq!(restart().fate(FIRST), Fate::Unknown);
 
         let mut custody = restart();
-        [FIRST, SECOND].into_iter().for_each(|writer| custody.hand_over(Some(writer)));
+        [FIRST, SECOND].into_iter().for_each(|writer| custody.hand_over(Some(writer)).unwrap());
         assert_eq!(
             [FIRST, SECOND].map(|holder| restart().fate(holder)),
             [Fate::Durable, Fate::Pending]
@@ -173,7 +187,7 @@ mod tests {
             Fate::Pending,
             "a later sync does not bring back what a crash lost"
         );
-        restart().hand_over(Some(FIRST));
+        restart().hand_over(Some(FIRST)).unwrap();
         assert!(restart().fate(SECOND) == Fate::Unknown && !restart().flush(SECOND));
 
         let mut custody = restart();
@@ -186,7 +200,7 @@ mod tests {
     fn a_failed_sync_is_told_to_the_writer_whoever_flushes_first() {
         let folder = tempfile::tempdir().unwrap();
         let mut custody = Custody::open(folder.path().join("record"));
-        custody.hand_over(Some(FIRST));
+        custody.hand_over(Some(FIRST)).unwrap();
         custody.sync_failed();
         assert_eq!([SECOND, FIRST, FIRST].map(|holder| custody.flush(holder)), [true, false, true]);
     }

@@ -278,6 +278,7 @@ impl Image {
         Ok(Found { digests, blocks: out, loaded })
     }
 
+    /// `on_written` may be called once all the data is in the file, while its digests are still to be kept.
     pub(super) fn write(
         &self,
         library: &Library,
@@ -285,6 +286,7 @@ impl Image {
         holder: Holder,
         lease: u64,
         changes: &[(u64, Change)],
+        on_written: &dyn Fn(),
     ) -> Result<(), Fault> {
         self.notice_changes()?;
         let _permit = self.leases.begin_write(holder, lease)?;
@@ -296,11 +298,12 @@ impl Image {
         if !open.writable {
             return Err(Fault::ReadOnly);
         }
-        self.admit_writer(&open, holder);
+        self.admit_writer(&open, holder)?;
         self.watch.lock().writes += 1;
-        let outcome = changes
-            .iter()
-            .try_for_each(|(offset, change)| self.apply(&open, library, scope, *offset, change));
+        let outcome = changes.iter().enumerate().try_for_each(|(place, (offset, change))| {
+            let on_written = if place + 1 == changes.len() { on_written } else { &|| {} };
+            self.apply(&open, library, scope, *offset, change, on_written)
+        });
         let mut watch = self.watch.lock();
         watch.stamp = Stamp::of_file(&open.file).unwrap_or(watch.stamp);
         watch.was_resized |= watch.stamp.size != open.size;
@@ -320,6 +323,7 @@ impl Image {
         scope: &Scope,
         offset: u64,
         change: &Change,
+        on_written: &dyn Fn(),
     ) -> Result<(), Fault> {
         let length = match *change {
             Change::Bytes(bytes) => bytes.len() as u64,
@@ -340,6 +344,8 @@ impl Image {
             .turns
             .take(scope.owner, Bytes::ZERO, || open.file.write_all_at(bytes, offset))
             .inspect_err(|_| open.ledger.forget(blocks.clone()))?;
+        // The range stays locked, so no read finds the old digests.
+        on_written();
         // A block that is written in part gets its digest when it is next read.
         let mut digests = vec![Digest::UNKNOWN; (blocks.end - blocks.start) as usize];
         let ragged = (offset.next_multiple_of(BLOCK) - offset) as usize;
@@ -366,15 +372,17 @@ impl Image {
     }
 
     /// Before a holder's first write, the last one's are made durable.
-    fn admit_writer(&self, open: &Open, holder: Holder) {
+    fn admit_writer(&self, open: &Open, holder: Holder) -> Result<(), Fault> {
         let mut writer = self.writer.lock();
-        if writer.replace(holder) != Some(holder) && !self.custody.lock().is_writer(holder) {
+        if *writer != Some(holder) && !self.custody.lock().is_writer(holder) {
             if self.custody.lock().has_writer() {
                 self.sync(open).ok();
             }
-            self.custody.lock().hand_over(Some(holder));
+            self.custody.lock().hand_over(Some(holder))?;
         }
+        *writer = Some(holder);
         open.ledger.unseal();
+        Ok(())
     }
 
     /// A cache that `knows_claims` judges for itself whether it had writes to lose.

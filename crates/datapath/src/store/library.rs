@@ -179,6 +179,9 @@ impl Library {
             fs::remove_file(digests::beside(&path)).ok();
         }
         let custody = Custody::open(self.record(WRITERS, found.ino()));
+        if file.1 {
+            custody.reserve();
+        }
         let id = file_id::of(&file.0)?;
         let users = Users::open(&file.0, id, self.record(CLAIMS, found.ino()), self.started)?;
         // Leases from before a restart have run out by then.

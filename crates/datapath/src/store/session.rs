@@ -1,5 +1,6 @@
 //! The store's side of one cache's connection, and of the channels that belong to it.
 
+use std::cell::Cell;
 use std::collections::{HashMap, HashSet};
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,7 +10,7 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 use protocol::greeting::{Feature, Greeting};
-use protocol::store::{Call, Fault, HEARTBEAT, Holder, Notice, ToCache, ToStore};
+use protocol::store::{Answer, Call, Fault, HEARTBEAT, Holder, Notice, ToCache, ToStore};
 
 use super::claims::Presence;
 use super::image::Image;
@@ -166,8 +167,12 @@ impl Session {
             if matches!(call, Call::Read { .. }) {
                 return Err(io::Error::other("a channel carries no reads"));
             }
-            if let Some(answer) = self.carry_out(id, holder, owner, call, &payload) {
-                outlet.send(&answer, &[])?;
+            // Sending never waits here, as this is the only answer on its way.
+            let unanswered = Cell::new(Some(&mut outlet));
+            let send = |answer: &ToCache| unanswered.take().map(|outlet| outlet.send(answer, &[]));
+            let on_written = || drop(send(&ToCache::Answer { id, answer: Ok(Answer::Done) }));
+            if let Some(answer) = self.carry_out(id, holder, owner, call, &payload, &on_written) {
+                send(&answer).transpose()?;
             }
         }
     }
@@ -187,7 +192,9 @@ impl Session {
                     self.believe(notices);
                     let (session, share) = (self.clone(), calls.take(1));
                     workers::spawn(move || {
-                        if let Some(answer) = session.carry_out(id, holder, owner, call, &payload) {
+                        if let Some(answer) =
+                            session.carry_out(id, holder, owner, call, &payload, &|| {})
+                        {
                             session.send(&mut session.outlet.lock(), &answer, &[]);
                         }
                         drop(share);

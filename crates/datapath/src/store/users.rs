@@ -52,7 +52,7 @@ impl Record {
         bytes.resize(RECORD_SIZE, 0);
         let checksum = crc32fast::hash(&bytes[4..]);
         bytes[..4].copy_from_slice(&checksum.to_le_bytes());
-        let is_new = !path.exists();
+        let is_new = !path.metadata().is_ok_and(|found| found.len() == RECORD_SIZE as u64);
         let file = File::options().write(true).create(true).truncate(false).open(path)?;
         file.write_all_at(&bytes, 0)?;
         if durably {
@@ -70,8 +70,9 @@ pub(super) struct Users {
     claims: Claims,
     is_known_raw: bool,
     record_path: PathBuf,
-    /// As it was last written.
+    /// As it was last written, or was meant to be.
     record: Record,
+    has_failed_to_save: bool,
 }
 
 impl Users {
@@ -92,6 +93,7 @@ impl Users {
             is_known_raw: record.is_known_raw,
             record_path,
             record,
+            has_failed_to_save: false,
         })
     }
 
@@ -186,10 +188,11 @@ impl Users {
             claims: self.claims.saved(),
             is_known_raw: self.is_known_raw,
         };
-        if record == self.record {
+        if record == self.record && !self.has_failed_to_save {
             return;
         }
-        if let Err(error) = record.save(&self.record_path, durably) {
+        let outcome = record.save(&self.record_path, durably || self.has_failed_to_save);
+        if let (Err(error), false) = (&outcome, self.has_failed_to_save) {
             tracing::warn!(
                 "cannot write {}: {error}; a restart of the store would forget who holds the image",
                 self.record_path.display()
@@ -197,6 +200,7 @@ impl Users {
             // An outdated record would be worse than none.
             std::fs::remove_file(&self.record_path).ok();
         }
+        self.has_failed_to_save = outcome.is_err();
         self.record = record;
     }
 }

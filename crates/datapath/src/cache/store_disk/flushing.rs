@@ -13,7 +13,7 @@ use crate::cache::session::Trouble;
 use crate::cache::unflushed::Unflushed;
 
 /// A disk may keep so many bytes of unflushed writes, however much the others keep.
-const MIN_UNFLUSHED: usize = 2 << 20;
+const MIN_UNFLUSHED: usize = 1 << 20;
 /// After a sync has failed, the writes are made again, and may then be kept.
 const MAX_ATTEMPTS: usize = 4;
 

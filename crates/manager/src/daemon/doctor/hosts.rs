@@ -1,6 +1,6 @@
 //! The checks of hosts.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use model::HostName;
 use model::text::count;
@@ -55,6 +55,12 @@ pub(super) fn versions(patients: &[Patient]) -> Check {
             Finding::warning(problem, remedy)
         })
         .collect();
+    let stores: BTreeMap<_, _> =
+        examined(patients).flat_map(|(_, its)| its.store_releases.iter().cloned()).collect();
+    findings.extend(stores.iter().filter(|(_, release)| *release != own).map(|(store, release)| {
+        let remedy = "Upgrade the older one, and restart it. Until then, a store of 0.1.0 lets two VMs write one image.";
+        Finding::warning(format!("The store {store} is release {release}, and the manager {own}."), remedy)
+    }));
     let version: HashMap<_, _> =
         examined(patients).map(|(host, its)| (host, &its.hypervisor_version)).collect();
     let mixed = patients.iter().filter(|host| {
@@ -136,6 +142,7 @@ mod tests {
             examination: Ok(Examination {
                 release: program::RELEASE.to_owned(),
                 cache_release: (name == "a").then(|| "0.0.1".to_owned()),
+                store_releases: vec![("ab".to_owned(), "0.1.0".to_owned())],
                 hypervisor_version: version.to_owned(),
                 uuid: Some(uuid.to_owned()),
                 reached: vec![Ok(Some(found.to_owned()))],
@@ -158,6 +165,7 @@ mod tests {
                     "kindred-cache is release 0.0.1 on a, and the manager {}.",
                     program::RELEASE
                 ),
+                &format!("The store ab is release 0.1.0, and the manager {}.", program::RELEASE),
                 "The hypervisor is version 7.2 on b; 9.0 on c.",
             ]
         );
