@@ -247,7 +247,8 @@ mod tests {
                 u8::from(claims.check(&second).is_ok())
             })
         });
-        assert_eq!(granted, [[0, 0, 0, 0], [0, 1, 0, 1], [0, 0, 1, 1], [0, 1, 1, 1]]);
+        // As two QEMUs 7.2 answer on one raw file, with `read-only` and `share-rw` set each way.
+        assert_eq!(granted, [[0, 0, 0, 1], [0, 1, 0, 1], [0, 0, 1, 1], [1, 1, 1, 1]]);
     }
 
     #[test]
