@@ -38,12 +38,13 @@ fn write(guest: &Guest, host: &Host, word: &str) -> Result<String> {
     guest.run(host, &format!("printf {word} | dd of=/dev/vda conv=fsync"))
 }
 
-fn first_word(site: &Site) -> String {
-    String::from_utf8_lossy(&fs::read(site.disks().join("a.img")).unwrap()[..3]).into_owned()
+fn first_word(site: &Site) -> Result<String> {
+    let image = fs::read(site.disks().join("a.img"))?;
+    Ok(String::from_utf8_lossy(&image[..3]).into_owned())
 }
 
 fn assert_held_by(holder: &str, outcome: Result<String>) {
-    let said = outcome.unwrap_err().to_string();
+    let said = outcome.expect_err("it must be refused").to_string();
     assert!(said.contains(&format!("it is in use by a on {holder}")), "{said}");
 }
 
@@ -77,7 +78,7 @@ fn a_second_start_and_a_restore_are_refused_and_a_migration_needs_no_manager_or_
     first.define(&definition, &first.folder.join("a.xml")).unwrap();
     assert_held_by("h2", first.virsh(&["start", "a"]));
     second.virsh(&["blockcommit", "a", "vda", "--active", "--pivot"]).unwrap();
-    assert_eq!(first_word(&site), "two");
+    assert_eq!(first_word(&site).unwrap(), "two");
     second.virsh(&["destroy", "a"]).unwrap();
     first.virsh(&["start", "a", "--paused"]).unwrap();
 }
@@ -113,5 +114,5 @@ fn a_vm_starts_on_a_second_host_after_its_first_has_died_and_the_first_stays_fen
     std::thread::sleep(std::time::Duration::from_secs(5));
     let log = fs::read_to_string(site.sandbox.folder().join("logs/h1-node.log")).unwrap();
     assert!(!log.contains("is resumed"), "{log}");
-    assert_eq!(first_word(&site), "two");
+    assert_eq!(first_word(&site).unwrap(), "two");
 }

@@ -15,26 +15,26 @@ use testbed::rig::{Cache, Rig, flush, noise, offer, write};
 
 const SIZE: usize = 1 << 20;
 
-fn two_hosts(rig: &Rig) -> (Process, [Cache; 2]) {
-    fs::write(rig.image("disk"), noise(1, SIZE)).unwrap();
-    (rig.start_store().unwrap(), ["a", "b"].map(|name| rig.start_cache(name, "1M").unwrap()))
+fn two_hosts(rig: &Rig) -> Result<(Process, [Cache; 2])> {
+    fs::write(rig.image("disk"), noise(1, SIZE))?;
+    Ok((rig.start_store()?, [rig.start_cache("a", "1M")?, rig.start_cache("b", "1M")?]))
 }
 
 fn refusal<T>(outcome: Result<T, impl ToString>) -> String {
-    outcome.err().unwrap().to_string()
+    outcome.err().expect("it must be refused").to_string()
 }
 
 /// Whether each of several uses of the file is refused for its lock.
 fn refused_uses(rig: &Rig, file: &Path) -> Vec<bool> {
-    let file = file.to_str().unwrap();
+    let file = file.to_string_lossy();
     let tool = |line: &str| {
-        let words: Vec<String> = line.split(' ').map(|word| word.replace("FILE", file)).collect();
+        let words: Vec<String> = line.split(' ').map(|word| word.replace("FILE", &file)).collect();
         output(Command::new(&words[0]).args(&words[1..]).current_dir(rig.path(""))).map(drop)
     };
     let outcomes = [
         tool("qemu-img convert -U -f raw FILE copy"),
         tool("qemu-img convert -f raw FILE copy"),
-        Emulator::start(rig, file, &[]).map(drop),
+        Emulator::start(rig, &file, &[]).map(drop),
         Emulator::start(rig, &format!("{file},readonly=on"), &[]).map(drop),
         tool("qemu-img resize -f raw FILE +1M"),
         tool("qemu-img create -f raw FILE 2M"),
@@ -48,7 +48,7 @@ fn refused_uses(rig: &Rig, file: &Path) -> Vec<bool> {
 #[test]
 fn the_file_of_a_disk_in_use_is_locked_as_qemu_locks_it() {
     let rig = Rig::new().unwrap();
-    let (store, [cache, _]) = two_hosts(&rig);
+    let (store, [cache, _]) = two_hosts(&rig).unwrap();
     let (plain, file) = (rig.path("plain"), rig.image("disk"));
     fs::write(&plain, noise(1, SIZE)).unwrap();
     let on_plain = Emulator::start(&rig, plain.to_str().unwrap(), &[]).unwrap();
@@ -97,7 +97,7 @@ fn a_read_only_image_that_the_cache_serves_is_locked_against_writers() {
 #[test]
 fn a_second_vm_is_refused_by_the_holders_name_and_a_tool_may_only_read() {
     let rig = Rig::new().unwrap();
-    let (_store, [a, b]) = two_hosts(&rig);
+    let (_store, [a, b]) = two_hosts(&rig).unwrap();
     let (own, other) = (offer(1, "disk").unwrap(), offer(2, "disk").unwrap());
     let mut reader = other.clone();
     reader.disks[0].read_only = true;
@@ -121,7 +121,7 @@ fn a_second_vm_is_refused_by_the_holders_name_and_a_tool_may_only_read() {
 #[test]
 fn a_shareable_disk_is_shared_only_among_those_that_say_so() {
     let rig = Rig::new().unwrap();
-    let (_store, [a, b]) = two_hosts(&rig);
+    let (_store, [a, b]) = two_hosts(&rig).unwrap();
     let open = |cache: &Cache, vm: u128, is_shareable: bool| {
         let mut offer = offer(vm, "disk").unwrap();
         offer.disks[0].is_shareable = Some(is_shareable);
@@ -140,7 +140,7 @@ fn a_shareable_disk_is_shared_only_among_those_that_say_so() {
 #[test]
 fn a_silent_holder_is_fenced_for_good_also_across_restarts_of_its_cache_and_the_store() {
     let rig = Rig::new().unwrap();
-    let (store, [a, b]) = two_hosts(&rig);
+    let (store, [a, b]) = two_hosts(&rig).unwrap();
     let uris =
         [(&a, 1), (&b, 2)].map(|(cache, vm)| cache.prepare(&offer(vm, "disk").unwrap()).unwrap());
     let mut first = Emulator::start(&rig, &uris[0], &[]).unwrap();
@@ -175,7 +175,7 @@ fn a_silent_holder_is_fenced_for_good_also_across_restarts_of_its_cache_and_the_
 #[test]
 fn a_change_of_permissions_counts_for_those_who_open_the_image_afterwards() {
     let rig = Rig::new().unwrap();
-    let (_store, [cache, _]) = two_hosts(&rig);
+    let (_store, [cache, _]) = two_hosts(&rig).unwrap();
     let chmod =
         |mode| fs::set_permissions(rig.image("disk"), Permissions::from_mode(mode)).unwrap();
     chmod(0o444);
@@ -193,7 +193,7 @@ fn a_change_of_permissions_counts_for_those_who_open_the_image_afterwards() {
 #[test]
 fn a_qcow2_file_is_not_offered_for_writing_but_a_guest_may_write_its_header() {
     let rig = Rig::new().unwrap();
-    let (store, [cache, _]) = two_hosts(&rig);
+    let (store, [cache, _]) = two_hosts(&rig).unwrap();
     let mut create = Command::new("qemu-img");
     output(create.args(["create", "-f", "qcow2"]).arg(rig.image("top")).arg("1G")).unwrap();
     let uri = cache.prepare(&offer(1, "top").unwrap()).unwrap();

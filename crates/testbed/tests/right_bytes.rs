@@ -14,28 +14,32 @@ use testbed::rig::{Cache, Rig, flush, noise, offer, read_all, write};
 
 const MIB: usize = 1 << 20;
 
-fn digest(image: &Path) {
-    output(Command::new(built("kindred-cache").unwrap()).arg("digest").arg(image)).unwrap();
+fn digest(image: &Path) -> Result<()> {
+    output(Command::new(built("kindred-cache")?).arg("digest").arg(image))?;
+    Ok(())
 }
 
-fn cache_with_images(rig: &Rig, folder: &str) -> Cache {
+fn cache_with_images(rig: &Rig, folder: &str) -> Result<Cache> {
     let (images, store) = (rig.path(folder).display().to_string(), rig.store_address());
-    rig.start_cache_with("a", &["--size", "8M", "--images", &images, "--store", &store]).unwrap()
+    rig.start_cache_with("a", &["--size", "8M", "--images", &images, "--store", &store])
 }
 
 /// Returns false if the file system gave the number to something else, or does not reuse numbers.
-fn replace_with_same_inode(rig: &Rig, name: &str, content: &[u8]) -> bool {
-    let inode = fs::metadata(rig.image(name)).unwrap().ino();
-    fs::remove_file(rig.image(name)).unwrap();
-    let drafts = (0..2000).map(|number| rig.image(&format!(".draft{number}")));
-    let reused = drafts
-        .into_iter()
-        .find(|draft| File::create(draft).unwrap().metadata().unwrap().ino() == inode);
-    if let Some(draft) = &reused {
-        fs::rename(draft, rig.image(name)).unwrap();
+fn replace_with_same_inode(rig: &Rig, name: &str, content: &[u8]) -> Result<bool> {
+    let image = rig.image(name);
+    let inode = fs::metadata(&image)?.ino();
+    fs::remove_file(&image)?;
+    let mut is_reused = false;
+    for number in 0..2000 {
+        let draft = rig.image(&format!(".draft{number}"));
+        is_reused = File::create(&draft)?.metadata()?.ino() == inode;
+        if is_reused {
+            fs::rename(draft, &image)?;
+            break;
+        }
     }
-    fs::write(rig.image(name), content).unwrap();
-    reused.is_some()
+    fs::write(image, content)?;
+    Ok(is_reused)
 }
 
 #[test]
@@ -47,7 +51,7 @@ fn an_open_disk_fails_and_does_not_go_on_in_another_file_with_its_name_and_inode
         let mut client = cache.open("disk").unwrap();
         write(&mut client, 0, &[7; 4096]).unwrap();
         drop(store);
-        let is_reused = replace_with_same_inode(&rig, "disk", &noise(2, MIB));
+        let is_reused = replace_with_same_inode(&rig, "disk", &noise(2, MIB)).unwrap();
         let _store = rig.start_store().unwrap();
         assert!(read_all(&mut client, MIB).is_err() && write(&mut client, 4096, &[8]).is_err());
         assert!(flush(&mut client).is_err());
@@ -92,8 +96,8 @@ fn a_qemu_that_reconnects_to_a_restarted_cache_never_gets_another_file() {
     fs::create_dir(rig.path("golden")).unwrap();
     let files = [rig.image("disk"), rig.path("golden/base")];
     files.iter().for_each(|file| fs::write(file, vec![1; MIB]).unwrap());
-    digest(&files[1]);
-    let (_store, cache) = (rig.start_store().unwrap(), cache_with_images(&rig, "golden"));
+    digest(&files[1]).unwrap();
+    let (_store, cache) = (rig.start_store().unwrap(), cache_with_images(&rig, "golden").unwrap());
     let [mut writer, mut clone] =
         [(1, "disk", ""), (2, "base", ",readonly=on")].map(|(vm, image, options)| {
             let uri = cache.prepare(&offer(vm, image).unwrap()).unwrap();
@@ -104,8 +108,8 @@ fn a_qemu_that_reconnects_to_a_restarted_cache_never_gets_another_file() {
         fs::rename(file, file.with_extension("old")).unwrap();
         fs::write(file, vec![2; MIB]).unwrap();
     }
-    digest(&files[1]);
-    let _cache = cache_with_images(&rig, "golden");
+    digest(&files[1]).unwrap();
+    let _cache = cache_with_images(&rig, "golden").unwrap();
     wait_for("QEMU to reconnect", || writer.io("write -P 3 0 4k")).unwrap();
     assert!(fs::read(&files[0]).unwrap() == vec![2; MIB]);
     assert!(fs::read(rig.image("disk.old")).unwrap()[..4096] == [3; 4096]);
@@ -145,12 +149,12 @@ fn an_older_digest_file_that_is_copied_back_gives_no_old_data() {
     let rig = Rig::new().unwrap();
     let (image, digests) = (rig.image("golden"), rig.image("golden.kdigest"));
     fs::write(&image, noise(1, MIB)).unwrap();
-    digest(&image);
-    let (cache, older) = (cache_with_images(&rig, "images"), fs::read(&digests).unwrap());
+    digest(&image).unwrap();
+    let (cache, older) = (cache_with_images(&rig, "images").unwrap(), fs::read(&digests).unwrap());
     cache.read("golden").unwrap();
     fs::remove_file(&image).unwrap();
     fs::write(&image, noise(2, MIB)).unwrap();
-    digest(&image);
+    digest(&image).unwrap();
     let mut client = cache.open("golden").unwrap();
     fs::write(&digests, older).unwrap();
     assert!(read_all(&mut client, MIB).unwrap() == noise(2, MIB));
