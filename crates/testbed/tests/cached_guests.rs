@@ -252,7 +252,7 @@ fn attach_and_detach_wait_while_two_copies_are_compared_in_every_byte() {
     };
     let is_refused = |line: &str| {
         let said = site.json(line).unwrap_err().to_string();
-        let offset = (24 << 20) - 8192;
+        let offset = (24 << 20) - 4097;
         assert!(said.contains("all 24 MiB are compared"), "{said}");
         assert!(said.contains(&format!("differ at byte {offset}")), "{said}");
     };

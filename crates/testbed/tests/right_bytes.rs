@@ -236,6 +236,6 @@ fn a_copy_is_compared_in_every_byte_and_the_same_file_is_not_read() {
         let file = File::options().write(true).open(path).unwrap();
         file.write_all_at(b"x", offset).unwrap();
         let said = compare(&cache, "disk", &copy).unwrap_err().to_string();
-        assert!(said.contains(&format!("differ at byte {}", offset / 4096 * 4096)), "{said}");
+        assert!(said.contains(&format!("differ at byte {offset}")), "{said}");
     }
 }

@@ -79,7 +79,9 @@ impl Job {
             origin.read(first, &mut theirs[..count])?;
             export.disk.read(Owner::NOBODY, first, &mut ours[..count], wanted)?;
             if let Some(place) = (0..count).find(|&place| ours[place] != theirs[place]) {
-                let offset = (first + place as u64) * BLOCK;
+                let pairs = ours[place].iter().zip(&theirs[place]);
+                let equal_bytes = pairs.take_while(|(our, their)| our == their).count();
+                let offset = (first + place as u64) * BLOCK + equal_bytes as u64;
                 anyhow::bail!("{original} and that image differ at byte {offset}");
             }
             first += count as u64;

@@ -34,7 +34,7 @@ impl Duplicate {
     pub(super) fn finding(&self) -> Finding {
         Finding::fault(
             format!(
-                "{} runs twice, on {}, and both may write to its disks.",
+                "{} runs twice, on {}. Unless one is fenced, both may write to its disks.",
                 self.name,
                 list(&self.hosts, 6)
             ),
