@@ -23,11 +23,12 @@ pub(crate) struct Options {
     rest: Vec<String>,
 }
 
-fn startup(operation: &str) -> Option<Startup> {
-    match operation {
+fn startup(Options { vm, operation, .. }: &Options) -> Option<Startup> {
+    match operation.as_str() {
         "migrate" => Some(Startup::Migration),
         "restore" => Some(Startup::Restore),
         "prepare" => Some(Startup::Launch),
+        "started" if vmm_bridge::is_receiving_storage(vm) => Some(Startup::StorageCopy),
         "started" | "release" => Some(Startup::Over),
         _ => None,
     }
@@ -35,7 +36,7 @@ fn startup(operation: &str) -> Option<Startup> {
 
 /// An error makes libvirt refuse the VM, so no trouble of Kindred's own is one.
 pub(crate) fn run(options: &Options) -> Result<()> {
-    let Some(startup) = startup(&options.operation) else { return Ok(()) };
+    let Some(startup) = startup(options) else { return Ok(()) };
     let Ok(xml) = model::text::read(std::io::stdin(), MAX_XML) else { return Ok(()) };
     let sockets = vmm_bridge::named_sockets(&xml).unwrap_or_default();
     if startup == Startup::Launch && !sockets.is_empty() {

@@ -84,6 +84,8 @@ pub enum Startup {
     Launch,
     /// QEMU runs, or has failed to.
     Over,
+    /// In place of `Over`: QEMU runs, and its migration may copy disks into it while the source still uses them.
+    StorageCopy,
 }
 
 /// The answer to attaching or detaching a disk.

@@ -65,6 +65,8 @@ pub enum Intent {
     Acquire,
     /// It was granted before, on an earlier connection or under an earlier lease.
     Resume,
+    /// Only asks whether the source of its migration has let go of the image.
+    ProbeSource,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

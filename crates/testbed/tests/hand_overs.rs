@@ -116,3 +116,28 @@ fn a_vm_starts_on_a_second_host_after_its_first_has_died_and_the_first_stays_fen
     assert!(!log.contains("is resumed"), "{log}");
     assert_eq!(first_word(&site).unwrap(), "two");
 }
+
+#[test]
+fn a_migration_cannot_copy_an_image_onto_itself_and_may_copy_a_local_disk_beside_it() {
+    let (site, guest) = site().unwrap();
+    let [first, second] = [&site.hosts[0], &site.hosts[1]];
+    // Each host has a file of its own under this path.
+    for host in &site.hosts {
+        fs::write(host.folder.join("lib/local.img"), noise(2, 1 << 20)).unwrap();
+    }
+    first.virsh(&["attach-disk", "a", "/var/lib/libvirt/local.img", "vdb", "--config"]).unwrap();
+    guest.boot(first).unwrap();
+    let migrate = |from: &Host, to: &Host, disks: &str| {
+        let target = format!("qemu+tcp://{}/system", to.address);
+        let copy = ["--copy-storage-all", "--migrate-disks", disks];
+        from.virsh(&[&["migrate", "--live", "--p2p", "a", &target], &copy[..]].concat())
+    };
+    for (from, to, word) in [(first, second, "one"), (second, first, "two")] {
+        let said = migrate(from, to, "vda,vdb").unwrap_err().to_string();
+        assert!(said.contains("Operation not permitted"), "{said}");
+        write(&guest, from, "old").unwrap();
+        migrate(from, to, "vdb").unwrap();
+        write(&guest, to, word).unwrap();
+        assert_eq!(first_word(&site).unwrap(), word);
+    }
+}

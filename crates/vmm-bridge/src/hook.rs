@@ -1,4 +1,4 @@
-//! What libvirt's hook can tell from a domain's XML alone. It must not call libvirt.
+//! What libvirt's hook can tell from a domain's XML and its status file. It must not call libvirt.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -6,10 +6,14 @@ use std::path::{Path, PathBuf};
 use model::VmId;
 use model::inventory::{CachedDisk, Offer};
 use roxmltree::Document;
+use virt::sys::{VIR_MIGRATE_NON_SHARED_DISK, VIR_MIGRATE_NON_SHARED_INC};
 
 use crate::definition::child;
 use crate::storage::Source;
 use crate::{Definition, DefinitionError};
+
+/// Where libvirt keeps what it must know of each running QEMU after its own restart.
+const STATUS_FOLDER: &str = "/run/libvirt/qemu";
 
 /// A VM's socket of some cache, as a domain's disks name it.
 #[derive(Debug, PartialEq)]
@@ -54,6 +58,23 @@ pub fn named_sockets(domain_xml: &str) -> Result<Vec<NamedSocket>, DefinitionErr
         is_own: own == Some(vm),
     });
     Ok(named.collect())
+}
+
+/// Whether the VM arrives by `--copy-storage-all` or `--copy-storage-inc`. libvirt does not tell its hook.
+pub fn is_receiving_storage(vm: &str) -> bool {
+    let status = std::fs::read_to_string(Path::new(STATUS_FOLDER).join(format!("{vm}.xml")));
+    let flags = status.ok().and_then(|status| incoming_migration_flags(&status));
+    flags.is_some_and(|flags| {
+        flags & (VIR_MIGRATE_NON_SHARED_DISK | VIR_MIGRATE_NON_SHARED_INC) != 0
+    })
+}
+
+fn incoming_migration_flags(status_xml: &str) -> Option<u32> {
+    let document = Document::parse(status_xml).ok()?;
+    let job = child(document.root_element(), "job")?;
+    let flags =
+        job.attribute("flags").filter(|_| job.attribute("async") == Some("migration in"))?;
+    u32::from_str_radix(flags.trim_start_matches("0x"), 16).ok()
 }
 
 #[cfg(test)]

@@ -35,7 +35,7 @@ pub use disks::{CacheNames, Disks, Storage};
 pub use driver::local_uri;
 pub use events::Event;
 pub use glance::{Glance, HostIdentity, LinkedClone, glance};
-pub use hook::{NamedSocket, named_sockets};
+pub use hook::{NamedSocket, is_receiving_storage, named_sockets};
 pub use hypervisor::{Hypervisor, LibvirtError};
 pub use inventory::Meter;
 pub use jobs::{Job, JobState};

@@ -9,11 +9,14 @@ use protocol::store::{Digest, Extent, Fault, Owner};
 
 use super::claims::{Client, LocalClaim};
 use super::disk::{Change, Disk, Wanted};
+use super::session::{Session, Trouble};
 use super::store_disk::StoreDisk;
 use crate::workers::Budget;
 
 /// A holder that has just ended needs a moment to give the image back.
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(2);
+/// For libvirt to end the source's QEMU, once the target runs.
+const SOURCE_TIMEOUT: Duration = Duration::from_secs(5);
 const RETRY_INTERVAL: Duration = Duration::from_millis(50);
 
 pub(super) struct ClaimedDisk {
@@ -41,13 +44,30 @@ impl ClaimedDisk {
     }
 
     fn acquire(&self, wanted: Wanted) -> Result<(), Fault> {
-        let deadline = Instant::now() + RELEASE_TIMEOUT;
+        let acquire = |session: &Session| self.disk.claims.acquire(session, &self.claim, false);
+        self.retry_while_held(RELEASE_TIMEOUT, wanted, acquire)
+    }
+
+    /// Before the first write.
+    fn take_over(&self, wanted: Wanted) -> Result<(), Fault> {
+        let claims = &self.disk.claims;
+        if self.claim.may_receive_copy() {
+            // A source ends soon after a true hand-over, and never while its disk is copied onto itself.
+            let probe = |session: &Session| claims.probe_source(session, &self.claim);
+            self.retry_while_held(SOURCE_TIMEOUT, wanted, probe)?;
+        }
+        self.disk.with_session(wanted, |session| claims.acquire(session, &self.claim, true))
+    }
+
+    fn retry_while_held(
+        &self,
+        timeout: Duration,
+        wanted: Wanted,
+        call: impl Fn(&Session) -> Result<(), Trouble>,
+    ) -> Result<(), Fault> {
+        let deadline = Instant::now() + timeout;
         loop {
-            let claims = &self.disk.claims;
-            match self
-                .disk
-                .with_session(wanted, |session| claims.acquire(session, &self.claim, false))
-            {
+            match self.disk.with_session(wanted, &call) {
                 Err(Fault::Refused(Refusal::Held { .. })) if Instant::now() < deadline => {
                     std::thread::sleep(RETRY_INTERVAL)
                 }
@@ -100,8 +120,7 @@ impl Disk for ClaimedDisk {
 
     fn change(&self, owner: Owner, change: Change, wanted: Wanted) -> Result<(), Fault> {
         if !self.claim.is_ready_to_write() {
-            let claims = &self.disk.claims;
-            self.disk.with_session(wanted, |session| claims.acquire(session, &self.claim, true))?;
+            self.take_over(wanted)?;
         }
         let outcome = self.disk.change(owner, change, &|| wanted() && self.claim.lost().is_none());
         outcome.or_else(|fault| self.check().and(Err(fault)))

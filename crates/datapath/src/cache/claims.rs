@@ -54,6 +54,8 @@ pub(super) struct LocalClaim {
     claim: Claim,
     is_granted: AtomicBool,
     has_written: AtomicBool,
+    /// Its first write may be a copy of the source's disk, and so proves no hand-over.
+    may_receive_copy: AtomicBool,
     /// Why the image is lost to it, for good.
     lost: OnceLock<Refusal>,
 }
@@ -65,6 +67,14 @@ impl LocalClaim {
 
     pub(super) fn is_ready_to_write(&self) -> bool {
         self.has_written.load(SeqCst)
+    }
+
+    pub(super) fn expect_copy(&self) {
+        self.may_receive_copy.store(true, SeqCst);
+    }
+
+    pub(super) fn may_receive_copy(&self) -> bool {
+        self.may_receive_copy.load(SeqCst)
     }
 
     fn is_in_force(&self) -> bool {
@@ -132,6 +142,7 @@ impl Claims {
             client,
             is_granted: false.into(),
             has_written: false.into(),
+            may_receive_copy: false.into(),
             lost: OnceLock::new(),
         });
         all.push((claim.clone(), 1));
@@ -140,6 +151,14 @@ impl Claims {
 
     pub(super) fn probe(&self, session: &Session, claim: &LocalClaim) -> Result<(), Trouble> {
         claim.send(session, self.holder, Intent::Probe, false)
+    }
+
+    pub(super) fn probe_source(
+        &self,
+        session: &Session,
+        claim: &LocalClaim,
+    ) -> Result<(), Trouble> {
+        claim.send(session, self.holder, Intent::ProbeSource, false)
     }
 
     pub(super) fn acquire(

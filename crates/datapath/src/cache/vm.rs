@@ -70,11 +70,16 @@ impl Vm {
     }
 
     pub(super) fn announce(&self, startup: Startup) {
+        if startup == Startup::StorageCopy {
+            let claims = self.claims.lock();
+            let open = claims.iter().filter_map(|(_, claim)| claim.upgrade());
+            open.for_each(|claim| claim.expect_copy());
+        }
         let mut announced = self.announced.lock();
         match startup {
             Startup::Migration | Startup::Restore => *announced = Some((startup, Instant::now())),
             Startup::Launch => {}
-            Startup::Over => *announced = None,
+            Startup::Over | Startup::StorageCopy => *announced = None,
         }
     }
 

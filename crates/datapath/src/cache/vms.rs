@@ -175,7 +175,7 @@ impl Vms {
             Startup::Migration => true,
             // A store of release 0.1.0 would let it run twice.
             Startup::Restore | Startup::Launch => self.host.knows_claims(),
-            Startup::Over => false,
+            Startup::Over | Startup::StorageCopy => false,
         };
         if opens_socket {
             self.offer(vec![offer])?;

@@ -53,6 +53,10 @@ impl Entry {
         self.time_left() == Some(Duration::ZERO)
     }
 
+    fn refusal(&self) -> Refusal {
+        Refusal::Held { by: self.claim.label.clone(), free_in: self.time_left() }
+    }
+
     fn excludes(&self, other: &Claim) -> bool {
         let ours = &self.claim;
         ours.id != other.id
@@ -129,12 +133,14 @@ impl Claims {
             .entries
             .iter()
             .filter(|entry| entry.conflicts_with(claim) && !entry.gives_way_to(claim));
-        match in_the_way.max_by_key(|entry| entry.time_left().unwrap_or(Duration::MAX)) {
-            Some(entry) => {
-                Err(Refusal::Held { by: entry.claim.label.clone(), free_in: entry.time_left() })
-            }
-            None => Ok(()),
-        }
+        let longest = in_the_way.max_by_key(|entry| entry.time_left().unwrap_or(Duration::MAX));
+        longest.map_or(Ok(()), |entry| Err(entry.refusal()))
+    }
+
+    pub(super) fn check_source_has_left(&self, claim: &Claim) -> Result<(), Refusal> {
+        let mut earlier = self.entries.iter().take_while(|entry| entry.claim.id != claim.id);
+        let source = earlier.find(|entry| entry.excludes(claim) && !entry.has_lapsed());
+        source.map_or(Ok(()), |source| Err(source.refusal()))
     }
 
     /// The claim must have passed [`Self::check`]. Returns the holders whose claims it has fenced.
@@ -259,7 +265,9 @@ mod tests {
         for claim in [&source, &middle, &target] {
             take(&mut claims, claim, false).unwrap();
         }
+        assert!(claims.check_source_has_left(&middle).is_err());
         take(&mut claims, &middle, true).unwrap();
+        assert_eq!(claims.check_source_has_left(&middle), Ok(()));
         assert_eq!([&source, &target].map(|it| claims.check(it)), [fenced_by(&middle), Ok(())]);
         take(&mut claims, &target, true).unwrap();
         assert_eq!(after_restart(&claims, Duration::ZERO).check(&middle), fenced_by(&target));

@@ -120,6 +120,9 @@ impl Users {
     ) -> Result<Vec<Holder>, Refusal> {
         self.review_lapsed();
         self.claims.check(&claim)?;
+        if intent == Intent::ProbeSource {
+            return self.claims.check_source_has_left(&claim).map(|()| Vec::new());
+        }
         let is_new = intent != Intent::Resume && !self.claims.contains(claim.id);
         if is_new && claim.writes && !self.is_known_raw {
             self.growing_format()
