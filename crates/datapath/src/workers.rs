@@ -1,20 +1,51 @@
 //! Threads for work that may block, and bounds on how much of it is under way.
 
-use std::sync::{Arc, LazyLock, mpsc};
+use std::collections::VecDeque;
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex};
-use tokio::runtime::{Builder, Runtime};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
-/// Only tokio's blocking pool is used: it grows on demand and shrinks when idle.
-static POOL: LazyLock<Option<Runtime>> = LazyLock::new(|| {
-    Builder::new_current_thread().max_blocking_threads(16_384).thread_name("worker").build().ok()
-});
+const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 
+struct Queue {
+    jobs: VecDeque<Box<dyn FnOnce() + Send>>,
+    /// Those that wait for a job, or are about to start.
+    idle_threads: usize,
+}
+
+static QUEUE: Mutex<Queue> = Mutex::new(Queue { jobs: VecDeque::new(), idle_threads: 0 });
+static HAS_JOBS: Condvar = Condvar::new();
+
+/// No job waits for another: the threads grow in number on demand, and end when they are idle.
+///
+/// tokio's pool starts threads under the lock that finished ones need, and so makes hundreds too many under load.
 pub(crate) fn spawn(work: impl FnOnce() + Send + 'static) {
-    match &*POOL {
-        Some(pool) => drop(pool.spawn_blocking(work)),
-        None => work(),
+    let job = Box::new(work);
+    let mut queue = QUEUE.lock();
+    queue.jobs.push_back(job);
+    if queue.jobs.len() <= queue.idle_threads {
+        drop(queue);
+        HAS_JOBS.notify_one();
+        return;
+    }
+    queue.idle_threads += 1;
+    drop(queue);
+    if let Err(error) = std::thread::Builder::new().name("worker".to_owned()).spawn(run_jobs) {
+        tracing::warn!("cannot start a thread, so a job waits for the next one: {error}");
+        QUEUE.lock().idle_threads -= 1;
+        HAS_JOBS.notify_one();
+    }
+}
+
+fn run_jobs() {
+    let mut queue = QUEUE.lock();
+    loop {
+        HAS_JOBS.wait_while_for(&mut queue, |queue| queue.jobs.is_empty(), IDLE_TIMEOUT);
+        queue.idle_threads -= 1;
+        let Some(job) = queue.jobs.pop_front() else { return };
+        MutexGuard::unlocked(&mut queue, job);
+        queue.idle_threads += 1;
     }
 }
 
@@ -93,5 +124,24 @@ impl Drop for Share {
         }
         *budget.taken.lock() -= *amount;
         budget.returned.notify_all();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Barrier;
+
+    use super::*;
+
+    #[test]
+    fn jobs_that_wait_for_each_other_all_run_on_new_threads_and_on_idle_ones() {
+        for jobs in [40, 20, 80] {
+            let all_running = Arc::new(Barrier::new(jobs + 1));
+            for _ in 0..jobs {
+                let all_running = all_running.clone();
+                spawn(move || _ = all_running.wait());
+            }
+            assert!(run_within(Duration::from_secs(60), move || _ = all_running.wait()));
+        }
     }
 }

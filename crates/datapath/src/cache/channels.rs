@@ -7,12 +7,14 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use protocol::store::{Answer, Fault, ToCache, ToStore};
+use protocol::store::{Answer, Fault, Holder, ToCache, ToStore};
 
 use crate::link::{Address, Inlet, Key, Link, Outlet, Socket};
 
 const MAX_IDLE: usize = 32;
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+/// The store still hashes a write after it has answered, and no other disk should wait for that.
+const REUSE_DELAY: Duration = Duration::from_millis(100);
 /// After a channel could not be made, the session's own connection serves for this long.
 const DIAL_PAUSE: Duration = Duration::from_secs(5);
 
@@ -36,14 +38,30 @@ impl Channel {
     }
 }
 
+struct IdleChannel {
+    channel: Channel,
+    last_user: Holder,
+    since: Instant,
+}
+
 #[derive(Default)]
 struct Pool {
-    /// Each with the end of its last call, oldest first.
-    idle: Vec<(Channel, Instant)>,
+    /// Oldest first.
+    idle: Vec<IdleChannel>,
     /// Also of those in use.
     sockets: Vec<Weak<Socket>>,
     failed_at: Option<Instant>,
     is_closed: bool,
+}
+
+impl Pool {
+    fn take_idle(&mut self, holder: Holder) -> Option<Channel> {
+        let own = self.idle.iter().rposition(|idle| idle.last_user == holder);
+        let is_full = self.idle.len() >= MAX_IDLE;
+        let may_take_oldest = is_full || self.idle.first()?.since.elapsed() >= REUSE_DELAY;
+        let place = own.or(may_take_oldest.then_some(0))?;
+        Some(self.idle.remove(place).channel)
+    }
 }
 
 pub(super) struct Channels {
@@ -58,9 +76,9 @@ impl Channels {
         Self { address, key, session, pool: Mutex::default() }
     }
 
-    pub(super) fn take(&self) -> Option<Channel> {
+    pub(super) fn take(&self, holder: Holder) -> Option<Channel> {
         let mut pool = self.pool.lock();
-        if let Some((channel, _)) = pool.idle.pop() {
+        if let Some(channel) = pool.take_idle(holder) {
             return Some(channel);
         }
         if pool.is_closed || pool.failed_at.is_some_and(|at| at.elapsed() < DIAL_PAUSE) {
@@ -71,7 +89,8 @@ impl Channels {
     }
 
     fn dial(&self) -> io::Result<Channel> {
-        let Link { mut inlet, mut outlet, socket } = Link::dial(&self.address, self.key.as_ref())?;
+        let Link { mut inlet, mut outlet, socket } =
+            Link::dial_channel(&self.address, self.key.as_ref())?;
         let socket = Arc::new(socket);
         let mut pool = self.pool.lock();
         if pool.is_closed {
@@ -87,15 +106,18 @@ impl Channels {
         Ok(Channel { inlet, outlet, _socket: socket })
     }
 
-    pub(super) fn give_back(&self, channel: Channel) {
+    pub(super) fn give_back(&self, channel: Channel, last_user: Holder) {
         let mut pool = self.pool.lock();
-        if pool.idle.len() < MAX_IDLE && !pool.is_closed {
-            pool.idle.push((channel, Instant::now()));
+        if pool.idle.len() >= MAX_IDLE {
+            pool.idle.remove(0);
+        }
+        if !pool.is_closed {
+            pool.idle.push(IdleChannel { channel, last_user, since: Instant::now() });
         }
     }
 
     pub(super) fn close_idle(&self) {
-        self.pool.lock().idle.retain(|(_, since)| since.elapsed() < IDLE_TIMEOUT);
+        self.pool.lock().idle.retain(|idle| idle.since.elapsed() < IDLE_TIMEOUT);
     }
 
     /// Wakes every call that waits on one.

@@ -150,11 +150,11 @@ impl Session {
         let message =
             |notices: Vec<Notice>| ToStore::Call { id, holder, owner: scope.owner, notices, call };
         let reply = if let Some(channels) = self.channels.as_ref().filter(|_| is_change)
-            && let Some(mut channel) = channels.take()
+            && let Some(mut channel) = channels.take(holder)
         {
             let answer = channel.call(&message(Vec::new()), payload);
             match answer {
-                Ok(_) => channels.give_back(channel),
+                Ok(_) => channels.give_back(channel, holder),
                 Err(_) => self.end(),
             }
             answer.ok().map(|answer| (answer, Vec::new()))

@@ -22,6 +22,8 @@ pub(crate) use self::noise::{Key, Pass};
 const SILENCE: Duration = Duration::from_secs(10);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const BUFFER: usize = 64 << 10;
+/// Room for a write of one block. A cache has many channels, and larger writes bypass the buffer.
+const CHANNEL_BUFFER: usize = 8 << 10;
 
 #[derive(Debug, Clone)]
 pub(crate) enum Address {
@@ -74,20 +76,32 @@ pub(crate) struct Socket(OwnedFd);
 
 impl Link {
     pub(crate) fn dial(address: &Address, key: Option<&Key>) -> io::Result<Self> {
+        Self::connect(address, key, BUFFER)
+    }
+
+    pub(crate) fn dial_channel(address: &Address, key: Option<&Key>) -> io::Result<Self> {
+        Self::connect(address, key, CHANNEL_BUFFER)
+    }
+
+    fn connect(address: &Address, key: Option<&Key>, buffer: usize) -> io::Result<Self> {
         match (address, key) {
-            (Address::Unix(path), _) => Self::plain(UnixStream::connect(path)?),
+            (Address::Unix(path), _) => Self::buffered(UnixStream::connect(path)?, buffer),
             (Address::Tcp(address), Some(key)) => {
-                Self::encrypted(dial_tcp(address)?, |stream| noise::initiate(stream, key))
+                Self::encrypted(dial_tcp(address)?, buffer, |stream| noise::initiate(stream, key))
             }
             (Address::Tcp(_), None) => Err(io::Error::other("a store on TCP needs a key")),
         }
     }
 
     pub(crate) fn plain(stream: UnixStream) -> io::Result<Self> {
+        Self::buffered(stream, BUFFER)
+    }
+
+    fn buffered(stream: UnixStream, buffer: usize) -> io::Result<Self> {
         stream.set_read_timeout(Some(SILENCE))?;
         Ok(Self {
-            inlet: Inlet(Box::new(BufReader::with_capacity(BUFFER, stream.try_clone()?))),
-            outlet: Outlet(Box::new(BufWriter::with_capacity(BUFFER, stream.try_clone()?))),
+            inlet: Inlet(Box::new(BufReader::with_capacity(buffer, stream.try_clone()?))),
+            outlet: Outlet(Box::new(BufWriter::with_capacity(buffer, stream.try_clone()?))),
             socket: Socket(stream.into()),
         })
     }
@@ -96,7 +110,7 @@ impl Link {
     pub(crate) fn accept(stream: TcpStream, keys: &Path) -> io::Result<(Self, Option<Pass>)> {
         stream.set_nodelay(true)?;
         let mut shown = None;
-        let link = Self::encrypted(stream, |stream| {
+        let link = Self::encrypted(stream, BUFFER, |stream| {
             let (cipher, pass) = noise::respond(stream, keys)?;
             shown = Some(pass);
             Ok(cipher)
@@ -106,13 +120,14 @@ impl Link {
 
     fn encrypted(
         mut stream: TcpStream,
+        buffer: usize,
         handshake: impl FnOnce(&mut TcpStream) -> io::Result<noise::Cipher>,
     ) -> io::Result<Self> {
         stream.set_read_timeout(Some(SILENCE))?;
         let cipher = handshake(&mut stream)?;
         Ok(Self {
             inlet: Inlet(Box::new(noise::Reader::new(
-                BufReader::with_capacity(BUFFER, stream.try_clone()?),
+                BufReader::with_capacity(buffer, stream.try_clone()?),
                 cipher.clone(),
             ))),
             outlet: Outlet(Box::new(noise::Writer::new(stream.try_clone()?, cipher))),

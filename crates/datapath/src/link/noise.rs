@@ -113,6 +113,13 @@ fn finish(handshake: HandshakeState) -> io::Result<Cipher> {
     handshake.into_stateless_transport_mode().map(Arc::new).map_err(io::Error::other)
 }
 
+/// A connection that only ever carries small messages keeps small buffers.
+fn grow(buffer: &mut Vec<u8>, length: usize) {
+    if buffer.len() < length {
+        buffer.resize(length, 0);
+    }
+}
+
 /// On the wire, each piece is its length in two bytes and then its ciphertext.
 pub(super) struct Reader<R> {
     stream: R,
@@ -125,14 +132,7 @@ pub(super) struct Reader<R> {
 
 impl<R> Reader<R> {
     pub(super) fn new(stream: R, cipher: Cipher) -> Self {
-        Self {
-            stream,
-            cipher,
-            nonce: 0,
-            sealed: vec![0; u16::MAX.into()],
-            plain: vec![0; u16::MAX.into()],
-            unread: 0..0,
-        }
+        Self { stream, cipher, nonce: 0, sealed: Vec::new(), plain: Vec::new(), unread: 0..0 }
     }
 }
 
@@ -141,7 +141,10 @@ impl<R: Read> Read for Reader<R> {
         while self.unread.is_empty() {
             let mut length = [0; 2];
             self.stream.read_exact(&mut length)?;
-            let sealed = &mut self.sealed[..u16::from_le_bytes(length).into()];
+            let length = usize::from(u16::from_le_bytes(length));
+            grow(&mut self.sealed, length);
+            grow(&mut self.plain, length);
+            let sealed = &mut self.sealed[..length];
             self.stream.read_exact(sealed)?;
             self.unread = 0..self
                 .cipher
@@ -165,13 +168,7 @@ pub(super) struct Writer<W> {
 
 impl<W> Writer<W> {
     pub(super) fn new(stream: W, cipher: Cipher) -> Self {
-        Self {
-            stream,
-            cipher,
-            nonce: 0,
-            plain: Vec::new(),
-            sealed: vec![0; 2 + usize::from(u16::MAX)],
-        }
+        Self { stream, cipher, nonce: 0, plain: Vec::new(), sealed: Vec::new() }
     }
 }
 
@@ -186,6 +183,7 @@ impl<W: Write> Write for Writer<W> {
     }
 
     fn flush(&mut self) -> io::Result<()> {
+        grow(&mut self.sealed, 2 + self.plain.len() + TAG);
         let length = self
             .cipher
             .write_message(self.nonce, &self.plain, &mut self.sealed[2..])

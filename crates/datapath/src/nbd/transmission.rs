@@ -22,7 +22,8 @@ use crate::cache::disk::{Change, Export};
 use crate::workers::{self, Budget, Share};
 
 /// Larger requests go piece by piece, so that they take no more memory than this.
-const PIECE: u32 = (MOST_BLOCKS as u32 - 1) * BLOCK_SIZE as u32;
+const MAX_WHOLE: u32 = (MOST_BLOCKS as u32 - 1) * BLOCK_SIZE as u32;
+const PIECE: u32 = 512 << 10;
 const LARGEST_QUICK_READ: u32 = 512 << 10;
 const MOST_IN_FLIGHT: usize = 64;
 /// For the requests of one connection, however much memory the others hold. One request may go past it.
@@ -184,8 +185,10 @@ impl Connection {
                     io::copy(&mut reader.by_ref().take(payload_length.into()), &mut io::sink())?;
                     replies.extend(self.verdict(request, Err(errno)));
                 }
-                (command::READ, None) if request.length > PIECE => self.read_in_pieces(request)?,
-                (command::WRITE, None) if request.length > PIECE => {
+                (command::READ, None) if request.length > MAX_WHOLE => {
+                    self.read_in_pieces(request)?
+                }
+                (command::WRITE, None) if request.length > MAX_WHOLE => {
                     self.write_in_pieces(request, reader)?
                 }
                 _ => {

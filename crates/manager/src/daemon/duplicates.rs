@@ -38,7 +38,7 @@ impl Duplicate {
                 self.name,
                 list(&self.hosts, 6)
             ),
-            "End the one that is not wanted with `virsh destroy` on its host, and then check the VM's file systems.",
+            "End the one that is fenced, or else the one that is not wanted, with `virsh destroy` on its host, and then check the VM's file systems.",
         )
     }
 }

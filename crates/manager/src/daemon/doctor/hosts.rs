@@ -48,7 +48,7 @@ pub(super) fn versions(patients: &[Patient]) -> Check {
     let mut findings: Vec<_> = others
         .map(|((program, release), hosts)| {
             let remedy = match program {
-                "kindred-cache" => "Upgrade the older one. An upgrade leaves the cache running: `kindred drain HOST`, then restart it.",
+                "kindred-cache" => "Upgrade the older one. An upgrade leaves the cache running: `kindred drain HOST`, then restart it. Until then, a cache of 0.1.0 lets a VM run twice.",
                 _ => "Upgrade the older one, and restart it.",
             };
             let problem = format!("{program} is release {release} on {}, and the manager {own}.", names(hosts));
