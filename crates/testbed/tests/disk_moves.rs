@@ -182,7 +182,9 @@ fn disks_of_every_kind_move_live_and_a_full_target_loses_nothing() -> Result<()>
     site.json("drain small --undo")?;
     let id = site.json("drain nbd")?["id"].to_string();
 
+    // The copy races with this, and shrinking the file system is quicker than filling all of it.
     let fill = r#"timeout 120 sh -c 'until ls "$0"/*.qcow2 2>/dev/null; do sleep 0.01; done' "$1" || exit 1
+        mount -o remount,size=1m "$1" || true
         cat /dev/zero >"$1/filler" || true"#;
     std::thread::scope(|scope| {
         let filling = scope.spawn(|| host.place.script(fill, &[small.as_ref()]));
