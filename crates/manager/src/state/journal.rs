@@ -82,19 +82,19 @@ impl State {
     /// Returns false, and starts nothing, if the plan has been replaced or cancelled since it was last read.
     pub(crate) fn start_step(&self, id: OrderId, job: &Job) -> Result<bool> {
         self.write(|database| {
-        let update = "UPDATE steps SET state = 'running', job = ?, started_at = ? WHERE plan = ? AND number = ?
-                      AND plan IN (SELECT id FROM plans WHERE state = 'running' AND cancelled_by IS NULL)";
-        let values = (serde_json::to_string(job)?, database.clock.now, id.plan, id.step);
-        Ok(database.execute(update, values)? == 1)
-})
+            let update = "UPDATE steps SET state = 'running', job = ?, started_at = ? WHERE plan = ? AND number = ?
+                          AND plan IN (SELECT id FROM plans WHERE state = 'running' AND cancelled_by IS NULL)";
+            let values = (serde_json::to_string(job)?, database.clock.now, id.plan, id.step);
+            Ok(database.execute(update, values)? == 1)
+        })
     }
 
     /// For a step that no host has acted on.
     pub(crate) fn postpone_step(&self, id: OrderId) -> Result<()> {
         self.write(|database| {
-        let update = "UPDATE steps SET state = 'waiting', job = NULL, started_at = NULL WHERE plan = ? AND number = ?";
-        Ok(database.execute(update, (id.plan, id.step)).map(drop)?)
-})
+            let update = "UPDATE steps SET state = 'waiting', job = NULL, started_at = NULL WHERE plan = ? AND number = ?";
+            Ok(database.execute(update, (id.plan, id.step)).map(drop)?)
+        })
     }
 
     /// How long ago it started.
@@ -139,14 +139,14 @@ impl State {
         leftover: Option<Leftover>,
     ) -> Result<()> {
         self.write(|database| {
-        let update =
-            "UPDATE steps SET state = ?1, detail = ?2, ended_at = ?3,
-                 held_since = CASE ?1 WHEN 'failed' THEN ?3 WHEN 'done' THEN NULL ELSE held_since END
-             WHERE plan = ?4 AND number = ?5";
-        database.execute(update, (state.as_str(), detail, database.clock.now, plan, number))?;
-        leftover.map(|leftover| storage::keep(database, plan, &leftover)).transpose()?;
-        Ok(())
-})
+            let update =
+                "UPDATE steps SET state = ?1, detail = ?2, ended_at = ?3,
+                     held_since = CASE ?1 WHEN 'failed' THEN ?3 WHEN 'done' THEN NULL ELSE held_since END
+                 WHERE plan = ?4 AND number = ?5";
+            database.execute(update, (state.as_str(), detail, database.clock.now, plan, number))?;
+            leftover.map(|leftover| storage::keep(database, plan, &leftover)).transpose()?;
+            Ok(())
+        })
     }
 
     /// In the order of the steps.

@@ -37,28 +37,28 @@ impl State {
     /// Whether the peer is a host's node or holds a token that can still be used.
     pub(crate) fn admits(&self, peer: &PeerId) -> Result<bool> {
         self.read(&[], |database| {
-        let query = "SELECT 1 FROM hosts WHERE node = ?1 UNION SELECT 1 FROM tokens WHERE identity = ?1 AND made_at <= ?2 AND expires_at > ?2";
-        Ok(database.prepare_cached(query)?.exists((peer.to_string(), database.clock.now))?)
-})
+            let query = "SELECT 1 FROM hosts WHERE node = ?1 UNION SELECT 1 FROM tokens WHERE identity = ?1 AND made_at <= ?2 AND expires_at > ?2";
+            Ok(database.prepare_cached(query)?.exists((peer.to_string(), database.clock.now))?)
+        })
     }
 
     /// Uses up the token. The node replaces any earlier one of that host.
     pub(crate) fn join(&self, token: PeerId, host: &HostName, node: PeerId) -> Result<()> {
         self.write(|database| {
-        let used = database.execute(
-            "DELETE FROM tokens WHERE identity = ?1 AND made_at <= ?2 AND expires_at > ?2",
-            (token.to_string(), database.clock.now),
-        )?;
-        ensure!(
-            used == 1,
-            "the token was used before, or has expired; make a new one with `kindred token`"
-        );
-        database.execute(
-            "INSERT OR REPLACE INTO hosts VALUES (?1, ?2, (SELECT count(*) FROM hosts WHERE name = ?1 AND drained))",
-            (host.as_str(), node.to_string()),
-        )?;
-        Ok(())
-})
+            let used = database.execute(
+                "DELETE FROM tokens WHERE identity = ?1 AND made_at <= ?2 AND expires_at > ?2",
+                (token.to_string(), database.clock.now),
+            )?;
+            ensure!(
+                used == 1,
+                "the token was used before, or has expired; make a new one with `kindred token`"
+            );
+            database.execute(
+                "INSERT OR REPLACE INTO hosts VALUES (?1, ?2, (SELECT count(*) FROM hosts WHERE name = ?1 AND drained))",
+                (host.as_str(), node.to_string()),
+            )?;
+            Ok(())
+        })
     }
 
     pub(crate) fn revoke(&self, host: &HostName) -> Result<()> {

@@ -25,24 +25,24 @@ impl State {
         let (plan, snapshot) =
             (serde_json::to_string(&epoch.plan)?, serde_json::to_string(&epoch.snapshot)?);
         self.write(|database| {
-        database.execute(
-            "INSERT INTO plans (epoch, state, made_at, expires_at, plan, snapshot) VALUES (?, 'pending', ?, ?, ?, ?)",
-            (epoch.number as i64, database.clock.now, database.clock.after(expiry), plan, snapshot),
-        )?;
-        let id = database.last_insert_rowid();
-        for ((vm, disk), number) in subjects.iter().zip(0u32..) {
             database.execute(
-                "INSERT INTO steps (plan, number, vm, disk, state) VALUES (?, ?, ?, ?, 'waiting')",
-                (id, number, vm.to_string(), disk),
+                "INSERT INTO plans (epoch, state, made_at, expires_at, plan, snapshot) VALUES (?, 'pending', ?, ?, ?, ?)",
+                (epoch.number as i64, database.clock.now, database.clock.after(expiry), plan, snapshot),
             )?;
-        }
-        database.execute(
-            "DELETE FROM plans WHERE id <= (SELECT id FROM plans ORDER BY id DESC LIMIT 1 OFFSET ?)
-             AND id NOT IN (SELECT steps.plan FROM steps WHERE state = 'running')",
-            [KEPT_PLANS],
-        )?;
-        Ok(id)
-})
+            let id = database.last_insert_rowid();
+            for ((vm, disk), number) in subjects.iter().zip(0u32..) {
+                database.execute(
+                    "INSERT INTO steps (plan, number, vm, disk, state) VALUES (?, ?, ?, ?, 'waiting')",
+                    (id, number, vm.to_string(), disk),
+                )?;
+            }
+            database.execute(
+                "DELETE FROM plans WHERE id <= (SELECT id FROM plans ORDER BY id DESC LIMIT 1 OFFSET ?)
+                 AND id NOT IN (SELECT steps.plan FROM steps WHERE state = 'running')",
+                [KEPT_PLANS],
+            )?;
+            Ok(id)
+        })
     }
 
     /// Returns whether the plan was still in the state `from`.
@@ -54,14 +54,14 @@ impl State {
         by: Option<&str>,
     ) -> Result<bool> {
         self.write(|database| {
-        expire(database)?;
-        let update = "UPDATE plans SET state = ?, decided_by = coalesce(?, decided_by) WHERE id = ? AND state = ?";
-        let is_changed = database.execute(update, (to.as_str(), by, id, from.as_str()))? == 1;
-        if is_changed && to == PlanState::Rejected {
-            hold_steps(database, id)?;
-        }
-        Ok(is_changed)
-})
+            expire(database)?;
+            let update = "UPDATE plans SET state = ?, decided_by = coalesce(?, decided_by) WHERE id = ? AND state = ?";
+            let is_changed = database.execute(update, (to.as_str(), by, id, from.as_str()))? == 1;
+            if is_changed && to == PlanState::Rejected {
+                hold_steps(database, id)?;
+            }
+            Ok(is_changed)
+        })
     }
 
     /// Returns whether the plan was still waiting for approval. Each of its steps gets the detail.
@@ -80,32 +80,32 @@ impl State {
     /// Ends an approved plan of which no step runs. Returns whether it was one.
     pub(crate) fn replace_idle_plan(&self, id: i64, detail: &str) -> Result<bool> {
         self.write(|database| {
-        // One that has made steps keeps its place among the plans that ran.
-        let end = "UPDATE plans SET state = CASE
-                       WHEN EXISTS (SELECT 1 FROM steps WHERE steps.plan = ?1 AND state = 'failed') THEN 'failed'
-                       WHEN EXISTS (SELECT 1 FROM steps WHERE steps.plan = ?1 AND state = 'done') THEN 'incomplete'
-                       ELSE 'superseded' END
-                   WHERE id = ?1 AND state = 'running' AND cancelled_by IS NULL
-                   AND NOT EXISTS (SELECT 1 FROM steps WHERE steps.plan = ?1 AND state = 'running')";
-        if database.execute(end, [id])? == 0 {
-            return Ok(false);
-        }
-        let skip = "UPDATE steps SET state = 'skipped', detail = ?, ended_at = ? WHERE plan = ? AND state = 'waiting'";
-        database.execute(skip, (detail, database.clock.now, id))?;
-        Ok(true)
-})
+            // One that has made steps keeps its place among the plans that ran.
+            let end = "UPDATE plans SET state = CASE
+                           WHEN EXISTS (SELECT 1 FROM steps WHERE steps.plan = ?1 AND state = 'failed') THEN 'failed'
+                           WHEN EXISTS (SELECT 1 FROM steps WHERE steps.plan = ?1 AND state = 'done') THEN 'incomplete'
+                           ELSE 'superseded' END
+                       WHERE id = ?1 AND state = 'running' AND cancelled_by IS NULL
+                       AND NOT EXISTS (SELECT 1 FROM steps WHERE steps.plan = ?1 AND state = 'running')";
+            if database.execute(end, [id])? == 0 {
+                return Ok(false);
+            }
+            let skip = "UPDATE steps SET state = 'skipped', detail = ?, ended_at = ? WHERE plan = ? AND state = 'waiting'";
+            database.execute(skip, (detail, database.clock.now, id))?;
+            Ok(true)
+        })
     }
 
     /// Returns whether the plan was running.
     pub(crate) fn cancel_plan(&self, id: i64, by: &str) -> Result<bool> {
         self.write(|database| {
-        let update = "UPDATE plans SET cancelled_by = coalesce(cancelled_by, ?) WHERE id = ? AND state = 'running'";
-        let was_running = database.execute(update, (by, id))? == 1;
-        if was_running {
-            hold_steps(database, id)?;
-        }
-        Ok(was_running)
-})
+            let update = "UPDATE plans SET cancelled_by = coalesce(cancelled_by, ?) WHERE id = ? AND state = 'running'";
+            let was_running = database.execute(update, (by, id))? == 1;
+            if was_running {
+                hold_steps(database, id)?;
+            }
+            Ok(was_running)
+        })
     }
 
     pub(crate) fn is_running(&self, id: i64) -> Result<bool> {
@@ -171,10 +171,10 @@ impl State {
     /// Counts one more epoch since the plan ran, and returns how many that makes.
     pub(crate) fn count_epoch_since(&self, id: i64) -> Result<u32> {
         self.write(|database| {
-        let update =
-            "UPDATE plans SET epochs_since = epochs_since + 1 WHERE id = ? RETURNING epochs_since";
-        Ok(database.query_row(update, [id], |row| row.get(0))?)
-})
+            let update =
+                "UPDATE plans SET epochs_since = epochs_since + 1 WHERE id = ? RETURNING epochs_since";
+            Ok(database.query_row(update, [id], |row| row.get(0))?)
+        })
     }
 
     pub(crate) fn save_measured(&self, id: i64, measured: Measured) -> Result<()> {
@@ -202,33 +202,33 @@ impl State {
 
     fn plans(&self, clause: &str, parameters: impl Params + Copy) -> Result<Vec<PlanRecord>> {
         self.read(&[Table::Steps, Table::Plans], |database| {
-        expire(database)?;
-        let columns = "id, epoch, state, made_at, expires_at, decided_by, cancelled_by, plan, measured, measured_storm, measured_datastores, measured_quotas";
-        let mut query =
-            database.prepare_cached(&format!("SELECT {columns}, {STEP_COUNT} FROM plans {clause}"))?;
-        let plans = query.query_and_then(parameters, |row| {
-            let mut record = PlanRecord {
-                id: row.get("id")?,
-                epoch: row.get::<_, i64>("epoch")? as u64,
-                state: parsed(row, "state")?,
-                made_at: time(row, "made_at")?.context("a stored plan has no time")?,
-                expires_at: time(row, "expires_at")?.context("a stored plan has no expiry")?,
-                decided_by: row.get("decided_by")?,
-                plan: json(row, "plan")?,
-                cancelled_by: row.get("cancelled_by")?,
-                measured: json(row, "measured")?,
-                measured_storm: json(row, "measured_storm")?,
-                measured_datastores: json(row, "measured_datastores")?,
-                measured_quotas: json(row, "measured_quotas")?,
-                steps: steps(database, row.get("id")?)?,
-            };
-            check_steps(row, &record.plan)?;
-            // The first release stored a saving for plans that had moved nothing, too.
-            record.measured = record.measured.filter(|_| record.has_moved_vms());
-            Ok(record)
-        });
-        plans?.collect()
-})
+            expire(database)?;
+            let columns = "id, epoch, state, made_at, expires_at, decided_by, cancelled_by, plan, measured, measured_storm, measured_datastores, measured_quotas";
+            let mut query =
+                database.prepare_cached(&format!("SELECT {columns}, {STEP_COUNT} FROM plans {clause}"))?;
+            let plans = query.query_and_then(parameters, |row| {
+                let mut record = PlanRecord {
+                    id: row.get("id")?,
+                    epoch: row.get::<_, i64>("epoch")? as u64,
+                    state: parsed(row, "state")?,
+                    made_at: time(row, "made_at")?.context("a stored plan has no time")?,
+                    expires_at: time(row, "expires_at")?.context("a stored plan has no expiry")?,
+                    decided_by: row.get("decided_by")?,
+                    plan: json(row, "plan")?,
+                    cancelled_by: row.get("cancelled_by")?,
+                    measured: json(row, "measured")?,
+                    measured_storm: json(row, "measured_storm")?,
+                    measured_datastores: json(row, "measured_datastores")?,
+                    measured_quotas: json(row, "measured_quotas")?,
+                    steps: steps(database, row.get("id")?)?,
+                };
+                check_steps(row, &record.plan)?;
+                // The first release stored a saving for plans that had moved nothing, too.
+                record.measured = record.measured.filter(|_| record.has_moved_vms());
+                Ok(record)
+            });
+            plans?.collect()
+        })
     }
 }
 

@@ -80,27 +80,27 @@ impl State {
         restored: &[(VmId, Option<Grant>)],
     ) -> Result<()> {
         self.write(|database| {
-        database.execute(
-            "UPDATE plans SET measured_quotas = ? WHERE id = ?",
-            (serde_json::to_string(verdict)?, plan),
-        )?;
-        for (vm, trial) in trials {
             database.execute(
-                "INSERT INTO trials VALUES (?, ?, ?)",
-                (vm.to_string(), database.clock.now, serde_json::to_string(trial)?),
+                "UPDATE plans SET measured_quotas = ? WHERE id = ?",
+                (serde_json::to_string(verdict)?, plan),
             )?;
-        }
-        if database.clock.has_run_for(MAX_TRIAL_AGE) {
-            let prune = "DELETE FROM trials WHERE made_at NOT BETWEEN ? AND ?";
-            database.execute(prune, database.clock.last(MAX_TRIAL_AGE))?;
-        }
-        database.execute(
-            "DELETE FROM trials WHERE rowid IN (SELECT rowid FROM
-                 (SELECT rowid, row_number() OVER (PARTITION BY vm ORDER BY rowid DESC) AS age FROM trials) WHERE age > ?)",
-            [KEPT_TRIALS],
-        )?;
-        restored.iter().try_for_each(|(vm, grant)| set(database, *vm, grant.as_ref()))?;
-        Ok(())
-})
+            for (vm, trial) in trials {
+                database.execute(
+                    "INSERT INTO trials VALUES (?, ?, ?)",
+                    (vm.to_string(), database.clock.now, serde_json::to_string(trial)?),
+                )?;
+            }
+            if database.clock.has_run_for(MAX_TRIAL_AGE) {
+                let prune = "DELETE FROM trials WHERE made_at NOT BETWEEN ? AND ?";
+                database.execute(prune, database.clock.last(MAX_TRIAL_AGE))?;
+            }
+            database.execute(
+                "DELETE FROM trials WHERE rowid IN (SELECT rowid FROM
+                     (SELECT rowid, row_number() OVER (PARTITION BY vm ORDER BY rowid DESC) AS age FROM trials) WHERE age > ?)",
+                [KEPT_TRIALS],
+            )?;
+            restored.iter().try_for_each(|(vm, grant)| set(database, *vm, grant.as_ref()))?;
+            Ok(())
+        })
     }
 }
