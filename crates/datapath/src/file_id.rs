@@ -1,11 +1,17 @@
-//! What tells a file from an earlier one with the same inode number. ext4 and XFS reuse a number at once.
+//! What tells a file from others with the same inode number. ext4 and XFS reuse a number at once, and each file system
+//! has its own numbers.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io;
 use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 
 use protocol::claims::FileId;
 use rustix::fs::{AtFlags, NFS_SUPER_MAGIC, StatxFlags, fstatfs, statx};
+
+/// Stands for the file system of the store's folder, wherever that is mounted.
+pub(crate) const OWN_MOUNT: u64 = 0;
 
 /// It survives a rename, a restart and a new mount.
 pub(crate) fn of(file: &File) -> io::Result<FileId> {
@@ -21,7 +27,25 @@ pub(crate) fn of(file: &File) -> io::Result<FileId> {
     } else {
         inode_generation(file).or(birth)
     };
-    Ok(FileId { inode: found.stx_ino, generation: mark.map(|mark| short_hash(&mark)) })
+    let generation = mark.map(|mark| short_hash(&mark));
+    Ok(FileId { inode: found.stx_ino, generation, mount: None })
+}
+
+/// For an image of the store in `dir`, which may be a link or a mount that leads to another file system.
+///
+/// That is known by its mount point, because device numbers change with a restart.
+pub(crate) fn in_store(dir: &Path, real_path: &Path, file: &File) -> io::Result<FileId> {
+    let device = file.metadata()?.dev();
+    if device == fs::metadata(dir)?.dev() {
+        return Ok(FileId { mount: Some(OWN_MOUNT), ..of(file)? });
+    }
+    let mut mount_point = real_path;
+    while let Some(parent) = mount_point.parent()
+        && fs::metadata(parent)?.dev() == device
+    {
+        mount_point = parent;
+    }
+    Ok(FileId { mount: Some(short_hash(mount_point.as_os_str().as_encoded_bytes())), ..of(file)? })
 }
 
 pub(crate) fn short_hash(bytes: &[u8]) -> u64 {

@@ -20,12 +20,20 @@ pub struct FileId {
     pub inode: u64,
     /// `None` where the file system or an earlier store does not tell.
     pub generation: Option<u64>,
+    /// Which of a store's file systems has it, since clones of one agree in all else. `None` where no store tells.
+    pub mount: Option<u64>,
 }
 
 impl FileId {
+    pub fn from_inode(inode: u64) -> Self {
+        Self { inode, generation: None, mount: None }
+    }
+
     pub fn matches(self, other: Self) -> bool {
-        let generations = self.generation.zip(other.generation);
-        self.inode == other.inode && generations.is_none_or(|(ours, theirs)| ours == theirs)
+        let agree = |both: Option<(u64, u64)>| both.is_none_or(|(ours, theirs)| ours == theirs);
+        self.inode == other.inode
+            && agree(self.generation.zip(other.generation))
+            && agree(self.mount.zip(other.mount))
     }
 }
 

@@ -103,7 +103,7 @@ impl Catalogue for Disks {
         let read_only = name == "ro";
         let memory = Budget::new(1 << 20);
         let disk = MemoryDisk { memory, is_read_only: read_only, outcome: self.0.clone() };
-        let file = FileId { inode: 0, generation: None };
+        let file = FileId::from_inode(0);
         Ok(Export { read_only, ..Export::new(Arc::new(disk), SIZE, file, shared) })
     }
 }

@@ -138,10 +138,8 @@ impl Version {
         if let Some(lock) = &mut lock {
             lock.raise_to(Access::Read).map_err(|refusal| io::Error::other(refusal.to_string()))?;
         }
-        let by_location = FileId {
-            inode: file_id::short_hash(location.as_os_str().as_encoded_bytes()),
-            generation: None,
-        };
+        let by_location =
+            FileId::from_inode(file_id::short_hash(location.as_os_str().as_encoded_bytes()));
         Ok(Self {
             file: origin.file().map_or(Ok(by_location), file_id::of)?,
             header,

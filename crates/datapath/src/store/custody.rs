@@ -50,6 +50,16 @@ impl Custody {
         }
     }
 
+    /// Begins as a copy of the record at `earlier`, if there is one.
+    pub(super) fn inherit(path: PathBuf, earlier: PathBuf) -> Self {
+        let custody = Self { path, ..Self::open(earlier) };
+        if let Some(record) = &custody.record {
+            // Without room it is copied again, or saved with the next hand-over.
+            custody.save(Some(record)).ok();
+        }
+        custody
+    }
+
     /// Takes the record's room while there is some. A file of zeroes is no record.
     pub(super) fn reserve(&self) {
         if self.record.is_none() {

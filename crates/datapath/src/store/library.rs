@@ -27,6 +27,7 @@ use super::turns::Turns;
 use super::users::Users;
 use crate::blocks::BLOCK;
 use crate::content::{ContentCache, Scope, ZERO_DIGEST, digest_of};
+use crate::file_id::OWN_MOUNT;
 use crate::files::{self, is_image_name};
 use crate::{digests, file_id, workers};
 
@@ -136,28 +137,52 @@ impl Library {
 
     /// The file that a cache had open under `name`. It may have been renamed or deleted since.
     pub(super) fn image_again(&self, name: &str, file: FileId) -> Result<Arc<Image>, Fault> {
-        let slots = self.slots().into_iter().filter(|((_, inode), _)| *inode == file.inode);
-        let mut open = slots.filter_map(|(_, slot)| slot.lock().clone());
-        if let Some(image) = open.find(|image| image.id.matches(file)) {
-            return Ok(image);
-        }
-        let is_it = |name: &str| {
+        // A cache that opened it under release 0.1.0 knows only its number, which holds within one file system.
+        let anywhere = FileId { mount: file.mount.or(Some(OWN_MOUNT)), ..file };
+        let leads_to = |name: &str, file: FileId| {
             let path = self.dir.join(name);
             is_image_name(name)
                 && fs::metadata(&path)
                     .is_ok_and(|found| found.is_file() && found.ino() == file.inode)
-                && File::open(path).and_then(|it| file_id::of(&it)).is_ok_and(|id| id.matches(file))
+                && self.id_at(&path).is_ok_and(|id| id.matches(file))
         };
-        let renamed = || self.image_names().ok()?.into_iter().find(|name| is_it(name));
-        let found = if is_it(name) { Some(name.to_owned()) } else { renamed() };
+        let found = if leads_to(name, file) {
+            Some(name.to_owned())
+        } else if let Some(image) = self.open_image(anywhere) {
+            return Ok(image);
+        } else {
+            self.image_names().unwrap_or_default().into_iter().find(|name| leads_to(name, anywhere))
+        };
         let image = found.map(|name| self.image(&name)).transpose()?;
         image.filter(|image| image.id.matches(file)).ok_or_else(|| {
             Fault::Io(format!("the file that was open as {name} has been deleted or replaced"))
         })
     }
 
-    fn record(&self, kind: &str, inode: u64) -> PathBuf {
-        self.dir.join(OWN_FOLDER).join(kind).join(inode.to_string())
+    fn open_image(&self, file: FileId) -> Option<Arc<Image>> {
+        let slots = self.slots().into_iter().filter(|((_, inode), _)| *inode == file.inode);
+        slots.filter_map(|(_, slot)| slot.lock().clone()).find(|image| image.id.matches(file))
+    }
+
+    fn id_at(&self, path: &Path) -> io::Result<FileId> {
+        file_id::in_store(&self.dir, &path.canonicalize()?, &File::open(path)?)
+    }
+
+    fn record(&self, kind: &str, file: FileId) -> PathBuf {
+        let name = match file.mount {
+            None | Some(OWN_MOUNT) => file.inode.to_string(),
+            Some(mount) => format!("{}-{mount:016x}", file.inode),
+        };
+        self.dir.join(OWN_FOLDER).join(kind).join(name)
+    }
+
+    fn custody(&self, file: FileId) -> Custody {
+        let path = self.record(WRITERS, file);
+        // Release 0.1.0 named every record by the number alone, and kept no claims.
+        if !path.exists() && !self.record(CLAIMS, file).exists() {
+            return Custody::inherit(path, self.record(WRITERS, FileId::from_inode(file.inode)));
+        }
+        Custody::open(path)
     }
 
     pub(super) fn image(&self, name: &str) -> Result<Arc<Image>, Fault> {
@@ -178,12 +203,12 @@ impl Library {
             // The file that had this name may still be open, and keeps its digests to itself.
             fs::remove_file(digests::beside(&path)).ok();
         }
-        let custody = Custody::open(self.record(WRITERS, found.ino()));
+        let id = file_id::in_store(&self.dir, &path, &file.0)?;
+        let custody = self.custody(id);
         if file.1 {
             custody.reserve();
         }
-        let id = file_id::of(&file.0)?;
-        let users = Users::open(&file.0, id, self.record(CLAIMS, found.ino()), self.started)?;
+        let users = Users::open(&file.0, id, self.record(CLAIMS, id), self.started)?;
         // Leases from before a restart have run out by then.
         let writable_from = self.started + LEASE_TERM;
         let image = Image::open(path, file, id, custody, users, writable_from)?;
@@ -247,14 +272,15 @@ impl Library {
         if slot.as_ref().is_some_and(|image| !image.users.lock().are_gone()) {
             return Err(Fault::Io("a cache has it open".to_owned()));
         }
-        let is_link = path.is_symlink();
+        // Through a link, only the name goes.
+        let is_last_name = found.nlink() == 1 && !path.is_symlink();
+        let id = self.id_at(&path).ok().filter(|_| is_last_name);
         slot.take().iter().for_each(|image| _ = image.seal());
         fs::remove_file(&path)?;
         fs::remove_file(digests::beside(&path)).ok();
-        // Through a link, only the name has gone.
-        if found.nlink() == 1 && !is_link {
+        if let Some(id) = id {
             for records in [WRITERS, CLAIMS] {
-                fs::remove_file(self.record(records, found.ino())).ok();
+                fs::remove_file(self.record(records, id)).ok();
             }
         }
         Ok(())
@@ -349,7 +375,27 @@ fn keep_up(slot: &Slot) {
 
 #[cfg(test)]
 mod tests {
+    use protocol::store::{Fate, Holder};
+
     use super::*;
+
+    #[test]
+    fn an_image_on_another_file_system_inherits_the_writer_of_release_0_1_0_once() {
+        let dir = tempfile::tempdir().unwrap();
+        let library = Library::open(dir.path(), Bytes::mib(1), false).unwrap();
+        let [own, linked] =
+            [OWN_MOUNT, 5].map(|mount| FileId { mount: Some(mount), ..FileId::from_inode(12) });
+        let fates = || [own, linked].map(|file| library.custody(file).fate(Holder(1)));
+        library.custody(own).hand_over(Some(Holder(1))).unwrap();
+        assert_eq!(fates(), [Fate::Pending, Fate::Pending]);
+        library.custody(own).hand_over(Some(Holder(2))).unwrap();
+        assert_eq!(fates(), [Fate::Unknown, Fate::Pending]);
+
+        library.custody(own).hand_over(Some(Holder(1))).unwrap();
+        fs::write(library.record(CLAIMS, linked), "").unwrap();
+        fs::remove_file(library.record(WRITERS, linked)).unwrap();
+        assert_eq!(fates(), [Fate::Pending, Fate::Unknown]);
+    }
 
     #[test]
     fn an_identity_is_kept_and_one_of_a_later_release_is_refused_untouched() {

@@ -117,7 +117,7 @@ impl StoreDisk {
         let (Answer::Granted(grant), _) = session.call(self.holder, self.scope, call, &[])? else {
             return Err(unexpected());
         };
-        let granted = FileId { inode: grant.file, generation: None };
+        let granted = FileId::from_inode(grant.file);
         if !self.file.lock().get_or_insert(granted).matches(granted) {
             let cause = format!("another file has taken the name {}", self.name);
             return Err(Trouble::Fault(Fault::Io(cause)));

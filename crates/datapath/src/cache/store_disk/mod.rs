@@ -124,7 +124,7 @@ impl StoreDisk {
     pub(super) fn open(&self, wanted: Wanted) -> Result<(Grant, FileId), Fault> {
         let (_, grant) = self.lease_for(LEASE_TERM, wanted)?;
         self.unflushed.lock().expect_earlier_writes();
-        let by_inode = FileId { inode: grant.file, generation: None };
+        let by_inode = FileId::from_inode(grant.file);
         Ok((grant, self.file.lock().unwrap_or(by_inode)))
     }
 
