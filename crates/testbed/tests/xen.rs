@@ -130,10 +130,14 @@ impl Mixed {
 
     /// It stops counting at the first error or wrong byte.
     fn assert_it_writes_on(&self, host: usize) {
-        let rounds = || self.busy.run(&self.site.hosts[host], "cat /tmp/rounds");
+        // A console that a migration has hung up may echo a command, so each answer is checked.
+        let rounds = || -> anyhow::Result<u32> {
+            let answer = self.busy.run(&self.site.hosts[host], "cat /tmp/rounds")?;
+            answer.trim().parse().with_context(|| format!("the guest answered {answer:?}"))
+        };
         let first = wait_for("a first round", rounds).expect("rounds");
         let further = || {
-            ensure!(rounds()?.trim().parse::<u32>()? > first.trim().parse::<u32>()? + 1);
+            ensure!(rounds()? > first + 1);
             Ok(())
         };
         wait_for("further rounds", further).expect("rounds");
