@@ -151,11 +151,13 @@ fn a_backup_brings_back_the_cluster_and_outranks_the_manager_that_was_lost() -> 
     fs::remove_dir_all(cluster.path("manager"))?;
 
     let (whole, cut) = (fs::read(&backup)?, cluster.path("cut").display().to_string());
-    fs::write(&cut, &whole[..whole.len() / 2])?;
-    assert!(
-        complaint(&mut cluster.kindred(&["restore", &cut])?).contains("cannot restore")
-            && !cluster.path("manager").exists()
-    );
+    for missing in [1, 100, 4096, whole.len() / 2] {
+        fs::write(&cut, &whole[..whole.len() - missing])?;
+        assert!(
+            complaint(&mut cluster.kindred(&["restore", &cut])?).contains("cannot restore")
+                && !cluster.path("manager").exists()
+        );
+    }
     assert_eq!(cluster.json(&["restore", &backup])?["hosts"], json!(["h0", "h1"]));
     cluster.start_manager()?;
     cluster.until(&["status"], |status| {

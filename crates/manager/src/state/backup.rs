@@ -56,6 +56,11 @@ impl State {
             version <= VERSION && schema <= MIGRATIONS.len(),
             "it is from a newer Kindred; upgrade to restore it"
         );
+        // SQLite takes what is missing of the last page for zeroes.
+        let number = |name: &str| backup.pragma_query_value(None, name, |row| row.get::<_, u32>(0));
+        let whole = u64::from(number("page_count")?) * u64::from(number("page_size")?);
+        let size = path.metadata()?.len();
+        ensure!(size >= whole, "it is cut off after {size} of its {whole} bytes");
         let verdict: String =
             backup.pragma_query_value(None, "integrity_check", |row| row.get(0))?;
         ensure!(verdict == "ok", "it is damaged: {verdict}");
