@@ -71,6 +71,12 @@ pub fn printable(text: &str) -> Cow<'_, str> {
         .collect()
 }
 
+/// A name as it must be typed in a command that a message suggests.
+pub fn shell_word(name: impl Display) -> String {
+    // Only a NUL cannot be quoted, and that has been escaped.
+    shlex::try_quote(&printable(&name.to_string())).unwrap_or_default().into_owned()
+}
+
 /// What to say after "unknown …": the nearest known word, or else a few of the known ones.
 pub fn suggest<'a>(unknown: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let known: Vec<&str> = known.into_iter().collect();
@@ -124,6 +130,11 @@ pub fn milliseconds(amount: f64) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_name_in_a_suggested_command_is_one_word() {
+        assert_eq!(["web-1.lab", "a b;c"].map(shell_word), ["web-1.lab", "'a b;c'"]);
+    }
 
     #[test]
     fn every_way_of_saving_gives_the_same_text() {

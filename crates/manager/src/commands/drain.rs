@@ -1,7 +1,7 @@
 //! `kindred drain`.
 
 use anyhow::Result;
-use model::text::printable;
+use model::text::{printable, shell_word};
 use model::{HostState, Snapshot};
 
 use super::plan::{self, Source};
@@ -88,11 +88,12 @@ pub(super) fn run(
     let approved_before = call(home, Call::Proposal).ok().as_ref().and_then(approved);
     let proposal =
         call(home, Call::Drain { name: name.clone(), is_datastore: datastore, drained: !undo })?;
+    let word = shell_word(&name);
     let (name, flag) = (printable(&name), if datastore { " --datastore" } else { "" });
     match undo {
         true => program::remark(format_args!("{name} is in use again.")),
         false => program::remark(format_args!(
-            "No further move to {name} starts until `kindred drain {name}{flag} --undo`."
+            "No further move to {name} starts until `kindred drain {word}{flag} --undo`."
         )),
     }
     match (approved_before, approved(&proposal)) {

@@ -3,6 +3,7 @@
 use anyhow::{Result, ensure};
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use jiff::tz::TimeZone;
+use model::text::shell_word;
 use serde_json::json;
 
 use crate::BadInput;
@@ -73,7 +74,10 @@ fn add(state: &State, name: &str, role: Role, home: &Home, output: Output) -> Re
     let token = format!("kindred_{}", BASE64_URL_SAFE_NO_PAD.encode(rand::random::<[u8; 32]>()));
     ensure!(
         state.add_user(name, role, &token)?,
-        BadInput(format!("{name} has a token already; `kindred user remove {name}` ends it"))
+        BadInput(format!(
+            "{name} has a token already; `kindred user remove {}` ends it",
+            shell_word(&name)
+        ))
     );
     let dashboard = call::<Option<String>>(home, Call::Dashboard).ok().flatten();
     program::remark(match &dashboard {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashSet};
 
 use model::inventory::{Activity, NOT_SHARED};
-use model::text::count;
+use model::text::{count, shell_word};
 use model::{CacheKind, HostState, Snapshot};
 
 use super::{by_cause, names};
@@ -22,7 +22,7 @@ pub(super) fn shared_storage(snapshot: &Snapshot, sightings: &[Sighting]) -> Che
     let mut findings = Vec::from_iter(local.first().map(|first| {
         Finding::warning(
             format!("{} cannot move, as a disk {NOT_SHARED}.", names(&local)),
-            format!("`kindred why {first}` names it. If every host has the same data there, add its folder to shared_paths in each node.toml."),
+            format!("`kindred why {}` names it. If every host has the same data there, add its folder to shared_paths in each node.toml.", shell_word(first)),
         )
     }));
     let needs: BTreeSet<&String> = snapshot.vms.iter().flat_map(|vm| &vm.needs).collect();
@@ -133,7 +133,10 @@ pub(super) fn channels(status: &Status) -> Check {
                 "The reads of {} are not seen: no channel, and no disk behind the cache.",
                 names(&unheard)
             ),
-            format!("Run `kindred enroll {first}`, and so on, and install kindred-guest inside."),
+            format!(
+                "Run `kindred enroll {}`, and so on, and install kindred-guest inside.",
+                shell_word(first)
+            ),
         )
     });
     let summary = format!(
