@@ -3,10 +3,11 @@
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use model::Bytes;
+use model::text::{printable, shell_word};
 use protocol::cache::{Sockets, Startup};
-use vmm_bridge::NamedSocket;
+use vmm_bridge::{ChangedBase, NamedSocket};
 
 /// libvirt waits for its hook, so a cache that hangs is left to QEMU's own error.
 const CACHE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -34,13 +35,32 @@ fn startup(Options { vm, operation, .. }: &Options) -> Option<Startup> {
     }
 }
 
+fn check_launch(vm: &str, xml: &str, socket: &NamedSocket) -> Result<()> {
+    vmm_bridge::check_before_start(xml)?;
+    vmm_bridge::check_twin_disks(xml)?;
+    let cache = Sockets(socket.cache.clone());
+    for ChangedBase { disk, file, image } in vmm_bridge::changed_bases(xml) {
+        let (tenant, original) = (socket.offer.tenant.clone(), file.display().to_string());
+        // The start does not wait for the end of a long comparison, since a new system differs early.
+        if let Some(difference) = cache.find_difference(image.clone(), tenant, original) {
+            bail!(
+                "the backing file of disk {disk} has changed since it was attached, and the cache's image {} has not followed: {}. Copy the file there, or run `kindred cache detach {} {disk} --unchecked`",
+                printable(&image),
+                printable(&difference),
+                shell_word(vm)
+            );
+        }
+    }
+    Ok(())
+}
+
 /// An error makes libvirt refuse the VM, so no trouble of Kindred's own is one.
 pub(crate) fn run(options: &Options) -> Result<()> {
     let Some(startup) = startup(options) else { return Ok(()) };
     let Ok(xml) = model::text::read(std::io::stdin(), MAX_XML) else { return Ok(()) };
     let sockets = vmm_bridge::named_sockets(&xml).unwrap_or_default();
     if startup == Startup::Launch && !sockets.is_empty() {
-        vmm_bridge::check_before_start(&xml)?;
+        check_launch(&options.vm, &xml, &sockets[0])?;
     }
     for NamedSocket { cache, offer, is_own } in sockets {
         let cache = Sockets(cache);

@@ -340,6 +340,20 @@ impl Sockets {
         }
     }
 
+    /// Why the cache does not take the two for equal, if it finds that out within a few seconds.
+    pub fn find_difference(
+        &self,
+        image: String,
+        tenant: Option<TenantName>,
+        original: String,
+    ) -> Option<String> {
+        let request = Request::PollComparison { image, tenant, original };
+        match self.ask_in_version_2(&request, TIMEOUT) {
+            Ok(Some(Response::Refused(reason))) => Some(reason),
+            _ => None,
+        }
+    }
+
     /// Blocks. A refusal comes back as an error.
     pub fn ask(&self, request: &Request) -> io::Result<Response> {
         self.ask_within(request, TIMEOUT)

@@ -248,6 +248,42 @@ fn an_overlay_that_is_made_anew_is_reported_and_boots_its_new_base_once_detached
     Ok(())
 }
 
+#[test]
+fn the_hook_refuses_an_outdated_copy_of_a_base_and_one_image_on_two_disks() -> Result<()> {
+    let mut site = Site::start(Sandbox::temporary()?, 1)?;
+    site.hosts[0].install_hook()?;
+    start(&mut site)?;
+    let (host, folder) = (&site.hosts[0], site.sandbox.folder());
+    let (base, copy) = (folder.join("base.raw"), site.disks().join("base.raw"));
+    boot_image(&base, 1)?;
+    boot_image(&copy, 1)?;
+    overlay(&folder.join("a.qcow2"), &base)?;
+    define(host, "a;1", &file_disk(&folder.join("a.qcow2"), "type='qcow2'", ""))?;
+    boot(host, "a;1")?;
+    site.json("cache attach a;1 vda")?;
+    virsh(host, "destroy a;1")?;
+    boot_image(&base, 2)?;
+    overlay(&folder.join("a.qcow2"), &base)?;
+    let said = boot(host, "a;1").unwrap_err().to_string();
+    assert!(said.contains("differ at byte 3") && said.contains("detach 'a;1' vda"), "{said}");
+    boot_image(&copy, 2)?;
+    assert_eq!(boot(host, "a;1")?, 2);
+
+    boot_image(&site.disks().join("twin.raw"), 3)?;
+    let disk = file_disk(&site.disks().join("twin.raw"), "type='raw'", "");
+    define(host, "b", &(disk.clone() + &disk.replace("vda", "vdb")))?;
+    site.json("cache attach b vda")?;
+    assert_refused(&site, "b", "cache attach b vdb --unchecked", "would both have the image")?;
+    let socket = format!("/run/kindred/nbd.sock.d/{}.sock", virsh(host, "domuuid b")?);
+    let disk = format!(
+        "<disk type='network'><source protocol='nbd' name='twin.raw'><host transport='unix' socket='{socket}'/></source><target dev='vda' bus='virtio'/></disk>"
+    );
+    define(host, "c", &(disk.clone() + &disk.replace("vda", "vdb")))?;
+    let said = boot(host, "c").unwrap_err().to_string();
+    assert!(said.contains("disks vda and vdb would both have the image twin.raw"), "{said}");
+    Ok(())
+}
+
 fn virt_clone(site: &Site, line: &str) -> Result<()> {
     let mut command = site.sandbox.hub().command("virt-clone");
     command.env("XDG_CACHE_HOME", site.sandbox.folder().join("virt-clone"));

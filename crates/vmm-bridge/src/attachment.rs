@@ -10,7 +10,7 @@ use crate::session::{Session, definition};
 use crate::storage::Source;
 use crate::stored_definitions::ManagedSave;
 use crate::way_back::{Origin, WayBack};
-use crate::{Definition, LibvirtError, corrections, mounts, rewiring};
+use crate::{Definition, LibvirtError, TwinDisks, changed_bases, corrections, mounts, rewiring};
 
 /// What a disk is read from before it goes behind the cache.
 pub struct Original {
@@ -47,6 +47,8 @@ enum Refusal {
     Started,
     #[error("its definition was changed meanwhile; try again")]
     Changed,
+    #[error("nothing was changed: {0}")]
+    TwinDisks(TwinDisks),
     #[error("it runs on {}, which its overlay no longer names; restart it first", .0.pinned)]
     RunsOnOldBase(Mismatch),
     #[error(
@@ -120,6 +122,9 @@ impl Session {
             Definition::parse(&xml)?.chain(target).count() - definition.chain(target).count();
         if let Some(origin) = &mut way_back.origin {
             origin.pinned_layers = Some(pinned_layers);
+            if !origin.is_top {
+                origin.modified = changed_bases::modified(&source);
+            }
             if let Source::File(path) = &source {
                 let real = (pinned_layers > 0).then(|| mounts::real_path(path));
                 origin.real_path = real.filter(|real| real != path);
@@ -238,6 +243,7 @@ impl Session {
         }
         let attached = way_back.save(&xml, target).map_err(LibvirtError::Refused)?;
         let after = Definition::parse(&attached)?;
+        after.check_twin_disks().map_err(Refusal::TwinDisks)?;
         if let Some(offer) = self.offer_with(&domain, &after)? {
             prepare(offer).map_err(LibvirtError::Refused)?;
         }

@@ -2,6 +2,7 @@
 
 mod attachment;
 mod cached_disks;
+mod changed_bases;
 mod channels;
 mod corrections;
 mod definition;
@@ -25,9 +26,11 @@ mod rewiring;
 mod session;
 mod storage;
 mod stored_definitions;
+mod twin_disks;
 mod way_back;
 
 pub use attachment::Original;
+pub use changed_bases::{ChangedBase, changed_bases};
 pub use channels::Channel;
 pub use corrections::{Corrected, Correction, DefinitionProblem};
 pub use definition::{Definition, DefinitionError};
@@ -41,3 +44,4 @@ pub use inventory::Meter;
 pub use jobs::{Job, JobState};
 pub use pinned_chain::{WrongBase, check_before_start};
 pub use session::Session;
+pub use twin_disks::{TwinDisks, check_twin_disks};

@@ -8,7 +8,7 @@ use std::io::ErrorKind;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
-use model::text::printable;
+use model::text::{printable, shell_word};
 use percent_encoding::percent_decode_str;
 use roxmltree::Node;
 
@@ -27,11 +27,13 @@ const NBD_PORT: u16 = 10809;
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
 pub enum WrongBase {
     #[error(
-        "disk {disk} of {vm} would be read over {pinned}, but its overlay {overlay} is now based on {named}. Run `kindred cache detach {vm} {disk}`, start the VM, and attach the disk again"
+        "disk {disk} of {vm} would be read over {pinned}, but its overlay {overlay} is now based on {named}. Run `kindred cache detach {} {disk}`, start the VM, and attach the disk again",
+        shell_word(.vm)
     )]
     OtherBackingFile { vm: String, disk: String, overlay: String, pinned: String, named: String },
     #[error(
-        "disk {disk} of {vm} would be read over {pinned}, but its image {overlay} has no backing file, as after virt-clone. Run `kindred cache detach {vm} {disk}`"
+        "disk {disk} of {vm} would be read over {pinned}, but its image {overlay} has no backing file, as after virt-clone. Run `kindred cache detach {} {disk}`",
+        shell_word(.vm)
     )]
     NoBackingFile { vm: String, disk: String, overlay: String, pinned: String },
 }
@@ -284,7 +286,7 @@ fn lossy(path: &Path) -> String {
 }
 
 /// From libvirt's own files, since a hook must not call it.
-fn volume_path(pool: &str, volume: &str) -> Option<PathBuf> {
+pub(crate) fn volume_path(pool: &str, volume: &str) -> Option<PathBuf> {
     POOL_FOLDERS.into_iter().find_map(|folder| {
         let file = PathBuf::from(format!("{folder}/{pool}.xml"));
         let xml = mounts::ask(&file, |file| fs::read_to_string(file))?.ok()?;

@@ -151,6 +151,7 @@ pub(crate) fn candidate(xml: &str, target: &str) -> Result<(Source, WayBack), St
             is_top: layer == disk,
             pinned_layers: None,
             real_path: None,
+            modified: None,
         };
         let way_back = WayBack { settings: settings.collect(), origin: Some(origin) };
         Ok((Source::of(layer).ok_or("that drive is empty")?, way_back))

@@ -39,6 +39,8 @@ pub(crate) struct Origin {
     pub(crate) pinned_layers: Option<usize>,
     /// Where a backing file's name led then, if through a link.
     pub(crate) real_path: Option<PathBuf>,
+    /// When a backing file had last been written, in nanoseconds of Unix time.
+    pub(crate) modified: Option<u128>,
 }
 
 impl Origin {
@@ -94,6 +96,7 @@ impl WayBack {
                 is_top: record.attribute("top") == Some("yes"),
                 pinned_layers: text("pinned_layers").and_then(|count| count.parse().ok()),
                 real_path: text("real_path").map(PathBuf::from),
+                modified: text("modified").and_then(|time| time.parse().ok()),
             }),
         })
     }
@@ -122,6 +125,7 @@ impl WayBack {
                 ("top", origin.is_top.then(|| "yes".to_owned())),
                 ("pinned_layers", origin.pinned_layers.map(|count| count.to_string())),
                 ("real_path", origin.real_path.and_then(|path| Some(path.to_str()?.to_owned()))),
+                ("modified", origin.modified.map(|time| time.to_string())),
             ];
             attributes.extend(optional.into_iter().filter_map(|(name, text)| Some((name, text?))));
         }
@@ -176,6 +180,7 @@ mod tests {
             is_top: true,
             pinned_layers: Some(2),
             real_path: Some("/\"\n".into()),
+            modified: Some(1_800_000_000_123_456_789),
         };
         assert_eq!(origin.source(), Some(Source::File("/a&b".into())));
         let whole =
