@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+/// QEMU rounds the size of a disk up to whole ones.
+pub(crate) const SECTOR: u64 = 512;
 /// The size of a block, for use with offsets.
 pub(crate) const BLOCK: u64 = model::BLOCK_SIZE as u64;
 

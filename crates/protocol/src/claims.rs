@@ -97,7 +97,7 @@ impl fmt::Display for Refusal {
             Self::Held { by, free_in: None } => write!(f, "it is in use by {by}"),
             Self::Held { by, free_in: Some(left) } => write!(
                 f,
-                "it is in use by {by}, whose cache does not answer; it is free in {} s unless that returns",
+                "it is in use by {by}, which has fallen silent; it is free in {} s unless that returns",
                 left.as_secs() + 1
             ),
             Self::Fenced { by } => write!(f, "it has passed to {by}"),

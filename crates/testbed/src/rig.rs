@@ -172,6 +172,14 @@ impl Cache {
         Ok(serde_json::from_str(&status)?)
     }
 
+    pub fn wait_for_problem(&self, words: &str) -> Result<()> {
+        wait_for("the cache to report it", || {
+            let problems = self.status()?["problems"].to_string();
+            ensure!(problems.contains(words), "{problems}");
+            Ok(())
+        })
+    }
+
     pub fn fetched(&self) -> Result<usize> {
         let fetched = self.status()?["fetched_bytes"].as_u64();
         ensure!(fetched.is_some(), "the status has no count");

@@ -14,7 +14,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use rustix::process::Signal;
 use testbed::programs::{built, in_parallel, output, wait_for};
-use testbed::rig::{Cache, Rig, blocks, noise, read_all};
+use testbed::rig::{Cache, Rig, blocks, noise, offer, read_all, write};
 use testbed::sandbox::{Daemon, Sandbox};
 
 const BLOCKS: usize = 256;
@@ -472,4 +472,30 @@ fn a_device_or_an_export_is_taken_only_if_it_cannot_change() {
     );
     tamper(&rig.path("data"), 2).unwrap();
     assert!(cache("c").read("export").is_err(), "a broken promise is an error, never a wrong byte");
+}
+
+#[test]
+fn a_disk_whose_writes_fail_or_stall_is_a_problem_until_they_go_on() {
+    let mut disk = OwnDisk::new("12M").unwrap();
+    File::create(disk.file("disk")).unwrap().set_len(8 << 20).unwrap();
+    disk.start_store().unwrap();
+    let cache = disk.rig.start_cache("cache", "1M").unwrap();
+    let mut client = Client::connect(&cache.prepare(&offer(1, "disk").unwrap()).unwrap()).unwrap();
+    let problems = || cache.status().unwrap()["problems"].to_string();
+    disk.shell(r#"dd if=/dev/zero of="$2/ballast" bs=4k 2>/dev/null || true; sync -f "$2""#)
+        .unwrap();
+    assert!(write(&mut client, 0, &noise(1, 4 * MIB)).is_err());
+    client.read(0, &mut [0; 4096]).unwrap();
+    assert!(problems().contains("requests of vm1 for disk fail: the storage is full"));
+    disk.shell(r#"rm "$2/ballast"; sync -f "$2""#).unwrap();
+    wait_for("room", || Ok(write(&mut client, 0, &[1])?)).unwrap();
+    assert_eq!(problems(), "[]");
+
+    disk.shell(r#"fsfreeze -f "$2""#).unwrap();
+    let writing = std::thread::spawn(move || write(&mut client, 0, &[2]).map(|()| client));
+    let reported = cache.wait_for_problem("of vm1 for disk have had no answer from the store for");
+    disk.shell(r#"fsfreeze -u "$2""#).unwrap();
+    let _client = writing.join().unwrap().unwrap();
+    reported.unwrap();
+    assert_eq!(problems(), "[]");
 }

@@ -4,13 +4,14 @@ use std::fs::{self, File, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::Command;
+use std::time::{Duration, SystemTime};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use datapath::nbd::client::Client;
 use protocol::cache::Sockets;
 use rustix::process::Signal;
 use testbed::emulator::Emulator;
-use testbed::programs::{Process, built, output, wait_for};
+use testbed::programs::{Process, built, in_parallel, output, wait_for};
 use testbed::rig::{Cache, Rig, flush, noise, offer, write};
 
 const SIZE: usize = 1 << 20;
@@ -18,6 +19,11 @@ const SIZE: usize = 1 << 20;
 fn two_hosts(rig: &Rig) -> Result<(Process, [Cache; 2])> {
     fs::write(rig.image("disk"), noise(1, SIZE))?;
     Ok((rig.start_store()?, [rig.start_cache("a", "1M")?, rig.start_cache("b", "1M")?]))
+}
+
+fn end(mut process: Process, signal: Signal) -> Result<()> {
+    process.signal(signal)?;
+    wait_for("its end", || process.exit_status()?.map(drop).context("it still runs"))
 }
 
 fn refusal<T>(outcome: Result<T, impl ToString>) -> String {
@@ -209,4 +215,94 @@ fn a_qcow2_file_is_not_offered_for_writing_but_a_guest_may_write_its_header() {
     drop((guest, store));
     let _store = rig.start_store().unwrap();
     assert!(!Client::connect(&uri).unwrap().is_read_only);
+}
+
+#[test]
+fn a_running_vm_keeps_its_right_to_write_through_restarts_of_store_and_cache() {
+    let rig = Rig::new().unwrap();
+    let (store, [cache, _]) = two_hosts(&rig).unwrap();
+    let uri = cache.prepare(&offer(1, "disk").unwrap()).unwrap();
+    let mut vm = Emulator::start(&rig, &uri, &[]).unwrap();
+    vm.io("write -P 1 0 4k").unwrap();
+    fs::set_permissions(rig.image("disk"), Permissions::from_mode(0o444)).unwrap();
+    drop(store);
+    let _store = rig.start_store().unwrap();
+    vm.io("write -P 2 0 4k").unwrap();
+    drop(cache);
+    let _cache = rig.start_cache("a", "1M").unwrap();
+    wait_for("QEMU to connect again", || vm.io("write -P 3 0 4k")).unwrap();
+    assert!(fs::read(rig.image("disk")).unwrap()[..4096] == [3; 4096]);
+    drop(vm);
+    assert!(Emulator::start(&rig, &uri, &[]).is_err());
+}
+
+#[test]
+fn a_vm_is_fenced_if_another_program_writes_its_file_while_the_store_is_down() {
+    #[derive(Debug, Clone, Copy, PartialEq)]
+    enum Outage {
+        Stop,
+        CrashAndLateWrite,
+        CrashAndLastingWriter,
+    }
+    let outages = [Outage::Stop, Outage::CrashAndLateWrite, Outage::CrashAndLastingWriter];
+    in_parallel(outages, |outage| {
+        let rig = Rig::new()?;
+        let (store, [cache, _]) = two_hosts(&rig)?;
+        let mut vm = Emulator::start(&rig, &cache.prepare(&offer(1, "disk")?)?, &[])?;
+        vm.io("write -P 1 0 4k")?;
+        // The store notes how far its own writes can go within half a second of the first.
+        std::thread::sleep(Duration::from_secs(2));
+        end(store, if outage == Outage::Stop { Signal::TERM } else { Signal::KILL })?;
+        let file = rig.image("disk");
+        let mut other = Emulator::start(&rig, &file.to_string_lossy(), &[])?;
+        other.io("write -P 2 0 4k")?;
+        if outage == Outage::CrashAndLateWrite {
+            File::open(&file)?.set_modified(SystemTime::now() + Duration::from_secs(21))?;
+        }
+        let other = (outage == Outage::CrashAndLastingWriter).then_some(other);
+        let _store = rig.start_store()?;
+        if let Some(mut other) = other {
+            cache.wait_for_problem("holds the lock")?;
+            other.io("write -P 2 0 4k")?;
+        }
+        ensure!(vm.io("write -P 3 0 4k").is_err(), "it went on after {outage:?}");
+        cache.wait_for_problem("it has passed to a program that wrote to its file")?;
+        ensure!(fs::read(&file)?[..4096] == [2; 4096]);
+        Ok(())
+    })
+    .unwrap();
+}
+
+#[test]
+fn what_was_written_before_a_vm_started_or_in_its_sight_does_not_fence_it_later() {
+    let rig = Rig::new().unwrap();
+    let (store, [cache, _]) = two_hosts(&rig).unwrap();
+    let uri = cache.prepare(&offer(1, "disk").unwrap()).unwrap();
+    Emulator::start(&rig, &uri, &[]).unwrap().io("write -P 1 0 4k").unwrap();
+    end(store, Signal::TERM).unwrap();
+    fs::write(rig.image("disk"), vec![2; SIZE]).unwrap();
+    let store = rig.start_store().unwrap();
+    let mut vm = Emulator::start(&rig, &uri, &[]).unwrap();
+    drop(store);
+    let store = rig.start_store().unwrap();
+    vm.io("read -P 2 0 4k").unwrap();
+
+    File::open(rig.image("disk")).unwrap().set_modified(SystemTime::now()).unwrap();
+    std::thread::sleep(Duration::from_secs(3));
+    drop(store);
+    let _store = rig.start_store().unwrap();
+    vm.io("write -P 3 0 4k").unwrap();
+}
+
+#[test]
+fn one_qemu_cannot_write_a_file_under_two_names() {
+    let rig = Rig::new().unwrap();
+    let (_store, [cache, _]) = two_hosts(&rig).unwrap();
+    fs::hard_link(rig.image("disk"), rig.image("alias")).unwrap();
+    let mut both = offer(1, "disk").unwrap();
+    both.disks.extend(offer(1, "alias").unwrap().disks);
+    let uri = cache.prepare(&both).unwrap();
+    let second = format!("file={},format=raw,if=virtio", uri.replace("///disk", "///alias"));
+    let said = refusal(Emulator::start(&rig, &uri, &["-drive", &second]));
+    assert!(said.contains("it is in use by vm1 on "), "{said}");
 }

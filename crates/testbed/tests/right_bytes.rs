@@ -239,3 +239,40 @@ fn a_copy_is_compared_in_every_byte_and_the_same_file_is_not_read() {
         assert!(said.contains(&format!("differ at byte {offset}")), "{said}");
     }
 }
+
+#[test]
+fn qemu_writes_the_last_sector_of_an_odd_size_as_it_does_on_a_plain_file() {
+    let rig = Rig::new().unwrap();
+    let (_store, cache) = (rig.start_store().unwrap(), rig.start_cache("a", "1M").unwrap());
+    let (plain, image) = (rig.path("plain"), rig.image("disk"));
+    for file in [&plain, &image] {
+        fs::write(file, noise(1, 9001)).unwrap();
+    }
+    let uri = cache.prepare(&offer(1, "disk").unwrap()).unwrap();
+    for source in [plain.to_str().unwrap(), &uri] {
+        let mut vm = Emulator::start(&rig, source, &[]).unwrap();
+        for line in ["read -P 0 9001 215", "write -P 7 8704 512", "read -P 7 8704 512"] {
+            vm.io(line).unwrap();
+        }
+    }
+    assert!(fs::read(image).unwrap() == fs::read(&plain).unwrap());
+    assert!(cache.read("disk").unwrap() == fs::read(plain).unwrap());
+}
+
+#[test]
+fn a_vm_that_cannot_open_its_image_again_is_a_problem_until_it_can() {
+    let rig = Rig::new().unwrap();
+    fs::write(rig.image("disk"), noise(1, 8192)).unwrap();
+    let (store, cache) = (rig.start_store().unwrap(), rig.start_cache("a", "1M").unwrap());
+    let uri = cache.prepare(&offer(1, "disk").unwrap()).unwrap();
+    let mut vm = Emulator::start(&rig, &uri, &[]).unwrap();
+    drop((cache, store));
+    fs::rename(rig.image("disk"), rig.path("away")).unwrap();
+    let (_store, cache) = (rig.start_store().unwrap(), rig.start_cache("a", "1M").unwrap());
+    // QEMU connects again only for a request.
+    assert!((0..2).all(|_| vm.io("read 0 4k").is_err()));
+    cache.wait_for_problem("vm1 cannot open its image disk again").unwrap();
+    fs::rename(rig.path("away"), rig.image("disk")).unwrap();
+    wait_for("QEMU to connect again", || vm.io("write -P 7 0 4k")).unwrap();
+    assert_eq!(cache.status().unwrap()["problems"].to_string(), "[]");
+}

@@ -127,6 +127,10 @@ impl Claims {
         self.in_force().iter().any(|claim| claim.client.writes)
     }
 
+    pub(super) fn client_names(&self) -> Vec<String> {
+        self.in_force().iter().map(|claim| claim.client.name.clone()).collect()
+    }
+
     /// For one more connection of this client. The store is not asked yet.
     pub(super) fn join(&self, client: Client) -> Arc<LocalClaim> {
         let mut all = self.all.lock();

@@ -120,8 +120,8 @@ impl Comparisons {
         let origin = Origin::open(&original)
             .with_context(|| format!("the cache cannot read {original} to compare it"))?;
         let total = Bytes::new(export.size);
-        let size = Bytes::new(origin.size);
-        ensure!(size == total, "{original} has {size} and that image has {total}");
+        let (theirs, ours) = (origin.size, export.size);
+        ensure!(theirs == ours, "{original} has {theirs} bytes and that image has {ours}");
         let deadline = Instant::now() + STORE_TIMEOUT;
         let now = stamps(&export, &origin, &|| Instant::now() < deadline)?;
         if now.0 == Some(now.1) {

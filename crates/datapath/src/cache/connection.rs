@@ -54,7 +54,7 @@ impl Catalogue for Administrator<'_> {
                 ..tool
             },
         };
-        let opening = Opening { name, tenant: None, client, file: None };
+        let opening = Opening { name, tenant: None, client, awaited: None };
         self.host.open(opening).map_err(|error| error.to_string())
     }
 }

@@ -20,9 +20,11 @@ use super::claims::Client;
 use super::compare::Comparisons;
 use super::disk::{Export, Shared, Wanted};
 use super::image_disk::{self, ImageDisk};
+use super::open_files::Awaited;
 use super::remote::Remote;
 use super::session::Notices;
 use super::store_disk::StoreDisk;
+use crate::blocks::SECTOR;
 use crate::content::{ContentCache, Role};
 use crate::digests::SUFFIX;
 use crate::files::is_image_name;
@@ -43,8 +45,7 @@ pub(super) struct Opening<'a> {
     pub(super) name: &'a str,
     pub(super) tenant: Option<&'a TenantName>,
     pub(super) client: Client,
-    /// The file that it had open before the cache restarted.
-    pub(super) file: Option<FileId>,
+    pub(super) awaited: Option<Awaited>,
 }
 
 #[derive(Debug)]
@@ -176,7 +177,7 @@ impl Host {
             is_shared: true,
             claims_by_writing: true,
         };
-        self.open(Opening { name, tenant, client, file: None })
+        self.open(Opening { name, tenant, client, awaited: None })
     }
 
     /// A read-only image comes before a store's image of the same name.
@@ -202,12 +203,12 @@ impl Host {
     fn open_image(
         &self,
         digest: PathBuf,
-        Opening { name, tenant, file: awaited, .. }: Opening,
+        Opening { name, tenant, awaited, .. }: Opening,
     ) -> Result<Export, Fault> {
         let fresh =
             ImageDisk::open(self.shared.clone(), self.image_memory.clone(), digest, tenant)?;
         let file = fresh.file();
-        if awaited.is_some_and(|awaited| !awaited.matches(file)) {
+        if awaited.is_some_and(|awaited| !awaited.file.matches(file)) {
             return Err(Fault::Io(format!("the file that was open as {name} has been replaced")));
         }
         let disk = share(&self.image_disks, (name.to_owned(), tenant.cloned(), file), fresh.into());
@@ -319,20 +320,25 @@ impl Host {
 
     fn open_in_store(
         &self,
-        Opening { name: export, tenant, mut client, file }: Opening,
+        Opening { name: export, tenant, mut client, awaited }: Opening,
     ) -> Result<Export, Fault> {
         let deadline = Instant::now() + OPEN_TIMEOUT;
         let wanted = &|| Instant::now() < deadline;
         let (remote, name) = self.locate(export, wanted)?;
+        let file = awaited.map(|awaited| awaited.file);
         let fresh = StoreDisk::new(remote.clone(), name.to_owned(), tenant.cloned(), file);
         let (_, file) = fresh.open(wanted)?;
         let full_name = store_export(&remote.identity().unwrap_or_default(), name);
         let disk = share(&self.store_disks, (full_name, tenant.cloned(), file), fresh);
         let (grant, _) = disk.open(wanted)?;
-        client.writes &= grant.writable;
+        // As with a plain file, a change of permissions takes nothing from a QEMU that has it open.
+        client.writes &= grant.writable || awaited.is_some_and(|awaited| awaited.writes);
+        // QEMU writes the last sector whole, which a store of release 0.1.0 refuses.
+        let fills_sector = client.process.is_some() && client.writes && remote.knows_claims();
+        let size = if fills_sector { grant.size.next_multiple_of(SECTOR) } else { grant.size };
         let (disk, may_write) = ClaimedDisk::open(disk, client, wanted)?;
         let claim = Some(disk.claim().clone());
-        let export = Export::new(Arc::new(disk), grant.size, file, self.shared.clone());
+        let export = Export::new(Arc::new(disk), size, file, self.shared.clone());
         Ok(Export { read_only: !may_write, claim, ..export })
     }
 

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use protocol::claims::FileId;
 use serde::{Deserialize, Serialize};
 
+use super::disk::Export;
 use super::peer::Process;
 
 const VERSION: u32 = 1;
@@ -20,6 +21,15 @@ struct Entry {
     process: Process,
     image: String,
     file: FileId,
+    #[serde(default)]
+    writes: bool,
+}
+
+/// What a QEMU had open before the cache restarted.
+#[derive(Clone, Copy)]
+pub(super) struct Awaited {
+    pub(super) file: FileId,
+    pub(super) writes: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -48,15 +58,21 @@ impl OpenFiles {
         Arc::new(Self { path, entries: entries.into() })
     }
 
-    pub(super) fn awaited(&self, process: Process, image: &str) -> Option<FileId> {
+    pub(super) fn awaited(&self, process: Process, image: &str) -> Option<Awaited> {
         let entries = self.entries.lock();
         let mut waiting = entries.iter().filter(|(_, connections)| *connections == 0);
         let found = waiting.find(|(entry, _)| entry.process == process && entry.image == image);
-        found.map(|(entry, _)| entry.file)
+        found.map(|(entry, _)| Awaited { file: entry.file, writes: entry.writes })
     }
 
-    pub(super) fn note(self: &Arc<Self>, process: Process, image: &str, file: FileId) -> OpenFile {
-        let entry = Entry { process, image: image.to_owned(), file };
+    pub(super) fn note(
+        self: &Arc<Self>,
+        process: Process,
+        image: &str,
+        export: &Export,
+    ) -> OpenFile {
+        let (file, writes) = (export.file, !export.read_only);
+        let entry = Entry { process, image: image.to_owned(), file, writes };
         let mut entries = self.entries.lock();
         entries.retain(|(old, connections)| {
             *connections > 0 || old.process != process || old.image != image

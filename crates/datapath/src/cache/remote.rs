@@ -129,6 +129,10 @@ impl Remote {
         self.standing.lock().live_session()
     }
 
+    pub(super) fn knows_claims(&self) -> bool {
+        self.live_session().is_some_and(|session| session.knows_claims())
+    }
+
     pub(super) fn session(&self, wanted: Wanted) -> Result<Arc<Session>, Fault> {
         loop {
             if let Some(session) = self.live_session() {

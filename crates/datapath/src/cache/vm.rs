@@ -32,13 +32,17 @@ pub(super) struct Vm {
     /// Of its connections, by image.
     claims: Mutex<Vec<(String, Weak<LocalClaim>)>>,
     /// Each QEMU that was refused an image which it had before the cache restarted.
-    locked_out: Mutex<Vec<(Process, String, Refusal)>>,
+    locked_out: Mutex<Vec<(Process, String, Fault)>>,
 }
 
 /// One connection to its socket.
 struct Visitor<'a> {
     vm: &'a Vm,
     emulator: Option<Emulator>,
+}
+
+fn is_fence(fault: &Fault) -> bool {
+    matches!(fault, Fault::Refused(Refusal::Fenced { .. }))
 }
 
 impl Vm {
@@ -97,17 +101,42 @@ impl Vm {
 
     /// The images that have passed from a QEMU here to another, and why.
     pub(super) fn losses(&self) -> Vec<(String, Refusal)> {
-        let mut locked_out = self.locked_out.lock();
-        locked_out.retain(|(process, ..)| process.is_alive());
-        let mut losses: Vec<_> =
-            locked_out.iter().map(|(_, image, why)| (image.clone(), why.clone())).collect();
-        drop(locked_out);
+        let mut losses = Vec::new();
+        for (image, fault) in self.lockouts() {
+            if let Fault::Refused(why @ Refusal::Fenced { .. }) = fault {
+                losses.push((image, why));
+            }
+        }
         for (image, claim) in &*self.claims.lock() {
             let why = claim.upgrade().and_then(|claim| claim.lost().cloned());
             losses.extend(why.map(|why| (image.clone(), why)));
         }
         losses.dedup();
         losses
+    }
+
+    /// The images that a QEMU here has not lost, but cannot open again for now.
+    pub(super) fn missing(&self) -> Vec<(String, Fault)> {
+        let mut missing = self.lockouts();
+        missing.retain(|(_, fault)| !is_fence(fault));
+        missing
+    }
+
+    fn lockouts(&self) -> Vec<(String, Fault)> {
+        let mut locked_out = self.locked_out.lock();
+        locked_out.retain(|(process, ..)| process.is_alive());
+        locked_out.iter().map(|(_, image, fault)| (image.clone(), fault.clone())).collect()
+    }
+
+    /// `fault` is `None` once it has the image.
+    fn note_lockout(&self, process: Process, name: &str, fault: Option<Fault>) {
+        let is_its = |known: &Process, image: &str| *known == process && image == name;
+        let mut locked_out = self.locked_out.lock();
+        // A fence is for good, whatever else goes wrong later.
+        locked_out.retain(|(known, image, old)| !is_its(known, image) || is_fence(old));
+        if !locked_out.iter().any(|(known, image, _)| is_its(known, image)) {
+            locked_out.extend(fault.map(|fault| (process, name.to_owned(), fault)));
+        }
     }
 
     fn client(offer: &Offer, image: &str) -> Result<Client, String> {
@@ -129,20 +158,18 @@ impl Vm {
 
     fn open_as(&self, offer: &Offer, name: &str, client: Client) -> Result<Export, String> {
         let process = client.process;
-        let file = process.and_then(|process| self.open_files.awaited(process, name));
-        let opening = Opening { name, tenant: offer.tenant.as_ref(), client, file };
-        let mut export = self.host.open(opening).map_err(|error| {
-            if let (Some(process), Fault::Refused(why @ Refusal::Fenced { .. })) =
-                (process, &error.fault)
-            {
-                let mut locked_out = self.locked_out.lock();
-                locked_out.retain(|(known, image, _)| *known != process || image != name);
-                locked_out.push((process, name.to_owned(), why.clone()));
-            }
-            error.to_string()
-        })?;
+        let awaited = process.and_then(|process| self.open_files.awaited(process, name));
+        let opening = Opening { name, tenant: offer.tenant.as_ref(), client, awaited };
+        let outcome = self.host.open(opening);
+        if let Some(process) = process {
+            let fault = outcome.as_ref().err().map(|error| error.fault.clone());
+            // A refused start or hot-plug leaves no VM waiting.
+            let fault = fault.filter(|fault| awaited.is_some() || is_fence(fault));
+            self.note_lockout(process, name, fault);
+        }
+        let mut export = outcome.map_err(|error| error.to_string())?;
         export.reader = Some(self.reader.clone());
-        export.open_file = process.map(|process| self.open_files.note(process, name, export.file));
+        export.open_file = process.map(|process| self.open_files.note(process, name, &export));
         let mut claims = self.claims.lock();
         claims.retain(|(_, claim)| claim.strong_count() > 0);
         claims.extend(export.claim.iter().map(|claim| (name.to_owned(), Arc::downgrade(claim))));

@@ -229,6 +229,9 @@ impl Vms {
             problems.extend(known.vm.losses().iter().map(|(image, why)| {
                 format!("{name} has lost the image {image} and cannot go on here, as {why}; end it with `virsh destroy`")
             }));
+            for (image, fault) in known.vm.missing() {
+                problems.push(format!("{name} cannot open its image {image} again: {fault}"));
+            }
         }
         problems
     }

@@ -64,6 +64,11 @@ impl Session {
     ) -> Result<(), Fault> {
         within(claim.label.len() <= MAX_LABEL)?;
         let (image, _) = self.image(holder)?;
+        // It keeps the right to write that it had, whatever the file's permissions have become.
+        let was_writer = claim.writes && image.users.lock().has_claim(claim.id);
+        if was_writer {
+            image.make_writable();
+        }
         let presence = self.presence.clone();
         let fenced = image.users.lock().claim(holder, presence, claim, intent, takes_over);
         // A cache learns that it is fenced when it asks for a new lease.

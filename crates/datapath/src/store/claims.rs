@@ -8,7 +8,7 @@ use protocol::store::{Holder, Owner};
 use serde::{Deserialize, Serialize};
 
 const MAX_FENCED: usize = 32;
-/// How a refusal names what changed the file while a claim had lapsed.
+/// How a refusal names what changed the file while it was not locked.
 const OTHER_PROGRAM: &str = "a program that wrote to its file";
 
 /// When a file was last written.
@@ -133,8 +133,25 @@ impl Claims {
             .entries
             .iter()
             .filter(|entry| entry.conflicts_with(claim) && !entry.gives_way_to(claim));
-        let longest = in_the_way.max_by_key(|entry| entry.time_left().unwrap_or(Duration::MAX));
+        // Of a migration's two ends it names the source, where the VM still runs.
+        let longest =
+            in_the_way.rev().max_by_key(|entry| entry.time_left().unwrap_or(Duration::MAX));
         longest.map_or(Ok(()), |entry| Err(entry.refusal()))
+    }
+
+    /// Refuses a process that writes the file already, under another of its names.
+    pub(super) fn check_second_name(
+        &self,
+        claim: &Claim,
+        holder: Holder,
+        presence: &Arc<Presence>,
+    ) -> Result<(), Refusal> {
+        let first = self.entries.iter().find(|entry| {
+            let is_same_cache = Arc::ptr_eq(&entry.presence, presence);
+            entry.claim.id == claim.id && is_same_cache && entry.holder != Some(holder)
+        });
+        let conflict = first.filter(|_| claim.writes && !claim.is_shared);
+        conflict.map_or(Ok(()), |first| Err(first.refusal()))
     }
 
     pub(super) fn check_source_has_left(&self, claim: &Claim) -> Result<(), Refusal> {
@@ -170,6 +187,13 @@ impl Claims {
     fn fence(&mut self, displaced: &[Entry], by: &str) {
         self.fenced.splice(..0, displaced.iter().map(|entry| (entry.claim.id, by.to_owned())));
         self.fenced.truncate(MAX_FENCED);
+    }
+
+    /// For a file that another program has written since the store last had it locked.
+    pub(super) fn fence_unresumed(&mut self) {
+        let is_overtaken = |entry: &mut Entry| entry.holder.is_none() && !entry.claim.is_shared;
+        let overtaken: Vec<Entry> = self.entries.extract_if(.., is_overtaken).collect();
+        self.fence(&overtaken, OTHER_PROGRAM);
     }
 
     pub(super) fn release(&mut self, id: ClaimId) {
@@ -266,6 +290,8 @@ mod tests {
             take(&mut claims, claim, false).unwrap();
         }
         assert!(claims.check_source_has_left(&middle).is_err());
+        let held_by_source = Refusal::Held { by: source.label.clone(), free_in: None };
+        assert_eq!(claims.check(&writer(1, 4, Arrival::Start)), Err(held_by_source));
         take(&mut claims, &middle, true).unwrap();
         assert_eq!(claims.check_source_has_left(&middle), Ok(()));
         assert_eq!([&source, &target].map(|it| claims.check(it)), [fenced_by(&middle), Ok(())]);

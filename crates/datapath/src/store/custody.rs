@@ -4,7 +4,7 @@
 //! store's own folder, and its absence means "do not".
 
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, Read};
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
@@ -12,9 +12,13 @@ use protocol::codec::{self, Message};
 use protocol::store::{Fate, Fault, Holder};
 use serde::{Deserialize, Serialize};
 
+use super::claims::Modified;
+
 const MOST_BEREFT: usize = 16;
 /// One sector, which is written whole or not at all, and in place also on a full disk.
 const RECORD_SIZE: usize = 512;
+/// Where the [horizon](super::horizon) lies. Release 0.1.0 does not read that far, and clears it before it writes.
+const HORIZON_OFFSET: usize = RECORD_SIZE - 64;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 struct Record {
@@ -26,12 +30,21 @@ struct Record {
 
 impl Message for Record {
     const VERSION: u8 = 1;
-    const LARGEST: usize = RECORD_SIZE - 4;
+    const LARGEST: usize = HORIZON_OFFSET - 4;
+}
+
+#[derive(Serialize, Deserialize)]
+struct SavedHorizon(Modified);
+
+impl Message for SavedHorizon {
+    const VERSION: u8 = 1;
+    const LARGEST: usize = RECORD_SIZE - HORIZON_OFFSET - 4;
 }
 
 pub(super) struct Custody {
     path: PathBuf,
     record: Option<Record>,
+    horizon: Option<Modified>,
     /// A crash or a failed sync may have lost writes, and the writer has not made a flush since.
     in_doubt: bool,
     /// Linux tells of a failed write only once, and not always to the writer's own flush.
@@ -40,10 +53,15 @@ pub(super) struct Custody {
 
 impl Custody {
     pub(super) fn open(path: PathBuf) -> Self {
-        let record: Option<Record> =
-            File::open(&path).and_then(|mut file| codec::receive(&mut file)).ok();
+        let mut bytes = Vec::new();
+        File::open(&path)
+            .and_then(|file| file.take(RECORD_SIZE as u64).read_to_end(&mut bytes))
+            .ok();
+        let record: Option<Record> = codec::receive(&mut &bytes[..]).ok();
+        let mut tail = bytes.get(HORIZON_OFFSET..).unwrap_or_default();
         Self {
             path,
+            horizon: codec::receive(&mut tail).ok().map(|SavedHorizon(modified)| modified),
             in_doubt: record.as_ref().is_some_and(|record| record.writer.is_some()),
             record,
             has_news: false,
@@ -52,19 +70,31 @@ impl Custody {
 
     /// Begins as a copy of the record at `earlier`, if there is one.
     pub(super) fn inherit(path: PathBuf, earlier: PathBuf) -> Self {
-        let custody = Self { path, ..Self::open(earlier) };
+        let custody = Self { path, horizon: None, ..Self::open(earlier) };
         if let Some(record) = &custody.record {
             // Without room it is copied again, or saved with the next hand-over.
-            custody.save(Some(record)).ok();
+            custody.save(Some(record), None).ok();
         }
         custody
     }
 
     /// Takes the record's room while there is some. A file of zeroes is no record.
     pub(super) fn reserve(&self) {
-        if self.record.is_none() {
-            self.save(None).ok();
+        if self.record.is_none() && self.horizon.is_none() {
+            self.save(None, None).ok();
         }
+    }
+
+    pub(super) fn horizon(&self) -> Option<Modified> {
+        self.horizon
+    }
+
+    /// An image that could never be written has no record, and needs none.
+    pub(super) fn set_horizon(&mut self, horizon: Option<Modified>) -> Result<(), Fault> {
+        if horizon == self.horizon || !self.path.exists() {
+            return Ok(());
+        }
+        self.keep(self.record.clone(), horizon)
     }
 
     fn writer(&self) -> Option<Holder> {
@@ -116,22 +146,39 @@ impl Custody {
         !self.in_doubt
     }
 
-    /// Call after a sync, with no write under way.
-    pub(super) fn rest(&mut self) {
+    /// Call after a sync, with no write under way, and with the file's time.
+    pub(super) fn rest(&mut self, modified: Modified) {
         if self.has_writer() && !self.in_doubt {
-            self.hand_over(None).ok();
+            self.change_writer(None, Some(modified)).ok();
+        } else {
+            self.set_horizon(Some(modified)).ok();
         }
     }
 
     /// The image must have been synced since the last writer's last write. Without room for the record nothing
     /// changes, since a crash would then lose writes that could have waited.
     pub(super) fn hand_over(&mut self, writer: Option<Holder>) -> Result<(), Fault> {
+        self.change_writer(writer, None)
+    }
+
+    fn change_writer(
+        &mut self,
+        writer: Option<Holder>,
+        horizon: Option<Modified>,
+    ) -> Result<(), Fault> {
         let mut record = self.record.clone().unwrap_or_default();
         record.bereft.retain(|holder| Some(*holder) != writer);
         record.bereft.splice(..0, record.writer.filter(|_| self.in_doubt));
         record.bereft.truncate(MOST_BEREFT);
         record.writer = writer;
-        match self.save(Some(&record)).map_err(Fault::from) {
+        self.keep(Some(record), horizon)?;
+        self.in_doubt = false;
+        self.has_news = false;
+        Ok(())
+    }
+
+    fn keep(&mut self, record: Option<Record>, horizon: Option<Modified>) -> Result<(), Fault> {
+        match self.save(record.as_ref(), horizon).map_err(Fault::from) {
             Ok(()) => {}
             Err(Fault::NoSpace) => return Err(Fault::NoSpace),
             Err(fault) => {
@@ -140,15 +187,16 @@ impl Custody {
                 fs::remove_file(&self.path).ok();
             }
         }
-        self.record = Some(record);
-        self.in_doubt = false;
-        self.has_news = false;
+        self.record = record;
+        self.horizon = horizon;
         Ok(())
     }
 
-    fn save(&self, record: Option<&Record>) -> io::Result<()> {
+    fn save(&self, record: Option<&Record>, horizon: Option<Modified>) -> io::Result<()> {
         let mut bytes = Vec::new();
         record.iter().try_for_each(|record| codec::send(&mut bytes, *record))?;
+        bytes.resize(HORIZON_OFFSET, 0);
+        horizon.iter().try_for_each(|time| codec::send(&mut bytes, &SavedHorizon(*time)))?;
         bytes.resize(RECORD_SIZE, 0);
         let is_new = !fs::metadata(&self.path).is_ok_and(|found| found.len() > 0);
         let file = File::options().write(true).create(true).truncate(false).open(&self.path)?;
@@ -191,7 +239,7 @@ mod tests {
             [FIRST, SECOND].map(|holder| restart().fate(holder)),
             [Fate::Durable, Fate::Pending]
         );
-        restart().rest();
+        restart().rest((1, 0));
         assert_eq!(
             restart().fate(SECOND),
             Fate::Pending,
@@ -202,7 +250,7 @@ mod tests {
 
         let mut custody = restart();
         assert!(custody.flush(FIRST));
-        custody.rest();
+        custody.rest((1, 0));
         assert_eq!(restart().fate(FIRST), Fate::Durable);
     }
 

@@ -18,13 +18,14 @@ use protocol::store::{Digest, Extent, Fate, Fault, Grant, Holder, ToCache};
 
 use super::custody::Custody;
 use super::formats;
+use super::horizon::Horizon;
 use super::leases::Leases;
 use super::ledger::Ledger;
 use super::library::Library;
 use super::metrics::SYNCS;
 use super::range_locks::RangeLocks;
 use super::users::Users;
-use crate::blocks::{BLOCK, runs};
+use crate::blocks::{BLOCK, SECTOR, runs};
 use crate::content::{LoadError, Scope, ZERO_BLOCK, ZERO_DIGEST, digest_of};
 use crate::files::{self, Stamp};
 
@@ -60,6 +61,7 @@ pub(super) struct Image {
     custody: Mutex<Custody>,
     /// The custody's writer, for the writes that must not wait for a sync.
     writer: Mutex<Option<Holder>>,
+    horizon: Horizon,
 }
 
 /// The answer to a read.
@@ -96,8 +98,10 @@ pub(super) fn open_file(path: &Path) -> io::Result<(File, bool)> {
 
 impl Open {
     fn blocks_of(&self, offset: u64, length: u64) -> Result<Range<u64>, Fault> {
+        // QEMU writes a last sector whole, and the file then grows to hold it.
+        let limit = self.size.next_multiple_of(SECTOR);
         let end =
-            offset.checked_add(length).filter(|&end| end <= self.size).ok_or(Fault::OutOfRange)?;
+            offset.checked_add(length).filter(|&end| end <= limit).ok_or(Fault::OutOfRange)?;
         Ok(offset / BLOCK..end.div_ceil(BLOCK))
     }
 }
@@ -107,11 +111,15 @@ impl Image {
         path: PathBuf,
         (file, writable): (File, bool),
         id: FileId,
-        custody: Custody,
-        users: Users,
+        mut custody: Custody,
+        mut users: Users,
         writable_from: Instant,
     ) -> io::Result<Self> {
         let stamp = Stamp::of_file(&file)?.settled();
+        if custody.horizon().is_some_and(|horizon| stamp.modified > horizon) {
+            users.note_foreign_write();
+        }
+        custody.set_horizon(Some(stamp.modified)).ok();
         Ok(Self {
             open: Open {
                 ledger: Ledger::open(&path, &file, stamp)?,
@@ -133,6 +141,7 @@ impl Image {
             }),
             custody: custody.into(),
             writer: Mutex::default(),
+            horizon: Horizon::at_rest(),
         })
     }
 
@@ -161,7 +170,7 @@ impl Image {
     }
 
     /// For a file that had no write permission when it was opened. Returns whether it can be written.
-    fn make_writable(&self) -> bool {
+    pub(super) fn make_writable(&self) -> bool {
         let same_file = match &*self.open.read() {
             Open { writable: true, .. } => return true,
             Open { file, .. } => format!("/proc/self/fd/{}", file.as_raw_fd()),
@@ -186,7 +195,7 @@ impl Image {
             || (is_idle && Stamp::of_file(&open.file).is_ok_and(|stamp| stamp != watch.stamp))
     }
 
-    fn notice_changes(&self) -> io::Result<()> {
+    pub(super) fn notice_changes(&self) -> io::Result<()> {
         let has_changed = self.has_changed(&self.open.read());
         if has_changed { self.start_afresh(Self::has_changed) } else { Ok(()) }
     }
@@ -204,9 +213,13 @@ impl Image {
             let stamp = Stamp::of_file(&open.file)?.settled();
             open.size = stamp.size;
             let mut watch = self.watch.lock();
+            let was_written = stamp.modified > watch.stamp.modified;
             watch.stamp = stamp;
             watch.was_resized = false;
             drop(watch);
+            if was_written {
+                self.users.lock().note_foreign_write();
+            }
             self.come_to_rest(&open);
         }
         Ok(())
@@ -381,6 +394,7 @@ impl Image {
             self.custody.lock().hand_over(Some(holder))?;
         }
         *writer = Some(holder);
+        self.horizon.admit_write(&self.custody)?;
         open.ledger.unseal();
         Ok(())
     }
@@ -406,6 +420,17 @@ impl Image {
 
     pub(super) fn is_quiet(&self) -> bool {
         self.watch.lock().written.elapsed() > QUIET
+    }
+
+    pub(super) fn renew_horizon(&self) {
+        let _no_rest_meanwhile = self.open.read();
+        if self.writer.lock().is_none() {
+            return;
+        }
+        let watch = self.watch.lock();
+        let (modified, written) = (watch.stamp.modified, watch.written);
+        drop(watch);
+        self.horizon.renew(&self.custody, modified, written);
     }
 
     /// Makes the image durable and its digests safe to keep. Returns whether it may be closed.
@@ -442,8 +467,9 @@ impl Image {
     /// The caller keeps all writes out.
     fn come_to_rest(&self, open: &Open) {
         *self.writer.lock() = None;
-        self.sync(open).iter_mut().for_each(|custody| custody.rest());
         let stamp = self.watch.lock().stamp;
+        self.sync(open).iter_mut().for_each(|custody| custody.rest(stamp.modified));
+        self.horizon.rest();
         open.ledger.seal(stamp.settled());
     }
 }

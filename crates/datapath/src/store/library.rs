@@ -155,7 +155,9 @@ impl Library {
         };
         let image = found.map(|name| self.image(&name)).transpose()?;
         image.filter(|image| image.id.matches(file)).ok_or_else(|| {
-            Fault::Io(format!("the file that was open as {name} has been deleted or replaced"))
+            Fault::Io(format!(
+                "the file that was open as {name} has been deleted or replaced, or is not mounted"
+            ))
         })
     }
 
@@ -357,7 +359,10 @@ impl Library {
 /// Seals the digests of an image that has been quiet, and closes one that nobody uses or has a lease on.
 fn keep_up(slot: &Slot) {
     let Some(image) = slot.lock().clone() else { return };
+    // An idle disk asks for no lease, and a change that is noticed only after a restart would fence it.
+    image.notice_changes().ok();
     image.users.lock().tidy();
+    image.renew_horizon();
     if image.is_quiet() && image.needs_sealing() {
         image.seal();
         image.reopen_digests().unwrap_or_else(|error| tracing::warn!("no digests yet: {error}"));

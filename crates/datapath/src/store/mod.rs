@@ -5,6 +5,7 @@ mod claims;
 mod cli;
 mod custody;
 mod formats;
+mod horizon;
 mod image;
 mod leases;
 mod ledger;

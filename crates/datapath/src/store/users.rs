@@ -120,6 +120,9 @@ impl Users {
     ) -> Result<Vec<Holder>, Refusal> {
         self.review_lapsed();
         self.claims.check(&claim)?;
+        if intent == Intent::Acquire {
+            self.claims.check_second_name(&claim, holder, &presence)?;
+        }
         if intent == Intent::ProbeSource {
             return self.claims.check_source_has_left(&claim).map(|()| Vec::new());
         }
@@ -141,6 +144,16 @@ impl Users {
     pub(super) fn unclaim(&mut self, id: ClaimId) {
         self.claims.release(id);
         self.tidy();
+    }
+
+    pub(super) fn has_claim(&self, id: ClaimId) -> bool {
+        self.claims.contains(id)
+    }
+
+    /// A VM that has not been back since the store started would go on over data that it does not know.
+    pub(super) fn note_foreign_write(&mut self) {
+        self.claims.fence_unresumed();
+        self.save(true);
     }
 
     pub(super) fn lets_write(&self, holder: Holder) -> bool {

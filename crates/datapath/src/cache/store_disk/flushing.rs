@@ -6,6 +6,7 @@ use protocol::claims::Refusal;
 use protocol::store::{Call, Fault};
 
 use super::StoreDisk;
+use super::health::Operation;
 use super::lease::Lease;
 use crate::cache::disk::{Shared, Wanted};
 use crate::cache::remote::RETRY;
@@ -41,7 +42,7 @@ impl StoreDisk {
     }
 
     pub(in crate::cache) fn flush(&self, wanted: Wanted) -> Result<(), Fault> {
-        let outcome = self.flush_so_far(wanted);
+        let outcome = self.health.watch(Operation::Flush, wanted, || self.flush_so_far(wanted));
         let lost =
             || Fault::Io(format!("a crash of the store may have lost writes to {}", self.name));
         if self.owes_an_error.swap(false, Ordering::SeqCst) { Err(lost()) } else { outcome }

@@ -1,6 +1,7 @@
 //! A disk whose source is kindred-store. All of a host's clients of one image share it.
 
 mod flushing;
+mod health;
 mod lease;
 mod transfer;
 
@@ -10,12 +11,14 @@ use std::time::{Duration, Instant};
 
 use model::images::{Image, Location};
 use model::io::{IoCounts, Streams};
+use model::text::list;
 use model::{Block, Bytes, Direction, TenantName};
 use parking_lot::{Mutex, RwLock};
 use protocol::cache::ImageMeter;
 use protocol::claims::{FileId, Refusal};
 use protocol::store::{Answer, Call, Digest, Extent, Fault, Grant, Holder, LEASE_TERM, Owner};
 
+use self::health::{Ailment, Health, Operation};
 use self::lease::Lease;
 use super::claims::{Claims, LocalClaim};
 use super::disk::{Change, Wanted};
@@ -45,6 +48,7 @@ pub(super) struct StoreDisk {
     renewing_early: AtomicBool,
     /// Why its requests wait although the store answers.
     waits_for: Mutex<Option<Refusal>>,
+    health: Health,
     writes: Arc<Budget>,
     /// Writes may have been lost for good, and no flush has said so yet.
     owes_an_error: AtomicBool,
@@ -81,6 +85,7 @@ impl StoreDisk {
             asking: Mutex::default(),
             renewing_early: false.into(),
             waits_for: Mutex::default(),
+            health: Health::default(),
             writes: Budget::new(MAX_WRITES),
             owes_an_error: false.into(),
             unflushed: Mutex::default(),
@@ -95,8 +100,22 @@ impl StoreDisk {
     }
 
     pub(super) fn problem(&self) -> Option<String> {
-        let refusal = self.waits_for.lock().clone()?;
-        Some(format!("the requests for {} wait: {refusal}", self.name))
+        let image = &self.name;
+        if let Some(refusal) = self.waits_for.lock().clone() {
+            return Some(format!("the requests for {image} wait: {refusal}"));
+        }
+        // A store that is out of reach is one problem, and not one for each disk.
+        self.remote.live_session()?;
+        let ailment = self.health.ailment()?;
+        let clients = list(self.claims.client_names(), 3);
+        let whose = if clients.is_empty() { clients } else { format!(" of {clients}") };
+        Some(match ailment {
+            Ailment::Fails(fault) => format!("requests{whose} for {image} fail: {fault}"),
+            Ailment::Stalled(time) => format!(
+                "requests{whose} for {image} have had no answer from the store for {} s",
+                time.as_secs()
+            ),
+        })
     }
 
     pub(super) fn meter(&self) -> Option<ImageMeter> {
@@ -137,6 +156,7 @@ impl StoreDisk {
             // Nobody is left to flush them, and anyone may change the file from now on.
             unflushed.abandon(u64::MAX);
             self.owes_an_error.store(false, Ordering::SeqCst);
+            self.health.forget_faults();
         }
     }
 
@@ -171,6 +191,16 @@ impl StoreDisk {
         out: &mut [Block],
         wanted: Wanted,
     ) -> Result<(), Fault> {
+        self.health.watch(Operation::Read, wanted, || self.read_blocks(owner, first, out, wanted))
+    }
+
+    fn read_blocks(
+        &self,
+        owner: Owner,
+        first: u64,
+        out: &mut [Block],
+        wanted: Wanted,
+    ) -> Result<(), Fault> {
         let scope = self.scope.on_behalf_of(owner);
         self.under_lease(wanted, |lease| {
             if !lease.time_left().is_zero()
@@ -191,6 +221,10 @@ impl StoreDisk {
     }
 
     pub(super) fn change(&self, owner: Owner, change: Change, wanted: Wanted) -> Result<(), Fault> {
+        self.health.watch(Operation::Write, wanted, || self.make_change(owner, change, wanted))
+    }
+
+    fn make_change(&self, owner: Owner, change: Change, wanted: Wanted) -> Result<(), Fault> {
         let (change, mut is_first_try) = (Arc::new(change), true);
         self.under_lease(wanted, |lease| {
             let _turn = self.writes.take(1);
