@@ -76,7 +76,7 @@ fn add(state: &State, name: &str, role: Role, home: &Home, output: Output) -> Re
         state.add_user(name, role, &token)?,
         BadInput(format!(
             "{name} has a token already; `kindred user remove {}` ends it",
-            shell_word(&name)
+            shell_word(name)
         ))
     );
     let dashboard = call::<Option<String>>(home, Call::Dashboard).ok().flatten();
