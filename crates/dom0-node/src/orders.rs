@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use model::VmId;
 use model::inventory::{JobKind, Occupation, Progress};
 use parking_lot::Mutex;
 use protocol::peer::{Migration, Order, Ordered, Response, Standing};
@@ -88,6 +89,17 @@ impl Orders {
             outcome.get_or_init(|| ended);
         });
         Ok(Response::Done)
+    }
+
+    /// A migration of ours counts until its call returns, as libvirt may end the job before the source has gone.
+    pub(crate) fn occupation(&self, vm: VmId) -> Result<Occupation, LibvirtError> {
+        let shown = self.hypervisor.occupation(vm)?;
+        let known = self.known.lock();
+        let migrates = known.iter().any(|(order, end)| order.vm == vm && end.get().is_none());
+        Ok(match shown {
+            Occupation::Free if migrates => Occupation::Job(JobKind::OutgoingMigration),
+            shown => shown,
+        })
     }
 
     fn outcome(&self, ordered: Ordered) -> Outcome {

@@ -227,7 +227,7 @@ impl Node {
                     Switch::Comparing(compared) => Response::Comparing(compared),
                 }
             }
-            Command::Occupation(vm) => Response::Occupation(hypervisor.occupation(vm)?),
+            Command::Occupation(vm) => Response::Occupation(self.orders.occupation(vm)?),
             Command::Migrate(order) => self.orders.start(order)?,
             Command::Watch(ordered) => Response::Migration(self.orders.watch(ordered)?),
             Command::Abort(ordered) => self.orders.abort(ordered).map(|()| Response::Done)?,

@@ -274,6 +274,8 @@ fn xen_guests_use_the_cache_are_measured_and_never_move_to_another_hypervisor() 
     assert_eq!(site.hosts[1].domains("--persistent").unwrap(), ["busy", "stopped"]);
     assert_eq!(site.hosts[1].domains("--state-running").unwrap(), ["busy"]);
     assert!(site.hosts[0].domains("--all").unwrap().is_empty());
+    let log = fs::read_to_string(site.sandbox.folder().join("logs/manager.log")).unwrap();
+    assert!(!log.contains("runs twice"), "{log}");
     mixed.assert_it_writes_on(1);
     let cache: Value = serde_json::from_str(
         &output(site.cache(&site.hosts[1]).unwrap().args(["status", "--json"])).unwrap(),
@@ -285,11 +287,13 @@ fn xen_guests_use_the_cache_are_measured_and_never_move_to_another_hypervisor() 
     mixed.assert_it_writes_on(1);
 
     site.hosts[1].virsh(&["suspend", "busy"]).unwrap();
-    assert!(
-        entry(&site.json("status").unwrap()["vms"], "busy")["immovable"]
-            .to_string()
-            .contains("paused")
-    );
+    // A host that is slow to answer is shown as it was.
+    wait_for("the pause to show", || {
+        let status = site.json("status")?;
+        ensure!(entry(&status["vms"], "busy")["immovable"].to_string().contains("paused"));
+        Ok(())
+    })
+    .unwrap();
     site.hosts[1].virsh(&["destroy", "busy"]).unwrap();
     site.json("cache detach busy xvda").unwrap();
     assert!(site.hosts[1].virsh(&["dumpxml", "busy"]).unwrap().contains("/dev/shared/cached.img"));

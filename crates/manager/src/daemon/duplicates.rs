@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
 use futures::future::join_all;
-use model::inventory::{Activity, JobKind, Occupation};
+use model::inventory::{Activity, Driver, JobKind, Occupation};
 use model::text::list;
 use model::{HostName, VmId, VmName};
 use parking_lot::Mutex;
@@ -96,13 +96,11 @@ pub(super) async fn review(manager: &Manager, sightings: &[Sighting]) {
     }
     let _one_at_a_time = manager.duplicates.reviewing.lock().await;
     let suspects = manager.duplicates.unconfirmed(sightings);
-    let ask_job = async |host: &HostName, vm: VmId| match manager
-        .hosts
-        .ask(host, Command::Occupation(vm))
-        .await
-    {
-        Ok(Response::Occupation(occupation)) => Some(occupation),
-        _ => None,
+    let ask_job = async |host: &HostName, vm: VmId| {
+        let answer = manager.hosts.ask(host, Command::Occupation(vm)).await;
+        let Ok(Response::Occupation(occupation)) = answer else { return None };
+        let sighting = sightings.iter().find(|sighting| sighting.name == *host)?;
+        Some(as_under(sighting.inventory.as_ref()?.driver, occupation))
     };
     let jobs = suspects
         .iter()
@@ -129,6 +127,16 @@ pub(super) async fn review_unless_busy(manager: &Manager, sightings: &[Sighting]
     let turn = tokio::time::timeout(2 * SETTLING_TIME, manager.duplicates.reviewing.lock());
     if turn.await.is_ok() {
         review(manager, sightings).await;
+    }
+}
+
+/// Xen does not name its jobs, and does not answer while it ends a migration's source. Either may be a migration.
+fn as_under(driver: Driver, occupation: Occupation) -> Occupation {
+    match driver {
+        Driver::Xen if occupation != Occupation::Free => {
+            Occupation::Job(JobKind::OutgoingMigration)
+        }
+        _ => occupation,
     }
 }
 
@@ -214,6 +222,15 @@ mod tests {
         let backup = Occupation::Job(JobKind::Backup);
         assert!(runs_twice([Running, Running], [FREE, FREE], [Running, Running]));
         assert!(runs_twice([Paused, Running], [backup, FREE], [Paused, Running]));
+    }
+
+    #[test]
+    fn only_under_xen_may_a_job_without_a_name_be_a_migration() {
+        let both = [Running, Running];
+        for job in [Occupation::Job(JobKind::Other), Occupation::Unresponsive, FREE] {
+            let under = |driver| runs_twice(both, [as_under(driver, job), FREE], both);
+            assert_eq!([under(Driver::Qemu), under(Driver::Xen)], [true, job == FREE]);
+        }
     }
 
     #[test]
