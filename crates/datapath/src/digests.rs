@@ -44,7 +44,7 @@ pub(crate) struct Source {
 
 impl Message for Header {
     const VERSION: u8 = 1;
-    const LARGEST: usize = HEADER_SIZE - 16;
+    const MAX_SIZE: usize = HEADER_SIZE - 16;
 }
 
 pub(crate) fn beside(image: &Path) -> PathBuf {

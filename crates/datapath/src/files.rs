@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::digests;
 
-const MOST_EXTENTS: usize = 1024;
+const MAX_EXTENTS: usize = 1024;
 /// Longer than the tick of the kernel's clock for file times.
 const CLOCK_TICK: Duration = Duration::from_millis(20);
 
@@ -117,7 +117,7 @@ pub(crate) fn next_data(file: &File, offset: u64) -> Option<u64> {
 /// Covers the start of the range at least. Where the file system cannot tell, all is data.
 pub(crate) fn extents(file: &File, offset: u64, length: u32) -> Vec<Extent> {
     let (mut extents, mut position, end) = (Vec::new(), offset, offset + u64::from(length));
-    while position < end && extents.len() < MOST_EXTENTS {
+    while position < end && extents.len() < MAX_EXTENTS {
         let (next, is_hole) = match seek(file, SeekFrom::Data(position)) {
             Ok(data) if data > position => (data, true),
             Err(Errno::NXIO) => (end, true),

@@ -8,10 +8,12 @@ use anyhow::{Context, Result, ensure};
 use model::{Bytes, VmId};
 use parking_lot::Mutex;
 
-use model::inventory::{CachedDisk, HostCache, Inventory, Offer, store_export};
-use protocol::cache::{Compared, Request, Response, Sockets, Status, Switch, Usage, VmQuota};
+use model::inventory::{CacheExports, CachedDisk, HostCache, Inventory, store_export};
+use protocol::cache::{
+    ComparisonProgress, Request, Response, Sockets, Status, SwitchResult, Usage, VmQuota,
+};
 use protocol::peer::Attachment;
-use vmm_bridge::{Hypervisor, LibvirtError, Original};
+use vmm_bridge::{Hypervisor, LibvirtError, OriginalDisk};
 
 use crate::definition_review::DefinitionReview;
 use crate::epochs::Epochs;
@@ -98,7 +100,7 @@ impl LocalCache {
                 is_shareable: Some(false),
             });
         }
-        self.sockets.ask(&Request::Offer(offers))?;
+        self.sockets.ask(&Request::Exports(offers))?;
         open()
     }
 
@@ -127,7 +129,7 @@ impl LocalCache {
     }
 
     /// `needs` say where the VM's data is. Here a name might stand for other data.
-    pub(crate) fn prepare(&self, offer: Offer, needs: &[String]) -> Result<()> {
+    pub(crate) fn prepare(&self, offer: CacheExports, needs: &[String]) -> Result<()> {
         let status = self.sockets.status()?;
         for disk in &offer.disks {
             let source = source_of(&status, &disk.image).unwrap_or("nothing".to_owned());
@@ -139,7 +141,7 @@ impl LocalCache {
     pub(crate) fn attach(
         &self,
         Attachment { vm, target, image, taken, unchecked }: Attachment,
-    ) -> Result<Switch<String>> {
+    ) -> Result<SwitchResult<String>> {
         self.check_snapshots(vm, &target, unchecked)?;
         let disk = target.clone();
         let original = self.hypervisor.read(vm, move |session| session.original(vm, &disk))?;
@@ -151,11 +153,11 @@ impl LocalCache {
             };
             let advice = "nothing was changed (--image names another image, and --unchecked skips the checks)";
             if let Some(compared) = check().context(advice)? {
-                return Ok(Switch::Comparing(compared));
+                return Ok(SwitchResult::Comparing(compared));
             }
         }
         self.switch_to_cache(vm, target, image.clone(), unchecked)?;
-        Ok(Switch::Done(image))
+        Ok(SwitchResult::Done(image))
     }
 
     /// The cache offers the image first, so that nothing can fail once the definition has changed.
@@ -191,10 +193,15 @@ impl LocalCache {
         Ok(self.hypervisor.read(vm, move |session| session.check_snapshots(vm, &target))?)
     }
 
-    pub(crate) fn detach(&self, vm: VmId, target: String, unchecked: bool) -> Result<Switch<()>> {
+    pub(crate) fn detach(
+        &self,
+        vm: VmId,
+        target: String,
+        unchecked: bool,
+    ) -> Result<SwitchResult<()>> {
         self.check_snapshots(vm, &target, unchecked)?;
         let (sockets, (progress, unfinished)) = (self.sockets.clone(), mpsc::channel());
-        let check = move |image: &str, original: Original| {
+        let check = move |image: &str, original: OriginalDisk| {
             let outcome = if unchecked { Ok(None) } else { compare(&sockets, image, original) };
             match outcome {
                 Ok(None) => Ok(()),
@@ -209,8 +216,8 @@ impl LocalCache {
         };
         let outcome = self.hypervisor.change(vm, move |session| session.detach(vm, &target, check));
         match unfinished.try_recv() {
-            Ok(compared) => Ok(Switch::Comparing(compared)),
-            Err(_) => Ok(Switch::Done(outcome?)),
+            Ok(compared) => Ok(SwitchResult::Comparing(compared)),
+            Err(_) => Ok(SwitchResult::Done(outcome?)),
         }
     }
 
@@ -253,7 +260,11 @@ impl LocalCache {
 }
 
 /// `None` once they agree. The two may be copies and not one file. That does no harm only if nothing writes before the switch.
-fn compare(sockets: &Sockets, image: &str, original: Original) -> Result<Option<Compared>> {
+fn compare(
+    sockets: &Sockets,
+    image: &str,
+    original: OriginalDisk,
+) -> Result<Option<ComparisonProgress>> {
     ensure!(!original.is_being_written, "the VM is writing to that disk; shut it down first");
     let location =
         original.location.context("the cache cannot read that kind of disk to compare it")?;
@@ -261,14 +272,18 @@ fn compare(sockets: &Sockets, image: &str, original: Original) -> Result<Option<
 }
 
 /// Has the cache offer that as well as `offers`, which are those of the whole host.
-fn add_offer(sockets: &Sockets, mut offers: Vec<Offer>, mut offer: Offer) -> Result<()> {
+fn add_offer(
+    sockets: &Sockets,
+    mut offers: Vec<CacheExports>,
+    mut offer: CacheExports,
+) -> Result<()> {
     // A copy of the VM may be reading further disks on its socket.
     let known = offers.extract_if(.., |known| known.vm == offer.vm);
     offer.disks.extend(known.flat_map(|known| known.disks));
     offer.disks.sort();
     offer.disks.dedup();
     offers.push(offer.clone());
-    sockets.ask(&Request::Offer(offers))?;
+    sockets.ask(&Request::Exports(offers))?;
     // A socket is there at once, and a device is not.
     if offer.disks.iter().any(|disk| disk.is_device) {
         sockets.ask(&Request::Prepare(offer))?;

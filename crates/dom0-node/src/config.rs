@@ -15,7 +15,7 @@ pub(crate) const VERSION: u32 = 1;
 pub(crate) const KEY_FILE: &str = "node.key";
 const FILE: &str = "node.toml";
 const TERM_FILE: &str = "term.toml";
-const LARGEST_FILE: Bytes = Bytes::mib(1);
+const MAX_FILE_SIZE: Bytes = Bytes::mib(1);
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(remote = "Self")]
@@ -51,7 +51,7 @@ impl Config {
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(None),
             file => file.with_context(|| format!("cannot read {}", path.display()))?,
         };
-        document::read(file, LARGEST_FILE, VERSION)
+        document::read(file, MAX_FILE_SIZE, VERSION)
             .map(Some)
             .with_context(|| path.display().to_string())
     }
@@ -81,7 +81,7 @@ struct SavedTerm {
 /// It starts from the last term that this node has seen.
 pub(crate) fn fence(dir: &Path) -> Result<Fence> {
     let path = dir.join(TERM_FILE);
-    let read = |file: File| document::read::<SavedTerm>(file, LARGEST_FILE, VERSION);
+    let read = |file: File| document::read::<SavedTerm>(file, MAX_FILE_SIZE, VERSION);
     let saved =
         File::open(&path).ok().map(read).transpose().with_context(|| path.display().to_string())?;
     Ok(Fence::new(saved.map(|saved| saved.term).unwrap_or_default(), move |term| {

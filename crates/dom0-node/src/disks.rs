@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use model::VmId;
 use model::images::{
-    Blur, DiskMeter, DiskState, ExportFolders, HostStorage, Image, Location, Relocation,
-    SeenDatastore, Side,
+    DiskMeter, DiskState, ExportFolders, HostDatastore, HostStorage, Image, Location, MeterCaveat,
+    NamedImage, Relocation,
 };
 use model::inventory::store_export;
 use protocol::cache::{ImageMeter, Request, Response, Sockets};
@@ -39,7 +39,7 @@ fn at_stores(cache: &LocalCache) -> HashMap<Image, ImageMeter> {
 pub(crate) fn survey(cache: &LocalCache, folders: ExportFolders) -> Result<HostStorage> {
     let (mut storage, meters) = (storage(cache, folders).survey()?, at_stores(cache));
     if let Ok(Response::Space(stores)) = cache.sockets.ask_within(&Request::Space, SPACE_TIMEOUT) {
-        storage.datastores.extend(stores.into_iter().map(|(identity, space)| SeenDatastore {
+        storage.datastores.extend(stores.into_iter().map(|(identity, space)| HostDatastore {
             location: Location::Store(identity),
             shared_as: Some(String::new()),
             pool: None,
@@ -67,7 +67,7 @@ pub(crate) fn meters(cache: &LocalCache, guests: &GuestDisks) -> Result<Vec<Disk
             // Without an agent the clock stands still, and the disk is not measured.
             let (span, counts) = guests.of(meter.vm, &meter.target, &targets).unwrap_or_default();
             meter.served.seeks = counts.seeks;
-            if meter.blur == Some(Blur::GuestsWord) {
+            if meter.blur == Some(MeterCaveat::GuestsWord) {
                 (meter.clock, meter.served) = (span, counts);
             }
         }
@@ -118,7 +118,7 @@ impl Mover<'_> {
             std::thread::sleep(Duration::from_millis(20));
         }
         // At once, whatever becomes of the manager: until then a restart of the VM would go back to the old image.
-        if self.state()?.live == Some(Side::New) {
+        if self.state()?.live == Some(NamedImage::New) {
             self.mend()?;
             if was_unpinned {
                 self.run(|disks, job| disks.unpin(job))?;
@@ -136,7 +136,7 @@ pub(crate) fn relocate(
     let mover = Mover { storage: storage(cache, job.folders.clone()), job };
     let copy = |bandwidth| mover.run(move |disks, job| disks.copy(job, bandwidth));
     match (action, export(&job.new)) {
-        (DiskAction::Look, _) => {}
+        (DiskAction::Query, _) => {}
         (DiskAction::Create, export) => {
             let (sockets, export) = (cache.sockets.clone(), export.unwrap_or_default());
             let in_store = move |size| tell(&sockets, &Request::Create { export, size });
@@ -148,7 +148,7 @@ pub(crate) fn relocate(
         }
         (DiskAction::Cancel, _) => mover.run(|disks, job| disks.end_copy(job, false))?,
         (DiskAction::Pivot, _) => mover.pivot()?,
-        (DiskAction::Mend, _) => mover.mend()?,
+        (DiskAction::UpdateDefinition, _) => mover.mend()?,
     }
     mover.state()
 }

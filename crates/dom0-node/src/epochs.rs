@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use model::sampling::{self, ContentSample, Key, Level};
-use model::sharing::{RangeClasses, most_readers};
+use model::sharing::{RangeClasses, max_readers};
 use model::{Bytes, Direction, VmId};
 use parking_lot::Mutex;
 use protocol::cache::Counters;
@@ -13,14 +13,14 @@ use protocol::codec::CodecError;
 use protocol::guest::Report;
 use protocol::identity::PeerId;
 use protocol::network::Network;
-use protocol::peer::{Batch, Closing, Epoch, Heard, MOST_HEARD_VMS};
+use protocol::peer::{Batch, ChannelStats, Epoch, EpochReport, MAX_HEARD_VMS};
 
 use crate::index::SharingIndex;
 use crate::novelty::Novelty;
 use crate::outbox::{Leftovers, Outbox, Timing, take_in};
 
 /// The most samples that one VM may report in an epoch. At 1 in 64 they stand for 1 TiB.
-const MOST_SAMPLES_PER_VM: usize = 1 << 22;
+const MAX_SAMPLES_PER_VM: usize = 1 << 22;
 /// Samples are sent when this much of the last epoch's length has passed, so that the epoch's end finds few.
 const EARLY_DELIVERY: f64 = 0.75;
 /// In one answer to the manager, which they keep below its limit of size.
@@ -45,7 +45,7 @@ impl Range {
 struct Collection {
     outbox: Outbox,
     /// Each with its number on the wire.
-    heard: HashMap<VmId, (u32, Heard)>,
+    heard: HashMap<VmId, (u32, ChannelStats)>,
     /// What each VM read, for the manager's history of sharing.
     content: HashMap<VmId, ContentSample>,
     /// The cache's, when the epoch opened.
@@ -66,7 +66,7 @@ pub(crate) struct Totals {
 }
 
 impl Totals {
-    fn add(&mut self, closing: &Closing) {
+    fn add(&mut self, closing: &EpochReport) {
         self.vms = closing.heard.len();
         self.failed_deliveries += closing.unreached.len() as u64;
         for (_, heard) in &closing.heard {
@@ -97,10 +97,10 @@ impl State {
             &mut self.open
         {
             let next = heard.len() as u32;
-            if next >= MOST_HEARD_VMS && !heard.contains_key(&vm) {
+            if next >= MAX_HEARD_VMS && !heard.contains_key(&vm) {
                 return;
             }
-            let (number, heard) = heard.entry(vm).or_insert((next, Heard::default()));
+            let (number, heard) = heard.entry(vm).or_insert((next, ChannelStats::default()));
             let keys = account(heard, frame);
             if let Some(rate) = heard.rate {
                 let sample = content.entry(vm).or_insert_with(|| ContentSample::new(rate));
@@ -149,7 +149,7 @@ impl Epochs {
     }
 
     /// `None` if this node was not in the epoch before.
-    pub(crate) async fn advance(&self, network: &Network, epoch: Epoch) -> Option<Closing> {
+    pub(crate) async fn advance(&self, network: &Network, epoch: Epoch) -> Option<EpochReport> {
         let mut range = Range::new(epoch);
         let epoch = &range.epoch;
         let (before, same_members) = {
@@ -186,7 +186,7 @@ impl Epochs {
         let mut heard: Vec<_> = heard.into_iter().collect();
         heard.sort_unstable_by_key(|(_, (number, _))| *number);
         let heard = heard.into_iter().map(|(vm, (_, heard))| (vm, heard)).collect();
-        let closing = Closing { heard, unreached: outbox.close().await, fetched };
+        let closing = EpochReport { heard, unreached: outbox.close().await, fetched };
         self.state.lock().totals.add(&closing);
         Some(closing)
     }
@@ -276,24 +276,24 @@ impl Epochs {
         // Where each member's VMs begin among all, and then the end.
         let mut starts = vec![0];
         for vms in heard.iter().take(members) {
-            starts.push(starts[starts.len() - 1] + vms.min(&MOST_HEARD_VMS));
+            starts.push(starts[starts.len() - 1] + vms.min(&MAX_HEARD_VMS));
         }
         let renumber = |vm: u32| {
-            let &[start, end] = starts.get((vm / MOST_HEARD_VMS) as usize..)?.first_chunk()?;
-            Some(start + vm % MOST_HEARD_VMS).filter(|&number| number < end)
+            let &[start, end] = starts.get((vm / MAX_HEARD_VMS) as usize..)?.first_chunk()?;
+            Some(start + vm % MAX_HEARD_VMS).filter(|&number| number < end)
         };
         let index = std::mem::take(&mut *range.index.lock());
         self.state.lock().totals.range_samples = index.reads();
         let RangeClasses { alone, shared } = index.classes(rate, renumber);
         // However many the nodes are, there is room for a class that every VM reads, and for others beside it.
         let vms = starts[starts.len() - 1] as usize;
-        let share = (most_readers(vms) / members).max(vms * 5 / 4);
+        let share = (max_readers(vms) / members).max(vms * 5 / 4);
         Ok(RangeClasses { alone, shared: shared.thinned(share, epoch << 32 | u64::from(*place)) })
     }
 }
 
 /// Notes the frame, and returns the keys that count toward sharing.
-fn account(heard: &mut Heard, frame: Result<Report, CodecError>) -> Vec<Key> {
+fn account(heard: &mut ChannelStats, frame: Result<Report, CodecError>) -> Vec<Key> {
     match frame {
         Ok(report) if report.sampling_version == sampling::VERSION => {
             let reads = report.samples.iter().filter(|sample| sample.direction == Direction::Read);
@@ -303,11 +303,11 @@ fn account(heard: &mut Heard, frame: Result<Report, CodecError>) -> Vec<Key> {
             heard.method = heard.method.max(report.method);
             heard.dropped = heard.dropped.saturating_add(report.dropped);
             heard.reads += keys.len() as u64;
-            if heard.reads <= MOST_SAMPLES_PER_VM as u64 {
+            if heard.reads <= MAX_SAMPLES_PER_VM as u64 {
                 return keys;
             }
             heard.fault =
-                Some(format!("it sent more than the limit of {MOST_SAMPLES_PER_VM} samples"));
+                Some(format!("it sent more than the limit of {MAX_SAMPLES_PER_VM} samples"));
         }
         Ok(_) | Err(CodecError::Version { .. }) => {
             heard.fault =
@@ -345,7 +345,7 @@ mod tests {
 
     #[test]
     fn only_reads_count_and_the_thinnest_rate_is_kept() {
-        let mut heard = Heard::default();
+        let mut heard = ChannelStats::default();
         assert_eq!([7, 6].map(|rate| account(&mut heard, Ok(report(rate))).len()), [1, 1]);
         assert_eq!((heard.rate.unwrap().one_in(), heard.reads, heard.fault), (128, 2, None));
     }
@@ -373,9 +373,10 @@ mod tests {
 
     #[test]
     fn a_flood_and_another_sampling_function_are_left_out() {
-        let mut flooded = Heard { reads: MOST_SAMPLES_PER_VM as u64, ..Heard::default() };
+        let mut flooded =
+            ChannelStats { reads: MAX_SAMPLES_PER_VM as u64, ..ChannelStats::default() };
         assert!(account(&mut flooded, Ok(report(6))).is_empty() && flooded.fault.is_some());
-        let mut newer = Heard::default();
+        let mut newer = ChannelStats::default();
         assert!(
             account(&mut newer, Ok(Report { sampling_version: 2, ..report(6) })).is_empty()
                 && newer.fault.is_some()

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Result, ensure};
 use protocol::cache::Sockets;
-use protocol::peer::{Examination, MOST_EXAMINED_URIS};
+use protocol::peer::{HostDiagnostics, MAX_EXAMINED_URIS};
 use vmm_bridge::{Hypervisor, LibvirtError};
 
 /// For all hosts together, which are tried side by side. A firewall may drop a connection silently.
@@ -17,8 +17,8 @@ pub(crate) fn examine(
     hypervisor: &Hypervisor,
     cache: &Sockets,
     uris: Vec<String>,
-) -> Result<Examination> {
-    ensure!(uris.len() <= MOST_EXAMINED_URIS, "at most {MOST_EXAMINED_URIS} hosts are tried");
+) -> Result<HostDiagnostics> {
+    ensure!(uris.len() <= MAX_EXAMINED_URIS, "at most {MAX_EXAMINED_URIS} hosts are tried");
 
     let try_one = |uri: String| {
         // Every host does this at once, and sshd drops strangers past ten.
@@ -41,7 +41,7 @@ pub(crate) fn examine(
     let cache_release = cache.greeting().ok().map(|greeting| greeting.release);
     // A cache that has not answered is not waited for a second time.
     let store_releases = cache_release.as_ref().and_then(|_| cache.store_releases().ok());
-    Ok(Examination {
+    Ok(HostDiagnostics {
         release: program::RELEASE.to_owned(),
         cache_release,
         store_releases: store_releases.unwrap_or_default(),

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use model::VmId;
 use model::io::IoCounts;
 use parking_lot::Mutex;
-use protocol::guest::MOST_DISKS;
+use protocol::guest::MAX_DISKS;
 
 const LONGEST_NAME: usize = 32;
 
@@ -31,7 +31,7 @@ impl GuestDisks {
             *span = first.elapsed();
         }
         for (name, counts) in reported.iter().filter(|(name, _)| name.len() <= LONGEST_NAME) {
-            if disks.len() < MOST_DISKS || disks.contains_key(name) {
+            if disks.len() < MAX_DISKS || disks.contains_key(name) {
                 *disks.entry(name.clone()).or_default() += *counts;
             }
         }
@@ -77,6 +77,6 @@ mod tests {
             .map(|targets| Some(guests.of(vm, targets[0], targets)?.1.seeks.requests));
         assert_eq!(found, [Some(0), Some(1), None, Some(1)]);
         guests.add(vm, &(0..1000).map(|n| (n.to_string(), one)).collect::<Vec<_>>());
-        assert_eq!(guests.0.lock()[&vm].disks.len(), MOST_DISKS);
+        assert_eq!(guests.0.lock()[&vm].disks.len(), MAX_DISKS);
     }
 }

@@ -5,7 +5,7 @@ use model::sampling::{Key, Level};
 use model::sharing::{ClassCounter, RangeClasses};
 
 /// They take 3 GiB. Only a node that lies could send so many, and the rest are dropped.
-const MOST_READS: usize = 150_000_000;
+const MAX_READS: usize = 150_000_000;
 const SHARDS: usize = 64;
 
 /// Packed, as padding would add a third to the node's largest structure.
@@ -32,7 +32,7 @@ impl SharingIndex {
     pub fn insert(&mut self, vm: u32, key: Key) {
         // Not by the highest bits, which chose the range, nor by the lowest, which are the level's.
         let shard = ((key.content() >> 8) as usize % SHARDS.pow(2)).isqrt();
-        if self.reads < MOST_READS {
+        if self.reads < MAX_READS {
             self.reads += usize::from(self.shards[shard].insert(Read { key, vm }));
         }
     }

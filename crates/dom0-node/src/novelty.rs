@@ -3,7 +3,7 @@
 use model::sampling::Key;
 
 /// The smallest keys are a fair sample of all, and the same one in every epoch.
-const MOST_KEYS: usize = 1024;
+const MAX_KEYS: usize = 1024;
 const REMEMBERED_EPOCHS: u64 = 20;
 
 struct Seen {
@@ -25,7 +25,7 @@ impl Novelty {
     }
 
     pub fn note(&mut self, epoch: u64, keys: &[Key]) {
-        let largest = self.seen.get(MOST_KEYS - 1).map_or(u64::MAX, |seen| seen.content);
+        let largest = self.seen.get(MAX_KEYS - 1).map_or(u64::MAX, |seen| seen.content);
         let mut new = Vec::new();
         for content in keys.iter().map(|key| key.content()).filter(|&content| content <= largest) {
             match self.seen.binary_search_by_key(&content, |seen| seen.content) {
@@ -37,7 +37,7 @@ impl Novelty {
             self.seen.append(&mut new);
             self.seen.sort_by_key(|seen| seen.content);
             self.seen.dedup_by_key(|seen| seen.content);
-            self.seen.truncate(MOST_KEYS);
+            self.seen.truncate(MAX_KEYS);
             self.seen.shrink_to_fit();
         }
     }

@@ -5,9 +5,9 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use model::VmId;
-use model::inventory::{JobKind, Occupation, Progress};
+use model::inventory::{Availability, JobKind, Progress};
 use parking_lot::Mutex;
-use protocol::peer::{Migration, Order, Ordered, Response, Standing};
+use protocol::peer::{MigrationOrder, MigrationRef, MigrationState, MigrationStatus, Response};
 use vmm_bridge::{Hypervisor, Job, JobState, LibvirtError};
 
 const REMEMBERED_ORDERS: usize = 1000;
@@ -19,16 +19,16 @@ const MAX_CLOCK_DRIFT: Duration = Duration::from_secs(2);
 const ANSWER_DELAY: Duration = Duration::from_millis(300);
 
 /// Empty while the migration runs.
-type Outcome = Arc<OnceLock<Migration>>;
+type Outcome = Arc<OnceLock<MigrationState>>;
 
 pub(crate) struct Orders {
     hypervisor: Hypervisor,
-    known: Mutex<VecDeque<(Order, Outcome)>>,
+    known: Mutex<VecDeque<(MigrationOrder, Outcome)>>,
 }
 
 /// `outcome` is `None` while this node's own call to migrate has not returned. libvirt then lets no other migration
 /// start. It also goes on when the node that began it has died, and then only the job's age shows whose it is.
-fn is_ours(job: &Job, outcome: Option<&Migration>, ordered: Ordered) -> bool {
+fn is_ours(job: &Job, outcome: Option<&MigrationState>, ordered: MigrationRef) -> bool {
     let is_migration = job.kind.is_none_or(|kind| kind == JobKind::OutgoingMigration);
     let least_age = match ordered.job_age {
         Some(age) => age.saturating_sub(MAX_CLOCK_DRIFT),
@@ -37,24 +37,24 @@ fn is_ours(job: &Job, outcome: Option<&Migration>, ordered: Ordered) -> bool {
     let began_with_order = (least_age..=ordered.age + MAX_CLOCK_DRIFT).contains(&job.age);
     match outcome {
         None => is_migration,
-        Some(Migration::Unknown) => is_migration && began_with_order,
+        Some(MigrationState::Unknown) => is_migration && began_with_order,
         Some(_) => false,
     }
 }
 
 /// Without how libvirt shows the VM.
-fn judge(job: JobState, outcome: Option<Migration>, ordered: Ordered) -> Standing {
-    let without_figures = Migration::Running(Progress::default());
-    let (migration, job_age, occupation) = match (job, outcome) {
+fn judge(job: JobState, outcome: Option<MigrationState>, ordered: MigrationRef) -> MigrationStatus {
+    let without_figures = MigrationState::Running(Progress::default());
+    let (migration, job_age, availability) = match (job, outcome) {
         (JobState::Running(job), outcome) if is_ours(&job, outcome.as_ref(), ordered) => {
-            (Migration::Running(job.progress), Some(job.age), Occupation::Free)
+            (MigrationState::Running(job.progress), Some(job.age), Availability::Free)
         }
-        (JobState::Unresponsive, Some(Migration::Unknown)) | (_, None) => {
+        (JobState::Unresponsive, Some(MigrationState::Unknown)) | (_, None) => {
             (without_figures, None, job.into())
         }
         (_, Some(outcome)) => (outcome, None, job.into()),
     };
-    Standing { migration, job_age, presence: None, occupation }
+    MigrationStatus { migration, job_age, presence: None, availability }
 }
 
 impl Orders {
@@ -63,13 +63,13 @@ impl Orders {
     }
 
     /// The fence lets only one order of a VM in at a time.
-    pub(crate) fn start(&self, order: Order) -> Result<Response, LibvirtError> {
+    pub(crate) fn start(&self, order: MigrationOrder) -> Result<Response, LibvirtError> {
         if self.known.lock().iter().any(|(known, _)| *known == order) {
             return Ok(Response::Done);
         }
-        let occupation = self.hypervisor.occupation(order.vm)?;
-        if occupation != Occupation::Free {
-            return Ok(Response::Occupation(occupation));
+        let availability = self.hypervisor.availability(order.vm)?;
+        if availability != Availability::Free {
+            return Ok(Response::Availability(availability));
         }
         let outcome = Outcome::default();
         let mut known = self.known.lock();
@@ -77,13 +77,13 @@ impl Orders {
         known.truncate(REMEMBERED_ORDERS);
         let hypervisor = self.hypervisor.clone();
         std::thread::spawn(move || {
-            let Order { vm, uri, .. } = order;
+            let MigrationOrder { vm, uri, .. } = order;
             tracing::info!(%vm, uri, "migrating");
             let ended = match hypervisor.migrate(vm, &uri) {
-                Ok(()) => Migration::Finished,
+                Ok(()) => MigrationState::Finished,
                 Err(error) => {
                     tracing::warn!(%vm, %error, "the migration failed");
-                    Migration::Failed(error.to_string())
+                    MigrationState::Failed(error.to_string())
                 }
             };
             outcome.get_or_init(|| ended);
@@ -92,33 +92,36 @@ impl Orders {
     }
 
     /// A migration of ours counts until its call returns, as libvirt may end the job before the source has gone.
-    pub(crate) fn occupation(&self, vm: VmId) -> Result<Occupation, LibvirtError> {
-        let shown = self.hypervisor.occupation(vm)?;
+    pub(crate) fn availability(&self, vm: VmId) -> Result<Availability, LibvirtError> {
+        let shown = self.hypervisor.availability(vm)?;
         let known = self.known.lock();
         let migrates = known.iter().any(|(order, end)| order.vm == vm && end.get().is_none());
         Ok(match shown {
-            Occupation::Free if migrates => Occupation::Job(JobKind::OutgoingMigration),
+            Availability::Free if migrates => Availability::Job(JobKind::OutgoingMigration),
             shown => shown,
         })
     }
 
-    fn outcome(&self, ordered: Ordered) -> Outcome {
+    fn outcome(&self, ordered: MigrationRef) -> Outcome {
         let known = self.known.lock();
         let found =
             known.iter().find(|(order, _)| (order.id, order.vm) == (ordered.id, ordered.vm));
-        found.map_or_else(|| Arc::new(Migration::Unknown.into()), |(_, outcome)| outcome.clone())
+        found.map_or_else(
+            || Arc::new(MigrationState::Unknown.into()),
+            |(_, outcome)| outcome.clone(),
+        )
     }
 
-    pub(crate) fn watch(&self, ordered: Ordered) -> Result<Standing, LibvirtError> {
+    pub(crate) fn watch(&self, ordered: MigrationRef) -> Result<MigrationStatus, LibvirtError> {
         // In this order, a migration that has ended is shown with what it has left.
         let outcome = self.outcome(ordered).get().cloned();
         let job = self.hypervisor.job(ordered.vm)?;
         let presence = self.hypervisor.presence(ordered.vm)?;
-        Ok(Standing { presence, ..judge(job, outcome, ordered) })
+        Ok(MigrationStatus { presence, ..judge(job, outcome, ordered) })
     }
 
     /// libvirt then goes on with the VM here, unless it is too late for that.
-    pub(crate) fn abort(&self, ordered: Ordered) -> Result<(), LibvirtError> {
+    pub(crate) fn abort(&self, ordered: MigrationRef) -> Result<(), LibvirtError> {
         let outcome = self.outcome(ordered);
         self.hypervisor.abort_job(ordered.vm, move |job| {
             // After a stall of this node, its call may have ended long ago with the answer still unread.
@@ -139,14 +142,14 @@ mod tests {
     #[test]
     fn only_a_migration_that_began_with_the_order_is_ours() {
         use JobKind::{Backup, OutgoingMigration};
-        let unseen = Ordered {
+        let unseen = MigrationRef {
             id: OrderId { plan: 1, step: 0 },
             vm: 1.into(),
             age: Duration::from_secs(600),
             job_age: None,
         };
-        let seen = Ordered { job_age: Some(Duration::from_secs(599)), ..unseen };
-        let forgotten = || Some(Migration::Unknown);
+        let seen = MigrationRef { job_age: Some(Duration::from_secs(599)), ..unseen };
+        let forgotten = || Some(MigrationState::Unknown);
         for (kind, age, outcome, ordered, expected) in [
             (OutgoingMigration, 5, None, unseen, true),
             (OutgoingMigration, 596, forgotten(), unseen, true),
@@ -154,15 +157,21 @@ mod tests {
             (OutgoingMigration, 596, forgotten(), seen, false),
             (OutgoingMigration, 100, forgotten(), unseen, false),
             (OutgoingMigration, 700, forgotten(), unseen, false),
-            (OutgoingMigration, 599, Some(Migration::Failed("aborted".to_owned())), seen, false),
+            (
+                OutgoingMigration,
+                599,
+                Some(MigrationState::Failed("aborted".to_owned())),
+                seen,
+                false,
+            ),
             (Backup, 600, None, unseen, false),
             (Backup, 600, forgotten(), unseen, false),
         ] {
             let age = Duration::from_secs(age);
             let job = Job { kind: Some(kind), age, progress: Progress::default() };
             let standing = judge(JobState::Running(job), outcome, ordered);
-            let occupation = if expected { Occupation::Free } else { Occupation::Job(kind) };
-            assert_eq!(standing.occupation, occupation, "{job:?}");
+            let availability = if expected { Availability::Free } else { Availability::Job(kind) };
+            assert_eq!(standing.availability, availability, "{job:?}");
         }
     }
 }

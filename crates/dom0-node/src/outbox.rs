@@ -11,7 +11,7 @@ use model::sampling::Key;
 use parking_lot::Mutex;
 use protocol::identity::PeerId;
 use protocol::network::{Network, RequestError};
-use protocol::peer::{Batch, Epoch, KEYS_PER_BATCH, MOST_HEARD_VMS, Request, Response};
+use protocol::peer::{Batch, Epoch, KEYS_PER_BATCH, MAX_HEARD_VMS, Request, Response};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
@@ -28,16 +28,16 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(250);
 /// How long after an epoch's end its samples may still be on their way.
 const CLOSING_TIME: Duration = Duration::from_secs(8);
 /// For all owners together. One that has its share of this waiting is given up for the epoch.
-const MOST_WAITING: usize = 8 << 20;
+const MAX_WAITING: usize = 8 << 20;
 
 /// What a VM goes by in an index: from the place of its node among the members, and its number there.
 fn vm_in_index(member: u32, vm: u32) -> u32 {
-    member * MOST_HEARD_VMS + vm
+    member * MAX_HEARD_VMS + vm
 }
 
 pub(crate) fn take_in(index: &Mutex<SharingIndex>, member: u32, batch: &Batch) {
     let mut index = index.lock();
-    for &(vm, key) in batch.iter().filter(|(vm, _)| *vm < MOST_HEARD_VMS) {
+    for &(vm, key) in batch.iter().filter(|(vm, _)| *vm < MAX_HEARD_VMS) {
         index.insert(vm_in_index(member, vm), key);
     }
 }
@@ -120,7 +120,7 @@ impl Outbox {
                 leads: me < owner,
                 own_range: own_range.clone(),
                 queue,
-                worth_sending: WORTH_SENDING.min(MOST_WAITING / owners.len() / 4),
+                worth_sending: WORTH_SENDING.min(MAX_WAITING / owners.len() / 4),
                 closing: closing.subscribe(),
             };
             couriers.spawn(courier.run(timing));
@@ -146,7 +146,7 @@ impl Outbox {
                 continue;
             }
             let mut queue = queue.lock();
-            if queue.overflowed || queue.waiting.len() > MOST_WAITING / ranges {
+            if queue.overflowed || queue.waiting.len() > MAX_WAITING / ranges {
                 *queue = Queue { overflowed: true, ..Queue::default() };
                 continue;
             }

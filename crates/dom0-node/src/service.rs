@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail};
 use model::images::ExportFolders;
 use model::inventory::{Activity, CpuNeed, Inventory};
 use parking_lot::Mutex;
-use protocol::cache::{Sockets, Switch};
+use protocol::cache::{Sockets, SwitchResult};
 use protocol::fence::Fence;
 use protocol::identity::{Identity, PeerId};
 use protocol::network::{Incoming, Network, Settings, local_address_toward};
@@ -218,16 +218,16 @@ impl Node {
                 cache.prepare(offer, &needs).map(|()| Response::Done)?
             }
             Command::Attach(attachment) => match cache.attach(attachment)? {
-                Switch::Done(image) => Response::Attached(image),
-                Switch::Comparing(compared) => Response::Comparing(compared),
+                SwitchResult::Done(image) => Response::Attached(image),
+                SwitchResult::Comparing(compared) => Response::Comparing(compared),
             },
             Command::Detach { vm, target, unchecked } => {
                 match cache.detach(vm, target, unchecked)? {
-                    Switch::Done(()) => Response::Done,
-                    Switch::Comparing(compared) => Response::Comparing(compared),
+                    SwitchResult::Done(()) => Response::Done,
+                    SwitchResult::Comparing(compared) => Response::Comparing(compared),
                 }
             }
-            Command::Occupation(vm) => Response::Occupation(self.orders.occupation(vm)?),
+            Command::Availability(vm) => Response::Availability(self.orders.availability(vm)?),
             Command::Migrate(order) => self.orders.start(order)?,
             Command::Watch(ordered) => Response::Migration(self.orders.watch(ordered)?),
             Command::Abort(ordered) => self.orders.abort(ordered).map(|()| Response::Done)?,

@@ -5,16 +5,16 @@ use std::time::{Duration, Instant};
 
 use model::inventory::Inventory;
 use model::{Bytes, VmId};
-use vmm_bridge::Meter;
+use vmm_bridge::VmCounters;
 
 pub(crate) const SAMPLE_INTERVAL: Duration = Duration::from_secs(10);
 /// A quarter of an hour.
 const WINDOW: usize = 90;
 /// Until there are so many, a percentile would only show the VM's boot.
-const LEAST_SAMPLES: usize = 12;
+const MIN_SAMPLES: usize = 12;
 
 struct History {
-    last: (Instant, Meter),
+    last: (Instant, VmCounters),
     /// Cores, and bytes per second.
     rates: VecDeque<[f64; 2]>,
 }
@@ -24,7 +24,7 @@ pub(crate) struct Usage(HashMap<VmId, History>);
 
 impl Usage {
     /// Forgets the VMs that are not among `meters`.
-    pub(crate) fn record(&mut self, now: Instant, meters: Vec<(VmId, Meter)>) {
+    pub(crate) fn record(&mut self, now: Instant, meters: Vec<(VmId, VmCounters)>) {
         let mut before = std::mem::take(&mut self.0);
         for (vm, meter) in meters {
             let mut rates = VecDeque::new();
@@ -52,7 +52,7 @@ impl Usage {
                 .map(|rates| rates[kind])
                 .collect();
             rates.sort_by(f64::total_cmp);
-            let percentile = if rates.len() < LEAST_SAMPLES { 50 } else { 90 };
+            let percentile = if rates.len() < MIN_SAMPLES { 50 } else { 90 };
             rates.get(rates.len().saturating_sub(1) * percentile / 100).copied().unwrap_or(0.0)
         })
     }
@@ -73,7 +73,7 @@ mod tests {
     #[test]
     fn a_jump_in_cpu_use_does_not_count_and_a_lasting_rise_does() {
         let (mut usage, vm, start, mut meter) =
-            (Usage::default(), VmId::from(1), Instant::now(), Meter::default());
+            (Usage::default(), VmId::from(1), Instant::now(), VmCounters::default());
         let mut second = 0;
         let mut run = |samples: u32, cores: u32| {
             for _ in 0..samples {

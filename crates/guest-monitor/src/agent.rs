@@ -8,7 +8,7 @@ use anyhow::Result;
 use model::sampling::{Level, Method};
 use model::{Block, Direction};
 use protocol::guest::Report;
-use protocol::tally::Tally;
+use protocol::sample_set::SampleSet;
 use rustix::time::{ClockId, clock_gettime};
 
 use crate::channel::Channel;
@@ -18,7 +18,7 @@ use crate::probe::Probe;
 
 const BUFFER_BYTES: u32 = 2 << 20;
 /// The most that a hash table of 65,536 slots takes without growing.
-const MOST_SAMPLES: usize = 57_344;
+const MAX_SAMPLES: usize = 57_344;
 const IDLE_WAIT: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
@@ -65,9 +65,9 @@ pub(crate) fn run(options: &Options, stop: &AtomicBool) -> Result<()> {
 
     let mut governor = Governor::new(rate, options.cpu_percent / 100.0);
     let interval = Duration::from_secs(options.interval);
-    let most_samples = channel.most_samples(interval).min(MOST_SAMPLES);
+    let max_samples = channel.max_samples(interval).min(MAX_SAMPLES);
     let (mut tally, mut disks) =
-        (Tally::new(options.sampling, rate, most_samples), Disks::from_now_on());
+        (SampleSet::new(options.sampling, rate, max_samples), Disks::from_now_on());
     let (mut accounted, mut due) = (Instant::now(), Instant::now() + interval);
     let (mut discarded, mut losses_reported) = (0, 0);
     while !stop.load(Ordering::Relaxed) {
@@ -81,7 +81,7 @@ pub(crate) fn run(options: &Options, stop: &AtomicBool) -> Result<()> {
             due = now + interval;
             let finished = std::mem::replace(
                 &mut tally,
-                Tally::new(options.sampling, affordable, most_samples),
+                SampleSet::new(options.sampling, affordable, max_samples),
             );
             if channel.is_idle() {
                 let losses = probe.dropped()? + discarded;
@@ -106,7 +106,7 @@ pub(crate) fn run(options: &Options, stop: &AtomicBool) -> Result<()> {
 }
 
 /// Returns the CPU time that the samples took.
-fn take_samples(probe: &mut Probe, tally: &mut Tally, rate: Level) -> Result<Duration> {
+fn take_samples(probe: &mut Probe, tally: &mut SampleSet, rate: Level) -> Result<Duration> {
     let cpu_time =
         || Duration::try_from(clock_gettime(ClockId::ProcessCPUTime)).unwrap_or_default();
     let (before, mut any) = (cpu_time(), false);

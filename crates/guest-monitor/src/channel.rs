@@ -43,8 +43,8 @@ impl Channel {
     }
 
     /// So many get through in an interval.
-    pub(crate) fn most_samples(&self, interval: Duration) -> usize {
-        if self.is_console { console::most_samples(interval) } else { usize::MAX }
+    pub(crate) fn max_samples(&self, interval: Duration) -> usize {
+        if self.is_console { console::max_samples(interval) } else { usize::MAX }
     }
 
     /// Until it is worth sending more.

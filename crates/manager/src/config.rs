@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 use crate::window::Window;
 
 const VERSION: u32 = 1;
-const LARGEST_FILE: Bytes = Bytes::mib(16);
+const MAX_FILE_SIZE: Bytes = Bytes::mib(16);
 const LONGEST_SECONDS: u32 = 86_400;
 pub(crate) const DEFAULT_LISTEN: SocketAddr =
     SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 7420);
@@ -243,7 +243,7 @@ impl Config {
     }
 
     pub(crate) fn read(source: impl Read) -> Result<Self, DocumentError> {
-        document::read_checked(source, LARGEST_FILE, VERSION, Self::validate)
+        document::read_checked(source, MAX_FILE_SIZE, VERSION, Self::validate)
     }
 
     fn validate(&self) -> Result<(), DocumentError> {

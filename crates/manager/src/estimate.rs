@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use model::inventory::NOT_SHARED;
 use model::text::list;
 use model::{Bytes, CacheKind, HostName, Measurement, SharingClass, Snapshot, VmName, VmState};
-use vmm_bridge::{Glance, LinkedClone};
+use vmm_bridge::{LinkedClone, ReadOnlyInventory};
 
 use crate::daemon;
 
@@ -14,7 +14,7 @@ const METHOD: &str = "Sharing is an estimate from common backing files, not a me
     VMs that are full copies show none. Bridges and CPU models were not compared.";
 
 /// `with_cache` takes every host to have Kindred's cache, and every VM to use it.
-pub(crate) fn snapshot(glances: Vec<(HostName, Glance)>, with_cache: bool) -> Snapshot {
+pub(crate) fn snapshot(glances: Vec<(HostName, ReadOnlyInventory)>, with_cache: bool) -> Snapshot {
     let (mut clones, mut inventories) = (HashMap::new(), Vec::new());
     for (name, glance) in glances {
         clones.extend(glance.clones.into_iter().map(|clone| (clone.vm, clone)));
@@ -57,7 +57,7 @@ pub(crate) fn snapshot(glances: Vec<(HostName, Glance)>, with_cache: bool) -> Sn
 
 fn read_of_image(clone: &LinkedClone) -> Option<Bytes> {
     let read = [clone.read, clone.image_size].into_iter().flatten().min()?;
-    Some(read.min(model::Disk::LARGEST.scaled(1e-4)))
+    Some(read.min(model::Disk::MAX_SIZE.scaled(1e-4)))
 }
 
 /// A clone that has read less is taken to have read a part of what the others did. Amounts are rounded down to one of

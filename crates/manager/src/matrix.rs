@@ -7,7 +7,7 @@ use model::sharing::{Class, Overlap};
 use model::{Blocks, SharingClass, Snapshot, Vm, VmName};
 use serde_json::{Value, json};
 
-pub(crate) const MOST_ROWS: usize = 2000;
+pub(crate) const MAX_ROWS: usize = 2000;
 
 /// An epoch is quiet if the storms share so many times as much.
 const QUIET_RATIO: u64 = 20;

@@ -116,8 +116,8 @@ pub type ExportFolders = Vec<(Location, PathBuf)>;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct HostStorage {
-    pub datastores: Vec<SeenDatastore>,
-    pub disks: Vec<SeenDisk>,
+    pub datastores: Vec<HostDatastore>,
+    pub disks: Vec<HostDisk>,
     /// All that any live or saved definition names, backing files and CDs too.
     pub in_use: Vec<(VmId, Image)>,
     /// VMs whose definitions could not be read, so that nothing is known of their disks.
@@ -128,7 +128,7 @@ pub struct HostStorage {
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct SeenDatastore {
+pub struct HostDatastore {
     pub location: Location,
     /// Hosts that give the same words reach the same data. `None` if it is this host's own.
     pub shared_as: Option<String>,
@@ -153,7 +153,7 @@ impl Space {
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct SeenDisk {
+pub struct HostDisk {
     pub vm: VmId,
     pub target: String,
     pub image: Image,
@@ -181,14 +181,14 @@ pub struct DiskMeter {
     pub asked: IoCounts,
     /// What reached the datastore. That is the same, but for a disk behind the cache.
     pub served: IoCounts,
-    pub blur: Option<Blur>,
+    pub blur: Option<MeterCaveat>,
     pub is_being_copied: bool,
     pub limits: Option<IoLimits>,
 }
 
 /// Why a disk's counts say nothing about its datastore.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub enum Blur {
+pub enum MeterCaveat {
     /// Reads may be served by the page cache, or from a backing file elsewhere.
     OtherSources,
     /// Only its agent counts them, and no guest is trusted.
@@ -226,16 +226,16 @@ pub struct Relocation {
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct DiskState {
     /// `None` if the VM does not run here.
-    pub live: Option<Side>,
+    pub live: Option<NamedImage>,
     /// `None` if it has no saved definition here, or that has no such disk.
-    pub saved: Option<Side>,
+    pub saved: Option<NamedImage>,
     /// The copy to the new image, while there is one.
     pub copy: Option<Copying>,
 }
 
 /// Which image a definition names.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Side {
+pub enum NamedImage {
     Old,
     New,
     Neither,
@@ -247,6 +247,15 @@ pub struct Copying {
     pub is_ready: bool,
     pub progress: Progress,
 }
+
+#[deprecated(since = "0.2.0", note = "renamed to `MeterCaveat`")]
+pub type Blur = MeterCaveat;
+#[deprecated(since = "0.2.0", note = "renamed to `HostDisk`")]
+pub type SeenDisk = HostDisk;
+#[deprecated(since = "0.2.0", note = "renamed to `HostDatastore`")]
+pub type SeenDatastore = HostDatastore;
+#[deprecated(since = "0.2.0", note = "renamed to `NamedImage`")]
+pub type Side = NamedImage;
 
 #[cfg(test)]
 mod tests {

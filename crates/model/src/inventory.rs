@@ -133,8 +133,8 @@ impl Domain {
     }
 
     /// `None` if it has no disk behind the cache.
-    pub fn offer(&self) -> Option<Offer> {
-        let offer = || Offer {
+    pub fn offer(&self) -> Option<CacheExports> {
+        let offer = || CacheExports {
             vm: self.id,
             name: self.name.clone(),
             tenant: self.tenant.clone(),
@@ -146,7 +146,7 @@ impl Domain {
 
 /// What a host's cache offers on one VM's socket.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Offer {
+pub struct CacheExports {
     pub vm: VmId,
     pub name: VmName,
     pub tenant: Option<TenantName>,
@@ -267,7 +267,7 @@ pub struct Progress {
 
 /// What keeps a VM from being moved just now.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Occupation {
+pub enum Availability {
     #[default]
     Free,
     Job(JobKind),
@@ -299,3 +299,6 @@ pub enum Enrolment {
     /// The channel is in the saved definition only.
     AtNextStart,
 }
+
+#[deprecated(since = "0.2.0", note = "renamed to `CacheExports`")]
+pub type Offer = CacheExports;

@@ -9,6 +9,7 @@ pub mod sampling;
 pub mod sharing;
 pub mod text;
 
+mod code;
 mod content_sample;
 mod fingerprint;
 mod locate;
@@ -23,6 +24,7 @@ mod storms;
 mod units;
 mod validate;
 
+pub use code::{Code, Sentence};
 pub use fingerprint::{Direction, Fingerprint};
 pub use names::{DatastoreName, DiskName, HostName, NameError, RackName, TenantName, VmId, VmName};
 pub use plan::{DatastoreChange, DiskMove, Forecast, Move, Plan, QuotaChange, Service, Unmet};
@@ -33,7 +35,7 @@ pub use snapshot::{
     VmState,
 };
 pub use storage::{Datastore, Disk, DiskRule, LoadModel};
-pub use storms::{Holding, MeasuredStorm, SharingHistory, Storm, StormFetch, StormForecast};
+pub use storms::{CacheResidency, MeasuredStorm, SharingHistory, Storm, StormFetch, StormForecast};
 pub use units::{BLOCK_SIZE, Block, Blocks, Bytes, SizeError};
 #[doc(hidden)]
 pub use validate::within;

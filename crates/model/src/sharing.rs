@@ -22,7 +22,7 @@ pub struct Classes {
 }
 
 /// Entries in the reader lists of a cluster's classes, past which they are thinned. The planner's time goes by them.
-pub fn most_readers(vms: usize) -> usize {
+pub fn max_readers(vms: usize) -> usize {
     (128 * vms).clamp(50_000, 4_000_000)
 }
 
@@ -90,11 +90,11 @@ impl Classes {
         Self { thinning, ..summed }
     }
 
-    /// Leaves, on average, at most `most_readers` entries in all the lists of two or more readers, without bias.
+    /// Leaves, on average, at most `max_readers` entries in all the lists of two or more readers, without bias.
     ///
     /// A class below the threshold survives with a chance of its count over the threshold, and then counts as the
     /// threshold. `seed` must differ between ranges, so that their errors cancel.
-    pub fn thinned(self, most_readers: usize, seed: u64) -> Self {
+    pub fn thinned(self, max_readers: usize, seed: u64) -> Self {
         let kept_count = |index: usize, class: &Class, threshold: u64| {
             if class.readers.len() == 1 || class.count >= threshold {
                 return Some(class.count);
@@ -111,7 +111,7 @@ impl Classes {
         };
         // In steps of an eighth, so that little of the bound goes unused.
         let mut steps = std::iter::successors(Some(1u64), |t| t.checked_add(t.div_ceil(8)));
-        let threshold = steps.find(|&t| size_at(t) <= most_readers).unwrap_or(1 << 63);
+        let threshold = steps.find(|&t| size_at(t) <= max_readers).unwrap_or(1 << 63);
         if threshold == 1 {
             return self;
         }
@@ -182,6 +182,11 @@ impl Overlap {
             Z * (samples * share * (1.0 - share) + Z * Z / 4.0).sqrt() / (samples + Z * Z);
         (centre - share).abs() + half_width
     }
+}
+
+#[deprecated(since = "0.2.0", note = "renamed to `max_readers`")]
+pub fn most_readers(vms: usize) -> usize {
+    max_readers(vms)
 }
 
 #[cfg(test)]

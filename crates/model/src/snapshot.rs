@@ -223,7 +223,9 @@ fn first_version() -> u32 {
 impl Snapshot {
     /// The newest. Only a snapshot with a `history` needs more than the first.
     pub const VERSION: u32 = 2;
-    pub const LARGEST_FILE: Bytes = Bytes::mib(256);
+    pub const MAX_FILE_SIZE: Bytes = Bytes::mib(256);
+    #[deprecated(since = "0.2.0", note = "renamed to `MAX_FILE_SIZE`")]
+    pub const LARGEST_FILE: Bytes = Self::MAX_FILE_SIZE;
 
     pub fn new(hosts: Vec<Host>, vms: Vec<Vm>) -> Self {
         Self {
@@ -244,7 +246,7 @@ impl Snapshot {
 
     /// Reads and validates JSON or TOML.
     pub fn read(source: impl Read) -> Result<Self, DocumentError> {
-        document::read_checked(source, Self::LARGEST_FILE, Self::VERSION, Self::validate)
+        document::read_checked(source, Self::MAX_FILE_SIZE, Self::VERSION, Self::validate)
     }
 
     /// Also sets the oldest version that can hold the snapshot, so that an older release reads it if it can.

@@ -130,7 +130,9 @@ impl Datastore {
 
 impl Disk {
     /// For its size, its requests and its bandwidth: 4 PiB.
-    pub const LARGEST: Bytes = Bytes::gib(4 << 20);
+    pub const MAX_SIZE: Bytes = Bytes::gib(4 << 20);
+    #[deprecated(since = "0.2.0", note = "renamed to `MAX_SIZE`")]
+    pub const LARGEST: Bytes = Self::MAX_SIZE;
     /// What stands in for a figure that is not known. It is about the middle of BASIL's four example workloads.
     pub const USUAL_IO_SIZE: Bytes = Bytes::kib(8);
     pub const USUAL_READ_PERCENT: f64 = 75.0;

@@ -26,7 +26,7 @@ pub struct SharingHistory {
     pub placed: Vec<VmName>,
     /// For the VMs of storms that come back, where their host's cache can tell.
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub held: Vec<Holding>,
+    pub held: Vec<CacheResidency>,
     /// How many blocks one sample stands for, at worst. Without it the classes are taken as exact.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub blocks_per_sample: Option<f64>,
@@ -77,12 +77,12 @@ pub struct StormFetch {
 /// How much of what a VM has read is in its host's cache now.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(remote = "Self")]
-pub struct Holding {
+pub struct CacheResidency {
     pub vm: VmName,
     pub size: Bytes,
 }
 
-crate::tables!(SharingHistory, Storm, StormFetch, Holding);
+crate::tables!(SharingHistory, Storm, StormFetch, CacheResidency);
 
 impl Storm {
     pub fn comes_back(&self) -> bool {
@@ -92,7 +92,7 @@ impl Storm {
 
 impl SharingHistory {
     /// Keeps those of the VMs that take part in a storm that comes back.
-    pub fn set_held(&mut self, holdings: impl Iterator<Item = Holding>) {
+    pub fn set_held(&mut self, holdings: impl Iterator<Item = CacheResidency>) {
         let recurring = self.storms.iter().filter(|storm| storm.comes_back());
         let classes = recurring.flat_map(|storm| &storm.sharing);
         let vms: HashSet<&VmName> = classes.flat_map(|class| &class.vms).collect();

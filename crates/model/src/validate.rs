@@ -9,17 +9,17 @@ use crate::{
     Bytes, Disk, DiskRule, Rule, RuleKind, SharingClass, SharingHistory, Snapshot, Storm, Vm,
 };
 
-const MOST_HOSTS: usize = 20_000;
-const MOST_VMS: usize = 200_000;
-const MOST_DATASTORES: usize = 20_000;
-const MOST_DISKS: usize = 1_000_000;
-const MOST_EARLIER_EPOCHS: f64 = 32.0;
+const MAX_HOSTS: usize = 20_000;
+const MAX_VMS: usize = 200_000;
+const MAX_DATASTORES: usize = 20_000;
+const MAX_DISKS: usize = 1_000_000;
+const MAX_EARLIER_EPOCHS: f64 = 32.0;
 pub(crate) const MAX_STORMS: usize = 256;
-const MOST_CPUS: f64 = 65_536.0;
-const MOST_VM_MEMORY: Bytes = Bytes::gib(64 << 10);
+const MAX_CPUS: f64 = 65_536.0;
+const MAX_VM_MEMORY: Bytes = Bytes::gib(64 << 10);
 
 /// Of all VMs together in one epoch: 4 EiB.
-const MOST_BLOCKS_READ: u64 = 1 << 50;
+const MAX_BLOCKS_READ: u64 = 1 << 50;
 
 type Checked = Result<(), DocumentError>;
 
@@ -90,25 +90,25 @@ impl Snapshot {
         let hosts = Known::new(
             "hosts",
             "host",
-            MOST_HOSTS,
+            MAX_HOSTS,
             self.hosts.iter().map(|host| host.name.as_str()),
         )?;
-        let vms = Known::new("vms", "VM", MOST_VMS, self.vms.iter().map(|vm| vm.name.as_str()))?;
+        let vms = Known::new("vms", "VM", MAX_VMS, self.vms.iter().map(|vm| vm.name.as_str()))?;
         for (i, host) in self.hosts.iter().enumerate() {
-            within(format_args!("hosts[{i}].cpus"), host.cpus.into(), 0.0, MOST_CPUS)?;
+            within(format_args!("hosts[{i}].cpus"), host.cpus.into(), 0.0, MAX_CPUS)?;
         }
         for (i, vm) in self.vms.iter().enumerate() {
             hosts.check(format_args!("vms[{i}].host"), vm.host.iter().map(|host| host.as_str()))?;
-            within(format_args!("vms[{i}].vcpus"), vm.vcpus.into(), 0.0, MOST_CPUS)?;
-            within(format_args!("vms[{i}].cpu_used"), vm.cpu_used, 0.0, MOST_CPUS)?;
+            within(format_args!("vms[{i}].vcpus"), vm.vcpus.into(), 0.0, MAX_CPUS)?;
+            within(format_args!("vms[{i}].cpu_used"), vm.cpu_used, 0.0, MAX_CPUS)?;
             hosts.check(
                 format_args!("vms[{i}].moving_to"),
                 vm.moving_to.iter().map(|host| host.as_str()),
             )?;
             within(format_args!("vms[{i}].network_used"), vm.network_used.get() as f64, 0.0, 1e13)?;
             within(format_args!("vms[{i}].fresh_percent"), vm.fresh_percent, 0.0, 100.0)?;
-            if vm.memory > MOST_VM_MEMORY {
-                let cause = format!("{} is past the limit of {MOST_VM_MEMORY}", vm.memory);
+            if vm.memory > MAX_VM_MEMORY {
+                let cause = format!("{} is past the limit of {MAX_VM_MEMORY}", vm.memory);
                 return Err(DocumentError::mistake(format!("vms[{i}].memory"), cause));
             }
         }
@@ -119,7 +119,7 @@ impl Snapshot {
             "earlier_sharing, the number of epochs",
             self.earlier_sharing.len() as f64,
             0.0,
-            MOST_EARLIER_EPOCHS,
+            MAX_EARLIER_EPOCHS,
         )?;
         validate_sharing("sharing", &self.sharing, &vms)?;
         for (i, sharing) in self.earlier_sharing.iter().enumerate() {
@@ -145,11 +145,11 @@ impl Snapshot {
 
     fn validate_storage(&self, hosts: &Known, vms: &Known) -> Checked {
         let names = self.datastores.iter().map(|datastore| datastore.name.as_str());
-        let datastores = Known::new("datastores", "datastore", MOST_DATASTORES, names)?;
+        let datastores = Known::new("datastores", "datastore", MAX_DATASTORES, names)?;
         let disks = Known::new(
             "disks",
             "disk",
-            MOST_DISKS,
+            MAX_DISKS,
             self.disks.iter().map(|disk| disk.name.as_str()),
         )?;
         for (i, vm) in self.vms.iter().enumerate() {
@@ -189,8 +189,9 @@ impl Snapshot {
                 ("io_size", disk.io_size),
                 ("bandwidth", disk.bandwidth),
             ];
-            if let Some((key, _)) = figures.iter().find(|(_, bytes)| *bytes > Some(Disk::LARGEST)) {
-                let cause = format!("it is past the limit of {}", Disk::LARGEST);
+            if let Some((key, _)) = figures.iter().find(|(_, bytes)| *bytes > Some(Disk::MAX_SIZE))
+            {
+                let cause = format!("it is past the limit of {}", Disk::MAX_SIZE);
                 return Err(DocumentError::mistake(format!("disks[{i}].{key}"), cause));
             }
             within(
@@ -282,9 +283,9 @@ fn validate_sharing(list: &str, sharing: &[SharingClass], vms: &Known) -> Checke
         vms.check(format_args!("{list}[{i}].vms"), class.vms.iter().map(|vm| vm.as_str()))?;
         blocks_read =
             blocks_read.saturating_add(class.blocks.get().saturating_mul(class.vms.len() as u64));
-        if blocks_read > MOST_BLOCKS_READ {
+        if blocks_read > MAX_BLOCKS_READ {
             let cause =
-                format!("all VMs together read more than the limit of {MOST_BLOCKS_READ} blocks");
+                format!("all VMs together read more than the limit of {MAX_BLOCKS_READ} blocks");
             return Err(DocumentError::mistake(format!("{list}[{i}].blocks"), cause));
         }
     }

@@ -1,6 +1,6 @@
 //! Evens out memory, vCPUs and CPU use over the hosts, never at the price of storage traffic.
 
-use crate::cluster::{LEAST_COST, Load, Resource};
+use crate::cluster::{Load, MIN_COST, Resource};
 use crate::layout::{Layout, Purpose, Step};
 use crate::ledger::Ledger;
 use crate::spare;
@@ -9,7 +9,7 @@ const EVENED: [Resource; 3] = [Resource::Memory, Resource::Vcpus, Resource::CpuU
 /// Unevenness is the sum of the standard deviations of the hosts' shares. Up to this much is not worth small moves.
 const EVEN_ENOUGH: f64 = 0.055;
 /// By how much a move must lower it, times the number of hosts: above that point, and below.
-const LEAST_GAINS: [f64; 2] = [0.005, 0.1];
+const MIN_GAINS: [f64; 2] = [0.005, 0.1];
 /// For each resource, moves from so many of the fullest hosts to so many of the emptiest are weighed.
 const EXTREMES: usize = 10;
 
@@ -92,7 +92,7 @@ fn best_move<'a>(
 
     let mut moves: Vec<(f64, &[usize], usize)> = Vec::new();
     let worth_it =
-        now.unevenness() - LEAST_GAINS[usize::from(now.unevenness() <= EVEN_ENOUGH)] / now.hosts;
+        now.unevenness() - MIN_GAINS[usize::from(now.unevenness() <= EVEN_ENOUGH)] / now.hosts;
     for &(from, from_shares) in &sources {
         for unit in
             layout.units_on(from).filter(|unit| unit.len() <= budget && cluster.is_free(unit))
@@ -115,7 +115,7 @@ fn best_move<'a>(
         let fits = ledger.layout.fits(unit, to);
         ledger.relocate(unit, to);
         let is_harmless = fits
-            && ledger.saved() > saved - LEAST_COST / 2.0
+            && ledger.saved() > saved - MIN_COST / 2.0
             && spare::shortfall(&mut ledger.layout) <= shortfall;
         ledger.go_back(mark);
         is_harmless

@@ -224,7 +224,7 @@ impl<'a> Cluster<'a> {
         let policy = &self.snapshot.policy;
         let least = match self.vms[vm].storm_weight > 0.0 {
             true => storms::min_move_cost(policy, self.vms[vm].reads.storm_blocks),
-            false => LEAST_COST,
+            false => MIN_COST,
         };
         (policy.migration_weight * self.copied(vm) as f64).max(least)
     }
@@ -262,7 +262,7 @@ fn hold_for_storms(snapshot: &Snapshot, storms: &Storms, steady: &[Class], vms: 
 }
 
 /// In bytes. Also the least gain that is not taken for rounding.
-pub(crate) const LEAST_COST: f64 = 16.0;
+pub(crate) const MIN_COST: f64 = 16.0;
 
 impl VmFacts {
     fn obey(&mut self, number: usize, rule: &Rule, hosts: &BTreeSet<usize>) {

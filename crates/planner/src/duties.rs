@@ -14,7 +14,7 @@ const HOSTS_WEIGHED: usize = 8;
 /// Making room is tried on so many hosts.
 const HOSTS_CLEARED: usize = 16;
 /// After so many VMs for which no room could be made, the cluster is taken to be full.
-const MOST_FAILURES: usize = 64;
+const MAX_FAILURES: usize = 64;
 
 /// Why the VM may not stay where it is, whatever the others do.
 pub(crate) fn duty(layout: &Layout, vm: usize) -> Option<Purpose> {
@@ -128,7 +128,7 @@ impl Work<'_, '_> {
         }
         let mut steps = Vec::new();
         let mut target = best_host(layout, vms, |host| suits(layout, host));
-        if target.is_none() && self.failures < MOST_FAILURES {
+        if target.is_none() && self.failures < MAX_FAILURES {
             let mut hosts: Vec<usize> = layout
                 .online_hosts()
                 .filter(|&host| suits(layout, host) && layout.could_fit(vms, host))

@@ -6,7 +6,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::cluster::LEAST_COST;
+use crate::cluster::MIN_COST;
 use crate::gate::Verdict;
 use crate::layout::{Layout, Purpose};
 use crate::ledger::Ledger;
@@ -44,12 +44,12 @@ pub(crate) fn add(start: &Layout, verdict: &mut Verdict, most_moves: usize) {
             .filter(|&to| to != home && targets.contains(&to) && layout.fits(unit, to))
             .map(|to| (traffic::saved_when_cold_by_moving(layout, unit, to) - cost(to), to))
             .max_by(|a, b| a.0.total_cmp(&b.0));
-        let Some((_, to)) = best.filter(|&(gain, _)| gain > LEAST_COST) else { continue };
+        let Some((_, to)) = best.filter(|&(gain, _)| gain > MIN_COST) else { continue };
         let (mark, saved) = (ledger.mark(), ledger.saved());
         let steps = ledger.step(unit, to, Purpose::Following);
         let benefit = verdict.benefit + ledger.saved() - saved - cost(to);
-        if ledger.saved() > saved - LEAST_COST / 2.0
-            && benefit > LEAST_COST
+        if ledger.saved() > saved - MIN_COST / 2.0
+            && benefit > MIN_COST
             && spare::shortfall(&mut ledger.layout) <= shortfall
         {
             verdict.steps.extend(steps);

@@ -6,7 +6,7 @@ use std::fmt;
 use model::Bytes;
 use model::text::count;
 
-use crate::cluster::LEAST_COST;
+use crate::cluster::MIN_COST;
 use crate::layout::{Layout, Purpose, Step};
 use crate::ledger::Ledger;
 use crate::{order, spare, storms};
@@ -65,13 +65,13 @@ pub(crate) fn pass(start: &Layout, goal: &Layout, most_moves: usize) -> Verdict 
         let may_end =
             if steps.len() > most_moves { unfinished.is_empty() } else { index + 1 == steps.len() };
         if may_end
-            && ledger.saved() - cost > benefit + LEAST_COST
+            && ledger.saved() - cost > benefit + MIN_COST
             && spare::shortfall(&mut ledger.layout) <= shortfall
         {
             (kept, benefit) = (index + 1, ledger.saved() - cost);
         }
     }
-    let is_unpaid = (LEAST_COST..=cost).contains(&ledger.saved()) && steps.len() <= most_moves;
+    let is_unpaid = (MIN_COST..=cost).contains(&ledger.saved()) && steps.len() <= most_moves;
     let has_storms = steps.iter().any(|step| cluster.vms[step.vm].storm_weight > 0.0);
     let storm_scale = has_storms.then(|| storms::per_epoch(&cluster.snapshot.policy));
     let unpaid = is_unpaid.then_some(Unpaid {

@@ -6,7 +6,7 @@ use crate::layout::{Layout, Purpose, Step};
 use crate::traffic::{Sums, is_widespread};
 
 /// Up to so many pairs of a host and an item, which take 64 MiB, each has a slot and none is hashed.
-const MOST_SLOTS: usize = 1 << 24;
+const MAX_SLOTS: usize = 1 << 24;
 
 #[derive(Clone)]
 pub(crate) struct Ledger<'s, 'a> {
@@ -52,7 +52,7 @@ pub(crate) struct Mark(usize, f64, f64);
 impl<'s, 'a> Ledger<'s, 'a> {
     pub(crate) fn new(start: &'s Layout<'a>) -> Self {
         let (hosts, items) = (start.cluster.hosts.len(), &start.cluster.items);
-        let are_few = hosts * items.len() <= MOST_SLOTS;
+        let are_few = hosts * items.len() <= MAX_SLOTS;
         let slots = items.partition_point(|item| are_few || is_widespread(item.readers, hosts));
         let none = |_| Readers { first: vec![0; slots], others: HashMap::default() };
         let (readers, sums) = ((0..hosts).map(none).collect(), vec![Sums::default(); hosts]);

@@ -38,7 +38,7 @@ use crate::cluster::Cluster;
 use crate::layout::{Layout, Step};
 
 /// Each round lowers what is wrong, so they end by themselves. This only bounds the time.
-const MOST_ROUNDS: usize = 64;
+const MAX_ROUNDS: usize = 64;
 
 /// Plans for a snapshot that has passed [`Snapshot::validate`].
 ///
@@ -85,7 +85,7 @@ fn draft(snapshot: &Snapshot) -> Plan {
     let most_moves = snapshot.policy.max_moves.map_or(usize::MAX, |most| most as usize);
     let start = Layout::current(&cluster);
     let (mut layout, mut steps, mut unpaid) = (start.clone(), Vec::<Step>::new(), None);
-    for round in 0..MOST_ROUNDS {
+    for round in 0..MAX_ROUNDS {
         let made = steps.len();
         steps.extend(duties::fulfil(&mut layout, most_moves - steps.len()));
         steps.extend(spare::restore(&mut layout, most_moves - steps.len()));

@@ -8,7 +8,7 @@ use rand::SeedableRng;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::IndexedRandom;
 
-use crate::cluster::{Cluster, LEAST_COST};
+use crate::cluster::{Cluster, MIN_COST};
 use crate::gate::{self, Verdict};
 use crate::layout::Layout;
 use crate::ledger::Ledger;
@@ -26,7 +26,7 @@ const TARGETS: usize = 6;
 /// In a cluster that is not small, so many of a unit's most promising steps are tried, with so many ways to make room.
 const TRIES: usize = 3;
 const EXITS: usize = 6;
-const MOST_PASSES: usize = 50;
+const MAX_PASSES: usize = 50;
 
 pub(crate) fn steps(start: &Layout, most_moves: usize) -> Verdict {
     let cluster = start.cluster;
@@ -77,7 +77,7 @@ pub(crate) fn steps(start: &Layout, most_moves: usize) -> Verdict {
         }
     }
     followers::add(start, &mut best, most_moves);
-    by_smio.filter(|by_smio| by_smio.benefit > best.benefit + LEAST_COST).unwrap_or(best)
+    by_smio.filter(|by_smio| by_smio.benefit > best.benefit + MIN_COST).unwrap_or(best)
 }
 
 struct Search<'s, 'a> {
@@ -137,7 +137,7 @@ impl<'s, 'a> Search<'s, 'a> {
     /// Until no step pays. After the first pass, only VMs whose host or whose partners' hosts have changed are tried.
     fn climb(&mut self) {
         let mut changed_in = vec![0; self.cluster.hosts.len()];
-        for pass in 0..MOST_PASSES {
+        for pass in 0..MAX_PASSES {
             self.is_spent.fill(false);
             for unit in self.free.clone() {
                 let (home, targets) = (self.host_of(unit), self.targets(unit));
@@ -233,7 +233,7 @@ impl<'s, 'a> Search<'s, 'a> {
         for (number, party) in parties.iter().enumerate() {
             for &target in targets.iter().filter(|&&target| target != home || number > 0) {
                 let promise = if self.is_small { f64::MAX } else { self.promise(party, target) };
-                tries.extend((promise > LEAST_COST).then_some((promise, party, target)));
+                tries.extend((promise > MIN_COST).then_some((promise, party, target)));
             }
         }
         tries.sort_by(|a, b| b.0.total_cmp(&a.0));
@@ -245,10 +245,10 @@ impl<'s, 'a> Search<'s, 'a> {
         let mut highest_gain = if self.is_moderate { 0.0 } else { cost / 4.0 };
         let mut best = None;
         for (promise, party, target) in tries {
-            if promise > highest_gain + LEAST_COST {
+            if promise > highest_gain + MIN_COST {
                 self.gather(party, target);
                 let gain = self.ledger.benefit() - before;
-                if gain > highest_gain + LEAST_COST
+                if gain > highest_gain + MIN_COST
                     && spare::shortfall(&mut self.ledger.layout) <= self.shortfall
                 {
                     (best, highest_gain) = (Some((party, target)), gain);

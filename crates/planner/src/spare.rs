@@ -7,7 +7,7 @@ use model::VmState;
 use crate::layout::{Layout, Purpose, Step};
 
 /// Each try costs a look at the whole cluster.
-const MOST_TRIES: usize = 2000;
+const MAX_TRIES: usize = 2000;
 
 /// For each host whose loss would leave VMs without room, the memory of those. Empty unless the policy asks.
 pub(crate) fn shortfalls(layout: &mut Layout) -> Vec<(usize, u64)> {
@@ -43,7 +43,7 @@ pub(crate) fn shortfall(layout: &mut Layout) -> u64 {
 /// Gathers scattered free memory, by moving small VMs off the emptiest hosts onto the fullest that take them.
 pub(crate) fn restore(layout: &mut Layout, most_moves: usize) -> Vec<Step> {
     let (cluster, mut steps, mut least) = (layout.cluster, Vec::new(), shortfall(layout));
-    let mut tries = MOST_TRIES.min(2_000_000 / cluster.vms.len().max(1));
+    let mut tries = MAX_TRIES.min(2_000_000 / cluster.vms.len().max(1));
     'improved: while least > 0 {
         let mut hosts: Vec<usize> = layout.online_hosts().collect();
         hosts.sort_by_key(|&host| Reverse(layout.free(host)));

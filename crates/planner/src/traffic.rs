@@ -10,7 +10,7 @@ use crate::layout::Layout;
 use crate::storms::StormSums;
 
 /// Measured traffic may scale a VM's reads up to this far. Near a cache's size, sampling error could give any factor.
-const MOST_REPEATS: f64 = 20.0;
+const MAX_REPEATS: f64 = 20.0;
 /// So many VMs that read like one are asked how often they do.
 const PARTNERS_ASKED: usize = 8;
 
@@ -200,7 +200,7 @@ pub(crate) fn model(cluster: &mut Cluster, steady: &[Class]) {
         if sums.miss_share(size) > 0.0 {
             let seen =
                 (sums.fresh + (fetched - sums.fresh).max(0.0) / sums.miss_share(size)) / sums.reads;
-            vms.iter().for_each(|&vm| repeats[vm] = Some(seen.min(MOST_REPEATS)));
+            vms.iter().for_each(|&vm| repeats[vm] = Some(seen.min(MAX_REPEATS)));
         }
     }
     let hidden = hidden_repeats(cluster, &residents, &repeats);

@@ -8,8 +8,8 @@ use model::history::{EndedStorm, EpochReads, History, VmReads};
 use model::sampling::{ContentSample, Key, Level, uniform_level};
 use model::sharing::Classes;
 use model::{
-    Blocks, Bytes, Fingerprint, Holding, Host, Plan, SharingClass, Snapshot, Storm, Vm, VmName,
-    VmState,
+    Blocks, Bytes, CacheResidency, Fingerprint, Host, Plan, SharingClass, Snapshot, Storm, Vm,
+    VmName, VmState,
 };
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -195,7 +195,8 @@ fn after_two_storms(held: [u64; 4]) -> Snapshot {
     site.history.add_to(&mut site.snapshot);
     let Snapshot { vms, history, .. } = &mut site.snapshot;
     let holdings = vms.iter().zip(held);
-    let holdings = holdings.map(|(vm, mib)| Holding { vm: vm.name.clone(), size: Bytes::mib(mib) });
+    let holdings =
+        holdings.map(|(vm, mib)| CacheResidency { vm: vm.name.clone(), size: Bytes::mib(mib) });
     history.as_mut().expect("a history").set_held(holdings);
     let saved = serde_json::to_vec(&site.snapshot).expect("JSON");
     Snapshot::read(&saved[..]).expect("a valid snapshot")

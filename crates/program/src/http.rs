@@ -12,7 +12,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
 /// Further ones wait.
-const MOST_CONNECTIONS: usize = 256;
+const MAX_CONNECTIONS: usize = 256;
 const LONGEST_HEAD: usize = 16 << 10;
 /// For a request's head, and so also for an idle connection.
 const HEAD_PATIENCE: Duration = Duration::from_secs(10);
@@ -21,7 +21,7 @@ const LONGEST_CONNECTION: Duration = Duration::from_secs(120);
 
 /// Never returns.
 pub async fn serve(listener: TcpListener, routes: Router) {
-    let room = Arc::new(Semaphore::new(MOST_CONNECTIONS));
+    let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     while let Ok(place) = room.clone().acquire_owned().await {
         let Ok((stream, _)) = listener.accept().await else {
             sleep(Duration::from_millis(200)).await;

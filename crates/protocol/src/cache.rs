@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use model::images::{Image, Space};
-use model::inventory::Offer;
+use model::inventory::CacheExports;
 use model::io::{Flow, IoCounts};
 use model::{Bytes, CacheLevels, DatastoreName, MissRatio, Reads, TenantName, VmId};
 use serde::{Deserialize, Serialize};
@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use crate::codec::{self, CodecError, Message};
 use crate::greeting::{Feature, Greeting};
 use crate::guest::Report;
-use crate::store::DiskUse;
+use crate::store::DiskUsage;
 
 pub const DEFAULT_SOCKET: &str = "/var/lib/kindred-cache/nbd.sock";
 const TIMEOUT: Duration = Duration::from_secs(25);
@@ -27,9 +27,9 @@ pub enum Request {
     Collect,
     /// These are all of the host's VMs: keep their sockets open. Any other that is not connected has left, and its
     /// socket is closed after ten minutes.
-    Offer(Vec<Offer>),
+    Exports(Vec<CacheExports>),
     /// Offer this one, and make sure that its disks open.
-    Prepare(Offer),
+    Prepare(CacheExports),
     /// Whether the image has the same data as this file, device or NBD URI. It is refused while that is not yet known.
     Compare {
         image: String,
@@ -67,7 +67,7 @@ pub enum Request {
         original: String,
     },
     /// From libvirt's hook: this VM is about to open its disks, or has done so.
-    Announce(Offer, Startup),
+    Announce(CacheExports, Startup),
     /// The VMs whose image has passed to another.
     Fenced,
     /// Of the stores that it has reached, each by its identity.
@@ -91,15 +91,15 @@ pub enum Startup {
 /// The answer to attaching or detaching a disk.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(untagged)]
-pub enum Switch<T> {
+pub enum SwitchResult<T> {
     Done(T),
     /// Nothing has changed yet. The comparison goes on for as long as the call is repeated.
-    Comparing(Compared),
+    Comparing(ComparisonProgress),
 }
 
 /// How far a comparison has come.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Compared {
+pub struct ComparisonProgress {
     pub done: Bytes,
     pub total: Bytes,
 }
@@ -117,13 +117,13 @@ pub struct VmQuota {
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Usage {
-    pub vms: Vec<VmUse>,
+    pub vms: Vec<VmUsage>,
     /// The size of each store's own cache, by its identity.
     pub stores: Vec<(String, Bytes)>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct VmUse {
+pub struct VmUsage {
     pub vm: VmId,
     pub span: Duration,
     pub reads: Flow,
@@ -132,10 +132,10 @@ pub struct VmUse {
     /// Against its quota in this cache.
     pub charged: Bytes,
     /// By the store's identity.
-    pub disks: Vec<(String, DiskUse)>,
+    pub disks: Vec<(String, DiskUsage)>,
 }
 
-impl VmUse {
+impl VmUsage {
     pub fn miss_ratios(&self) -> Vec<MissRatio> {
         self.miss_ratios
             .iter()
@@ -144,7 +144,7 @@ impl VmUse {
     }
 
     /// With what it had of that datastore's disk.
-    pub fn served_by(&self, datastore: DatastoreName, disk: &DiskUse) -> Reads {
+    pub fn served_by(&self, datastore: DatastoreName, disk: &DiskUsage) -> Reads {
         let latency_ms = self.reads.latency_ms().unwrap_or(0.0);
         let reaching = (disk.read.get() as f64 / self.reads.bytes.get().max(1) as f64).min(1.0);
         // Latency falls in proportion as the share of the disk's time rises. Where few reads get there, it is mostly of others.
@@ -171,7 +171,7 @@ pub enum Response {
     Greeting(Greeting),
     /// Without the VMs for which the cache cannot tell.
     Holdings(Vec<(VmId, Bytes)>),
-    Comparing(Compared),
+    Comparing(ComparisonProgress),
     Fenced(Vec<VmId>),
     StoreReleases(Vec<(String, String)>),
 }
@@ -209,13 +209,13 @@ pub struct Counters {
 
 impl Message for Request {
     const VERSION: u8 = 2;
-    const LARGEST: usize = 8 << 20;
+    const MAX_SIZE: usize = 8 << 20;
     const IS_EXTENSIBLE: bool = true;
 }
 
 impl Message for Response {
     const VERSION: u8 = 2;
-    const LARGEST: usize = 48 << 20;
+    const MAX_SIZE: usize = 48 << 20;
     const IS_EXTENSIBLE: bool = true;
 
     fn is_bulk(&self) -> bool {
@@ -230,7 +230,7 @@ pub struct Version1<M>(pub M);
 
 impl<M: Message> Message for Version1<M> {
     const VERSION: u8 = 1;
-    const LARGEST: usize = M::LARGEST;
+    const MAX_SIZE: usize = M::MAX_SIZE;
 }
 
 /// Answers one request, in the version in which it came.
@@ -315,7 +315,12 @@ impl Sockets {
     }
 
     /// A cache of release 0.1.0 is told nothing.
-    pub fn announce(&self, offer: Offer, startup: Startup, timeout: Duration) -> io::Result<()> {
+    pub fn announce(
+        &self,
+        offer: CacheExports,
+        startup: Startup,
+        timeout: Duration,
+    ) -> io::Result<()> {
         match self.ask_in_version_2(&Request::Announce(offer, startup), timeout)? {
             Some(Response::Refused(reason)) => Err(io::Error::other(reason)),
             _ => Ok(()),
@@ -328,7 +333,7 @@ impl Sockets {
         image: String,
         tenant: Option<TenantName>,
         original: String,
-    ) -> io::Result<Option<Compared>> {
+    ) -> io::Result<Option<ComparisonProgress>> {
         let request = if self.greeting()?.has(Feature::Claims) {
             Request::PollComparison { image, tenant, original }
         } else {

@@ -16,7 +16,7 @@ use serde::de::DeserializeOwned;
 pub trait Message: Serialize + DeserializeOwned {
     const VERSION: u8;
     /// In bytes, when encoded.
-    const LARGEST: usize;
+    const MAX_SIZE: usize;
     /// Whether it can gain variants, and fields with `#[serde(default)]`, under the same version.
     const IS_EXTENSIBLE: bool = false;
 
@@ -150,5 +150,9 @@ pub(crate) fn receive_bytes<M: Message>(stream: &mut impl Read) -> io::Result<Ve
 }
 
 pub(crate) fn check_size<M: Message>(size: usize) -> Result<(), CodecError> {
-    if size <= M::LARGEST { Ok(()) } else { Err(CodecError::TooLarge { size, limit: M::LARGEST }) }
+    if size <= M::MAX_SIZE {
+        Ok(())
+    } else {
+        Err(CodecError::TooLarge { size, limit: M::MAX_SIZE })
+    }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use model::VmId;
 use parking_lot::Mutex;
 
-use crate::peer::{Stamp, Term};
+use crate::peer::{OrderStamp, Term};
 
 /// A VM is forgotten once so many others have had orders since. No message is under way for that long.
 const REMEMBERED_VMS: usize = 4096;
@@ -42,7 +42,7 @@ impl Fence {
     /// Calls `act` if the order is to be obeyed. One VM's orders act one at a time.
     pub fn pass<T>(
         &self,
-        stamp: Stamp,
+        stamp: OrderStamp,
         subject: Option<VmId>,
         act: impl FnOnce() -> T,
     ) -> Result<T, Fenced> {
@@ -91,7 +91,7 @@ mod tests {
     fn a_stale_manager_a_twin_and_a_late_or_doubled_order_are_refused() {
         let fence = Fence::new(Term { count: 5, run: 1 }, drop);
         let pass = |count, run, number, vm: u128| {
-            fence.pass(Stamp { term: Term { count, run }, number }, Some(vm.into()), || ())
+            fence.pass(OrderStamp { term: Term { count, run }, number }, Some(vm.into()), || ())
         };
         assert_eq!(
             [pass(4, 1, 9, 1), pass(5, 2, 9, 1)],

@@ -11,7 +11,7 @@ use crate::codec::{self, CodecError, Message};
 
 pub const SAMPLES_PER_REPORT: usize = 256;
 /// Further disks are not counted.
-pub const MOST_DISKS: usize = 32;
+pub const MAX_DISKS: usize = 32;
 /// What a sample takes in a frame, with its share of the rest.
 const BYTES_PER_SAMPLE: usize = 23;
 
@@ -25,11 +25,11 @@ pub mod console {
     pub const PAUSE: Duration = Duration::from_millis(40);
 
     /// So many take half of `interval` to send.
-    pub fn most_samples(interval: Duration) -> usize {
+    pub fn max_samples(interval: Duration) -> usize {
         interval.div_duration_f64(2 * PAUSE) as usize * SLICE / super::BYTES_PER_SAMPLE
     }
 }
-const LONGEST_FRAME: usize = cobs::max_encoding_length(Report::LARGEST + size_of::<u32>());
+const LONGEST_FRAME: usize = cobs::max_encoding_length(Report::MAX_SIZE + size_of::<u32>());
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Report {
@@ -46,7 +46,7 @@ pub struct Report {
 
 impl Message for Report {
     const VERSION: u8 = 1;
-    const LARGEST: usize = 12 << 10;
+    const MAX_SIZE: usize = 12 << 10;
 }
 
 impl Report {

@@ -17,7 +17,7 @@ pub struct Identity(ed25519::SecretKey);
 
 impl Message for Identity {
     const VERSION: u8 = 1;
-    const LARGEST: usize = 64;
+    const MAX_SIZE: usize = 64;
 }
 
 impl Identity {
@@ -35,7 +35,7 @@ impl Identity {
 
     pub fn load(path: &Path) -> io::Result<Self> {
         let mut bytes = Vec::new();
-        File::open(path)?.take(Self::LARGEST as u64 + 1).read_to_end(&mut bytes)?;
+        File::open(path)?.take(Self::MAX_SIZE as u64 + 1).read_to_end(&mut bytes)?;
         codec::decode(&bytes).map_err(io::Error::other)
     }
 

@@ -7,8 +7,8 @@ pub mod codec;
 pub mod fence;
 pub mod greeting;
 pub mod guest;
+pub mod sample_set;
 pub mod store;
-pub mod tally;
 
 #[cfg(feature = "p2p")]
 pub mod identity;

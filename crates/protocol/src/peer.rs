@@ -8,25 +8,25 @@ use std::time::Duration;
 use libp2p::PeerId;
 use model::images::{DiskMeter, DiskState, ExportFolders, Image, ReadLimit, Relocation};
 use model::inventory::{
-    CpuNeed, Enrolment, Inventory, Occupation, Offer, Presence, Progress, Repair,
+    Availability, CacheExports, CpuNeed, Enrolment, Inventory, Presence, Progress, Repair,
 };
 use model::sampling::{ContentSample, Key, Level, Method};
 use model::sharing::RangeClasses;
 use model::{Bytes, HostName, VmId};
 use serde::{Deserialize, Serialize};
 
-use crate::cache::{Compared, Usage, VmQuota};
+use crate::cache::{ComparisonProgress, Usage, VmQuota};
 use crate::codec::Message;
 use crate::greeting::{Feature, Greeting};
 
 /// The most keys in one [`Request::Samples`].
 pub const KEYS_PER_BATCH: usize = 65_536;
 /// On one host in one epoch. Further ones are not heard.
-pub const MOST_HEARD_VMS: u32 = 8192;
+pub const MAX_HEARD_VMS: u32 = 8192;
 /// In one [`Command::Examine`].
-pub const MOST_EXAMINED_URIS: usize = 16;
+pub const MAX_EXAMINED_URIS: usize = 16;
 
-/// Each VM goes by its place in the sender's [`Closing::heard`]. So a node cannot speak of another's VMs, and the other
+/// Each VM goes by its place in the sender's [`EpochReport::heard`]. So a node cannot speak of another's VMs, and the other
 /// nodes learn no VM's identity.
 pub type Batch = Vec<(u32, Key)>;
 
@@ -42,7 +42,7 @@ pub enum Request {
     /// From a node that has closed the epoch. The answer has the other's last ones.
     LastSamples { epoch: u64, batch: Batch },
     /// From the manager.
-    Order(Stamp, Command),
+    Order(OrderStamp, Command),
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -60,7 +60,7 @@ impl Hello {
 
 /// By which a node tells a stale manager, and an order that comes late or twice.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Stamp {
+pub struct OrderStamp {
     pub term: Term,
     /// Counts the orders of the term.
     pub number: u64,
@@ -92,16 +92,16 @@ pub enum Command {
         folders: ExportFolders,
     },
     /// Start this migration unless it was started before, and say how it stands.
-    Migrate(Order),
+    Migrate(MigrationOrder),
     /// Say how it stands, and start nothing.
-    Watch(Ordered),
+    Watch(MigrationRef),
     /// Say whether the VM is free for a move.
-    Occupation(VmId),
+    Availability(VmId),
     Enroll(VmId),
     EnableAutostart(VmId),
     /// Have the cache offer this VM's disks, before it arrives.
     Prepare {
-        offer: Offer,
+        offer: CacheExports,
         needs: Vec<String>,
     },
     Attach(Attachment),
@@ -111,7 +111,7 @@ pub enum Command {
         unchecked: bool,
     },
     /// Stop this migration, if it is not too late. Any other job of the VM goes on.
-    Abort(Ordered),
+    Abort(MigrationRef),
     Meters,
     /// Do this part of a disk's move, and say how the disk then stands.
     Relocate(Relocation, DiskAction),
@@ -142,7 +142,9 @@ impl Command {
     /// The VM whose orders must keep their sequence. Once a node has answered one, no earlier one takes effect.
     pub fn subject(&self) -> Option<VmId> {
         match self {
-            Self::Migrate(Order { vm, .. }) | Self::Relocate(Relocation { vm, .. }, _) => Some(*vm),
+            Self::Migrate(MigrationOrder { vm, .. }) | Self::Relocate(Relocation { vm, .. }, _) => {
+                Some(*vm)
+            }
             // No VM has this id, so these keep their sequence among themselves.
             Self::Quotas { .. } => Some(u128::MAX.into()),
             Self::Watch(ordered) | Self::Abort(ordered) => Some(ordered.vm),
@@ -154,7 +156,7 @@ impl Command {
     /// What a node's greeting must name for it to understand this.
     pub fn feature(&self) -> Feature {
         match self {
-            Self::Occupation(_) | Self::Watch(_) | Self::Abort(_) => Feature::Jobs,
+            Self::Availability(_) | Self::Watch(_) | Self::Abort(_) => Feature::Jobs,
             _ => Feature::JsonControl,
         }
     }
@@ -162,7 +164,7 @@ impl Command {
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum DiskAction {
-    Look,
+    Query,
     /// The new image, which must not exist.
     Create,
     /// At most so much a second.
@@ -170,7 +172,7 @@ pub enum DiskAction {
     Pivot,
     Cancel,
     /// Make the saved definition name the new image.
-    Mend,
+    UpdateDefinition,
 }
 
 /// The bulk variants are numbered by position on the wire: add new ones at the end.
@@ -179,12 +181,12 @@ pub enum Response {
     Done,
     Refused(String),
     /// `None` from a node that was not in the epoch before.
-    Closed(Option<Closing>),
+    Closed(Option<EpochReport>),
     Classes(RangeClasses),
     /// For the asker's range. Only [`Request::LastSamples`] gets any.
     Samples(Batch),
     Inventory(Inventory),
-    Migration(Standing),
+    Migration(MigrationStatus),
     Enrolled(Enrolment),
     /// Under this image name.
     Attached(String),
@@ -192,18 +194,18 @@ pub enum Response {
     Disk(DiskState),
     Definition(String),
     Usage(Usage),
-    Examined(Examination),
+    Examined(HostDiagnostics),
     /// Also to [`Command::Migrate`], if the VM is not free and nothing was started.
-    Occupation(Occupation),
+    Availability(Availability),
     /// The manager's.
     Greeting(Greeting),
     ContentSamples(Vec<(VmId, ContentSample)>),
     /// Nothing is attached or detached yet: ask again.
-    Comparing(Compared),
+    Comparing(ComparisonProgress),
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Examination {
+pub struct HostDiagnostics {
     pub release: String,
     pub cache_release: Option<String>,
     /// Of that cache's stores, each by its identity.
@@ -220,7 +222,7 @@ pub struct Examination {
 
 impl Message for Request {
     const VERSION: u8 = 3;
-    const LARGEST: usize = 8 << 20;
+    const MAX_SIZE: usize = 8 << 20;
     const IS_EXTENSIBLE: bool = true;
 
     fn is_bulk(&self) -> bool {
@@ -230,7 +232,7 @@ impl Message for Request {
 
 impl Message for Response {
     const VERSION: u8 = 2;
-    const LARGEST: usize = 16 << 20;
+    const MAX_SIZE: usize = 16 << 20;
     const IS_EXTENSIBLE: bool = true;
 
     fn is_bulk(&self) -> bool {
@@ -246,8 +248,8 @@ pub struct Epoch {
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Closing {
-    pub heard: Vec<(VmId, Heard)>,
+pub struct EpochReport {
+    pub heard: Vec<(VmId, ChannelStats)>,
     /// Members that did not get all the samples meant for them.
     pub unreached: Vec<PeerId>,
     /// What the host's cache fetched from storage, if it ran all through the epoch.
@@ -267,7 +269,7 @@ pub struct Attachment {
 
 /// What came over one VM's channel in an epoch.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Heard {
+pub struct ChannelStats {
     /// The thinnest rate of any report, or `None` if none was usable.
     pub rate: Option<Level>,
     pub method: Method,
@@ -287,7 +289,7 @@ pub struct OrderId {
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Order {
+pub struct MigrationOrder {
     pub id: OrderId,
     pub vm: VmId,
     /// The target's libvirt, as the source's libvirt reaches it.
@@ -296,7 +298,7 @@ pub struct Order {
 
 /// A migration that was ordered earlier.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Ordered {
+pub struct MigrationRef {
     pub id: OrderId,
     pub vm: VmId,
     /// By these two, a node that has restarted since tells the order's job from a later one.
@@ -307,17 +309,17 @@ pub struct Ordered {
 
 /// How an order stands, and how libvirt shows its VM.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Standing {
-    pub migration: Migration,
+pub struct MigrationStatus {
+    pub migration: MigrationState,
     /// Of the order's job, while libvirt shows one.
     pub job_age: Option<Duration>,
     pub presence: Option<Presence>,
     /// By anything but the order.
-    pub occupation: Occupation,
+    pub availability: Availability,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub enum Migration {
+pub enum MigrationState {
     /// Also where libvirt goes on with an order that the node has forgotten.
     Running(Progress),
     Finished,

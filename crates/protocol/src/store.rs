@@ -16,13 +16,13 @@ pub const LEASE_TERM: Duration = Duration::from_secs(1);
 /// Each side says something at least this often.
 pub const HEARTBEAT: Duration = Duration::from_secs(2);
 /// The most blocks that one call reads or writes: Linux's usual largest request, and one more if it is not aligned.
-pub const MOST_BLOCKS: usize = 321;
+pub const MAX_BLOCKS: usize = 321;
 /// The most bytes that one call turns to zeroes.
-pub const MOST_ZEROED: u64 = 64 << 20;
+pub const MAX_ZEROED: u64 = 64 << 20;
 /// The most VMs in one message.
-pub const MOST_OWNERS: usize = 2048;
+pub const MAX_OWNERS: usize = 2048;
 /// The most changes to a cache's holdings in one message.
-pub const MOST_NOTICES: usize = 4096;
+pub const MAX_NOTICES: usize = 4096;
 
 /// The BLAKE3 hash of a block. Unlike a fingerprint, it is trusted to pick the bytes to serve.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -60,7 +60,7 @@ pub struct StoreQuota {
 
 /// What one VM had of the store's disk.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub struct DiskUse {
+pub struct DiskUsage {
     pub read: Bytes,
     /// How long it had a request waiting or in flight.
     pub wanted: Duration,
@@ -218,7 +218,7 @@ pub enum Answer {
     Space(Space),
     Usage {
         cache_size: Bytes,
-        disks: Vec<DiskUse>,
+        disks: Vec<DiskUsage>,
     },
     Opened(FileId),
     Stamp(Digest),
@@ -235,12 +235,12 @@ pub struct Grant {
     pub writable: bool,
     /// Its inode number.
     pub file: u64,
-    pub fate: Fate,
+    pub fate: Durability,
 }
 
 /// What has become of the writes that a holder has not flushed.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub enum Fate {
+pub enum Durability {
     Durable,
     /// They are the image's latest. If the store has restarted, or a flush has failed, they must be made again.
     Pending,
@@ -284,10 +284,10 @@ impl From<std::io::Error> for Fault {
 
 impl Message for ToStore {
     const VERSION: u8 = 1;
-    const LARGEST: usize = 128 << 10;
+    const MAX_SIZE: usize = 128 << 10;
 }
 
 impl Message for ToCache {
     const VERSION: u8 = 1;
-    const LARGEST: usize = 128 << 10;
+    const MAX_SIZE: usize = 128 << 10;
 }

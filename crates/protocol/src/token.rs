@@ -25,7 +25,7 @@ pub struct Token {
 
 impl Message for Token {
     const VERSION: u8 = 1;
-    const LARGEST: usize = 256;
+    const MAX_SIZE: usize = 256;
 }
 
 #[derive(Debug, PartialEq, thiserror::Error)]

@@ -8,7 +8,7 @@ use protocol::codec::{self, Message};
 use protocol::{cache, guest, store};
 
 fn assert_bounded<M: Message + std::fmt::Debug>() {
-    let length = (M::LARGEST as u32 + 1).to_le_bytes();
+    let length = (M::MAX_SIZE as u32 + 1).to_le_bytes();
     let mut endless = length.chain(std::io::repeat(0)).take(u64::MAX);
     let error = codec::receive::<M>(&mut endless).expect_err("it is too long");
     assert!(

@@ -4,15 +4,15 @@ use std::fmt::Debug;
 use std::time::Duration;
 
 use model::images::{Image, Location, Space};
-use model::inventory::{CachedDisk, Offer};
+use model::inventory::{CacheExports, CachedDisk};
 use model::io::{Flow, IoCounts, Seeks};
 use model::sampling::{Level, Method, Sample};
 use model::{Bytes, CacheLevels, Direction, Fingerprint, VmId};
 use protocol::codec::{self, Message};
 use protocol::guest::{Deframer, Report};
 use protocol::store::{
-    Answer, Call, Digest, DiskUse, Extent, Fate, Fault, Grant, Holder, Notice, Owner, StoreQuota,
-    ToCache, ToStore,
+    Answer, Call, Digest, DiskUsage, Durability, Extent, Fault, Grant, Holder, Notice, Owner,
+    StoreQuota, ToCache, ToStore,
 };
 use protocol::{cache, store};
 
@@ -68,7 +68,7 @@ fn reports() -> [Report; 2] {
 }
 
 const SPACE: Space = Space { capacity: Bytes::gib(100), free: Bytes::gib(7) };
-const DISK_USE: DiskUse = DiskUse {
+const DISK_USE: DiskUsage = DiskUsage {
     read: Bytes::mib(3),
     wanted: Duration::from_millis(2500),
     held: Duration::from_millis(700),
@@ -84,9 +84,11 @@ fn an_agents_frames_are_read() {
 
 #[test]
 fn a_caches_control_messages_keep_their_bytes() {
-    use cache::{Counters, ImageMeter, Request, Response, Status, Usage, Version1, VmQuota, VmUse};
+    use cache::{
+        Counters, ImageMeter, Request, Response, Status, Usage, Version1, VmQuota, VmUsage,
+    };
     let tenant = Some("blue".parse().unwrap());
-    let offer = Offer {
+    let offer = CacheExports {
         vm: vm(),
         name: "web1".parse().unwrap(),
         tenant: tenant.clone(),
@@ -108,7 +110,7 @@ fn a_caches_control_messages_keep_their_bytes() {
     let requests = [
         Request::Status,
         Request::Collect,
-        Request::Offer(vec![offer.clone()]),
+        Request::Exports(vec![offer.clone()]),
         Request::Prepare(offer),
         Request::Compare { image: "web1.img".into(), tenant, original: "/vms/web1.img".into() },
         Request::Empty,
@@ -124,7 +126,7 @@ fn a_caches_control_messages_keep_their_bytes() {
     assert_kept("cache-request", &requests.map(Version1));
 
     let counters = Counters { run: 77, read_bytes: Bytes::gib(2), fetched_bytes: Bytes::mib(9) };
-    let vm_use = VmUse {
+    let vm_use = VmUsage {
         vm: vm(),
         span: Duration::from_secs(90),
         reads: flow(500),
@@ -197,9 +199,9 @@ fn the_messages_between_cache_and_store_keep_their_bytes() {
     };
     let answers = [
         Ok(Answer::Done),
-        grant(Fate::Durable),
-        grant(Fate::Pending),
-        grant(Fate::Unknown),
+        grant(Durability::Durable),
+        grant(Durability::Pending),
+        grant(Durability::Unknown),
         Ok(Answer::Blocks { digests, carried: vec![1] }),
         Ok(Answer::Missing(vec![0, 2])),
         Ok(Answer::Extents(vec![Extent { length: 4096, is_hole: true }])),

@@ -18,7 +18,7 @@ use crate::files;
 use crate::programs::output;
 
 const SET_BLOCKS: usize = 100_000;
-const MOST_BLOCKS: usize = 600_000;
+const MAX_BLOCKS: usize = 600_000;
 const PAIRS: usize = 200;
 /// Larger files are cut into pieces, so that one file does not decide a pair.
 const PIECE_BLOCKS: usize = 1024;
@@ -150,7 +150,7 @@ fn read_pieces() -> Result<Vec<Vec<Key>>> {
             };
             pieces.push(piece.iter().filter_map(key).collect());
         }
-        if keys.len() >= MOST_BLOCKS {
+        if keys.len() >= MAX_BLOCKS {
             break;
         }
     }

@@ -21,8 +21,8 @@ use crate::simulated::{self, Simulation};
 const VMS_PER_HOST: usize = 4;
 const EPOCHS_PER_VM: u32 = 3;
 /// From the end of the first third, when all that is bounded has filled, to the end.
-const MOST_GROWTH: f64 = 1.1;
-const MOST_MORE_FILES: u64 = 4;
+const MAX_GROWTH: f64 = 1.1;
+const MAX_MORE_FILES: u64 = 4;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -118,8 +118,7 @@ pub fn run(options: &Options) -> Result<()> {
             })
         });
         println!("| {name} | {early} | {late} | {early_files} | {late_files} |");
-        is_flat &=
-            late <= MOST_GROWTH * early && late_files <= early_files + MOST_MORE_FILES as f64;
+        is_flat &= late <= MAX_GROWTH * early && late_files <= early_files + MAX_MORE_FILES as f64;
     }
     ensure!(is_flat && 2 * with_sharing > vms, "a program has grown, or the epochs were empty");
     Ok(())

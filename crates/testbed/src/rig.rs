@@ -7,7 +7,7 @@ use std::process::Command;
 use anyhow::{Result, ensure};
 use datapath::nbd::client::Client;
 use datapath::nbd::command;
-use model::inventory::{CachedDisk, Offer};
+use model::inventory::{CacheExports, CachedDisk};
 use model::{BLOCK_SIZE, Block, VmId};
 use protocol::cache::{Request, Sockets};
 use rand::rngs::Xoshiro256PlusPlus;
@@ -126,11 +126,11 @@ pub fn read_all(client: &mut Client, piece: usize) -> Result<Vec<u8>> {
 }
 
 /// The VM `vm<number>`, with one disk that it writes and does not share.
-pub fn offer(number: u128, image: &str) -> Result<Offer> {
+pub fn offer(number: u128, image: &str) -> Result<CacheExports> {
     let image = image.to_owned();
     let disk = CachedDisk { image, read_only: false, is_device: false, is_shareable: Some(false) };
     let name = format!("vm{number}").parse()?;
-    Ok(Offer { vm: VmId::from(number), name, tenant: None, disks: vec![disk] })
+    Ok(CacheExports { vm: VmId::from(number), name, tenant: None, disks: vec![disk] })
 }
 
 pub fn write(client: &mut Client, offset: u64, data: &[u8]) -> std::io::Result<()> {
@@ -143,7 +143,7 @@ pub fn flush(client: &mut Client) -> std::io::Result<()> {
 
 impl Cache {
     /// Opens the VM's socket, and returns the URI of its first disk there.
-    pub fn prepare(&self, offer: &Offer) -> Result<String> {
+    pub fn prepare(&self, offer: &CacheExports) -> Result<String> {
         let sockets = Sockets(self.socket.clone());
         sockets.ask(&Request::Prepare(offer.clone()))?;
         Ok(uri(&sockets.of_vm(offer.vm), &offer.disks[0].image))

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use model::sampling::Level;
 use protocol::identity::{Identity, PeerId};
 use protocol::network::{Network, RequestError, Settings};
-use protocol::peer::{Hello, Request, Response, Stamp, Term};
+use protocol::peer::{Hello, OrderStamp, Request, Response, Term};
 use protocol::token::Token;
 use rustix::process::Signal;
 use serde_json::{Value, json};
@@ -217,7 +217,7 @@ fn a_node_refuses_strangers_and_takes_no_orders_from_other_nodes() {
 
     let key = |file: &str| Identity::load(&cluster.path(file)).unwrap();
     let order = |identity, count| {
-        let stamp = Stamp { term: Term { count, run: 0 }, number: 1 };
+        let stamp = OrderStamp { term: Term { count, run: 0 }, number: 1 };
         ask(
             identity,
             key("h0/node.key").id(),

@@ -7,7 +7,7 @@ use std::process::Command;
 use anyhow::Result;
 use datapath::nbd::client::Client;
 use datapath::nbd::{command, flag};
-use model::inventory::{CachedDisk, Offer};
+use model::inventory::{CacheExports, CachedDisk};
 use proptest::prelude::*;
 use proptest::test_runner::{RngSeed, TestRunner};
 use protocol::cache::{Request, Response, Sockets};
@@ -324,7 +324,7 @@ fn a_vm_gets_only_its_own_disks_and_nothing_of_another_tenant() {
     let (_store, relay, cache) = over_tcp(&rig, "32M").unwrap();
     let sockets = Sockets(cache.socket.clone());
     let offers = [(1, "a", "ours"), (2, "b", "ours"), (3, "c", "theirs"), (4, "d", "others")].map(
-        |(vm, image, tenant)| Offer {
+        |(vm, image, tenant)| CacheExports {
             vm: vm.into(),
             name: image.parse().unwrap(),
             tenant: tenant.parse().ok(),
@@ -336,7 +336,7 @@ fn a_vm_gets_only_its_own_disks_and_nothing_of_another_tenant() {
             }],
         },
     );
-    sockets.ask(&Request::Offer(offers.into())).unwrap();
+    sockets.ask(&Request::Exports(offers.into())).unwrap();
     let open = |vm: u128, image: &str| Client::connect(&uri(&sockets.of_vm(vm.into()), image));
     assert!(open(1, "b").err().unwrap().to_string().contains("\"b\" is not a disk of a"));
     assert_eq!(
@@ -375,7 +375,7 @@ fn a_vm_that_its_node_no_longer_names_gives_its_room_to_the_next() {
             image,
             read_only: true,
         }];
-        Offer { vm: id(vm), name: images[vm].parse().unwrap(), tenant: None, disks }
+        CacheExports { vm: id(vm), name: images[vm].parse().unwrap(), tenant: None, disks }
     };
     let mib_fetched_by = |vm: usize| {
         let before = cache.fetched().unwrap();
@@ -386,13 +386,13 @@ fn a_vm_that_its_node_no_longer_names_gives_its_room_to_the_next() {
     let holdings =
         |mib: [u64; 3]| (0..3).map(|vm| (id(vm), model::Bytes::mib(mib[vm]))).collect::<Vec<_>>();
 
-    sockets.ask(&Request::Offer(vec![offer(0), offer(1)])).unwrap();
+    sockets.ask(&Request::Exports(vec![offer(0), offer(1)])).unwrap();
     assert_eq!([0, 1, 0, 1].map(mib_fetched_by), [6, 6, 0, 0]);
     // Announcing one VM says nothing of the others.
     sockets.ask(&Request::Prepare(offer(2))).unwrap();
     assert_eq!(sockets.holdings().unwrap(), holdings([6, 6, 0]));
     testbed::programs::wait_for("the departure", || {
-        sockets.ask(&Request::Offer(vec![offer(0), offer(2)]))?;
+        sockets.ask(&Request::Exports(vec![offer(0), offer(2)]))?;
         anyhow::ensure!(sockets.holdings()? == holdings([6, 0, 0]));
         Ok(())
     })
@@ -412,8 +412,8 @@ fn the_last_reads_of_a_vm_that_has_stopped_are_reported_once() {
         image: "disk".to_owned(),
         read_only: true,
     }];
-    let offer = Offer { vm, name: "a".parse().unwrap(), tenant: None, disks };
-    sockets.ask(&Request::Offer(vec![offer])).unwrap();
+    let offer = CacheExports { vm, name: "a".parse().unwrap(), tenant: None, disks };
+    sockets.ask(&Request::Exports(vec![offer])).unwrap();
     let connect = || Client::connect(&uri(&sockets.of_vm(vm), "disk")).unwrap();
     let collect = || match sockets.ask(&Request::Collect).unwrap() {
         Response::Collected { mut reports, .. } => {

@@ -4,9 +4,9 @@ use std::fs;
 
 use anyhow::{Context, Result, bail, ensure};
 use datapath::nbd::client::Client;
-use model::inventory::{CachedDisk, Offer};
+use model::inventory::{CacheExports, CachedDisk};
 use model::{Bytes, CacheLevels, MissRatio};
-use protocol::cache::{Request, Response, Sockets, VmQuota, VmUse};
+use protocol::cache::{Request, Response, Sockets, VmQuota, VmUsage};
 use serde_json::{Value, json};
 use testbed::cluster::GUEST_MEMORY;
 use testbed::guest::Guest;
@@ -37,7 +37,7 @@ impl TwoVms {
                 is_device: false,
                 is_shareable: Some(false),
             }];
-            sockets.ask(&Request::Prepare(Offer {
+            sockets.ask(&Request::Prepare(CacheExports {
                 vm: u128::from(vm).into(),
                 name: "vm".parse()?,
                 tenant: None,
@@ -71,7 +71,7 @@ impl TwoVms {
     }
 
     /// Each VM reads all of its image, at the same time. Returns what VM 1 used.
-    fn pass(&self) -> Result<VmUse> {
+    fn pass(&self) -> Result<VmUsage> {
         in_parallel([1, 2], |vm: u64| {
             let mut client =
                 Client::connect(&uri(&self.sockets.of_vm(u128::from(vm).into()), &vm.to_string()))?;
@@ -85,7 +85,7 @@ impl TwoVms {
         Ok(usage.vms.remove(0))
     }
 
-    fn warm_pass(&self) -> Result<VmUse> {
+    fn warm_pass(&self) -> Result<VmUsage> {
         self.pass().and_then(|_| self.pass()).and_then(|_| self.pass())
     }
 }

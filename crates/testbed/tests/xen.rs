@@ -5,8 +5,8 @@ use std::fs;
 
 use anyhow::{Context, ensure};
 use model::Bytes;
+use model::inventory::CacheExports;
 use model::inventory::Driver::{Qemu, Xen};
-use model::inventory::Offer;
 use protocol::cache::{Request, Response};
 use protocol::codec;
 use serde_json::{Value, json};
@@ -210,9 +210,9 @@ impl Mixed {
     fn has_device_once_withdrawn(&self) -> bool {
         let (host, withdraw) = (&self.site.hosts[1], || -> anyhow::Result<Response> {
             let vm = model::VmId(self.site.hosts[1].virsh(&["domuuid", "busy"])?.trim().parse()?);
-            let offer = Offer { vm, name: "busy".parse()?, tenant: None, disks: Vec::new() };
+            let offer = CacheExports { vm, name: "busy".parse()?, tenant: None, disks: Vec::new() };
             let mut control = self.site.hosts[1].connect("kindred/nbd.sock.d/control")?;
-            codec::send(&mut control, &Request::Offer(vec![offer]))?;
+            codec::send(&mut control, &Request::Exports(vec![offer]))?;
             Ok(codec::receive(&mut control)?)
         });
         assert_eq!(withdraw().expect("an answer"), Response::Done);

@@ -1,6 +1,6 @@
 //! Putting a disk behind the cache, and back. Each is one change of the saved definition, so a failure changes nothing.
 
-use model::inventory::{Offer, vm_socket};
+use model::inventory::{CacheExports, vm_socket};
 use model::{TenantName, VmId};
 use virt::domain::Domain;
 
@@ -13,7 +13,7 @@ use crate::way_back::{Origin, WayBack};
 use crate::{Definition, LibvirtError, TwinDisks, changed_bases, corrections, mounts, rewiring};
 
 /// What a disk is read from before it goes behind the cache.
-pub struct Original {
+pub struct OriginalDisk {
     /// A path or an NBD URI, if it is one of those.
     pub location: Option<String>,
     pub file_name: String,
@@ -174,7 +174,7 @@ impl Session {
         }
     }
 
-    pub fn original(&self, vm: VmId, target: &str) -> Result<Original, LibvirtError> {
+    pub fn original(&self, vm: VmId, target: &str) -> Result<OriginalDisk, LibvirtError> {
         let domain = self.domain(vm)?;
         let Candidate { xml, source, .. } = self.candidate(&domain, target)?;
         // Attach refuses this too, but only after the comparison.
@@ -194,7 +194,7 @@ impl Session {
         domain: &Domain,
         definition: &Definition,
         source: &Source,
-    ) -> Result<Original, LibvirtError> {
+    ) -> Result<OriginalDisk, LibvirtError> {
         let volume_path = |pool: &str, volume: &str| {
             let pool = self.connection.lookup_storage_pool_by_name(pool).ok()?;
             pool.lookup_storage_vol_by_name(volume).ok()?.path().ok()
@@ -206,7 +206,7 @@ impl Session {
         };
         let is_writable =
             definition.sources.iter().any(|layer| layer.source == *source && !layer.read_only);
-        Ok(Original {
+        Ok(OriginalDisk {
             location,
             file_name: source.file_name(),
             tenant: definition.tenant.clone(),
@@ -222,7 +222,7 @@ impl Session {
         vm: VmId,
         target: &str,
         image: &str,
-        prepare: impl FnOnce(Offer) -> Result<(), String>,
+        prepare: impl FnOnce(CacheExports) -> Result<(), String>,
     ) -> Result<(), LibvirtError> {
         let domain = self.domain(vm)?;
         let Candidate { saved, xml, mut way_back, .. } = self.candidate(&domain, target)?;
@@ -257,7 +257,7 @@ impl Session {
         &self,
         vm: VmId,
         target: &str,
-        check: impl FnOnce(&str, Original) -> Result<(), String>,
+        check: impl FnOnce(&str, OriginalDisk) -> Result<(), String>,
     ) -> Result<(), LibvirtError> {
         let domain = self.domain(vm)?;
         let saved = self.saved(&domain)?;
@@ -302,14 +302,14 @@ impl Session {
 fn compare_if_needed(
     origin: &Origin,
     mismatch: Option<Mismatch>,
-    original: Original,
-    check: impl FnOnce(Original) -> Result<(), String>,
+    original: OriginalDisk,
+    check: impl FnOnce(OriginalDisk) -> Result<(), String>,
 ) -> Result<(), LibvirtError> {
     match mismatch {
         None => check(original).map_err(LibvirtError::Refused),
         Some(_) if origin.pinned_layers.is_some() => Ok(()),
         // If the overlay's base has the same content, it does not matter whose the pin is.
-        Some(mismatch) => check(Original { location: mismatch.named.clone(), ..original })
+        Some(mismatch) => check(OriginalDisk { location: mismatch.named.clone(), ..original })
             .map_err(|cause| Refusal::DoubtfulBase { mismatch, cause }.into()),
     }
 }

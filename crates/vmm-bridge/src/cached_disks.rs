@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use model::VmId;
-use model::inventory::{CachedDisk, Offer};
+use model::inventory::{CacheExports, CachedDisk};
 use virt::domain::{Domain, DomainPausedReason, DomainStateReason};
 use virt::enumutil::Enum::Known;
 use virt::sys;
@@ -37,10 +37,10 @@ impl Hypervisor {
     /// libvirt cannot describe now loses nothing.
     ///
     /// A copy of a VM may run on that VM's socket, which is then offered even if the VM itself has gone.
-    pub fn offers(&self) -> Result<Vec<Offer>, LibvirtError> {
+    pub fn offers(&self) -> Result<Vec<CacheExports>, LibvirtError> {
         let answers = self.read_each(self.vms(0)?, Session::offers)?;
         let answers = recall(&self.last_known.offers, answers).into_iter();
-        let mut all: Vec<(bool, Offer)> = answers
+        let mut all: Vec<(bool, CacheExports)> = answers
             .flat_map(|(vm, offers)| offers.into_iter().flatten().map(move |o| (o.vm != vm, o)))
             .collect();
         // A socket has the name and the tenant of its own VM, as long as that is here.
@@ -55,7 +55,7 @@ impl Hypervisor {
 
     /// Each VM's own disks, for a caller that must know them all. Returns also the VMs that libvirt cannot describe
     /// now, by name or else by UUID.
-    pub fn offers_and_unknown(&self) -> Result<(Vec<Offer>, Vec<String>), LibvirtError> {
+    pub fn offers_and_unknown(&self) -> Result<(Vec<CacheExports>, Vec<String>), LibvirtError> {
         let answers = self.read_each(self.vms(0)?, Session::offers)?;
         let name = |vm: VmId| {
             let ask = move |session: &Session| Ok(session.domain(vm)?.name()?);
@@ -152,7 +152,7 @@ impl Session {
         }
     }
 
-    fn offers(&self, domain: &Domain) -> Result<Vec<Offer>, LibvirtError> {
+    fn offers(&self, domain: &Domain) -> Result<Vec<CacheExports>, LibvirtError> {
         let in_force = definition(domain, 0)?;
         let by_socket = self.disks_by_socket(domain, &in_force)?;
         Ok(offers_of(VmId(domain.uuid()?), &in_force, by_socket))
@@ -163,7 +163,7 @@ impl Session {
         &self,
         domain: &Domain,
         next: &Definition,
-    ) -> Result<Option<Offer>, LibvirtError> {
+    ) -> Result<Option<CacheExports>, LibvirtError> {
         let (vm, in_force) = (VmId(domain.uuid()?), definition(domain, 0)?);
         let mut by_socket = self.disks_by_socket(domain, &in_force)?;
         self.add_disks_of(next, &mut by_socket);
@@ -195,14 +195,18 @@ impl Session {
 }
 
 /// The VM's own socket offers all its disks, so that it is ready when the definition comes to name it.
-fn offers_of(vm: VmId, in_force: &Definition, mut by_socket: DisksBySocket) -> Vec<Offer> {
+fn offers_of(vm: VmId, in_force: &Definition, mut by_socket: DisksBySocket) -> Vec<CacheExports> {
     let Some(name) = in_force.name.as_ref().filter(|_| !by_socket.is_empty()) else {
         return Vec::new();
     };
     let all: Vec<CachedDisk> = by_socket.values().flatten().cloned().collect();
     add_disks(by_socket.entry(vm).or_default(), all);
-    let offer =
-        |(vm, disks)| Offer { vm, name: name.clone(), tenant: in_force.tenant.clone(), disks };
+    let offer = |(vm, disks)| CacheExports {
+        vm,
+        name: name.clone(),
+        tenant: in_force.tenant.clone(),
+        disks,
+    };
     by_socket.into_iter().map(offer).collect()
 }
 

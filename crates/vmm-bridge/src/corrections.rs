@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use model::inventory::{Activity, Occupation, vm_socket};
+use model::inventory::{Activity, Availability, vm_socket};
 use model::text::printable;
 use model::{VmId, VmName};
 use virt::domain::Domain;
@@ -93,7 +93,7 @@ impl Hypervisor {
     ) -> Result<Vec<Correction>, LibvirtError> {
         let (after, corrections) = definitions.corrected(vm, &self.settings().cache_folder)?;
         // Defining a VM just as a migration takes it away would leave it on both hosts.
-        if corrections.is_empty() || self.occupation(vm)? != Occupation::Free {
+        if corrections.is_empty() || self.availability(vm)? != Availability::Free {
             return Ok(Vec::new());
         }
         let (before, xml) = (definitions.saved.clone(), after.clone());

@@ -15,7 +15,7 @@ use crate::{channels, obstacles, requirements};
 
 /// The namespace of Kindred's element in a domain's `<metadata>`.
 const METADATA_NAMESPACE: &str = "urn:kindred:1";
-const LARGEST_FILE: Bytes = Bytes::mib(10);
+const MAX_FILE_SIZE: Bytes = Bytes::mib(10);
 /// Above what libvirt's own parser takes.
 const DEEPEST_NESTING: usize = 300;
 
@@ -109,7 +109,7 @@ fn value<T, E: ToString>(node: Node, parsed: Result<T, E>) -> Result<T, Definiti
 
 impl Definition {
     pub fn read(source: impl Read) -> Result<Self, DefinitionError> {
-        Self::parse(text::read(source, LARGEST_FILE)?.trim_end())
+        Self::parse(text::read(source, MAX_FILE_SIZE)?.trim_end())
     }
 
     /// The file at the bottom of its first backing chain, if the definition lists one.

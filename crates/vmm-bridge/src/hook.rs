@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use model::VmId;
-use model::inventory::{CachedDisk, Offer};
+use model::inventory::{CacheExports, CachedDisk};
 use roxmltree::Document;
 use virt::sys::{VIR_MIGRATE_NON_SHARED_DISK, VIR_MIGRATE_NON_SHARED_INC};
 
@@ -20,7 +20,7 @@ const STATUS_FOLDER: &str = "/run/libvirt/qemu";
 pub struct NamedSocket {
     /// That cache's `--socket`.
     pub cache: PathBuf,
-    pub offer: Offer,
+    pub offer: CacheExports,
     /// A clone may name its original's.
     pub is_own: bool,
 }
@@ -54,7 +54,7 @@ pub fn named_sockets(domain_xml: &str) -> Result<Vec<NamedSocket>, DefinitionErr
     }
     let named = by_socket.into_iter().map(|((cache, vm), disks)| NamedSocket {
         cache,
-        offer: Offer { vm, name: name.clone(), tenant: tenant.clone(), disks },
+        offer: CacheExports { vm, name: name.clone(), tenant: tenant.clone(), disks },
         is_own: own == Some(vm),
     });
     Ok(named.collect())

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use model::VmId;
 use model::images::HostStorage;
-use model::inventory::{Activity, Offer};
+use model::inventory::{Activity, CacheExports};
 use parking_lot::Mutex;
 use virt::domain::Domain;
 use virt::error::ErrorNumber;
@@ -90,7 +90,7 @@ pub(crate) struct LastKnown {
     pub(crate) domains: Mutex<HashMap<VmId, model::inventory::Domain>>,
     pub(crate) storage: Mutex<HashMap<VmId, HostStorage>>,
     pub(crate) capacities: Mutex<HashMap<VmId, HashMap<String, model::Bytes>>>,
-    pub(crate) offers: Mutex<HashMap<VmId, Vec<Offer>>>,
+    pub(crate) offers: Mutex<HashMap<VmId, Vec<CacheExports>>>,
     pub(crate) vms_with_problems: Mutex<Vec<VmId>>,
 }
 

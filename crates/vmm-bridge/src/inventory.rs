@@ -22,7 +22,7 @@ const LIBVIRT_HANGS: &str = "libvirt does not answer for it";
 
 /// What a VM has used since it started.
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Meter {
+pub struct VmCounters {
     pub cpu: Duration,
     /// Sent and received.
     pub network: Bytes,
@@ -112,7 +112,7 @@ impl Hypervisor {
     }
 
     /// Of the running VMs.
-    pub fn meters(&self) -> Result<Vec<(VmId, Meter)>, LibvirtError> {
+    pub fn meters(&self) -> Result<Vec<(VmId, VmCounters)>, LibvirtError> {
         let running = self.vms(sys::VIR_CONNECT_LIST_DOMAINS_RUNNING)?;
         let meters = self.read_each(running, |_, domain| {
             let taps = definition(domain, 0)?.taps;
@@ -122,7 +122,7 @@ impl Hypervisor {
                     Bytes::new(counted.rx_bytes.max(0) as u64 + counted.tx_bytes.max(0) as u64)
                 })
                 .sum();
-            Ok(Meter { cpu: Duration::from_nanos(domain.info()?.cpu_time), network })
+            Ok(VmCounters { cpu: Duration::from_nanos(domain.info()?.cpu_time), network })
         })?;
         Ok(meters.into_iter().filter_map(|(vm, meter)| Some((vm, meter?))).collect())
     }

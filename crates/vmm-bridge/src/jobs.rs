@@ -4,7 +4,7 @@
 use std::ffi::{CStr, c_int};
 use std::time::Duration;
 
-use model::inventory::{Activity, JobKind, Occupation, Progress};
+use model::inventory::{Activity, Availability, JobKind, Progress};
 use model::{Bytes, VmId};
 use virt::domain::Domain;
 use virt::error::ErrorNumber;
@@ -34,7 +34,7 @@ pub enum JobState {
     Unresponsive,
 }
 
-impl From<JobState> for Occupation {
+impl From<JobState> for Availability {
     fn from(state: JobState) -> Self {
         match state {
             JobState::Idle => Self::Free,
@@ -139,39 +139,40 @@ fn current_job(domain: &Domain) -> Result<Option<Job>, LibvirtError> {
 }
 
 impl Session {
-    fn occupation(&self, vm: VmId) -> Result<Occupation, LibvirtError> {
+    fn availability(&self, vm: VmId) -> Result<Availability, LibvirtError> {
         let domain = self.domain(vm)?;
         if activity(&domain)? == Activity::Stopped {
-            return Ok(Occupation::Free);
+            return Ok(Availability::Free);
         }
         if is_monitor_stuck(self, &domain) {
-            return Ok(Occupation::Unresponsive);
+            return Ok(Availability::Unresponsive);
         }
         if let Some(job) = current_job(&domain)? {
             return Ok(JobState::Running(job).into());
         }
         if !self.abilities.has_monitor {
-            return Ok(Occupation::Free);
+            return Ok(Availability::Free);
         }
         let drives = definition(&domain, 0)?.drives;
         if drives
             .iter()
             .any(|drive| matches!(block_job::progress(&domain, &drive.target), Ok(Some(_))))
         {
-            return Ok(Occupation::Job(JobKind::BlockJob));
+            return Ok(Availability::Job(JobKind::BlockJob));
         }
         // Nothing so far has had to go to QEMU. This does, and so shows whether it lives.
         block_job::statistics(&domain, "");
-        Ok(Occupation::Free)
+        Ok(Availability::Free)
     }
 }
 
 impl Hypervisor {
     /// Whether a move could start now, and would disturb no other job.
-    pub fn occupation(&self, vm: VmId) -> Result<Occupation, LibvirtError> {
-        match self.call(Lane::Job(vm), UNRESPONSIVE_AFTER, move |session| session.occupation(vm)) {
-            Err(LibvirtError::NoAnswer(_)) => Ok(Occupation::Unresponsive),
-            Err(LibvirtError::NoSuchVm) => Ok(Occupation::Free),
+    pub fn availability(&self, vm: VmId) -> Result<Availability, LibvirtError> {
+        match self.call(Lane::Job(vm), UNRESPONSIVE_AFTER, move |session| session.availability(vm))
+        {
+            Err(LibvirtError::NoAnswer(_)) => Ok(Availability::Unresponsive),
+            Err(LibvirtError::NoSuchVm) => Ok(Availability::Free),
             answer => answer,
         }
     }

@@ -9,12 +9,12 @@ use crate::figures::percentile;
 
 /// The paper's two filters. Such I/O is served in another way, and would bend the line.
 const LARGEST_READ: f64 = 32.0 * 1024.0;
-const LEAST_RANDOM_PERCENT: f64 = 10.0;
+const MIN_RANDOM_PERCENT: f64 = 10.0;
 /// Below this nothing queues, and the line is flat.
-const LEAST_OUTSTANDING: f64 = 1.0;
-const LEAST_READS: u64 = 20;
-const LEAST_CORRELATION: f64 = 0.5;
-const LEAST_POINTS: usize = 10;
+const MIN_OUTSTANDING: f64 = 1.0;
+const MIN_READS: u64 = 20;
+const MIN_CORRELATION: f64 = 0.5;
+const MIN_POINTS: usize = 10;
 /// A P that is less certain than this is shown, and not planned with.
 const WIDEST_MARGIN: f64 = 0.2;
 /// A line gets so many points to show itself, before the least possible P stands in for it.
@@ -37,10 +37,10 @@ impl Point {
         let random = disks.iter().map(|(_, counts)| {
             counts.reads.requests as f64 * counts.seeks.random_percent().unwrap_or(100.0)
         });
-        let is_telling = all.reads.requests >= LEAST_READS
-            && outstanding >= LEAST_OUTSTANDING
+        let is_telling = all.reads.requests >= MIN_READS
+            && outstanding >= MIN_OUTSTANDING
             && all.reads.mean_size()? <= LARGEST_READ
-            && random.sum::<f64>() / all.reads.requests as f64 >= LEAST_RANDOM_PERCENT;
+            && random.sum::<f64>() / all.reads.requests as f64 >= MIN_RANDOM_PERCENT;
         is_telling.then_some(Self { outstanding, latency_ms: all.reads.latency_ms()? })
     }
 }
@@ -100,7 +100,7 @@ impl Fit {
     }
 
     pub fn is_trusted(&self) -> bool {
-        self.points >= LEAST_POINTS && self.margin.is_none_or(|margin| margin <= WIDEST_MARGIN)
+        self.points >= MIN_POINTS && self.margin.is_none_or(|margin| margin <= WIDEST_MARGIN)
     }
 }
 
@@ -135,11 +135,7 @@ fn line(points: &[Point]) -> Option<(f64, f64, f64)> {
 
     // Under a steady load the points are one blot, and its shape is that of the noise.
     let is_spread_out = points.len() > 2 && (spread / count).sqrt() > 0.03 * x;
-    (is_spread_out && correlation >= LEAST_CORRELATION).then_some((
-        slope,
-        y - slope * x,
-        correlation,
-    ))
+    (is_spread_out && correlation >= MIN_CORRELATION).then_some((slope, y - slope * x, correlation))
 }
 
 #[cfg(test)]

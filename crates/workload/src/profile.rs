@@ -11,9 +11,9 @@ use crate::trace::Request;
 
 const FIRST_INTERVAL: Duration = Duration::from_secs(1);
 /// Past this many, intervals are joined in pairs.
-const MOST_INTERVALS: u128 = 65_536;
+const MAX_INTERVALS: u128 = 65_536;
 /// Further devices share their streams with these.
-const MOST_DEVICES: u64 = 65_536;
+const MAX_DEVICES: u64 = 65_536;
 
 /// Counts by powers of two.
 #[derive(Debug, Clone, Default)]
@@ -57,7 +57,7 @@ pub struct Profile {
 impl Profile {
     pub fn add(&mut self, request: &Request) {
         let &Request { time, direction, device, offset, length, latency } = request;
-        let (streams, last_end) = self.devices.entry(device % MOST_DEVICES).or_default();
+        let (streams, last_end) = self.devices.entry(device % MAX_DEVICES).or_default();
         let is_random = streams.is_random(offset, length);
         if let Some(end) = last_end.replace(offset + u128::from(length)) {
             self.distances.add(end.abs_diff(offset));
@@ -68,7 +68,7 @@ impl Profile {
         let Some(time) = time else { return };
         let (first, last) = self.span.get_or_insert((time, time));
         (*first, *last) = (time.min(*first), time.max(*last));
-        while (self.duration().unwrap_or_default().as_nanos() / self.step()) >= MOST_INTERVALS {
+        while (self.duration().unwrap_or_default().as_nanos() / self.step()) >= MAX_INTERVALS {
             self.doublings += 1;
             for (number, counts) in std::mem::take(&mut self.intervals) {
                 *self.intervals.entry(number / 2).or_default() += counts;

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, ensure};
 use model::{Bytes, TenantName};
 use parking_lot::{Condvar, Mutex};
-use protocol::cache::Compared;
+use protocol::cache::ComparisonProgress;
 use protocol::store::{Digest, Extent, Owner};
 
 use super::disk::{Export, Wanted};
@@ -115,7 +115,11 @@ pub(super) struct Comparisons(Mutex<HashMap<Subject, Arc<Job>>>);
 
 impl Comparisons {
     /// `None` once the two are known to agree.
-    pub(super) fn poll(&self, subject: Subject, export: Export) -> Result<Option<Compared>> {
+    pub(super) fn poll(
+        &self,
+        subject: Subject,
+        export: Export,
+    ) -> Result<Option<ComparisonProgress>> {
         let original = subject.2.clone();
         let origin = Origin::open(&original)
             .with_context(|| format!("the cache cannot read {original} to compare it"))?;
@@ -137,7 +141,10 @@ impl Comparisons {
         let mut outcome = job.outcome.lock();
         job.ended.wait_while_for(&mut outcome, |outcome| outcome.is_none(), POLL_TIMEOUT);
         let Some(outcome) = outcome.clone() else {
-            return Ok(Some(Compared { done: Bytes::new(job.done.load(Relaxed)), total }));
+            return Ok(Some(ComparisonProgress {
+                done: Bytes::new(job.done.load(Relaxed)),
+                total,
+            }));
         };
         self.0.lock().remove(&subject);
         ensure!(job.stamps == now, "{original} or that image changed while they were compared");

@@ -3,7 +3,7 @@
 use std::os::unix::net::UnixStream;
 
 use anyhow::{Error, Result, bail};
-use protocol::cache::{Compared, Request, Response, Status};
+use protocol::cache::{ComparisonProgress, Request, Response, Status};
 use protocol::claims::Refusal;
 use protocol::greeting::Greeting;
 use protocol::store::{Call, Fault};
@@ -34,7 +34,7 @@ fn answer(request: Request, host: &Host, vms: &Vms) -> Result<Response> {
         Request::Collect => {
             return Ok(Response::Collected { reports: vms.collect(), counters: host.counters() });
         }
-        Request::Offer(offers) => vms.offer_all(offers)?,
+        Request::Exports(offers) => vms.offer_all(offers)?,
         Request::Prepare(offer) => {
             for disk in &offer.disks {
                 match host.inspect(&disk.image, offer.tenant.as_ref()) {
@@ -49,7 +49,9 @@ fn answer(request: Request, host: &Host, vms: &Vms) -> Result<Response> {
         Request::StoreReleases => return Ok(Response::StoreReleases(host.store_releases())),
         Request::Fenced => return Ok(Response::Fenced(vms.fenced())),
         Request::Compare { image, tenant, original } => {
-            if let Some(Compared { done, total }) = compare(host, (image, tenant, original))? {
+            if let Some(ComparisonProgress { done, total }) =
+                compare(host, (image, tenant, original))?
+            {
                 bail!(
                     "{done} of {total} are compared so far; give the command again within a minute"
                 );
@@ -73,7 +75,7 @@ fn answer(request: Request, host: &Host, vms: &Vms) -> Result<Response> {
     Ok(Response::Done)
 }
 
-fn compare(host: &Host, subject: Subject) -> Result<Option<Compared>> {
+fn compare(host: &Host, subject: Subject) -> Result<Option<ComparisonProgress>> {
     let export = host.inspect(&subject.0, subject.1.as_ref()).map_err(Error::msg)?;
     host.comparisons.poll(subject, export)
 }

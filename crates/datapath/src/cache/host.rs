@@ -11,9 +11,9 @@ use model::images::Space;
 use model::inventory::store_export;
 use model::{Bytes, CacheLevels, TenantName};
 use parking_lot::Mutex;
-use protocol::cache::{Counters, ImageMeter, Status, Usage, VmQuota, VmUse};
+use protocol::cache::{Counters, ImageMeter, Status, Usage, VmQuota, VmUsage};
 use protocol::claims::{Arrival, FileId};
-use protocol::store::{Answer, Call, Fault, MOST_OWNERS, Notice, Owner, StoreQuota};
+use protocol::store::{Answer, Call, Fault, MAX_OWNERS, Notice, Owner, StoreQuota};
 
 use super::claimed_disk::ClaimedDisk;
 use super::claims::Client;
@@ -272,10 +272,7 @@ impl Host {
 
     /// Passes each store its part.
     pub(super) fn set_quotas(&self, quotas: &[VmQuota]) -> anyhow::Result<()> {
-        anyhow::ensure!(
-            quotas.len() <= MOST_OWNERS,
-            "one cache takes at most {MOST_OWNERS} quotas"
-        );
+        anyhow::ensure!(quotas.len() <= MAX_OWNERS, "one cache takes at most {MAX_OWNERS} quotas");
         self.shared.content.set_quotas(quotas.iter().map(|quota| {
             let role =
                 if quota.levels == CacheLevels::Demote { Role::Demoting } else { Role::Plain };
@@ -293,15 +290,14 @@ impl Host {
     }
 
     /// Adds what the cache and the stores know of these VMs.
-    pub(super) fn usage(&self, mut vms: Vec<VmUse>) -> Usage {
+    pub(super) fn usage(&self, mut vms: Vec<VmUsage>) -> Usage {
         let (owners, mut stores): (Vec<Owner>, _) =
             (vms.iter().map(|used| Owner::of(used.vm)).collect(), Vec::new());
         vms.iter_mut()
             .zip(&owners)
             .for_each(|(used, &owner)| used.charged = self.shared.content.charged(owner));
         for remote in self.remotes.iter().filter(|remote| remote.status().1.is_none()) {
-            let answer =
-                remote.ask(Call::Usage(owners.iter().copied().take(MOST_OWNERS).collect()));
+            let answer = remote.ask(Call::Usage(owners.iter().copied().take(MAX_OWNERS).collect()));
             if let (Some(identity), Ok(Answer::Usage { cache_size, disks })) =
                 (remote.identity(), answer)
             {

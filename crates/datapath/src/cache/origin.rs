@@ -13,7 +13,7 @@ use crate::files::{self, Stamp};
 use crate::nbd::client::Client;
 use crate::workers::Budget;
 
-const MOST_CONNECTIONS: usize = 16;
+const MAX_CONNECTIONS: usize = 16;
 
 pub(super) struct Origin {
     pub(super) size: u64,
@@ -35,7 +35,7 @@ impl Origin {
         if is_uri(location) {
             let client = Client::connect(location)?;
             let connections =
-                Budget::new(if client.allows_many_connections { MOST_CONNECTIONS } else { 1 });
+                Budget::new(if client.allows_many_connections { MAX_CONNECTIONS } else { 1 });
             return Ok(Self {
                 size: client.size,
                 kind: Kind::Nbd {

@@ -9,10 +9,10 @@ use model::io::Flow;
 use model::sampling::{self, Level, Method};
 use model::{Block, Bytes, Direction, VmId};
 use parking_lot::{Mutex, RwLock};
-use protocol::cache::VmUse;
+use protocol::cache::VmUsage;
 use protocol::guest::Report;
+use protocol::sample_set::SampleSet;
 use protocol::store::Owner;
-use protocol::tally::Tally;
 use workload::curve::LiveCurve;
 
 use super::disk::Shared;
@@ -21,7 +21,7 @@ use crate::workers::{Budget, Share};
 /// Samples that waited this long for a node belong to no epoch that is still open.
 const STALE_AFTER: Duration = Duration::from_secs(30);
 /// A node collects every two seconds. At 1 in 64, these stand for 1.7 GiB.
-const MOST_SAMPLES: usize = 7168;
+const MAX_SAMPLES: usize = 7168;
 /// A curve reaches to so many times the cache's size.
 const CURVE_REACH: f64 = 4.0;
 /// For all VMs with a share of the disk. A store of release 0.1.0 takes only 64 calls from one cache at a time.
@@ -41,7 +41,7 @@ pub(super) struct Reader {
     vm: VmId,
     pub(super) owner: Owner,
     rate: Level,
-    tally: Mutex<(Tally, Instant)>,
+    tally: Mutex<(SampleSet, Instant)>,
     curve: Mutex<(LiveCurve, Instant)>,
     curve_level: AtomicU32,
     /// Requests, bytes and nanoseconds.
@@ -49,8 +49,8 @@ pub(super) struct Reader {
     lane: RwLock<Option<(f64, Lane)>>,
 }
 
-fn fresh(rate: Level) -> (Tally, Instant) {
-    (Tally::new(Method::Content, rate, MOST_SAMPLES), Instant::now())
+fn fresh(rate: Level) -> (SampleSet, Instant) {
+    (SampleSet::new(Method::Content, rate, MAX_SAMPLES), Instant::now())
 }
 
 impl Reader {
@@ -95,11 +95,11 @@ impl Reader {
     }
 
     /// Since the last call, and without what the caches and stores know.
-    pub(super) fn take_use(&self) -> VmUse {
+    pub(super) fn take_use(&self) -> VmUsage {
         let (curve, since) = &mut *self.curve.lock();
         let [requests, bytes, nanoseconds] = self.reads.each_ref().map(|sum| sum.swap(0, Relaxed));
         let reads = Flow { requests, bytes: Bytes::new(bytes), nanoseconds };
-        VmUse {
+        VmUsage {
             vm: self.vm,
             span: std::mem::replace(since, Instant::now()).elapsed(),
             reads,

@@ -7,7 +7,7 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 use protocol::greeting::{Feature, Greeting};
 use protocol::store::{
-    Answer, Call, Fault, HEARTBEAT, Holder, MOST_NOTICES, Notice, StoreQuota, ToCache, ToStore,
+    Answer, Call, Fault, HEARTBEAT, Holder, MAX_NOTICES, Notice, StoreQuota, ToCache, ToStore,
 };
 
 use super::channels::Channels;
@@ -104,7 +104,7 @@ impl Remote {
         }
         self.notices.clear();
         for tags in self.shared.content.tags() {
-            tags.chunks(MOST_NOTICES).try_for_each(|tags| {
+            tags.chunks(MAX_NOTICES).try_for_each(|tags| {
                 outlet.send(
                     &ToStore::Notices(tags.iter().map(|&tag| Notice::Gained(tag)).collect()),
                     &[],

@@ -9,7 +9,7 @@ use std::sync::{Arc, Weak};
 use model::{BLOCK_SIZE, Block};
 use parking_lot::Mutex;
 use protocol::store::{
-    Answer, Call, Fault, HEARTBEAT, Holder, MOST_NOTICES, Notice, Owner, StoreQuota, ToCache,
+    Answer, Call, Fault, HEARTBEAT, Holder, MAX_NOTICES, Notice, Owner, StoreQuota, ToCache,
     ToStore,
 };
 
@@ -18,7 +18,7 @@ use super::disk::Shared;
 use crate::content::{Scope, digest_of};
 use crate::link::{Inlet, Outlet, Socket};
 
-const MOST_WAITING_NOTICES: usize = 16 * MOST_NOTICES;
+const MAX_WAITING_NOTICES: usize = 16 * MAX_NOTICES;
 
 /// What the cache has gained and lost, on its way to the store.
 #[derive(Default)]
@@ -27,7 +27,7 @@ pub(super) struct Notices(Mutex<Vec<Notice>>);
 impl Notices {
     pub(super) fn push(&self, notice: Notice) {
         let mut waiting = self.0.lock();
-        if waiting.len() < MOST_WAITING_NOTICES {
+        if waiting.len() < MAX_WAITING_NOTICES {
             waiting.push(notice);
         }
     }
@@ -38,7 +38,7 @@ impl Notices {
 
     fn take(&self) -> Vec<Notice> {
         let mut waiting = self.0.lock();
-        let count = waiting.len().min(MOST_NOTICES);
+        let count = waiting.len().min(MAX_NOTICES);
         waiting.drain(..count).collect()
     }
 }
@@ -173,7 +173,7 @@ impl Session {
 
     /// Writes carry no notices, so a long run of them sends its own.
     pub(super) fn send_due_notices(&self) {
-        if self.notices.0.lock().len() >= MOST_NOTICES {
+        if self.notices.0.lock().len() >= MAX_NOTICES {
             self.send(|| ToStore::Notices(self.notices.take()), &[]);
         }
     }

@@ -6,7 +6,7 @@ use std::ops::Range;
 use parking_lot::Mutex;
 
 /// Several VMs may read one image.
-const MOST_STREAMS: usize = 16;
+const MAX_STREAMS: usize = 16;
 /// In blocks.
 const FURTHEST: u64 = 512;
 pub(super) const PIECE: u64 = 64;
@@ -33,7 +33,7 @@ impl Streams {
         });
         let Some(mut stream) = continued.and_then(|place| streams.remove(place)) else {
             if is_miss {
-                streams.truncate(MOST_STREAMS - 1);
+                streams.truncate(MAX_STREAMS - 1);
                 streams.push_front(Stream {
                     start: read.start,
                     reached: read.end,

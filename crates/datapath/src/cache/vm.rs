@@ -4,7 +4,7 @@ use std::os::unix::net::UnixStream;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use model::inventory::{CachedDisk, Offer};
+use model::inventory::{CacheExports, CachedDisk};
 use parking_lot::Mutex;
 use protocol::cache::Startup;
 use protocol::claims::{Arrival, Refusal};
@@ -24,7 +24,7 @@ const ANNOUNCEMENT_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(super) struct Vm {
     host: Arc<Host>,
-    pub(super) offer: Mutex<Offer>,
+    pub(super) offer: Mutex<CacheExports>,
     pub(super) reader: Arc<Reader>,
     open_files: Arc<OpenFiles>,
     /// What libvirt's hook last said of the coming QEMU, and when.
@@ -48,7 +48,7 @@ fn is_fence(fault: &Fault) -> bool {
 impl Vm {
     pub(super) fn new(
         host: Arc<Host>,
-        offer: Offer,
+        offer: CacheExports,
         reader: Reader,
         open_files: Arc<OpenFiles>,
     ) -> Self {
@@ -139,7 +139,7 @@ impl Vm {
         }
     }
 
-    fn client(offer: &Offer, image: &str) -> Result<Client, String> {
+    fn client(offer: &CacheExports, image: &str) -> Result<Client, String> {
         let disks = offer.disks.iter().filter(|disk| disk.image == image);
         let CachedDisk { read_only, is_shareable, .. } = disks
             .min_by_key(|disk| (disk.read_only, disk.is_shareable))
@@ -156,7 +156,7 @@ impl Vm {
         })
     }
 
-    fn open_as(&self, offer: &Offer, name: &str, client: Client) -> Result<Export, String> {
+    fn open_as(&self, offer: &CacheExports, name: &str, client: Client) -> Result<Export, String> {
         let process = client.process;
         let awaited = process.and_then(|process| self.open_files.awaited(process, name));
         let opening = Opening { name, tenant: offer.tenant.as_ref(), client, awaited };

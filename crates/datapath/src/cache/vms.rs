@@ -7,11 +7,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use model::inventory::Offer;
+use model::inventory::CacheExports;
 use model::sampling::Level;
 use model::{Bytes, VmId};
 use parking_lot::Mutex;
-use protocol::cache::{Sockets, Startup, VmQuota, VmUse};
+use protocol::cache::{Sockets, Startup, VmQuota, VmUsage};
 use protocol::guest::Report;
 use protocol::store::Owner;
 use serde::{Deserialize, Serialize};
@@ -32,7 +32,7 @@ const SAVED_VERSION: u32 = 1;
 #[derive(Serialize, Deserialize)]
 struct Saved {
     version: u32,
-    offers: Vec<Offer>,
+    offers: Vec<CacheExports>,
 }
 
 struct Offered {
@@ -48,7 +48,7 @@ impl Offered {
     }
 
     fn tend_devices(&mut self) {
-        let Offer { vm, disks, .. } = self.vm.offer.lock().clone();
+        let CacheExports { vm, disks, .. } = self.vm.offer.lock().clone();
         let wanted = disks.iter().filter(|disk| disk.is_device && !self.is_forgotten());
         let images: Vec<&String> = wanted.map(|disk| &disk.image).collect();
         self.devices.offer(vm, &images, &self.vm);
@@ -89,7 +89,7 @@ impl Vms {
     }
 
     /// For all the VMs that the host has now. Any other that is not connected has left.
-    pub(super) fn offer_all(&self, offers: Vec<Offer>) -> Result<()> {
+    pub(super) fn offer_all(&self, offers: Vec<CacheExports>) -> Result<()> {
         let named: BTreeSet<VmId> = offers.iter().map(|offer| offer.vm).collect();
         self.offer(offers)?;
         let departed: Vec<Owner> = {
@@ -104,7 +104,7 @@ impl Vms {
         Ok(())
     }
 
-    fn offer(&self, offers: Vec<Offer>) -> Result<()> {
+    fn offer(&self, offers: Vec<CacheExports>) -> Result<()> {
         let mut offered = self.offered.lock();
         let all = |offered: &BTreeMap<VmId, Offered>| {
             offered.values().map(|known| known.vm.offer.lock().clone()).collect::<Vec<_>>()
@@ -140,7 +140,7 @@ impl Vms {
         Ok(())
     }
 
-    fn listen(&self, offer: Offer) -> Result<Offered> {
+    fn listen(&self, offer: CacheExports) -> Result<Offered> {
         let listener = daemon::listen(&self.sockets.of_vm(offer.vm), self.group)?;
         let reader = Reader::new(offer.vm, self.rate, self.host.size());
         let open_files = OpenFiles::load(self.sockets.of_vm(offer.vm).with_extension("open"));
@@ -151,7 +151,7 @@ impl Vms {
     }
 
     /// Returns once its devices are there, too.
-    pub(super) fn prepare(&self, offer: Offer) -> Result<()> {
+    pub(super) fn prepare(&self, offer: CacheExports) -> Result<()> {
         let deadline = Instant::now() + DEVICE_PATIENCE;
         loop {
             self.offer(vec![offer.clone()])?;
@@ -169,7 +169,7 @@ impl Vms {
     }
 
     /// So a VM finds its socket also where no node or manager has prepared for it.
-    pub(super) fn announce(&self, offer: Offer, startup: Startup) -> Result<()> {
+    pub(super) fn announce(&self, offer: CacheExports, startup: Startup) -> Result<()> {
         let id = offer.vm;
         let opens_socket = match startup {
             Startup::Migration => true,
@@ -206,7 +206,7 @@ impl Vms {
         Ok(())
     }
 
-    pub(super) fn take_use(&self) -> Vec<VmUse> {
+    pub(super) fn take_use(&self) -> Vec<VmUsage> {
         let offered = self.offered.lock();
         let all =
             offered.values().map(|known| (known.vm.reader.take_use(), known.vm.is_connected()));

@@ -12,7 +12,7 @@ use std::sync::{Arc, LazyLock};
 use memmap2::Advice;
 use model::{BLOCK_SIZE, Block, Blocks, Bytes, TenantName};
 use parking_lot::{Condvar, Mutex};
-use protocol::store::{Digest, MOST_BLOCKS, Owner};
+use protocol::store::{Digest, MAX_BLOCKS, Owner};
 
 pub(crate) use self::partitions::Role;
 use self::shard::Shard;
@@ -26,8 +26,8 @@ pub(crate) const ZERO_BLOCK: Block = [0; BLOCK_SIZE];
 pub(crate) static ZERO_DIGEST: LazyLock<Digest> =
     LazyLock::new(|| Digest(blake3::hash(&ZERO_BLOCK).into()));
 
-const MOST_SHARDS: usize = 16;
-const LEAST_BLOCKS_PER_SHARD: usize = 1024;
+const MAX_SHARDS: usize = 16;
+const MIN_BLOCKS_PER_SHARD: usize = 1024;
 
 pub(crate) fn digest_of(block: &Block) -> Digest {
     if *block == ZERO_BLOCK { *ZERO_DIGEST } else { Digest(blake3::hash(block).into()) }
@@ -82,7 +82,7 @@ impl Evictions {
     fn demote(&self, owner: Owner, block: &Block) {
         let mut demoted = self.demoted.lock();
         let waiting = demoted.entry(owner).or_default();
-        waiting.extend((waiting.len() < MOST_BLOCKS).then_some(block));
+        waiting.extend((waiting.len() < MAX_BLOCKS).then_some(block));
     }
 }
 
@@ -108,7 +108,7 @@ impl ContentCache {
         on_evict: impl Fn(Key) + Send + Sync + 'static,
     ) -> anyhow::Result<Self> {
         let capacity = size.blocks().get() as usize;
-        let count = (capacity / LEAST_BLOCKS_PER_SHARD).clamp(1, MOST_SHARDS);
+        let count = (capacity / MIN_BLOCKS_PER_SHARD).clamp(1, MAX_SHARDS);
         let evictions =
             Arc::new(Evictions { on_evict: Box::new(on_evict), demoted: Mutex::default() });
         let shards = (0..count)

@@ -11,7 +11,7 @@ use protocol::store::Owner;
 
 use super::Key;
 
-const MOST_HOLDERS: usize = 4;
+const MAX_HOLDERS: usize = 4;
 /// What a whole block costs. Any number of holders divides it.
 const WHOLE: usize = 12;
 
@@ -35,7 +35,7 @@ struct Partition {
 struct Held {
     slot: u32,
     /// Those in use come first.
-    holders: [Owner; MOST_HOLDERS],
+    holders: [Owner; MAX_HOLDERS],
     /// A VM without a quota may read it too.
     is_common: bool,
 }
@@ -119,7 +119,7 @@ impl Partitions {
 
     /// For a block that is not held yet, and a VM that has a quota.
     pub(super) fn admit(&mut self, key: Key, slot: u32, owner: Owner, is_common: bool) {
-        self.held.insert(key, Held { slot, holders: [Owner::NOBODY; MOST_HOLDERS], is_common });
+        self.held.insert(key, Held { slot, holders: [Owner::NOBODY; MAX_HOLDERS], is_common });
         self.hold(key, owner);
     }
 
@@ -134,7 +134,7 @@ impl Partitions {
         holders.sort_by_key(|holder| {
             foldhash::quality::FixedState::default().hash_one((key.tag(), holder))
         });
-        holders.truncate(MOST_HOLDERS);
+        holders.truncate(MAX_HOLDERS);
         self.hand_over(key, &holders);
     }
 

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use model::BLOCK_SIZE;
 use protocol::codec::{self, Message};
-use protocol::store::{HEARTBEAT, MOST_BLOCKS};
+use protocol::store::{HEARTBEAT, MAX_BLOCKS};
 use rustix::net::sockopt::{self, Timeout, set_socket_timeout};
 
 pub(crate) use self::noise::{Key, Pass};
@@ -142,7 +142,7 @@ impl Inlet {
         let mut length = [0; 4];
         self.0.read_exact(&mut length)?;
         let length = u32::from_le_bytes(length) as usize;
-        if length > MOST_BLOCKS * BLOCK_SIZE {
+        if length > MAX_BLOCKS * BLOCK_SIZE {
             return Err(io::Error::other(format!("a payload of {length} bytes is past the limit")));
         }
         let mut payload = vec![0; length];

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::cache::disk::Export;
 
-const MOST_OPTIONS: usize = 4096;
+const MAX_OPTIONS: usize = 4096;
 const ALLOCATION: &[u8] = b"base:allocation";
 const INFO_EXPORT: u16 = 0;
 const INFO_BLOCK_SIZE: u16 = 3;
@@ -53,7 +53,7 @@ pub(crate) fn negotiate(
         "the client's flags are unknown",
     )?;
     let (mut structured, mut block_status) = (false, false);
-    for _ in 0..MOST_OPTIONS {
+    for _ in 0..MAX_OPTIONS {
         require(array(stream)? == *OPTION_MAGIC, "the client does not speak NBD")?;
         let (option, body) = (read_u32(stream)?, read_counted(stream)?);
         let mut answer = |kind: u32, body: &[u8]| {

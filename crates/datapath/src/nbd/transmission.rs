@@ -8,7 +8,7 @@ use std::time::Instant;
 use model::BLOCK_SIZE;
 use parking_lot::Mutex;
 use protocol::claims::Refusal;
-use protocol::store::{Extent, Fault, MOST_BLOCKS, MOST_ZEROED};
+use protocol::store::{Extent, Fault, MAX_BLOCKS, MAX_ZEROED};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::handshake::Agreement;
@@ -22,10 +22,10 @@ use crate::cache::disk::{Change, Export};
 use crate::workers::{self, Budget, Share};
 
 /// Larger requests go piece by piece, so that they take no more memory than this.
-const MAX_WHOLE: u32 = (MOST_BLOCKS as u32 - 1) * BLOCK_SIZE as u32;
+const MAX_WHOLE: u32 = (MAX_BLOCKS as u32 - 1) * BLOCK_SIZE as u32;
 const PIECE: u32 = 512 << 10;
 const LARGEST_QUICK_READ: u32 = 512 << 10;
-const MOST_IN_FLIGHT: usize = 64;
+const MAX_IN_FLIGHT: usize = 64;
 /// For the requests of one connection, however much memory the others hold. One request may go past it.
 const MIN_MEMORY: usize = 256 << 10;
 const MAX_MEMORY: usize = 4 << 20;
@@ -109,7 +109,7 @@ pub(crate) fn serve(
 ) -> io::Result<()> {
     let (reader, (failure, failures)) =
         (BufReader::with_capacity(16 << 10, stream.try_clone()?), mpsc::channel());
-    let in_flight = Budget::new(MOST_IN_FLIGHT);
+    let in_flight = Budget::new(MAX_IN_FLIGHT);
     Arc::new(Connection {
         standby: Standby::new(&stream)?,
         stream,
@@ -311,7 +311,7 @@ impl Connection {
                 request,
                 self.export.change(Change::Bytes { offset: request.offset, data: payload }, wanted),
             ),
-            _ => self.finish_write(request, request.pieces(MOST_ZEROED as u32).try_for_each(zero)),
+            _ => self.finish_write(request, request.pieces(MAX_ZEROED as u32).try_for_each(zero)),
         };
         self.verdict(request, outcome)
     }

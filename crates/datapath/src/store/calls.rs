@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use model::TenantName;
 use protocol::claims::{Arrival, Claim, ClaimId, Intent, MAX_LABEL};
 use protocol::store::{
-    Answer, Call, Digest, Fault, Holder, MOST_BLOCKS, MOST_OWNERS, MOST_ZEROED, Owner, ToCache,
+    Answer, Call, Digest, Fault, Holder, MAX_BLOCKS, MAX_OWNERS, MAX_ZEROED, Owner, ToCache,
 };
 
 use super::image::{Change, Found, Image};
@@ -14,8 +14,8 @@ use super::session::Session;
 use crate::blocks::{BLOCK, runs};
 use crate::content::{Scope, ZERO_BLOCK};
 
-const MOST_OPEN_IMAGES: usize = 16_384;
-const MOST_AHEAD: u16 = 64;
+const MAX_OPEN_IMAGES: usize = 16_384;
+const MAX_AHEAD: u16 = 64;
 const NAMES_PER_ANSWER: usize = 256;
 
 impl Session {
@@ -49,7 +49,7 @@ impl Session {
         image: Arc<Image>,
         tenant: Option<&TenantName>,
     ) -> Result<(), Fault> {
-        within(self.images.lock().len() < MOST_OPEN_IMAGES)?;
+        within(self.images.lock().len() < MAX_OPEN_IMAGES)?;
         image.users.lock().enter(holder, self.presence.clone()).map_err(Fault::Refused)?;
         self.images.lock().insert(holder, (image, Scope::of(tenant)));
         Ok(())
@@ -120,7 +120,7 @@ impl Session {
                 Answer::Names(names.take(NAMES_PER_ANSWER).collect())
             }
             Call::Usage(owners) => {
-                within(owners.len() <= MOST_OWNERS)?;
+                within(owners.len() <= MAX_OWNERS)?;
                 Answer::Usage {
                     cache_size: model::Blocks::new(self.library.content.capacity() as u64).bytes(),
                     disks: owners
@@ -160,8 +160,7 @@ impl Session {
             Call::Read { first, blocks, ahead, forced } => {
                 let (image, scope) = charged()?;
                 within(
-                    blocks as usize <= MOST_BLOCKS
-                        && ahead.iter().all(|&ahead| ahead <= MOST_AHEAD),
+                    blocks as usize <= MAX_BLOCKS && ahead.iter().all(|&ahead| ahead <= MAX_AHEAD),
                 )?;
                 let lacking = |digest: &Digest| {
                     forced || !self.holdings.lock().tags.contains(&scope.key(digest).tag())
@@ -177,7 +176,7 @@ impl Session {
                 return Ok(None);
             }
             Call::WriteKnown { lease, first, digests } => {
-                within(digests.len() <= MOST_BLOCKS && first < u64::MAX >> 13)?;
+                within(digests.len() <= MAX_BLOCKS && first < u64::MAX >> 13)?;
                 let mut blocks = vec![ZERO_BLOCK; digests.len()];
                 let missing = self.library.find(&charged()?.1, &digests, &mut blocks);
                 let known: Vec<usize> = (0..digests.len())
@@ -204,7 +203,7 @@ impl Session {
                 .map(|()| Answer::Done)?
             }
             Call::Zero { lease, offset, length, deallocate } => {
-                within(length <= MOST_ZEROED)?;
+                within(length <= MAX_ZEROED)?;
                 write(lease, &[(offset, Change::Zeroes { length, deallocate })], &|| {})
                     .map(|()| Answer::Done)?
             }

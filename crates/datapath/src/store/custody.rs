@@ -9,12 +9,12 @@ use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
 use protocol::codec::{self, Message};
-use protocol::store::{Fate, Fault, Holder};
+use protocol::store::{Durability, Fault, Holder};
 use serde::{Deserialize, Serialize};
 
 use super::claims::Modified;
 
-const MOST_BEREFT: usize = 16;
+const MAX_BEREFT: usize = 16;
 /// One sector, which is written whole or not at all, and in place also on a full disk.
 const RECORD_SIZE: usize = 512;
 /// Where the [horizon](super::horizon) lies. Release 0.1.0 does not read that far, and clears it before it writes.
@@ -30,7 +30,7 @@ struct Record {
 
 impl Message for Record {
     const VERSION: u8 = 1;
-    const LARGEST: usize = HORIZON_OFFSET - 4;
+    const MAX_SIZE: usize = HORIZON_OFFSET - 4;
 }
 
 #[derive(Serialize, Deserialize)]
@@ -38,7 +38,7 @@ struct SavedHorizon(Modified);
 
 impl Message for SavedHorizon {
     const VERSION: u8 = 1;
-    const LARGEST: usize = RECORD_SIZE - HORIZON_OFFSET - 4;
+    const MAX_SIZE: usize = RECORD_SIZE - HORIZON_OFFSET - 4;
 }
 
 pub(super) struct Custody {
@@ -101,11 +101,11 @@ impl Custody {
         self.record.as_ref()?.writer
     }
 
-    pub(super) fn fate(&self, holder: Holder) -> Fate {
+    pub(super) fn fate(&self, holder: Holder) -> Durability {
         match &self.record {
-            Some(record) if record.writer == Some(holder) => Fate::Pending,
-            Some(record) if !record.bereft.contains(&holder) => Fate::Durable,
-            _ => Fate::Unknown,
+            Some(record) if record.writer == Some(holder) => Durability::Pending,
+            Some(record) if !record.bereft.contains(&holder) => Durability::Durable,
+            _ => Durability::Unknown,
         }
     }
 
@@ -169,7 +169,7 @@ impl Custody {
         let mut record = self.record.clone().unwrap_or_default();
         record.bereft.retain(|holder| Some(*holder) != writer);
         record.bereft.splice(..0, record.writer.filter(|_| self.in_doubt));
-        record.bereft.truncate(MOST_BEREFT);
+        record.bereft.truncate(MAX_BEREFT);
         record.writer = writer;
         self.keep(Some(record), horizon)?;
         self.in_doubt = false;
@@ -224,34 +224,34 @@ mod tests {
             "/../../fixtures/0.1.0/store/.kindred-store/writers"
         );
         let record = fs::read_dir(writers).unwrap().next().unwrap().unwrap().path();
-        assert_eq!(Custody::open(record).fate(FIRST), Fate::Durable);
+        assert_eq!(Custody::open(record).fate(FIRST), Durability::Durable);
     }
 
     #[test]
     fn writes_are_made_again_only_after_a_crash_and_only_if_nobody_wrote_since() {
         let folder = tempfile::tempdir().unwrap();
         let restart = || Custody::open(folder.path().join("record"));
-        assert_eq!(restart().fate(FIRST), Fate::Unknown);
+        assert_eq!(restart().fate(FIRST), Durability::Unknown);
 
         let mut custody = restart();
         [FIRST, SECOND].into_iter().for_each(|writer| custody.hand_over(Some(writer)).unwrap());
         assert_eq!(
             [FIRST, SECOND].map(|holder| restart().fate(holder)),
-            [Fate::Durable, Fate::Pending]
+            [Durability::Durable, Durability::Pending]
         );
         restart().rest((1, 0));
         assert_eq!(
             restart().fate(SECOND),
-            Fate::Pending,
+            Durability::Pending,
             "a later sync does not bring back what a crash lost"
         );
         restart().hand_over(Some(FIRST)).unwrap();
-        assert!(restart().fate(SECOND) == Fate::Unknown && !restart().flush(SECOND));
+        assert!(restart().fate(SECOND) == Durability::Unknown && !restart().flush(SECOND));
 
         let mut custody = restart();
         assert!(custody.flush(FIRST));
         custody.rest((1, 0));
-        assert_eq!(restart().fate(FIRST), Fate::Durable);
+        assert_eq!(restart().fate(FIRST), Durability::Durable);
     }
 
     #[test]

@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 use model::{Block, Bytes};
 use parking_lot::{Mutex, MutexGuard, RwLock};
 use protocol::claims::{FileId, Refusal};
-use protocol::store::{Digest, Extent, Fate, Fault, Grant, Holder, ToCache};
+use protocol::store::{Digest, Durability, Extent, Fault, Grant, Holder, ToCache};
 
 use super::custody::Custody;
 use super::formats;
@@ -154,8 +154,11 @@ impl Image {
         self.notice_changes()?;
         let lease = self.leases.grant(holder, held, cache);
         // A renewal does not wait for a sync, and its cache does not ask.
-        let fate =
-            if held == Some(lease) { Fate::Pending } else { self.custody.lock().fate(holder) };
+        let fate = if held == Some(lease) {
+            Durability::Pending
+        } else {
+            self.custody.lock().fate(holder)
+        };
         let found = self.open.read().file.metadata()?;
         // As with any file, a change of permissions counts for those who open it afterwards.
         let writable = !found.permissions().readonly() && self.make_writable();

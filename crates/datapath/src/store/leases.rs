@@ -11,7 +11,7 @@ use parking_lot::{Condvar, Mutex};
 use protocol::store::{Fault, Holder, LEASE_TERM, ToCache};
 
 /// A new lease is left alone this long, so that a busy writer cannot starve another.
-const LEAST_TENURE: Duration = Duration::from_millis(10);
+const MIN_TENURE: Duration = Duration::from_millis(10);
 
 static NEXT_LEASE: AtomicU64 = AtomicU64::new(1);
 
@@ -100,9 +100,8 @@ impl Leases {
                 .filter(|lease| lease.holder != holder)
                 .map(|lease| lease.granted)
                 .max();
-            let turn = newest_other.map_or(self.writable_from, |granted| {
-                self.writable_from.max(granted + LEAST_TENURE)
-            });
+            let turn = newest_other
+                .map_or(self.writable_from, |granted| self.writable_from.max(granted + MIN_TENURE));
             if turn <= Instant::now() {
                 break;
             }

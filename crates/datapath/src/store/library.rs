@@ -380,7 +380,7 @@ fn keep_up(slot: &Slot) {
 
 #[cfg(test)]
 mod tests {
-    use protocol::store::{Fate, Holder};
+    use protocol::store::{Durability, Holder};
 
     use super::*;
 
@@ -392,14 +392,14 @@ mod tests {
             [OWN_MOUNT, 5].map(|mount| FileId { mount: Some(mount), ..FileId::from_inode(12) });
         let fates = || [own, linked].map(|file| library.custody(file).fate(Holder(1)));
         library.custody(own).hand_over(Some(Holder(1))).unwrap();
-        assert_eq!(fates(), [Fate::Pending, Fate::Pending]);
+        assert_eq!(fates(), [Durability::Pending, Durability::Pending]);
         library.custody(own).hand_over(Some(Holder(2))).unwrap();
-        assert_eq!(fates(), [Fate::Unknown, Fate::Pending]);
+        assert_eq!(fates(), [Durability::Unknown, Durability::Pending]);
 
         library.custody(own).hand_over(Some(Holder(1))).unwrap();
         fs::write(library.record(CLAIMS, linked), "").unwrap();
         fs::remove_file(library.record(WRITERS, linked)).unwrap();
-        assert_eq!(fates(), [Fate::Pending, Fate::Unknown]);
+        assert_eq!(fates(), [Durability::Pending, Durability::Unknown]);
     }
 
     #[test]

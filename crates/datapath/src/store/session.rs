@@ -23,7 +23,7 @@ use crate::workers::{self, Budget};
 const MAX_CALLS: usize = 2048;
 const MAX_CHANNELS: usize = 4096;
 /// Whatever a cache says of its size. The tags of so many blocks, 1 TiB, take about 4 GiB.
-const MOST_HOLDINGS: u64 = 1 << 28;
+const MAX_HOLDINGS: u64 = 1 << 28;
 
 /// Those that a channel can join, by their ids.
 #[derive(Default)]
@@ -105,7 +105,7 @@ fn converse(
         images: Mutex::default(),
         holdings: Holdings {
             tags: HashSet::new(),
-            most: (2 * capacity.min(MOST_HOLDINGS / 2)) as usize + 65_536,
+            most: (2 * capacity.min(MAX_HOLDINGS / 2)) as usize + 65_536,
         }
         .into(),
     });

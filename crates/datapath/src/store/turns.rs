@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use model::Bytes;
 use parking_lot::{Condvar, Mutex};
-use protocol::store::{DiskUse, Owner};
+use protocol::store::{DiskUsage, Owner};
 
 /// In seconds. A quantum is a VM's share of twice this.
 const LEAD: f64 = 0.05;
@@ -16,7 +16,7 @@ const LEAD: f64 = 0.05;
 /// The pause may take as long as two of its requests, within these bounds.
 const PATIENCE: [Duration; 2] = [Duration::from_millis(3), Duration::from_millis(30)];
 /// That of a VM without a quota, where the others' leave less.
-const LEAST_SHARE: f64 = 0.05;
+const MIN_SHARE: f64 = 0.05;
 
 #[derive(Default)]
 struct Account {
@@ -29,7 +29,7 @@ struct Account {
     request: Duration,
     /// The disk's work for it since its last request ended.
     worked: Duration,
-    used: DiskUse,
+    used: DiskUsage,
 }
 
 impl Account {
@@ -162,7 +162,7 @@ impl Turns {
     /// In place of all earlier ones. They need not add up to 1.
     pub(super) fn set_shares(&self, shares: HashMap<Owner, f64>) {
         let mut state = self.state.lock();
-        state.spare_share = (1.0 - shares.values().sum::<f64>()).max(LEAST_SHARE);
+        state.spare_share = (1.0 - shares.values().sum::<f64>()).max(MIN_SHARE);
         if state.shares != shares {
             state.accounts.values_mut().for_each(|account| account.clock = 0.0);
             state.shares = shares;
@@ -194,7 +194,7 @@ impl Turns {
     }
 
     /// Since the last call for this VM.
-    pub(super) fn take_use(&self, owner: Owner) -> DiskUse {
+    pub(super) fn take_use(&self, owner: Owner) -> DiskUsage {
         let mut state = self.state.lock();
         state.book(Instant::now());
         state

@@ -33,7 +33,7 @@ struct Record {
 
 impl Message for Record {
     const VERSION: u8 = 1;
-    const LARGEST: usize = RECORD_SIZE - 8;
+    const MAX_SIZE: usize = RECORD_SIZE - 8;
 }
 
 impl Record {

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressStyle};
 use model::{HostName, VmName};
-use protocol::cache::{Compared, Switch};
+use protocol::cache::{ComparisonProgress, SwitchResult};
 use serde::de::DeserializeOwned;
 use serde_json::json;
 
@@ -77,12 +77,12 @@ fn switch<T: DeserializeOwned>(home: &Home, question: impl Fn() -> Call) -> Resu
     let style = ProgressStyle::with_template("{bar:30.cyan/blue} {bytes} of {total_bytes}")?;
     let mut bar: Option<ProgressBar> = None;
     loop {
-        let Compared { done, total } = match call(home, question())? {
-            Switch::Done(result) => {
+        let ComparisonProgress { done, total } = match call(home, question())? {
+            SwitchResult::Done(result) => {
                 bar.iter().for_each(ProgressBar::finish_and_clear);
                 return Ok(result);
             }
-            Switch::Comparing(compared) => compared,
+            SwitchResult::Comparing(compared) => compared,
         };
         let start = || {
             program::remark(format_args!(

@@ -19,7 +19,7 @@ use workload::calibration::{self, Workload};
 use crate::BadInput;
 use crate::terminal::{Output, span};
 
-const LEAST_SIZE: Bytes = Bytes::mib(8);
+const MIN_SIZE: Bytes = Bytes::mib(8);
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -66,7 +66,7 @@ pub(super) fn run(Options { folder, size, milliseconds }: Options, output: Outpu
 fn scratch_file(folder: &Path, size: Bytes) -> Result<File> {
     let bad =
         |cause: String| BadInput(format!("cannot calibrate in {}: {cause}", folder.display()));
-    ensure!(size >= LEAST_SIZE, bad(format!("--size must be at least {LEAST_SIZE}")));
+    ensure!(size >= MIN_SIZE, bad(format!("--size must be at least {MIN_SIZE}")));
     let mut file = tempfile::tempfile_in(folder).map_err(|error| bad(error.kind().to_string()))?;
     let space = statvfs(folder)?;
     let free = Bytes::new(space.f_bavail.saturating_mul(space.f_frsize));

@@ -14,7 +14,7 @@ use crate::terminal::{Output, Page};
 use crate::views::{Check, Finding, Severity};
 
 /// For each check. `--json` has all.
-const MOST_SHOWN: usize = 10;
+const MAX_SHOWN: usize = 10;
 
 pub(super) fn run(home: &Home, output: Output) -> Result<()> {
     let checks = examine(home);
@@ -65,7 +65,7 @@ fn describe(page: &mut Page, check: &Check) {
             printable(&check.summary)
         ));
     }
-    for Finding { severity, problem, remedy } in check.findings.iter().take(MOST_SHOWN) {
+    for Finding { severity, problem, remedy } in check.findings.iter().take(MAX_SHOWN) {
         let word = match severity {
             Severity::Fault => style("FAULT").red(),
             Severity::Warning => style("warning").yellow(),
@@ -73,7 +73,7 @@ fn describe(page: &mut Page, check: &Check) {
         page.styled(format!("{word:<9}{:<11}{}", check.name, printable(problem)));
         page.line(format!("{:<20}→ {remedy}", ""));
     }
-    if let Some(more @ 1..) = check.findings.len().checked_sub(MOST_SHOWN) {
+    if let Some(more @ 1..) = check.findings.len().checked_sub(MAX_SHOWN) {
         page.line(format!("{:<20}And {more} more, which --json lists.", ""));
     }
 }

@@ -8,7 +8,7 @@ use model::{Blocks, VmName};
 use super::plan::Source;
 use crate::control::{Call, call};
 use crate::home::Home;
-use crate::matrix::{MOST_ROWS, Matrix, Period};
+use crate::matrix::{MAX_ROWS, Matrix, Period};
 use crate::terminal::{Output, Page};
 
 /// From the 256-colour palette, cold to hot.
@@ -29,7 +29,7 @@ pub(crate) struct Options {
     #[arg(long)]
     margin: bool,
     /// Show at most this many VMs, those that share most [default: 30, or 1000 with --json]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=MOST_ROWS as i64))]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=MAX_ROWS as i64))]
     most: Option<u16>,
     #[command(flatten)]
     source: Source,

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail, ensure};
 use model::text::count;
 use model::{HostName, Snapshot};
-use vmm_bridge::Glance;
+use vmm_bridge::ReadOnlyInventory;
 
 use crate::BadInput;
 
@@ -42,8 +42,8 @@ fn estimate(options: &Options) -> Result<Snapshot> {
     let mut glances: Vec<(HostName, _)> = Vec::new();
     for (place, uri) in options.connect.iter().enumerate() {
         ensure!(!options.connect[..place].contains(uri), BadInput(format!("{uri} is given twice")));
-        let glance = vmm_bridge::glance(uri, &options.shared_path)?;
-        let is_same = |other: &Glance| {
+        let glance = vmm_bridge::read_only_inventory(uri, &options.shared_path)?;
+        let is_same = |other: &ReadOnlyInventory| {
             other.uuid.is_some() && other.uuid == glance.uuid && other.host_name == glance.host_name
         };
         if let Some((name, _)) = glances.iter().find(|(_, other)| is_same(other)) {

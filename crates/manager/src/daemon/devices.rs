@@ -4,7 +4,7 @@ use anyhow::{Context, Result, bail, ensure};
 use model::inventory::{Activity, Domain, Enrolment};
 use model::text::suggest;
 use model::{HostName, HostState, VmName};
-use protocol::cache::Switch;
+use protocol::cache::SwitchResult;
 use protocol::peer::{Attachment, Command, Response};
 
 use super::Manager;
@@ -50,7 +50,7 @@ pub(super) async fn attach(
     target: String,
     image: Option<String>,
     unchecked: bool,
-) -> Result<Switch<(String, bool)>> {
+) -> Result<SwitchResult<(String, bool)>> {
     let (host, domain, survey) = locate(manager, vm).await?;
     let others = survey
         .domains
@@ -64,9 +64,9 @@ pub(super) async fn attach(
     let request = Command::Attach(Attachment { vm: domain.id, target, image, taken, unchecked });
     match ask(manager, &host, vm, request).await? {
         Response::Attached(image) => {
-            Ok(Switch::Done((image, domain.activity != Activity::Stopped)))
+            Ok(SwitchResult::Done((image, domain.activity != Activity::Stopped)))
         }
-        Response::Comparing(compared) => Ok(Switch::Comparing(compared)),
+        Response::Comparing(compared) => Ok(SwitchResult::Comparing(compared)),
         _ => bail!(protocol::network::RequestError::Unexpected),
     }
 }
@@ -77,11 +77,11 @@ pub(super) async fn detach(
     vm: &VmName,
     target: String,
     unchecked: bool,
-) -> Result<Switch<bool>> {
+) -> Result<SwitchResult<bool>> {
     let (host, domain, _) = locate(manager, vm).await?;
     match ask(manager, &host, vm, Command::Detach { vm: domain.id, target, unchecked }).await? {
-        Response::Comparing(compared) => Ok(Switch::Comparing(compared)),
-        _ => Ok(Switch::Done(domain.activity != Activity::Stopped)),
+        Response::Comparing(compared) => Ok(SwitchResult::Comparing(compared)),
+        _ => Ok(SwitchResult::Done(domain.activity != Activity::Stopped)),
     }
 }
 

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
 use futures::future::join_all;
-use model::inventory::{Activity, Driver, JobKind, Occupation};
+use model::inventory::{Activity, Availability, Driver, JobKind};
 use model::text::list;
 use model::{HostName, VmId, VmName};
 use parking_lot::Mutex;
@@ -97,10 +97,10 @@ pub(super) async fn review(manager: &Manager, sightings: &[Sighting]) {
     let _one_at_a_time = manager.duplicates.reviewing.lock().await;
     let suspects = manager.duplicates.unconfirmed(sightings);
     let ask_job = async |host: &HostName, vm: VmId| {
-        let answer = manager.hosts.ask(host, Command::Occupation(vm)).await;
-        let Ok(Response::Occupation(occupation)) = answer else { return None };
+        let answer = manager.hosts.ask(host, Command::Availability(vm)).await;
+        let Ok(Response::Availability(availability)) = answer else { return None };
         let sighting = sightings.iter().find(|sighting| sighting.name == *host)?;
-        Some(as_under(sighting.inventory.as_ref()?.driver, occupation))
+        Some(as_under(sighting.inventory.as_ref()?.driver, availability))
     };
     let jobs = suspects
         .iter()
@@ -131,26 +131,29 @@ pub(super) async fn review_unless_busy(manager: &Manager, sightings: &[Sighting]
 }
 
 /// Xen does not name its jobs, and does not answer while it ends a migration's source. Either may be a migration.
-fn as_under(driver: Driver, occupation: Occupation) -> Occupation {
+fn as_under(driver: Driver, availability: Availability) -> Availability {
     match driver {
-        Driver::Xen if occupation != Occupation::Free => {
-            Occupation::Job(JobKind::OutgoingMigration)
+        Driver::Xen if availability != Availability::Free => {
+            Availability::Job(JobKind::OutgoingMigration)
         }
-        _ => occupation,
+        _ => availability,
     }
 }
 
 /// `jobs` has what each host of each suspect has answered.
-fn without_migration(suspects: Vec<Duplicate>, jobs: &[Vec<Option<Occupation>>]) -> Vec<Duplicate> {
-    let is_migration = |job: &Option<Occupation>| {
+fn without_migration(
+    suspects: Vec<Duplicate>,
+    jobs: &[Vec<Option<Availability>>],
+) -> Vec<Duplicate> {
+    let is_migration = |job: &Option<Availability>| {
         matches!(
             job,
-            Some(Occupation::Job(JobKind::OutgoingMigration | JobKind::IncomingMigration))
+            Some(Availability::Job(JobKind::OutgoingMigration | JobKind::IncomingMigration))
         )
     };
     // One migration accounts for one more host, and not for a third.
     let is_explained =
-        |jobs: &[Option<Occupation>]| jobs.len() == 2 && jobs.iter().any(is_migration);
+        |jobs: &[Option<Availability>]| jobs.len() == 2 && jobs.iter().any(is_migration);
     let unexplained = suspects.into_iter().zip(jobs).filter(|(_, jobs)| !is_explained(jobs));
     unexplained.map(|(suspect, _)| suspect).collect()
 }
@@ -194,15 +197,15 @@ mod tests {
     use super::*;
     use crate::daemon::survey::tests::sighting;
 
-    const OUTGOING: Occupation = Occupation::Job(JobKind::OutgoingMigration);
-    const INCOMING: Occupation = Occupation::Job(JobKind::IncomingMigration);
-    const FREE: Occupation = Occupation::Free;
+    const OUTGOING: Availability = Availability::Job(JobKind::OutgoingMigration);
+    const INCOMING: Availability = Availability::Job(JobKind::IncomingMigration);
+    const FREE: Availability = Availability::Free;
 
     fn ends([first, second]: [Activity; 2]) -> [Sighting; 2] {
         [sighting("h1", &[(1, "a", first)]), sighting("h2", &[(1, "a", second)])]
     }
 
-    fn runs_twice(first: [Activity; 2], jobs: [Occupation; 2], later: [Activity; 2]) -> bool {
+    fn runs_twice(first: [Activity; 2], jobs: [Availability; 2], later: [Activity; 2]) -> bool {
         let suspects = without_migration(suspects(&ends(first)), &[jobs.map(Some).to_vec()]);
         !still_shown(suspects, &ends(later)).is_empty()
     }
@@ -219,7 +222,7 @@ mod tests {
         ] {
             assert!(!runs_twice(first, jobs, later), "{moment}");
         }
-        let backup = Occupation::Job(JobKind::Backup);
+        let backup = Availability::Job(JobKind::Backup);
         assert!(runs_twice([Running, Running], [FREE, FREE], [Running, Running]));
         assert!(runs_twice([Paused, Running], [backup, FREE], [Paused, Running]));
     }
@@ -227,7 +230,7 @@ mod tests {
     #[test]
     fn only_under_xen_may_a_job_without_a_name_be_a_migration() {
         let both = [Running, Running];
-        for job in [Occupation::Job(JobKind::Other), Occupation::Unresponsive, FREE] {
+        for job in [Availability::Job(JobKind::Other), Availability::Unresponsive, FREE] {
             let under = |driver| runs_twice(both, [as_under(driver, job), FREE], both);
             assert_eq!([under(Driver::Qemu), under(Driver::Xen)], [true, job == FREE]);
         }

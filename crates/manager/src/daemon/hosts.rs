@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use protocol::greeting::{Feature, Greeting};
 use protocol::identity::PeerId;
 use protocol::network::{Incoming, Network, RequestError};
-use protocol::peer::{Command, Hello, Request, Response, Stamp, Term};
+use protocol::peer::{Command, Hello, OrderStamp, Request, Response, Term};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
@@ -188,8 +188,10 @@ impl Hosts {
         host: &HostName,
         command: Command,
     ) -> Result<Response, RequestError> {
-        let stamp =
-            Stamp { term: self.term, number: self.orders_given.fetch_add(1, Ordering::SeqCst) + 1 };
+        let stamp = OrderStamp {
+            term: self.term,
+            number: self.orders_given.fetch_add(1, Ordering::SeqCst) + 1,
+        };
         let node = {
             let mut members = self.members.lock();
             let member = members.get_mut(host).ok_or(RequestError::Unreachable)?;

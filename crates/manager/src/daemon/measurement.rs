@@ -3,20 +3,20 @@
 use std::collections::{BTreeMap, HashMap};
 
 use model::sampling::{Level, Method};
-use model::sharing::{Classes, RangeClasses, most_readers};
+use model::sharing::{Classes, RangeClasses, max_readers};
 use model::text::list;
 use model::{Blocks, Bytes, HostName, Measurement, SharingClass, Snapshot, VmId, VmName, VmState};
 use protocol::identity::PeerId;
-use protocol::peer::{Closing, Heard, MOST_HEARD_VMS};
+use protocol::peer::{ChannelStats, EpochReport, MAX_HEARD_VMS};
 
 use super::survey::Survey;
 use crate::views::Reading;
 
 /// A VM that samples more than 2² times as thinly as the median VM is left out, so that it does not coarsen them all.
-const MOST_THINNER: u32 = 2;
+const MAX_THINNER: u32 = 2;
 
 /// With less of the hash space, most of the cluster is out of reach or out of step, and no VM moves for what is left.
-const LEAST_COVERAGE: f64 = 0.5;
+const MIN_COVERAGE: f64 = 0.5;
 
 /// Why a VM is left out whose node was in the epoch.
 pub(super) const NO_SAMPLES: &str = "no samples came";
@@ -25,13 +25,13 @@ pub(super) const NO_SAMPLES: &str = "no samples came";
 pub(super) struct Member {
     pub(super) host: HostName,
     pub(super) node: PeerId,
-    pub(super) closing: Result<Closing, String>,
+    pub(super) closing: Result<EpochReport, String>,
 }
 
 impl Member {
-    pub(super) fn heard(&self) -> &[(VmId, Heard)] {
+    pub(super) fn heard(&self) -> &[(VmId, ChannelStats)] {
         let heard = self.closing.as_ref().map_or(&[][..], |closing| &closing.heard);
-        &heard[..heard.len().min(MOST_HEARD_VMS as usize)]
+        &heard[..heard.len().min(MAX_HEARD_VMS as usize)]
     }
 }
 
@@ -48,12 +48,12 @@ pub(super) struct Tally {
 impl Tally {
     pub(super) fn new(mut members: Vec<Member>, survey: &Survey) -> Self {
         leave_out_broken_links(&mut members);
-        let closings: HashMap<&HostName, &Closing> =
+        let closings: HashMap<&HostName, &EpochReport> =
             members.iter().filter_map(|m| Some((&m.host, m.closing.as_ref().ok()?))).collect();
         // A node speaks only for the VMs that libvirt shows on its own host.
         let in_order = members.iter().flat_map(|m| m.heard().iter().map(move |vm| (&m.host, vm)));
         let mut counted = vec![None; in_order.clone().count()];
-        let heard: HashMap<(&HostName, VmId), (usize, &Heard)> = in_order
+        let heard: HashMap<(&HostName, VmId), (usize, &ChannelStats)> = in_order
             .enumerate()
             .map(|(n, (host, (vm, heard)))| ((host, *vm), (n, heard)))
             .collect();
@@ -72,7 +72,7 @@ impl Tally {
         rates.sort_unstable();
         let thinnest = rates
             .get(rates.len().saturating_sub(1) / 2)
-            .map_or(Level::DEFAULT, |median| median.thinner(MOST_THINNER));
+            .map_or(Level::DEFAULT, |median| median.thinner(MAX_THINNER));
         let rate = rates.into_iter().rfind(|&rate| rate <= thinnest).unwrap_or(Level::DEFAULT);
 
         let mut readings = BTreeMap::new();
@@ -154,7 +154,7 @@ impl Tally {
             class.readers.sort_unstable();
         }
         // The nodes have kept to the bound already, unless they are so many that wide classes exceed their shares.
-        let most = most_readers(self.counted.len()) * 5 / 4;
+        let most = max_readers(self.counted.len()) * 5 / 4;
         let Classes { classes, thinning } = Classes::sum(ranges).thinned(most, rand::random());
         let mut read = vec![Bytes::ZERO; snapshot.vms.len()];
         for class in classes {
@@ -185,7 +185,7 @@ impl Tally {
             let percent = 100.0 * coverage;
             notes.push(format!("Sharing is scaled up from {percent:.0}% of the hash space. Left out of the epoch: {}.", list(missing, 5)));
         }
-        if coverage < LEAST_COVERAGE {
+        if coverage < MIN_COVERAGE {
             snapshot.vms.iter_mut().for_each(|vm| vm.unmeasured = true);
             notes.push("That is under half, so moves for sharing are withheld. Only those that must be made are planned.".to_owned());
         }
@@ -206,7 +206,7 @@ fn left_out(reason: &str) -> Reading {
     Reading { left_out: Some(reason.to_owned()), ..Reading::default() }
 }
 
-fn reading(heard: &Heard, thinnest: Level, remark: &mut impl FnMut(String)) -> Reading {
+fn reading(heard: &ChannelStats, thinnest: Level, remark: &mut impl FnMut(String)) -> Reading {
     let left_out = heard.fault.clone().or_else(|| match heard.rate {
         None => Some("its channel carried nothing readable".to_owned()),
         Some(rate) => (rate > thinnest).then(|| format!("it sampled more thinly than {thinnest}")),
@@ -272,9 +272,12 @@ mod tests {
             .map(|n| sighting(&format!("h{n}"), &[(n as u128, &format!("v{n}"), Running)]))
             .collect();
         let members = hosts.iter().zip(rates).zip(0..).map(|((host, &rate), vm)| {
-            let heard = Heard { rate: Some(Level::EVERY_BLOCK.thinner(rate)), ..Heard::default() };
+            let heard = ChannelStats {
+                rate: Some(Level::EVERY_BLOCK.thinner(rate)),
+                ..ChannelStats::default()
+            };
             let closing =
-                Ok(Closing { heard: vec![(VmId::from(vm), heard)], ..Closing::default() });
+                Ok(EpochReport { heard: vec![(VmId::from(vm), heard)], ..EpochReport::default() });
             Member { host: host.name.clone(), node: Identity::generate().id(), closing }
         });
         (members.collect(), Survey::new(&Config::default(), &hosts))

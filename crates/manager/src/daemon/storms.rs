@@ -7,7 +7,7 @@ use anyhow::Result;
 use futures::future::join_all;
 use model::history::{EndedStorm, EpochReads, History, VmReads};
 use model::{Blocks, Bytes, HostName, VmId, VmName};
-use protocol::peer::{Command, Heard, Response};
+use protocol::peer::{ChannelStats, Command, Response};
 
 use super::Manager;
 use super::measurement::Member;
@@ -35,7 +35,7 @@ fn is_on(manager: &Manager) -> bool {
 
 /// A node speaks only for the VMs that libvirt shows on its own host. One that has stopped since counts too.
 fn readers<'a>(members: &'a [Member], survey: &'a Survey) -> Vec<Reader<'a>> {
-    let mut heard: HashMap<(&HostName, VmId), &Heard> = HashMap::new();
+    let mut heard: HashMap<(&HostName, VmId), &ChannelStats> = HashMap::new();
     for member in members {
         heard.extend(member.heard().iter().map(|(id, heard)| ((&member.host, *id), heard)));
     }

@@ -7,7 +7,8 @@ use anyhow::Result;
 use model::history::History;
 use model::inventory::{Activity, Domain, Inventory};
 use model::{
-    Bytes, CacheKind, Holding, Host, HostName, HostState, SharingClass, Snapshot, Vm, VmId, VmName,
+    Bytes, CacheKind, CacheResidency, Host, HostName, HostState, SharingClass, Snapshot, Vm, VmId,
+    VmName,
 };
 
 use super::duplicates::Duplicate;
@@ -130,7 +131,7 @@ impl Survey {
         let Some(summary) = &mut self.snapshot.history else { return };
         let vms = self.snapshot.vms.iter().zip(&self.domains);
         summary.set_held(vms.filter_map(|(vm, domain)| {
-            Some(Holding { vm: vm.name.clone(), size: domain.held_in_cache? })
+            Some(CacheResidency { vm: vm.name.clone(), size: domain.held_in_cache? })
         }));
     }
 

@@ -7,7 +7,7 @@ use super::pattern::{KEPT_SAMPLES, Pattern};
 use super::uptime::{self, Uptime};
 use super::{DAY, History};
 use crate::sampling::{ContentSample, Level};
-use crate::sharing::{ClassCounter, Classes, RangeClasses, most_readers};
+use crate::sharing::{ClassCounter, Classes, RangeClasses, max_readers};
 use crate::validate::MAX_STORMS;
 use crate::{
     Blocks, Bytes, HostName, SharingClass, SharingHistory, Snapshot, Storm, StormFetch, VmName,
@@ -187,7 +187,7 @@ impl Classifier<'_> {
         }
         // The seed is fixed, so that a plan holds still from one quiet epoch to the next.
         let thinned =
-            Classes::from(RangeClasses::from(counter)).thinned(most_readers(members.len()), 0);
+            Classes::from(RangeClasses::from(counter)).thinned(max_readers(members.len()), 0);
         self.blocks_per_sample =
             self.blocks_per_sample.max(rate.one_in().saturating_mul(thinned.thinning));
         let named = thinned.classes.into_iter().map(|class| SharingClass {

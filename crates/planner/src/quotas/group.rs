@@ -11,7 +11,7 @@ use super::latency::{Latency, Shares, latency_cost, shares};
 use super::search::{self, Resource};
 use crate::cluster::connected;
 
-const LEAST_UNITS: u32 = 32;
+const MIN_UNITS: u32 = 32;
 const UNITS_PER_VM: u32 = 8;
 
 pub(super) struct Member<'a> {
@@ -133,7 +133,7 @@ impl<'a> Group<'a> {
         }
         let resource = |((kind, _), vms): ((usize, &str), Vec<usize>)| Resource {
             kind,
-            units: LEAST_UNITS.max(UNITS_PER_VM * vms.len() as u32),
+            units: MIN_UNITS.max(UNITS_PER_VM * vms.len() as u32),
             vms,
         };
         users.into_iter().map(resource).collect()

@@ -13,8 +13,8 @@ use self::group::{Group, Surroundings};
 pub use self::latency::{is_harm, latency_cost};
 
 /// Quotas change only for a gain of this share, and of so many milliseconds in the mean.
-const LEAST_GAIN: f64 = 0.1;
-const LEAST_GAIN_MS: f64 = 0.1;
+const MIN_GAIN: f64 = 0.1;
+const MIN_GAIN_MS: f64 = 0.1;
 
 pub(crate) fn extend(snapshot: &Snapshot, plan: &mut Plan) {
     let is_on = snapshot.policy.quotas;
@@ -104,7 +104,7 @@ fn decide(group: &Group, surroundings: &Surroundings) -> (Vec<QuotaChange>, Opti
     };
     let weights: f64 = members.iter().map(|member| member.vm.weight.unwrap_or(1.0)).sum();
     let pays = |then: &[f64], before: &[f64]| {
-        cost(before) - cost(then) >= (LEAST_GAIN * cost(before)).max(LEAST_GAIN_MS * weights)
+        cost(before) - cost(then) >= (MIN_GAIN * cost(before)).max(MIN_GAIN_MS * weights)
     };
     let offers = group.best(surroundings);
     let then: Vec<f64> = offers.iter().map(|offer| offer.latency_ms).collect();

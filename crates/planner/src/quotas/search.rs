@@ -5,7 +5,7 @@ use rand::{RngExt, SeedableRng};
 
 /// With more VMs there are fewer restarts.
 const EFFORT: usize = 1000;
-const MOST_SWEEPS: usize = 200;
+const MAX_SWEEPS: usize = 200;
 
 /// One host's cache, one store's cache or one disk.
 pub(super) struct Resource {
@@ -49,7 +49,7 @@ fn deal_out(deal: &mut Deal, resource: &Resource, weights: &[f64]) {
 }
 
 fn climb(deal: &mut Deal, resources: &[Resource], cost: &impl Fn(usize, [u32; 3]) -> f64) {
-    for _ in 0..MOST_SWEEPS {
+    for _ in 0..MAX_SWEEPS {
         let mut has_climbed = false;
         for resource in resources.iter().filter(|resource| resource.vms.len() > 1) {
             // A curve may be flat up to a cliff, so steps come in all sizes.

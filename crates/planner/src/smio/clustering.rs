@@ -7,7 +7,7 @@ use crate::layout::Layout;
 use crate::traffic;
 
 /// A group weighs this many partners in a round, which bounds the memory when thousands read one image.
-const MOST_PARTNERS: usize = 64;
+const MAX_PARTNERS: usize = 64;
 
 struct Pair {
     first: usize,
@@ -93,11 +93,11 @@ fn ranked_pairs(start: &Layout, groups: &[Group], threshold: f64) -> Vec<Pair> {
                 Overlap { common, total: sizes[first] + sizes[second] - common }.similarity();
             similar.extend((similarity > threshold).then_some((similarity, second)));
         }
-        if similar.len() > MOST_PARTNERS {
-            similar.select_nth_unstable_by(MOST_PARTNERS, |a, b| {
+        if similar.len() > MAX_PARTNERS {
+            similar.select_nth_unstable_by(MAX_PARTNERS, |a, b| {
                 b.0.total_cmp(&a.0).then(a.1.cmp(&b.1))
             });
-            similar.truncate(MOST_PARTNERS);
+            similar.truncate(MAX_PARTNERS);
         }
         for (similarity, second) in similar {
             pairs.push(Pair {

@@ -6,7 +6,7 @@ use super::placement::{Placement, Purpose};
 /// With fewer outstanding I/Os a datastore has no queue to shorten, and a disk shows too little of a new one.
 pub(super) const QUEUE: f64 = 2.0;
 /// A disk with less than this share of its datastore's load per byte is not worth copying.
-const LEAST_DENSITY: f64 = 0.1;
+const MIN_DENSITY: f64 = 0.1;
 
 /// The sums from which BASIL's imbalance follows.
 #[derive(Clone, Copy, Default)]
@@ -144,7 +144,7 @@ fn best_unit<'a>(
     let (p_source, p_target) =
         (placement.facts.performance(source)?, placement.facts.performance(target)?);
     let density = |demand: Demand| demand.load / demand.space.max(1) as f64;
-    let least_density = LEAST_DENSITY * density(placement.used(source));
+    let least_density = MIN_DENSITY * density(placement.used(source));
     let worthwhile = units.iter().filter_map(|&(unit, demand)| {
         let (fall, rise) = (demand.load / p_source, demand.load / p_target);
         // A move that only turns the pair around is worth nothing.

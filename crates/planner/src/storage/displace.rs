@@ -8,7 +8,7 @@ use super::placement::{Placement, Purpose, Step};
 use super::swap;
 
 /// Targets tried for one datastore, beyond the first descent.
-const MOST_TRIALS: usize = 200_000;
+const MAX_TRIALS: usize = 200_000;
 
 pub(super) fn relieve(placement: &mut Placement, resource: Resource) {
     let is_over =
@@ -143,7 +143,7 @@ impl Search<'_> {
                 continue;
             }
             self.consider(placement, moved);
-            let Some((last, steps)) = taken.pop().filter(|_| self.trials < MOST_TRIALS) else {
+            let Some((last, steps)) = taken.pop().filter(|_| self.trials < MAX_TRIALS) else {
                 break;
             };
             placement.rewind(steps);

@@ -19,7 +19,7 @@ use model::{DiskMove, Plan, Snapshot};
 
 use self::facts::{Facts, Resource};
 use self::placement::{Placement, Purpose};
-use crate::MOST_ROUNDS;
+use crate::MAX_ROUNDS;
 
 /// The snapshot, with each datastore that not all hosts reach as something that VMs need and hosts provide.
 pub(crate) fn with_reach(snapshot: &Snapshot) -> Cow<'_, Snapshot> {
@@ -66,7 +66,7 @@ pub fn settles_disks(snapshot: &Snapshot, plan: &Plan) -> bool {
 
 /// Runs the stages, in the order of their priority, until a whole round finds nothing.
 fn settled(mut end: Placement) -> Placement {
-    for _ in 0..MOST_ROUNDS {
+    for _ in 0..MAX_ROUNDS {
         let made = end.steps().len();
         duties::fulfil(&mut end);
         displace::relieve(&mut end, Resource::Space);

@@ -5,11 +5,11 @@ use super::order;
 use super::placement::{Placement, Purpose, Step};
 
 /// Of each datastore's units, in the order of bandwidth per byte.
-const MOST_UNITS: usize = 32;
+const MAX_UNITS: usize = 32;
 /// Besides single units, runs of so many neighbours in that order are tried.
 const LONGEST_RUN: usize = 4;
 /// Of the swaps that would fit in the end, so many are tried for an order that fits at every step.
-const MOST_ORDERED: usize = 256;
+const MAX_ORDERED: usize = 256;
 
 type Set = (Vec<usize>, Demand);
 
@@ -31,7 +31,7 @@ fn sets(
     if busiest_first {
         units.reverse();
     }
-    units.truncate(MOST_UNITS);
+    units.truncate(MAX_UNITS);
     let runs = (1..=LONGEST_RUN).flat_map(|length| units.windows(length)).map(<[_]>::concat);
     runs.map(|disks| (disks.clone(), facts.demand(disks))).collect()
 }
@@ -69,11 +69,11 @@ pub(super) fn best(placement: &mut Placement, hot: usize, since: usize) -> bool 
         swaps.extend(
             fitting
                 .iter()
-                .take(MOST_ORDERED)
+                .take(MAX_ORDERED)
                 .map(|&(worth, busy, quiet)| (worth, partner, busy.clone(), quiet.clone())),
         );
         swaps.sort_by(|a, b| b.0.total_cmp(&a.0));
-        swaps.truncate(MOST_ORDERED);
+        swaps.truncate(MAX_ORDERED);
     }
     // Parking copies a disk twice, so it is the last resort.
     [false, true].into_iter().any(|may_park| {

@@ -3,7 +3,7 @@
 //! A VM that leaves while others of its kind stay frees no room in the cache. All that it saves is what the cache fetches
 //! anew for each further reader, and a measured storm seldom tells that apart from the cache's other losses.
 
-use crate::cluster::LEAST_COST;
+use crate::cluster::MIN_COST;
 use crate::layout::Layout;
 use crate::traffic;
 
@@ -20,7 +20,7 @@ pub(crate) fn without_doubtful_splits<'a>(start: &Layout, goal: &Layout<'a>) -> 
         let is_doubtful = layout.common_host(unit) != Some(home)
             && unit.iter().any(|&vm| cluster.vms[vm].storm_weight > 0.0)
             && layout.fits(unit, home)
-            && traffic::saved_without_lag_by_moving(layout, unit, home) > -LEAST_COST;
+            && traffic::saved_without_lag_by_moving(layout, unit, home) > -MIN_COST;
         if is_doubtful {
             let layout = amended.get_or_insert_with(|| goal.clone());
             unit.iter().for_each(|&vm| layout.put(vm, Some(home)));

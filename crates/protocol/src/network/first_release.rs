@@ -20,12 +20,12 @@ pub(super) enum Response {
 
 impl Message for Request {
     const VERSION: u8 = 2;
-    const LARGEST: usize = 8;
+    const MAX_SIZE: usize = 8;
 }
 
 impl Message for Response {
     const VERSION: u8 = 1;
-    const LARGEST: usize = 4096;
+    const MAX_SIZE: usize = 4096;
 }
 
 impl Response {

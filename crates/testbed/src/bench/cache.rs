@@ -4,7 +4,7 @@ use std::fs;
 use std::process::Command;
 
 use anyhow::{Context, Result};
-use model::inventory::{CachedDisk, Offer};
+use model::inventory::{CacheExports, CachedDisk};
 use model::{Bytes, VmId};
 use protocol::cache::{Request, Sockets};
 use rand::SeedableRng;
@@ -101,7 +101,12 @@ pub(super) fn hits() -> Result<Table> {
         is_device: false,
         is_shareable: Some(false),
     }];
-    sockets.ask(&Request::Prepare(Offer { vm, name: "vm".parse()?, tenant: None, disks }))?;
+    sockets.ask(&Request::Prepare(CacheExports {
+        vm,
+        name: "vm".parse()?,
+        tenant: None,
+        disks,
+    }))?;
     let peer = |name: &str| uri(&rig.path(name), "");
     let servers = [uri(&sockets.of_vm(vm), "large"), peer("filter"), peer("qemu"), peer("null")];
     servers.iter().try_for_each(|uri| fio(std::slice::from_ref(uri), SEQUENTIAL).map(drop))?;

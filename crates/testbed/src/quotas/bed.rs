@@ -7,7 +7,7 @@ use std::sync::mpsc::{self, Receiver};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use model::inventory::{CachedDisk, Offer};
+use model::inventory::{CacheExports, CachedDisk};
 use model::{Bytes, CacheLevels, Datastore, Host, Quota, Snapshot, Vm};
 use protocol::cache::{Request, Response, Sockets, VmQuota};
 use serde_json::Value;
@@ -96,14 +96,14 @@ impl Bed {
             is_shareable: Some(false),
         });
         let offer = |vm: u128| {
-            Ok(Offer {
+            Ok(CacheExports {
                 vm: vm.into(),
                 name: vm.to_string().parse()?,
                 tenant: None,
                 disks: disks.to_vec(),
             })
         };
-        sockets.ask(&Request::Offer(vms.map(offer).into_iter().collect::<Result<_>>()?))?;
+        sockets.ask(&Request::Exports(vms.map(offer).into_iter().collect::<Result<_>>()?))?;
 
         let mut fio = hub.command("fio");
         fio.args(

@@ -20,7 +20,7 @@ const DISK_GRID: [f64; 5] = [0.125, 0.375, 0.5, 0.625, 0.875];
 const SETTLING: f64 = 3.0;
 const GLANCE: f64 = 0.75;
 const MEASURING: f64 = 6.0;
-const MOST_PLANS: usize = 3;
+const MAX_PLANS: usize = 3;
 
 /// Prints the tables of docs/benchmarks.md.
 pub fn run() -> Result<()> {
@@ -51,7 +51,7 @@ fn allocate(bed: &Bed, first: &[Quota], levels: CacheLevels) -> Result<(f64, Vec
     let (mut best, mut trials) =
         ((settled_latency(bed, first, levels)?, first.to_vec()), [Vec::new(), Vec::new()]);
     let mut snapshot = bed.snapshot()?;
-    for _ in 0..MOST_PLANS {
+    for _ in 0..MAX_PLANS {
         snapshot.policy.cache_levels = levels;
         for (number, vm) in snapshot.vms.iter_mut().enumerate() {
             vm.quota = best.1.get(number).copied();

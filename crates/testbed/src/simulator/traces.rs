@@ -12,7 +12,7 @@ use workload::{Event, fiu, native};
 use super::workloads::{Draft, Workload};
 
 const LARGEST_TRACE: Bytes = Bytes::gib(2);
-const MOST_TRACES: usize = 1000;
+const MAX_TRACES: usize = 1000;
 const LONGEST_SECONDS: u64 = 60 * 86_400;
 
 /// Through gzip, if the name ends in `.gz`.
@@ -43,7 +43,7 @@ pub(super) fn parse(text: &str) -> Result<Vec<Event>> {
 
 /// Each trace is one VM, and all start at the same moment. VMs whose whole traces are alike count as a group.
 pub fn replay(paths: &[PathBuf], cache_per_vm: Bytes) -> Result<Workload> {
-    ensure!(paths.len() <= MOST_TRACES, "the limit is {MOST_TRACES} traces");
+    ensure!(paths.len() <= MAX_TRACES, "the limit is {MAX_TRACES} traces");
     let mut draft = Draft::new("Traces", (0..paths.len()).collect(), 1);
     for (vm, path) in paths.iter().enumerate() {
         let events = read_text(path).and_then(|text| parse(&text));

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use datapath::nbd::client::Client;
-use model::inventory::Offer;
+use model::inventory::CacheExports;
 use parking_lot::Mutex;
 use protocol::cache::{Request, Sockets, Startup};
 use rustix::process::Signal;
@@ -123,12 +123,17 @@ impl Bed {
     }
 
     /// Tells the cache what libvirt's hook would.
-    pub(super) fn announce(&self, host: usize, offer: &Offer, startup: Startup) -> Result<()> {
+    pub(super) fn announce(
+        &self,
+        host: usize,
+        offer: &CacheExports,
+        startup: Startup,
+    ) -> Result<()> {
         let request = Request::Announce(offer.clone(), startup);
         Ok(self.sockets(host).ask_within(&request, Duration::from_secs(1)).map(drop)?)
     }
 
-    pub(super) fn connect(&self, host: usize, offer: &Offer) -> Result<Client> {
+    pub(super) fn connect(&self, host: usize, offer: &CacheExports) -> Result<Client> {
         let socket = self.sockets(host).of_vm(offer.vm);
         let client = Client::connect(&uri(&socket, &offer.disks[0].image))?;
         client.set_timeout(PATIENCE)?;

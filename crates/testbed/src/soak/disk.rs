@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use datapath::nbd::client::Client;
 use datapath::nbd::{command, flag};
-use model::inventory::Offer;
+use model::inventory::CacheExports;
 use parking_lot::Mutex;
 use protocol::cache::Startup;
 use rand::rngs::Xoshiro256PlusPlus;
@@ -48,7 +48,7 @@ struct Worker {
 pub(super) struct Disk<'a> {
     bed: &'a Bed,
     conditions: &'a Conditions,
-    offer: Offer,
+    offer: CacheExports,
     workers: Vec<Mutex<Worker>>,
     /// Of each client.
     pub(super) requests: [AtomicU64; CLIENTS],

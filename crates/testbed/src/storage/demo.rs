@@ -23,7 +23,7 @@ const GUESTS: usize = 4;
 const TARGETS: [&str; 2] = ["vda", "vdb"];
 const DISK_MIB: u64 = 32;
 const MEASURING_TIME: Duration = Duration::from_secs(12);
-const MOST_PLANS: usize = 5;
+const MAX_PLANS: usize = 5;
 /// The disks are measured far more often than by default.
 const SETTINGS: &str =
     "[storage]\nsample_seconds = 1\nwindow_seconds = 60\n[moves]\nper_host = 4\n";
@@ -143,7 +143,7 @@ impl Crowded {
         let before = self.measure()?;
         let (mut plans, mut moves) = (0, 0);
         while let Some(plan) = self.next_plan()? {
-            ensure!(plans < MOST_PLANS, "the plans do not come to rest");
+            ensure!(plans < MAX_PLANS, "the plans do not come to rest");
             ["datastores", "plan"].into_iter().try_for_each(kindred)?;
             // A newer plan may have taken its place just now.
             let approved = kindred(&format!("approve {}", plan["id"]));

@@ -13,7 +13,7 @@ use crate::LibvirtError;
 use crate::session::checked;
 
 /// Above the number that any driver gives.
-const MOST_STATISTICS: usize = 16;
+const MAX_STATISTICS: usize = 16;
 
 fn text(words: &str) -> CString {
     CString::new(words).unwrap_or_default()
@@ -22,8 +22,8 @@ fn text(words: &str) -> CString {
 /// By libvirt's names, such as `rd_total_times`.
 pub(crate) fn statistics(domain: &Domain, target: &str) -> Option<HashMap<String, u64>> {
     // SAFETY: all zeroes is a valid parameter, as it is of integers and arrays of them.
-    let mut parameters: [sys::virTypedParameter; MOST_STATISTICS] = unsafe { std::mem::zeroed() };
-    let (target, mut count) = (text(target), MOST_STATISTICS as c_int);
+    let mut parameters: [sys::virTypedParameter; MAX_STATISTICS] = unsafe { std::mem::zeroed() };
+    let (target, mut count) = (text(target), MAX_STATISTICS as c_int);
     // SAFETY: the domain and the name outlive the call, and the array has room for `count` entries. Without the flag
     // for strings, libvirt puts nothing in them that would have to be freed.
     let status = unsafe {

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::fs;
 use std::time::Duration;
 
-use model::images::{Blur, DiskMeter};
+use model::images::{DiskMeter, MeterCaveat};
 use model::io::{Flow, IoCounts};
 use model::{Bytes, VmId};
 use rustix::time::{ClockId, clock_gettime};
@@ -29,7 +29,7 @@ fn by_libvirt(domain: &Domain, target: &str) -> Option<IoCounts> {
 }
 
 impl Storage {
-    /// A disk that the host cannot measure has no counts, and [`Blur::GuestsWord`]. A QEMU that hangs has no meters.
+    /// A disk that the host cannot measure has no counts, and [`MeterCaveat::GuestsWord`]. A QEMU that hangs has no meters.
     pub fn meters(&self) -> Result<Vec<DiskMeter>, LibvirtError> {
         let mut meters = Vec::new();
         for vm in self.hypervisor.vms(sys::VIR_CONNECT_LIST_DOMAINS_RUNNING)? {
@@ -43,7 +43,7 @@ impl Storage {
             // The counts of a device that several VMs have are of them all.
             let mut devices = HashSet::new();
             meters.retain(|meter| {
-                meter.blur == Some(Blur::GuestsWord) || devices.insert(meter.image.clone())
+                meter.blur == Some(MeterCaveat::GuestsWord) || devices.insert(meter.image.clone())
             });
         }
         Ok(meters)
@@ -65,7 +65,7 @@ impl Disks<'_> {
                 target: drive.target.clone(),
                 asked: counts,
                 served: counts,
-                blur: blur.or(is_split.then_some(Blur::OtherSources)),
+                blur: blur.or(is_split.then_some(MeterCaveat::OtherSources)),
                 is_being_copied: drive.mirror.is_some(),
                 limits: drive.limits.clone(),
                 image,
@@ -74,15 +74,22 @@ impl Disks<'_> {
         Ok(meters.collect())
     }
 
-    fn counts(&self, domain: &Domain, drive: &DiskDescription) -> Option<(IoCounts, Option<Blur>)> {
+    fn counts(
+        &self,
+        domain: &Domain,
+        drive: &DiskDescription,
+    ) -> Option<(IoCounts, Option<MeterCaveat>)> {
         if self.session.abilities.times_requests {
-            let blur = drive.is_paged.then_some(Blur::OtherSources);
+            let blur = drive.is_paged.then_some(MeterCaveat::OtherSources);
             return Some((by_libvirt(domain, &drive.target)?, blur));
         }
         // Below any page cache, so these are the datastore's own latencies.
         let by_kernel = files::device_folder(&drive.source).and_then(|folder| {
             IoCounts::of_block_device(&fs::read_to_string(folder.join("stat")).ok()?)
         });
-        Some((by_kernel.unwrap_or_default(), by_kernel.is_none().then_some(Blur::GuestsWord)))
+        Some((
+            by_kernel.unwrap_or_default(),
+            by_kernel.is_none().then_some(MeterCaveat::GuestsWord),
+        ))
     }
 }

@@ -12,7 +12,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 pub(crate) use files::uri;
-use model::images::{ExportFolders, HostStorage, Image, Location, SeenDisk};
+use model::images::{ExportFolders, HostDisk, HostStorage, Image, Location};
 use model::{Bytes, VmId};
 use virt::domain::Domain;
 use virt::sys;
@@ -167,7 +167,7 @@ impl Disks<'_> {
                 .or(capacity)
                 .or_else(|| files::device_size(&drive.source))
                 .unwrap_or_default();
-            SeenDisk {
+            HostDisk {
                 vm,
                 target: drive.target.clone(),
                 image,

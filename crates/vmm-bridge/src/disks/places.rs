@@ -5,7 +5,7 @@ use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 
 use model::VmId;
-use model::images::{ExportFolders, Image, Location, SeenDatastore};
+use model::images::{ExportFolders, HostDatastore, Image, Location};
 use model::inventory::{store_export, vm_socket};
 
 use super::files;
@@ -164,7 +164,7 @@ impl Places {
         &self,
         pools: Vec<Pool>,
         in_use: impl Iterator<Item = &'l Location>,
-    ) -> Vec<SeenDatastore> {
+    ) -> Vec<HostDatastore> {
         let pools = self.pool_folders(pools);
         let shared = self
             .mounts
@@ -177,7 +177,7 @@ impl Places {
             .chain(self.folders.iter().map(|(server, _)| server.clone()))
             .chain(in_use.filter(|location| !matches!(location, Location::Store(_))).cloned())
             .collect();
-        let seen = locations.into_iter().map(|location| SeenDatastore {
+        let seen = locations.into_iter().map(|location| HostDatastore {
             shared_as: match &location {
                 Location::Folder(root)
                     if self.declared.iter().any(|(_, written)| root.starts_with(written)) =>

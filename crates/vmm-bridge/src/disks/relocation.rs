@@ -5,7 +5,7 @@ use std::io::ErrorKind;
 use std::path::Path;
 use std::time::Duration;
 
-use model::images::{Copying, DiskState, Image, Location, Relocation, Side};
+use model::images::{Copying, DiskState, Image, Location, NamedImage, Relocation};
 use model::{Bytes, VmId};
 use virt::domain::Domain;
 use virt::sys;
@@ -43,9 +43,9 @@ impl Disks<'_> {
             domain => domain?,
         };
         let side = |source: &Source| match self.image(source) {
-            image if image == job.old => Side::Old,
-            image if image == job.new => Side::New,
-            _ => Side::Neither,
+            image if image == job.old => NamedImage::Old,
+            image if image == job.new => NamedImage::New,
+            _ => NamedImage::Neither,
         };
         // In this order, a VM that stops in between is seen as stopped.
         let (live, is_active) = (Self::drive(&domain, &job.target, 0)?, domain.is_active()?);
@@ -57,14 +57,14 @@ impl Disks<'_> {
         let mirror = live
             .as_ref()
             .and_then(|drive| drive.mirror.as_ref())
-            .filter(|mirror| mirror.source.as_ref().map(side) == Some(Side::New));
+            .filter(|mirror| mirror.source.as_ref().map(side) == Some(NamedImage::New));
         // A VM with a managed save goes on with the image that it had, whatever its saved definition names.
         let in_save = self.session.managed_save(&domain)?.definition().map(|save| {
-            save.chain(&job.target).next().map_or(Side::Neither, |layer| side(&layer.source))
+            save.chain(&job.target).next().map_or(NamedImage::Neither, |layer| side(&layer.source))
         });
         Ok(DiskState {
             live: is_active
-                .then(|| live.as_ref().map_or(Side::Neither, |drive| side(&drive.source)))
+                .then(|| live.as_ref().map_or(NamedImage::Neither, |drive| side(&drive.source)))
                 .or(in_save),
             saved: saved.map(|drive| side(&drive.source)),
             copy: mirror.filter(|_| is_active).map(|mirror| Copying {
@@ -81,8 +81,8 @@ impl Disks<'_> {
     fn at_start(&self, job: &Relocation) -> Result<(Domain, DiskDescription), LibvirtError> {
         let (domain, state) = (self.session.domain(job.vm)?, self.state(job)?);
         let is_as_planned = domain.is_active()?
-            && state.live == Some(Side::Old)
-            && state.saved.is_none_or(|side| side == Side::Old);
+            && state.live == Some(NamedImage::Old)
+            && state.saved.is_none_or(|side| side == NamedImage::Old);
         let drive = Self::drive(&domain, &job.target, 0)?.filter(|_| is_as_planned);
         let drive =
             drive.ok_or_else(|| refused(format!("the VM no longer runs on {}", job.old)))?;
@@ -196,15 +196,15 @@ impl Disks<'_> {
     /// For after the pivot. libvirt leaves the saved definition as it was where that spells the old image otherwise.
     pub fn mend(&self, job: &Relocation) -> Result<(), LibvirtError> {
         let (domain, state) = (self.session.domain(job.vm)?, self.state(job)?);
-        if state.live.is_some_and(|side| side != Side::New) {
+        if state.live.is_some_and(|side| side != NamedImage::New) {
             return Err(refused(format!("the VM does not run on {}", job.new)));
         }
-        if !matches!(state.saved, Some(Side::Old | Side::New)) {
+        if !matches!(state.saved, Some(NamedImage::Old | NamedImage::New)) {
             return Ok(());
         }
         let saved = domain.xml_desc(SAVED)?;
         let mut xml = saved.clone();
-        if state.saved == Some(Side::Old) {
+        if state.saved == Some(NamedImage::Old) {
             xml = rewiring::with_source(&xml, &job.target, &self.new_source(job)?)
                 .map_err(refused)?;
         }

@@ -10,7 +10,7 @@ use self::stack::Stack;
 use crate::trace::{Request, TraceError};
 
 /// An exact curve takes about 100 bytes for each. These are 256 GiB of data.
-const MOST_EXACT_BLOCKS: usize = 1 << 26;
+const MAX_EXACT_BLOCKS: usize = 1 << 26;
 /// A sampled curve of a trace is exact up to this size. So no block that is read very often can tip the sample.
 const NEAR_BLOCKS: usize = 4096;
 const TRACE_SAMPLES: usize = 32_768;
@@ -119,9 +119,9 @@ impl TraceCurves {
             // With less memory than the limit takes, the limit is what has fitted.
             stack.try_reserve().map_err(|_| TraceError::TooManyBlocks(stack.len()))?;
             depths.add(stack.touch(block), 1.0);
-            (stack.len() <= MOST_EXACT_BLOCKS)
+            (stack.len() <= MAX_EXACT_BLOCKS)
                 .then_some(())
-                .ok_or(TraceError::TooManyBlocks(MOST_EXACT_BLOCKS))?;
+                .ok_or(TraceError::TooManyBlocks(MAX_EXACT_BLOCKS))?;
         }
         let hash = foldhash::quality::FixedState::default().hash_one(block);
         let near = self.near.0.touch(hash);

@@ -5,11 +5,11 @@ use std::hash::Hash;
 
 use foldhash::HashMap;
 
-const LEAST_ROOM: usize = 64;
+const MIN_ROOM: usize = 64;
 
 /// The length of the line for so many keys.
 fn room_for(keys: usize) -> usize {
-    keys + keys / 2 + LEAST_ROOM
+    keys + keys / 2 + MIN_ROOM
 }
 
 /// Each touch takes the next place on a line, and frees the key's last one. A Fenwick tree counts the taken places.

@@ -11,7 +11,7 @@ use super::{Parser, Request, TraceError, device, seconds};
 /// With the format's version, 7, in its last byte.
 const MAGIC: u32 = 0x6561_7407;
 /// Requests whose completion was lost would otherwise pile up.
-const MOST_IN_FLIGHT: usize = 1 << 20;
+const MAX_IN_FLIGHT: usize = 1 << 20;
 /// How the lines of blkparse's own start, before and after the events.
 const SUMMARY: [&str; 10] = [
     "input file",
@@ -44,7 +44,7 @@ impl Flight {
     fn see(&mut self, action: Action, request: Request) -> Option<Request> {
         let (key, time) = ((request.device, request.offset), request.time?);
         if let Action::Start = action {
-            if self.started.len() >= MOST_IN_FLIGHT {
+            if self.started.len() >= MAX_IN_FLIGHT {
                 self.started.clear();
             }
             self.started.insert(key, time);

@@ -8,7 +8,7 @@ use crate::{Event, fiu, native};
 /// The signature, without its version.
 pub(super) const NATIVE_MARK: &str = "# kindred-trace ";
 /// The longest request that the recorder walks.
-const MOST_MERGED: u64 = 64 << 20;
+const MAX_MERGED: u64 = 64 << 20;
 
 impl From<Event> for Request {
     fn from(event: Event) -> Self {
@@ -39,7 +39,7 @@ impl Parser for Native {
             Some(held)
                 if key(held) == key(&piece)
                     && held.offset + u128::from(held.length) == piece.offset
-                    && held.length + piece.length <= MOST_MERGED =>
+                    && held.length + piece.length <= MAX_MERGED =>
             {
                 held.length += piece.length;
                 Ok(None)

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use protocol::claims::FileId;
-use protocol::store::{Answer, Call, Fate, Fault, Grant, LEASE_TERM};
+use protocol::store::{Answer, Call, Durability, Fault, Grant, LEASE_TERM};
 
 use super::{StoreDisk, unexpected};
 use crate::cache::addresses::AddressMap;
@@ -151,11 +151,11 @@ impl StoreDisk {
     fn make_good_lost_writes(&self, lease: &Lease) -> Result<u64, Trouble> {
         let mut unflushed = self.unflushed.lock();
         let mut owed = unflushed.owed_to(lease.session.run);
-        let needs_flush = lease.grant.fate == Fate::Pending && !unflushed.is_settled();
+        let needs_flush = lease.grant.fate == Durability::Pending && !unflushed.is_settled();
         let is_fenced = !owed.is_empty() && !self.claims.has_writer();
-        if lease.grant.fate != Fate::Pending || is_fenced {
+        if lease.grant.fate != Durability::Pending || is_fenced {
             // Making them again could undo what another has written since.
-            let is_loss = unflushed.abandon(u64::MAX) && lease.grant.fate != Fate::Durable;
+            let is_loss = unflushed.abandon(u64::MAX) && lease.grant.fate != Durability::Durable;
             self.owes_an_error.fetch_or(is_loss, Ordering::SeqCst);
             owed.clear();
         }

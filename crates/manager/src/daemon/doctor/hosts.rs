@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use model::HostName;
 use model::text::count;
-use protocol::peer::Examination;
+use protocol::peer::HostDiagnostics;
 
 use super::{Patient, by_cause, names};
 use crate::daemon::hosts::Sighting;
@@ -12,9 +12,9 @@ use crate::terminal::span;
 use crate::views::{Check, Finding};
 
 /// Well above the time that an answer is under way.
-const MOST_SKEW_SECONDS: f64 = 5.0;
+const MAX_SKEW_SECONDS: f64 = 5.0;
 
-fn examined(patients: &[Patient]) -> impl Iterator<Item = (&HostName, &Examination)> + Clone {
+fn examined(patients: &[Patient]) -> impl Iterator<Item = (&HostName, &HostDiagnostics)> + Clone {
     patients.iter().filter_map(|host| Some((&host.name, host.examination.as_ref().ok()?)))
 }
 
@@ -81,7 +81,7 @@ pub(super) fn versions(patients: &[Patient]) -> Check {
 }
 
 pub(super) fn clocks(patients: &[Patient]) -> Check {
-    let skewed = patients.iter().filter(|host| host.clock_ahead_seconds.abs() > MOST_SKEW_SECONDS);
+    let skewed = patients.iter().filter(|host| host.clock_ahead_seconds.abs() > MAX_SKEW_SECONDS);
     let findings = skewed.map(|Patient { name, clock_ahead_seconds: ahead, .. }| {
         let way = if *ahead > 0.0 { "ahead of" } else { "behind" };
         Finding::warning(
@@ -89,7 +89,7 @@ pub(super) fn clocks(patients: &[Patient]) -> Check {
             "Run `timedatectl set-ntp true` on both. Kindred compares no clocks, but a guest that migrates may take its new host's.",
         )
     });
-    Check::new("clocks", format!("None is off by over {MOST_SKEW_SECONDS} s."), findings.collect())
+    Check::new("clocks", format!("None is off by over {MAX_SKEW_SECONDS} s."), findings.collect())
 }
 
 pub(super) fn reach(patients: &[Patient]) -> Check {
@@ -139,14 +139,14 @@ mod tests {
         let patient = |name: &str, uuid: &str, version: &str, target: &str, found: &str| Patient {
             name: name.parse().unwrap(),
             targets: vec![(target.parse().unwrap(), format!("qemu://{target}"))],
-            examination: Ok(Examination {
+            examination: Ok(HostDiagnostics {
                 release: program::RELEASE.to_owned(),
                 cache_release: (name == "a").then(|| "0.0.1".to_owned()),
                 store_releases: vec![("ab".to_owned(), "0.1.0".to_owned())],
                 hypervisor_version: version.to_owned(),
                 uuid: Some(uuid.to_owned()),
                 reached: vec![Ok(Some(found.to_owned()))],
-                ..Examination::default()
+                ..HostDiagnostics::default()
             }),
             clock_ahead_seconds: 0.0,
         };

@@ -10,7 +10,7 @@ use anyhow::Result;
 use futures::future::join_all;
 use model::HostName;
 use protocol::network::RequestError;
-use protocol::peer::{Command, Examination, MOST_EXAMINED_URIS, Response};
+use protocol::peer::{Command, HostDiagnostics, MAX_EXAMINED_URIS, Response};
 
 use super::hosts::Sighting;
 use super::survey::Survey;
@@ -22,7 +22,7 @@ struct Patient {
     name: HostName,
     /// The other hosts that it was to reach, with their URIs.
     targets: Vec<(HostName, String)>,
-    examination: Result<Examination, String>,
+    examination: Result<HostDiagnostics, String>,
     clock_ahead_seconds: f64,
 }
 
@@ -68,7 +68,7 @@ async fn visit(manager: &Manager, online: &[&Sighting], place: usize) -> Patient
     let (host, others) = (online[place], online[place + 1..].iter().chain(&online[..place]));
     let targets: Vec<(HostName, String)> = others
         .filter(|other| driver(other) == driver(host))
-        .take(MOST_EXAMINED_URIS)
+        .take(MAX_EXAMINED_URIS)
         .map(|other| (other.name.clone(), manager.config.migration_uri(&other.name)))
         .collect();
     let uris = targets.iter().map(|(_, uri)| uri.clone()).collect();

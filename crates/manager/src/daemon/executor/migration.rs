@@ -3,10 +3,12 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use model::inventory::{Activity, JobKind, Occupation, Progress, Repair};
+use model::inventory::{Activity, Availability, JobKind, Progress, Repair};
 use model::{Bytes, HostName};
 use protocol::network::RequestError;
-use protocol::peer::{Command, Migration, Order, Ordered, Response, Standing};
+use protocol::peer::{
+    Command, MigrationOrder, MigrationRef, MigrationState, MigrationStatus, Response,
+};
 use tokio::time::{Instant, sleep};
 
 use super::settlement::{Remedy, Verdict, judge};
@@ -21,21 +23,21 @@ const GRACE_FOR_DEFINITIONS: Duration = Duration::from_secs(3);
 const LONG_PAUSE: Duration = Duration::from_secs(3);
 const STALL: Duration = Duration::from_secs(10);
 const BLOCKED_INTERVAL: Duration = Duration::from_millis(750);
-const MOST_REMEDIES: usize = 12;
-const MOST_SENDINGS: usize = 3;
+const MAX_REMEDIES: usize = 12;
+const MAX_SENDINGS: usize = 3;
 
 pub(super) async fn run(errand: Errand<'_>, job: &MigrationJob) -> Result<StepEnd> {
     let Errand { manager, id, start } = errand;
     let started = (Instant::now(), manager.state.step_age(id)?);
-    let order = Order { id, vm: job.vm, uri: manager.config.migration_uri(&job.to) };
+    let order = MigrationOrder { id, vm: job.vm, uri: manager.config.migration_uri(&job.to) };
     let mut complaint = "the manager was interrupted, and saw no cause".to_owned();
     // After a restart nothing is ordered: the check before the step is no longer fresh.
-    for sending in (0..MOST_SENDINGS).filter(|_| start == Start::New) {
+    for sending in (0..MAX_SENDINGS).filter(|_| start == Start::New) {
         let sent = manager.hosts.ask(&job.from, Command::Migrate(order.clone())).await;
         complaint = match &sent {
             // After an earlier sending, the job that is in the way could be this order's own.
-            Ok(Response::Occupation(occupation)) if sending == 0 => {
-                return Ok(StepEnd::Postponed(*occupation));
+            Ok(Response::Availability(availability)) if sending == 0 => {
+                return Ok(StepEnd::Postponed(*availability));
             }
             Ok(_) => format!("the node on {} was interrupted, and saw no cause", job.from),
             Err(error) => format!("the order did not reach {}: {error}", job.from),
@@ -104,13 +106,13 @@ impl Follower<'_> {
         self.errand.manager.hosts.ask(host, command).await
     }
 
-    fn ordered(&self) -> Ordered {
+    fn ordered(&self) -> MigrationRef {
         let age_now = |(since, earlier): (Instant, Duration)| earlier + since.elapsed();
         let (age, job_age) = (age_now(self.started), self.job_seen.map(age_now));
-        Ordered { id: self.errand.id, vm: self.job.vm, age, job_age }
+        MigrationRef { id: self.errand.id, vm: self.job.vm, age, job_age }
     }
 
-    async fn watch(&self, host: &HostName) -> Result<Standing, Blocked> {
+    async fn watch(&self, host: &HostName) -> Result<MigrationStatus, Blocked> {
         match self.ask(host, Command::Watch(self.ordered())).await {
             Ok(Response::Migration(standing)) => Ok(standing),
             Err(RequestError::Refused(reason)) => Err(Blocked(format!("{host}: {reason}"))),
@@ -175,15 +177,15 @@ impl Follower<'_> {
     /// `None` while it is under way.
     async fn look(&mut self, cancellation: Option<String>) -> Result<Option<Outcome>, Blocked> {
         let job = self.job;
-        let Standing { migration, job_age, presence: source, occupation } =
+        let MigrationStatus { migration, job_age, presence: source, availability } =
             self.watch(&job.from).await?;
         self.job_seen = job_age.map(|age| (Instant::now(), age)).or(self.job_seen);
         let is_paused = source.is_some_and(|source| source.activity == Activity::Migrating);
         self.paused_since = is_paused.then(|| self.paused_since.unwrap_or_else(Instant::now));
         let pause = if is_paused { "; the VM is paused meanwhile" } else { "" };
-        let blocked = awaited(occupation).map(|cause| Blocked(cause + pause));
+        let blocked = awaited(availability).map(|cause| Blocked(cause + pause));
         match migration {
-            Migration::Running(progress) => {
+            MigrationState::Running(progress) => {
                 self.unsettled = None;
                 self.stop = self.reason_to_stop(cancellation);
                 if self.stop.is_some() {
@@ -193,12 +195,13 @@ impl Follower<'_> {
                 return self.show(progress).map(|()| None);
             }
             // libvirt passes on lines of QEMU's log.
-            Migration::Failed(reason) => self.complaint = reason.trim().replace('\n', " "),
-            Migration::Finished => self.complaint = "libvirt reported success".to_owned(),
-            Migration::Unknown => {}
+            MigrationState::Failed(reason) => self.complaint = reason.trim().replace('\n', " "),
+            MigrationState::Finished => self.complaint = "libvirt reported success".to_owned(),
+            MigrationState::Unknown => {}
         }
         // What another migration has put on the hosts is neither to be judged nor cleared up.
-        if let Occupation::Job(JobKind::OutgoingMigration | JobKind::IncomingMigration) = occupation
+        if let Availability::Job(JobKind::OutgoingMigration | JobKind::IncomingMigration) =
+            availability
         {
             self.is_taken_over |= self.stop.is_none() && !is_paused && source.is_some();
             // While libvirt clears up, an aborted job no longer shows by its age whose it is.
@@ -260,7 +263,7 @@ impl Follower<'_> {
             _ => None,
         };
         (self.unsettled, self.remedies) = (None, self.remedies + usize::from(refusal.is_some()));
-        refusal.filter(|_| self.remedies >= MOST_REMEDIES).map(|reason| {
+        refusal.filter(|_| self.remedies >= MAX_REMEDIES).map(|reason| {
             Outcome::new(
                 StepState::Failed,
                 format!("{}; what it left on {host} needs virsh: {reason}", self.complaint),
@@ -270,7 +273,7 @@ impl Follower<'_> {
 
     async fn arrived(&self) -> Outcome {
         let mut remark = None;
-        for _ in (0..MOST_SENDINGS).filter(|_| self.job.autostart) {
+        for _ in (0..MAX_SENDINGS).filter(|_| self.job.autostart) {
             let refusal = self.ask(&self.job.to, Command::EnableAutostart(self.job.vm)).await.err();
             remark = refusal.map(|error| {
                 format!("but run `virsh autostart` for it on {}: {error}", self.job.to)

@@ -20,7 +20,7 @@ use anyhow::Result;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use model::HostName;
-use model::inventory::{JobKind, Occupation, Progress};
+use model::inventory::{Availability, JobKind, Progress};
 use protocol::peer::OrderId;
 use tokio::time::{Instant, sleep};
 
@@ -61,7 +61,7 @@ impl Outcome {
 enum StepEnd {
     Ended(Outcome),
     /// Nothing was started, because of this.
-    Postponed(Occupation),
+    Postponed(Availability),
     /// How it stands is not known.
     LeftOpen,
 }
@@ -138,17 +138,17 @@ impl Errand<'_> {
 }
 
 /// What a step waits for while its VM is so occupied.
-fn awaited(occupation: Occupation) -> Option<String> {
-    let job = match occupation {
-        Occupation::Free => return None,
-        Occupation::Unresponsive => return Some("its QEMU, which does not answer".to_owned()),
-        Occupation::Job(JobKind::OutgoingMigration | JobKind::IncomingMigration) => "a migration",
-        Occupation::Job(JobKind::Backup) => "a backup",
-        Occupation::Job(JobKind::Snapshot) => "a snapshot",
-        Occupation::Job(JobKind::Save) => "the saving of its memory",
-        Occupation::Job(JobKind::Dump) => "a core dump",
-        Occupation::Job(JobKind::BlockJob) => "a block job",
-        Occupation::Job(_) => "a job",
+fn awaited(availability: Availability) -> Option<String> {
+    let job = match availability {
+        Availability::Free => return None,
+        Availability::Unresponsive => return Some("its QEMU, which does not answer".to_owned()),
+        Availability::Job(JobKind::OutgoingMigration | JobKind::IncomingMigration) => "a migration",
+        Availability::Job(JobKind::Backup) => "a backup",
+        Availability::Job(JobKind::Snapshot) => "a snapshot",
+        Availability::Job(JobKind::Save) => "the saving of its memory",
+        Availability::Job(JobKind::Dump) => "a core dump",
+        Availability::Job(JobKind::BlockJob) => "a block job",
+        Availability::Job(_) => "a job",
     };
     Some(format!("{job} that someone else has started"))
 }
@@ -265,10 +265,10 @@ async fn carry_out(manager: &Manager, record: &PlanRecord) -> Result<()> {
                 end(&mut tasks[number as usize], outcome)?
             }
             Event::Ended(number, StepEnd::LeftOpen) => tasks[number as usize].is_left_open = true,
-            Event::Ended(number, StepEnd::Postponed(occupation)) => {
+            Event::Ended(number, StepEnd::Postponed(availability)) => {
                 state.postpone_step(errand(number).id)?;
                 tasks[number as usize].state = StepState::Waiting;
-                errand(number).show(None, awaited(occupation));
+                errand(number).show(None, awaited(availability));
                 postponed.insert(number);
             }
             Event::Checked(number, Readiness::Ready(job)) => {

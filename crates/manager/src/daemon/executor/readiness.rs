@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use model::images::{Image, Relocation};
-use model::inventory::Occupation;
+use model::inventory::Availability;
 use model::{Bytes, DiskMove, HostName, Move, Snapshot};
 use protocol::peer::{Command, Response};
 
@@ -39,13 +39,13 @@ pub(super) async fn check(
         return Ok(Readiness::NotYet("the end of its burst of reads".to_owned()));
     }
     if let Some(host) = task.host()
-        && let Ok(Response::Occupation(occupation)) =
-            manager.hosts.ask(host, Command::Occupation(task.vm)).await
+        && let Ok(Response::Availability(availability)) =
+            manager.hosts.ask(host, Command::Availability(task.vm)).await
     {
-        if occupation == Occupation::Unresponsive {
+        if availability == Availability::Unresponsive {
             return Ok(Readiness::Refused("its QEMU does not answer".to_owned()));
         }
-        if let Some(job) = awaited(occupation) {
+        if let Some(job) = awaited(availability) {
             return Ok(Readiness::NotYet(job));
         }
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use model::Bytes;
-use model::images::{DiskState, Side};
+use model::images::{DiskState, NamedImage};
 use model::inventory::Progress;
 use protocol::network::RequestError;
 use protocol::peer::{Command, DiskAction, Response};
@@ -19,7 +19,7 @@ use crate::views::{LeftoverKind, StepState};
 
 /// A copy that makes no headway for this long is given up.
 const STALL: Duration = Duration::from_secs(300);
-const MOST_REFUSALS: usize = 10;
+const MAX_REFUSALS: usize = 10;
 
 pub(super) async fn run(errand: Errand<'_>, job: RelocationJob) -> Result<StepEnd> {
     let is_new = errand.start == Start::New;
@@ -38,19 +38,19 @@ pub(super) async fn run(errand: Errand<'_>, job: RelocationJob) -> Result<StepEn
             break;
         }
     }
-    let (mut action, mut heard_at) = (DiskAction::Look, Instant::now());
+    let (mut action, mut heard_at) = (DiskAction::Query, Instant::now());
     loop {
         let cancellation = errand.cancellation()?;
         copier.stop = copier.stop.take().or(cancellation.map(|cause| (cause, StepState::Skipped)));
-        let asked = std::mem::replace(&mut action, DiskAction::Look);
+        let asked = std::mem::replace(&mut action, DiskAction::Query);
         match copier.ask(asked).await {
             Ok(state) => match copier.next(state).await? {
                 Next::End(outcome) => return Ok(StepEnd::Ended(*outcome)),
                 Next::Ask(next) => (action, heard_at) = (next, Instant::now()),
             },
-            Err(RequestError::Refused(reason)) if asked != DiskAction::Look => {
+            Err(RequestError::Refused(reason)) if asked != DiskAction::Query => {
                 copier.refusals += 1;
-                if copier.refusals >= 2 * MOST_REFUSALS {
+                if copier.refusals >= 2 * MAX_REFUSALS {
                     let detail = format!("{reason}; check the disk with virsh");
                     return Ok(StepEnd::Ended(copier.failure(detail)));
                 }
@@ -136,13 +136,13 @@ impl Copier<'_> {
     }
 
     async fn next(&mut self, DiskState { live, saved, copy }: DiskState) -> Result<Next> {
-        if live == Some(Side::New) || saved == Some(Side::New) && live.is_none() {
+        if live == Some(NamedImage::New) || saved == Some(NamedImage::New) && live.is_none() {
             self.enter(Phase::Pivoted)?;
         }
         let outcome = match (self.job.phase, copy) {
             (Phase::Pivoted, _) => match (live, saved) {
-                (Some(Side::Old | Side::Neither), _) => self.failure("after the pivot the VM was started on another image; its last writes are in the new one".to_owned()),
-                (_, Some(Side::Old)) => return Ok(Next::Ask(DiskAction::Mend)),
+                (Some(NamedImage::Old | NamedImage::Neither), _) => self.failure("after the pivot the VM was started on another image; its last writes are in the new one".to_owned()),
+                (_, Some(NamedImage::Old)) => return Ok(Next::Ask(DiskAction::UpdateDefinition)),
                 (None, None) => self.failure("after the pivot the VM left its host; check which image it names".to_owned()),
                 _ => Outcome { leftover: Some(self.leftover(LeftoverKind::Old)), ..Outcome::new(StepState::Done, None) },
             },
@@ -152,22 +152,22 @@ impl Copier<'_> {
                 if copy.progress.done_bytes != self.headway.0 {
                     self.headway = (copy.progress.done_bytes, Instant::now());
                 }
-                if self.headway.1.elapsed() > STALL || self.refusals >= MOST_REFUSALS {
+                if self.headway.1.elapsed() > STALL || self.refusals >= MAX_REFUSALS {
                     self.stop.get_or_insert(("the copy has stalled".to_owned(), StepState::Failed));
                 }
                 if self.headway.1.elapsed() > 2 * STALL {
                     self.failure("the copy neither goes on nor ends; look with `virsh blockjob`".to_owned())
-                } else if self.stop.is_some() && (phase == Phase::Copying || self.refusals >= MOST_REFUSALS) {
+                } else if self.stop.is_some() && (phase == Phase::Copying || self.refusals >= MAX_REFUSALS) {
                     return Ok(Next::Ask(DiskAction::Cancel));
                 } else if copy.is_ready {
                     self.enter(Phase::Pivoting)?;
                     return Ok(Next::Ask(DiskAction::Pivot));
                 } else {
-                    return Ok(Next::Ask(DiskAction::Look));
+                    return Ok(Next::Ask(DiskAction::Query));
                 }
             }
             (Phase::Pivoting, None) => self.failure("the copy ended as it was to pivot; the definition names the old image, and the new one is kept".to_owned()),
-            (Phase::Copying, None) if live.or(saved) == Some(Side::Old) => self.discard(live).await,
+            (Phase::Copying, None) if live.or(saved) == Some(NamedImage::Old) => self.discard(live).await,
             // Somebody else may have pivoted, and moved the VM on.
             (Phase::Copying, None) => Outcome {
                 leftover: Some(self.leftover(LeftoverKind::Doubtful)),
@@ -177,9 +177,9 @@ impl Copier<'_> {
         Ok(Next::End(outcome.into()))
     }
 
-    async fn discard(&mut self, live: Option<Side>) -> Outcome {
+    async fn discard(&mut self, live: Option<NamedImage>) -> Outcome {
         let cause = match live {
-            Some(Side::Old) => {
+            Some(NamedImage::Old) => {
                 "the copy broke off, as it does when its target is full or out of reach"
             }
             _ => "the VM stopped during the copy",

@@ -10,7 +10,7 @@ use crate::state::Subject;
 use crate::views::{PlanRecord, StepState};
 
 /// After so many, the cause is unlikely to lie with one VM.
-const MOST_FAILURES: usize = 3;
+const MAX_FAILURES: usize = 3;
 
 #[derive(Clone, Copy)]
 pub(super) enum Change<'a> {
@@ -149,8 +149,8 @@ pub(super) fn turn(config: &Config, tasks: &[Task], task: &Task) -> Turn {
     if let Some(other) = earlier.iter().filter(is_undone).find(is_needed) {
         return Turn::Never(format!("the move of {} before it was not made", other.name()));
     }
-    if tasks.iter().filter(|other| other.state == StepState::Failed).count() >= MOST_FAILURES {
-        return Turn::Never(format!("{MOST_FAILURES} other moves have failed"));
+    if tasks.iter().filter(|other| other.state == StepState::Failed).count() >= MAX_FAILURES {
+        return Turn::Never(format!("{MAX_FAILURES} other moves have failed"));
     }
     let windows = match task.change {
         Change::Vm(_) => &config.moves.vm_windows,

@@ -6,17 +6,18 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use model::images::{
-    Copying, DiskState, HostStorage, Image, Location, Relocation, SeenDatastore, SeenDisk, Side,
-    Space,
+    Copying, DiskState, HostDatastore, HostDisk, HostStorage, Image, Location, NamedImage,
+    Relocation, Space,
 };
 use model::inventory::Activity::{Migrating, Running, Stopped};
-use model::inventory::{Inventory, Occupation, Presence, Progress, Repair};
+use model::inventory::{Availability, Inventory, Presence, Progress, Repair};
 use model::sharing::ClassCounter;
 use model::{Bytes, VmId};
 use parking_lot::Mutex;
 use protocol::fence::Fence;
 use protocol::peer::{
-    Closing, Command, DiskAction, Migration, Order, OrderId, Ordered, Response, Standing, Term,
+    Command, DiskAction, EpochReport, MigrationOrder, MigrationRef, MigrationState,
+    MigrationStatus, OrderId, Response, Term,
 };
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
@@ -42,7 +43,7 @@ pub(super) struct Host {
     pub(super) inventories: usize,
     pub(super) fence: Arc<Fence>,
     saved_term: Arc<Mutex<Term>>,
-    orders: HashMap<OrderId, Migration>,
+    orders: HashMap<OrderId, MigrationState>,
     epoch: Option<u64>,
     domains: [Option<Presence>; VMS],
 }
@@ -190,13 +191,13 @@ impl World {
         let mut inventory =
             Inventory::clone(&sighting("h", &here.collect::<Vec<_>>()).inventory.unwrap());
         let space = Some(Space { capacity: Bytes::gib(100), free: Bytes::gib(90) });
-        let datastores = ["a", "b"].map(|name| SeenDatastore {
+        let datastores = ["a", "b"].map(|name| HostDatastore {
             location: Location::nbd(name, None),
             shared_as: Some(String::new()),
             pool: None,
             space,
         });
-        let disks = inventory.domains.iter().map(|domain| SeenDisk {
+        let disks = inventory.domains.iter().map(|domain| HostDisk {
             vm: domain.id,
             target: "vda".to_owned(),
             image: self.vms[number(domain.id)].live.clone(),
@@ -264,17 +265,17 @@ impl World {
                 self.forbid(!is_journalled, || format!("the pivot of v{vm} is not in the journal"));
             }
             DiskAction::Cancel => drop(disk.copy.take_if(is_ours)),
-            DiskAction::Mend if disk.saved == job.old => disk.saved = job.new.clone(),
+            DiskAction::UpdateDefinition if disk.saved == job.old => disk.saved = job.new.clone(),
             // A copy comes along as it is watched.
-            DiskAction::Look if luck == 0 => drop(disk.copy.take_if(is_ours)),
-            DiskAction::Look if luck < 6 => disk.copy.iter_mut().for_each(|copy| copy.1 = true),
+            DiskAction::Query if luck == 0 => drop(disk.copy.take_if(is_ours)),
+            DiskAction::Query if luck < 6 => disk.copy.iter_mut().for_each(|copy| copy.1 = true),
             _ => {}
         }
         let side = |image: &Image| {
-            [(&job.old, Side::Old), (&job.new, Side::New)]
+            [(&job.old, NamedImage::Old), (&job.new, NamedImage::New)]
                 .iter()
                 .find(|(known, _)| *known == image)
-                .map_or(Side::Neither, |(_, side)| *side)
+                .map_or(NamedImage::Neither, |(_, side)| *side)
         };
         let disk = &self.vms[vm];
         Response::Disk(DiskState {
@@ -346,7 +347,7 @@ pub(super) fn obey(shared: &Shared, host: usize, command: Command) -> Response {
         }
         Command::Advance(epoch) => {
             let before = world.hosts[host].epoch.replace(epoch.number);
-            Response::Closed((before == epoch.number.checked_sub(1)).then(Closing::default))
+            Response::Closed((before == epoch.number.checked_sub(1)).then(EpochReport::default))
         }
         Command::Classes { .. } => Response::Classes(ClassCounter::default().into()),
         Command::Migrate(order) if !world.hosts[host].orders.contains_key(&order.id) => {
@@ -360,9 +361,9 @@ pub(super) fn obey(shared: &Shared, host: usize, command: Command) -> Response {
             world.hosts[host].orders.insert(
                 order.id,
                 if is_possible {
-                    Migration::Running(Progress::default())
+                    MigrationState::Running(Progress::default())
                 } else {
-                    Migration::Failed("libvirt says no".to_owned())
+                    MigrationState::Failed("libvirt says no".to_owned())
                 },
             );
             if is_possible {
@@ -373,18 +374,23 @@ pub(super) fn obey(shared: &Shared, host: usize, command: Command) -> Response {
             }
             Response::Done
         }
-        Command::Watch(Ordered { id, vm, .. }) => {
+        Command::Watch(MigrationRef { id, vm, .. }) => {
             let is_at_work =
                 world.vms[number(vm)].migration.is_some_and(|ends| ends.contains(&host));
-            let known = world.hosts[host].orders.get(&id).cloned().unwrap_or(Migration::Unknown);
-            Response::Migration(Standing {
-                migration: if is_at_work { Migration::Running(Progress::default()) } else { known },
+            let known =
+                world.hosts[host].orders.get(&id).cloned().unwrap_or(MigrationState::Unknown);
+            Response::Migration(MigrationStatus {
+                migration: if is_at_work {
+                    MigrationState::Running(Progress::default())
+                } else {
+                    known
+                },
                 job_age: None,
                 presence: world.hosts[host].domains[number(vm)],
-                occupation: Occupation::Free,
+                availability: Availability::Free,
             })
         }
-        Command::Abort(Ordered { vm, .. }) => {
+        Command::Abort(MigrationRef { vm, .. }) => {
             world.vms[number(vm)].is_aborted = true;
             Response::Done
         }
@@ -405,11 +411,11 @@ pub(super) fn obey(shared: &Shared, host: usize, command: Command) -> Response {
 }
 
 /// libvirt's phases. It goes on without the node, and stops dead with either libvirtd.
-async fn migrate(shared: Shared, order: Order, [source, target]: [usize; 2]) {
+async fn migrate(shared: Shared, order: MigrationOrder, [source, target]: [usize; 2]) {
     let (vm, lives) = (number(order.vm), |world: &World| {
         [source, target].map(|host| world.hosts[host].libvirtd_life)
     });
-    let (first_lives, mut outcome) = (lives(&shared.lock()), Migration::Finished);
+    let (first_lives, mut outcome) = (lives(&shared.lock()), MigrationState::Finished);
     for phase in 0..6 {
         sleep(milliseconds(&shared, 50..800)).await;
         let world = &mut *shared.lock();
@@ -418,7 +424,7 @@ async fn migrate(shared: Shared, order: Order, [source, target]: [usize; 2]) {
             if is_rolled_back || phase <= 2 && world.dice.random_bool(0.7) {
                 world.set(target, vm, None);
             }
-            outcome = Migration::Failed("libvirt gave up".to_owned());
+            outcome = MigrationState::Failed("libvirt gave up".to_owned());
             break;
         }
         match phase {

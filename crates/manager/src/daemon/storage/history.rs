@@ -14,7 +14,7 @@ use crate::config::Config;
 use crate::state::{IoSample, KEPT_POINTS, State};
 
 /// With fewer, a percentile would show little but a boot. So many also make a datastore's figures before and after a plan.
-pub(in crate::daemon) const LEAST_INTERVALS: usize = 10;
+pub(in crate::daemon) const MIN_INTERVALS: usize = 10;
 
 pub(in crate::daemon) type DiskKey = (VmId, String);
 
@@ -94,8 +94,7 @@ impl History {
     }
 
     pub(super) fn figures(&self, disk: &DiskKey) -> Figures {
-        let intervals =
-            self.disks.0.get(disk).filter(|intervals| intervals.len() >= LEAST_INTERVALS);
+        let intervals = self.disks.0.get(disk).filter(|intervals| intervals.len() >= MIN_INTERVALS);
         Figures::of(
             &intervals.into_iter().flatten().map(|(_, interval)| *interval).collect::<Vec<_>>(),
         )
@@ -108,7 +107,7 @@ impl History {
     /// Over the last few samples. One with no disk has none, and gives nothing.
     pub(super) fn service(&self, datastore: &str) -> Service {
         let intervals = self.datastores.0.get(datastore).into_iter().flatten();
-        let recent = intervals.filter(|(number, _)| number + LEAST_INTERVALS as u64 > self.samples);
+        let recent = intervals.filter(|(number, _)| number + MIN_INTERVALS as u64 > self.samples);
         let (time, counts) = recent
             .fold((Duration::ZERO, IoCounts::default()), |(time, all), (_, (length, counts))| {
                 (time + *length, all + *counts)

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use model::HostName;
-use model::images::{Blur, DiskMeter, IoLimits};
+use model::images::{DiskMeter, IoLimits, MeterCaveat};
 use model::io::{Flow, IoCounts};
 use protocol::peer::{Command, Response};
 use tokio::time::{MissedTickBehavior, interval};
@@ -162,10 +162,10 @@ fn add_up(growths: &[(String, Growth)], is_whole: bool) -> Sums {
             continue;
         }
         remarks.extend(growth.meter.blur.map(|blur| match blur {
-            Blur::OtherSources => {
+            MeterCaveat::OtherSources => {
                 (disk.clone(), "a page cache or backing file hides its datastore's latency")
             }
-            Blur::GuestsWord => {
+            MeterCaveat::GuestsWord => {
                 (disk.clone(), "as its agent counts, which says nothing about its datastore")
             }
         }));

@@ -8,10 +8,10 @@ pub(super) mod survey;
 pub(super) mod traffic;
 
 use model::HostName;
-use model::images::{Location, SeenDatastore};
+use model::images::{HostDatastore, Location};
 
 /// The same for all hosts that reach the same data, and for no others.
-pub(super) fn key(host: &HostName, location: &Location, seen: &[SeenDatastore]) -> String {
+pub(super) fn key(host: &HostName, location: &Location, seen: &[HostDatastore]) -> String {
     match seen
         .iter()
         .find(|datastore| datastore.location == *location)

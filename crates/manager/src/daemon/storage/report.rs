@@ -6,7 +6,7 @@ use anyhow::Result;
 use model::images::Location;
 use model::{Bytes, Datastore, DatastoreName, HostName};
 
-use super::history::LEAST_INTERVALS;
+use super::history::MIN_INTERVALS;
 use crate::daemon::Manager;
 use crate::daemon::hosts::Sighting;
 use crate::daemon::survey::Survey;
@@ -92,7 +92,7 @@ pub(super) fn measure_last_plan(manager: &Manager) -> Result<()> {
         return Ok(());
     };
     let has_settled =
-        manager.state.age(ended_at) >= manager.config.io_sample() * (LEAST_INTERVALS as u32 + 1);
+        manager.state.age(ended_at) >= manager.config.io_sample() * (MIN_INTERVALS as u32 + 1);
     if !has_settled
         || last.measured_datastores.iter().all(|datastore| datastore.after.is_some())
         || manager.is_moving()

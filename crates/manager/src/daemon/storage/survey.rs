@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use anyhow::Result;
-use model::images::{Location, SeenDatastore, SeenDisk, Space};
+use model::images::{HostDatastore, HostDisk, Location, Space};
 use model::{Bytes, Datastore, DatastoreName, Disk, DiskRule, HostName, HostState, VmId};
 use workload::device::Fit;
 
@@ -17,7 +17,7 @@ use crate::daemon::survey::Survey;
 #[derive(Default)]
 pub(in crate::daemon) struct Storage {
     pub(in crate::daemon) places: Vec<Place>,
-    pub(in crate::daemon) disks: Vec<(HostName, SeenDisk)>,
+    pub(in crate::daemon) disks: Vec<(HostName, HostDisk)>,
     /// On what kindred.toml names and the cluster does not have.
     pub(in crate::daemon) notes: Vec<String>,
 }
@@ -35,7 +35,7 @@ pub(in crate::daemon) struct Place {
 /// One datastore, as all hosts together see it.
 #[derive(Default)]
 struct Found<'a> {
-    views: Vec<(&'a Sighting, &'a SeenDatastore)>,
+    views: Vec<(&'a Sighting, &'a HostDatastore)>,
     location: Option<&'a Location>,
     disks: Vec<usize>,
 }
@@ -160,16 +160,16 @@ pub(in crate::daemon) fn add(
             disks.push(Disk {
                 vm: Some(vm.name.clone()),
                 outstanding_ios: figures.outstanding_ios.map(|outstanding| outstanding.min(1e6)),
-                io_size: figures.io_size.map(|size| size.min(Disk::LARGEST)),
+                io_size: figures.io_size.map(|size| size.min(Disk::MAX_SIZE)),
                 read_percent: figures.read_percent,
                 random_percent: figures.random_percent,
-                bandwidth: figures.bandwidth.map(|rate| rate.min(Disk::LARGEST)),
+                bandwidth: figures.bandwidth.map(|rate| rate.min(Disk::MAX_SIZE)),
                 immovable: seen
                     .immovable
                     .clone()
                     .or(is_shared.then(|| "another VM names its image too".to_owned())),
                 movable_by_hand: seen.is_movable_by_hand && !is_shared,
-                ..Disk::new(name, seen.size.min(Disk::LARGEST), None)
+                ..Disk::new(name, seen.size.min(Disk::MAX_SIZE), None)
             });
             seen_disks.push((host.name.clone(), seen.clone()));
         }

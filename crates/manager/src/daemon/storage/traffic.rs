@@ -11,7 +11,7 @@ use crate::state::Served;
 use crate::views::{LatencySeries, MarkedMove, Traffic};
 
 /// No chart shows more, and a cluster may have a local one on every host.
-const MOST_DATASTORES: usize = 8;
+const MAX_DATASTORES: usize = 8;
 
 /// Takes each disk's datastore, interval, counts, and whether its latency is the datastore's own.
 pub(super) fn served<'a>(
@@ -28,7 +28,7 @@ pub(super) fn served<'a>(
     }
     let mut flows: Vec<_> = flows.into_iter().collect();
     flows.sort_by_key(|(_, flow)| std::cmp::Reverse(flow.nanoseconds));
-    let busiest = flows.into_iter().take(MOST_DATASTORES);
+    let busiest = flows.into_iter().take(MAX_DATASTORES);
     served.latency_ms =
         busiest.filter_map(|(key, flow)| Some((key.to_owned(), flow.latency_ms()?))).collect();
     served

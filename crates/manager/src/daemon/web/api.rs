@@ -16,7 +16,7 @@ use super::{Refusal, Web, heat_map};
 use crate::control::Call;
 use crate::daemon::calls::{last_epoch, obey};
 use crate::daemon::storage::traffic;
-use crate::matrix::{MOST_ROWS, Matrix, Period};
+use crate::matrix::{MAX_ROWS, Matrix, Period};
 use crate::views::{PlanRecord, Role, StepState, Traffic, User};
 
 type Shared = State<Arc<Web>>;
@@ -125,7 +125,7 @@ fn summary(record: &PlanRecord) -> Value {
 
 async fn sharing(State(web): Shared, given: Parameters) -> Answer {
     // Pairs grow with the square. The heat map has them all, in less room.
-    let most = parameter(&given, "most", 1..=MOST_ROWS as u32 / 4, 100)?;
+    let most = parameter(&given, "most", 1..=MAX_ROWS as u32 / 4, 100)?;
     let _turn = web.heavy.lock().await;
     block_in_place(|| {
         let epoch = last_epoch(&web.manager)?;

@@ -12,7 +12,7 @@ use tokio::task::block_in_place;
 use super::{Refusal, Web};
 use crate::daemon::Manager;
 use crate::daemon::calls::last_epoch;
-use crate::matrix::{MOST_ROWS, Matrix, Period};
+use crate::matrix::{MAX_ROWS, Matrix, Period};
 
 /// By the epoch's number.
 pub(super) type Latest = tokio::sync::Mutex<Option<(u64, Value)>>;
@@ -22,7 +22,7 @@ const CELLS: [&str; 2] = ["vms", "similarity_percent"];
 fn work_out(manager: &Manager) -> Result<(u64, Value)> {
     let epoch = last_epoch(manager)?;
     let matrix =
-        Matrix::new(&epoch.snapshot, Period::most_telling(&epoch.snapshot), &[], MOST_ROWS)?;
+        Matrix::new(&epoch.snapshot, Period::most_telling(&epoch.snapshot), &[], MAX_ROWS)?;
     let order = matrix.order();
     let below_diagonal = order.iter().enumerate().flat_map(|(place, &row)| {
         let percent = |column: &usize| (100.0 * matrix.overlap(row, *column).similarity()).round();

@@ -9,7 +9,7 @@ use dom0_node::novelty::Novelty;
 use model::history::{EpochReads, History, VmReads};
 use model::sampling::{ContentSample, Key, Level};
 use model::sharing::Classes;
-use model::{Blocks, Bytes, Holding, Host, Plan, SharingClass, Snapshot, Vm, VmState};
+use model::{Blocks, Bytes, CacheResidency, Host, Plan, SharingClass, Snapshot, Vm, VmState};
 
 use super::host_cache::HostCache;
 use super::timeline::{HOUR, Read, Timeline};
@@ -86,7 +86,7 @@ impl<'a> ControlPlane<'a> {
         if let Some(history) = &mut snapshot.history {
             history.set_held(snapshot.vms.iter().enumerate().filter_map(|(number, vm)| {
                 let size = caches[epoch.placement[number]].held_for(number)?;
-                Some(Holding { vm: vm.name.clone(), size })
+                Some(CacheResidency { vm: vm.name.clone(), size })
             }));
         }
         snapshot.validate()?;

@@ -7,14 +7,14 @@ use model::{Block, Direction, Fingerprint};
 
 use crate::guest::{Report, SAMPLES_PER_REPORT};
 
-pub struct Tally {
+pub struct SampleSet {
     method: Method,
     rate: Level,
     most: usize,
     samples: HashSet<Sample>,
 }
 
-impl Tally {
+impl SampleSet {
     pub fn new(method: Method, rate: Level, most: usize) -> Self {
         Self { method, rate, most, samples: HashSet::new() }
     }
@@ -79,7 +79,7 @@ mod tests {
 
     #[test]
     fn too_many_blocks_thin_the_sample_and_keep_it_whole() {
-        let mut tally = Tally::new(Method::Content, Level::EVERY_BLOCK, 50_000);
+        let mut tally = SampleSet::new(Method::Content, Level::EVERY_BLOCK, 50_000);
         for number in (0..130_000).chain(0..1000) {
             tally.add(&block(number), Direction::Read, Level::EVERY_BLOCK);
         }

@@ -11,7 +11,7 @@ use crate::session::{Session, Settings, definition};
 use crate::storage::shared_pool_folder;
 use crate::{Hypervisor, LibvirtError, requirements};
 
-pub struct Glance {
+pub struct ReadOnlyInventory {
     pub host_name: String,
     pub uuid: Option<String>,
     /// Without the needs that only a node can check.
@@ -31,7 +31,10 @@ pub struct LinkedClone {
 }
 
 /// `shared_paths` are what the operator declares to be the same on every host.
-pub fn glance(uri: &str, shared_paths: &[PathBuf]) -> Result<Glance, LibvirtError> {
+pub fn read_only_inventory(
+    uri: &str,
+    shared_paths: &[PathBuf],
+) -> Result<ReadOnlyInventory, LibvirtError> {
     let settings = Settings { uri: uri.to_owned(), is_afar: true, ..Settings::default() };
     let hypervisor = Hypervisor::with_settings(settings);
     let host_name = hypervisor.host_name()?;
@@ -53,7 +56,7 @@ pub fn glance(uri: &str, shared_paths: &[PathBuf]) -> Result<Glance, LibvirtErro
                 .extend(hypervisor.read(vm, move |session| session.linked_clone(vm, &image)).ok());
         }
     }
-    Ok(Glance { host_name, uuid: hypervisor.identity()?.uuid, inventory, clones })
+    Ok(ReadOnlyInventory { host_name, uuid: hypervisor.identity()?.uuid, inventory, clones })
 }
 
 /// What tells hosts apart, and must agree between them for a migration.
