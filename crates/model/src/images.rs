@@ -1,5 +1,7 @@
 //! Where disks' images lie, as a node sees it. These types travel between node and manager.
 
+mod obstacle;
+
 use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
@@ -7,6 +9,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+pub use self::obstacle::DiskObstacle;
 use crate::inventory::Progress;
 use crate::io::IoCounts;
 use crate::{Bytes, VmId};
@@ -130,7 +133,9 @@ pub struct HostStorage {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct HostDatastore {
     pub location: Location,
-    /// Hosts that give the same words reach the same data. `None` if it is this host's own.
+    /// An identifier: hosts that give the same one reach the same data. `None` if the datastore is this host's own.
+    ///
+    /// It may read like a phrase, but the manager stores it in its keys for datastores, so its text must never change.
     pub shared_as: Option<String>,
     /// The first of libvirt's pools on it, and that pool's folder from the location.
     pub pool: Option<(String, String)>,
@@ -162,11 +167,22 @@ pub struct HostDisk {
     /// What a copy would take, where that would fill its holes.
     pub filled_size: Option<Bytes>,
     pub is_writable: bool,
+    /// `None` if it can move.
+    #[serde(default)]
+    pub obstacle: Option<DiskObstacle>,
+    /// The `obstacle` in words, for showing. [`HostDisk::with_obstacle`] keeps the two in step.
     pub immovable: Option<String>,
     /// Whether only its hypervisor is in the way.
     pub is_movable_by_hand: bool,
     /// Whether it can be given a [`ReadLimit`]: libvirt has limits for it, and the operator has set none.
     pub takes_limits: bool,
+}
+
+impl HostDisk {
+    #[must_use]
+    pub fn with_obstacle(self, obstacle: Option<DiskObstacle>) -> Self {
+        Self { immovable: obstacle.as_ref().map(ToString::to_string), obstacle, ..self }
+    }
 }
 
 /// What a disk has done so far.

@@ -1,17 +1,21 @@
 //! What libvirt says about one host. These types travel between node and manager.
 
+mod obstacle;
+
 use std::path::{Path, PathBuf};
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 
+pub use self::obstacle::{Obstacle, PassthroughKind};
 use crate::images::HostStorage;
-use crate::{Bytes, HugePages, RuleKind, TenantName, VmId, VmName, VmState};
+use crate::{Bytes, HugePages, Need, RuleKind, TenantName, VmId, VmName, VmState};
 
 /// The name of the channel device through which a guest's agent reports.
 pub const CHANNEL_NAME: &str = "org.kindred.agent.0";
 
 /// In the reason why a VM with such a disk cannot move.
+#[deprecated(since = "0.2.0", note = "match `Obstacle::UnsharedDisk` in `Domain::obstacles`")]
 pub const NOT_SHARED: &str = "is not known to be shared";
 
 /// Under /dev, so that no link outlasts the device's number over a restart of the host.
@@ -36,7 +40,10 @@ pub struct Inventory {
     pub cpus: u32,
     pub domains: Vec<Domain>,
     pub cache: Option<HostCache>,
-    /// Things that a domain may need, each in words that are the same on every host.
+    /// The needs of domains that this host can meet.
+    #[serde(default)]
+    pub capabilities: Vec<Need>,
+    /// The `capabilities` in words, for showing. [`Inventory::add_capabilities`] keeps the two in step.
     pub provides: Vec<String>,
     pub huge_pages: Vec<HugePages>,
     pub storage: HostStorage,
@@ -62,6 +69,9 @@ pub struct Domain {
     pub tenant: Option<TenantName>,
     pub disks: Vec<DomainDisk>,
     /// Empty if the domain can migrate.
+    #[serde(default)]
+    pub obstacles: Vec<Obstacle>,
+    /// The `obstacles` in words, for showing. [`Domain::add_obstacles`] keeps the two in step.
     pub immovable: Vec<String>,
     /// Its QEMU does not answer, or libvirt does not for it.
     #[serde(default)]
@@ -80,6 +90,9 @@ pub struct Domain {
     #[serde(default)]
     pub held_in_cache: Option<Bytes>,
     /// What a host must provide to run it.
+    #[serde(default)]
+    pub requirements: Vec<Need>,
+    /// The `requirements` in words, for showing. [`Domain::add_requirements`] keeps the two in step.
     pub needs: Vec<String>,
     /// Its backing file, and how much of that the host's page cache may hold for it.
     pub image: Option<(String, Bytes)>,
@@ -96,11 +109,43 @@ pub struct Domain {
 /// A guest's CPU, as a question for another host's libvirt.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct CpuNeed {
-    /// What a host that can give it provides.
+    /// [`CpuNeed::need`] in words, for showing.
     pub words: String,
     pub xml: String,
     pub hypervisor: String,
     pub architecture: String,
+    /// The name of the CPU model.
+    #[serde(default)]
+    pub model: String,
+    /// A hash of the hypervisor, the architecture and the features.
+    #[serde(default)]
+    pub digest: String,
+}
+
+impl CpuNeed {
+    pub fn new(
+        model: &str,
+        digest: &str,
+        xml: String,
+        hypervisor: &str,
+        architecture: &str,
+    ) -> Self {
+        let mut cpu = Self {
+            words: String::new(),
+            xml,
+            hypervisor: hypervisor.to_owned(),
+            architecture: architecture.to_owned(),
+            model: model.to_owned(),
+            digest: digest.to_owned(),
+        };
+        cpu.words = cpu.need().to_string();
+        cpu
+    }
+
+    /// What a host provides if it can give a guest this CPU.
+    pub fn need(&self) -> Need {
+        Need::CpuModel { model: self.model.clone(), digest: self.digest.clone() }
+    }
 }
 
 impl Domain {
@@ -114,6 +159,7 @@ impl Domain {
             vcpus,
             tenant: None,
             disks: Vec::new(),
+            obstacles: Vec::new(),
             immovable: Vec::new(),
             is_hung: false,
             is_incoming: false,
@@ -122,6 +168,7 @@ impl Domain {
             is_cached: false,
             cached_disks: Vec::new(),
             held_in_cache: None,
+            requirements: Vec::new(),
             needs: Vec::new(),
             image: None,
             cpu: None,
@@ -130,6 +177,16 @@ impl Domain {
             cpu_used: 0.0,
             network_used: Bytes::ZERO,
         }
+    }
+
+    pub fn add_obstacles(&mut self, obstacles: impl IntoIterator<Item = Obstacle>) {
+        self.obstacles.extend(obstacles);
+        self.immovable = in_words(&self.obstacles);
+    }
+
+    pub fn add_requirements(&mut self, needs: impl IntoIterator<Item = Need>) {
+        self.requirements.extend(needs);
+        self.needs = in_words(&self.requirements);
     }
 
     /// `None` if it has no disk behind the cache.
@@ -142,6 +199,10 @@ impl Domain {
         };
         (!self.cached_disks.is_empty()).then(offer)
     }
+}
+
+fn in_words(values: &[impl ToString]) -> Vec<String> {
+    values.iter().map(ToString::to_string).collect()
 }
 
 /// What a host's cache offers on one VM's socket.
@@ -228,6 +289,11 @@ impl Activity {
 }
 
 impl Inventory {
+    pub fn add_capabilities(&mut self, needs: impl IntoIterator<Item = Need>) {
+        self.capabilities.extend(needs);
+        self.provides = in_words(&self.capabilities);
+    }
+
     pub fn domain(&self, id: VmId) -> Option<&Domain> {
         self.domains.iter().find(|domain| domain.id == id)
     }

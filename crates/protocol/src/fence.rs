@@ -6,20 +6,10 @@ use std::sync::Arc;
 use model::VmId;
 use parking_lot::Mutex;
 
-use crate::peer::{OrderStamp, Term};
+use crate::peer::{NodeRefusal, OrderStamp, Term};
 
 /// A VM is forgotten once so many others have had orders since. No message is under way for that long.
 const REMEMBERED_VMS: usize = 4096;
-
-#[derive(Debug, PartialEq, thiserror::Error)]
-pub enum Fenced {
-    #[error(
-        "this node obeys a manager that started later, or from another copy of the state; stop one of the two. After a restore by hand, use `kindred restore`"
-    )]
-    StaleManager,
-    #[error("the order came late, or twice")]
-    Overtaken,
-}
 
 /// An order's term and number.
 type Place = (u64, u64);
@@ -45,7 +35,7 @@ impl Fence {
         stamp: OrderStamp,
         subject: Option<VmId>,
         act: impl FnOnce() -> T,
-    ) -> Result<T, Fenced> {
+    ) -> Result<T, NodeRefusal> {
         let place = (stamp.term.count, stamp.number);
         let last = subject.map(|vm| self.last_of(vm, place));
         let mut last = last.as_deref().map(Mutex::lock);
@@ -55,11 +45,11 @@ impl Fence {
                 (self.save)(stamp.term);
                 *term = stamp.term;
             } else if stamp.term != *term {
-                return Err(Fenced::StaleManager);
+                return Err(NodeRefusal::StaleManager);
             }
         }
         match &mut last {
-            Some(last) if **last >= place => return Err(Fenced::Overtaken),
+            Some(last) if **last >= place => return Err(NodeRefusal::LateOrder),
             Some(last) => **last = place,
             None => {}
         }
@@ -95,13 +85,13 @@ mod tests {
         };
         assert_eq!(
             [pass(4, 1, 9, 1), pass(5, 2, 9, 1)],
-            [Err(Fenced::StaleManager), Err(Fenced::StaleManager)]
+            [Err(NodeRefusal::StaleManager), Err(NodeRefusal::StaleManager)]
         );
         assert_eq!([pass(5, 1, 9, 1), pass(5, 1, 8, 2)], [Ok(()), Ok(())]);
         assert_eq!(
             [pass(5, 1, 9, 1), pass(5, 1, 8, 1)],
-            [Err(Fenced::Overtaken), Err(Fenced::Overtaken)]
+            [Err(NodeRefusal::LateOrder), Err(NodeRefusal::LateOrder)]
         );
-        assert_eq!([pass(6, 7, 1, 1), pass(5, 1, 10, 2)], [Ok(()), Err(Fenced::StaleManager)]);
+        assert_eq!([pass(6, 7, 1, 1), pass(5, 1, 10, 2)], [Ok(()), Err(NodeRefusal::StaleManager)]);
     }
 }

@@ -18,3 +18,5 @@ pub mod network;
 pub mod peer;
 #[cfg(feature = "p2p")]
 pub mod token;
+
+mod render;

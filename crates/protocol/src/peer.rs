@@ -3,6 +3,8 @@
 //! Programs one release apart work together. So a new field has `#[serde(default)]`, a new command names its
 //! [feature](Command::feature), and nothing is renamed.
 
+mod refusal;
+
 use std::time::Duration;
 
 use libp2p::PeerId;
@@ -12,9 +14,10 @@ use model::inventory::{
 };
 use model::sampling::{ContentSample, Key, Level, Method};
 use model::sharing::RangeClasses;
-use model::{Bytes, HostName, VmId};
+use model::{Bytes, HostName, Need, Sentence, VmId};
 use serde::{Deserialize, Serialize};
 
+pub use self::refusal::{ChannelFault, NodeRefusal, ProbeFailure};
 use crate::cache::{ComparisonProgress, Usage, VmQuota};
 use crate::codec::Message;
 use crate::greeting::{Feature, Greeting};
@@ -102,7 +105,7 @@ pub enum Command {
     /// Have the cache offer this VM's disks, before it arrives.
     Prepare {
         offer: CacheExports,
-        needs: Vec<String>,
+        needs: Vec<Need>,
     },
     Attach(Attachment),
     Detach {
@@ -179,7 +182,7 @@ pub enum DiskAction {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Response {
     Done,
-    Refused(String),
+    Refused(NodeRefusal),
     /// `None` from a node that was not in the epoch before.
     Closed(Option<EpochReport>),
     Classes(RangeClasses),
@@ -215,7 +218,7 @@ pub struct HostDiagnostics {
     /// libvirt's, of the host.
     pub uuid: Option<String>,
     /// For each URI, the `uuid` of the host that answered, or why none did.
-    pub reached: Vec<Result<Option<String>, String>>,
+    pub reached: Vec<Result<Option<String>, ProbeFailure>>,
     /// Since 1970, as the answer left.
     pub clock: Duration,
 }
@@ -279,7 +282,7 @@ pub struct ChannelStats {
     pub dropped: u64,
     pub damaged_frames: u64,
     /// Why the VM's samples must not be used.
-    pub fault: Option<String>,
+    pub fault: Option<ChannelFault>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -323,7 +326,8 @@ pub enum MigrationState {
     /// Also where libvirt goes on with an order that the node has forgotten.
     Running(Progress),
     Finished,
-    Failed(String),
+    /// The sentence is made from vmm-bridge's error, and mostly quotes libvirt.
+    Failed(Sentence),
     /// The node never got this order, or has restarted since.
     Unknown,
 }

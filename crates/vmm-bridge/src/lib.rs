@@ -1,5 +1,7 @@
 //! All of libvirt behind one safe interface. Every call blocks until its deadline: keep them off async threads.
 
+pub mod recovery;
+
 mod attachment;
 mod cached_disks;
 mod changed_bases;
@@ -21,6 +23,7 @@ mod obstacles;
 mod pinned_chain;
 mod qcow2;
 mod read_only;
+mod render;
 mod requirements;
 mod rewiring;
 mod session;

@@ -21,7 +21,7 @@ use super::framing::{Answered, Asked, Framing};
 use super::gate::Gate;
 use super::{Admission, Incoming, RequestError, Settings, first_release, transport};
 use crate::greeting::Greeting;
-use crate::peer::{Hello, Request, Response};
+use crate::peer::{Hello, NodeRefusal, Request, Response};
 
 const REQUESTS: StreamProtocol = StreamProtocol::new("/kindred/requests/1");
 const KADEMLIA: StreamProtocol = StreamProtocol::new("/kindred/kademlia/1");
@@ -235,8 +235,9 @@ impl Driver {
                 self.respond(channel, Answered::AsFirstRelease(advice));
             }
             Asked::NotUnderstood(error) => {
-                let reason = format!("{} cannot read the request: {error}", Greeting::own());
-                self.respond(channel, Response::Refused(reason).into());
+                let release = Greeting::own().release;
+                let refusal = NodeRefusal::UnreadableRequest { release, cause: error.to_string() };
+                self.respond(channel, Response::Refused(refusal).into());
             }
         }
     }

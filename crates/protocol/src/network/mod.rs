@@ -16,7 +16,7 @@ use tokio::sync::{mpsc, oneshot};
 use self::driver::{Command, Driver};
 use self::framing::{Answered, Asked};
 use crate::identity::Identity;
-use crate::peer::{Request, Response};
+use crate::peer::{NodeRefusal, Request, Response};
 
 /// Says who may connect. It is asked once the peer has proved its identity, for both directions.
 pub type Admission = Arc<dyn Fn(&PeerId) -> bool + Send + Sync>;
@@ -46,7 +46,7 @@ pub enum RequestError {
     Outdated,
     /// The peer understood, and says why not.
     #[error("{0}")]
-    Refused(String),
+    Refused(NodeRefusal),
     #[error("its answer does not fit the question")]
     Unexpected,
 }
@@ -81,9 +81,7 @@ impl Network {
         let is_for_manager = matches!(request, Request::Hello(_) | Request::Join { .. });
         match self.send(peer, Asked::Understood(request.into())).await {
             Ok(Answered::Understood(response)) => match *response {
-                Response::Refused(reason) => {
-                    Err(RequestError::Refused(model::text::printable(&reason).into_owned()))
-                }
+                Response::Refused(refusal) => Err(RequestError::Refused(refusal)),
                 response => Ok(response),
             },
             Ok(Answered::AsFirstRelease(_)) => Err(RequestError::Unexpected),

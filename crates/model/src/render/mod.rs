@@ -1,0 +1,4 @@
+//! The one place where this crate's needs, obstacles and reasons become sentences.
+
+mod inventory;
+mod needs;

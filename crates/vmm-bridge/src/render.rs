@@ -1,0 +1,25 @@
+//! The one place where this crate's findings become sentences.
+
+use std::fmt;
+
+use crate::recovery::MigrationFailure;
+
+impl fmt::Display for MigrationFailure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::ActiveOnBothHosts => "both hosts list the VM as active: look at once",
+            Self::StrandedOnTarget => {
+                "the VM is gone from its source, and waits paused on its target"
+            }
+            Self::MayHaveRunOnTarget => {
+                "the VM is paused on its source and may have run on its target; check before resuming it"
+            }
+            Self::RunningOnSource => "the VM still runs on its source",
+            Self::PausedOnSource => "the VM is paused on its source",
+            Self::StoppedOnSource => "the VM is stopped, and still defined on its source",
+            Self::PausedOnTarget => "the VM is paused on its target",
+            Self::StoppedOnTarget => "the VM is stopped on its target",
+            Self::OnNeitherHost => "neither host lists the VM",
+        })
+    }
+}
