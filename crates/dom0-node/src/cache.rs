@@ -5,10 +5,10 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use model::{Bytes, VmId};
+use model::{Bytes, Need, VmId};
 use parking_lot::Mutex;
 
-use model::inventory::{CacheExports, CachedDisk, HostCache, Inventory, store_export};
+use model::inventory::{CacheExports, CachedDisk, HostCache, Inventory, Obstacle, store_export};
 use protocol::cache::{
     ComparisonProgress, Request, Response, Sockets, Status, SwitchResult, Usage, VmQuota,
 };
@@ -129,18 +129,19 @@ impl LocalCache {
     }
 
     /// `needs` say where the VM's data is. Here a name might stand for other data.
-    pub(crate) fn prepare(&self, offer: CacheExports, needs: &[String]) -> Result<()> {
+    pub(crate) fn prepare(&self, offer: CacheExports, needs: &[Need]) -> Result<()> {
         let status = self.sockets.status()?;
-        for disk in &offer.disks {
-            let source = source_of(&status, &disk.image).unwrap_or("nothing".to_owned());
-            ensure!(needs.contains(&source), "here the name {} leads to {source}", disk.image);
+        for CachedDisk { image, .. } in &offer.disks {
+            let source = source_of(&status, image)
+                .with_context(|| format!("here the name {image} leads to nothing"))?;
+            ensure!(needs.contains(&source), "here the name {image} leads to {source}");
         }
         Ok(self.sockets.ask(&Request::Prepare(offer)).map(drop)?)
     }
 
     pub(crate) fn attach(
         &self,
-        Attachment { vm, target, image, taken, unchecked }: Attachment,
+        Attachment { vm, target, image, written_by_others: taken, unchecked }: Attachment,
     ) -> Result<SwitchResult<String>> {
         self.check_snapshots(vm, &target, unchecked)?;
         let disk = target.clone();
@@ -227,30 +228,29 @@ impl LocalCache {
         // A cache that has not answered is not waited for a second time.
         let holdings = status.as_ref().and_then(|_| self.sockets.holdings().ok());
         let holdings: HashMap<VmId, Bytes> = holdings.into_iter().flatten().collect();
-        let socket = format!("a cache at {}", self.sockets.0.display());
+        let socket = Need::Cache { socket: self.sockets.0.display().to_string() };
         for domain in inventory.domains.iter_mut().filter(|domain| !domain.cached_disks.is_empty())
         {
             domain.held_in_cache = holdings.get(&domain.id).copied();
-            let sources: Option<Vec<String>> = domain
+            let sources: Option<Vec<Need>> = domain
                 .cached_disks
                 .iter()
                 .map(|disk| source_of(status.as_ref()?, &disk.image))
                 .collect();
             match sources {
-                Some(sources) => domain.needs.extend(sources.into_iter().chain([socket.clone()])),
-                None => domain.immovable.push(
-                    "its disks are behind a cache that does not answer, or has not reached them"
-                        .to_owned(),
-                ),
+                Some(sources) => {
+                    domain.add_requirements(sources.into_iter().chain([socket.clone()]))
+                }
+                None => domain.add_obstacles([Obstacle::CacheUnresponsive]),
             }
         }
         if let Some(status) = status {
             let images = status.images.iter().map(|(name, _)| name.clone());
             let stores = status.stores.iter().flatten().map(|store| store_export(store, ""));
             let names = images.chain(stores).chain([String::new()]);
-            inventory
-                .provides
-                .extend(names.filter_map(|name| source_of(&status, &name)).chain([socket]));
+            inventory.add_capabilities(
+                names.filter_map(|name| source_of(&status, &name)).chain([socket]),
+            );
             let mut problems = status.problems;
             problems.extend(self.hypervisor.definition_problems().iter().map(ToString::to_string));
             inventory.cache = Some(HostCache { size: status.size_bytes, problems });
@@ -291,22 +291,17 @@ fn add_offer(
     Ok(())
 }
 
-fn source_of(status: &Status, image: &str) -> Option<String> {
-    match status.images.iter().find(|(name, _)| name == image) {
-        Some((name, identity)) => Some(format!("the image {name} ({identity})")),
-        None => {
-            let mut stores = status.stores.iter();
-            let store = match image.split_once('/') {
-                Some((named, _)) => stores.flatten().find(|identity| *identity == named),
-                None => stores.next()?.as_ref(),
-            };
-            // A name alone leads to the same data only where that store is the first.
-            store.map(|identity| {
-                format!(
-                    "the store {identity}{}",
-                    if image.contains('/') { "" } else { " as its cache's first" }
-                )
-            })
+/// The data that an export's name leads to at this cache.
+fn source_of(status: &Status, export: &str) -> Option<Need> {
+    if let Some((name, identity)) = status.images.iter().find(|(name, _)| name == export) {
+        return Some(Need::CacheImage { name: name.clone(), identity: identity.clone() });
+    }
+    match export.split_once('/') {
+        Some((store, _)) => {
+            let identity = status.stores.iter().flatten().find(|identity| *identity == store)?;
+            Some(Need::Store { identity: identity.clone() })
         }
+        // A name without a store leads to the same data only where the same store is the first.
+        None => Some(Need::FirstStore { identity: status.stores.first()?.clone()? }),
     }
 }

@@ -13,7 +13,9 @@ use protocol::codec::CodecError;
 use protocol::guest::Report;
 use protocol::identity::PeerId;
 use protocol::network::Network;
-use protocol::peer::{Batch, ChannelStats, Epoch, EpochReport, MAX_HEARD_VMS};
+use protocol::peer::{
+    Batch, ChannelFault, ChannelStats, Epoch, EpochReport, MAX_REPORTING_VMS, NodeRefusal,
+};
 
 use crate::index::SharingIndex;
 use crate::novelty::Novelty;
@@ -25,7 +27,6 @@ const MAX_SAMPLES_PER_VM: usize = 1 << 22;
 const EARLY_DELIVERY: f64 = 0.75;
 /// In one answer to the manager, which they keep below its limit of size.
 const MAX_CONTENT_KEYS: usize = 1 << 19;
-const OUT_OF_STEP: &str = "this node is not in that epoch";
 
 struct Range {
     epoch: Epoch,
@@ -67,9 +68,9 @@ pub(crate) struct Totals {
 
 impl Totals {
     fn add(&mut self, closing: &EpochReport) {
-        self.vms = closing.heard.len();
+        self.vms = closing.vms.len();
         self.failed_deliveries += closing.unreached.len() as u64;
-        for (_, heard) in &closing.heard {
+        for (_, heard) in &closing.vms {
             self.samples += heard.reads;
             // A guest may claim any number, and must not make the counter stick at its end.
             self.dropped += heard.dropped.min(u32::MAX.into());
@@ -97,7 +98,7 @@ impl State {
             &mut self.open
         {
             let next = heard.len() as u32;
-            if next >= MAX_HEARD_VMS && !heard.contains_key(&vm) {
+            if next >= MAX_REPORTING_VMS && !heard.contains_key(&vm) {
                 return;
             }
             let (number, heard) = heard.entry(vm).or_insert((next, ChannelStats::default()));
@@ -186,7 +187,7 @@ impl Epochs {
         let mut heard: Vec<_> = heard.into_iter().collect();
         heard.sort_unstable_by_key(|(_, (number, _))| *number);
         let heard = heard.into_iter().map(|(vm, (_, heard))| (vm, heard)).collect();
-        let closing = EpochReport { heard, unreached: outbox.close().await, fetched };
+        let closing = EpochReport { vms: heard, unreached: outbox.close().await, fetched };
         self.state.lock().totals.add(&closing);
         Some(closing)
     }
@@ -222,13 +223,13 @@ impl Epochs {
         sender: &PeerId,
         epoch: u64,
         batch: &Batch,
-    ) -> Result<(u32, Option<Leftovers>), &'static str> {
+    ) -> Result<(u32, Option<Leftovers>), NodeRefusal> {
         let if_meant = |range: &Range| {
             let place = range.places.get(sender).filter(|_| range.epoch.number == epoch)?;
             Some((*place, range.index.clone(), range.leftovers.clone()))
         };
         let (place, index, leftovers) =
-            self.state.lock().ranges().find_map(if_meant).ok_or(OUT_OF_STEP)?;
+            self.state.lock().ranges().find_map(if_meant).ok_or(NodeRefusal::NotInEpoch)?;
         take_in(&index, place, batch);
         Ok((place, leftovers))
     }
@@ -239,9 +240,9 @@ impl Epochs {
         sender: &PeerId,
         epoch: u64,
         batch: &Batch,
-    ) -> Result<Batch, &'static str> {
+    ) -> Result<Batch, NodeRefusal> {
         let (place, leftovers) = self.receive(sender, epoch, batch)?;
-        leftovers.ok_or(OUT_OF_STEP)?.of(place).await.ok_or(OUT_OF_STEP)
+        leftovers.ok_or(NodeRefusal::NotInEpoch)?.of(place).await.ok_or(NodeRefusal::NotInEpoch)
     }
 
     /// What these VMs read in the closed epoch. Answers once, and frees that memory.
@@ -250,9 +251,9 @@ impl Epochs {
         epoch: u64,
         vms: &[VmId],
         max_keys: u32,
-    ) -> Result<Vec<(VmId, ContentSample)>, &'static str> {
+    ) -> Result<Vec<(VmId, ContentSample)>, NodeRefusal> {
         let closed = self.state.lock().closed_content.take_if(|(number, _)| *number == epoch);
-        let (_, mut content) = closed.ok_or(OUT_OF_STEP)?;
+        let (_, mut content) = closed.ok_or(NodeRefusal::NotInEpoch)?;
         let mut samples: Vec<_> = vms.iter().filter_map(|vm| content.remove_entry(vm)).collect();
         let max_keys = MAX_CONTENT_KEYS.min(max_keys as usize);
         ContentSample::fit(samples.iter_mut().map(|(_, sample)| sample), max_keys);
@@ -265,22 +266,23 @@ impl Epochs {
         epoch: u64,
         rate: Level,
         heard: &[u32],
-    ) -> Result<RangeClasses, &'static str> {
+    ) -> Result<RangeClasses, NodeRefusal> {
         let range = self
             .state
             .lock()
             .closed
             .take_if(|range| range.epoch.number == epoch)
-            .ok_or(OUT_OF_STEP)?;
-        let (members, place) = (range.places.len(), range.places.get(&self.me).ok_or(OUT_OF_STEP)?);
+            .ok_or(NodeRefusal::NotInEpoch)?;
+        let (members, place) =
+            (range.places.len(), range.places.get(&self.me).ok_or(NodeRefusal::NotInEpoch)?);
         // Where each member's VMs begin among all, and then the end.
         let mut starts = vec![0];
         for vms in heard.iter().take(members) {
-            starts.push(starts[starts.len() - 1] + vms.min(&MAX_HEARD_VMS));
+            starts.push(starts[starts.len() - 1] + vms.min(&MAX_REPORTING_VMS));
         }
         let renumber = |vm: u32| {
-            let &[start, end] = starts.get((vm / MAX_HEARD_VMS) as usize..)?.first_chunk()?;
-            Some(start + vm % MAX_HEARD_VMS).filter(|&number| number < end)
+            let &[start, end] = starts.get((vm / MAX_REPORTING_VMS) as usize..)?.first_chunk()?;
+            Some(start + vm % MAX_REPORTING_VMS).filter(|&number| number < end)
         };
         let index = std::mem::take(&mut *range.index.lock());
         self.state.lock().totals.range_samples = index.reads();
@@ -306,12 +308,10 @@ fn account(heard: &mut ChannelStats, frame: Result<Report, CodecError>) -> Vec<K
             if heard.reads <= MAX_SAMPLES_PER_VM as u64 {
                 return keys;
             }
-            heard.fault =
-                Some(format!("it sent more than the limit of {MAX_SAMPLES_PER_VM} samples"));
+            heard.fault = Some(ChannelFault::TooManySamples { limit: MAX_SAMPLES_PER_VM as u64 });
         }
         Ok(_) | Err(CodecError::Version { .. }) => {
-            heard.fault =
-                Some("its agent is from a release that this node does not understand".to_owned());
+            heard.fault = Some(ChannelFault::IncompatibleAgent);
         }
         Err(_) => heard.damaged_frames += 1,
     }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Result, ensure};
 use protocol::cache::Sockets;
-use protocol::peer::{HostDiagnostics, MAX_EXAMINED_URIS};
+use protocol::peer::{HostDiagnostics, MAX_PROBED_URIS, ProbeFailure};
 use vmm_bridge::{Hypervisor, LibvirtError};
 
 /// For all hosts together, which are tried side by side. A firewall may drop a connection silently.
@@ -18,7 +18,7 @@ pub(crate) fn examine(
     cache: &Sockets,
     uris: Vec<String>,
 ) -> Result<HostDiagnostics> {
-    ensure!(uris.len() <= MAX_EXAMINED_URIS, "at most {MAX_EXAMINED_URIS} hosts are tried");
+    ensure!(uris.len() <= MAX_PROBED_URIS, "at most {MAX_PROBED_URIS} hosts are tried");
 
     let try_one = |uri: String| {
         // Every host does this at once, and sshd drops strangers past ten.
@@ -32,9 +32,11 @@ pub(crate) fn examine(
     let reached = attempts.iter().map(|attempt| {
         match attempt.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
             Ok(Ok(identity)) => Ok(identity.uuid),
-            Ok(Err(LibvirtError::Unreachable { cause, .. })) => Err(cause),
-            Ok(Err(error)) => Err(error.to_string()),
-            Err(_) => Err(format!("no answer came in {} s", PATIENCE.as_secs())),
+            Ok(Err(LibvirtError::Unreachable { cause, .. })) => {
+                Err(ProbeFailure::ConnectionFailed { text: cause })
+            }
+            Ok(Err(error)) => Err(ProbeFailure::Libvirt { cause: error.sentence() }),
+            Err(_) => Err(ProbeFailure::Timeout { seconds: PATIENCE.as_secs() }),
         }
     });
     let (reached, own) = (reached.collect(), hypervisor.identity()?);
@@ -47,7 +49,7 @@ pub(crate) fn examine(
         store_releases: store_releases.unwrap_or_default(),
         hypervisor_version: own.hypervisor_version,
         uuid: own.uuid,
-        reached,
+        probes: reached,
         clock: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
     })
 }

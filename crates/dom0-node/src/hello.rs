@@ -51,7 +51,7 @@ pub(crate) async fn run(
                 "the manager is release 0.1.0, and this node {}; upgrade the manager. This host then needs no new token",
                 program::RELEASE
             ),
-            Err(RequestError::Closed | RequestError::Impostor) => tracing::warn!(
+            Err(RequestError::Closed | RequestError::WrongPeer) => tracing::warn!(
                 "the manager hung up; if this lasts, it does not know this node: join again with a new token"
             ),
             Err(error) => tracing::warn!("cannot reach the manager: {error}; trying again"),

@@ -98,7 +98,7 @@ fn advice(error: &RequestError, address: SocketAddr) -> anyhow::Error {
             "the manager at {address} does not accept this token: it was used before, or has expired. \
              Make a new one there with `kindred token`"
         ),
-        RequestError::Impostor => {
+        RequestError::WrongPeer => {
             anyhow!(
                 "this token is not from the manager that runs at {address}. Make a new one there with `kindred token`"
             )

@@ -83,7 +83,7 @@ impl Orders {
                 Ok(()) => MigrationState::Finished,
                 Err(error) => {
                     tracing::warn!(%vm, %error, "the migration failed");
-                    MigrationState::Failed(error.to_string())
+                    MigrationState::Failed(error.sentence())
                 }
             };
             outcome.get_or_init(|| ended);
@@ -160,7 +160,7 @@ mod tests {
             (
                 OutgoingMigration,
                 599,
-                Some(MigrationState::Failed("aborted".to_owned())),
+                Some(MigrationState::Failed(model::Sentence::other("aborted"))),
                 seen,
                 false,
             ),

@@ -11,7 +11,7 @@ use model::sampling::Key;
 use parking_lot::Mutex;
 use protocol::identity::PeerId;
 use protocol::network::{Network, RequestError};
-use protocol::peer::{Batch, Epoch, KEYS_PER_BATCH, MAX_HEARD_VMS, Request, Response};
+use protocol::peer::{Batch, Epoch, KEYS_PER_BATCH, MAX_REPORTING_VMS, Request, Response};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
@@ -32,12 +32,12 @@ const MAX_WAITING: usize = 8 << 20;
 
 /// What a VM goes by in an index: from the place of its node among the members, and its number there.
 fn vm_in_index(member: u32, vm: u32) -> u32 {
-    member * MAX_HEARD_VMS + vm
+    member * MAX_REPORTING_VMS + vm
 }
 
 pub(crate) fn take_in(index: &Mutex<SharingIndex>, member: u32, batch: &Batch) {
     let mut index = index.lock();
-    for &(vm, key) in batch.iter().filter(|(vm, _)| *vm < MAX_HEARD_VMS) {
+    for &(vm, key) in batch.iter().filter(|(vm, _)| *vm < MAX_REPORTING_VMS) {
         index.insert(vm_in_index(member, vm), key);
     }
 }

@@ -14,10 +14,10 @@ use protocol::cache::{Sockets, SwitchResult};
 use protocol::fence::Fence;
 use protocol::identity::{Identity, PeerId};
 use protocol::network::{Incoming, Network, Settings, local_address_toward};
-use protocol::peer::{Command, Request, Response};
+use protocol::peer::{Command, NodeRefusal, Request, Response};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::spawn_blocking;
-use vmm_bridge::Hypervisor;
+use vmm_bridge::{Hypervisor, LibvirtError};
 
 use crate::cache::LocalCache;
 use crate::config::{self, Config, KEY_FILE};
@@ -118,11 +118,26 @@ pub(crate) async fn run(dir: &Path) -> Result<()> {
         tokio::select! {
             Some(Incoming { peer, request, reply }) = incoming.recv() => {
                 let answer = node.clone().answer(peer, request);
-                tokio::spawn(async move { reply.send(answer.await.unwrap_or_else(|error| Response::Refused(format!("{error:#}")))) });
+                tokio::spawn(async move { reply.send(answer.await.unwrap_or_else(|error| Response::Refused(refusal(&error)))) });
             }
             _ = terminate.recv() => return Ok(()),
             _ = tokio::signal::ctrl_c() => return Ok(()),
         }
+    }
+}
+
+/// Sorts an error by its cause. The text keeps the context that was added on the way.
+fn refusal(error: &anyhow::Error) -> NodeRefusal {
+    let text = format!("{error:#}");
+    if let Some(refusal) = error.downcast_ref::<NodeRefusal>() {
+        refusal.clone()
+    } else if let Some(cause) = error.downcast_ref::<LibvirtError>() {
+        NodeRefusal::Libvirt { cause: model::Sentence { text, ..cause.sentence() } }
+    } else if error.is::<std::io::Error>() {
+        // The cache's control socket is the only I/O that a command does outside vmm-bridge.
+        NodeRefusal::Cache { text }
+    } else {
+        NodeRefusal::NodeFailed { text }
     }
 }
 
@@ -158,7 +173,7 @@ impl Node {
                 domain.activity == Activity::Running && domain.cpu.as_ref() == Some(&cpu)
             });
             if runs_here || self.hypervisor.can_provide(cpu.clone())? {
-                inventory.provides.push(cpu.words);
+                inventory.add_capabilities([cpu.need()]);
             }
         }
         Ok(inventory)
@@ -168,14 +183,14 @@ impl Node {
         match request {
             Request::Samples { epoch, batch } => {
                 // Not on a blocking thread: all members send at once, and each would start one.
-                self.epochs.receive(&peer, epoch, &batch).map_err(anyhow::Error::msg)?;
+                self.epochs.receive(&peer, epoch, &batch)?;
                 Ok(Response::Samples(Vec::new()))
             }
             Request::LastSamples { epoch, batch } => {
                 let ours = self.epochs.exchange(&peer, epoch, &batch).await;
-                Ok(Response::Samples(ours.map_err(anyhow::Error::msg)?))
+                Ok(Response::Samples(ours?))
             }
-            Request::Order(..) if peer != self.manager => bail!("only the manager gives orders"),
+            Request::Order(..) if peer != self.manager => bail!(NodeRefusal::OrderNotFromManager),
             Request::Order(stamp, Command::Advance(epoch)) => {
                 self.fence.pass(stamp, None, || ())?;
                 // So that the cache's figures end where the epoch does.
@@ -189,10 +204,11 @@ impl Node {
                 let work = spawn_blocking(move || {
                     self.fence.pass(stamp, command.subject(), || self.obey(command))?
                 });
-                let late = "its node has not finished; what it was asked may still take effect";
-                tokio::time::timeout(ANSWER_TIMEOUT, work).await.ok().context(late)??
+                tokio::time::timeout(ANSWER_TIMEOUT, work)
+                    .await
+                    .map_err(|_| NodeRefusal::Unfinished)??
             }
-            Request::Join { .. } | Request::Hello(_) => bail!("this is a node, not the manager"),
+            Request::Join { .. } | Request::Hello(_) => bail!(NodeRefusal::NotAManager),
         }
     }
 
@@ -200,12 +216,12 @@ impl Node {
     fn obey(&self, command: Command) -> Result<Response> {
         let (hypervisor, cache) = (&self.hypervisor, &self.cache);
         Ok(match command {
-            Command::Classes { epoch, rate, heard } => Response::Classes(
-                self.epochs.classes(epoch, rate, &heard).map_err(anyhow::Error::msg)?,
-            ),
-            Command::ContentSamples { epoch, vms, max_keys } => Response::ContentSamples(
-                self.epochs.content_samples(epoch, &vms, max_keys).map_err(anyhow::Error::msg)?,
-            ),
+            Command::Classes { epoch, rate, vm_counts } => {
+                Response::Classes(self.epochs.classes(epoch, rate, &vm_counts)?)
+            }
+            Command::ContentSamples { epoch, vms, max_keys } => {
+                Response::ContentSamples(self.epochs.content_samples(epoch, &vms, max_keys)?)
+            }
             Command::Inventory { cpus, folders } => {
                 Response::Inventory(self.inventory(cpus, folders)?)
             }
@@ -214,8 +230,8 @@ impl Node {
             Command::Remove(image, folders) => {
                 disks::remove(cache, &image, folders).map(|()| Response::Done)?
             }
-            Command::Prepare { offer, needs } => {
-                cache.prepare(offer, &needs).map(|()| Response::Done)?
+            Command::Prepare { exports, needs } => {
+                cache.prepare(exports, &needs).map(|()| Response::Done)?
             }
             Command::Attach(attachment) => match cache.attach(attachment)? {
                 SwitchResult::Done(image) => Response::Attached(image),
@@ -253,8 +269,8 @@ impl Node {
                     .map(|()| Response::Done)?
             }
             Command::Usage => Response::Usage(cache.usage()),
-            Command::Examine(uris) => {
-                Response::Examined(examination::examine(hypervisor, &cache.sockets, uris)?)
+            Command::Diagnose(uris) => {
+                Response::Diagnostics(examination::examine(hypervisor, &cache.sockets, uris)?)
             }
             Command::Advance(_) => bail!("an epoch is opened elsewhere"),
         })

@@ -190,14 +190,18 @@ impl Domain {
     }
 
     /// `None` if it has no disk behind the cache.
-    pub fn offer(&self) -> Option<CacheExports> {
-        let offer = || CacheExports {
+    pub fn cache_exports(&self) -> Option<CacheExports> {
+        (!self.cached_disks.is_empty()).then(|| CacheExports {
             vm: self.id,
             name: self.name.clone(),
             tenant: self.tenant.clone(),
             disks: self.cached_disks.clone(),
-        };
-        (!self.cached_disks.is_empty()).then(offer)
+        })
+    }
+
+    #[deprecated(since = "0.2.0", note = "renamed to `cache_exports`")]
+    pub fn offer(&self) -> Option<CacheExports> {
+        self.cache_exports()
     }
 }
 

@@ -24,13 +24,13 @@ use crate::greeting::{Feature, Greeting};
 
 /// The most keys in one [`Request::Samples`].
 pub const KEYS_PER_BATCH: usize = 65_536;
-/// On one host in one epoch. Further ones are not heard.
-pub const MAX_HEARD_VMS: u32 = 8192;
-/// In one [`Command::Examine`].
-pub const MAX_EXAMINED_URIS: usize = 16;
+/// On one host in one epoch. The reports of further VMs are dropped.
+pub const MAX_REPORTING_VMS: u32 = 8192;
+/// The most URIs in one [`Command::Diagnose`].
+pub const MAX_PROBED_URIS: usize = 16;
 
-/// Each VM goes by its place in the sender's [`EpochReport::heard`]. So a node cannot speak of another's VMs, and the other
-/// nodes learn no VM's identity.
+/// Samples, each with its VM's index in the sender's [`EpochReport::vms`]. With indexes in place of UUIDs, a node cannot
+/// report for another node's VMs, and the other nodes learn no VM's identity.
 pub type Batch = Vec<(u32, Key)>;
 
 /// The bulk variants are numbered by position on the wire: add new ones at the end.
@@ -61,7 +61,7 @@ impl Hello {
     }
 }
 
-/// By which a node tells a stale manager, and an order that comes late or twice.
+/// Lets a node recognise a stale manager, and an order that arrives late or twice.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct OrderStamp {
     pub term: Term,
@@ -82,14 +82,15 @@ pub struct Term {
 pub enum Command {
     /// Open this epoch, and deliver what is left of the one before.
     Advance(Epoch),
-    /// The classes of a closed epoch at this rate. `heard` says how many VMs each member has heard, and they are
-    /// numbered through in that order.
+    /// Give the sharing classes of a closed epoch at this rate. `vm_counts` has each member's number of reporting VMs.
+    /// The classes number all VMs consecutively, member by member.
     Classes {
         epoch: u64,
         rate: Level,
-        heard: Vec<u32>,
+        #[serde(rename = "heard")]
+        vm_counts: Vec<u32>,
     },
-    /// The answer provides those of these CPUs that the host can give.
+    /// Give the inventory. Its capabilities include each of these CPUs that the host can give a guest.
     Inventory {
         cpus: Vec<CpuNeed>,
         folders: ExportFolders,
@@ -102,9 +103,10 @@ pub enum Command {
     Availability(VmId),
     Enroll(VmId),
     EnableAutostart(VmId),
-    /// Have the cache offer this VM's disks, before it arrives.
+    /// Have the cache export this VM's disks, before it arrives.
     Prepare {
-        offer: CacheExports,
+        #[serde(rename = "offer")]
+        exports: CacheExports,
         needs: Vec<Need>,
     },
     Attach(Attachment),
@@ -120,19 +122,20 @@ pub enum Command {
     Relocate(Relocation, DiskAction),
     /// Delete an image that no VM uses.
     Remove(Image, ExportFolders),
-    /// Put right what a migration that was cut off has left.
+    /// Clean up after an interrupted migration.
     Repair(VmId, Repair),
     /// The VM's saved definition.
     Definition(VmId),
-    /// All of this host's, in place of the earlier ones.
+    /// Replace all of this host's quotas.
     Quotas {
         cached: Vec<VmQuota>,
         limits: Vec<ReadLimit>,
     },
-    /// What the VMs have made of the cache since this was last asked.
+    /// How the VMs have used the cache since this was last asked.
     Usage,
     /// For `kindred doctor`, with the migration URIs of other hosts to try.
-    Examine(Vec<String>),
+    #[serde(rename = "Examine")]
+    Diagnose(Vec<String>),
     /// What these VMs read in a closed epoch, in at most so many keys together.
     ContentSamples {
         epoch: u64,
@@ -142,7 +145,7 @@ pub enum Command {
 }
 
 impl Command {
-    /// The VM whose orders must keep their sequence. Once a node has answered one, no earlier one takes effect.
+    /// The VM whose orders the [fence](crate::fence) keeps in sequence. Once a node has answered one, no earlier one takes effect.
     pub fn subject(&self) -> Option<VmId> {
         match self {
             Self::Migrate(MigrationOrder { vm, .. }) | Self::Relocate(Relocation { vm, .. }, _) => {
@@ -168,9 +171,9 @@ impl Command {
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum DiskAction {
     Query,
-    /// The new image, which must not exist.
+    /// Create the new image, which must not exist.
     Create,
-    /// At most so much a second.
+    /// Start the block copy, with this bandwidth per second.
     Copy(Bytes),
     Pivot,
     Cancel,
@@ -191,16 +194,17 @@ pub enum Response {
     Inventory(Inventory),
     Migration(MigrationStatus),
     Enrolled(Enrolment),
-    /// Under this image name.
+    /// The disk is attached, under this image name.
     Attached(String),
     Meters(Vec<DiskMeter>),
     Disk(DiskState),
     Definition(String),
     Usage(Usage),
-    Examined(HostDiagnostics),
+    #[serde(rename = "Examined")]
+    Diagnostics(HostDiagnostics),
     /// Also to [`Command::Migrate`], if the VM is not free and nothing was started.
     Availability(Availability),
-    /// The manager's.
+    /// The manager's answer to [`Request::Hello`].
     Greeting(Greeting),
     ContentSamples(Vec<(VmId, ContentSample)>),
     /// Nothing is attached or detached yet: ask again.
@@ -211,15 +215,16 @@ pub enum Response {
 pub struct HostDiagnostics {
     pub release: String,
     pub cache_release: Option<String>,
-    /// Of that cache's stores, each by its identity.
+    /// The identity and the release of each of that cache's stores.
     #[serde(default)]
     pub store_releases: Vec<(String, String)>,
     pub hypervisor_version: String,
-    /// libvirt's, of the host.
+    /// The host's UUID, from libvirt's capabilities.
     pub uuid: Option<String>,
     /// For each URI, the `uuid` of the host that answered, or why none did.
-    pub reached: Vec<Result<Option<String>, ProbeFailure>>,
-    /// Since 1970, as the answer left.
+    #[serde(rename = "reached")]
+    pub probes: Vec<Result<Option<String>, ProbeFailure>>,
+    /// The host's Unix time when the answer was sent.
     pub clock: Duration,
 }
 
@@ -252,7 +257,9 @@ pub struct Epoch {
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct EpochReport {
-    pub heard: Vec<(VmId, ChannelStats)>,
+    /// The VMs that reported, in the order of their numbers in a [`Batch`].
+    #[serde(rename = "heard")]
+    pub vms: Vec<(VmId, ChannelStats)>,
     /// Members that did not get all the samples meant for them.
     pub unreached: Vec<PeerId>,
     /// What the host's cache fetched from storage, if it ran all through the epoch.
@@ -266,7 +273,8 @@ pub struct Attachment {
     pub target: String,
     pub image: Option<String>,
     /// Images that other VMs write to.
-    pub taken: Vec<String>,
+    #[serde(rename = "taken")]
+    pub written_by_others: Vec<String>,
     pub unchecked: bool,
 }
 
@@ -277,7 +285,7 @@ pub struct ChannelStats {
     pub rate: Option<Level>,
     pub method: Method,
     pub reads: u64,
-    /// Of the distinct blocks that it read, those that it had not read in recent epochs.
+    /// The share of its distinct blocks that it had not read in recent epochs.
     pub fresh_percent: u8,
     pub dropped: u64,
     pub damaged_frames: u64,
@@ -304,9 +312,9 @@ pub struct MigrationOrder {
 pub struct MigrationRef {
     pub id: OrderId,
     pub vm: VmId,
-    /// By these two, a node that has restarted since tells the order's job from a later one.
+    /// The time since the order. With `job_age`, it lets a node that has restarted tell the order's job from a later one.
     pub age: Duration,
-    /// Once the job has been seen.
+    /// The age that libvirt's job must have by now. `None` until the manager has seen the job.
     pub job_age: Option<Duration>,
 }
 
@@ -314,10 +322,10 @@ pub struct MigrationRef {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct MigrationStatus {
     pub migration: MigrationState,
-    /// Of the order's job, while libvirt shows one.
+    /// The age of the order's job, while libvirt shows one.
     pub job_age: Option<Duration>,
     pub presence: Option<Presence>,
-    /// By anything but the order.
+    /// Whether anything other than this migration keeps the VM busy.
     pub availability: Availability,
 }
 

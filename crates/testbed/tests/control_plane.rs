@@ -227,14 +227,14 @@ fn a_node_refuses_strangers_and_takes_no_orders_from_other_nodes() {
     };
     let ask_node = |identity| order(identity, 9);
     wait_for("the node to know its peers", || match ask_node(key("h1/node.key")) {
-        Err(RequestError::Refused(reason)) if reason == "only the manager gives orders" => Ok(()),
+        Err(RequestError::Refused(protocol::peer::NodeRefusal::OrderNotFromManager)) => Ok(()),
         answer => anyhow::bail!("{answer:?}"),
     })
     .unwrap();
     // A second manager from a copy of the state has the first one's term. One that starts later displaces it.
     let twin = order(key("manager/manager.key"), 1);
     assert!(
-        matches!(&twin, Err(RequestError::Refused(why)) if why.contains("another copy of the state")),
+        matches!(&twin, Err(RequestError::Refused(why)) if why.to_string().contains("another copy of the state")),
         "{twin:?}"
     );
     assert!(matches!(ask_node(key("manager/manager.key")), Ok(Response::Meters(_))));

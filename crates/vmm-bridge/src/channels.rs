@@ -19,8 +19,6 @@ const CONSOLE_SOCKETS: &str = "/run/kindred-channel-";
 /// When Linux resumes a console after a migration, it closes the event channel whose number that console had before. A
 /// disk that was resumed earlier may have that number by then, and hangs. Devices resume in the order in which the
 /// host's xenstored listed them, and by name consoles come first.
-pub(crate) const CONSOLE_HAZARD: &str = "with a channel, a Linux guest can lose its disks in a migration unless the host runs \
-                                         oxenstored, of Xen 4.17 or later";
 
 fn lists_by_name() -> bool {
     static KNOWN: OnceLock<bool> = OnceLock::new();
@@ -109,7 +107,8 @@ impl Session {
     fn save_console(&self, domain: &Domain, vm: VmId) -> Result<(), LibvirtError> {
         if self.has_console_hazard() {
             return Err(LibvirtError::Refused(format!(
-                "{CONSOLE_HAZARD}. Behind the cache it needs none"
+                "{}. Behind the cache it needs none",
+                model::inventory::Obstacle::XenConsoleHazard
             )));
         }
         let console = device("xen", Some(format!("{CONSOLE_SOCKETS}{vm}").as_ref()));

@@ -3,9 +3,9 @@
 use std::io::Read;
 use std::path::PathBuf;
 
-use model::inventory::{CHANNEL_NAME, CpuNeed, DomainDisk};
+use model::inventory::{CHANNEL_NAME, CpuNeed, DomainDisk, Obstacle};
 use model::text::{self, TextError};
-use model::{Bytes, RuleKind, TenantName, VmName};
+use model::{Bytes, Need, RuleKind, TenantName, VmName};
 use roxmltree::{Document, Node};
 
 use crate::disks::DiskDescription;
@@ -28,10 +28,10 @@ pub struct Definition {
     pub tenant: Option<TenantName>,
     pub disks: Vec<DomainDisk>,
     /// Empty if it can migrate, provided that the hosts share its disks.
-    pub immovable: Vec<String>,
+    pub obstacles: Vec<Obstacle>,
     pub has_channel: bool,
     /// What a host must provide, storage and CPU aside.
-    pub needs: Vec<String>,
+    pub needs: Vec<Need>,
     pub page_size: Option<Bytes>,
     pub rules: Vec<(RuleKind, Vec<String>)>,
     pub(crate) cpu: Option<CpuNeed>,
@@ -138,20 +138,20 @@ impl Definition {
             .map(|node| value(node, node.text().unwrap_or_default().parse()))
             .transpose()?;
         let memory = memory(domain)?;
-        let mut immovable = obstacles::of(domain);
-        immovable.extend(name.is_none().then(|| "its definition has no <name>".to_owned()));
-        immovable.extend(memory.is_zero().then(|| "its definition has no <memory>".to_owned()));
+        let mut obstacles = obstacles::of(domain);
+        obstacles.extend(name.is_none().then_some(Obstacle::NoName));
+        obstacles.extend(memory.is_zero().then_some(Obstacle::NoMemory));
 
         // libvirt takes any metadata, and one VM's mistake must neither hide its host nor put it in with others.
         let tenant = tenant(domain).unwrap_or_else(|error| {
-            immovable.push(format!("its tenant is not valid ({error})"));
+            obstacles.push(Obstacle::InvalidTenant { cause: error.to_string() });
             format!("(not valid, of {:.200})", name.as_ref().map_or("", VmName::as_str))
                 .parse()
                 .ok()
         });
 
-        let rules = rules(domain).unwrap_or_else(|mistake| {
-            immovable.push(format!("its metadata has an {mistake}"));
+        let rules = rules(domain).unwrap_or_else(|obstacle| {
+            obstacles.push(obstacle);
             Vec::new()
         });
 
@@ -192,7 +192,7 @@ impl Definition {
                     os.attribute("firmware") == Some("efi") || child(os, "nvram").is_some()
                 }),
             disks,
-            immovable,
+            obstacles,
             has_channel: channel.is_some(),
             has_any_channel: devices(domain, "channel").next().is_some(),
             needs: requirements::of_definition(domain),
@@ -282,7 +282,7 @@ fn metadata<'a, 'x>(domain: Node<'a, 'x>) -> Option<Node<'a, 'x>> {
     entries.find(|node| node.tag_name().namespace() == Some(METADATA_NAMESPACE))
 }
 
-fn rules(domain: Node) -> Result<Vec<(RuleKind, Vec<String>)>, String> {
+fn rules(domain: Node) -> Result<Vec<(RuleKind, Vec<String>)>, Obstacle> {
     let mut rules = Vec::new();
     for attribute in metadata(domain)
         .iter()
@@ -295,13 +295,14 @@ fn rules(domain: Node) -> Result<Vec<(RuleKind, Vec<String>)>, String> {
             .filter(|word| !word.is_empty())
             .map(str::to_owned)
             .collect();
-        let kind: RuleKind = attribute.name().parse()?;
+        let kind: RuleKind =
+            attribute.name().parse().map_err(|cause| Obstacle::UnknownRule { cause })?;
         let is_off = kind == RuleKind::Ignore
             && ["no", "false", "0"]
                 .iter()
                 .any(|off| attribute.value().trim().eq_ignore_ascii_case(off));
         if words.iter().any(|word| word.parse::<VmName>().is_err()) {
-            return Err(format!("overlong name in its {kind} rule"));
+            return Err(Obstacle::OverlongNameInRule { rule: kind });
         }
         rules.extend((!is_off && !words.is_empty()).then_some((kind, words)));
     }

@@ -29,7 +29,8 @@ const MAX_STUCK_MONITOR_CALLS: usize = 8;
 /// With so many in one pass, it is libvirtd that hangs.
 const MAX_NEWLY_STUCK_VMS: usize = 2;
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Debug, thiserror::Error, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
 pub enum LibvirtError {
     #[error(
         "cannot reach libvirt at {uri}: {cause}. Check that libvirtd runs there and that `virsh -c '{uri}' list` works for this user"
@@ -51,6 +52,12 @@ pub enum LibvirtError {
     Call(String),
     #[error("libvirt gave a definition that cannot be read: {0}")]
     Definition(#[from] DefinitionError),
+}
+
+impl LibvirtError {
+    pub fn sentence(&self) -> model::Sentence {
+        model::Sentence::of(self)
+    }
 }
 
 impl From<virt::error::Error> for LibvirtError {

@@ -5,20 +5,16 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use model::inventory::{Activity, Domain, Inventory, NOT_SHARED};
-use model::{Bytes, VmId};
+use model::inventory::{Activity, Domain, Inventory, Obstacle};
+use model::{Bytes, Need, VmId};
 use virt::sys;
 
-use crate::channels::CONSOLE_HAZARD;
 use crate::hypervisor::{Lane, Pool, SHORT_TIMEOUT, recall};
 use crate::monitor::{UNRESPONSIVE_AFTER, is_monitor_stuck};
 use crate::requirements::Provisions;
 use crate::session::{Session, Settings, activity, definition};
 use crate::storage::Layer;
 use crate::{Definition, Hypervisor, LibvirtError, mounts};
-
-const QEMU_HANGS: &str = "its QEMU does not answer";
-const LIBVIRT_HANGS: &str = "libvirt does not answer for it";
 
 /// What a VM has used since it started.
 #[derive(Debug, Clone, Copy, Default)]
@@ -28,9 +24,9 @@ pub struct VmCounters {
     pub network: Bytes,
 }
 
-fn hold(domain: &mut Domain, obstacle: &str) {
-    if !domain.immovable.iter().any(|known| known == obstacle) {
-        domain.immovable.push(obstacle.to_owned());
+fn add_obstacle_once(domain: &mut Domain, obstacle: Obstacle) {
+    if !domain.obstacles.contains(&obstacle) {
+        domain.add_obstacles([obstacle]);
     }
 }
 
@@ -40,7 +36,7 @@ fn is_incoming(domain: &virt::domain::Domain, activity: Activity) -> Result<bool
 
 impl Hypervisor {
     pub fn inventory(&self) -> Result<Inventory, LibvirtError> {
-        let (mut host, bare) = self.ask_host(|session| {
+        let (mut host, mut inventory) = self.ask_host(|session| {
             Ok((Provisions::by_libvirt(&session.connection)?, session.bare_inventory()?))
         })?;
         let pools = self.pools();
@@ -50,10 +46,11 @@ impl Hypervisor {
         } else {
             host.add_this_machine(&self.settings().shared_paths);
         }
-        let (provides, huge_pages) = (host.words.clone(), host.huge_pages.clone());
-        let hung_mounts = host.hung_mounts.clone();
-        let domains = self.domains(host.into(), pools)?;
-        Ok(Inventory { domains, provides, huge_pages, hung_mounts, ..bare })
+        inventory.add_capabilities(host.provides.iter().cloned());
+        inventory.huge_pages = host.huge_pages.clone();
+        inventory.hung_mounts = host.hung_mounts.clone();
+        inventory.domains = self.domains(host.into(), pools)?;
+        Ok(inventory)
     }
 
     fn domains(
@@ -75,10 +72,9 @@ impl Hypervisor {
         for domain in &mut domains {
             let waited = self.lanes.stuck_for(&Lane::Monitor(domain.id)).unwrap_or_default();
             if waited > UNRESPONSIVE_AFTER {
-                hold(domain, QEMU_HANGS);
+                add_obstacle_once(domain, Obstacle::QemuUnresponsive);
             }
-            let is_hang = |obstacle: &String| [QEMU_HANGS, LIBVIRT_HANGS].contains(&&**obstacle);
-            domain.is_hung = domain.immovable.iter().any(is_hang);
+            domain.is_hung = domain.obstacles.iter().any(Obstacle::is_hang);
         }
         Ok(domains)
     }
@@ -91,12 +87,14 @@ impl Hypervisor {
             (Ok(outline), Some(mut known)) => {
                 known.activity = outline.activity;
                 known.is_incoming = outline.is_incoming;
-                outline.immovable.iter().for_each(|obstacle| hold(&mut known, obstacle));
+                for obstacle in outline.obstacles {
+                    add_obstacle_once(&mut known, obstacle);
+                }
                 known
             }
             (Ok(mut outline), None) => {
-                if outline.immovable.is_empty() && outline.activity != Activity::Migrating {
-                    hold(&mut outline, LIBVIRT_HANGS);
+                if outline.obstacles.is_empty() && outline.activity != Activity::Migrating {
+                    outline.add_obstacles([Obstacle::LibvirtUnresponsive]);
                 }
                 outline
             }
@@ -104,9 +102,9 @@ impl Hypervisor {
             // Leaving it out would show its memory as free.
             (Err(error), None) => return Err(error),
         };
-        let is_explained = domain.immovable.iter().any(|obstacle| obstacle == QEMU_HANGS);
+        let is_explained = domain.obstacles.contains(&Obstacle::QemuUnresponsive);
         if self.lanes.stuck_for(&Lane::Read(vm)).is_some() && !is_explained {
-            hold(&mut domain, LIBVIRT_HANGS);
+            add_obstacle_once(&mut domain, Obstacle::LibvirtUnresponsive);
         }
         Ok(Some(domain))
     }
@@ -143,6 +141,7 @@ impl Session {
             cpus: node.cpus,
             domains: Vec::new(),
             cache: None,
+            capabilities: Vec::new(),
             provides: Vec::new(),
             huge_pages: Vec::new(),
             storage: Default::default(),
@@ -158,11 +157,10 @@ impl Session {
         let name = domain.name()?.parse().map_err(|_| LibvirtError::NoSuchVm)?;
         let memory = Bytes::kib(info.max_mem);
         let activity = activity(&domain)?;
-        Ok(Domain {
-            immovable: hangs.then(|| QEMU_HANGS.to_owned()).into_iter().collect(),
-            is_incoming: is_incoming(&domain, activity)?,
-            ..Domain::new(vm, name, activity, memory, info.nr_virt_cpu)
-        })
+        let mut outline = Domain::new(vm, name, activity, memory, info.nr_virt_cpu);
+        outline.is_incoming = is_incoming(&domain, activity)?;
+        outline.add_obstacles(hangs.then_some(Obstacle::QemuUnresponsive));
+        Ok(outline)
     }
 
     fn describe(
@@ -171,124 +169,109 @@ impl Session {
         pools: &[Pool],
         domain: &virt::domain::Domain,
     ) -> Result<Domain, LibvirtError> {
-        let Settings { is_afar, shared_paths, .. } = &*self.settings;
-        let (id, in_force) = (VmId(domain.uuid()?), definition(domain, 0)?);
-        let (cached_disks, backing_file) =
-            (self.cached_disks(domain, &in_force)?, in_force.backing_file());
-        let Definition {
-            name,
-            memory,
-            vcpus,
-            tenant,
-            disks,
-            mut immovable,
-            has_channel,
-            has_any_channel,
-            sources,
-            has_firmware_state,
-            mut needs,
-            page_size,
-            rules,
-            cpu,
-            passes_cpu_through,
-            drives,
-            ..
-        } = in_force;
-        if let Some(drive) = drives.iter().find(|drive| drive.mirror.is_some()) {
-            immovable.push(format!("disk {} is being copied", drive.target));
-        }
-        let pool_xml = |name: &str| Some(pools.iter().find(|pool| pool.name == name)?.xml.clone());
-        let (cached, direct): (Vec<&Layer>, Vec<&Layer>) =
-            sources.iter().partition(|layer| self.is_cached(&layer.source));
-        // A migration prepares only the VM's own socket on its target.
-        if let Some(layer) = cached.iter().find(|layer| layer.source.cache_owner() != Some(id)) {
-            immovable.push(format!(
-                "disk {} is on the cache's socket of the VM that it was copied from, until its next start",
-                layer.target
-            ));
-        }
-        let is_shared_path = |path: &Path| !is_afar && mounts::is_shared(path);
-        let remedy = if *is_afar {
-            "name it with --shared-path"
-        } else {
-            "add it to the node's shared_paths"
+        let id = VmId(domain.uuid()?);
+        let current = definition(domain, 0)?;
+        let cached_disks = self.cached_disks(domain, &current)?;
+        let mut obstacles = current.obstacles.clone();
+        obstacles.extend(self.storage_obstacles(id, &current, pools));
+        let activity = activity(domain)?;
+        obstacles.extend(self.state_obstacles(domain, &current, activity));
+        let image = base_image(&current);
+        let needs = self.needs(host, &current, activity);
+        // libvirt defines no domain without a name.
+        let name = current.name.ok_or(LibvirtError::NoSuchVm)?;
+        let mut described = Domain {
+            tenant: current.tenant,
+            disks: current.disks,
+            is_incoming: is_incoming(domain, activity)?,
+            has_channel: current.has_channel,
+            autostart: domain.autostart().unwrap_or(false),
+            is_cached: current.sources.iter().any(|layer| self.is_cached(&layer.source)),
+            cached_disks,
+            image,
+            cpu: current.cpu,
+            page_size: current.page_size,
+            rules: current.rules,
+            ..Domain::new(id, name, activity, current.memory, current.vcpus)
         };
-        for Layer { target, source, .. } in direct {
-            if !is_afar && source.path(pool_xml).is_some_and(|path| !mounts::answers(&path)) {
-                immovable.push(format!("the storage of disk {target} ({source}) does not answer"));
-            } else if !source.is_shared(shared_paths, is_shared_path, pool_xml) {
-                immovable
-                    .push(format!("disk {target} ({source}) {NOT_SHARED}; if it is, {remedy}"));
+        described.add_obstacles(obstacles);
+        described.add_requirements(needs);
+        Ok(described)
+    }
+
+    fn storage_obstacles(&self, vm: VmId, current: &Definition, pools: &[Pool]) -> Vec<Obstacle> {
+        let Settings { is_afar, shared_paths, .. } = &*self.settings;
+        let mut obstacles = Vec::new();
+        if let Some(drive) = current.drives.iter().find(|drive| drive.mirror.is_some()) {
+            obstacles.push(Obstacle::DiskBeingCopied { disk: drive.target.clone() });
+        }
+        let (cached, direct): (Vec<&Layer>, Vec<&Layer>) =
+            current.sources.iter().partition(|layer| self.is_cached(&layer.source));
+        // A migration prepares only the VM's own socket on its target.
+        if let Some(layer) = cached.iter().find(|layer| layer.source.cache_owner() != Some(vm)) {
+            obstacles.push(Obstacle::ForeignCacheSocket { disk: layer.target.clone() });
+        }
+        let is_local = !is_afar;
+        let pool_xml = |name: &str| Some(pools.iter().find(|pool| pool.name == name)?.xml.clone());
+        let is_on_shared_mount = |path: &Path| is_local && mounts::is_shared(path);
+        for layer in direct {
+            let disk = layer.target.clone();
+            let source = layer.source.to_string();
+            if is_local && layer.source.path(pool_xml).is_some_and(|at| !mounts::answers(&at)) {
+                obstacles.push(Obstacle::StorageUnresponsive { disk, source });
+            } else if !layer.source.is_shared(shared_paths, is_on_shared_mount, pool_xml) {
+                obstacles.push(Obstacle::UnsharedDisk { disk, source, is_from_node: is_local });
             }
         }
-        let activity = activity(domain)?;
-        if matches!(activity, Activity::Running | Activity::Paused)
-            && is_monitor_stuck(self, domain)
-        {
-            immovable.push(QEMU_HANGS.to_owned());
-        }
-        if activity == Activity::Stopped && domain.has_managed_save(0).unwrap_or(false) {
-            immovable.push("its memory is saved on this host".to_owned());
-        }
-        if activity == Activity::Stopped && has_firmware_state {
-            immovable.push(LibvirtError::FirmwareState.to_string());
-        }
-        if activity == Activity::Paused && !self.abilities.migrates_paused_vms {
-            immovable.push("it is paused, and Xen migrates a guest only with its help".to_owned());
-        }
-        if activity != Activity::Stopped && has_any_channel && !is_afar && self.has_console_hazard()
-        {
-            immovable.push(CONSOLE_HAZARD.to_owned());
-        }
-        if self.has_snapshots(domain) {
-            immovable.push("it has snapshots".to_owned());
-        }
-        let image = backing_file.map(|path| {
-            let is_paged =
-                sources.iter().any(|layer| layer.is_paged_backing && layer.source.name() == path);
-            let size = is_paged
-                .then(|| mounts::metadata(path.as_ref()))
-                .flatten()
-                .map_or(0, |found| found.len());
-            (path, Bytes::new(size))
-        });
-        needs.extend(
-            sources
-                .iter()
-                .filter(|layer| !self.is_cached(&layer.source))
-                .filter_map(|layer| host.need_for(&layer.source, shared_paths)),
-        );
-        // One that is stopped takes whatever CPU it finds when it starts.
-        needs.extend(
-            (passes_cpu_through && activity != Activity::Stopped).then(|| host.same_cpu.clone()),
-        );
-        needs.extend(cpu.iter().map(|cpu| cpu.words.clone()));
-        let (autostart, is_cached) = (domain.autostart().unwrap_or(false), !cached.is_empty());
-        // libvirt defines no domain without a name.
-        let name = name.ok_or(LibvirtError::NoSuchVm)?;
-        Ok(Domain {
-            id,
-            name,
-            activity,
-            memory,
-            vcpus,
-            tenant,
-            disks,
-            immovable,
-            is_hung: false,
-            is_incoming: is_incoming(domain, activity)?,
-            has_channel,
-            autostart,
-            is_cached,
-            cached_disks,
-            held_in_cache: None,
-            needs,
-            image,
-            cpu,
-            page_size,
-            rules,
-            cpu_used: 0.0,
-            network_used: Bytes::ZERO,
-        })
+        obstacles
     }
+
+    fn state_obstacles(
+        &self,
+        domain: &virt::domain::Domain,
+        current: &Definition,
+        activity: Activity,
+    ) -> Vec<Obstacle> {
+        let is_stopped = activity == Activity::Stopped;
+        let hangs = matches!(activity, Activity::Running | Activity::Paused)
+            && is_monitor_stuck(self, domain);
+        let has_managed_save = is_stopped && domain.has_managed_save(0).unwrap_or(false);
+        let is_paused_on_xen = activity == Activity::Paused && !self.abilities.migrates_paused_vms;
+        let has_console_hazard = !is_stopped
+            && current.has_any_channel
+            && !self.settings.is_afar
+            && self.has_console_hazard();
+        let obstacles = [
+            hangs.then_some(Obstacle::QemuUnresponsive),
+            has_managed_save.then_some(Obstacle::ManagedSave),
+            (is_stopped && current.has_firmware_state).then_some(Obstacle::FirmwareState),
+            is_paused_on_xen.then_some(Obstacle::PausedOnXen),
+            has_console_hazard.then_some(Obstacle::XenConsoleHazard),
+            self.has_snapshots(domain).then_some(Obstacle::Snapshots),
+        ];
+        obstacles.into_iter().flatten().collect()
+    }
+
+    /// The node adds those of the disks behind its cache.
+    fn needs(&self, host: &Provisions, current: &Definition, activity: Activity) -> Vec<Need> {
+        let mut needs = current.needs.clone();
+        for layer in current.sources.iter().filter(|layer| !self.is_cached(&layer.source)) {
+            needs.extend(host.need_for(&layer.source, &self.settings.shared_paths));
+        }
+        // A stopped VM takes whatever CPU it finds when it starts.
+        if current.passes_cpu_through && activity != Activity::Stopped {
+            needs.push(host.same_cpu.clone());
+        }
+        needs.extend(current.cpu.iter().map(|cpu| cpu.need()));
+        needs
+    }
+}
+
+/// See [`Domain::image`].
+fn base_image(current: &Definition) -> Option<(String, Bytes)> {
+    let path = current.backing_file()?;
+    let is_paged =
+        current.sources.iter().any(|layer| layer.is_paged_backing && layer.source.name() == path);
+    let metadata = if is_paged { mounts::metadata(path.as_ref()) } else { None };
+    Some((path, Bytes::new(metadata.map_or(0, |metadata| metadata.len()))))
 }

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use model::Need;
 use parking_lot::Mutex;
 
 use crate::lanes::Lanes;
@@ -32,8 +33,16 @@ static LANES: Lanes<PathBuf> = Lanes::new();
 
 pub(crate) struct Mount {
     pub(crate) at: PathBuf,
-    /// The words for a shared file system.
-    pub(crate) shared_as: Option<String>,
+    /// What is mounted, spelt alike on every host. `None` unless it is a shared file system.
+    pub(crate) shared_source: Option<String>,
+}
+
+impl Mount {
+    /// What another host must provide to reach the same files. `None` unless it is a shared file system.
+    pub(crate) fn need(&self) -> Option<Need> {
+        let mount_point = self.at.to_string_lossy().into_owned();
+        Some(Need::Mount { source: self.shared_source.clone()?, mount_point })
+    }
 }
 
 /// What is mounted, without what may be spelt otherwise on another host.
@@ -56,8 +65,8 @@ fn parse(line: &str) -> Option<Mount> {
     let fields: Vec<String> = line.split(' ').map(|field| field.replace("\\040", " ")).collect();
     let [from, at, kind, ..] = &fields[..] else { return None };
     let is_shared = SHARED_FILE_SYSTEMS.iter().any(|(name, _)| name == kind);
-    let words = || format!("{} mounted at {at}", mount_source(from, kind));
-    (kind != "autofs").then(|| Mount { at: at.into(), shared_as: is_shared.then(words) })
+    let shared_source = is_shared.then(|| mount_source(from, kind));
+    (kind != "autofs").then(|| Mount { at: at.into(), shared_source })
 }
 
 /// Reading it touches none of them.
@@ -139,9 +148,9 @@ mod tests {
 
     #[test]
     fn the_table_alone_says_what_is_shared() {
-        let words = |line: &str| parse(line).unwrap().shared_as;
-        let nfs = words(r"nas:/vms /srv/our\040vms nfs4 rw,hard 0 0");
-        assert_eq!(nfs.unwrap(), "nas:/vms mounted at /srv/our vms");
-        assert_eq!(words("/dev/sda1 / ext4 rw 0 0"), None);
+        let need = |line: &str| parse(line).unwrap().need();
+        let nfs = need(r"nas:/vms /srv/our\040vms nfs4 rw,hard 0 0");
+        assert_eq!(nfs.unwrap().to_string(), "nas:/vms mounted at /srv/our vms");
+        assert_eq!(need("/dev/sda1 / ext4 rw 0 0"), None);
     }
 }

@@ -3,13 +3,13 @@
 use std::path::{Path, PathBuf};
 
 use model::inventory::{Activity, Inventory};
-use model::{Bytes, VmId};
+use model::{Bytes, Need, VmId};
 
 use crate::definition::child;
 use crate::monitor::is_monitor_stuck;
 use crate::session::{Session, Settings, definition};
 use crate::storage::shared_pool_folder;
-use crate::{Hypervisor, LibvirtError, requirements};
+use crate::{Hypervisor, LibvirtError};
 
 pub struct ReadOnlyInventory {
     pub host_name: String,
@@ -45,8 +45,12 @@ pub fn read_only_inventory(
     let mut inventory = hypervisor.inventory()?;
     let mut clones = Vec::new();
     for domain in &mut inventory.domains {
-        let cpu = domain.cpu.take().map(|cpu| cpu.words);
-        domain.needs.retain(|need| Some(need) != cpu.as_ref() && !requirements::is_interface(need));
+        // Only a node can check a CPU model or list the host's interfaces.
+        domain.cpu = None;
+        let needs = std::mem::take(&mut domain.requirements).into_iter();
+        domain.add_requirements(
+            needs.filter(|need| !matches!(need, Need::CpuModel { .. } | Need::Interface { .. })),
+        );
         if let Some((path, _)) = &domain.image
             && domain.activity != Activity::Stopped
         {

@@ -2,7 +2,28 @@
 
 use std::fmt;
 
-use crate::recovery::MigrationFailure;
+use crate::recovery::{CopyFailure, MigrationFailure};
+
+impl fmt::Display for CopyFailure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::CopyBrokeOff => {
+                "the copy broke off, as it does when its target is full or out of reach"
+            }
+            Self::StoppedDuringCopy => "the VM stopped during the copy",
+            Self::LeftDuringCopy => "the VM left its host or its image during the copy",
+            Self::CopyEndedAtPivot => {
+                "the copy ended as it was to pivot; the definition names the old image, and the new one is kept"
+            }
+            Self::OtherImageAfterPivot => {
+                "after the pivot the VM was started on another image; its last writes are in the new one"
+            }
+            Self::LeftAfterPivot => {
+                "after the pivot the VM left its host; check which image it names"
+            }
+        })
+    }
+}
 
 impl fmt::Display for MigrationFailure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -1,10 +1,10 @@
-//! What a domain needs of a host, and what a host provides, in words that are the same on every host.
+//! What a domain needs of a host, and what a host provides.
 
 use std::fs;
 use std::path::Path;
 
 use model::inventory::{CpuNeed, Driver};
-use model::{Bytes, Fingerprint, HugePages};
+use model::{Bytes, Fingerprint, HugePages, Need};
 use roxmltree::{Document, Node};
 use virt::connect::Connect;
 use virt::sys;
@@ -17,49 +17,36 @@ use crate::{Hypervisor, LibvirtError, mounts};
 
 /// A host's side, as of one look.
 pub(crate) struct Provisions {
-    pub(crate) words: Vec<String>,
+    pub(crate) provides: Vec<Need>,
     pub(crate) huge_pages: Vec<HugePages>,
     /// What a VM needs that has this host's CPU passed through.
-    pub(crate) same_cpu: String,
+    pub(crate) same_cpu: Need,
     pub(crate) hung_mounts: Vec<String>,
-    /// Mount points of shared file systems, with their words.
-    mounts: Vec<(String, String)>,
+    /// The mount points of shared file systems, each with what a VM on it needs.
+    mounts: Vec<(String, Need)>,
 }
 
 fn short_hash(text: &str) -> String {
     Fingerprint::of(text.as_bytes()).to_string()[..8].to_owned()
 }
 
-fn hypervisor(kind: &str, architecture: &str) -> String {
-    format!("{kind} for {architecture}")
+fn hypervisor(kind: &str, architecture: &str) -> Need {
+    Need::Hypervisor { kind: kind.to_owned(), architecture: architecture.to_owned() }
 }
 
-fn interface(name: &str) -> String {
-    format!("the interface {name}")
-}
-
-pub(crate) fn is_interface(words: &str) -> bool {
-    words.starts_with(&interface(""))
-}
-
-fn network(name: &str) -> String {
-    format!("the network {name}")
-}
-
-fn pool(name: &str) -> String {
-    format!("the storage pool {name}")
-}
-
-pub(crate) fn shared_path(path: &Path) -> String {
-    format!("the shared path {}", path.display())
+fn shared_path(path: &Path) -> Need {
+    Need::SharedPath { path: path.display().to_string() }
 }
 
 /// Those that the definition alone gives: its hypervisor and its networks.
-pub(crate) fn of_definition(domain: Node) -> Vec<String> {
+pub(crate) fn of_definition(domain: Node) -> Vec<Need> {
     let architecture = child(domain, "os").and_then(|os| child_attribute(os, "type", "arch"));
     let links = devices(domain, "interface").filter_map(|device| {
         let source = |name: &str| child_attribute(device, "source", name);
-        source("network").map(network).or(source("bridge").or(source("dev")).map(interface))
+        match source("network") {
+            Some(name) => Some(Need::Network { name: name.to_owned() }),
+            None => Some(Need::Interface { name: source("bridge").or(source("dev"))?.to_owned() }),
+        }
     });
     domain
         .attribute("type")
@@ -78,17 +65,11 @@ pub(crate) fn cpu_of(domain: Node) -> Option<CpuNeed> {
     let text = |node: Node| domain.document().input_text()[node.range()].to_owned();
     let parts: String =
         ["model", "feature"].into_iter().flat_map(|name| children(cpu, name)).map(text).collect();
-    let (kind, architecture) =
-        (domain.attribute("type")?, child_attribute(child(domain, "os")?, "type", "arch")?);
-    Some(CpuNeed {
-        words: format!(
-            "a CPU that can be {model} ({})",
-            short_hash(&format!("{kind}{architecture}{parts}"))
-        ),
-        xml: format!("<cpu mode='custom' match='exact'>{parts}</cpu>"),
-        hypervisor: kind.to_owned(),
-        architecture: architecture.to_owned(),
-    })
+    let kind = domain.attribute("type")?;
+    let architecture = child_attribute(child(domain, "os")?, "type", "arch")?;
+    let digest = short_hash(&format!("{kind}{architecture}{parts}"));
+    let xml = format!("<cpu mode='custom' match='exact'>{parts}</cpu>");
+    Some(CpuNeed::new(model, &digest, xml, kind, architecture))
 }
 
 pub(crate) fn passes_cpu_through(domain: Node) -> bool {
@@ -108,7 +89,7 @@ impl Provisions {
             .flat_map(|cpu| children(*cpu, "feature"))
             .filter_map(|feature| feature.attribute("name"))
             .collect();
-        let same_cpu = format!("the very same {model} CPU ({})", short_hash(&features));
+        let same_cpu = Need::SameCpu { model: model.to_owned(), digest: short_hash(&features) };
         let pools = named("cell").flat_map(|cell| children(cell, "pages")).filter_map(|pages| {
             let page_size = Bytes::from_parts(
                 pages.attribute("size")?,
@@ -121,35 +102,40 @@ impl Provisions {
             })
         });
 
-        let mut words = vec![same_cpu.clone()];
-        words.extend(named("arch").flat_map(|arch| {
+        let mut provides = vec![same_cpu.clone()];
+        provides.extend(named("arch").flat_map(|arch| {
             children(arch, "domain").filter_map(move |kind| {
                 Some(hypervisor(kind.attribute("type")?, arch.attribute("name")?))
             })
         }));
-        words.extend(
-            connection.list_networks().unwrap_or_default().iter().map(|name| network(name)),
+        provides.extend(
+            connection
+                .list_networks()
+                .unwrap_or_default()
+                .into_iter()
+                .map(|name| Need::Network { name }),
         );
         let huge_pages =
             pools.filter(|pool| pool.page_size >= Bytes::mib(1) && !pool.size.is_zero()).collect();
-        Ok(Self { words, huge_pages, same_cpu, hung_mounts: Vec::new(), mounts: Vec::new() })
+        Ok(Self { provides, huge_pages, same_cpu, hung_mounts: Vec::new(), mounts: Vec::new() })
     }
 
     pub(crate) fn add_pools(&mut self, pools: &[Pool]) {
-        self.words.extend(pools.iter().map(|active| pool(&active.name)));
+        self.provides
+            .extend(pools.iter().map(|active| Need::StoragePool { name: active.name.clone() }));
     }
 
     /// For a host whose files are out of sight.
     pub(crate) fn assume(&mut self, declared: &[std::path::PathBuf]) {
-        self.words.extend(declared.iter().map(|path| shared_path(path)));
+        self.provides.extend(declared.iter().map(|path| shared_path(path)));
     }
 
     /// Its mounts, interfaces and devices. A mount that does not answer is of no use to a VM that would come.
     pub(crate) fn add_this_machine(&mut self, declared: &[std::path::PathBuf]) {
         let table = mounts::table();
-        let shared = table.iter().filter_map(|mount| {
-            Some((mount.at.to_string_lossy().into_owned(), mount.shared_as.clone()?))
-        });
+        let shared = table
+            .iter()
+            .filter_map(|mount| Some((mount.at.to_string_lossy().into_owned(), mount.need()?)));
         self.mounts = shared.collect();
         let entries = |folder: &str| fs::read_dir(folder).into_iter().flatten().flatten();
         let devices = ["/dev/disk/by-id", "/dev/disk/by-path"]
@@ -160,24 +146,24 @@ impl Provisions {
             UNIQUE_DEVICE_NAMES.iter().any(|prefix| path.to_string_lossy().starts_with(prefix))
         });
 
-        for (at, words) in &self.mounts {
+        for (at, need) in &self.mounts {
             if mounts::answers(at.as_ref()) {
-                self.words.push(words.clone());
+                self.provides.push(need.clone());
             } else {
                 self.hung_mounts.push(at.clone());
             }
         }
-        self.words.extend(
-            entries("/sys/class/net").map(|entry| interface(&entry.file_name().to_string_lossy())),
-        );
+        self.provides.extend(entries("/sys/class/net").map(|entry| Need::Interface {
+            name: entry.file_name().to_string_lossy().into_owned(),
+        }));
         for path in declared {
             if mounts::answers(path) {
-                self.words.extend(mounts::metadata(path).map(|_| shared_path(path)));
+                self.provides.extend(mounts::metadata(path).map(|_| shared_path(path)));
             } else if !self.hung_mounts.iter().any(|at| path.starts_with(at)) {
                 self.hung_mounts.push(path.display().to_string());
             }
         }
-        self.words.extend(devices.map(|path| shared_path(&path)));
+        self.provides.extend(devices.map(|path| shared_path(&path)));
     }
 
     /// What another host must have to reach this source. A network disk needs nothing that libvirt can tell.
@@ -185,9 +171,11 @@ impl Provisions {
         &self,
         source: &Source,
         declared: &[std::path::PathBuf],
-    ) -> Option<String> {
+    ) -> Option<Need> {
         let path = match source {
-            Source::Volume { pool: name, .. } => return Some(pool(name)),
+            Source::Volume { pool: name, .. } => {
+                return Some(Need::StoragePool { name: name.clone() });
+            }
             Source::Network { .. } | Source::CacheDevice { .. } => return None,
             Source::File(path) | Source::Block(path) | Source::Socket { path, .. } => path,
         };
@@ -201,7 +189,7 @@ impl Provisions {
         let prefix = declared.iter().find(|prefix| path.starts_with(prefix));
         prefix
             .map(|prefix| shared_path(prefix))
-            .or(mount.map(|(_, words)| words.clone()))
+            .or(mount.map(|(_, need)| need.clone()))
             .or(matches!(source, Source::Block(_)).then(|| shared_path(path)))
     }
 }
@@ -251,18 +239,19 @@ mod tests {
 
     #[test]
     fn a_declared_path_comes_before_its_mount() {
-        let mounts = vec![("/vms".to_owned(), "nas:/vms mounted at /vms".to_owned())];
+        let nfs = Need::Mount { source: "nas:/vms".into(), mount_point: "/vms".into() };
+        let mounts = vec![("/vms".to_owned(), nfs)];
         let host = Provisions {
-            words: Vec::new(),
+            provides: Vec::new(),
             huge_pages: Vec::new(),
-            same_cpu: String::new(),
+            same_cpu: Need::SameCpu { model: String::new(), digest: String::new() },
             hung_mounts: Vec::new(),
             mounts,
         };
         let need =
             |declared: &[_]| host.need_for(&Source::File("/vms/a.img".into()), declared).unwrap();
         assert_eq!(
-            [need(&[]), need(&["/vms".into()])],
+            [need(&[]), need(&["/vms".into()])].map(|need| need.to_string()),
             ["nas:/vms mounted at /vms", "the shared path /vms"]
         );
     }

@@ -36,7 +36,7 @@ fn sizes_tenants_and_the_channel_are_read() {
         (definition.memory, definition.vcpus, definition.has_channel),
         (Bytes::new(2_000_000_000), 2, true)
     );
-    assert!(definition.immovable.is_empty());
+    assert!(definition.obstacles.is_empty());
 }
 
 #[test]
@@ -55,7 +55,8 @@ fn each_tie_to_the_host_is_a_reason() {
         let definition = read(&format!(
             "<memory>1024</memory><devices>{device}<tpm><backend type='emulator'/></tpm></devices>"
         ));
-        assert_eq!(definition.unwrap().immovable, [reason]);
+        let shown: Vec<_> = definition.unwrap().obstacles.iter().map(ToString::to_string).collect();
+        assert_eq!(shown, [reason]);
     }
 }
 
@@ -65,7 +66,7 @@ fn a_bad_tenant_holds_its_own_vm_and_is_shared_with_no_other() {
         read("<memory>1</memory><metadata><k:vm xmlns:k='urn:kindred:1' tenant=''/></metadata>")
             .unwrap();
     assert!(
-        definition.immovable[0].starts_with("its tenant is not valid")
+        definition.obstacles[0].to_string().starts_with("its tenant is not valid")
             && definition.tenant.is_some()
     );
 }
@@ -133,7 +134,7 @@ fn every_public_domain_is_read() {
             "<launchSecurity",
         ];
         assert!(
-            !tied.iter().any(|mark| xml.contains(mark)) || !definition.immovable.is_empty(),
+            !tied.iter().any(|mark| xml.contains(mark)) || !definition.obstacles.is_empty(),
             "{path:?}"
         );
     }

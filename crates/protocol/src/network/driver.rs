@@ -181,7 +181,7 @@ impl Driver {
                 for (_, (_, reply)) in
                     self.awaiting_answer.extract_if(|_, (asked, _)| *asked == peer)
                 {
-                    reply.send(Err(RequestError::Impostor)).ok();
+                    reply.send(Err(RequestError::WrongPeer)).ok();
                 }
             }
             SwarmEvent::Behaviour(BehaviourEvent::Identify(identify::Event::Received {

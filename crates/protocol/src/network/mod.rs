@@ -35,7 +35,7 @@ pub enum RequestError {
     #[error("no connection could be made")]
     Unreachable,
     #[error("another peer answers at that address")]
-    Impostor,
+    WrongPeer,
     #[error("the connection was closed")]
     Closed,
     #[error("no answer came in time")]

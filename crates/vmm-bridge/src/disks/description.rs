@@ -1,6 +1,6 @@
 //! What a `<disk>` says that matters for measuring and moving it.
 
-use model::images::IoLimits;
+use model::images::{DiskObstacle, IoLimits};
 use roxmltree::Node;
 
 use crate::definition::{child, child_attribute};
@@ -18,7 +18,7 @@ pub(crate) struct DiskDescription {
     /// With any QEMU.
     pub(crate) copies_sparsely: bool,
     /// Why it cannot move.
-    pub(crate) obstacle: Option<&'static str>,
+    pub(crate) obstacle: Option<DiskObstacle>,
     pub(crate) limits: Option<IoLimits>,
     pub(crate) mirror: Option<Mirror>,
 }
@@ -33,40 +33,19 @@ pub(crate) struct Mirror {
 impl DiskDescription {
     /// `None` for an empty drive.
     pub(crate) fn of(disk: Node) -> Option<Self> {
-        let (source, origin) = (Source::of(disk)?, child(disk, "source")?);
-        let (driver, has) = (
-            |name: &str| child_attribute(disk, "driver", name),
-            |name| child(disk, name).or(child(origin, name)).is_some(),
-        );
+        let source = Source::of(disk)?;
+        let driver = |name: &str| child_attribute(disk, "driver", name);
         let format = driver("type").unwrap_or("raw");
-        let obstacles = [
-            (has("readonly"), "it is read-only"),
-            (has("shareable"), "it is shared"),
-            (has("transient"), "it is transient"),
-            (has("mirror"), "it is being copied"),
-            (
-                disk.attribute("device") == Some("lun") || has("reservations"),
-                "it is a passed-through LUN",
-            ),
-            (
-                has("encryption") || has("auth") || origin.attribute("tls") == Some("yes"),
-                "it is encrypted or needs credentials",
-            ),
-            (
-                has("slices") || has("dataStore"),
-                "it is a slice of its image, or keeps its data in another file",
-            ),
-            (!["raw", "qcow2"].contains(&format), "it is neither raw nor qcow2"),
-        ];
+        let element = child(disk, "source")?;
         Some(Self {
             target: child_attribute(disk, "target", "dev")?.to_owned(),
             format: format.to_owned(),
             is_removable: matches!(disk.attribute("device"), Some("cdrom" | "floppy")),
-            is_writable: !has("readonly"),
+            is_writable: child(disk, "readonly").or(child(element, "readonly")).is_none(),
             is_paged: crate::definition::uses_page_cache(disk)
                 && !matches!(source, Source::Network { .. } | Source::Socket { .. }),
             copies_sparsely: format != "raw" || driver("discard") == Some("unmap"),
-            obstacle: obstacles.into_iter().find(|(applies, _)| *applies).map(|(_, why)| why),
+            obstacle: obstacle(disk, element, format),
             limits: child(disk, "iotune").map(limits),
             mirror: child(disk, "mirror").map(|mirror| Mirror {
                 source: Source::of(mirror),
@@ -75,6 +54,24 @@ impl DiskDescription {
             source,
         })
     }
+}
+
+/// The first that applies.
+fn obstacle(disk: Node, source: Node, format: &str) -> Option<DiskObstacle> {
+    let has = |name| child(disk, name).is_some() || child(source, name).is_some();
+    let is_lun = disk.attribute("device") == Some("lun") || has("reservations");
+    let needs_secret = has("encryption") || has("auth") || source.attribute("tls") == Some("yes");
+    let obstacles = [
+        has("readonly").then_some(DiskObstacle::ReadOnly),
+        has("shareable").then_some(DiskObstacle::Shareable),
+        has("transient").then_some(DiskObstacle::Transient),
+        has("mirror").then_some(DiskObstacle::BeingCopied),
+        is_lun.then_some(DiskObstacle::PassthroughLun),
+        needs_secret.then_some(DiskObstacle::NeedsSecret),
+        (has("slices") || has("dataStore")).then_some(DiskObstacle::SliceOrDataFile),
+        (!matches!(format, "raw" | "qcow2")).then_some(DiskObstacle::UnsupportedFormat),
+    ];
+    obstacles.into_iter().flatten().next()
 }
 
 fn limits(tuning: Node) -> IoLimits {

@@ -12,7 +12,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 pub(crate) use files::uri;
-use model::images::{ExportFolders, HostDisk, HostStorage, Image, Location};
+use model::images::{DiskObstacle, ExportFolders, HostDisk, HostStorage, Image, Location};
 use model::{Bytes, VmId};
 use virt::domain::Domain;
 use virt::sys;
@@ -125,8 +125,10 @@ impl Disks<'_> {
         saved.chain(target).next().is_some() && is_cached(live) != is_cached(saved)
     }
 
-    fn lack_of_copying(&self) -> Option<&'static str> {
-        (!self.session.abilities.copies_disks).then_some("Xen has no live block copy")
+    /// What the disk's XML or the hypervisor has against a block copy.
+    fn copy_obstacle(&self, drive: &DiskDescription) -> Option<DiskObstacle> {
+        let cannot_copy = !self.session.abilities.copies_disks;
+        drive.obstacle.clone().or(cannot_copy.then_some(DiskObstacle::NoBlockCopy))
     }
 
     fn of_domain(
@@ -142,23 +144,16 @@ impl Disks<'_> {
         let disks = live.drives.iter().filter(|drive| !drive.is_removable).map(|drive| {
             let image = self.image(&drive.source);
             let next = saved.drives.iter().find(|same| same.target == drive.target);
+            let has_pending_change = next.is_some_and(|next| self.image(&next.source) != image)
+                || self.has_switch_pending(&live, &saved, &drive.target);
+            let is_unsupported = matches!(image.location, Location::Other(_));
             let obstacles = [
-                (
-                    matches!(image.location, Location::Other(_)),
-                    "only files, NBD exports and a kindred-store's images can move",
-                ),
-                (!is_active, "its VM is stopped, and a disk is copied through its running VM"),
-                (has_snapshots, "its VM has snapshots, which name its image"),
-                (
-                    next.is_some_and(|next| self.image(&next.source) != image)
-                        || self.has_switch_pending(&live, &saved, &drive.target),
-                    "its saved definition names another image for the next start",
-                ),
+                self.copy_obstacle(drive),
+                is_unsupported.then_some(DiskObstacle::UnsupportedStorage),
+                (!is_active).then_some(DiskObstacle::VmStopped),
+                has_snapshots.then_some(DiskObstacle::VmHasSnapshots),
+                has_pending_change.then_some(DiskObstacle::PendingImageChange),
             ];
-            let immovable = drive
-                .obstacle
-                .or(self.lack_of_copying())
-                .or(obstacles.into_iter().find(|(applies, _)| *applies).map(|(_, why)| why));
             let capacity = capacities.and_then(|known| known.get(&drive.target)).copied();
             let size = self
                 .places
@@ -167,19 +162,21 @@ impl Disks<'_> {
                 .or(capacity)
                 .or_else(|| files::device_size(&drive.source))
                 .unwrap_or_default();
-            HostDisk {
+            let disk = HostDisk {
                 vm,
                 target: drive.target.clone(),
                 image,
                 size,
                 filled_size: capacity.filter(|_| may_fill_holes && !drive.copies_sparsely),
                 is_writable: drive.is_writable,
-                immovable: immovable.map(str::to_owned),
+                obstacle: None,
+                immovable: None,
                 takes_limits: self.session.abilities.limits_io
                     && !drive.limits.as_ref().is_some_and(limits::is_the_operators),
                 is_movable_by_hand: drive.obstacle.is_none()
                     && !self.session.abilities.copies_disks,
-            }
+            };
+            disk.with_obstacle(obstacles.into_iter().flatten().next())
         });
         let managed_save = self.session.managed_save(domain)?.definition();
         let definitions = [&live, &saved].into_iter().chain(&managed_save);

@@ -11,7 +11,6 @@ use model::inventory::{store_export, vm_socket};
 use super::files;
 use crate::hypervisor::Pool;
 use crate::mounts::{self, Mount};
-use crate::requirements::shared_path;
 use crate::session::{Session, Settings};
 use crate::storage::{Source, is_loopback, kind_and_folder};
 
@@ -169,7 +168,7 @@ impl Places {
         let shared = self
             .mounts
             .iter()
-            .filter(|mount| mount.shared_as.is_some())
+            .filter(|mount| mount.shared_source.is_some())
             .map(|mount| mount.at.as_path());
         let roots = shared.chain(self.declared.iter().map(|(_, written)| written.as_path()));
         let locations: BTreeSet<Location> = (roots.map(|root| self.in_folder(root).location))
@@ -177,21 +176,8 @@ impl Places {
             .chain(self.folders.iter().map(|(server, _)| server.clone()))
             .chain(in_use.filter(|location| !matches!(location, Location::Store(_))).cloned())
             .collect();
-        let seen = locations.into_iter().map(|location| HostDatastore {
-            shared_as: match &location {
-                Location::Folder(root)
-                    if self.declared.iter().any(|(_, written)| root.starts_with(written)) =>
-                {
-                    Some(shared_path(root))
-                }
-                Location::Folder(root) => self
-                    .mounts
-                    .iter()
-                    .rfind(|mount| mount.at == *root)
-                    .and_then(|mount| mount.shared_as.clone()),
-                Location::Nbd { host, .. } if is_loopback(host) => None,
-                _ => Some(String::new()),
-            },
+        let datastores = locations.into_iter().map(|location| HostDatastore {
+            shared_as: self.shared_identifier(&location),
             pool: pools
                 .iter()
                 .find(|(_, folder)| folder.location == location)
@@ -199,6 +185,23 @@ impl Places {
             space: self.folder(&location).and_then(files::space),
             location,
         });
-        seen.collect()
+        datastores.collect()
+    }
+
+    /// See [`HostDatastore::shared_as`]. The manager stores these identifiers, so their text is a format, and is not
+    /// taken from the wording of any need.
+    fn shared_identifier(&self, location: &Location) -> Option<String> {
+        match location {
+            Location::Folder(root) => {
+                if self.declared.iter().any(|(_, written)| root.starts_with(written)) {
+                    return Some(format!("the shared path {}", root.display()));
+                }
+                let mount = self.mounts.iter().rfind(|mount| mount.at == *root)?;
+                Some(format!("{} mounted at {}", mount.shared_source.as_ref()?, mount.at.display()))
+            }
+            Location::Nbd { host, .. } if is_loopback(host) => None,
+            // The location itself is the same on every host.
+            _ => Some(String::new()),
+        }
     }
 }

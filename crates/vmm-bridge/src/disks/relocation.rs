@@ -94,10 +94,10 @@ impl Disks<'_> {
         if self.has_switch_pending(&live, &saved, &job.target) {
             return Err(refused("its saved definition names another image for the next start"));
         }
-        drive
-            .obstacle
-            .or(self.lack_of_copying())
-            .map_or(Ok((domain, drive)), |obstacle| Err(refused(obstacle)))
+        match self.copy_obstacle(&drive) {
+            Some(obstacle) => Err(refused(obstacle)),
+            None => Ok((domain, drive)),
+        }
     }
 
     fn new_source(&self, job: &Relocation) -> Result<Source, LibvirtError> {

@@ -1,7 +1,13 @@
-//! How a migration ended, going by libvirt on both hosts, and which repair it needs. Nothing here calls libvirt.
+//! How a migration ended, going by libvirt on both hosts, and which repair it needs.
 
-use model::inventory::{Activity, Presence};
+use std::time::Duration;
+
+use model::inventory::{Activity, Presence, Repair};
 use strum::IntoStaticStr;
+
+/// libvirt's hosts notice within 30 s that the other has gone, and then end the incoming QEMU by themselves.
+const GRACE_FOR_QEMU: Duration = Duration::from_secs(40);
+const GRACE_FOR_DEFINITIONS: Duration = Duration::from_secs(3);
 
 /// How things stood before the migration.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -23,21 +29,28 @@ pub enum MigrationOutcome {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub enum MigrationFailure {
+    /// Both hosts have a QEMU that is not waiting for the migration.
     ActiveOnBothHosts,
-    /// It is gone from its source, and its target still waits for the migration's end.
+    /// The VM is gone from its source, and its target still waits for the migration's end.
     StrandedOnTarget,
-    /// It is paused on its source, with memory that may be older than its disks.
+    /// The VM is paused on its source, with memory that may be older than its disks.
     MayHaveRunOnTarget,
+    /// The VM still runs on its source.
     RunningOnSource,
+    /// The VM is paused on its source.
     PausedOnSource,
+    /// The VM is stopped, and still defined on its source.
     StoppedOnSource,
+    /// The VM has arrived, but is paused.
     PausedOnTarget,
+    /// The VM has arrived, but is stopped.
     StoppedOnTarget,
+    /// Neither host lists the VM.
     OnNeitherHost,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, IntoStaticStr)]
-#[strum(serialize_all = "snake_case")]
+/// A [`Repair`], and the host that needs it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Remedy {
     DiscardOnSource,
     DiscardOnTarget,
@@ -46,6 +59,40 @@ pub enum Remedy {
     UndefineOnTarget,
     /// Give the target the source's saved definition.
     SaveOnTarget,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum MigrationEnd {
+    Source,
+    Target,
+}
+
+impl Remedy {
+    pub fn host(self) -> MigrationEnd {
+        match self {
+            Self::DiscardOnSource | Self::ResumeOnSource | Self::UndefineOnSource => {
+                MigrationEnd::Source
+            }
+            Self::DiscardOnTarget | Self::UndefineOnTarget | Self::SaveOnTarget => {
+                MigrationEnd::Target
+            }
+        }
+    }
+
+    /// `None` for [`Remedy::SaveOnTarget`], which is a [`Repair::Define`] with the XML that the source gives.
+    pub fn repair(self) -> Option<Repair> {
+        match self {
+            Self::DiscardOnSource | Self::DiscardOnTarget => Some(Repair::Discard),
+            Self::ResumeOnSource => Some(Repair::Resume),
+            Self::UndefineOnSource | Self::UndefineOnTarget => Some(Repair::Undefine),
+            Self::SaveOnTarget => None,
+        }
+    }
+
+    /// How long libvirt is given to clean up by itself.
+    pub fn grace_period(self) -> Duration {
+        if self == Self::DiscardOnTarget { GRACE_FOR_QEMU } else { GRACE_FOR_DEFINITIONS }
+    }
 }
 
 /// Call this once libvirt on the source has no job for the VM. The source must have been asked before the target.

@@ -1,0 +1,11 @@
+//! Judges an interrupted migration or block copy by what libvirt shows, and says which repair it needs.
+//!
+//! Nothing here calls libvirt, so the manager can use it on what its nodes report.
+
+mod block_copy;
+mod migration;
+
+pub use block_copy::{CopyFailure, CopyOutcome, CopyPhase, judge_copy};
+pub use migration::{
+    MigrationEnd, MigrationFailure, MigrationOutcome, MigrationStart, Remedy, judge,
+};
