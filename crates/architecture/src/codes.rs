@@ -7,11 +7,15 @@ use std::{fs, io};
 
 use anyhow::{Context, Result, bail, ensure};
 use heck::{ToKebabCase, ToSnakeCase};
+use syn::spanned::Spanned;
 use syn::{Attribute, Item, ItemEnum, Meta, Type, Variant};
 
-use crate::source::{Workspace, attribute_texts, meta_text, nested_metas};
+use crate::finding::Finding;
+use crate::source::{Module, Workspace, attribute_texts, meta_text, nested_metas};
 
 const PAGE: &str = "docs/codes.md";
+/// Marks an enum whose words never reach JSON as a `model::Code`, such as the labels of a metric.
+const NO_CODES: &str = "// No codes:";
 const INTRODUCTION: &str = "\
 # Codes
 
@@ -47,7 +51,7 @@ fn old_and_new_page(root: &Path) -> Result<(String, String)> {
     let dropped: Vec<_> = listed_codes(&old).difference(&listed_codes(&new)).copied().collect();
     ensure!(
         dropped.is_empty(),
-        "scripts rely on the codes in {PAGE}, and no enum gives these: {}. A renamed variant keeps its code with #[strum(serialize = \"...\")]",
+        "scripts rely on the codes in {PAGE}, and no enum gives these: {}. A renamed variant keeps its code with #[strum(serialize = \"...\")]. If no release had the code, delete its row first",
         dropped.join(", ")
     );
     Ok((old, new))
@@ -58,22 +62,53 @@ fn listed_codes(page: &str) -> BTreeSet<&str> {
 }
 
 fn page(workspace: &Workspace) -> Result<String> {
-    let mut enums = Vec::new();
-    for krate in workspace.product_crates() {
-        for item in krate.modules().flat_map(|(_, module)| &module.items) {
-            if let Item::Enum(definition) = item
-                && gives_codes(definition)
-            {
-                enums.push((&krate.name, definition));
-            }
-        }
-    }
-    enums.sort_by_key(|(krate, definition)| (*krate, &definition.ident));
     let mut page = INTRODUCTION.to_owned();
-    for (krate, definition) in enums {
+    for (krate, _, definition) in enums_with_codes(workspace) {
         write_section(&mut page, krate, definition)?;
     }
     Ok(page)
+}
+
+/// Finds the variants whose row in the page would be empty.
+pub fn check_doc_comments(workspace: &Workspace) -> Vec<Finding> {
+    let mut findings = Vec::new();
+    for (_, module, definition) in enums_with_codes(workspace) {
+        for variant in &definition.variants {
+            let has_row = !has_flag(variant, "transparent") && !has_flag(variant, "disabled");
+            if has_row && doc_lines(&variant.attrs).is_empty() {
+                let message = format!(
+                    "{} gives a code. Say what it means in a doc comment, or mark the enum with `{NO_CODES}` and a reason",
+                    variant.ident
+                );
+                let line = variant.ident.span().start().line;
+                findings.push(Finding::new(&module.file, line, message));
+            }
+        }
+    }
+    findings
+}
+
+/// Each enum comes with the name of its crate and with its module.
+fn enums_with_codes(workspace: &Workspace) -> Vec<(&str, &Module, &ItemEnum)> {
+    let mut enums = Vec::new();
+    for krate in workspace.product_crates() {
+        for (_, module) in krate.modules() {
+            for item in &module.items {
+                if let Item::Enum(definition) = item
+                    && gives_codes(definition)
+                    && !module.is_marked(definition.span().start().line, NO_CODES)
+                {
+                    enums.push((krate.name.as_str(), module, definition));
+                }
+            }
+        }
+    }
+    enums.sort_by_key(|(krate, _, definition)| (*krate, &definition.ident));
+    enums
+}
+
+fn has_flag(variant: &Variant, flag: &str) -> bool {
+    entries(&variant.attrs, "strum").iter().any(|option| option.path().is_ident(flag))
 }
 
 fn gives_codes(definition: &ItemEnum) -> bool {
@@ -93,11 +128,9 @@ fn write_section(page: &mut String, krate: &str, definition: &ItemEnum) -> Resul
     let mut rows = String::new();
     let mut wrapped = Vec::new();
     for variant in &definition.variants {
-        let options = entries(&variant.attrs, "strum");
-        let has = |flag| options.iter().any(|option| option.path().is_ident(flag));
-        if has("transparent") {
+        if has_flag(variant, "transparent") {
             wrapped.push(format!("`{}`", wrapped_type(variant)?));
-        } else if !has("disabled") {
+        } else if !has_flag(variant, "disabled") {
             let meaning = doc_lines(&variant.attrs).join(" ").replace('|', "\\|");
             writeln!(rows, "| `{}` | {meaning} |", code(definition, variant)?)?;
         }

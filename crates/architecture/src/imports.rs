@@ -23,13 +23,17 @@ pub(crate) enum Target {
     ItemOf(ModulePath),
     /// A full path in another crate.
     External(Segments),
+    /// A method of a type that the source alone does not tell.
+    Method(String),
+    /// An async function or block.
+    Async,
 }
 
 impl Target {
     pub(crate) fn module(&self) -> Option<&ModulePath> {
         match self {
             Self::Module(path) | Self::ItemOf(path) => Some(path),
-            Self::External(_) => None,
+            Self::External(_) | Self::Method(_) | Self::Async => None,
         }
     }
 }
@@ -49,6 +53,9 @@ pub(crate) fn all(tree: &ModuleTree) -> Vec<Import<'_>> {
         for mention in &resolver.scopes[from].mentions {
             let target = resolver.resolve(from, &mention.segments, mention.kind, 0);
             imports.push(Import { from, module, line: mention.line, target });
+        }
+        for (line, target) in &resolver.scopes[from].pathless_uses {
+            imports.push(Import { from, module, line: *line, target: target.clone() });
         }
     }
     imports
@@ -75,6 +82,8 @@ struct Scope {
     globs: Vec<Segments>,
     exported_macros: Vec<String>,
     mentions: Vec<Mention>,
+    /// Method calls and `async`, each with its line.
+    pathless_uses: Vec<(usize, Target)>,
 }
 
 impl Scope {
@@ -211,6 +220,24 @@ impl Visit<'_> for Scope {
         self.add_tokens(list.tokens.clone());
     }
 
+    fn visit_expr_method_call(&mut self, call: &syn::ExprMethodCall) {
+        let line = call.method.span().start().line;
+        self.pathless_uses.push((line, Target::Method(call.method.to_string())));
+        visit::visit_expr_method_call(self, call);
+    }
+
+    fn visit_signature(&mut self, signature: &syn::Signature) {
+        if let Some(keyword) = signature.asyncness {
+            self.pathless_uses.push((keyword.span.start().line, Target::Async));
+        }
+        visit::visit_signature(self, signature);
+    }
+
+    fn visit_expr_async(&mut self, block: &syn::ExprAsync) {
+        self.pathless_uses.push((block.async_token.span.start().line, Target::Async));
+        visit::visit_expr_async(self, block);
+    }
+
     fn visit_visibility(&mut self, _: &syn::Visibility) {}
 }
 
@@ -265,7 +292,7 @@ impl Resolver {
         for (position, name) in segments.iter().enumerate() {
             let may_be_module = kind == PathKind::Use || position + 1 < segments.len();
             target = match target {
-                Target::ItemOf(_) => break,
+                Target::ItemOf(_) | Target::Method(_) | Target::Async => break,
                 Target::External(path) => {
                     Target::External([&path, &segments[position..=position]].concat())
                 }

@@ -9,8 +9,6 @@ use anyhow::{Context, Result, anyhow};
 use syn::punctuated::Punctuated;
 use syn::{Attribute, Expr, Item, Lit, Meta, Token};
 
-use crate::finding::Finding;
-
 pub(crate) const ARCHITECTURE_PAGE: &str = "docs/architecture.md";
 
 /// The names from the crate's root down to a module. The root's path is empty.
@@ -41,6 +39,21 @@ pub(crate) struct Module {
     pub(crate) items: Vec<Item>,
 }
 
+impl Module {
+    /// Whether the comments around the attributes that start on `line` hold `marker`, followed by a reason.
+    pub(crate) fn is_marked(&self, line: usize, marker: &str) -> bool {
+        let lines: Vec<_> = self.text.lines().map(str::trim_start).collect();
+        let (above, below) = lines.split_at(line.saturating_sub(1));
+        let is_preamble = |line: &&&str| line.starts_with("//") || line.starts_with("#[");
+        let above = above.iter().rev().take_while(is_preamble);
+        let below = below.iter().take_while(is_preamble);
+        above
+            .chain(below)
+            .filter_map(|line| line.strip_prefix(marker))
+            .any(|reason| !reason.trim().is_empty())
+    }
+}
+
 impl Workspace {
     pub fn read(root: &Path) -> Result<Self> {
         let architecture_page = read(root, Path::new(ARCHITECTURE_PAGE))?;
@@ -50,10 +63,6 @@ impl Workspace {
             .map(|folder| Crate::read(root, folder))
             .collect::<Result<_>>()?;
         Ok(Self { crates, architecture_page })
-    }
-
-    pub fn has_crate(&self, name: &str) -> bool {
-        self.crates.iter().any(|krate| krate.name == name)
     }
 
     /// The crates that users get, which are all but those of the group Proof.
@@ -93,10 +102,6 @@ impl Crate {
 
     pub(crate) fn modules(&self) -> impl Iterator<Item = (&ModulePath, &Module)> {
         self.trees.iter().flatten()
-    }
-
-    pub(crate) fn finding(&self, file: &Path, line: usize, message: String) -> Finding {
-        Finding { crate_name: self.name.clone(), file: file.to_owned(), line, message }
     }
 }
 

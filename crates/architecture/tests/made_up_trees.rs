@@ -21,6 +21,8 @@ const PAGE: &str = "\
 |---|---|---|
 | `db` | Stores | `rusqlite` |
 | `fleet` | Calls | |
+| `assemble` | Computes | `planner` |
+| `service` | Runs | All above |
 | `http`, `cli` | Serve | `db` |
 ";
 
@@ -61,9 +63,9 @@ fn a_circle_is_reported_with_its_files_and_lines() {
     assert_eq!(
         tree.findings(rules::circles::check),
         [
-            "crates/model/src/a/x.rs:2: circle: a -> b -> c -> a",
-            "crates/model/src/b/mod.rs:1: circle: b -> c -> a -> b",
-            "crates/model/src/c.rs:1: circle: c -> a -> b -> c",
+            "crates/model/src/a/x.rs:2: circle a -> b -> c -> a. Move what they share into a module that uses neither",
+            "crates/model/src/b/mod.rs:1: circle b -> c -> a -> b. Move what they share into a module that uses neither",
+            "crates/model/src/c.rs:1: circle c -> a -> b -> c. Move what they share into a module that uses neither",
         ]
     );
 }
@@ -131,37 +133,74 @@ fn a_crate_may_not_use_its_own_group_or_a_lower_one() {
     assert_eq!(
         tree.findings(rules::crate_groups::check),
         [
-            "crates/manager/Cargo.toml:4: groups: manager uses datapath, which is not in a group above it",
-            "crates/model/Cargo.toml:4: groups: model uses manager, which is not in a group above it",
-            "crates/stray/Cargo.toml:1: groups: stray has no row under \"## The parts\" in docs/architecture.md",
+            "crates/manager/Cargo.toml:4: manager uses datapath, which is not in a group above it. Move what both need into a crate that is",
+            "crates/model/Cargo.toml:4: model uses manager, which is not in a group above it. Move what both need into a crate that is",
+            "crates/stray/Cargo.toml:1: stray has no row. Add one under \"## The parts\" in docs/architecture.md",
         ]
     );
 }
 
+/// A manager that keeps the rules, with more code in one of its modules.
+fn manager_with(module: &str, code: &str) -> Tree {
+    let modules = [
+        ("db", "pub use rusqlite::Connection; pub struct Db;"),
+        ("fleet", "use protocol::network::Network;"),
+        ("assemble", "use std::time::Duration; fn f(now: jiff::Timestamp) { planner::plan(now) }"),
+        ("service", "use crate::{assemble, db, fleet}; async fn f() { tokio::spawn(g()); }"),
+        ("http", "use crate::db::Db;"),
+        ("cli", "use serde::Serialize;"),
+    ];
+    let library = modules.map(|(name, body)| {
+        format!("mod {name} {{ {body} {} }}", if name == module { code } else { "" })
+    });
+    Tree::new("manager", &library.join("\n"))
+}
+
+#[track_caller]
+fn assert_one_finding(findings: &[String], expected: &str) {
+    assert!(matches!(findings, [only] if only.contains(expected)), "{expected}: {findings:?}");
+}
+
 #[test]
 fn the_managers_modules_keep_to_their_rows() {
-    let findings_with = |cli: &str| {
-        let library = format!(
-            "mod db {{ pub use rusqlite::Connection; pub struct Db; }}
-             mod fleet {{ use protocol::network::Network; }}
-             mod http {{ use crate::db::Db; }}
-             {cli}"
-        );
-        Tree::new("manager", &library).findings(rules::manager_modules::check)
-    };
-    assert_eq!(findings_with("mod cli { use crate::db::Db; use serde::Serialize; }"), [""; 0]);
-    for (cli, expected) in [
-        ("mod cli { use crate::http; }", "cli uses http"),
-        ("mod cli { mod deep { fn f() { tokio::spawn(g()); } } }", "cli uses tokio"),
-        ("mod cli { #[derive(clap::Parser)] struct Options; }", "cli uses clap"),
-        ("mod cli { use crate::db::Connection; }", "cli uses rusqlite"),
-        ("mod cli { use protocol::network; fn f(_: network::Network) {} }", "belongs to fleet"),
-        ("mod cli {} mod stray {}", "stray has no row"),
-        ("", "there is no module cli"),
+    assert_eq!(manager_with("cli", "").findings(rules::manager_modules::check), [""; 0]);
+    for (module, code, expected) in [
+        ("cli", "use crate::http;", "lib.rs:6: cli uses http"),
+        ("service", "use crate::cli;", "service uses cli"),
+        ("cli", "mod deep { fn f() { planner::plan(); } }", "cli uses planner"),
+        ("cli", "use crate::db::Connection;", "belongs to db"),
+        ("cli", "use protocol::network; fn f(_: network::Network) {}", "belongs to fleet"),
+        ("service", "fn g(_: libp2p::PeerId) {}", "belongs to fleet"),
+        ("assemble", "use jiff::Timestamp; fn g() { Timestamp::now(); }", "Timestamp::now"),
+        ("assemble", "use std::fs; fn g() { fs::read(x); }", "is pure, and uses std::fs"),
+        ("assemble", "fn g(path: &Path) { path.exists(); }", "is pure, and uses exists()"),
+        ("assemble", "async fn g() {}", "is pure, and uses async"),
+        ("cli", "} mod stray {", "stray has no row"),
     ] {
-        let findings = findings_with(cli);
-        assert!(matches!(&findings[..], [only] if only.contains(expected)), "{cli}: {findings:?}");
+        let findings = manager_with(module, code).findings(rules::manager_modules::check);
+        assert_one_finding(&findings, expected);
     }
+}
+
+#[test]
+fn the_managers_table_is_in_order_and_names_real_modules() {
+    for (page, expected) in [
+        (PAGE.replace("| Calls | |", "| Calls | `http` |"), "fleet uses http, which is not above"),
+        (format!("{PAGE}| `gone` | | |\n"), "the manager has no module gone"),
+    ] {
+        let tree = manager_with("cli", "");
+        tree.write("docs/architecture.md", &page);
+        assert_one_finding(&tree.findings(rules::manager_modules::check), expected);
+    }
+}
+
+#[test]
+fn a_code_needs_a_doc_comment() {
+    let definition = "#[derive(IntoStaticStr)]\nenum E {\n/// Meaning.\nA,\nB }";
+    let findings = Tree::new("model", definition).findings(codes::check_doc_comments);
+    assert_one_finding(&findings, "lib.rs:5: B gives a code");
+    let labels = Tree::new("model", &format!("// No codes: they label a metric.\n{definition}"));
+    assert_eq!(labels.findings(codes::check_doc_comments), [""; 0]);
 }
 
 fn prose_in(crate_name: &str, library: &str) -> Vec<String> {
@@ -173,6 +212,7 @@ fn only_render_builds_sentences() {
     for code in [
         r#"const WHY: &str = "not shared";"#,
         r#"fn f() { format!("{vm} has no disk") }"#,
+        r#"fn f() { format!("{vm} on {host}") }"#,
         r#"fn f() { json!({ "why": "the VM" }) }"#,
         r#"fn f() { g("is read-only").context("x") }"#,
         r#"fn f() { select! { a = b => { g("too late"); } } }"#,
@@ -181,7 +221,8 @@ fn only_render_builds_sentences() {
     ] {
         assert_eq!(prose_in("model", code).len(), 1, "{code}");
         assert_eq!(prose_in("model", &format!("mod render {{ mod x {{\n{code}\n}} }}")), [""; 0]);
-        assert_eq!(prose_in("datapath", code), [""; 0]);
+        assert_eq!(prose_in("datapath", code).len(), 1, "{code}");
+        assert_eq!(prose_in("testbed", code), [""; 0]);
     }
 }
 

@@ -1,18 +1,24 @@
-//! Kindred's own source keeps the rules.
+//! Kindred's own source keeps the rules. `KINDRED_CHECKOUT` names another checkout to check.
 
-use std::path::{Path, PathBuf};
+use std::env;
+use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use architecture::{Finding, Workspace, codes, rules};
 
-fn root() -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("../..")
+fn root() -> Result<PathBuf> {
+    if let Some(checkout) = env::var_os("KINDRED_CHECKOUT") {
+        return Ok(checkout.into());
+    }
+    let here = env::current_dir()?;
+    let root = here.ancestors().find(|folder| folder.join("Cargo.lock").exists());
+    Ok(root.context("run this inside a checkout, or set KINDRED_CHECKOUT")?.to_owned())
 }
 
 fn holds(rule: fn(&Workspace) -> Vec<Finding>) -> Result<()> {
-    let findings = rule(&Workspace::read(&root())?);
+    let findings = rule(&Workspace::read(&root()?)?);
     let lines: Vec<_> = findings.iter().map(Finding::to_string).collect();
-    ensure!(lines.is_empty(), "see docs/architecture.md:\n{}", lines.join("\n"));
+    ensure!(lines.is_empty(), "docs/contributing.md explains the rule\n{}", lines.join("\n"));
     Ok(())
 }
 
@@ -27,7 +33,7 @@ fn a_crate_uses_only_the_groups_above_its_own() -> Result<()> {
 }
 
 #[test]
-fn the_managers_modules_use_only_what_their_rows_name() -> Result<()> {
+fn the_managers_modules_keep_to_their_layers() -> Result<()> {
     holds(rules::manager_modules::check)
 }
 
@@ -37,9 +43,14 @@ fn only_render_builds_sentences_and_nothing_parses_them() -> Result<()> {
 }
 
 #[test]
+fn every_code_is_explained() -> Result<()> {
+    holds(codes::check_doc_comments)
+}
+
+#[test]
 fn the_page_of_codes_is_up_to_date() -> Result<()> {
-    if std::env::var_os("KINDRED_UPDATE_DOCS").is_some_and(|value| value == "1") {
-        codes::update_page(&root())?;
+    if env::var_os("KINDRED_UPDATE_DOCS").is_some_and(|value| value == "1") {
+        codes::update_page(&root()?)?;
     }
-    codes::check_page(&root())
+    codes::check_page(&root()?)
 }

@@ -7,6 +7,8 @@ use std::collections::{BTreeMap, VecDeque};
 use crate::imports::{self, Import};
 use crate::{Finding, Workspace};
 
+const ADVICE: &str = "Move what they share into a module that uses neither";
+
 /// For each module, the siblings that it or its descendants use, with the first such import.
 type Graph<'a> = BTreeMap<&'a [String], BTreeMap<&'a [String], &'a Import<'a>>>;
 
@@ -19,9 +21,12 @@ pub fn check(workspace: &Workspace) -> Vec<Finding> {
             for (from, uses) in &graph {
                 for (to, import) in uses {
                     let Some(way_back) = shortest_path(&graph, to, from) else { continue };
-                    let message =
-                        format!("circle: {} -> {}", from.join("::"), way_back.join(" -> "));
-                    findings.push(krate.finding(&import.module.file, import.line, message));
+                    let message = format!(
+                        "circle {} -> {}. {ADVICE}",
+                        from.join("::"),
+                        way_back.join(" -> ")
+                    );
+                    findings.push(Finding::new(&import.module.file, import.line, message));
                 }
             }
         }

@@ -25,8 +25,8 @@ pub fn check(workspace: &Workspace) -> Vec<Finding> {
         let name = krate.name.as_str();
         let Some(own_rank) = ranks.get(name) else {
             let message =
-                format!("groups: {name} has no row under \"{HEADING}\" in {ARCHITECTURE_PAGE}");
-            findings.push(krate.finding(&krate.manifest, 1, message));
+                format!("{name} has no row. Add one under \"{HEADING}\" in {ARCHITECTURE_PAGE}");
+            findings.push(Finding::new(&krate.manifest, 1, message));
             continue;
         };
         for (dependency, &line) in &krate.dependencies {
@@ -34,9 +34,10 @@ pub fn check(workspace: &Workspace) -> Vec<Finding> {
             if dependency != name
                 && ranks.get(dependency.as_str()).is_some_and(|rank| rank >= own_rank)
             {
-                let message =
-                    format!("groups: {name} uses {dependency}, which is not in a group above it");
-                findings.push(krate.finding(&krate.manifest, line, message));
+                let message = format!(
+                    "{name} uses {dependency}, which is not in a group above it. Move what both need into a crate that is"
+                );
+                findings.push(Finding::new(&krate.manifest, line, message));
             }
         }
     }

@@ -5,13 +5,25 @@ const SQL_KEYWORDS: [&str; 18] = [
     "ORDER", "PRAGMA", "REPLACE", "SELECT", "UPDATE", "VACUUM", "VALUES", "WHERE",
 ];
 
+/// One of these beside a placeholder makes a phrase, as in "{vm} is {state}".
+const FUNCTION_WORDS: [&str; 22] = [
+    "a", "and", "are", "as", "at", "because", "but", "by", "for", "from", "has", "in", "is", "no",
+    "not", "of", "on", "or", "the", "to", "was", "with",
+];
+
 /// Whether the text has two English words in a row, and is in no language for machines.
 pub(super) fn is_prose(text: &str) -> bool {
     let tokens: Vec<_> = text.split_whitespace().collect();
     let has_two_words = tokens.windows(2).any(|pair| {
         let first = pair[0].trim_start_matches(['(', '"', '`']).trim_end_matches(',');
         let second = pair[1].trim_end_matches([',', '.', ':', ';', '?', '!', ')', '"', '`']);
-        is_word(first) && is_word(second) && (is_plain_word(first) || is_plain_word(second))
+        let joins_placeholder = |word, other: &str| {
+            FUNCTION_WORDS.contains(&word) && other.starts_with('{') && other.ends_with('}')
+        };
+        let are_words = is_word(first) && is_word(second);
+        (are_words && (is_plain_word(first) || is_plain_word(second)))
+            || joins_placeholder(first, second)
+            || joins_placeholder(second, first)
     });
     has_two_words && !is_sql(&tokens) && !is_xml(text) && !is_http(text) && !is_script(text)
 }

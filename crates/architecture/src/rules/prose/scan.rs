@@ -13,7 +13,7 @@ use crate::source::{Module, impl_item_attributes, is_test_only, item_attributes}
 const FOREIGN_TEXT: &str = "// Foreign text:";
 
 /// The text of these macros goes to a log or into a failure that no caller tells apart.
-const MACROS_WITH_TEXT: [&str; 20] = [
+const MACROS_WITH_TEXT: [&str; 21] = [
     "anyhow",
     "assert",
     "assert_eq",
@@ -23,6 +23,7 @@ const MACROS_WITH_TEXT: [&str; 20] = [
     "debug",
     "debug_assert",
     "debug_assert_eq",
+    "debug_assert_ne",
     "ensure",
     "error",
     "event",
@@ -36,8 +37,13 @@ const MACROS_WITH_TEXT: [&str; 20] = [
     "warn",
 ];
 
-/// The same holds for these functions. The last three take the help text of a metric.
-const FUNCTIONS_WITH_TEXT: [&str; 11] = [
+/// The same holds for these functions. The first five take the help of a command or a metric.
+const FUNCTIONS_WITH_TEXT: [&str; 13] = [
+    "about",
+    "help",
+    "counter",
+    "gauge",
+    "gauges",
     "context",
     "custom",
     "expect",
@@ -46,9 +52,6 @@ const FUNCTIONS_WITH_TEXT: [&str; 11] = [
     "invalid_length",
     "invalid_value",
     "with_context",
-    "counter",
-    "gauge",
-    "gauges",
 ];
 const ERROR_CONSTRUCTORS: [&str; 3] = ["msg", "new", "other"];
 
@@ -87,7 +90,7 @@ pub(super) struct Scan {
 
 pub(super) fn module(module: &Module) -> Scan {
     let mut scanner = Scanner {
-        lines: module.text.lines().map(str::trim_start).collect(),
+        module,
         has_foreign_text: module.text.contains(FOREIGN_TEXT),
         position: Position::Code,
         constant: None,
@@ -109,7 +112,7 @@ enum Position {
 }
 
 struct Scanner<'a> {
-    lines: Vec<&'a str>,
+    module: &'a Module,
     has_foreign_text: bool,
     position: Position,
     /// The constant whose value is being visited.
@@ -131,17 +134,7 @@ impl Scanner<'_> {
 
     /// Whether the comments and attributes at the top of the node give a reason to read foreign text.
     fn reads_foreign_text(&self, node: &impl Spanned) -> bool {
-        if !self.has_foreign_text {
-            return false;
-        }
-        let (above, below) = self.lines.split_at(node.span().start().line.saturating_sub(1));
-        let is_preamble = |line: &&&str| line.starts_with("//") || line.starts_with("#[");
-        let above = above.iter().rev().take_while(is_preamble);
-        let below = below.iter().take_while(is_preamble);
-        above
-            .chain(below)
-            .filter_map(|line| line.strip_prefix(FOREIGN_TEXT))
-            .any(|reason| !reason.trim().is_empty())
+        self.has_foreign_text && self.module.is_marked(node.span().start().line, FOREIGN_TEXT)
     }
 
     fn visit_constant(&mut self, name: &syn::Ident, value: &Expr) {
@@ -250,6 +243,12 @@ impl Visit<'_> for Scanner<'_> {
     fn visit_stmt(&mut self, statement: &syn::Stmt) {
         if !self.reads_foreign_text(statement) {
             visit::visit_stmt(self, statement);
+        }
+    }
+
+    fn visit_field_value(&mut self, field: &syn::FieldValue) {
+        if !self.reads_foreign_text(field) {
+            visit::visit_field_value(self, field);
         }
     }
 
