@@ -154,12 +154,14 @@ impl Scope {
                     }
                     self.mention(segments, ident.span().start().line);
                 }
-                // serde names functions in strings, as in `with = "crate::hex"`.
+                // serde names modules and functions in strings, as in `with = "crate::hex"`.
                 TokenTree::Literal(literal) => {
                     let text = literal.to_string();
                     if text.starts_with("\"crate::") || text.starts_with("\"super::") {
                         let segments = text.trim_matches('"').split("::").map(str::to_owned);
-                        self.mention(segments.collect(), literal.span().start().line);
+                        let segments = segments.collect();
+                        let line = literal.span().start().line;
+                        self.mentions.push(Mention { segments, kind: PathKind::Use, line });
                     }
                 }
                 TokenTree::Punct(_) => {}

@@ -1,8 +1,9 @@
 //! Tells English from the other things that string literals hold.
 
-const SQL_KEYWORDS: [&str; 18] = [
-    "ALTER", "BEGIN", "COMMIT", "CREATE", "DELETE", "DROP", "FROM", "INSERT", "JOIN", "LIMIT",
-    "ORDER", "PRAGMA", "REPLACE", "SELECT", "UPDATE", "VACUUM", "VALUES", "WHERE",
+const SQL_KEYWORDS: [&str; 21] = [
+    "ALTER", "BEGIN", "CASE", "COMMIT", "CREATE", "DELETE", "DROP", "FROM", "INSERT", "JOIN",
+    "LIMIT", "NULL", "ORDER", "PRAGMA", "REPLACE", "SELECT", "UPDATE", "VACUUM", "VALUES", "WHERE",
+    "||",
 ];
 
 /// One of these beside a placeholder makes a phrase, as in "{vm} is {state}".
@@ -15,7 +16,7 @@ const FUNCTION_WORDS: [&str; 22] = [
 pub(super) fn is_prose(text: &str) -> bool {
     let tokens: Vec<_> = text.split_whitespace().collect();
     let has_two_words = tokens.windows(2).any(|pair| {
-        let first = pair[0].trim_start_matches(['(', '"', '`']).trim_end_matches(',');
+        let first = pair[0].trim_start_matches(['(', '"', '`']);
         let second = pair[1].trim_end_matches([',', '.', ':', ';', '?', '!', ')', '"', '`']);
         let joins_placeholder = |word, other: &str| {
             FUNCTION_WORDS.contains(&word) && other.starts_with('{') && other.ends_with('}')

@@ -38,6 +38,7 @@ pub fn check(workspace: &Workspace) -> Vec<Finding> {
                 Usage::ComparedConstant(name) if prose_constants.contains(name) => {
                     format!("{name} {IF_COMPARED}")
                 }
+                Usage::SearchedMessage => format!("a message {IF_COMPARED}"),
                 _ => continue,
             };
             findings.push(Finding::new(&module.file, *line, message));

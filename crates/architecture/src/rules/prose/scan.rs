@@ -37,22 +37,32 @@ const MACROS_WITH_TEXT: [&str; 21] = [
     "warn",
 ];
 
-/// The same holds for these functions. The first five take the help of a command or a metric.
-const FUNCTIONS_WITH_TEXT: [&str; 13] = [
-    "about",
-    "help",
-    "counter",
-    "gauge",
-    "gauges",
+const FUNCTIONS_WITH_TEXT: [&str; 18] = [
+    // The text of a failure that is only ever shown.
     "context",
-    "custom",
     "expect",
     "expect_err",
+    "with_context",
+    // serde's errors.
+    "custom",
     "expecting",
     "invalid_length",
     "invalid_value",
-    "with_context",
+    // The help of a command, a metric or an API.
+    "about",
+    "counter",
+    "description",
+    "gauge",
+    "gauges",
+    "help",
+    "summary",
+    // Text for a machine: the context of a derived key, and the layout of a progress bar.
+    "derive_key",
+    "new_derive_key",
+    "with_template",
 ];
+/// A variable of this name holds the help of a command or a metric.
+const HELP_VARIABLE: &str = "help";
 const ERROR_CONSTRUCTORS: [&str; 3] = ["msg", "new", "other"];
 
 /// A method compares or parses its argument if its name starts with one of these.
@@ -74,7 +84,12 @@ const COMPARING_METHODS: [&str; 15] = [
     "trim_start_matches",
 ];
 
+/// On a message these parse a sentence, even if they look for a single word.
+const SEARCHING_METHODS: [&str; 6] =
+    ["contains", "ends_with", "split_once", "starts_with", "strip_prefix", "strip_suffix"];
+
 pub(super) enum Usage {
+    SearchedMessage,
     Built(String),
     Compared(String),
     /// Whether the constant holds prose is known once all modules are scanned.
@@ -195,6 +210,15 @@ fn compares(method: &str) -> bool {
     COMPARING_METHODS.iter().any(|prefix| method.starts_with(prefix))
 }
 
+/// Whether the expression is `x.to_string()`, `x.message()` or `x.reason`.
+fn is_message(expression: &Expr) -> bool {
+    match expression {
+        Expr::MethodCall(call) => call.method == "to_string" || call.method == "message",
+        Expr::Field(field) => matches!(&field.member, syn::Member::Named(name) if name == "reason"),
+        _ => false,
+    }
+}
+
 fn function_allows_text(function: &Expr) -> bool {
     let Expr::Path(function) = function else { return false };
     let mut names = function.path.segments.iter().rev().map(|segment| segment.ident.to_string());
@@ -246,6 +270,11 @@ impl Visit<'_> for Scanner<'_> {
         }
     }
 
+    fn visit_local(&mut self, local: &syn::Local) {
+        let is_help = matches!(&local.pat, Pat::Ident(name) if name.ident == HELP_VARIABLE);
+        self.within(self.arguments_position(is_help), |scanner| visit::visit_local(scanner, local));
+    }
+
     fn visit_field_value(&mut self, field: &syn::FieldValue) {
         if !self.reads_foreign_text(field) {
             visit::visit_field_value(self, field);
@@ -290,6 +319,9 @@ impl Visit<'_> for Scanner<'_> {
 
     fn visit_expr_method_call(&mut self, call: &syn::ExprMethodCall) {
         let method = call.method.to_string();
+        if SEARCHING_METHODS.contains(&method.as_str()) && is_message(&call.receiver) {
+            self.scan.usages.push((call.method.span().start().line, Usage::SearchedMessage));
+        }
         // `SENTENCES.contains(&text)` compares its receiver as well.
         let receiver = if method == "contains" { Position::Comparison } else { self.position };
         self.within(receiver, |scanner| scanner.visit_expr(&call.receiver));
