@@ -1,28 +1,13 @@
 //! Real clusters on one machine, and the measurements behind the docs. Nothing depends on this crate.
+//!
+//! [`support`], [`machines`], [`data_path`] and [`cluster`] are the fixtures of the tests, and each builds on those
+//! before it. [`demo`], [`stress`], [`bench`](mod@bench) and [`simulator`] are the commands of `kindred-testbed`.
 
-pub mod accuracy;
 pub mod bench;
 pub mod cluster;
-pub mod debian;
+pub mod data_path;
 pub mod demo;
-pub mod emulator;
-pub mod endurance;
-pub mod faults;
-pub mod files;
-pub mod fleet;
-pub mod guest;
-pub mod host;
-pub mod ordinary;
-pub mod planning;
-pub mod programs;
-pub mod quotas;
-pub mod relay;
-pub mod rig;
-pub mod sandbox;
-pub mod simulated;
+pub mod machines;
 pub mod simulator;
-pub mod site;
-pub mod soak;
-pub mod storage;
-pub mod web;
-pub mod xen;
+pub mod stress;
+pub mod support;

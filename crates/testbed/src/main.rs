@@ -3,9 +3,10 @@
 use std::process::ExitCode;
 
 use clap::Parser;
-use testbed::{
-    accuracy, bench, demo, endurance, faults, ordinary, planning, quotas, simulator, soak, storage,
-};
+use testbed::bench::{self, accuracy, datastores, planning, quotas};
+use testbed::demo;
+use testbed::simulator::{self, recorder};
+use testbed::stress::{endurance, move_faults, soak};
 
 /// Runs Kindred against real libvirt hosts and guests on this machine.
 #[derive(Parser)]
@@ -14,7 +15,7 @@ enum Command {
     /// Start three hosts and six Debian guests, find the sharing, cache it, and migrate
     Demo(demo::Options),
     /// Break things during real migrations and copies, and check the guest after each
-    Faults(faults::Options),
+    Faults(move_faults::Options),
     /// Break cache, store and network under disks that are in use, and check every byte
     Soak(soak::Options),
     /// Check that node and manager do not grow over many epochs
@@ -32,22 +33,22 @@ enum Command {
     /// Measure planned quotas beside an exhaustive grid, with fio on a slow device
     Quotas,
     /// Record real work in Debian guests, for the simulator to replay
-    Record(ordinary::recordings::Options),
+    Record(recorder::Options),
     /// Replay workloads against simulated caches, and draw the thesis's figures
     Simulate(simulator::Options),
 }
 
 fn main() -> ExitCode {
     let outcome = match Command::parse() {
-        Command::Faults(options) => faults::run(&options),
+        Command::Faults(options) => move_faults::run(&options),
         Command::Soak(options) => soak::run(&options),
         Command::Endurance(options) => endurance::run(&options),
         Command::Bench(options) => bench::run(&options),
         Command::Planning => planning::run(),
         Command::Quotas => quotas::run(),
-        Command::Datastores => storage::run(),
-        Command::Interference => storage::interference::run(),
-        Command::Record(options) => ordinary::recordings::run(&options),
+        Command::Datastores => datastores::run(),
+        Command::Interference => datastores::interference::run(),
+        Command::Record(options) => recorder::run(&options),
         Command::Simulate(options) => simulator::run(&options),
         Command::Demo(options) => demo::run(&options),
         Command::Accuracy => {

@@ -2,7 +2,7 @@
 
 #[test]
 fn sampled_similarity_is_close_and_unbiased_also_across_rates() {
-    let [same_rate, mixed_rates, uniform] = testbed::accuracy::measure().unwrap();
+    let [same_rate, mixed_rates, uniform] = testbed::bench::accuracy::measure().unwrap();
     for result in [&same_rate, &mixed_rates] {
         assert!(result.percentile_95() <= 0.03, "{result}");
         assert!(result.bias().abs() < 0.005, "{result}");

@@ -8,10 +8,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use model::Bytes;
-use testbed::host::Host;
-use testbed::programs::{built, output, wait_for};
-use testbed::sandbox::Sandbox;
-use testbed::site::{Site, quietly};
+use testbed::cluster::site::{Site, run_quietly};
+use testbed::machines::host::Host;
+use testbed::machines::sandbox::Sandbox;
+use testbed::support::programs::{built, output};
+use testbed::support::wait::wait_for;
 
 const CACHE_SIZE: Bytes = Bytes::mib(8);
 /// `hlt`, and a jump back to it.
@@ -23,7 +24,7 @@ fn start(site: &mut Site) -> Result<()> {
     site.epoch_seconds = 3600;
     site.start_store()?;
     site.start_caches(CACHE_SIZE)?;
-    site.install_kindred(&quietly, "")
+    site.install_kindred(&run_quietly, "")
 }
 
 fn boot_image(path: &Path, mark: u8) -> Result<()> {
@@ -114,7 +115,7 @@ fn assert_refused(site: &Site, vm: &str, line: &str, words: &str) -> Result<()> 
 
 fn cached_disks(site: &Site) -> Result<String> {
     let host = &site.hosts[0];
-    let mut node = host.place.command(built("kindred-node")?);
+    let mut node = host.machine.command(built("kindred-node")?);
     output(node.arg("--dir").arg(host.folder.join("node")).arg("cached-disks"))
 }
 
@@ -126,10 +127,11 @@ fn replace_cache(site: &mut Site) -> Result<()> {
 }
 
 #[test]
-fn no_save_or_snapshot_takes_a_vm_back_to_a_source_that_it_has_left() -> Result<()> {
+fn no_save_or_snapshot_takes_a_vm_back_to_a_source_that_it_has_left_needs_root() -> Result<()> {
     let mut site = Site::start(Sandbox::temporary()?, 1)?;
     start(&mut site)?;
-    let (host, own_file) = (&site.hosts[0], site.sandbox.folder().join("a.img"));
+    let host = &site.hosts[0];
+    let own_file = site.sandbox.folder().join("a.img");
     boot_image(&own_file, 1)?;
     boot_image(&site.disks().join("a.img"), 1)?;
     define(host, "a", &file_disk(&own_file, "type='raw'", ""))?;
@@ -188,12 +190,14 @@ fn no_save_or_snapshot_takes_a_vm_back_to_a_source_that_it_has_left() -> Result<
 }
 
 #[test]
-fn an_overlay_that_is_made_anew_is_reported_and_boots_its_new_base_once_detached() -> Result<()> {
+fn an_overlay_that_is_made_anew_is_reported_and_boots_its_new_base_once_detached_needs_root()
+-> Result<()> {
     let mut site = Site::start(Sandbox::temporary()?, 1)?;
     golden_image(&site, "old.raw", 1)?;
     golden_image(&site, "new.raw", 2)?;
     start(&mut site)?;
-    let (host, pool) = (&site.hosts[0], site.sandbox.folder().join("pool"));
+    let host = &site.hosts[0];
+    let pool = site.sandbox.folder().join("pool");
     let [old, new] = ["old.raw", "new.raw"].map(|name| site.read_only_images().join(name));
     fs::create_dir(&pool)?;
     overlay(&pool.join("a.qcow2"), "../images/old.raw".as_ref())?;
@@ -249,11 +253,13 @@ fn an_overlay_that_is_made_anew_is_reported_and_boots_its_new_base_once_detached
 }
 
 #[test]
-fn the_hook_refuses_an_outdated_copy_of_a_base_and_one_image_on_two_disks() -> Result<()> {
+fn the_hook_refuses_an_outdated_copy_of_a_base_and_one_image_on_two_disks_needs_root() -> Result<()>
+{
     let mut site = Site::start(Sandbox::temporary()?, 1)?;
     site.hosts[0].install_hook()?;
     start(&mut site)?;
-    let (host, folder) = (&site.hosts[0], site.sandbox.folder());
+    let host = &site.hosts[0];
+    let folder = site.sandbox.folder();
     let (base, copy) = (folder.join("base.raw"), site.disks().join("base.raw"));
     boot_image(&base, 1)?;
     boot_image(&copy, 1)?;
@@ -291,11 +297,12 @@ fn virt_clone(site: &Site, line: &str) -> Result<()> {
 }
 
 #[test]
-fn a_virt_clone_outlives_the_vm_that_it_was_made_from() -> Result<()> {
+fn a_virt_clone_outlives_the_vm_that_it_was_made_from_needs_root() -> Result<()> {
     let mut site = Site::start(Sandbox::temporary()?, 1)?;
     golden_image(&site, "gold.raw", 1)?;
     start(&mut site)?;
-    let (host, folder) = (&site.hosts[0], site.sandbox.folder().join("pool"));
+    let host = &site.hosts[0];
+    let folder = site.sandbox.folder().join("pool");
     let gold = site.read_only_images().join("gold.raw");
     fs::create_dir(&folder)?;
     for name in ["a.qcow2", "linked.qcow2", "running.qcow2"] {
@@ -380,7 +387,8 @@ fn drain_datastore_of(site: &Site, disk: &str) -> Result<()> {
 }
 
 #[test]
-fn a_disk_that_moves_out_of_the_cache_gets_its_settings_back_and_its_vm_is_resumed() -> Result<()> {
+fn a_disk_that_moves_out_of_the_cache_gets_its_settings_back_and_its_vm_is_resumed_needs_root()
+-> Result<()> {
     let mut site = Site::start(Sandbox::temporary()?, 2)?;
     let [served, fault] = ["served", "fault"].map(|name| site.sandbox.folder().join(name));
     fs::create_dir(&served)?;
@@ -397,7 +405,8 @@ fn a_disk_that_moves_out_of_the_cache_gets_its_settings_back_and_its_vm_is_resum
          [[disk_rules]]\nkind = 'pin'\ndisks = ['clone/vda']\ndatastores = ['old', 'new']\n"
     );
     start(&mut site)?;
-    let (host, clone) = (&site.hosts[0], old?.join("clone.qcow2"));
+    let host = &site.hosts[0];
+    let clone = old?.join("clone.qcow2");
     let drivers = [
         ("a", "type='raw' cache='directsync'"),
         ("stops", "type='raw' cache='none' error_policy='stop'"),
@@ -448,7 +457,8 @@ fn a_disk_that_moves_out_of_the_cache_gets_its_settings_back_and_its_vm_is_resum
     // QEMU still has the policy, also on a host with no cache and a node that has just started.
     site.kill_caches()?;
     site.kill("h2")?;
-    let (host, target) = (&site.hosts[0], &site.hosts[1]);
+    let host = &site.hosts[0];
+    let target = &site.hosts[1];
     for (vm, _) in drivers {
         let flags = "--live --p2p --persistent --undefinesource";
         virsh(host, &format!("migrate {flags} {vm} qemu+tcp://{}/system", target.address))?;

@@ -5,30 +5,31 @@ use std::process::Command;
 
 use anyhow::{Result, ensure};
 use model::Bytes;
-use testbed::cluster::{AGENT, GUEST_MEMORY, make_disk};
-use testbed::files;
-use testbed::guest::{Guest, Image};
-use testbed::programs::{built, in_parallel, output, wait_for};
-use testbed::rig::noise;
-use testbed::sandbox::Sandbox;
-use testbed::site::{Site, quietly};
+use testbed::cluster::site::{Site, run_quietly};
+use testbed::cluster::tiny::make_disk;
+use testbed::machines::guest::{AGENT, BootImage, GUEST_MEMORY, Guest};
+use testbed::machines::sandbox::Sandbox;
+use testbed::support::files;
+use testbed::support::parallel::in_parallel;
+use testbed::support::programs::{built, output};
+use testbed::support::random_data::random_bytes;
+use testbed::support::wait::wait_for;
 
-fn site(hosts: u8) -> Result<(Site, Image)> {
+fn site(hosts: u8) -> Result<(Site, BootImage)> {
     let mut site = Site::start(Sandbox::temporary()?, hosts)?;
     site.start_store()?;
     site.start_caches(Bytes::mib(64))?;
-    site.install_kindred(&quietly, "")?;
-    let image = Image::build(site.sandbox.folder(), &[], &[])?;
+    site.install_kindred(&run_quietly, "")?;
+    let image = BootImage::build(site.sandbox.folder(), &[], &[])?;
     Ok((site, image))
 }
 
 #[test]
-fn a_guest_that_writes_and_verifies_sees_no_wrong_byte_through_migrations_and_crashes() {
+fn a_guest_that_writes_and_verifies_sees_no_wrong_byte_through_migrations_and_crashes_needs_root() {
     let (mut site, image) = site(2).unwrap();
-    ["a.img", "other.img"]
-        .into_iter()
-        .zip(1..)
-        .for_each(|(name, seed)| fs::write(site.disks().join(name), noise(seed, 1 << 20)).unwrap());
+    ["a.img", "other.img"].into_iter().zip(1..).for_each(|(name, seed)| {
+        fs::write(site.disks().join(name), random_bytes(seed, 1 << 20)).unwrap()
+    });
     let guest = Guest::define(
         &site.hosts[0],
         &image,
@@ -114,9 +115,10 @@ fn a_guest_that_writes_and_verifies_sees_no_wrong_byte_through_migrations_and_cr
 }
 
 #[test]
-fn the_cache_samples_as_the_agent_does_and_a_vm_with_both_counts_once() {
+fn the_cache_samples_as_the_agent_does_and_a_vm_with_both_counts_once_needs_root() {
     let (site, image) = site(1).unwrap();
-    let (host, set) = (&site.hosts[0], &files::distinct_sets(&[Bytes::mib(24)]).unwrap()[0]);
+    let host = &site.hosts[0];
+    let set = &files::distinct_sets(&[Bytes::mib(24)]).unwrap()[0];
     let guests = ["agent", "cache", "both"].map(|name| {
         make_disk(&site, name, &set.iter().collect::<Vec<_>>()).unwrap();
         Guest::define(
@@ -158,7 +160,7 @@ fn the_cache_samples_as_the_agent_does_and_a_vm_with_both_counts_once() {
 }
 
 #[test]
-fn a_drain_moves_stopped_and_paused_vms_and_asks_libvirt_about_cpus_and_networks() {
+fn a_drain_moves_stopped_and_paused_vms_and_asks_libvirt_about_cpus_and_networks_needs_root() {
     let (site, image) = site(2).unwrap();
     let cpu = |feature: &str| {
         format!(
@@ -192,14 +194,12 @@ fn a_drain_moves_stopped_and_paused_vms_and_asks_libvirt_about_cpus_and_networks
 }
 
 #[test]
-fn a_linked_clone_reads_its_golden_image_through_the_cache() {
+fn a_linked_clone_reads_its_golden_image_through_the_cache_needs_root() {
     let (site, image) = site(1).unwrap();
-    let (host, golden, overlay) = (
-        &site.hosts[0],
-        site.read_only_images().join("golden.raw"),
-        site.sandbox.folder().join("clone.qcow2"),
-    );
-    let content = noise(1, 4 << 20);
+    let host = &site.hosts[0];
+    let golden = site.read_only_images().join("golden.raw");
+    let overlay = site.sandbox.folder().join("clone.qcow2");
+    let content = random_bytes(1, 4 << 20);
     fs::write(&golden, &content).unwrap();
     output(Command::new(built("kindred-cache").unwrap()).arg("digest").arg(&golden)).unwrap();
     output(
@@ -238,12 +238,12 @@ fn a_linked_clone_reads_its_golden_image_through_the_cache() {
 }
 
 #[test]
-fn attach_and_detach_wait_while_two_copies_are_compared_in_every_byte() {
+fn attach_and_detach_wait_while_two_copies_are_compared_in_every_byte_needs_root() {
     let (mut site, image) = site(1).unwrap();
     // Reading it takes longer than one request to the cache waits.
     let slow = site.add_nbd_datastore("slow", 200).unwrap();
     let disk = slow.add_disk("a.img", Bytes::mib(24), "vda").unwrap();
-    let mut content = noise(1, 24 << 20);
+    let mut content = random_bytes(1, 24 << 20);
     fs::write(slow.folder.join("a.img"), &content).unwrap();
     Guest::define(&site.hosts[0], &image, "a", GUEST_MEMORY, &disk, "").unwrap();
     let mut flip_late_byte = || {

@@ -5,16 +5,16 @@ use std::fs;
 use anyhow::Result;
 use jiff::{SignedDuration, Timestamp};
 use serde_json::Value;
-use testbed::programs::{Process, output};
-use testbed::simulated::Simulation;
+use testbed::cluster::loopback::LoopbackCluster;
+use testbed::support::programs::{Process, output};
 
 /// `error` is as libfaketime reads it.
-fn set_clock(cluster: &Simulation, error: &str) -> Result<()> {
+fn set_clock(cluster: &LoopbackCluster, error: &str) -> Result<()> {
     fs::write(cluster.path("clock.new"), error)?;
     Ok(fs::rename(cluster.path("clock.new"), cluster.path("clock"))?)
 }
 
-fn restart_manager(cluster: &mut Simulation) -> Result<()> {
+fn restart_manager(cluster: &mut LoopbackCluster) -> Result<()> {
     cluster.manager = None;
     let mut serve = cluster.kindred(&["serve"])?;
     serve.env("FAKETIME_TIMESTAMP_FILE", cluster.path("clock")).envs([
@@ -27,8 +27,8 @@ fn restart_manager(cluster: &mut Simulation) -> Result<()> {
 }
 
 /// v0 on h0 and h1 empty, under a clock that is off by `error`.
-fn cluster(settings: &str, error: &str) -> Result<(Simulation, [Process; 2])> {
-    let mut cluster = Simulation::start(settings)?;
+fn cluster(settings: &str, error: &str) -> Result<(LoopbackCluster, [Process; 2])> {
+    let mut cluster = LoopbackCluster::start(settings)?;
     set_clock(&cluster, error)?;
     restart_manager(&mut cluster)?;
     let nodes = [cluster.add_host("h0", &[0])?, cluster.add_host("h1", &[])?];

@@ -7,9 +7,11 @@ use std::process::Command;
 
 use anyhow::Result;
 use protocol::cache::{Request, Sockets};
-use testbed::emulator::Emulator;
-use testbed::programs::{Process, built, output, wait_for};
-use testbed::rig::{Rig, flush, noise, offer, read_all, write};
+use testbed::data_path::qemu::Qemu;
+use testbed::data_path::rig::{Rig, flush, read_all, vm_exports, write};
+use testbed::support::programs::{Process, built, output};
+use testbed::support::random_data::random_bytes;
+use testbed::support::wait::wait_for;
 
 const SIZE: usize = 1 << 20;
 const NAMES: [&str; 2] = ["first", "second"];
@@ -25,7 +27,7 @@ impl Clones {
     fn mount() -> Result<Self> {
         let rig = Rig::new()?;
         fs::create_dir(rig.path("golden"))?;
-        fs::write(rig.path("golden/disk"), noise(1, SIZE))?;
+        fs::write(rig.path("golden/disk"), random_bytes(1, SIZE))?;
         let script = "mkfs.ext4 -q -d golden ext4 16M
             for name; do mkdir $name; cp ext4 $name.ext4; mount -o loop $name.ext4 $name; done
             touch mounted
@@ -60,12 +62,13 @@ impl Clones {
 }
 
 #[test]
-fn each_clone_has_its_own_holder_also_after_a_restart_of_the_store() {
+fn each_clone_has_its_own_holder_also_after_a_restart_of_the_store_needs_root() {
     let clones = Clones::mount().unwrap();
-    let (rig, store) = (&clones.rig, clones.start_store().unwrap());
+    let rig = &clones.rig;
+    let store = clones.start_store().unwrap();
     let [cache, other] = ["a", "b"].map(|name| rig.start_cache(name, "1M").unwrap());
-    let start = |cache: &testbed::rig::Cache, vm: u128, image: &str| {
-        Emulator::start(rig, &cache.prepare(&offer(vm, image)?)?, &[])
+    let start = |cache: &testbed::data_path::rig::Cache, vm: u128, image: &str| {
+        Qemu::start(rig, &cache.prepare(&vm_exports(vm, image)?)?, &[])
     };
     let _vms = [1, 2].map(|vm| start(&cache, vm, NAMES[vm as usize - 1]).unwrap());
 
@@ -75,15 +78,16 @@ fn each_clone_has_its_own_holder_also_after_a_restart_of_the_store() {
     let _store = clones.start_store().unwrap();
     for (image, vm) in NAMES.into_iter().zip(1..) {
         let refusal = start(&other, 10 + vm, image).err().expect("it is held").to_string();
-        let holder = offer(vm, image).unwrap().name;
+        let holder = vm_exports(vm, image).unwrap().name;
         assert!(refusal.contains(&format!("in use by {holder} on")), "{refusal}");
     }
 }
 
 #[test]
-fn a_disk_that_reconnects_stays_on_its_own_clone() {
+fn a_disk_that_reconnects_stays_on_its_own_clone_needs_root() {
     let clones = Clones::mount().unwrap();
-    let (rig, store) = (&clones.rig, clones.start_store().unwrap());
+    let rig = &clones.rig;
+    let store = clones.start_store().unwrap();
     let cache = rig.start_cache("a", "1M").unwrap();
     let mut clients = NAMES.map(|name| cache.open(name).unwrap());
     let mut write_and_check = |values: [u8; 2]| {

@@ -11,9 +11,10 @@ use protocol::peer::{Hello, OrderStamp, Request, Response, Term};
 use protocol::token::Token;
 use rustix::process::Signal;
 use serde_json::{Value, json};
-use testbed::programs::{Process, output, wait_for};
-use testbed::sandbox::Sandbox;
-use testbed::simulated::Simulation;
+use testbed::cluster::loopback::LoopbackCluster;
+use testbed::machines::sandbox::Sandbox;
+use testbed::support::programs::{Process, output};
+use testbed::support::wait::wait_for;
 
 fn failure(command: anyhow::Result<Command>) -> (i32, String) {
     let result = command.expect("a command").output().expect("it runs");
@@ -28,15 +29,15 @@ fn assert_fails(command: anyhow::Result<Command>, status: i32, advice: &str) {
 }
 
 /// v0 on h0 and v1 on h1 read the same 400 MiB.
-fn pair(settings: &str) -> anyhow::Result<(Simulation, Vec<Process>)> {
+fn pair(settings: &str) -> anyhow::Result<(LoopbackCluster, Vec<Process>)> {
     let hosts = "migration_uri = 'test:///{host}'\n[hosts.h0]\ncache = 'content'\n[hosts.h1]\ncache = 'content'";
-    let cluster = Simulation::start(&format!("{settings}\n{hosts}"))?;
+    let cluster = LoopbackCluster::start(&format!("{settings}\n{hosts}"))?;
     (0..2).try_for_each(|vm| cluster.add_guest(vm, 0..100_000, Level::DEFAULT))?;
     let nodes = vec![cluster.add_host("h0", &[0])?, cluster.add_host("h1", &[1])?];
     Ok((cluster, nodes))
 }
 
-fn waiting_plan(cluster: &Simulation) -> String {
+fn waiting_plan(cluster: &LoopbackCluster) -> String {
     cluster.until(&["plan"], |plan| plan["state"] == "pending").expect("a plan")["id"].to_string()
 }
 
@@ -59,7 +60,7 @@ fn ask(
 
 #[test]
 fn a_silent_or_restarted_node_is_left_out_and_the_estimate_is_scaled() {
-    let cluster = Simulation::start("epoch_seconds = 2").unwrap();
+    let cluster = LoopbackCluster::start("epoch_seconds = 2").unwrap();
     let mut nodes: Vec<Process> = [&[0][..], &[1], &[], &[], &[4]]
         .iter()
         .zip(0..)
@@ -108,12 +109,14 @@ fn a_silent_or_restarted_node_is_left_out_and_the_estimate_is_scaled() {
 }
 
 #[test]
-fn epochs_stay_usable_under_loss_and_skewed_clocks_and_too_little_is_withheld() {
+fn epochs_stay_usable_under_loss_and_skewed_clocks_and_too_little_is_withheld_needs_root() {
     let sandbox = Sandbox::temporary().unwrap();
     let caches: String = (0..5).map(|n| format!("[hosts.h{n}]\ncache = 'content'\n")).collect();
-    let cluster =
-        Simulation::start_in(Some(sandbox.hub().clone()), &format!("epoch_seconds = 3\n{caches}"))
-            .unwrap();
+    let cluster = LoopbackCluster::start_in(
+        Some(sandbox.hub().clone()),
+        &format!("epoch_seconds = 3\n{caches}"),
+    )
+    .unwrap();
     (0..2).for_each(|vm| {
         cluster.add_guest(vm, vm * 100_000..vm * 100_000 + 300_000, Level::DEFAULT).unwrap()
     });
@@ -160,7 +163,8 @@ fn epochs_stay_usable_under_loss_and_skewed_clocks_and_too_little_is_withheld() 
 
 #[test]
 fn only_a_fresh_token_of_this_cluster_lets_a_host_join() {
-    let (mut cluster, other) = (Simulation::start("").unwrap(), Simulation::start("").unwrap());
+    let mut cluster = LoopbackCluster::start("").unwrap();
+    let other = LoopbackCluster::start("").unwrap();
     let token = cluster.token().unwrap();
     assert_fails(cluster.join("h0", &token), 1, "cannot reach libvirt");
     ["h0", "h1", "a&b"].into_iter().for_each(|host| cluster.define_host(host, &[]).unwrap());
@@ -191,7 +195,7 @@ fn only_a_fresh_token_of_this_cluster_lets_a_host_join() {
 
 #[test]
 fn a_node_ends_without_tearing_libraries_down_under_its_threads() {
-    let cluster = Simulation::start("").unwrap();
+    let cluster = LoopbackCluster::start("").unwrap();
     cluster.define_host("h0", &[]).unwrap();
     let mut join = cluster.join("h0", &cluster.token().unwrap()).unwrap();
     join.env("LD_DEBUG", "files");
@@ -202,7 +206,7 @@ fn a_node_ends_without_tearing_libraries_down_under_its_threads() {
 
 #[test]
 fn a_node_refuses_strangers_and_takes_no_orders_from_other_nodes() {
-    let cluster = Simulation::start("epoch_seconds = 1").unwrap();
+    let cluster = LoopbackCluster::start("epoch_seconds = 1").unwrap();
     let _member = cluster.add_host("h1", &[]).unwrap();
     let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
     cluster.define_host("h0", &[]).unwrap();
@@ -274,7 +278,7 @@ fn a_plan_holds_still_outlives_a_restart_and_stays_rejected() {
 
 #[test]
 fn drain_why_and_place_heed_rules_from_the_configuration_and_from_metadata() {
-    let mut cluster = Simulation::start(
+    let mut cluster = LoopbackCluster::start(
         "epoch_seconds = 2\n[[rules]]\nkind = 'pin'\nvms = ['v0*', 'typo']\nhosts = ['h0', 'h2']",
     )
     .unwrap();
@@ -330,7 +334,7 @@ fn drain_why_and_place_heed_rules_from_the_configuration_and_from_metadata() {
 fn a_plan_waits_for_its_window_through_a_restart_until_it_is_cancelled() {
     let day =
         output(Command::new("date").env("LC_ALL", "C").args(["-d", "3 days", "+%a"])).unwrap();
-    let mut cluster = Simulation::start(&format!(
+    let mut cluster = LoopbackCluster::start(&format!(
         "epoch_seconds = 1\nmoves.vm_windows = ['{} 01:00-02:00']",
         day.trim()
     ))

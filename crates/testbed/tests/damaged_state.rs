@@ -6,13 +6,13 @@ use std::os::unix::fs::FileExt;
 use anyhow::Result;
 use rusqlite::Connection;
 use serde_json::Value;
-use testbed::programs::Process;
-use testbed::simulated::Simulation;
-use testbed::web::Web;
+use testbed::cluster::loopback::LoopbackCluster;
+use testbed::cluster::web_client::WebClient;
+use testbed::support::programs::Process;
 
 /// v0 and v1 on h0, v2 on h1, and h2 empty.
-fn cluster(settings: &str) -> Result<(Simulation, Vec<Process>)> {
-    let cluster = Simulation::start(settings)?;
+fn cluster(settings: &str) -> Result<(LoopbackCluster, Vec<Process>)> {
+    let cluster = LoopbackCluster::start(settings)?;
     let hosts = [("h0", &[0, 1][..]), ("h1", &[2]), ("h2", &[])];
     let nodes =
         hosts.map(|(host, vms)| cluster.add_host(host, vms)).into_iter().collect::<Result<_>>()?;
@@ -20,17 +20,17 @@ fn cluster(settings: &str) -> Result<(Simulation, Vec<Process>)> {
     Ok((cluster, nodes))
 }
 
-fn until_answering(cluster: &Simulation, hosts: usize) -> Result<Value> {
+fn until_answering(cluster: &LoopbackCluster, hosts: usize) -> Result<Value> {
     cluster.until(&["status"], |status| {
         (0..hosts).all(|host| status["hosts"][host]["state"] != "offline")
     })
 }
 
-fn database(cluster: &Simulation) -> Result<Connection> {
+fn database(cluster: &LoopbackCluster) -> Result<Connection> {
     Ok(Connection::open(cluster.path("manager/state.db"))?)
 }
 
-fn doctor(cluster: &Simulation) -> Result<String> {
+fn doctor(cluster: &LoopbackCluster) -> Result<String> {
     Ok(String::from_utf8(cluster.kindred(&["doctor"])?.output()?.stdout)?)
 }
 
@@ -67,7 +67,7 @@ fn damaged_rows_are_reported_and_epochs_plans_holds_and_history_go_on() -> Resul
         "{notes}"
     );
     assert!(doctor(&cluster)?.contains(&format!("Row {waiting} of plans was damaged in plan")));
-    let web = Web::of(cluster.kindred(&[])?, None, "viewer")?;
+    let web = WebClient::of(cluster.kindred(&[])?, None, "viewer")?;
     assert!(web.call("GET", "metrics")?.body.contains("kindred_manager_state_damaged_rows 3\n"));
     assert_eq!(
         fs::read_to_string(cluster.path("manager.log"))?.matches("a damaged row").count(),
@@ -78,8 +78,8 @@ fn damaged_rows_are_reported_and_epochs_plans_holds_and_history_go_on() -> Resul
 
 #[test]
 fn a_page_that_is_zeroed_under_the_running_manager_is_a_fault() -> Result<()> {
-    let cluster = Simulation::start("")?;
-    let web = Web::of(cluster.kindred(&[])?, None, "viewer")?;
+    let cluster = LoopbackCluster::start("")?;
+    let web = WebClient::of(cluster.kindred(&[])?, None, "viewer")?;
     let scrape = || anyhow::Ok(web.call("GET", "metrics")?.body);
     assert!(scrape()?.contains("kindred_manager_state_file_damaged 0\n"));
     let connection = database(&cluster)?;
@@ -117,9 +117,9 @@ fn a_command_whose_last_write_fails_changes_nothing() -> Result<()> {
         connection.execute_batch(&format!(
             "CREATE TRIGGER refusal BEFORE {refused} BEGIN SELECT raise(ABORT, 'no room'); END"
         ))?;
-        let complaint = cluster.json(command).unwrap_err().to_string();
+        let error_text = cluster.json(command).unwrap_err().to_string();
         connection.execute_batch("DROP TRIGGER refusal")?;
-        assert!(complaint.contains("no room"), "{complaint}");
+        assert!(error_text.contains("no room"), "{error_text}");
         assert_eq!(seen()?, before, "{command:?}");
         anyhow::Ok(())
     };

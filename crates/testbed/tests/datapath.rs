@@ -14,9 +14,12 @@ use protocol::cache::{Request, Response, Sockets};
 use rand::SeedableRng;
 use rand::seq::SliceRandom;
 use serde_json::{Value, json};
-use testbed::programs::{Process, in_parallel, output, wait_for};
-use testbed::relay::Relay;
-use testbed::rig::{Cache, Rig, blocks, noise, read_all, uri};
+use testbed::data_path::rig::{Cache, Rig, read_all, uri};
+use testbed::data_path::tcp_proxy::TcpProxy;
+use testbed::support::parallel::in_parallel;
+use testbed::support::programs::{Process, output};
+use testbed::support::random_data::{blocks, random_bytes};
+use testbed::support::wait::wait_for;
 
 const MIB: usize = 1 << 20;
 
@@ -43,7 +46,8 @@ fn act(
     (action, offset, length): (Action, usize, usize),
 ) -> Result<()> {
     let offset = offset % truth.len();
-    let (end, at) = (truth.len().min(offset + length), (base + offset) as u64);
+    let end = truth.len().min(offset + length);
+    let at = (base + offset) as u64;
     let part = &mut truth[offset..end];
     let length = part.len() as u32;
     match action {
@@ -53,7 +57,7 @@ fn act(
             anyhow::ensure!(read == part, "wrong bytes at {at}");
         }
         Action::Write { seed, flags } => {
-            part.copy_from_slice(&noise(seed, part.len()));
+            part.copy_from_slice(&random_bytes(seed, part.len()));
             client.request(command::WRITE, flags, at, length, part)?;
         }
         Action::Zero { flags } => {
@@ -95,19 +99,17 @@ fn runner(cases: u32) -> TestRunner {
 #[test]
 fn any_mix_of_requests_from_several_hosts_matches_a_byte_array() {
     let rig = Rig::new().unwrap();
-    let truth = std::cell::RefCell::new(noise(9, 5 * MIB + 1234));
+    let truth = std::cell::RefCell::new(random_bytes(9, 5 * MIB + 1234));
     fs::write(rig.image("disk"), &*truth.borrow()).unwrap();
     // One cache is far smaller than a large request.
-    let (_store, caches) = (
-        rig.start_store().unwrap(),
-        [("small", "256K"), ("large", "32M")]
-            .map(|(name, size)| rig.start_cache(name, size).unwrap()),
-    );
+    let _store = rig.start_store().unwrap();
+    let caches = [("small", "256K"), ("large", "32M")]
+        .map(|(name, size)| rig.start_cache(name, size).unwrap());
     let in_turn = runner(12).run(
         &prop::collection::vec((0..4usize, 1..12usize, actions(5 * MIB)), 300),
         |script| {
-            let (mut clients, mut truth) =
-                ([0, 0, 1, 1].map(|host| caches[host].open("disk").unwrap()), truth.borrow_mut());
+            let mut clients = [0, 0, 1, 1].map(|host| caches[host].open("disk").unwrap());
+            let mut truth = truth.borrow_mut();
             for stint in script.chunks(script[0].1) {
                 stint.iter().for_each(|&(_, _, action)| {
                     act(&mut clients[stint[0].0], &mut truth, 0, action).unwrap()
@@ -142,9 +144,10 @@ fn any_mix_of_requests_from_several_hosts_matches_a_byte_array() {
 #[test]
 fn bad_requests_get_the_errors_of_the_specification_and_the_connection_goes_on() {
     let rig = Rig::new().unwrap();
-    fs::write(rig.image("disk"), noise(1, 8192)).unwrap();
+    fs::write(rig.image("disk"), random_bytes(1, 8192)).unwrap();
     fs::write(rig.path("outside"), "secret").unwrap();
-    let (_store, cache) = (rig.start_store().unwrap(), rig.start_cache("cache", "1M").unwrap());
+    let _store = rig.start_store().unwrap();
+    let cache = rig.start_cache("cache", "1M").unwrap();
     let mut client = cache.open("disk").unwrap();
     for (command, flags, offset, payload, errno) in [
         (command::READ, 0, 8190, &[][..], 22),
@@ -160,7 +163,7 @@ fn bad_requests_get_the_errors_of_the_specification_and_the_connection_goes_on()
             Some(errno)
         );
     }
-    assert!(read_all(&mut client, 1000).unwrap() == noise(1, 8192));
+    assert!(read_all(&mut client, 1000).unwrap() == random_bytes(1, 8192));
     for name in ["absent", "..%2Foutside", "disk.kdigest", ".kindred-store", ""] {
         assert!(
             cache.open(name).err().unwrap().to_string().contains("there is no such image"),
@@ -170,7 +173,7 @@ fn bad_requests_get_the_errors_of_the_specification_and_the_connection_goes_on()
 }
 
 /// A store on TCP, and a cache that reaches it through a relay.
-fn over_tcp(rig: &Rig, size: &str) -> Result<(Process, Relay, Cache)> {
+fn over_tcp(rig: &Rig, size: &str) -> Result<(Process, TcpProxy, Cache)> {
     let address = TcpListener::bind("127.0.0.1:0")?.local_addr()?;
     fs::write(rig.path("key"), output(rig.store_command()?.args(["key", "h1"]))?)?;
     let store = rig.spawn(rig.store_command()?.args([
@@ -179,7 +182,8 @@ fn over_tcp(rig: &Rig, size: &str) -> Result<(Process, Relay, Cache)> {
         "--cache-size",
         "4M",
     ]))?;
-    let (relay, key) = (Relay::to(address)?, rig.path("key").display().to_string());
+    let relay = TcpProxy::to(address)?;
+    let key = rig.path("key").display().to_string();
     let cache = rig.start_cache_with(
         "cache",
         &["--size", size, "--store", &relay.address.to_string(), "--key", &key],
@@ -199,7 +203,7 @@ fn the_usual_tools_work_against_it() {
     fs::File::create(rig.image("a b")).unwrap().set_len(32 << 20).unwrap();
     fs::write(
         rig.path("source"),
-        [noise(1, 5 * MIB), vec![0; 20 * MIB], noise(2, 7 * MIB)].concat(),
+        [random_bytes(1, 5 * MIB), vec![0; 20 * MIB], random_bytes(2, 7 * MIB)].concat(),
     )
     .unwrap();
     let (_store, _relay, cache) = over_tcp(&rig, "8M").unwrap();
@@ -242,7 +246,8 @@ fn the_usual_tools_work_against_it() {
 
 #[test]
 fn known_content_crosses_the_link_only_as_hashes_and_nothing_in_the_clear() {
-    let (rig, content) = (Rig::new().unwrap(), noise(1, 16 * MIB));
+    let rig = Rig::new().unwrap();
+    let content = random_bytes(1, 16 * MIB);
     for (name, seed) in [("first", 0), ("second", 1), ("third", 2)] {
         fs::write(rig.image(name), shuffled(&content, seed)).unwrap();
     }
@@ -276,7 +281,8 @@ fn known_content_crosses_the_link_only_as_hashes_and_nothing_in_the_clear() {
 
 #[test]
 fn a_cache_without_a_key_of_the_store_gets_nothing() {
-    let (rig, other) = (Rig::new().unwrap(), Rig::new().unwrap());
+    let rig = Rig::new().unwrap();
+    let other = Rig::new().unwrap();
     let (_store, relay, _cache) = over_tcp(&rig, "1M").unwrap();
     fs::write(
         other.path("key"),
@@ -304,9 +310,11 @@ fn a_cache_without_a_key_of_the_store_gets_nothing() {
 
 #[test]
 fn many_readers_at_once_fetch_each_block_once() {
-    let (rig, content) = (Rig::new().unwrap(), noise(1, 8 * MIB));
+    let rig = Rig::new().unwrap();
+    let content = random_bytes(1, 8 * MIB);
     (0..8).for_each(|n| fs::write(rig.image(&format!("{n}")), shuffled(&content, n / 4)).unwrap());
-    let (_store, cache) = (rig.start_store().unwrap(), rig.start_cache("cache", "32M").unwrap());
+    let _store = rig.start_store().unwrap();
+    let cache = rig.start_cache("cache", "32M").unwrap();
     let clients = (0..8).map(|n| (n, cache.open(&format!("{n}")).unwrap())).collect::<Vec<_>>();
     in_parallel(clients, |(n, mut client)| {
         assert!(read_all(&mut client, 64 << 10)? == shuffled(&content, n / 4));
@@ -318,7 +326,8 @@ fn many_readers_at_once_fetch_each_block_once() {
 
 #[test]
 fn a_vm_gets_only_its_own_disks_and_nothing_of_another_tenant() {
-    let (rig, content) = (Rig::new().unwrap(), noise(1, 2 * MIB));
+    let rig = Rig::new().unwrap();
+    let content = random_bytes(1, 2 * MIB);
     ["a", "b", "c"].iter().for_each(|name| fs::write(rig.image(name), &content).unwrap());
     fs::write(rig.image("d"), vec![0; content.len()]).unwrap();
     let (_store, relay, cache) = over_tcp(&rig, "32M").unwrap();
@@ -362,12 +371,12 @@ fn a_vm_that_its_node_no_longer_names_gives_its_room_to_the_next() {
     let rig = Rig::new().unwrap();
     let images = ["stays", "leaves", "comes"];
     for (seed, name) in (1..).zip(images) {
-        fs::write(rig.image(name), noise(seed, 6 * MIB)).unwrap();
+        fs::write(rig.image(name), random_bytes(seed, 6 * MIB)).unwrap();
     }
     let (_store, _relay, cache) = over_tcp(&rig, "16M").unwrap();
     let sockets = Sockets(cache.socket.clone());
     let id = |vm: usize| model::VmId::from(vm as u128 + 1);
-    let offer = |vm: usize| {
+    let vm_exports = |vm: usize| {
         let image = images[vm].to_owned();
         let disks = vec![CachedDisk {
             is_device: false,
@@ -386,13 +395,13 @@ fn a_vm_that_its_node_no_longer_names_gives_its_room_to_the_next() {
     let holdings =
         |mib: [u64; 3]| (0..3).map(|vm| (id(vm), model::Bytes::mib(mib[vm]))).collect::<Vec<_>>();
 
-    sockets.ask(&Request::Exports(vec![offer(0), offer(1)])).unwrap();
+    sockets.ask(&Request::Exports(vec![vm_exports(0), vm_exports(1)])).unwrap();
     assert_eq!([0, 1, 0, 1].map(mib_fetched_by), [6, 6, 0, 0]);
     // Announcing one VM says nothing of the others.
-    sockets.ask(&Request::Prepare(offer(2))).unwrap();
+    sockets.ask(&Request::Prepare(vm_exports(2))).unwrap();
     assert_eq!(sockets.holdings().unwrap(), holdings([6, 6, 0]));
-    testbed::programs::wait_for("the departure", || {
-        sockets.ask(&Request::Exports(vec![offer(0), offer(2)]))?;
+    testbed::support::wait::wait_for("the departure", || {
+        sockets.ask(&Request::Exports(vec![vm_exports(0), vm_exports(2)]))?;
         anyhow::ensure!(sockets.holdings()? == holdings([6, 0, 0]));
         Ok(())
     })
@@ -403,17 +412,18 @@ fn a_vm_that_its_node_no_longer_names_gives_its_room_to_the_next() {
 #[test]
 fn the_last_reads_of_a_vm_that_has_stopped_are_reported_once() {
     let rig = Rig::new().unwrap();
-    fs::write(rig.image("disk"), noise(1, 6 * MIB)).unwrap();
+    fs::write(rig.image("disk"), random_bytes(1, 6 * MIB)).unwrap();
     let (_store, _relay, cache) = over_tcp(&rig, "16M").unwrap();
-    let (sockets, vm) = (Sockets(cache.socket.clone()), model::VmId::from(1));
+    let sockets = Sockets(cache.socket.clone());
+    let vm = model::VmId::from(1);
     let disks = vec![CachedDisk {
         is_device: false,
         is_shareable: Some(false),
         image: "disk".to_owned(),
         read_only: true,
     }];
-    let offer = CacheExports { vm, name: "a".parse().unwrap(), tenant: None, disks };
-    sockets.ask(&Request::Exports(vec![offer])).unwrap();
+    let vm_exports = CacheExports { vm, name: "a".parse().unwrap(), tenant: None, disks };
+    sockets.ask(&Request::Exports(vec![vm_exports])).unwrap();
     let connect = || Client::connect(&uri(&sockets.of_vm(vm), "disk")).unwrap();
     let collect = || match sockets.ask(&Request::Collect).unwrap() {
         Response::Collected { mut reports, .. } => {
@@ -441,7 +451,9 @@ fn the_last_reads_of_a_vm_that_has_stopped_are_reported_once() {
 #[test]
 fn a_cache_that_is_cut_off_serves_nothing_stale_and_its_late_write_is_refused() {
     let rig = Rig::new().unwrap();
-    let (old, late, new) = (noise(1, 4096), noise(2, 4096), noise(3, 4096));
+    let old = random_bytes(1, 4096);
+    let late = random_bytes(2, 4096);
+    let new = random_bytes(3, 4096);
     fs::write(rig.image("disk"), &old).unwrap();
     let (_store, relay, cut_off) = over_tcp(&rig, "1M").unwrap();
     let direct = fs::read_to_string(rig.path("log"))
@@ -505,7 +517,7 @@ fn a_cache_that_is_cut_off_serves_nothing_stale_and_its_late_write_is_refused() 
 #[test]
 fn deleting_a_key_cuts_off_the_cache_that_is_connected_with_it() {
     let rig = Rig::new().unwrap();
-    fs::write(rig.image("disk"), noise(0, MIB)).unwrap();
+    fs::write(rig.image("disk"), random_bytes(0, MIB)).unwrap();
     let (_store, _relay, cache) = over_tcp(&rig, "1M").unwrap();
     cache.read("disk").unwrap();
     fs::remove_file(rig.image(".kindred-store/keys/h1")).unwrap();

@@ -13,9 +13,12 @@ use datapath::nbd::command;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use rustix::process::Signal;
-use testbed::programs::{built, in_parallel, output, wait_for};
-use testbed::rig::{Cache, Rig, blocks, noise, offer, read_all, write};
-use testbed::sandbox::{Daemon, Sandbox};
+use testbed::data_path::rig::{Cache, Rig, read_all, vm_exports, write};
+use testbed::machines::sandbox::{Daemon, Sandbox};
+use testbed::support::parallel::in_parallel;
+use testbed::support::programs::{built, output};
+use testbed::support::random_data::{blocks, random_bytes};
+use testbed::support::wait::wait_for;
 
 const BLOCKS: usize = 256;
 const MIB: usize = 1 << 20;
@@ -30,7 +33,7 @@ struct History {
 
 impl History {
     fn new(seed: u64, image: &Path) -> Result<Self> {
-        fs::write(image, noise(0, 4096).repeat(BLOCKS))?;
+        fs::write(image, random_bytes(0, 4096).repeat(BLOCKS))?;
         File::open(image)?.sync_all()?;
         Ok(Self {
             random: Xoshiro256PlusPlus::seed_from_u64(seed),
@@ -45,7 +48,7 @@ impl History {
             .map(|_| self.random.random_range(1..2000))
             .collect();
         seeds.iter().zip(&mut self.writes[first..]).for_each(|(&seed, writes)| writes.push(seed));
-        let data: Vec<u8> = seeds.iter().flat_map(|&seed| noise(seed, 4096)).collect();
+        let data: Vec<u8> = seeds.iter().flat_map(|&seed| random_bytes(seed, 4096)).collect();
         client.request(command::WRITE, 0, first as u64 * 4096, data.len() as u32, &data)?;
         self.acknowledged[first..][..seeds.len()].copy_from_slice(&seeds);
         Ok(())
@@ -74,14 +77,14 @@ impl History {
         blocks(image)
             .iter()
             .zip(&self.acknowledged)
-            .all(|(block, &seed)| noise(seed, 4096) == block)
+            .all(|(block, &seed)| random_bytes(seed, 4096) == block)
     }
 
     /// The image must be one that the history allows, and is then taken for the truth.
     fn accept(&mut self, image: &[u8]) -> Result<()> {
         for (number, block) in blocks(image).iter().enumerate() {
             let found =
-                self.writes[number].iter().copied().find(|&seed| noise(seed, 4096) == block);
+                self.writes[number].iter().copied().find(|&seed| random_bytes(seed, 4096) == block);
             ensure!(found.is_some(), "block {number} has lost a flushed write");
             self.writes[number] = found.into_iter().collect();
             self.acknowledged[number] = self.writes[number][0];
@@ -91,16 +94,19 @@ impl History {
 }
 
 fn crash_25_times(seed: u64) -> Result<()> {
-    let (rig, mut random) = (Rig::new()?, Xoshiro256PlusPlus::seed_from_u64(seed));
+    let rig = Rig::new()?;
+    let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
     let mut history = History::new(seed, &rig.image("disk"))?;
-    let (mut store, mut cache) =
-        (Some(rig.start_store()?), Some(rig.start_cache("cache", "512K")?));
+    let mut store = Some(rig.start_store()?);
+    let mut cache = Some(rig.start_cache("cache", "512K")?);
     let open = |cache: &Option<Cache>| {
         cache.as_ref().map_or_else(|| anyhow::bail!("no cache"), |cache| cache.open("disk"))
     };
     for _ in 0..25 {
-        let (mut client, done, stop, kills_store) =
-            (open(&cache)?, AtomicUsize::new(0), AtomicBool::new(false), random.random());
+        let mut client = open(&cache)?;
+        let done = AtomicUsize::new(0);
+        let stop = AtomicBool::new(false);
+        let kills_store = random.random();
         let worked = std::thread::scope(|threads| {
             let worker = threads.spawn(|| history.work(&mut client, &done, &stop));
             wait_for("the first writes", || {
@@ -171,7 +177,8 @@ impl OwnDisk {
     }
 
     fn start_store(&mut self) -> Result<()> {
-        let (hub, images) = (self.sandbox.hub(), self.rig.path("images"));
+        let hub = self.sandbox.hub();
+        let images = self.rig.path("images");
         self.store = Some(
             hub.spawn(
                 "store",
@@ -192,13 +199,14 @@ impl OwnDisk {
 }
 
 #[test]
-fn power_loss_at_the_store_loses_nothing_while_the_cache_lives_and_nothing_flushed_if_it_dies_too()
-{
+fn power_loss_at_the_store_loses_nothing_while_the_cache_lives_and_nothing_flushed_if_it_dies_too_needs_root()
+ {
     let mut disk = OwnDisk::new("32M").unwrap();
     let mut history = History::new(1, &disk.file("disk")).unwrap();
     disk.shell(r#"sync -f "$2""#).unwrap();
     disk.start_store().unwrap();
-    let (mut cache, mut times_dropped) = (disk.rig.start_cache("cache", "8M").unwrap(), 0);
+    let mut cache = disk.rig.start_cache("cache", "8M").unwrap();
+    let mut times_dropped = 0;
     for round in 0..8 {
         let mut client = cache.open("disk").unwrap();
         (0..20).for_each(|_| history.write(&mut client).unwrap());
@@ -226,10 +234,8 @@ fn power_loss_at_the_store_loses_nothing_while_the_cache_lives_and_nothing_flush
 fn unflushed_writes_are_never_made_again_over_later_ones() {
     let rig = Rig::new().unwrap();
     fs::write(rig.image("disk"), [0; 4096]).unwrap();
-    let (store, [first, second]) = (
-        rig.start_store().unwrap(),
-        ["first", "second"].map(|name| rig.start_cache(name, "1M").unwrap()),
-    );
+    let store = rig.start_store().unwrap();
+    let [first, second] = ["first", "second"].map(|name| rig.start_cache(name, "1M").unwrap());
     let mut slow = first.open("disk").unwrap();
     slow.request(command::WRITE, 0, 0, 4096, &[1; 4096]).unwrap();
     let signal = |signal| first.process.signal(signal).unwrap();
@@ -253,13 +259,14 @@ fn unflushed_writes_are_never_made_again_over_later_ones() {
 }
 
 #[test]
-fn a_full_disk_is_an_error_and_not_a_loss() {
+fn a_full_disk_is_an_error_and_not_a_loss_needs_root() {
     let mut disk = OwnDisk::new("12M").unwrap();
-    fs::write(disk.file("ballast"), noise(0, 2 * MIB)).unwrap();
+    fs::write(disk.file("ballast"), random_bytes(0, 2 * MIB)).unwrap();
     File::create(disk.file("disk")).unwrap().set_len(32 << 20).unwrap();
     disk.start_store().unwrap();
     let cache = disk.rig.start_cache("cache", "1M").unwrap();
-    let (mut client, content) = (cache.open("disk").unwrap(), noise(1, 32 * MIB));
+    let mut client = cache.open("disk").unwrap();
+    let content = random_bytes(1, 32 * MIB);
     let mut write = |piece: usize| {
         client.request(
             command::WRITE,
@@ -288,7 +295,7 @@ fn a_full_disk_is_an_error_and_not_a_loss() {
 }
 
 #[test]
-fn a_first_write_on_a_full_disk_survives_a_power_loss() {
+fn a_first_write_on_a_full_disk_survives_a_power_loss_needs_root() {
     let mut disk = OwnDisk::new("12M").unwrap();
     let mut history = History::new(1, &disk.file("disk")).unwrap();
     disk.start_store().unwrap();
@@ -307,7 +314,7 @@ fn a_first_write_on_a_full_disk_survives_a_power_loss() {
 fn tamper(path: &Path, seed: u64) -> Result<Vec<u8>> {
     let file = File::options().write(true).open(path)?;
     let modified = file.metadata()?.modified()?;
-    file.write_all_at(&noise(seed, 4096), 8192)?;
+    file.write_all_at(&random_bytes(seed, 4096), 8192)?;
     file.set_modified(modified)?;
     Ok(fs::read(path)?)
 }
@@ -322,23 +329,25 @@ fn comes_to_read(client: &mut Client, content: &[u8]) -> Result<()> {
 #[test]
 fn an_image_that_is_changed_behind_the_store_is_noticed_and_digests_can_be_thrown_away() {
     let rig = Rig::new().unwrap();
-    let (path, digests) = (rig.image("disk"), rig.image("disk.kdigest"));
-    fs::write(&path, noise(1, MIB)).unwrap();
+    let path = rig.image("disk");
+    let digests = rig.image("disk.kdigest");
+    fs::write(&path, random_bytes(1, MIB)).unwrap();
     assert_eq!(
         output(rig.store_command().unwrap().arg("digest")).unwrap(),
         "disk: digested 1 MiB\n"
     );
-    let (store, cache) = (rig.start_store().unwrap(), rig.start_cache("cache", "8M").unwrap());
+    let store = rig.start_store().unwrap();
+    let cache = rig.start_cache("cache", "8M").unwrap();
     let mut client = cache.open("disk").unwrap();
-    comes_to_read(&mut client, &noise(1, MIB)).unwrap();
+    comes_to_read(&mut client, &random_bytes(1, MIB)).unwrap();
     comes_to_read(&mut client, &tamper(&path, 2).unwrap()).unwrap();
     assert!(tamper(&path, 3).unwrap() == cache.read("disk").unwrap());
 
     let before = fs::read(&path).unwrap();
-    fs::write(rig.path("next"), noise(4, MIB))
+    fs::write(rig.path("next"), random_bytes(4, MIB))
         .and_then(|()| fs::rename(rig.path("next"), &path))
         .unwrap();
-    assert!(cache.read("disk").unwrap() == noise(4, MIB));
+    assert!(cache.read("disk").unwrap() == random_bytes(4, MIB));
     assert!(
         read_all(&mut client, MIB).unwrap() == before,
         "a client stays with the file that it opened"
@@ -356,7 +365,7 @@ fn an_image_that_is_changed_behind_the_store_is_noticed_and_digests_can_be_throw
                 .write(true)
                 .open(&digests)
                 .unwrap()
-                .write_all_at(&noise(6, 999), 4096)
+                .write_all_at(&random_bytes(6, 999), 4096)
                 .unwrap()
         },
         &|| fs::write(&digests, "junk").unwrap(),
@@ -375,7 +384,8 @@ fn digest(arguments: &[&str]) -> Result<String> {
 
 #[test]
 fn a_read_only_file_needs_no_store_and_a_change_to_it_is_noticed() {
-    let (rig, content) = (Rig::new().unwrap(), noise(1, MIB + 100));
+    let rig = Rig::new().unwrap();
+    let content = random_bytes(1, MIB + 100);
     let [first, second] = ["first", "second"].map(|name| rig.image(name).display().to_string());
     [&first, &second]
         .iter()
@@ -415,14 +425,17 @@ fn a_read_only_file_needs_no_store_and_a_change_to_it_is_noticed() {
 
 #[test]
 fn an_export_is_read_ahead_but_no_block_is_fetched_twice() {
-    let (rig, content) = (Rig::new().unwrap(), noise(1, 8 * MIB + 512));
+    let rig = Rig::new().unwrap();
+    let content = random_bytes(1, 8 * MIB + 512);
     fs::write(rig.path("data"), &content).unwrap();
     let _server = rig.start_nbdkit("nbd", "-r file data").unwrap();
     let output = rig.image("export.kdigest").display().to_string();
-    digest(&[&testbed::rig::uri(&rig.path("nbd"), ""), "-o", &output, "--immutable"]).unwrap();
+    digest(&[&testbed::data_path::rig::uri(&rig.path("nbd"), ""), "-o", &output, "--immutable"])
+        .unwrap();
     let images = rig.path("images").display().to_string();
     let cache = rig.start_cache_with("a", &["--size", "32M", "--images", &images]).unwrap();
-    let (mut client, mut piece) = (cache.open("export").unwrap(), vec![0; MIB / 4]);
+    let mut client = cache.open("export").unwrap();
+    let mut piece = vec![0; MIB / 4];
     (0..2).for_each(|number| client.read(number * MIB as u64 / 4, &mut piece).unwrap());
     wait_for("as much again", || {
         (cache.fetched()? == MIB).then_some(()).ok_or(anyhow::anyhow!("not yet"))
@@ -433,14 +446,15 @@ fn an_export_is_read_ahead_but_no_block_is_fetched_twice() {
 }
 
 #[test]
-fn a_device_or_an_export_is_taken_only_if_it_cannot_change() {
-    let (rig, sandbox, content) =
-        (Rig::new().unwrap(), Sandbox::temporary().unwrap(), noise(1, MIB));
+fn a_device_or_an_export_is_taken_only_if_it_cannot_change_needs_root() {
+    let rig = Rig::new().unwrap();
+    let sandbox = Sandbox::temporary().unwrap();
+    let content = random_bytes(1, MIB);
     fs::write(rig.path("data"), &content).unwrap();
     let _server = rig.start_nbdkit("nbd", "-r file data").unwrap();
     let [export, device] = ["export", "device"]
         .map(|name| rig.image(&format!("{name}.kdigest")).display().to_string());
-    let uri = testbed::rig::uri(&rig.path("nbd"), "");
+    let uri = testbed::data_path::rig::uri(&rig.path("nbd"), "");
     assert!(digest(&[&uri, "-o", &export]).unwrap_err().to_string().contains("pass --immutable"));
     digest(&[&uri, "-o", &export, "--immutable"]).unwrap();
 
@@ -475,16 +489,17 @@ fn a_device_or_an_export_is_taken_only_if_it_cannot_change() {
 }
 
 #[test]
-fn a_disk_whose_writes_fail_or_stall_is_a_problem_until_they_go_on() {
+fn a_disk_whose_writes_fail_or_stall_is_a_problem_until_they_go_on_needs_root() {
     let mut disk = OwnDisk::new("12M").unwrap();
     File::create(disk.file("disk")).unwrap().set_len(8 << 20).unwrap();
     disk.start_store().unwrap();
     let cache = disk.rig.start_cache("cache", "1M").unwrap();
-    let mut client = Client::connect(&cache.prepare(&offer(1, "disk").unwrap()).unwrap()).unwrap();
+    let mut client =
+        Client::connect(&cache.prepare(&vm_exports(1, "disk").unwrap()).unwrap()).unwrap();
     let problems = || cache.status().unwrap()["problems"].to_string();
     disk.shell(r#"dd if=/dev/zero of="$2/ballast" bs=4k 2>/dev/null || true; sync -f "$2""#)
         .unwrap();
-    assert!(write(&mut client, 0, &noise(1, 4 * MIB)).is_err());
+    assert!(write(&mut client, 0, &random_bytes(1, 4 * MIB)).is_err());
     client.read(0, &mut [0; 4096]).unwrap();
     assert!(problems().contains("requests of vm1 for disk fail: the storage is full"));
     disk.shell(r#"rm "$2/ballast"; sync -f "$2""#).unwrap();

@@ -1,6 +1,6 @@
 //! The planner on the papers' simulated set-ups.
 
-use testbed::storage::{hotspots, queueing};
+use testbed::bench::datastores::{hotspots, queueing};
 
 #[test]
 fn every_hotspot_is_relieved_with_at_most_a_tenth_more_data_than_the_least() {

@@ -4,14 +4,14 @@ use std::process::Command;
 
 use anyhow::Result;
 use serde_json::{Value, json};
-use testbed::programs::{Process, output};
-use testbed::simulated::Simulation;
+use testbed::cluster::loopback::LoopbackCluster;
+use testbed::support::programs::{Process, output};
 
 /// v0 and v1 on h0, v2 on h1, and h2 empty. No move can start for days.
-fn cluster(settings: &str) -> Result<(Simulation, Vec<Process>)> {
+fn cluster(settings: &str) -> Result<(LoopbackCluster, Vec<Process>)> {
     let day = output(Command::new("date").env("LC_ALL", "C").args(["-d", "3 days", "+%a"]))?;
     let window = format!("moves.vm_windows = ['{} 01:00-02:00']", day.trim());
-    let cluster = Simulation::start(&format!("epoch_seconds = 1\n{window}\n{settings}"))?;
+    let cluster = LoopbackCluster::start(&format!("epoch_seconds = 1\n{window}\n{settings}"))?;
     let hosts = [("h0", &[0, 1][..]), ("h1", &[2]), ("h2", &[])];
     let nodes =
         hosts.map(|(host, vms)| cluster.add_host(host, vms)).into_iter().collect::<Result<_>>()?;
@@ -28,7 +28,7 @@ fn moved(plan: &Value) -> Vec<&str> {
     vms
 }
 
-fn until_waiting(cluster: &Simulation, id: &str) -> Result<Value> {
+fn until_waiting(cluster: &LoopbackCluster, id: &str) -> Result<Value> {
     cluster.until(&["history", id], |plan| {
         plan["steps"][0]["waits_for"].to_string().contains("its window")
     })

@@ -8,14 +8,14 @@ use std::process::Command;
 use anyhow::{Result, ensure};
 use model::Bytes;
 use serde_json::Value;
-use testbed::cluster::GUEST_MEMORY;
-use testbed::guest::Guest;
-use testbed::programs::{output, wait_for};
-use testbed::sandbox::Sandbox;
-use testbed::site::{Site, quietly};
-use testbed::storage::{KINDS, Kind, load};
+use testbed::cluster::site::{Site, run_quietly};
+use testbed::machines::guest::{GUEST_MEMORY, Guest};
+use testbed::machines::load::{self, IO_PROFILES, IoProfile};
+use testbed::machines::sandbox::Sandbox;
+use testbed::support::programs::output;
+use testbed::support::wait::wait_for;
 
-const LIGHT: Kind = Kind { outstanding: [1, 1], ..KINDS[1] };
+const LIGHT: IoProfile = IoProfile { outstanding: [1, 1], ..IO_PROFILES[1] };
 
 fn qemu_img(line: &str, paths: &[&Path]) -> Result<String> {
     output(Command::new("qemu-img").args(line.split(' ')).args(paths))
@@ -48,19 +48,19 @@ fn drain(site: &Site, datastore: &str) -> Result<Value> {
 }
 
 #[test]
-fn disks_of_every_kind_move_live_and_a_full_target_loses_nothing() -> Result<()> {
+fn disks_of_every_kind_move_live_and_a_full_target_loses_nothing_needs_root() -> Result<()> {
     let mut site = Site::start(Sandbox::temporary()?, 1)?;
     // No epoch ends, so only the drains make plans.
-    (site.epoch_seconds, site.settings) = (
-        3600,
+    site.epoch_seconds = 3600;
+    site.settings =
         "[storage]\nsample_seconds = 1\nwindow_seconds = 600\n[moves]\ncopy_bandwidth = '8M'\n"
-            .to_owned(),
-    );
-    let (server, [old, new, small]) = (
-        site.add_nbd_datastore("nbd", 4)?,
-        ["old", "new", "small"].map(|name| site.add_folder_datastore(name)),
-    );
-    let (old, new, small, second_store) = (old?, new?, small?, site.add_store("second")?);
+            .to_owned();
+    let server = site.add_nbd_datastore("nbd", 4)?;
+    let [old, new, small] = ["old", "new", "small"].map(|name| site.add_folder_datastore(name));
+    let old = old?;
+    let new = new?;
+    let small = small?;
+    let second_store = site.add_store("second")?;
     site.settings += r#"
         [[disk_rules]]
         kind = "pin"
@@ -105,7 +105,7 @@ fn disks_of_every_kind_move_live_and_a_full_target_loses_nothing() -> Result<()>
         &disks.concat(),
         "",
     )?;
-    site.install_kindred(&quietly, "")?;
+    site.install_kindred(&run_quietly, "")?;
     site.json("enroll vm")?;
     site.json("cache attach vm vde")?;
     guest.boot(host)?;
@@ -113,7 +113,8 @@ fn disks_of_every_kind_move_live_and_a_full_target_loses_nothing() -> Result<()>
     for target in ["vda", "vdb", "vdc", "vde"] {
         host.virsh(&["blkdeviotune", "vm", target, "--total-iops-sec", "40", "--live"])?;
     }
-    let mixed = Kind { random_percent: 60, read_percent: 90, outstanding: [2, 12], ..KINDS[0] };
+    let mixed =
+        IoProfile { random_percent: 60, read_percent: 90, outstanding: [2, 12], ..IO_PROFILES[0] };
     load::start(
         &guest,
         host,
@@ -178,7 +179,7 @@ fn disks_of_every_kind_move_live_and_a_full_target_loses_nothing() -> Result<()>
     assert_eq!(disk(&site, "vdc")?["disk"]["datastore"], "nbd");
 
     // From NBD, with one target that fills up after the plan is made.
-    host.place.script(r#"mount -t tmpfs -o size=64m small "$1""#, &[small.as_ref()])?;
+    host.machine.script(r#"mount -t tmpfs -o size=64m small "$1""#, &[small.as_ref()])?;
     site.json("drain small --undo")?;
     let id = site.json("drain nbd")?["id"].to_string();
 
@@ -187,7 +188,7 @@ fn disks_of_every_kind_move_live_and_a_full_target_loses_nothing() -> Result<()>
         mount -o remount,size=1m "$1" || true
         cat /dev/zero >"$1/filler" || true"#;
     std::thread::scope(|scope| {
-        let filling = scope.spawn(|| host.place.script(fill, &[small.as_ref()]));
+        let filling = scope.spawn(|| host.machine.script(fill, &[small.as_ref()]));
         assert!(site.json(&format!("approve {id}")).is_err());
         filling.join().expect("no panic")
     })?;
@@ -197,7 +198,7 @@ fn disks_of_every_kind_move_live_and_a_full_target_loses_nothing() -> Result<()>
             && failed["steps"].to_string().contains("the disk stays on nbd"),
         "{failed}"
     );
-    assert_eq!(host.place.script(r#"ls "$1""#, &[small.as_ref()])?, "filler\n");
+    assert_eq!(host.machine.script(r#"ls "$1""#, &[small.as_ref()])?, "filler\n");
     assert!(
         site.json("drain nbd")?["unmet"].to_string().contains("not tried again for another 60 min")
     );

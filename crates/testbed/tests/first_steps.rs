@@ -6,21 +6,21 @@ use std::process::Command;
 use model::Bytes;
 use model::sampling::Level;
 use serde_json::Value;
-use testbed::guest::{Guest, Image};
-use testbed::programs::{in_parallel, output};
-use testbed::rig::noise;
-use testbed::sandbox::Sandbox;
-use testbed::simulated::Simulation;
-use testbed::site::{Site, quietly};
+use testbed::cluster::loopback::LoopbackCluster;
+use testbed::cluster::site::{Site, run_quietly};
+use testbed::machines::guest::{BootImage, Guest};
+use testbed::machines::sandbox::Sandbox;
+use testbed::support::parallel::in_parallel;
+use testbed::support::programs::output;
+use testbed::support::random_data::random_bytes;
 
 #[test]
-fn linked_clones_on_hosts_without_kindred_give_an_estimated_plan_over_read_only_sockets() {
+fn linked_clones_on_hosts_without_kindred_give_an_estimated_plan_over_read_only_sockets_needs_root()
+{
     let mut site = Site::start(Sandbox::temporary().unwrap(), 2).unwrap();
-    let (folder, image) = (
-        site.add_folder_datastore("vms").unwrap(),
-        Image::build(site.sandbox.folder(), &[], &[]).unwrap(),
-    );
-    fs::write(folder.join("gold.raw"), noise(0, 40 << 20)).unwrap();
+    let folder = site.add_folder_datastore("vms").unwrap();
+    let image = BootImage::build(site.sandbox.folder(), &[], &[]).unwrap();
+    fs::write(folder.join("gold.raw"), random_bytes(0, 40 << 20)).unwrap();
     in_parallel(site.hosts.iter().zip(["a", "b"]), |(host, name)| {
         let disk = folder.join(name).display().to_string();
         output(Command::new("qemu-img").args(["create", "-f", "qcow2", "-F", "raw", "-b"]).arg(folder.join("gold.raw")).arg(&disk))?;
@@ -30,15 +30,17 @@ fn linked_clones_on_hosts_without_kindred_give_an_estimated_plan_over_read_only_
         guest.run(host, "dd if=/dev/vda of=/dev/null bs=1M count=32 iflag=direct")
     })
     .unwrap();
-    let (uris, file) = (
-        site.hosts.iter().map(|host| host.uri() + "-ro"),
-        site.sandbox.folder().join("first.toml"),
-    );
-    let (uris, file) = (uris.collect::<Vec<_>>().join(" "), file.display());
+    let uris = site.hosts.iter().map(|host| host.uri() + "-ro");
+    let file = site.sandbox.folder().join("first.toml");
+    let uris = uris.collect::<Vec<_>>().join(" ");
+    let file = file.display();
     let plan = |options: &str| {
-        site.operate(&quietly, &format!("snapshot --connect {uris} --output {file}{options}"))
-            .unwrap();
-        site.operate(&quietly, &format!("plan --snapshot {file}")).unwrap()
+        site.run_kindred(
+            &run_quietly,
+            &format!("snapshot --connect {uris} --output {file}{options}"),
+        )
+        .unwrap();
+        site.run_kindred(&run_quietly, &format!("plan --snapshot {file}")).unwrap()
     };
     let unsure = plan("");
     assert!(
@@ -55,7 +57,7 @@ fn linked_clones_on_hosts_without_kindred_give_an_estimated_plan_over_read_only_
     );
     assert_eq!(site.json(&format!("plan --snapshot {file}")).unwrap()["moved_bytes"], 192 << 20);
     let refusal = site
-        .operate(&quietly, "snapshot --connect qemu+unix:///system?socket=/absent")
+        .run_kindred(&run_quietly, "snapshot --connect qemu+unix:///system?socket=/absent")
         .unwrap_err();
     assert!(
         refusal.to_string().contains("cannot reach libvirt at qemu+unix:///system?socket=/absent")
@@ -65,8 +67,8 @@ fn linked_clones_on_hosts_without_kindred_give_an_estimated_plan_over_read_only_
 #[test]
 fn the_doctor_names_each_fault_and_its_remedy() {
     let settings = "epoch_seconds = 2\nmigration_uri = 'test:///absent/{host}'\n[hosts.hh]\n[hosts.h0]\ncache = 'content'";
-    let mut cluster = Simulation::start(settings).unwrap();
-    let examine = |cluster: &Simulation| {
+    let mut cluster = LoopbackCluster::start(settings).unwrap();
+    let examine = |cluster: &LoopbackCluster| {
         let result = cluster.kindred(&["doctor"]).unwrap().output().unwrap();
         assert_eq!(result.status.code(), Some(1));
         String::from_utf8(result.stdout).unwrap()

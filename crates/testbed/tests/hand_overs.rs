@@ -5,13 +5,12 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use model::Bytes;
-use testbed::cluster::GUEST_MEMORY;
-use testbed::guest::{Guest, Image};
-use testbed::host::{Host, Libvirt};
-use testbed::programs::wait_for;
-use testbed::rig::noise;
-use testbed::sandbox::Sandbox;
-use testbed::site::{Site, quietly};
+use testbed::cluster::site::{Site, run_quietly};
+use testbed::machines::guest::{BootImage, GUEST_MEMORY, Guest};
+use testbed::machines::host::{Host, Libvirt};
+use testbed::machines::sandbox::Sandbox;
+use testbed::support::random_data::random_bytes;
+use testbed::support::wait::wait_for;
 
 /// Hosts with libvirt 9 and 11, and on the first a guest whose disk is behind the cache.
 fn site() -> Result<(Site, Guest)> {
@@ -19,9 +18,9 @@ fn site() -> Result<(Site, Guest)> {
     site.hosts.iter().try_for_each(Host::install_hook)?;
     site.start_store()?;
     site.start_caches(Bytes::mib(16))?;
-    site.install_kindred(&quietly, "")?;
-    fs::write(site.disks().join("a.img"), noise(1, 1 << 20))?;
-    let image = Image::build(site.sandbox.folder(), &[], &[])?;
+    site.install_kindred(&run_quietly, "")?;
+    fs::write(site.disks().join("a.img"), random_bytes(1, 1 << 20))?;
+    let image = BootImage::build(site.sandbox.folder(), &[], &[])?;
     let disk = Site::disk_xml("a.img", "vda");
     let guest = Guest::define(&site.hosts[0], &image, "a", GUEST_MEMORY, &disk, "")?;
     site.json("cache attach a vda")?;
@@ -49,7 +48,7 @@ fn assert_held_by(holder: &str, outcome: Result<String>) {
 }
 
 #[test]
-fn a_second_start_and_a_restore_are_refused_and_a_migration_needs_no_manager_or_node() {
+fn a_second_start_and_a_restore_are_refused_and_a_migration_needs_no_manager_or_node_needs_root() {
     let (site, guest) = site().unwrap();
     let [first, second] = [&site.hosts[0], &site.hosts[1]];
     let saved = site.sandbox.folder().join("a.save").display().to_string();
@@ -84,7 +83,7 @@ fn a_second_start_and_a_restore_are_refused_and_a_migration_needs_no_manager_or_
 }
 
 #[test]
-fn a_vm_starts_on_a_second_host_after_its_first_has_died_and_the_first_stays_fenced() {
+fn a_vm_starts_on_a_second_host_after_its_first_has_died_and_the_first_stays_fenced_needs_root() {
     let (site, guest) = site().unwrap();
     let [first, second] = [&site.hosts[0], &site.hosts[1]];
     guest.boot(first).unwrap();
@@ -104,7 +103,8 @@ fn a_vm_starts_on_a_second_host_after_its_first_has_died_and_the_first_stays_fen
     guest.run(first, "{ printf old | dd of=/dev/vda conv=fsync; } >/dev/null 2>&1 &").unwrap();
     site.cut_off(first, false).unwrap();
     wait_for("the manager to tell", || {
-        let said = site.operate(&quietly, "doctor").unwrap_or_else(|error| error.to_string());
+        let said =
+            site.run_kindred(&run_quietly, "doctor").unwrap_or_else(|error| error.to_string());
         ensure!(said.contains("a has lost the image a.img"), "{said}");
         ensure!(first.domains("--state-paused")? == ["a"]);
         Ok(())
@@ -118,12 +118,12 @@ fn a_vm_starts_on_a_second_host_after_its_first_has_died_and_the_first_stays_fen
 }
 
 #[test]
-fn a_migration_cannot_copy_an_image_onto_itself_and_may_copy_a_local_disk_beside_it() {
+fn a_migration_cannot_copy_an_image_onto_itself_and_may_copy_a_local_disk_beside_it_needs_root() {
     let (site, guest) = site().unwrap();
     let [first, second] = [&site.hosts[0], &site.hosts[1]];
     // Each host has a file of its own under this path.
     for host in &site.hosts {
-        fs::write(host.folder.join("lib/local.img"), noise(2, 1 << 20)).unwrap();
+        fs::write(host.folder.join("lib/local.img"), random_bytes(2, 1 << 20)).unwrap();
     }
     first.virsh(&["attach-disk", "a", "/var/lib/libvirt/local.img", "vdb", "--config"]).unwrap();
     guest.boot(first).unwrap();

@@ -2,14 +2,13 @@
 
 use std::fs;
 
-use testbed::cluster::GUEST_MEMORY;
-use testbed::guest::{Guest, Image};
-use testbed::programs::wait_for;
-use testbed::sandbox::Sandbox;
-use testbed::site::{Site, quietly};
+use testbed::cluster::site::{Site, run_quietly};
+use testbed::machines::guest::{BootImage, GUEST_MEMORY, Guest};
+use testbed::machines::sandbox::Sandbox;
+use testbed::support::wait::wait_for;
 
 #[test]
-fn a_host_with_a_hung_mount_stays_online_and_its_other_vms_can_leave() {
+fn a_host_with_a_hung_mount_stays_online_and_its_other_vms_can_leave_needs_root() {
     let sandbox = Sandbox::temporary().unwrap();
     let [export, mount] = ["export", "mount"].map(|name| sandbox.folder().join(name));
     [&export, &mount].into_iter().for_each(|folder| fs::create_dir(folder).unwrap());
@@ -27,8 +26,9 @@ fn a_host_with_a_hung_mount_stays_online_and_its_other_vms_can_leave() {
     let mut site = Site::start(sandbox, 2).unwrap();
     site.settings = "[storage]\nsample_seconds = 2\n".to_owned();
     site.declare_shared(&mount);
-    site.install_kindred(&quietly, "").unwrap();
-    let (host, image) = (&site.hosts[0], Image::build(site.sandbox.folder(), &[], &[]).unwrap());
+    site.install_kindred(&run_quietly, "").unwrap();
+    let host = &site.hosts[0];
+    let image = BootImage::build(site.sandbox.folder(), &[], &[]).unwrap();
     host.virsh(&["pool-create-as", "vms", "dir", "--target", mount.to_str().unwrap()]).unwrap();
     fs::write(export.join("stuck.img"), vec![7; 1 << 20]).unwrap();
     fs::write(site.disks().join("free.img"), vec![7; 1 << 20]).unwrap();
@@ -55,14 +55,14 @@ fn a_host_with_a_hung_mount_stays_online_and_its_other_vms_can_leave() {
 
     let problem = format!("the storage at {} does not answer", mount.display());
     site.wait_for_status("hosts", |host| host["problem"] == problem).unwrap();
-    let datastores = site.operate(&quietly, "datastores").unwrap();
+    let datastores = site.run_kindred(&run_quietly, "datastores").unwrap();
     let hung: Vec<&str> = datastores.lines().filter(|row| row.contains("answer on h1")).collect();
     assert!(matches!(hung[..], [row] if row.contains(mount.to_str().unwrap())), "{datastores}");
-    let diagnosis = format!("{:#}", site.operate(&quietly, "doctor").unwrap_err());
+    let diagnosis = format!("{:#}", site.run_kindred(&run_quietly, "doctor").unwrap_err());
     assert!(diagnosis.contains("does not answer on h1 and h2"), "{diagnosis}");
     assert!(!diagnosis.contains("for lack of"), "{diagnosis}");
 
     signal_server("CONT");
     site.wait_for_status("vms", |vm| vm["immovable"].is_null()).unwrap();
-    assert!(!site.operate(&quietly, "datastores").unwrap().contains("does not answer"));
+    assert!(!site.run_kindred(&run_quietly, "datastores").unwrap().contains("does not answer"));
 }

@@ -6,12 +6,12 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use model::Bytes;
 use serde_json::{Value, json};
-use testbed::cluster::GUEST_MEMORY;
-use testbed::guest::{Guest, Image};
-use testbed::host::{Host, Libvirt};
-use testbed::programs::{in_parallel, wait_for};
-use testbed::sandbox::Sandbox;
-use testbed::site::{Site, quietly};
+use testbed::cluster::site::{Site, run_quietly};
+use testbed::machines::guest::{BootImage, GUEST_MEMORY, Guest};
+use testbed::machines::host::{Host, Libvirt};
+use testbed::machines::sandbox::Sandbox;
+use testbed::support::parallel::in_parallel;
+use testbed::support::wait::wait_for;
 
 const VMS: [&str; 2] = ["a", "b"];
 
@@ -26,10 +26,11 @@ impl Pair {
         let mut site = Site::start_with_libvirt(Sandbox::temporary()?, &[version; 2])?;
         site.epoch_seconds = 5;
         site.settings = format!("{settings}\n[storage]\nsample_seconds = 2\n");
-        site.install_kindred(&quietly, "")?;
-        let image = Image::build(site.sandbox.folder(), &[], &[])?;
+        site.install_kindred(&run_quietly, "")?;
+        let image = BootImage::build(site.sandbox.folder(), &[], &[])?;
         let guests = in_parallel(VMS, |name| {
-            let (host, file) = (&site.hosts[0], format!("{name}.img"));
+            let host = &site.hosts[0];
+            let file = format!("{name}.img");
             fs::write(site.disks().join(&file), vec![7; 4 << 20])?;
             let guest =
                 Guest::define(host, &image, name, memory, &Site::disk_xml(&file, "vda"), "")?;
@@ -133,16 +134,17 @@ impl Pair {
         let before = by_libvirt()?;
         let done = |record: &Value| record["steps"][0]["progress"]["done_bytes"].as_u64();
         let record = self.until(plan, |record| done(record) >= Some(before))?;
-        let (shown, after) = (done(&record).context("no progress")?, by_libvirt()?);
+        let shown = done(&record).context("no progress")?;
+        let after = by_libvirt()?;
         ensure!(shown <= after, "{shown} is past libvirt's {after}");
-        let text = self.site.operate(&quietly, &format!("history {plan}"))?;
+        let text = self.site.run_kindred(&run_quietly, &format!("history {plan}"))?;
         ensure!(text.contains("/s, "), "{text}");
         Ok(Bytes::new(after - shown))
     }
 
     fn signal_qemu(&self, host: usize, vm: &str, signal: &str) -> Result<()> {
         let script = r#"kill -"$2" "$(cat "/run/libvirt/qemu/$1.pid")""#;
-        self.site.hosts[host].place.script(script, &[vm.as_ref(), signal.as_ref()]).map(drop)
+        self.site.hosts[host].machine.script(script, &[vm.as_ref(), signal.as_ref()]).map(drop)
     }
 }
 
@@ -193,17 +195,17 @@ fn slow_migrations_are_followed_and_cancelled(version: Libvirt) -> Result<()> {
 }
 
 #[test]
-fn slow_migrations_are_followed_and_cancelled_on_libvirt_9() {
+fn slow_migrations_are_followed_and_cancelled_on_libvirt_9_needs_root() {
     slow_migrations_are_followed_and_cancelled(Libvirt::V9).unwrap();
 }
 
 #[test]
-fn slow_migrations_are_followed_and_cancelled_on_libvirt_11() {
+fn slow_migrations_are_followed_and_cancelled_on_libvirt_11_needs_root() {
     slow_migrations_are_followed_and_cancelled(Libvirt::V11).unwrap();
 }
 
 #[test]
-fn a_stalled_migration_shows_no_rate_and_can_be_followed_to_its_end() {
+fn a_stalled_migration_shows_no_rate_and_can_be_followed_to_its_end_needs_root() {
     let pair = Pair::start(Libvirt::V9, GUEST_MEMORY, "").unwrap();
     pair.set_speed(0, 1).unwrap();
     let plan = pair.drain("h1").unwrap();
@@ -224,7 +226,7 @@ fn a_stalled_migration_shows_no_rate_and_can_be_followed_to_its_end() {
 }
 
 #[test]
-fn a_vm_that_is_suspended_on_its_way_stays_on_its_source_and_shows_its_rate() {
+fn a_vm_that_is_suspended_on_its_way_stays_on_its_source_and_shows_its_rate_needs_root() {
     let pair = Pair::start(Libvirt::V9, GUEST_MEMORY, "").unwrap();
     pair.set_speed(0, 1000).unwrap();
     pair.end_of(&pair.drain("h1").unwrap()).unwrap();
@@ -247,7 +249,7 @@ fn a_vm_that_is_suspended_on_its_way_stays_on_its_source_and_shows_its_rate() {
 }
 
 #[test]
-fn a_migration_that_is_too_slow_for_its_time_out_says_so_in_time() {
+fn a_migration_that_is_too_slow_for_its_time_out_says_so_in_time_needs_root() {
     let pair = Pair::start(Libvirt::V9, GUEST_MEMORY, "[moves]\ntimeout_seconds = 90").unwrap();
     pair.set_speed(0, 1).unwrap();
     let plan = pair.drain("h1").unwrap();
@@ -256,7 +258,7 @@ fn a_migration_that_is_too_slow_for_its_time_out_says_so_in_time() {
         allowed.is_some_and(|allowed| step["progress"]["seconds_left"].as_u64() > Some(allowed))
     };
     pair.until(&plan, |record| is_warned(&record["steps"][0])).unwrap();
-    let history = pair.site.operate(&quietly, &format!("history {plan}")).unwrap();
+    let history = pair.site.run_kindred(&run_quietly, &format!("history {plan}")).unwrap();
     assert!(history.contains("but it times out in"), "{history}");
 
     pair.set_speed(0, 1000).unwrap();
@@ -264,15 +266,15 @@ fn a_migration_that_is_too_slow_for_its_time_out_says_so_in_time() {
 }
 
 #[test]
-fn a_waiting_plan_gives_way_when_its_vm_stops() {
+fn a_waiting_plan_gives_way_when_its_vm_stops_needs_root() {
     let pair = Pair::start(Libvirt::V9, GUEST_MEMORY, "").unwrap();
     let live = pair.site.json("drain h1").unwrap()["id"].to_string();
     pair.source().virsh(&["destroy", "a"]).unwrap();
     pair.until(&live, |record| record["state"] == "superseded").unwrap();
     let cause = "one of the plan's VMs has stopped";
-    let history = pair.site.operate(&quietly, &format!("history {live}")).unwrap();
+    let history = pair.site.run_kindred(&run_quietly, &format!("history {live}")).unwrap();
     assert!(history.contains(&format!("not made: {cause}")), "{history}");
-    let refusal = pair.site.operate(&quietly, &format!("approve {live}")).unwrap_err();
+    let refusal = pair.site.run_kindred(&run_quietly, &format!("approve {live}")).unwrap_err();
     assert!(format!("{refusal:#}").contains(cause), "{refusal:#}");
     let plan = pair.site.json("plan --wait").unwrap();
     assert_eq!(plan["moved_bytes"], GUEST_MEMORY.get());
@@ -280,9 +282,10 @@ fn a_waiting_plan_gives_way_when_its_vm_stops() {
 }
 
 #[test]
-fn a_backup_outlives_a_move_and_its_cancel_and_the_move_then_follows_it() {
+fn a_backup_outlives_a_move_and_its_cancel_and_the_move_then_follows_it_needs_root() {
     let pair = Pair::start(Libvirt::V9, GUEST_MEMORY, "").unwrap();
-    let (host, request) = (pair.source(), pair.site.sandbox.folder().join("backup.xml"));
+    let host = pair.source();
+    let request = pair.site.sandbox.folder().join("backup.xml");
     let backup = "<domainbackup mode='pull'><server transport='unix' socket='/run/backup.sock'/>
         <disks><disk name='vda' type='file'><scratch file='/run/scratch.qcow2'/></disk></disks></domainbackup>";
     fs::write(&request, backup).unwrap();
@@ -307,7 +310,7 @@ fn a_backup_outlives_a_move_and_its_cancel_and_the_move_then_follows_it() {
 }
 
 #[test]
-fn a_cancel_leaves_a_migration_alone_that_an_operator_has_started_in_place_of_ours() {
+fn a_cancel_leaves_a_migration_alone_that_an_operator_has_started_in_place_of_ours_needs_root() {
     let pair = Pair::start(Libvirt::V9, GUEST_MEMORY, "").unwrap();
     let host = pair.source();
     pair.set_speed(0, 1).unwrap();
@@ -360,7 +363,8 @@ fn a_stopped_qemu_leaves_its_neighbour_drainable(version: Libvirt) -> Result<()>
     let hangs = |vm: &Value| vm["immovable"] == "its QEMU does not answer";
     pair.site.wait_for_status("vms", |vm| hangs(vm) == (vm["name"] == "a"))?;
     assert_eq!(pair.site.json("status")?["hosts"][0]["used_bytes"], GUEST_MEMORY.get());
-    let diagnosis = format!("{:#}", pair.site.operate(&quietly, "doctor").expect_err("a fault"));
+    let diagnosis =
+        format!("{:#}", pair.site.run_kindred(&run_quietly, "doctor").expect_err("a fault"));
     assert!(diagnosis.contains("On h1, QEMU or libvirt does not answer for a."), "{diagnosis}");
 
     pair.signal_qemu(0, "a", "CONT")?;
@@ -370,12 +374,12 @@ fn a_stopped_qemu_leaves_its_neighbour_drainable(version: Libvirt) -> Result<()>
 }
 
 #[test]
-fn a_stopped_qemu_leaves_its_neighbour_drainable_on_libvirt_9() {
+fn a_stopped_qemu_leaves_its_neighbour_drainable_on_libvirt_9_needs_root() {
     a_stopped_qemu_leaves_its_neighbour_drainable(Libvirt::V9).unwrap();
 }
 
 #[test]
-fn a_stopped_qemu_leaves_its_neighbour_drainable_on_libvirt_11() {
+fn a_stopped_qemu_leaves_its_neighbour_drainable_on_libvirt_11_needs_root() {
     a_stopped_qemu_leaves_its_neighbour_drainable(Libvirt::V11).unwrap();
 }
 
@@ -422,13 +426,13 @@ fn migrations_of_minutes(version: Libvirt) -> Result<()> {
 
 #[test]
 #[ignore = "slow"]
-fn migrations_of_minutes_time_out_are_cancelled_and_arrive_on_both_versions() {
+fn migrations_of_minutes_time_out_are_cancelled_and_arrive_on_both_versions_needs_root() {
     in_parallel([Libvirt::V9, Libvirt::V11], migrations_of_minutes).unwrap();
 }
 
 #[test]
 #[ignore = "slow"]
-fn a_migration_of_over_ten_minutes_ends_as_done() {
+fn a_migration_of_over_ten_minutes_ends_as_done_needs_root() {
     let pair = Pair::start(Libvirt::V9, Bytes::mib(780), "").unwrap();
     pair.site.hosts[0].virsh(&["destroy", "b"]).unwrap();
     pair.site.hosts[0].virsh(&["undefine", "b"]).unwrap();

@@ -4,23 +4,24 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use model::Bytes;
 use serde_json::{Value, json};
-use testbed::cluster::{CACHE_SIZE, Cluster, fall};
-use testbed::debian::System;
-use testbed::programs::wait_for;
-use testbed::sandbox::Sandbox;
-use testbed::site::quietly;
-use testbed::web::Web;
+use testbed::cluster::site::run_quietly;
+use testbed::cluster::tiny::{CACHE_SIZE, TinyCluster};
+use testbed::cluster::web_client::WebClient;
+use testbed::machines::debian::DebianSystem;
+use testbed::machines::sandbox::Sandbox;
+use testbed::support::percent::percent_reduction;
+use testbed::support::wait::wait_for;
 
-fn names(cluster: &Cluster, group: Option<usize>) -> BTreeSet<String> {
+fn names(cluster: &TinyCluster, group: Option<usize>) -> BTreeSet<String> {
     cluster
-        .members
+        .guests
         .iter()
         .filter(|member| member.group == group)
         .map(|member| member.guest.name.clone())
         .collect()
 }
 
-fn assert_groups_are_found(cluster: &Cluster) {
+fn assert_groups_are_found(cluster: &TinyCluster) {
     let found = serde_json::from_value::<BTreeSet<_>>(
         cluster.site.json("sharing").expect("sharing")["groups"].take(),
     );
@@ -28,10 +29,10 @@ fn assert_groups_are_found(cluster: &Cluster) {
 }
 
 /// Asserts from libvirt that nothing moved before the approval, and the groups alone after it.
-fn approve(cluster: &Cluster, plan: &Value, carry_out: impl FnOnce(&Value)) {
+fn approve(cluster: &TinyCluster, plan: &Value, carry_out: impl FnOnce(&Value)) {
     let placement = || cluster.site.placement().expect("each guest runs once");
     let first: BTreeMap<String, usize> = cluster
-        .members
+        .guests
         .iter()
         .map(|member| (member.guest.name.clone(), member.first_host))
         .collect();
@@ -53,27 +54,30 @@ fn approve(cluster: &Cluster, plan: &Value, carry_out: impl FnOnce(&Value)) {
 }
 
 #[test]
-fn with_the_installed_programs_guests_whose_agents_report_the_same_data_end_up_together_unharmed() {
+fn with_the_installed_programs_guests_whose_agents_report_the_same_data_end_up_together_unharmed_needs_root()
+ {
     let sandbox = Sandbox::temporary().unwrap();
-    System::new(&sandbox, "host").unwrap().run("dpkg --install *.deb").unwrap();
-    let mut cluster = Cluster::start(sandbox, 7).unwrap();
+    DebianSystem::new(&sandbox, "host").unwrap().run("dpkg --install *.deb").unwrap();
+    let mut cluster = TinyCluster::start(sandbox, 7).unwrap();
     let manager = cluster.site.kindred(&[]).unwrap();
     assert!(manager.get_program().to_string_lossy().ends_with("/usr/bin/kindred"));
     cluster.boot().unwrap();
     cluster.start_work().unwrap();
-    let (site, folder) = (&cluster.site, cluster.site.sandbox.folder().to_owned());
-    for member in &cluster.members {
+    let site = &cluster.site;
+    let folder = cluster.site.sandbox.folder().to_owned();
+    for member in &cluster.guests {
         site.hosts[member.first_host].virsh(&["autostart", &member.guest.name]).unwrap();
     }
-    site.install_kindred(&quietly, "cache = 'content'").unwrap();
-    cluster.operate_on_each(&quietly, "enroll VM").unwrap();
+    site.install_kindred(&run_quietly, "cache = 'content'").unwrap();
+    cluster.run_kindred_for_each(&run_quietly, "enroll VM").unwrap();
     site.wait_for_status("vms", |vm| vm["reading"]["one_in"].is_u64()).unwrap();
     // The agents started in the midst of that epoch.
     let plan = site.json("plan --wait").unwrap();
     assert_groups_are_found(&cluster);
 
     let saved = folder.join("snapshot.toml").display().to_string();
-    site.operate(&quietly, &format!("snapshot --plan {} --output {saved}", plan["id"])).unwrap();
+    site.run_kindred(&run_quietly, &format!("snapshot --plan {} --output {saved}", plan["id"]))
+        .unwrap();
     assert_eq!(site.json(&format!("plan --snapshot {saved}")).unwrap()["moves"], plan["moves"]);
     let checkup = site.json("doctor").unwrap();
     assert_eq!([&checkup["faults"], &checkup["warnings"]], [0, 0], "{checkup}");
@@ -91,17 +95,17 @@ fn with_the_installed_programs_guests_whose_agents_report_the_same_data_end_up_t
 }
 
 #[test]
-fn guests_behind_the_cache_move_only_when_it_pays_and_save_what_was_predicted() {
-    let mut cluster = Cluster::start(Sandbox::temporary().unwrap(), 8).unwrap();
+fn guests_behind_the_cache_move_only_when_it_pays_and_save_what_was_predicted_needs_root() {
+    let mut cluster = TinyCluster::start(Sandbox::temporary().unwrap(), 8).unwrap();
     cluster.site.start_store().unwrap();
     cluster.site.start_caches(Bytes::mib(128)).unwrap();
     cluster.site.settings += "[storage]\nsample_seconds = 5\n";
-    cluster.site.install_kindred(&quietly, "").unwrap();
+    cluster.site.install_kindred(&run_quietly, "").unwrap();
     // No guest is enrolled, so no agent is heard.
-    cluster.operate_on_each(&quietly, "cache attach VM vda").unwrap();
+    cluster.run_kindred_for_each(&run_quietly, "cache attach VM vda").unwrap();
     cluster.boot().unwrap();
     cluster.start_work().unwrap();
-    let settle = |cluster: &Cluster| {
+    let settle = |cluster: &TinyCluster| {
         let [.., third] = [(); 3].map(|()| cluster.wait_for_epoch().unwrap());
         third
     };
@@ -110,8 +114,8 @@ fn guests_behind_the_cache_move_only_when_it_pays_and_save_what_was_predicted() 
     assert_eq!(cluster.site.json("plan").unwrap()["moves"], json!([]), "everything fits and hits");
 
     cluster.site.start_caches(CACHE_SIZE).unwrap();
-    let is_running = |cluster: &Cluster| {
-        testbed::programs::in_parallel(&cluster.members, |member| {
+    let is_running = |cluster: &TinyCluster| {
+        testbed::support::parallel::in_parallel(&cluster.guests, |member| {
             member.guest.run(&cluster.site.hosts[member.first_host], "work stop")
         })
     };
@@ -119,9 +123,12 @@ fn guests_behind_the_cache_move_only_when_it_pays_and_save_what_was_predicted() 
     let cold_before = cluster.measure_cold().unwrap();
     cluster.start_work().unwrap();
     let warm_before = settle(&cluster);
-    let web =
-        Web::of(cluster.site.kindred(&[]).unwrap(), Some(cluster.site.sandbox.hub()), "approver")
-            .unwrap();
+    let web = WebClient::of(
+        cluster.site.kindred(&[]).unwrap(),
+        Some(cluster.site.sandbox.hub()),
+        "approver",
+    )
+    .unwrap();
     let plan = cluster.site.json("plan").unwrap();
     approve(&cluster, &plan, |id| drop(web.browse("approve", &id.to_string()).unwrap()));
     assert_eq!(
@@ -143,12 +150,16 @@ fn guests_behind_the_cache_move_only_when_it_pays_and_save_what_was_predicted() 
 
     let percent =
         |part: &Value, whole: &Value| 100.0 * part.as_f64().unwrap() / whole.as_f64().unwrap();
-    let (cold, warm) = (fall(cold_before.total, cold_after.total), fall(warm_before, warm_after));
+    let cold = percent_reduction(cold_before.total, cold_after.total);
+    let warm = percent_reduction(warm_before, warm_after);
     let figures = format!(
         "{cold_before:?} {cold_after:?} {warm_before} {warm_after} {plan} {}",
         status["last_plan"]["measured"]
     );
-    assert!(fall(cold_before.groups, cold_after.groups) >= 60.0 && warm >= 60.0, "{figures}");
+    assert!(
+        percent_reduction(cold_before.groups, cold_after.groups) >= 60.0 && warm >= 60.0,
+        "{figures}"
+    );
     assert!(
         (cold - percent(&plan["cold_saved_bytes"], &plan["cold_fetched_bytes"])).abs() <= 10.0,
         "{figures}"

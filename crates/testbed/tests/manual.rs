@@ -5,7 +5,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use testbed::programs::{built, output};
+use testbed::support::programs::{built, output};
 
 const CHECKOUT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
 
@@ -18,7 +18,8 @@ fn pages() -> Vec<(PathBuf, String)> {
 
 #[test]
 fn every_command_and_option_in_the_text_exists() {
-    let (mut helps, mut checked) = (HashMap::new(), 0);
+    let mut helps = HashMap::new();
+    let mut checked = 0;
     for (page, text) in pages() {
         let prose = text.split("```").step_by(2).collect::<String>();
         for line in prose.split('`').skip(1).step_by(2) {
@@ -86,5 +87,7 @@ fn every_example_of_settings_starts_a_manager() {
         .collect();
     assert!(blocks.len() >= 4);
     // With no host there is no plan, so the example's webhook is never called.
-    blocks.iter().for_each(|block| drop(testbed::simulated::Simulation::start(block).unwrap()));
+    blocks
+        .iter()
+        .for_each(|block| drop(testbed::cluster::loopback::LoopbackCluster::start(block).unwrap()));
 }

@@ -11,8 +11,11 @@ use anyhow::{Context, Result, ensure};
 use datapath::nbd::client::Client;
 use protocol::cache::{Request, Response, Sockets};
 use rustix::process::Signal;
-use testbed::programs::{Process, in_parallel, output, wait_for};
-use testbed::rig::{Rig, flush, noise, offer, read_all, write};
+use testbed::data_path::rig::{Rig, flush, read_all, vm_exports, write};
+use testbed::support::parallel::in_parallel;
+use testbed::support::programs::{Process, output};
+use testbed::support::random_data::random_bytes;
+use testbed::support::wait::wait_for;
 
 const MIB: usize = 1 << 20;
 
@@ -24,9 +27,10 @@ fn wait_for_end(process: &mut Process) -> Result<bool> {
 #[test]
 fn a_stalled_client_holds_up_nobody_and_neither_it_nor_an_idle_one_is_cut_off() {
     let rig = Rig::new().unwrap();
-    fs::write(rig.image("large"), noise(1, 64 * MIB)).unwrap();
-    fs::write(rig.image("small"), noise(2, 4 * MIB)).unwrap();
-    let (_store, cache) = (rig.start_store().unwrap(), rig.start_cache("a", "1M").unwrap());
+    fs::write(rig.image("large"), random_bytes(1, 64 * MIB)).unwrap();
+    fs::write(rig.image("small"), random_bytes(2, 4 * MIB)).unwrap();
+    let _store = rig.start_store().unwrap();
+    let cache = rig.start_cache("a", "1M").unwrap();
     let [mut idle, mut neighbour] = [0; 2].map(|_| cache.open("small").unwrap());
     let mut bench = Command::new("qemu-img");
     bench.args("bench -f raw -d 32 -s 1M -c 500".split(' ')).arg(cache.uri("large"));
@@ -43,11 +47,11 @@ fn a_stalled_client_holds_up_nobody_and_neither_it_nor_an_idle_one_is_cut_off() 
 
     // The stalled client is continued only afterwards, so a request that waited for it would never end.
     for round in 0..32 {
-        write(&mut neighbour, 0, &noise(round, 4 * MIB)).unwrap();
+        write(&mut neighbour, 0, &random_bytes(round, 4 * MIB)).unwrap();
         std::thread::sleep(Duration::from_secs(1));
     }
     assert!(stalled.exit_status().unwrap().is_none());
-    assert!(read_all(&mut idle, MIB).unwrap() == noise(31, 4 * MIB));
+    assert!(read_all(&mut idle, MIB).unwrap() == random_bytes(31, 4 * MIB));
     stalled.signal(Signal::CONT).unwrap();
     assert!(wait_for_end(&mut stalled).unwrap());
 }
@@ -55,9 +59,10 @@ fn a_stalled_client_holds_up_nobody_and_neither_it_nor_an_idle_one_is_cut_off() 
 #[test]
 fn a_digest_run_skips_holes_and_nobody_waits_for_it() {
     let rig = Rig::new().unwrap();
-    let (image, digests) = (File::create(rig.image("huge")).unwrap(), rig.image("huge.kdigest"));
+    let image = File::create(rig.image("huge")).unwrap();
+    let digests = rig.image("huge.kdigest");
     image.set_len(4 << 40).unwrap();
-    image.write_all_at(&noise(1, MIB), 3 << 40).unwrap();
+    image.write_all_at(&random_bytes(1, MIB), 3 << 40).unwrap();
     let maintain = |command: &str| output(rig.store_command()?.arg(command));
     maintain("digest").unwrap();
     assert!(fs::metadata(&digests).unwrap().blocks() * 512 < MIB as u64);
@@ -66,9 +71,11 @@ fn a_digest_run_skips_holes_and_nobody_waits_for_it() {
     // This is the lock that both commands hold while they run.
     let running = File::open(&digests).unwrap();
     running.lock().unwrap();
-    let (_store, cache) = (rig.start_store().unwrap(), rig.start_cache("a", "8M").unwrap());
-    let (mut client, mut read) = (cache.open("huge").unwrap(), vec![0; MIB]);
-    write(&mut client, 3 << 40, &noise(2, MIB)).unwrap();
+    let _store = rig.start_store().unwrap();
+    let cache = rig.start_cache("a", "8M").unwrap();
+    let mut client = cache.open("huge").unwrap();
+    let mut read = vec![0; MIB];
+    write(&mut client, 3 << 40, &random_bytes(2, MIB)).unwrap();
     drop(running);
     wait_for("the store to keep digests again", || {
         ensure!(File::open(&digests)?.try_lock_shared().is_err());
@@ -77,11 +84,12 @@ fn a_digest_run_skips_holes_and_nobody_waits_for_it() {
     .unwrap();
     let other = rig.start_cache("c", "8M").unwrap();
     other.open("huge").unwrap().read(3 << 40, &mut read).unwrap();
-    assert!(read == noise(2, MIB));
+    assert!(read == random_bytes(2, MIB));
 }
 
 fn syncs(metrics: SocketAddr) -> Result<u64> {
-    let (mut stream, mut page) = (TcpStream::connect(metrics)?, String::new());
+    let mut stream = TcpStream::connect(metrics)?;
+    let mut page = String::new();
     stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
     stream.read_to_string(&mut page)?;
     let count = page.lines().find_map(|line| line.strip_prefix("kindred_store_syncs_total "));
@@ -99,12 +107,14 @@ fn a_neighbours_writes_cost_no_sync_and_waiting_flushes_share_one() {
     let mut clients: Vec<Client> = (0..16).map(|_| cache.open("two").unwrap()).collect();
     let mut one = cache.open("one").unwrap();
     // That leaves no room in what all disks together may keep unflushed.
-    write(&mut one, 0, &noise(1, 2 * MIB - 4096)).unwrap();
-    write(&mut clients[0], 0, &noise(2, 16_384)).unwrap();
+    write(&mut one, 0, &random_bytes(1, 2 * MIB - 4096)).unwrap();
+    write(&mut clients[0], 0, &random_bytes(2, 16_384)).unwrap();
 
     // The cache's own flush of each disk, every five seconds, may fall into either count.
     let before = wait_for("the metrics", || syncs(metrics)).unwrap();
-    (0..200).for_each(|block| write(&mut clients[0], block * 4096, &noise(block, 4096)).unwrap());
+    (0..200).for_each(|block| {
+        write(&mut clients[0], block * 4096, &random_bytes(block, 4096)).unwrap()
+    });
     let after_writes = syncs(metrics).unwrap();
     assert!(after_writes - before <= 4, "{before} {after_writes}");
 
@@ -121,10 +131,14 @@ fn a_neighbours_writes_cost_no_sync_and_waiting_flushes_share_one() {
 #[test]
 fn a_disk_and_a_cache_end_while_their_store_is_away() {
     let rig = Rig::new().unwrap();
-    ["one", "two"].iter().for_each(|name| fs::write(rig.image(name), noise(1, MIB)).unwrap());
-    let (store, mut cache) = (rig.start_store().unwrap(), rig.start_cache("a", "1M").unwrap());
-    let uri = cache.prepare(&offer(1, "one").unwrap()).unwrap();
-    let (mut leaving, mut staying) = (Client::connect(&uri).unwrap(), cache.open("two").unwrap());
+    ["one", "two"]
+        .iter()
+        .for_each(|name| fs::write(rig.image(name), random_bytes(1, MIB)).unwrap());
+    let store = rig.start_store().unwrap();
+    let mut cache = rig.start_cache("a", "1M").unwrap();
+    let uri = cache.prepare(&vm_exports(1, "one").unwrap()).unwrap();
+    let mut leaving = Client::connect(&uri).unwrap();
+    let mut staying = cache.open("two").unwrap();
     [&mut leaving, &mut staying].into_iter().for_each(|it| write(it, 0, &[1; 4096]).unwrap());
     store.signal(Signal::STOP).unwrap();
     leaving.set_timeout(Duration::from_millis(100)).unwrap();

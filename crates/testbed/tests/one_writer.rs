@@ -10,14 +10,17 @@ use anyhow::{Context, Result, ensure};
 use datapath::nbd::client::Client;
 use protocol::cache::Sockets;
 use rustix::process::Signal;
-use testbed::emulator::Emulator;
-use testbed::programs::{Process, built, in_parallel, output, wait_for};
-use testbed::rig::{Cache, Rig, flush, noise, offer, write};
+use testbed::data_path::qemu::Qemu;
+use testbed::data_path::rig::{Cache, Rig, flush, vm_exports, write};
+use testbed::support::parallel::in_parallel;
+use testbed::support::programs::{Process, built, output};
+use testbed::support::random_data::random_bytes;
+use testbed::support::wait::wait_for;
 
 const SIZE: usize = 1 << 20;
 
 fn two_hosts(rig: &Rig) -> Result<(Process, [Cache; 2])> {
-    fs::write(rig.image("disk"), noise(1, SIZE))?;
+    fs::write(rig.image("disk"), random_bytes(1, SIZE))?;
     Ok((rig.start_store()?, [rig.start_cache("a", "1M")?, rig.start_cache("b", "1M")?]))
 }
 
@@ -40,8 +43,8 @@ fn refused_uses(rig: &Rig, file: &Path) -> Vec<bool> {
     let outcomes = [
         tool("qemu-img convert -U -f raw FILE copy"),
         tool("qemu-img convert -f raw FILE copy"),
-        Emulator::start(rig, &file, &[]).map(drop),
-        Emulator::start(rig, &format!("{file},readonly=on"), &[]).map(drop),
+        Qemu::start(rig, &file, &[]).map(drop),
+        Qemu::start(rig, &format!("{file},readonly=on"), &[]).map(drop),
         tool("qemu-img resize -f raw FILE +1M"),
         tool("qemu-img create -f raw FILE 2M"),
     ];
@@ -55,20 +58,21 @@ fn refused_uses(rig: &Rig, file: &Path) -> Vec<bool> {
 fn the_file_of_a_disk_in_use_is_locked_as_qemu_locks_it() {
     let rig = Rig::new().unwrap();
     let (store, [cache, _]) = two_hosts(&rig).unwrap();
-    let (plain, file) = (rig.path("plain"), rig.image("disk"));
-    fs::write(&plain, noise(1, SIZE)).unwrap();
-    let on_plain = Emulator::start(&rig, plain.to_str().unwrap(), &[]).unwrap();
+    let plain = rig.path("plain");
+    let file = rig.image("disk");
+    fs::write(&plain, random_bytes(1, SIZE)).unwrap();
+    let on_plain = Qemu::start(&rig, plain.to_str().unwrap(), &[]).unwrap();
     let expected = refused_uses(&rig, &plain);
     assert_eq!(expected, [false, true, true, true, true, true]);
     drop(on_plain);
 
-    let uri = cache.prepare(&offer(1, "disk").unwrap()).unwrap();
-    let vm = Emulator::start(&rig, &uri, &[]).unwrap();
+    let uri = cache.prepare(&vm_exports(1, "disk").unwrap()).unwrap();
+    let vm = Qemu::start(&rig, &uri, &[]).unwrap();
     assert_eq!(refused_uses(&rig, &file), expected);
     // The VM makes no request meanwhile.
     drop(store);
     let _store = rig.start_store().unwrap();
-    let start_on_file = || Emulator::start(&rig, file.to_str().unwrap(), &[]);
+    let start_on_file = || Qemu::start(&rig, file.to_str().unwrap(), &[]);
     let is_locked = || {
         let mut convert = Command::new("qemu-img");
         ensure!(
@@ -78,21 +82,21 @@ fn the_file_of_a_disk_in_use_is_locked_as_qemu_locks_it() {
         Ok(())
     };
     wait_for("the lock to be taken again", is_locked).unwrap();
-    assert!(fs::read(&file).unwrap() == noise(1, SIZE));
+    assert!(fs::read(&file).unwrap() == random_bytes(1, SIZE));
 
     drop(vm);
     let on_file = wait_for("the lock to go", start_on_file).unwrap();
-    assert!(refusal(Emulator::start(&rig, &uri, &[])).contains("holds the lock on its file"));
+    assert!(refusal(Qemu::start(&rig, &uri, &[])).contains("holds the lock on its file"));
     assert!(refusal(cache.open("disk")).contains("holds the lock on its file"));
     drop(on_file);
-    Emulator::start(&rig, &uri, &[]).unwrap();
+    Qemu::start(&rig, &uri, &[]).unwrap();
 }
 
 #[test]
 fn a_read_only_image_that_the_cache_serves_is_locked_against_writers() {
     let rig = Rig::new().unwrap();
     let golden = rig.image("golden");
-    fs::write(&golden, noise(1, SIZE)).unwrap();
+    fs::write(&golden, random_bytes(1, SIZE)).unwrap();
     output(Command::new(built("kindred-cache").unwrap()).arg("digest").arg(&golden)).unwrap();
     let images = rig.path("images").display().to_string();
     let cache = rig.start_cache_with("a", &["--size", "1M", "--images", &images]).unwrap();
@@ -104,24 +108,25 @@ fn a_read_only_image_that_the_cache_serves_is_locked_against_writers() {
 fn a_second_vm_is_refused_by_the_holders_name_and_a_tool_may_only_read() {
     let rig = Rig::new().unwrap();
     let (_store, [a, b]) = two_hosts(&rig).unwrap();
-    let (own, other) = (offer(1, "disk").unwrap(), offer(2, "disk").unwrap());
+    let own = vm_exports(1, "disk").unwrap();
+    let other = vm_exports(2, "disk").unwrap();
     let mut reader = other.clone();
     reader.disks[0].read_only = true;
     let mut early_tool = b.open("disk").unwrap();
-    let mut first = Emulator::start(&rig, &a.prepare(&own).unwrap(), &[]).unwrap();
-    for (cache, offer, options) in
+    let mut first = Qemu::start(&rig, &a.prepare(&own).unwrap(), &[]).unwrap();
+    for (cache, vm_exports, options) in
         [(&b, &own, ""), (&a, &own, ""), (&a, &other, ""), (&b, &reader, ",readonly=on")]
     {
-        let said = refusal(Emulator::start(&rig, &(cache.prepare(offer).unwrap() + options), &[]));
+        let said = refusal(Qemu::start(&rig, &(cache.prepare(vm_exports).unwrap() + options), &[]));
         assert!(said.contains("it is in use by vm1 on "), "{said}");
     }
-    assert!(Emulator::start(&rig, &b.uri("disk"), &[]).is_err());
+    assert!(Qemu::start(&rig, &b.uri("disk"), &[]).is_err());
     assert_eq!(write(&mut early_tool, 0, &[9]).unwrap_err().raw_os_error(), Some(1));
     first.io("write -P 7 0 4k").unwrap();
     assert!(b.open("disk").unwrap().is_read_only && b.read("disk").unwrap()[..4096] == [7; 4096]);
 
     drop(first);
-    Emulator::start(&rig, &b.prepare(&other).unwrap(), &[]).unwrap().io("read -P 7 0 4k").unwrap();
+    Qemu::start(&rig, &b.prepare(&other).unwrap(), &[]).unwrap().io("read -P 7 0 4k").unwrap();
 }
 
 #[test]
@@ -129,9 +134,9 @@ fn a_shareable_disk_is_shared_only_among_those_that_say_so() {
     let rig = Rig::new().unwrap();
     let (_store, [a, b]) = two_hosts(&rig).unwrap();
     let open = |cache: &Cache, vm: u128, is_shareable: bool| {
-        let mut offer = offer(vm, "disk").unwrap();
-        offer.disks[0].is_shareable = Some(is_shareable);
-        Emulator::start(&rig, &cache.prepare(&offer).unwrap(), &[])
+        let mut vm_exports = vm_exports(vm, "disk").unwrap();
+        vm_exports.disks[0].is_shareable = Some(is_shareable);
+        Qemu::start(&rig, &cache.prepare(&vm_exports).unwrap(), &[])
     };
     let [mut first, mut second] =
         [(&a, 1), (&b, 2)].map(|(cache, vm)| open(cache, vm, true).unwrap());
@@ -147,17 +152,17 @@ fn a_shareable_disk_is_shared_only_among_those_that_say_so() {
 fn a_silent_holder_is_fenced_for_good_also_across_restarts_of_its_cache_and_the_store() {
     let rig = Rig::new().unwrap();
     let (store, [a, b]) = two_hosts(&rig).unwrap();
-    let uris =
-        [(&a, 1), (&b, 2)].map(|(cache, vm)| cache.prepare(&offer(vm, "disk").unwrap()).unwrap());
-    let mut first = Emulator::start(&rig, &uris[0], &[]).unwrap();
+    let uris = [(&a, 1), (&b, 2)]
+        .map(|(cache, vm)| cache.prepare(&vm_exports(vm, "disk").unwrap()).unwrap());
+    let mut first = Qemu::start(&rig, &uris[0], &[]).unwrap();
     first.io("write -P 1 0 4k").unwrap();
     a.process.signal(Signal::STOP).unwrap();
     drop(store);
     let store = rig.start_store().unwrap();
-    let said = refusal(Emulator::start(&rig, &uris[1], &[]));
+    let said = refusal(Qemu::start(&rig, &uris[1], &[]));
     assert!(said.contains("in use by vm1 on ") && said.contains("it is free in "), "{said}");
 
-    let mut second = wait_for("the image", || Emulator::start(&rig, &uris[1], &[])).unwrap();
+    let mut second = wait_for("the image", || Qemu::start(&rig, &uris[1], &[])).unwrap();
     second.io("write -P 2 0 4k").unwrap();
     drop(second);
     a.process.signal(Signal::CONT).unwrap();
@@ -173,7 +178,8 @@ fn a_silent_holder_is_fenced_for_good_also_across_restarts_of_its_cache_and_the_
     };
     is_fenced(&a);
     drop((a, store));
-    let (_store, a) = (rig.start_store().unwrap(), rig.start_cache("a", "1M").unwrap());
+    let _store = rig.start_store().unwrap();
+    let a = rig.start_cache("a", "1M").unwrap();
     is_fenced(&a);
     assert!(fs::read(rig.image("disk")).unwrap()[..4096] == [2; 4096]);
 }
@@ -202,14 +208,15 @@ fn a_qcow2_file_is_not_offered_for_writing_but_a_guest_may_write_its_header() {
     let (store, [cache, _]) = two_hosts(&rig).unwrap();
     let mut create = Command::new("qemu-img");
     output(create.args(["create", "-f", "qcow2"]).arg(rig.image("top")).arg("1G")).unwrap();
-    let uri = cache.prepare(&offer(1, "top").unwrap()).unwrap();
+    let uri = cache.prepare(&vm_exports(1, "top").unwrap()).unwrap();
     assert!(refusal(Client::connect(&uri)).contains("it is a qcow2 file, which cannot grow"));
     assert!(cache.open("top").unwrap().is_read_only);
     File::options().write(true).open(rig.image("top")).unwrap().set_len(2 << 30).unwrap();
     assert!(!Client::connect(&uri).unwrap().is_read_only, "one that was enlarged has its room");
 
-    let uri = cache.prepare(&offer(2, "disk").unwrap()).unwrap();
-    let (mut guest, mut header) = (Client::connect(&uri).unwrap(), [0; 512]);
+    let uri = cache.prepare(&vm_exports(2, "disk").unwrap()).unwrap();
+    let mut guest = Client::connect(&uri).unwrap();
+    let mut header = [0; 512];
     cache.open("top").unwrap().read(0, &mut header).unwrap();
     write(&mut guest, 0, &header).and_then(|()| flush(&mut guest)).unwrap();
     drop((guest, store));
@@ -221,8 +228,8 @@ fn a_qcow2_file_is_not_offered_for_writing_but_a_guest_may_write_its_header() {
 fn a_running_vm_keeps_its_right_to_write_through_restarts_of_store_and_cache() {
     let rig = Rig::new().unwrap();
     let (store, [cache, _]) = two_hosts(&rig).unwrap();
-    let uri = cache.prepare(&offer(1, "disk").unwrap()).unwrap();
-    let mut vm = Emulator::start(&rig, &uri, &[]).unwrap();
+    let uri = cache.prepare(&vm_exports(1, "disk").unwrap()).unwrap();
+    let mut vm = Qemu::start(&rig, &uri, &[]).unwrap();
     vm.io("write -P 1 0 4k").unwrap();
     fs::set_permissions(rig.image("disk"), Permissions::from_mode(0o444)).unwrap();
     drop(store);
@@ -233,7 +240,7 @@ fn a_running_vm_keeps_its_right_to_write_through_restarts_of_store_and_cache() {
     wait_for("QEMU to connect again", || vm.io("write -P 3 0 4k")).unwrap();
     assert!(fs::read(rig.image("disk")).unwrap()[..4096] == [3; 4096]);
     drop(vm);
-    assert!(Emulator::start(&rig, &uri, &[]).is_err());
+    assert!(Qemu::start(&rig, &uri, &[]).is_err());
 }
 
 #[test]
@@ -248,13 +255,13 @@ fn a_vm_is_fenced_if_another_program_writes_its_file_while_the_store_is_down() {
     in_parallel(outages, |outage| {
         let rig = Rig::new()?;
         let (store, [cache, _]) = two_hosts(&rig)?;
-        let mut vm = Emulator::start(&rig, &cache.prepare(&offer(1, "disk")?)?, &[])?;
+        let mut vm = Qemu::start(&rig, &cache.prepare(&vm_exports(1, "disk")?)?, &[])?;
         vm.io("write -P 1 0 4k")?;
         // The store notes how far its own writes can go within half a second of the first.
         std::thread::sleep(Duration::from_secs(2));
         end(store, if outage == Outage::Stop { Signal::TERM } else { Signal::KILL })?;
         let file = rig.image("disk");
-        let mut other = Emulator::start(&rig, &file.to_string_lossy(), &[])?;
+        let mut other = Qemu::start(&rig, &file.to_string_lossy(), &[])?;
         other.io("write -P 2 0 4k")?;
         if outage == Outage::CrashAndLateWrite {
             File::open(&file)?.set_modified(SystemTime::now() + Duration::from_secs(21))?;
@@ -277,12 +284,12 @@ fn a_vm_is_fenced_if_another_program_writes_its_file_while_the_store_is_down() {
 fn what_was_written_before_a_vm_started_or_in_its_sight_does_not_fence_it_later() {
     let rig = Rig::new().unwrap();
     let (store, [cache, _]) = two_hosts(&rig).unwrap();
-    let uri = cache.prepare(&offer(1, "disk").unwrap()).unwrap();
-    Emulator::start(&rig, &uri, &[]).unwrap().io("write -P 1 0 4k").unwrap();
+    let uri = cache.prepare(&vm_exports(1, "disk").unwrap()).unwrap();
+    Qemu::start(&rig, &uri, &[]).unwrap().io("write -P 1 0 4k").unwrap();
     end(store, Signal::TERM).unwrap();
     fs::write(rig.image("disk"), vec![2; SIZE]).unwrap();
     let store = rig.start_store().unwrap();
-    let mut vm = Emulator::start(&rig, &uri, &[]).unwrap();
+    let mut vm = Qemu::start(&rig, &uri, &[]).unwrap();
     drop(store);
     let store = rig.start_store().unwrap();
     vm.io("read -P 2 0 4k").unwrap();
@@ -299,10 +306,10 @@ fn one_qemu_cannot_write_a_file_under_two_names() {
     let rig = Rig::new().unwrap();
     let (_store, [cache, _]) = two_hosts(&rig).unwrap();
     fs::hard_link(rig.image("disk"), rig.image("alias")).unwrap();
-    let mut both = offer(1, "disk").unwrap();
-    both.disks.extend(offer(1, "alias").unwrap().disks);
+    let mut both = vm_exports(1, "disk").unwrap();
+    both.disks.extend(vm_exports(1, "alias").unwrap().disks);
     let uri = cache.prepare(&both).unwrap();
     let second = format!("file={},format=raw,if=virtio", uri.replace("///disk", "///alias"));
-    let said = refusal(Emulator::start(&rig, &uri, &["-drive", &second]));
+    let said = refusal(Qemu::start(&rig, &uri, &["-drive", &second]));
     assert!(said.contains("it is in use by vm1 on "), "{said}");
 }

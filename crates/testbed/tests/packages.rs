@@ -5,10 +5,11 @@ use std::process::Command;
 
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
-use testbed::debian::System;
-use testbed::guest::{Image, has_kvm};
-use testbed::programs::{built, output, wait_for};
-use testbed::sandbox::Sandbox;
+use testbed::machines::debian::DebianSystem;
+use testbed::machines::guest::{BootImage, has_kvm};
+use testbed::machines::sandbox::Sandbox;
+use testbed::support::programs::{built, output};
+use testbed::support::wait::wait_for;
 
 const PAGE: &str = include_str!("../../../docs/installing.md");
 const UNITS: &str = "kindred kindred-node kindred-cache kindred-store kindred-guest";
@@ -28,9 +29,9 @@ echo 127.0.0.1 localhost h1 storage >/etc/hosts; echo h1 >/etc/hostname
 "#;
 
 #[test]
-fn lintian_finds_no_error_and_the_guest_depends_on_nothing() {
-    let (folder, lintian) =
-        (built("../debian").unwrap(), "lintian --allow-root --fail-on error *.deb");
+fn lintian_finds_no_error_and_the_guest_depends_on_nothing_needs_packages() {
+    let folder = built("../debian").unwrap();
+    let lintian = "lintian --allow-root --fail-on error *.deb";
     let shell =
         |line: &str| output(Command::new("sh").args(["-ec", line]).current_dir(&folder)).unwrap();
     shell(lintian);
@@ -51,7 +52,7 @@ fn shell_blocks(page: &str) -> impl Iterator<Item = &str> {
 
 /// Follows the page's blocks of commands. The manager, the host and the storage server are all one machine.
 struct Reader<'a> {
-    machine: &'a System,
+    machine: &'a DebianSystem,
     blocks: Vec<&'static str>,
     token: String,
 }
@@ -74,7 +75,7 @@ impl Reader<'_> {
     }
 }
 
-fn define(machine: &System, name: &str, boot: &str) -> Result<()> {
+fn define(machine: &DebianSystem, name: &str, boot: &str) -> Result<()> {
     let xml = format!(
         "<domain type='{}'><name>{name}</name><memory unit='MiB'>256</memory><features><acpi/></features>
            <os><type>hvm</type><kernel>/srv/kernel</kernel><initrd>/srv/initramfs</initrd>
@@ -90,7 +91,7 @@ fn define(machine: &System, name: &str, boot: &str) -> Result<()> {
 }
 
 /// Waits until the VM has read its disk twice more.
-fn assert_at_work(machine: &System, vm: &str) {
+fn assert_at_work(machine: &DebianSystem, vm: &str) {
     let passes = || {
         fs::read(machine.path(&format!("/var/log/libvirt/{vm}.console")))
             .map(|log| String::from_utf8_lossy(&log).matches("read-once-more").count())
@@ -104,15 +105,17 @@ fn assert_at_work(machine: &System, vm: &str) {
 }
 
 #[test]
-fn the_installation_page_leads_to_a_running_cluster_that_an_upgrade_and_a_removal_do_not_harm() {
+fn the_installation_page_leads_to_a_running_cluster_that_an_upgrade_and_a_removal_do_not_harm_needs_root()
+ {
     let sandbox = Sandbox::temporary().unwrap();
-    let [guest, mut machine] = ["guest", "host"].map(|kind| System::new(&sandbox, kind).unwrap());
+    let [guest, mut machine] =
+        ["guest", "host"].map(|kind| DebianSystem::new(&sandbox, kind).unwrap());
     let blocks = shell_blocks(PAGE);
     let (in_guests, blocks): (Vec<_>, Vec<_>) =
         blocks.partition(|block| block.starts_with("# In each guest"));
     guest.run(&format!("{}{WORK}rm -r *", in_guests[0])).unwrap();
     guest.copy_into(&machine, "/srv/images/web1.img").unwrap();
-    let image = Image::build(&sandbox.folder().join("boot"), &[], &[]).unwrap();
+    let image = BootImage::build(&sandbox.folder().join("boot"), &[], &[]).unwrap();
     fs::copy(image.kernel, machine.path("/srv/kernel")).unwrap();
     fs::copy(image.initramfs, machine.path("/srv/initramfs")).unwrap();
     machine.run(&format!("{LIBVIRT}cp /srv/images/web1.img /srv/images/web2.img")).unwrap();
@@ -146,7 +149,7 @@ fn the_installation_page_leads_to_a_running_cluster_that_an_upgrade_and_a_remova
     run("virsh start web2");
     assert_at_work(machine, "web2");
     for port in 7423..=7425 {
-        testbed::web::promtool(
+        testbed::cluster::web_client::promtool(
             &["check", "metrics"],
             &run(&format!("curl -fsS 127.0.0.1:{port}/metrics")),
         )
@@ -179,7 +182,8 @@ fn the_installation_page_leads_to_a_running_cluster_that_an_upgrade_and_a_remova
         ["kindred", "kindred-node", "kindred-cache", "kindred-store"]
             .map(|unit| run(&format!("systemctl show --value -p MainPID {unit}")))
     };
-    let (before, epoch) = (processes(), json("status")["epoch"].as_u64());
+    let before = processes();
+    let epoch = json("status")["epoch"].as_u64();
     assert!(run("dpkg --install *.deb").contains("kindred-cache was not restarted"));
     assert_eq!(
         std::array::from_fn(|unit| processes()[unit] == before[unit]),

@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 
 use model::Bytes;
-use testbed::planning::{draining, golden, quality};
-use testbed::programs::in_parallel;
+use testbed::bench::planning::{draining, golden, quality};
 use testbed::simulator::{Comparison, replay, thesis_cases};
+use testbed::support::parallel::in_parallel;
 
 #[test]
 fn the_search_comes_within_3_percent_of_the_best_and_never_falls_below_smio() {
@@ -49,7 +49,8 @@ fn recorded_traces_of_both_formats_are_replayed() {
     let folder = tempfile::tempdir().unwrap();
     let trace = |vm: u64| {
         let line = |block: u64| {
-            let (time, hash) = (block * 20_000_000, (vm % 2) << 32 | block);
+            let time = block * 20_000_000;
+            let hash = (vm % 2) << 32 | block;
             match vm % 2 {
                 0 => format!(
                     "{time}\tR\tvda\t0\t4096\t-\t-\t{}\n",

@@ -9,10 +9,10 @@ use std::time::Duration;
 use model::sampling::{Level, Method, level_of};
 use model::{BLOCK_SIZE, Block, Bytes, Direction, Fingerprint};
 use protocol::guest::{Deframer, Report};
-use testbed::files;
-use testbed::guest::{Guest, Image};
-use testbed::host::Host;
-use testbed::sandbox::Sandbox;
+use testbed::machines::guest::{BootImage, Guest};
+use testbed::machines::host::Host;
+use testbed::machines::sandbox::Sandbox;
+use testbed::support::files;
 use workload::{Event, native};
 
 /// Mount point, device, and the disk that the trace must name.
@@ -73,7 +73,7 @@ impl Bench {
             "<qemu:commandline><qemu:arg value='-drive'/><qemu:arg value='file={path}/nvme,if=none,id=n,format=raw'/>
              <qemu:arg value='-device'/><qemu:arg value='nvme,drive=n,serial=1,addr=0x1f'/></qemu:commandline>"
         );
-        let image = Image::build(
+        let image = BootImage::build(
             folder,
             &["virtio_scsi", "sd_mod", "nvme", "dm-mod", "loop"],
             &["/sbin/dmsetup", "/usr/bin/dd"],
@@ -191,7 +191,7 @@ fn on_every_disk(command: &str) -> String {
 const READ: &str = "cat '/virtio/deep/er/known file' >/dev/null";
 
 #[test]
-fn record_gives_name_offset_and_hash_of_every_block() {
+fn record_gives_name_offset_and_hash_of_every_block_needs_root() {
     let bench = Bench::start();
     for flags in ["bs=64k", "bs=6M iflag=direct", "bs=12k iflag=direct"] {
         let events = bench.record(&on_every_disk(&format!(
@@ -230,7 +230,7 @@ fn record_gives_name_offset_and_hash_of_every_block() {
 }
 
 #[test]
-fn the_agent_reports_exactly_the_blocks_that_the_sampling_function_chooses() {
+fn the_agent_reports_exactly_the_blocks_that_the_sampling_function_chooses_needs_root() {
     let bench = Bench::start();
     let chosen = |rate: Level| -> BTreeSet<_> {
         bench
@@ -267,7 +267,9 @@ fn the_agent_reports_exactly_the_blocks_that_the_sampling_function_chooses() {
                         sleep 2; echo 1 >/proc/sys/vm/drop_caches; {READ}; sleep 3"));
     let mut channel = UnixStream::connect(bench.host.folder.join("run/channel")).unwrap();
     channel.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
-    let (mut deframer, mut dropped, mut buffer) = (Deframer::default(), 0, [0; 4096]);
+    let mut deframer = Deframer::default();
+    let mut dropped = 0;
+    let mut buffer = [0; 4096];
     for _ in 0..100 {
         let length = if dropped < chosen(rate).len() as u64 {
             channel.read(&mut buffer).unwrap()

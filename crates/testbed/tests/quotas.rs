@@ -8,13 +8,15 @@ use model::inventory::{CacheExports, CachedDisk};
 use model::{Bytes, CacheLevels, MissRatio};
 use protocol::cache::{Request, Response, Sockets, VmQuota, VmUsage};
 use serde_json::{Value, json};
-use testbed::cluster::GUEST_MEMORY;
-use testbed::guest::Guest;
-use testbed::programs::{Process, in_parallel, wait_for};
-use testbed::rig::{Cache, Rig, noise, read_all, uri};
-use testbed::sandbox::Sandbox;
-use testbed::site::{Site, quietly};
-use testbed::storage::{Kind, load};
+use testbed::cluster::site::{Site, run_quietly};
+use testbed::data_path::rig::{Cache, Rig, read_all, uri};
+use testbed::machines::guest::{GUEST_MEMORY, Guest};
+use testbed::machines::load::{self, IoProfile};
+use testbed::machines::sandbox::Sandbox;
+use testbed::support::parallel::in_parallel;
+use testbed::support::programs::Process;
+use testbed::support::random_data::random_bytes;
+use testbed::support::wait::wait_for;
 
 /// Both caches have 4 MiB. VM 1 has an image of 5 MiB, and VM 2 one of 12.
 struct TwoVms {
@@ -27,10 +29,11 @@ struct TwoVms {
 impl TwoVms {
     fn start() -> Result<Self> {
         let rig = Rig::new()?;
-        let (store, cache) = (Self::store(&rig)?, rig.start_cache("cache", "4M")?);
+        let store = Self::store(&rig)?;
+        let cache = rig.start_cache("cache", "4M")?;
         let sockets = Sockets(cache.socket.clone());
         for (vm, mib) in [(1, 5), (2, 12)] {
-            fs::write(rig.image(&vm.to_string()), noise(vm, mib << 20))?;
+            fs::write(rig.image(&vm.to_string()), random_bytes(vm, mib << 20))?;
             let disks = vec![CachedDisk {
                 image: vm.to_string(),
                 read_only: false,
@@ -76,7 +79,7 @@ impl TwoVms {
             let mut client =
                 Client::connect(&uri(&self.sockets.of_vm(u128::from(vm).into()), &vm.to_string()))?;
             let content = read_all(&mut client, 64 << 10)?;
-            ensure!(content == noise(vm, content.len()), "VM {vm} read wrong bytes");
+            ensure!(content == random_bytes(vm, content.len()), "VM {vm} read wrong bytes");
             Ok(())
         })?;
         let Response::Usage(mut usage) = self.sockets.ask(&Request::Usage)? else {
@@ -127,7 +130,8 @@ fn guests_on_slow_disks() -> Result<(Site, Vec<Guest>)> {
     site.settings += "performance = 0.095\n[[disk_rules]]\nkind = 'ignore'\ndisks = ['*']\n";
     site.settings += "[[quotas.goals]]\nvms = ['cached-l*']\nweight = 10\n";
     site.policy += "quotas = true\n";
-    let (image, mut guests) = (load::image(site.sandbox.folder())?, Vec::new());
+    let image = load::image(site.sandbox.folder())?;
+    let mut guests = Vec::new();
     for (name, _) in GUESTS {
         let disk = if name.starts_with("plain") {
             plain.add_disk(name, Bytes::mib(16), "vda")?
@@ -140,11 +144,11 @@ fn guests_on_slow_disks() -> Result<(Site, Vec<Guest>)> {
     site.slow_store_down(&["cached-light", "cached-heavy"], 10)?;
     site.start_store()?;
     site.start_caches(Bytes::mib(2))?;
-    site.install_kindred(&quietly, "")?;
+    site.install_kindred(&run_quietly, "")?;
     site.json("cache attach cached-light vda --unchecked")?;
     site.json("cache attach cached-heavy vda --unchecked")?;
     in_parallel(guests.iter().zip(GUESTS).zip(1..), |((guest, (_, depth)), seed)| {
-        let kind = Kind {
+        let kind = IoProfile {
             name: "",
             outstanding: [depth; 2],
             size: Bytes::kib(4),
@@ -160,10 +164,10 @@ fn guests_on_slow_disks() -> Result<(Site, Vec<Guest>)> {
 
 #[test]
 #[ignore = "slow"]
-fn planned_quotas_are_undone_when_latency_rises_and_kept_when_it_falls() {
+fn planned_quotas_are_undone_when_latency_rises_and_kept_when_it_falls_needs_root() {
     let (site, guests) = guests_on_slow_disks().unwrap();
     let host = &site.hosts[0];
-    let show = |line: &str| println!("{}", site.operate(&quietly, line).unwrap());
+    let show = |line: &str| println!("{}", site.run_kindred(&run_quietly, line).unwrap());
     let approve = |vms: &[&str]| {
         let plan = wait_for("quotas", || {
             let plan = site.json("plan --wait")?;
@@ -209,5 +213,5 @@ fn planned_quotas_are_undone_when_latency_rises_and_kept_when_it_falls() {
     host.virsh(&["blkdeviotune", "plain-heavy", "vda", "--live", "--read-iops-sec", "0"]).unwrap();
     wait_for("the limit to come back", || is_limited().then_some(()).context("it is gone"))
         .unwrap();
-    in_parallel(&guests, |guest| load::tally(guest, host)).unwrap();
+    in_parallel(&guests, |guest| load::counters(guest, host)).unwrap();
 }

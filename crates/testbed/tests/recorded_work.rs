@@ -8,8 +8,8 @@ use std::sync::LazyLock;
 use flate2::Compression;
 use flate2::write::GzEncoder;
 use model::{Bytes, Fingerprint};
-use testbed::programs::in_parallel;
 use testbed::simulator::recorded::{BestReads, Recordings, Routine, Savings, Scenario, Week, Work};
+use testbed::support::parallel::in_parallel;
 
 static RECORDINGS: LazyLock<Recordings> = LazyLock::new(|| {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("recordings");

@@ -11,8 +11,8 @@ use jiff::{RoundMode, Unit, Zoned, ZonedRound};
 use model::sampling::{self, Level, Method};
 use protocol::guest::Report;
 use serde_json::{Value, json};
-use testbed::programs::output;
-use testbed::simulated::{Simulation, frames};
+use testbed::cluster::loopback::{LoopbackCluster, frames};
+use testbed::support::programs::output;
 
 const SETTINGS: &str = "epoch_seconds = 1\nmigration_uri = 'test:///{host}'\n[policy]\nstorm_gap_epochs = 8\n\
                         [hosts.h0]\ncache = 'content'\n[hosts.h1]\ncache = 'content'";
@@ -20,7 +20,7 @@ const SETTINGS: &str = "epoch_seconds = 1\nmigration_uri = 'test:///{host}'\n[po
 const IMAGE: Range<u32> = 0..100_000;
 
 /// An agent that reports no reads, but for the frames that it is sent. It ends with the sender.
-fn idle_guest(cluster: &Simulation, vm: u32) -> Result<Sender<Vec<u8>>> {
+fn idle_guest(cluster: &LoopbackCluster, vm: u32) -> Result<Sender<Vec<u8>>> {
     let mut idle = Vec::new();
     let nothing = Report {
         sampling_version: sampling::VERSION,
@@ -50,7 +50,7 @@ fn idle_guest(cluster: &Simulation, vm: u32) -> Result<Sender<Vec<u8>>> {
     Ok(sender)
 }
 
-fn wait_until_both_are_heard(cluster: &Simulation) -> Result<()> {
+fn wait_until_both_are_heard(cluster: &LoopbackCluster) -> Result<()> {
     cluster.json(&["plan", "--wait"])?;
     let is_heard = |status: &Value, vm: usize| {
         let reading = &status["vms"][vm]["reading"];
@@ -60,7 +60,7 @@ fn wait_until_both_are_heard(cluster: &Simulation) -> Result<()> {
 }
 
 /// Each guest reads the image only after the epoch in which the one before did. Returns the snapshot after that.
-fn storm(cluster: &Simulation, guests: &[Sender<Vec<u8>>], number: u32) -> Result<Value> {
+fn storm(cluster: &LoopbackCluster, guests: &[Sender<Vec<u8>>], number: u32) -> Result<Value> {
     wait_until_both_are_heard(cluster)?;
     for (vm, guest) in guests.iter().enumerate() {
         guest.send(frames(IMAGE, Level::DEFAULT)?)?;
@@ -75,7 +75,7 @@ fn storm(cluster: &Simulation, guests: &[Sender<Vec<u8>>], number: u32) -> Resul
 
 #[test]
 fn a_storm_is_remembered_across_a_restart_and_planned_for_when_it_comes_back() {
-    let mut cluster = Simulation::start(SETTINGS).unwrap();
+    let mut cluster = LoopbackCluster::start(SETTINGS).unwrap();
     let guests = [0, 1].map(|vm| idle_guest(&cluster, vm).unwrap());
     let _nodes = [cluster.add_host("h0", &[0]).unwrap(), cluster.add_host("h1", &[1]).unwrap()];
 
@@ -113,7 +113,7 @@ fn a_storm_is_remembered_across_a_restart_and_planned_for_when_it_comes_back() {
 
 #[test]
 fn an_approved_move_waits_for_the_end_of_a_burst_that_meets_its_window() {
-    let mut cluster = Simulation::start(SETTINGS).unwrap();
+    let mut cluster = LoopbackCluster::start(SETTINGS).unwrap();
     let guests = [0, 1].map(|vm| idle_guest(&cluster, vm).unwrap());
     let _nodes = [cluster.add_host("h0", &[0]).unwrap(), cluster.add_host("h1", &[1]).unwrap()];
     for number in [1, 2] {

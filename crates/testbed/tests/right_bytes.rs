@@ -8,9 +8,11 @@ use std::process::Command;
 use anyhow::{Result, ensure};
 use protocol::cache::{Request, Sockets};
 use rustix::process::Signal;
-use testbed::emulator::Emulator;
-use testbed::programs::{built, output, wait_for};
-use testbed::rig::{Cache, Rig, flush, noise, offer, read_all, write};
+use testbed::data_path::qemu::Qemu;
+use testbed::data_path::rig::{Cache, Rig, flush, read_all, vm_exports, write};
+use testbed::support::programs::{built, output};
+use testbed::support::random_data::random_bytes;
+use testbed::support::wait::wait_for;
 
 const MIB: usize = 1 << 20;
 
@@ -20,7 +22,8 @@ fn digest(image: &Path) -> Result<()> {
 }
 
 fn cache_with_images(rig: &Rig, folder: &str) -> Result<Cache> {
-    let (images, store) = (rig.path(folder).display().to_string(), rig.store_address());
+    let images = rig.path(folder).display().to_string();
+    let store = rig.store_address();
     rig.start_cache_with("a", &["--size", "8M", "--images", &images, "--store", &store])
 }
 
@@ -46,17 +49,18 @@ fn replace_with_same_inode(rig: &Rig, name: &str, content: &[u8]) -> Result<bool
 fn an_open_disk_fails_and_does_not_go_on_in_another_file_with_its_name_and_inode_number() {
     let attempt = || {
         let rig = Rig::new().unwrap();
-        fs::write(rig.image("disk"), noise(1, MIB)).unwrap();
-        let (store, cache) = (rig.start_store().unwrap(), rig.start_cache("a", "1M").unwrap());
+        fs::write(rig.image("disk"), random_bytes(1, MIB)).unwrap();
+        let store = rig.start_store().unwrap();
+        let cache = rig.start_cache("a", "1M").unwrap();
         let mut client = cache.open("disk").unwrap();
         write(&mut client, 0, &[7; 4096]).unwrap();
         drop(store);
-        let is_reused = replace_with_same_inode(&rig, "disk", &noise(2, MIB)).unwrap();
+        let is_reused = replace_with_same_inode(&rig, "disk", &random_bytes(2, MIB)).unwrap();
         let _store = rig.start_store().unwrap();
         assert!(read_all(&mut client, MIB).is_err() && write(&mut client, 4096, &[8]).is_err());
         assert!(flush(&mut client).is_err());
-        assert!(cache.read("disk").unwrap() == noise(2, MIB));
-        assert!(fs::read(rig.image("disk")).unwrap() == noise(2, MIB));
+        assert!(cache.read("disk").unwrap() == random_bytes(2, MIB));
+        assert!(fs::read(rig.image("disk")).unwrap() == random_bytes(2, MIB));
         is_reused
     };
     if !(0..3).any(|_| attempt()) {
@@ -67,16 +71,19 @@ fn an_open_disk_fails_and_does_not_go_on_in_another_file_with_its_name_and_inode
 #[test]
 fn an_open_disk_outlives_a_rename_and_a_deletion() {
     let rig = Rig::new().unwrap();
-    fs::write(rig.image("disk"), noise(1, MIB)).unwrap();
-    let (store, cache) = (rig.start_store().unwrap(), rig.start_cache("a", "1M").unwrap());
+    fs::write(rig.image("disk"), random_bytes(1, MIB)).unwrap();
+    let store = rig.start_store().unwrap();
+    let cache = rig.start_cache("a", "1M").unwrap();
     let mut client = cache.open("disk").unwrap();
     let mut works_after_reconnection = |value: u8| {
         Sockets(cache.socket.clone()).ask(&Request::Empty).unwrap();
         write(&mut client, 0, &[value]).and_then(|()| flush(&mut client)).unwrap();
-        assert!(read_all(&mut client, MIB).unwrap() == [&[value], &noise(1, MIB)[1..]].concat());
+        assert!(
+            read_all(&mut client, MIB).unwrap() == [&[value], &random_bytes(1, MIB)[1..]].concat()
+        );
     };
     fs::rename(rig.image("disk"), rig.image("renamed")).unwrap();
-    fs::write(rig.image("disk"), noise(2, MIB)).unwrap();
+    fs::write(rig.image("disk"), random_bytes(2, MIB)).unwrap();
     works_after_reconnection(1);
     drop(store);
     let _store = rig.start_store().unwrap();
@@ -87,7 +94,7 @@ fn an_open_disk_outlives_a_rename_and_a_deletion() {
     std::thread::sleep(std::time::Duration::from_secs(13));
     cache.process.signal(Signal::CONT).unwrap();
     works_after_reconnection(3);
-    assert!(cache.read("disk").unwrap() == noise(2, MIB));
+    assert!(cache.read("disk").unwrap() == random_bytes(2, MIB));
 }
 
 #[test]
@@ -97,11 +104,12 @@ fn a_qemu_that_reconnects_to_a_restarted_cache_never_gets_another_file() {
     let files = [rig.image("disk"), rig.path("golden/base")];
     files.iter().for_each(|file| fs::write(file, vec![1; MIB]).unwrap());
     digest(&files[1]).unwrap();
-    let (_store, cache) = (rig.start_store().unwrap(), cache_with_images(&rig, "golden").unwrap());
+    let _store = rig.start_store().unwrap();
+    let cache = cache_with_images(&rig, "golden").unwrap();
     let [mut writer, mut clone] =
         [(1, "disk", ""), (2, "base", ",readonly=on")].map(|(vm, image, options)| {
-            let uri = cache.prepare(&offer(vm, image).unwrap()).unwrap();
-            Emulator::start(&rig, &(uri + options), &[]).unwrap()
+            let uri = cache.prepare(&vm_exports(vm, image).unwrap()).unwrap();
+            Qemu::start(&rig, &(uri + options), &[]).unwrap()
         });
     drop(cache);
     for file in &files {
@@ -125,8 +133,9 @@ fn an_older_digest_file_that_is_copied_back_gives_no_old_data() {
     // The copy is from before the first write, or from between two.
     for writes_before in [false, true] {
         let rig = Rig::new().unwrap();
-        fs::write(rig.image("disk"), noise(1, MIB)).unwrap();
-        let (mut store, cache) = (rig.start_store().unwrap(), rig.start_cache("a", "8M").unwrap());
+        fs::write(rig.image("disk"), random_bytes(1, MIB)).unwrap();
+        let mut store = rig.start_store().unwrap();
+        let cache = rig.start_cache("a", "8M").unwrap();
         let mut client = cache.open("disk").unwrap();
         read_all(&mut client, MIB).unwrap();
         if writes_before {
@@ -147,30 +156,33 @@ fn an_older_digest_file_that_is_copied_back_gives_no_old_data() {
     }
 
     let rig = Rig::new().unwrap();
-    let (image, digests) = (rig.image("golden"), rig.image("golden.kdigest"));
-    fs::write(&image, noise(1, MIB)).unwrap();
+    let image = rig.image("golden");
+    let digests = rig.image("golden.kdigest");
+    fs::write(&image, random_bytes(1, MIB)).unwrap();
     digest(&image).unwrap();
-    let (cache, older) = (cache_with_images(&rig, "images").unwrap(), fs::read(&digests).unwrap());
+    let cache = cache_with_images(&rig, "images").unwrap();
+    let older = fs::read(&digests).unwrap();
     cache.read("golden").unwrap();
     fs::remove_file(&image).unwrap();
-    fs::write(&image, noise(2, MIB)).unwrap();
+    fs::write(&image, random_bytes(2, MIB)).unwrap();
     digest(&image).unwrap();
     let mut client = cache.open("golden").unwrap();
     fs::write(&digests, older).unwrap();
-    assert!(read_all(&mut client, MIB).unwrap() == noise(2, MIB));
+    assert!(read_all(&mut client, MIB).unwrap() == random_bytes(2, MIB));
 }
 
 #[test]
 fn growth_by_a_program_that_takes_no_lock_is_noticed_under_writes() {
     let rig = Rig::new().unwrap();
-    fs::write(rig.image("disk"), noise(1, 4 * MIB)).unwrap();
-    let (_store, cache) = (rig.start_store().unwrap(), rig.start_cache("a", "8M").unwrap());
+    fs::write(rig.image("disk"), random_bytes(1, 4 * MIB)).unwrap();
+    let _store = rig.start_store().unwrap();
+    let cache = rig.start_cache("a", "8M").unwrap();
     let mut fio = Command::new("fio");
     fio.args("--name=j --ioengine=nbd --thread --rw=randwrite --bs=64k --iodepth=8".split(' '));
     fio.args(["--time_based", "--runtime=600", &format!("--uri={}", cache.uri("disk"))]);
     let _writer = rig.spawn(fio.arg("--refill_buffers")).unwrap();
     wait_for("its writes", || {
-        ensure!(fs::read(rig.image("disk"))? != noise(1, 4 * MIB));
+        ensure!(fs::read(rig.image("disk"))? != random_bytes(1, 4 * MIB));
         Ok(())
     })
     .unwrap();
@@ -188,7 +200,7 @@ fn growth_by_a_program_that_takes_no_lock_is_noticed_under_writes() {
 fn a_flush_fails_only_if_writes_are_lost() {
     for (is_flushed, writes_again) in [(true, false), (true, true), (false, false)] {
         let rig = Rig::new().unwrap();
-        fs::write(rig.image("disk"), noise(1, MIB)).unwrap();
+        fs::write(rig.image("disk"), random_bytes(1, MIB)).unwrap();
         let store = rig.start_store().unwrap();
         let [a, b] = ["a", "b"].map(|name| rig.start_cache(name, "1M").unwrap());
         let mut first = a.open("disk").unwrap();
@@ -213,7 +225,8 @@ fn a_flush_fails_only_if_writes_are_lost() {
 }
 
 fn compare(cache: &Cache, image: &str, original: &Path) -> Result<()> {
-    let (sockets, original) = (Sockets(cache.socket.clone()), original.display().to_string());
+    let sockets = Sockets(cache.socket.clone());
+    let original = original.display().to_string();
     while sockets.compare(image.to_owned(), None, original.clone())?.is_some() {}
     Ok(())
 }
@@ -226,9 +239,10 @@ fn a_copy_is_compared_in_every_byte_and_the_same_file_is_not_read() {
     for path in [&rig.image("disk"), &copy] {
         let file = File::create(path).unwrap();
         file.set_len(SIZE + 100).unwrap();
-        file.write_all_at(&noise(1, 8 * MIB), 0).unwrap();
+        file.write_all_at(&random_bytes(1, 8 * MIB), 0).unwrap();
     }
-    let (_store, cache) = (rig.start_store().unwrap(), rig.start_cache("a", "1M").unwrap());
+    let _store = rig.start_store().unwrap();
+    let cache = rig.start_cache("a", "1M").unwrap();
     compare(&cache, "disk", &rig.image("disk")).unwrap();
     assert_eq!(cache.fetched().unwrap(), 0);
     compare(&cache, "disk", &copy).unwrap();
@@ -243,14 +257,16 @@ fn a_copy_is_compared_in_every_byte_and_the_same_file_is_not_read() {
 #[test]
 fn qemu_writes_the_last_sector_of_an_odd_size_as_it_does_on_a_plain_file() {
     let rig = Rig::new().unwrap();
-    let (_store, cache) = (rig.start_store().unwrap(), rig.start_cache("a", "1M").unwrap());
-    let (plain, image) = (rig.path("plain"), rig.image("disk"));
+    let _store = rig.start_store().unwrap();
+    let cache = rig.start_cache("a", "1M").unwrap();
+    let plain = rig.path("plain");
+    let image = rig.image("disk");
     for file in [&plain, &image] {
-        fs::write(file, noise(1, 9001)).unwrap();
+        fs::write(file, random_bytes(1, 9001)).unwrap();
     }
-    let uri = cache.prepare(&offer(1, "disk").unwrap()).unwrap();
+    let uri = cache.prepare(&vm_exports(1, "disk").unwrap()).unwrap();
     for source in [plain.to_str().unwrap(), &uri] {
-        let mut vm = Emulator::start(&rig, source, &[]).unwrap();
+        let mut vm = Qemu::start(&rig, source, &[]).unwrap();
         for line in ["read -P 0 9001 215", "write -P 7 8704 512", "read -P 7 8704 512"] {
             vm.io(line).unwrap();
         }
@@ -262,13 +278,15 @@ fn qemu_writes_the_last_sector_of_an_odd_size_as_it_does_on_a_plain_file() {
 #[test]
 fn a_vm_that_cannot_open_its_image_again_is_a_problem_until_it_can() {
     let rig = Rig::new().unwrap();
-    fs::write(rig.image("disk"), noise(1, 8192)).unwrap();
-    let (store, cache) = (rig.start_store().unwrap(), rig.start_cache("a", "1M").unwrap());
-    let uri = cache.prepare(&offer(1, "disk").unwrap()).unwrap();
-    let mut vm = Emulator::start(&rig, &uri, &[]).unwrap();
+    fs::write(rig.image("disk"), random_bytes(1, 8192)).unwrap();
+    let store = rig.start_store().unwrap();
+    let cache = rig.start_cache("a", "1M").unwrap();
+    let uri = cache.prepare(&vm_exports(1, "disk").unwrap()).unwrap();
+    let mut vm = Qemu::start(&rig, &uri, &[]).unwrap();
     drop((cache, store));
     fs::rename(rig.image("disk"), rig.path("away")).unwrap();
-    let (_store, cache) = (rig.start_store().unwrap(), rig.start_cache("a", "1M").unwrap());
+    let _store = rig.start_store().unwrap();
+    let cache = rig.start_cache("a", "1M").unwrap();
     // QEMU connects again only for a request.
     assert!((0..2).all(|_| vm.io("read 0 4k").is_err()));
     cache.wait_for_problem("vm1 cannot open its image disk again").unwrap();

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use testbed::programs::in_parallel;
-use testbed::soak::{Fault, schedule, soak};
+use testbed::stress::soak::{Fault, schedule, soak};
+use testbed::support::parallel::in_parallel;
 
 #[test]
-fn disks_come_through_seeded_faults_and_outages_past_the_links_time_out() {
+fn disks_come_through_seeded_faults_and_outages_past_the_links_time_out_needs_root() {
     let store = 2;
     in_parallel([(1, Fault::Stop(store)), (2, Fault::Cut(store))], |(seed, long_outage)| {
         let mut rounds = schedule(seed, 24, Duration::from_millis(500));

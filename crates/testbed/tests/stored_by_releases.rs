@@ -7,9 +7,10 @@ use std::process::Command;
 use anyhow::{Result, ensure};
 use protocol::token::Token;
 use serde_json::Value;
-use testbed::programs::{built, output, wait_for};
-use testbed::rig::Rig;
-use testbed::sandbox::Sandbox;
+use testbed::data_path::rig::Rig;
+use testbed::machines::sandbox::Sandbox;
+use testbed::support::programs::{built, output};
+use testbed::support::wait::wait_for;
 
 fn fixture(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../../fixtures/0.1.0").join(name)
@@ -60,7 +61,8 @@ fn snapshots_plan_as_they_did_and_a_trace_and_a_token_are_read() {
 /// Runs the manager of the folder that `fill` makes, and the released node's folder against it.
 fn assert_cluster_is_whole(fill: impl FnOnce(&Path) -> Result<()>) -> Result<()> {
     let sandbox = Sandbox::temporary()?;
-    let (hub, folder) = (sandbox.hub(), sandbox.folder());
+    let hub = sandbox.hub();
+    let folder = sandbox.folder();
     fill(&folder.join("manager"))?;
     let kindred = |line: &str| -> Result<Command> {
         let mut command = hub.command(built("kindred")?);
@@ -102,12 +104,12 @@ fn assert_cluster_is_whole(fill: impl FnOnce(&Path) -> Result<()>) -> Result<()>
 }
 
 #[test]
-fn a_managers_folder_keeps_its_history_users_and_hosts() {
+fn a_managers_folder_keeps_its_history_users_and_hosts_needs_root() {
     assert_cluster_is_whole(|folder| copy("manager", folder)).unwrap();
 }
 
 #[test]
-fn a_backup_restores_the_same() {
+fn a_backup_restores_the_same_needs_root() {
     assert_cluster_is_whole(|folder| {
         let backup = folder.with_extension("backup");
         fs::copy(fixture("backup.db"), &backup)?;
@@ -130,10 +132,10 @@ fn a_store_keeps_its_identity_and_keys_and_a_cache_its_offers() {
     let cache = rig.start_cache_with("nbd", &options).unwrap();
 
     let vm = released("cache/offers.json").unwrap()["offers"][0]["vm"].as_str().unwrap().to_owned();
-    let uri = testbed::rig::uri(&rig.path(&format!("nbd.d/{vm}.sock")), "web.img");
+    let uri = testbed::data_path::rig::uri(&rig.path(&format!("nbd.d/{vm}.sock")), "web.img");
     let mut disk =
         wait_for("the disk", || Ok(datapath::nbd::client::Client::connect(&uri)?)).unwrap();
-    let content = testbed::rig::read_all(&mut disk, 1 << 16).unwrap();
+    let content = testbed::data_path::rig::read_all(&mut disk, 1 << 16).unwrap();
     assert!(content == fs::read(fixture("store/web.img")).unwrap());
     let identity = fs::read_to_string(fixture("store/.kindred-store/identity")).unwrap();
     assert_eq!(cache.status().unwrap()["store"], identity.trim().trim_start_matches("1:"));

@@ -10,12 +10,13 @@ use std::process::Command;
 use anyhow::Result;
 use model::sampling::Level;
 use serde_json::{Value, json};
-use testbed::programs::{built, output, wait_for_text};
-use testbed::simulated::{Simulation, frames};
+use testbed::cluster::loopback::{LoopbackCluster, frames};
+use testbed::support::programs::{built, output};
+use testbed::support::wait::wait_for_text;
 
 const NOBODY: u32 = 65_534;
 
-fn complaint(command: &mut Command) -> String {
+fn error_text(command: &mut Command) -> String {
     output(command).expect_err("it is refused").to_string()
 }
 
@@ -27,7 +28,7 @@ fn all_online(status: &Value) -> bool {
 
 #[test]
 fn a_revoked_host_is_cut_off_until_it_gets_a_new_token() -> Result<()> {
-    let cluster = Simulation::start("epoch_seconds = 1")?;
+    let cluster = LoopbackCluster::start("epoch_seconds = 1")?;
     let nodes = [cluster.add_host("h0", &[0])?, cluster.add_host("h1", &[1])?];
     cluster.until(&["status"], all_online)?;
     cluster.json(&["revoke", "h1"])?;
@@ -35,15 +36,15 @@ fn a_revoked_host_is_cut_off_until_it_gets_a_new_token() -> Result<()> {
     cluster.json(&["plan", "--wait"])?;
     let status = cluster.json(&["status"])?;
     assert!(status["hosts"][1].is_null() && status["vms"][1].is_null(), "{status}");
-    assert!(complaint(&mut cluster.kindred(&["revoke", "h1"])?).contains("unknown host"));
+    assert!(error_text(&mut cluster.kindred(&["revoke", "h1"])?).contains("unknown host"));
     drop(nodes);
     let _back = cluster.add_host("h1", &[1])?;
     cluster.until(&["status"], |status| status["hosts"][1]["state"] == "online").map(drop)
 }
 
 #[test]
-fn another_local_user_gets_neither_keys_nor_the_control_socket() -> Result<()> {
-    let cluster = Simulation::start("")?;
+fn another_local_user_gets_neither_keys_nor_the_control_socket_needs_root() -> Result<()> {
+    let cluster = LoopbackCluster::start("")?;
     let _node = cluster.add_host("h0", &[])?;
     // The build folder may be closed to that user.
     fs::copy(built("kindred")?, cluster.path("kindred"))?;
@@ -52,7 +53,7 @@ fn another_local_user_gets_neither_keys_nor_the_control_socket() -> Result<()> {
     let as_nobody = |program: &str, argument: &str| {
         let mut command = Command::new(program);
         command.arg(argument).env("KINDRED_DIR", cluster.path("manager")).uid(NOBODY).gid(NOBODY);
-        complaint(&mut command)
+        error_text(&mut command)
     };
     let kindred = cluster.path("kindred").display().to_string();
     open_up("")?;
@@ -77,15 +78,15 @@ fn another_local_user_gets_neither_keys_nor_the_control_socket() -> Result<()> {
 
 #[test]
 fn garbage_a_flood_and_stolen_hashes_move_nothing_and_spoil_no_figure() -> Result<()> {
-    let cluster = Simulation::start(
+    let cluster = LoopbackCluster::start(
         "epoch_seconds = 2\n[hosts.h0]\ncache = 'content'\n[hosts.h1]\ncache = 'content'",
     )?;
     // v0 and v1 share half. v2, of another tenant, claims all of v0's blocks. v3 sends noise, and v4 no end of reports.
     [(0, 0..200_000), (1, 100_000..300_000), (2, 0..200_000)]
         .into_iter()
         .try_for_each(|(vm, blocks)| cluster.add_guest(vm, blocks, Level::DEFAULT))?;
-    let noise = testbed::rig::noise(0, 1 << 20);
-    for (vm, bytes) in [(3, noise), (4, frames(1_000_000..1_200_000, Level::EVERY_BLOCK)?)] {
+    let random_bytes = testbed::support::random_data::random_bytes(0, 1 << 20);
+    for (vm, bytes) in [(3, random_bytes), (4, frames(1_000_000..1_200_000, Level::EVERY_BLOCK)?)] {
         let listener = UnixListener::bind(cluster.path(&format!("v{vm}.sock")))?;
         std::thread::spawn(move || {
             listener
@@ -127,19 +128,18 @@ fn garbage_a_flood_and_stolen_hashes_move_nothing_and_spoil_no_figure() -> Resul
 
 #[test]
 fn a_backup_brings_back_the_cluster_and_outranks_the_manager_that_was_lost() -> Result<()> {
-    let mut cluster = Simulation::start("epoch_seconds = 1")?;
+    let mut cluster = LoopbackCluster::start("epoch_seconds = 1")?;
     let _nodes = [cluster.add_host("h0", &[0])?, cluster.add_host("h1", &[])?];
     cluster.until(&["status"], all_online)?;
-    let (plan, token, backup) = (
-        cluster.json(&["drain", "h0"])?["id"].to_string(),
-        cluster.token()?,
-        cluster.path("backup").display().to_string(),
-    );
+    let plan = cluster.json(&["drain", "h0"])?["id"].to_string();
+    let token = cluster.token()?;
+    let backup = cluster.path("backup").display().to_string();
     cluster.json(&["backup", &backup])?;
     assert_eq!(fs::metadata(&backup)?.permissions().mode() & 0o077, 0);
-    assert!(complaint(&mut cluster.kindred(&["backup", &backup])?).contains("exists already"));
+    assert!(error_text(&mut cluster.kindred(&["backup", &backup])?).contains("exists already"));
     assert!(
-        complaint(&mut cluster.kindred(&["restore", &backup])?).contains("holds a cluster already")
+        error_text(&mut cluster.kindred(&["restore", &backup])?)
+            .contains("holds a cluster already")
     );
     let is_served = |status: &Value| status["hosts"][1]["state"] == "online";
     for _ in 0..2 {
@@ -150,11 +150,12 @@ fn a_backup_brings_back_the_cluster_and_outranks_the_manager_that_was_lost() -> 
     cluster.manager = None;
     fs::remove_dir_all(cluster.path("manager"))?;
 
-    let (whole, cut) = (fs::read(&backup)?, cluster.path("cut").display().to_string());
+    let whole = fs::read(&backup)?;
+    let cut = cluster.path("cut").display().to_string();
     for missing in [1, 100, 4096, whole.len() / 2] {
         fs::write(&cut, &whole[..whole.len() - missing])?;
         assert!(
-            complaint(&mut cluster.kindred(&["restore", &cut])?).contains("cannot restore")
+            error_text(&mut cluster.kindred(&["restore", &cut])?).contains("cannot restore")
                 && !cluster.path("manager").exists()
         );
     }
@@ -165,6 +166,6 @@ fn a_backup_brings_back_the_cluster_and_outranks_the_manager_that_was_lost() -> 
     })?;
     assert_eq!(cluster.json(&["history", &plan])?["state"], "expired");
     cluster.define_host("h2", &[])?;
-    assert!(complaint(&mut cluster.join("h2", &token)?).contains("does not accept this token"));
+    assert!(error_text(&mut cluster.join("h2", &token)?).contains("does not accept this token"));
     Ok(())
 }

@@ -6,12 +6,13 @@ use std::os::unix::fs::symlink;
 use anyhow::{Result, ensure};
 use model::Bytes;
 use serde_json::Value;
-use testbed::cluster::{AGENT, GUEST_MEMORY};
-use testbed::guest::{Guest, Image};
-use testbed::programs::{built, in_parallel, wait_for, wait_for_text};
-use testbed::rig::noise;
-use testbed::sandbox::Sandbox;
-use testbed::site::{Site, quietly};
+use testbed::cluster::site::{Site, run_quietly};
+use testbed::machines::guest::{AGENT, BootImage, GUEST_MEMORY, Guest};
+use testbed::machines::sandbox::Sandbox;
+use testbed::support::parallel::in_parallel;
+use testbed::support::programs::built;
+use testbed::support::random_data::random_bytes;
+use testbed::support::wait::{wait_for, wait_for_text};
 
 /// `scripts/setup-release` builds it.
 const LAST_RELEASE: &str = "../last-release/ef09c48";
@@ -46,15 +47,16 @@ impl Cluster {
         site.epoch_seconds = 5;
         site.start_store()?;
         site.start_caches(CACHE_SIZE)?;
-        site.install_kindred(&quietly, "")?;
-        let image = Image::build(site.sandbox.folder(), &[], &[])?;
+        site.install_kindred(&run_quietly, "")?;
+        let image = BootImage::build(site.sandbox.folder(), &[], &[])?;
         let define = |name: &str, seed: u64| {
             let file = format!("{name}.img");
-            fs::write(site.disks().join(&file), noise(seed, 1 << 20))?;
+            fs::write(site.disks().join(&file), random_bytes(seed, 1 << 20))?;
             let disk = Site::disk_xml(&file, "vda");
             Guest::define(&site.hosts[0], &image, name, GUEST_MEMORY, &disk, "")
         };
-        let (writer, reader) = (define("writer", 1)?, define("reader", 2)?);
+        let writer = define("writer", 1)?;
+        let reader = define("reader", 2)?;
         site.json("cache attach writer vda")?;
         site.json("enroll reader")?;
         in_parallel([&writer, &reader], |guest| guest.boot(&site.hosts[0]))?;
@@ -129,7 +131,7 @@ impl Cluster {
 
 #[test]
 #[ignore = "slow"]
-fn the_manager_and_the_store_can_be_upgraded_first() {
+fn the_manager_and_the_store_can_be_upgraded_first_needs_root() {
     let mut cluster = Cluster::start().unwrap();
     cluster.assert_working("h1").unwrap();
     cluster.upgrade(Program::Manager).unwrap();
@@ -144,7 +146,7 @@ fn the_manager_and_the_store_can_be_upgraded_first() {
 
 #[test]
 #[ignore = "slow"]
-fn the_hosts_can_be_upgraded_first() {
+fn the_hosts_can_be_upgraded_first_needs_root() {
     let mut cluster = Cluster::start().unwrap();
     cluster.upgrade(Program::Nodes).unwrap();
     cluster.assert_advice("upgrade the manager").unwrap();

@@ -2,24 +2,23 @@
 
 use anyhow::Result;
 use serde_json::json;
-use testbed::cluster::GUEST_MEMORY;
-use testbed::guest::{Guest, Image};
-use testbed::sandbox::Sandbox;
-use testbed::simulated::Simulation;
-use testbed::site::{Site, quietly};
-use testbed::web::Web;
+use testbed::cluster::loopback::LoopbackCluster;
+use testbed::cluster::site::{Site, run_quietly};
+use testbed::cluster::web_client::WebClient;
+use testbed::machines::guest::{BootImage, GUEST_MEMORY, Guest};
+use testbed::machines::sandbox::Sandbox;
 
 const FAULT: &str = "v0 runs twice, on h0 and h1";
 
 #[test]
 fn it_is_a_fault_and_in_no_plan_until_one_of_the_two_has_ended() -> Result<()> {
-    let cluster = Simulation::start("epoch_seconds = 1")?;
-    let web = Web::of(cluster.kindred(&[])?, None, "viewer")?;
+    let cluster = LoopbackCluster::start("epoch_seconds = 1")?;
+    let web = WebClient::of(cluster.kindred(&[])?, None, "viewer")?;
     let scrape = || anyhow::Ok(web.call("GET", "metrics")?.body);
     let _others = [cluster.add_host("h0", &[0, 1])?, cluster.add_host("h2", &[])?];
     let second = cluster.add_host("h1", &[0])?;
     // The epochs find it, though nobody asks for the status.
-    testbed::programs::wait_for("the metric", || {
+    testbed::support::wait::wait_for("the metric", || {
         anyhow::ensure!(scrape()?.contains("kindred_manager_vms_running_twice 1\n"));
         Ok(())
     })?;
@@ -46,10 +45,10 @@ fn it_is_a_fault_and_in_no_plan_until_one_of_the_two_has_ended() -> Result<()> {
 }
 
 #[test]
-fn no_real_migration_is_a_fault_and_a_second_start_is() -> Result<()> {
+fn no_real_migration_is_a_fault_and_a_second_start_is_needs_root() -> Result<()> {
     let site = Site::start(Sandbox::temporary()?, 2)?;
-    site.install_kindred(&quietly, "")?;
-    let image = Image::build(site.sandbox.folder(), &[], &[])?;
+    site.install_kindred(&run_quietly, "")?;
+    let image = BootImage::build(site.sandbox.folder(), &[], &[])?;
     let guest = Guest::define(&site.hosts[0], &image, "vm", GUEST_MEMORY, "", "")?;
     guest.boot(&site.hosts[0])?;
 
@@ -76,7 +75,7 @@ fn no_real_migration_is_a_fault_and_a_second_start_is() -> Result<()> {
     migrate(0, "--bandwidth 40")?;
 
     site.hosts[0].virsh(&["start", "vm"])?;
-    let faults = testbed::programs::wait_for("the fault", || {
+    let faults = testbed::support::wait::wait_for("the fault", || {
         let faults = site.json("status")?["faults"].clone();
         anyhow::ensure!(faults != json!([]));
         Ok(faults)

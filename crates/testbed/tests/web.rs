@@ -8,28 +8,32 @@ use std::time::Duration;
 use anyhow::Result;
 use model::sampling::Level;
 use serde_json::{Value, json};
-use testbed::fleet::Fleet;
-use testbed::programs::{Process, output, wait_for};
-use testbed::rig::{Rig, noise};
-use testbed::sandbox::Sandbox;
-use testbed::simulated::Simulation;
-use testbed::web::{Web, promtool};
+use testbed::cluster::loopback::LoopbackCluster;
+use testbed::cluster::simulated_hosts::SimulatedHosts;
+use testbed::cluster::web_client::{WebClient, promtool};
+use testbed::data_path::rig::Rig;
+use testbed::machines::sandbox::Sandbox;
+use testbed::support::programs::{Process, output};
+use testbed::support::random_data::random_bytes;
+use testbed::support::wait::wait_for;
 
 const MARKUP: &str = "<img src=x onerror=alert(1)>";
 const ALERTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../packaging/alerts.yml");
 
-fn user(cluster: &Simulation, role: &str) -> Web {
-    Web::of(cluster.kindred(&[]).expect("a command"), cluster.place(), role).expect("a user")
+fn user(cluster: &LoopbackCluster, role: &str) -> WebClient {
+    WebClient::of(cluster.kindred(&[]).expect("a command"), cluster.machine(), role)
+        .expect("a user")
 }
 
 fn settings(webhook: &str) -> String {
-    format!("{}{webhook}", Fleet::settings(2, Duration::from_secs(2)))
+    format!("{}{webhook}", SimulatedHosts::settings(2, Duration::from_secs(2)))
 }
 
 /// Two VMs on two hosts read the same, and the second has markup for a name. Returns once a plan waits.
-fn add_pair(cluster: &Simulation) -> Result<Vec<Process>> {
+fn add_pair(cluster: &LoopbackCluster) -> Result<Vec<Process>> {
     let nodes = (0..2).map(|vm| {
-        let (host, file) = (format!("h{vm}"), cluster.path(&format!("h{vm}.xml")));
+        let host = format!("h{vm}");
+        let file = cluster.path(&format!("h{vm}.xml"));
         cluster.add_guest(vm, 0..100_000, Level::DEFAULT)?;
         cluster.define_host(&host, &[vm])?;
         let name = format!("<name>{}<", MARKUP.replace('<', "&lt;"));
@@ -42,9 +46,9 @@ fn add_pair(cluster: &Simulation) -> Result<Vec<Process>> {
 }
 
 #[test]
-fn the_dashboard_works_empty_and_with_markup_in_names_and_only_an_approver_decides() {
+fn the_dashboard_works_empty_and_with_markup_in_names_and_only_an_approver_decides_needs_root() {
     let sandbox = Sandbox::temporary().unwrap();
-    let cluster = Simulation::start_in(Some(sandbox.hub().clone()), &settings("")).unwrap();
+    let cluster = LoopbackCluster::start_in(Some(sandbox.hub().clone()), &settings("")).unwrap();
     let [viewer, approver] = ["viewer", "approver"].map(|role| user(&cluster, role));
     assert!(viewer.browse("tour", "empty").unwrap().contains("No host has joined"));
     assert_eq!(viewer.call("GET", "api/v1/sharing").unwrap().status, 409);
@@ -118,8 +122,9 @@ fn the_webhook_tells_of_a_plan_that_waits_and_fails_and_promtool_accepts_metrics
     let hook = TcpListener::bind("127.0.0.1:0").unwrap();
     hook.set_nonblocking(true).unwrap();
     let url = format!("[webhook]\nurl = 'http://{}/secret'", hook.local_addr().unwrap());
-    let cluster = Simulation::start(&settings(&url)).unwrap();
-    let (web, _nodes) = (user(&cluster, "approver"), add_pair(&cluster).unwrap());
+    let cluster = LoopbackCluster::start(&settings(&url)).unwrap();
+    let web = user(&cluster, "approver");
+    let _nodes = add_pair(&cluster).unwrap();
     let [refused, waiting] = [500, 204].map(|status| take_event(&hook, status).unwrap());
     assert_eq!(
         (&refused["plan"]["id"], &waiting["event"]),
@@ -140,7 +145,7 @@ fn the_webhook_tells_of_a_plan_that_waits_and_fails_and_promtool_accepts_metrics
     assert!(log.contains("it answered 500") && !log.contains("secret"), "{log}");
 
     let rig = Rig::new().unwrap();
-    fs::write(rig.image("disk"), noise(0, 1 << 20)).unwrap();
+    fs::write(rig.image("disk"), random_bytes(0, 1 << 20)).unwrap();
     let any_port = "--metrics=127.0.0.1:0";
     let _store = rig
         .spawn(rig.store_command().unwrap().args(["--listen", &rig.store_address(), any_port]))
@@ -183,11 +188,15 @@ fn the_webhook_tells_of_a_plan_that_waits_and_fails_and_promtool_accepts_metrics
 
 #[test]
 #[ignore = "slow"]
-fn the_dashboard_stays_usable_with_2000_vms() {
-    let (sandbox, epoch) = (Sandbox::temporary().unwrap(), Duration::from_secs(30));
-    let cluster =
-        Simulation::start_in(Some(sandbox.hub().clone()), &Fleet::settings(50, epoch)).unwrap();
-    let _fleet = Fleet::start(&cluster, 50, 2000, epoch).unwrap();
+fn the_dashboard_stays_usable_with_2000_vms_needs_root() {
+    let sandbox = Sandbox::temporary().unwrap();
+    let epoch = Duration::from_secs(30);
+    let cluster = LoopbackCluster::start_in(
+        Some(sandbox.hub().clone()),
+        &SimulatedHosts::settings(50, epoch),
+    )
+    .unwrap();
+    let _hosts = SimulatedHosts::start(&cluster, 50, 2000, epoch).unwrap();
     let is_whole = |plan: &Value| {
         plan["state"] == "pending" && !plan["notes"].to_string().contains("Left out")
     };

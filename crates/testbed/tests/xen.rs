@@ -10,13 +10,14 @@ use model::inventory::Driver::{Qemu, Xen};
 use protocol::cache::{Request, Response};
 use protocol::codec;
 use serde_json::{Value, json};
-use testbed::cluster::{AGENT, Cluster, GUEST_MEMORY};
-use testbed::guest::{Guest, Image};
-use testbed::host::Host;
-use testbed::programs::{output, wait_for};
-use testbed::sandbox::Sandbox;
-use testbed::site::{Site, quietly};
-use testbed::xen::DOM0_MEMORY;
+use testbed::cluster::site::{Site, run_quietly};
+use testbed::cluster::tiny::TinyCluster;
+use testbed::machines::guest::{AGENT, BootImage, GUEST_MEMORY, Guest};
+use testbed::machines::host::Host;
+use testbed::machines::sandbox::Sandbox;
+use testbed::machines::xen::DOM0_MEMORY;
+use testbed::support::programs::output;
+use testbed::support::wait::wait_for;
 
 fn entry<'a>(list: &'a Value, name: &str) -> &'a Value {
     let is_named = |entry: &&Value| {
@@ -27,7 +28,7 @@ fn entry<'a>(list: &'a Value, name: &str) -> &'a Value {
 }
 
 fn in_dom0(host: &Host, script: &str) -> String {
-    host.place.script(script, &[]).expect("a command in Domain-0")
+    host.machine.script(script, &[]).expect("a command in Domain-0")
 }
 
 fn assert_nothing_was_unsupported(site: &Site) {
@@ -45,15 +46,16 @@ fn assert_nothing_was_unsupported(site: &Site) {
 
 #[test]
 #[ignore = "slow"]
-fn xen_guests_whose_agents_report_the_same_data_end_up_together_unharmed() {
-    let mut cluster = Cluster::start_on_xen(Sandbox::temporary().unwrap(), 7).unwrap();
-    cluster.site.install_kindred(&quietly, "cache = 'content'").unwrap();
-    cluster.operate_on_each(&quietly, "enroll VM").unwrap();
+fn xen_guests_whose_agents_report_the_same_data_end_up_together_unharmed_needs_root() {
+    let mut cluster = TinyCluster::start_on_xen(Sandbox::temporary().unwrap(), 7).unwrap();
+    cluster.site.install_kindred(&run_quietly, "cache = 'content'").unwrap();
+    cluster.run_kindred_for_each(&run_quietly, "enroll VM").unwrap();
     cluster.boot().unwrap();
     cluster.start_work().unwrap();
-    let (site, before) = (&cluster.site, cluster.site.placement().unwrap());
+    let site = &cluster.site;
+    let before = cluster.site.placement().unwrap();
     let status = site.json("status").unwrap();
-    assert_eq!(status["vms"].as_array().unwrap().len(), cluster.members.len(), "{status}");
+    assert_eq!(status["vms"].as_array().unwrap().len(), cluster.guests.len(), "{status}");
     let usable = Bytes::new(status["hosts"][0]["usable_bytes"].as_u64().unwrap());
     let reserve = site.hosts[0].memory().unwrap() - usable;
     assert!(reserve <= DOM0_MEMORY && reserve > DOM0_MEMORY.scaled(0.95), "{reserve}");
@@ -91,9 +93,10 @@ struct Mixed {
 impl Mixed {
     fn start() -> anyhow::Result<Self> {
         let mut site = Site::start_with(Sandbox::temporary()?, &[Xen, Xen, Qemu])?;
-        (site.epoch_seconds, site.settings) = (10, "[storage]\nsample_seconds = 2\n".to_owned());
-        let (files, image) =
-            (site.add_folder_datastore("files")?, Image::build(site.sandbox.folder(), &[], &[])?);
+        site.epoch_seconds = 10;
+        site.settings = "[storage]\nsample_seconds = 2\n".to_owned();
+        let files = site.add_folder_datastore("files")?;
+        let image = BootImage::build(site.sandbox.folder(), &[], &[])?;
         site.add_nbd_datastore("unreachable", 0)?;
         for file in [
             site.disks().join("cached.img"),
@@ -116,7 +119,7 @@ impl Mixed {
         Guest::define(&site.hosts[2], &image, "other", GUEST_MEMORY, "", "")?;
         site.start_store()?;
         site.start_caches(Bytes::mib(16))?;
-        site.install_kindred(&quietly, "")?;
+        site.install_kindred(&run_quietly, "")?;
         site.json("enroll busy")?;
         site.json("cache attach busy xvda")?;
         busy.boot(&site.hosts[0])?;
@@ -154,8 +157,8 @@ impl Mixed {
             Ok(storage)
         });
         let storage = storage.expect("figures");
-        let (device, file) =
-            (entry(&storage["disks"], "busy/xvdb"), entry(&storage["disks"], "busy/xvdc"));
+        let device = entry(&storage["disks"], "busy/xvdb");
+        let file = entry(&storage["disks"], "busy/xvdc");
         assert_eq!(
             [&device["disk"]["io_size"], &file["disk"]["io_size"], &device["disk"]["size"]],
             [32768, 32768, 1 << 20]
@@ -185,7 +188,7 @@ impl Mixed {
         println!(
             "{}",
             ["status", "datastores", "plan"]
-                .map(|line| site.operate(&quietly, line).expect("output"))
+                .map(|line| site.run_kindred(&run_quietly, line).expect("output"))
                 .join("\n")
         );
         site.json(&format!("drain {volumes} --undo")).expect("a plan");
@@ -208,13 +211,15 @@ impl Mixed {
 
     /// Tells h2's cache that `busy` has no disks, and returns whether its device is left.
     fn has_device_once_withdrawn(&self) -> bool {
-        let (host, withdraw) = (&self.site.hosts[1], || -> anyhow::Result<Response> {
+        let host = &self.site.hosts[1];
+        let withdraw = || -> anyhow::Result<Response> {
             let vm = model::VmId(self.site.hosts[1].virsh(&["domuuid", "busy"])?.trim().parse()?);
-            let offer = CacheExports { vm, name: "busy".parse()?, tenant: None, disks: Vec::new() };
+            let vm_exports =
+                CacheExports { vm, name: "busy".parse()?, tenant: None, disks: Vec::new() };
             let mut control = self.site.hosts[1].connect("kindred/nbd.sock.d/control")?;
-            codec::send(&mut control, &Request::Exports(vec![offer]))?;
+            codec::send(&mut control, &Request::Exports(vec![vm_exports]))?;
             Ok(codec::receive(&mut control)?)
-        });
+        };
         assert_eq!(withdraw().expect("an answer"), Response::Done);
         in_dom0(host, "cat /sys/block/nbd*/backend 2>&1 || true").contains("/dev/kindred/")
     }
@@ -247,7 +252,7 @@ impl Mixed {
 
 #[test]
 #[ignore = "slow"]
-fn xen_guests_use_the_cache_are_measured_and_never_move_to_another_hypervisor() {
+fn xen_guests_use_the_cache_are_measured_and_never_move_to_another_hypervisor_needs_root() {
     let mut mixed = Mixed::start().unwrap();
     mixed.assert_it_writes_on(0);
     mixed.assert_disks_are_measured_and_advised();

@@ -10,12 +10,12 @@ use model::Bytes;
 use model::inventory::CHANNEL_NAME;
 use serde_json::Value;
 
-use super::figures::{Runs, Table};
-use crate::guest::{Guest, Image, has_kvm};
-use crate::programs::memory_in;
-use crate::rig::noise;
-use crate::sandbox::Sandbox;
-use crate::site::Site;
+use super::table::{Measurements, Table};
+use crate::cluster::site::Site;
+use crate::machines::guest::{BootImage, Guest, has_kvm};
+use crate::machines::sandbox::Sandbox;
+use crate::support::programs::memory_in;
+use crate::support::random_data::random_bytes;
 
 const ROUNDS: usize = 8;
 const WORKLOADS: [(&str, &str); 2] = [
@@ -64,12 +64,12 @@ fn agent(options: &str) -> String {
 
 /// By workload: requests a second, and work for each.
 #[derive(Default)]
-struct Side {
-    figures: [[Runs; 2]; 2],
+struct TracerRuns {
+    figures: [[Measurements; 2]; 2],
     resident: Bytes,
 }
 
-impl Side {
+impl TracerRuns {
     /// `tracer` starts in the background, and prints its process's id.
     fn measure(&mut self, run: Shell, tracer: &str) -> Result<()> {
         let process = run(&format!(": >/tmp/said; {tracer}"))?.trim().to_owned();
@@ -85,9 +85,9 @@ impl Side {
         Ok(())
     }
 
-    fn work_beyond(&self, other: &Self, workload: usize) -> Runs {
+    fn work_beyond(&self, other: &Self, workload: usize) -> Measurements {
         let [ours, theirs] = [self, other].map(|side| side.figures[workload][1].0.iter());
-        Runs(ours.zip(theirs).map(|(ours, theirs)| ours - theirs).collect())
+        Measurements(ours.zip(theirs).map(|(ours, theirs)| ours - theirs).collect())
     }
 }
 
@@ -95,9 +95,10 @@ pub(super) fn run() -> Result<Vec<Table>> {
     let mut site = Site::start(Sandbox::temporary()?, 1)?;
     let datastore = site.add_nbd_datastore("slow", 1)?;
     let disk = datastore.add_disk("data", Bytes::mib(128), "vda")?;
-    fs::write(datastore.folder.join("data"), noise(0, 128 << 20))?;
-    site.install_kindred(&crate::site::quietly, "")?;
-    let image = Image::build(site.sandbox.folder(), &[], &["/usr/bin/fio", "/usr/sbin/blktrace"])?;
+    fs::write(datastore.folder.join("data"), random_bytes(0, 128 << 20))?;
+    site.install_kindred(&crate::cluster::site::run_quietly, "")?;
+    let image =
+        BootImage::build(site.sandbox.folder(), &[], &["/usr/bin/fio", "/usr/sbin/blktrace"])?;
     let channel = format!(
         "<channel type='unix'><source mode='bind'/><target type='virtio' name='{CHANNEL_NAME}'/></channel>"
     );
@@ -115,7 +116,7 @@ pub(super) fn run() -> Result<Vec<Table>> {
     let run: Shell = &|line| guest.run(host, line);
     run("mount -t debugfs debug /sys/kernel/debug")?;
 
-    let mut sides: [Side; 5] = Default::default();
+    let mut sides: [TracerRuns; 5] = Default::default();
     let tracers =
         [NOTHING.to_owned(), BLKTRACE.to_owned(), agent(""), agent(STAGES[0]), agent(STAGES[1])];
     for round in 0..ROUNDS {
@@ -126,7 +127,7 @@ pub(super) fn run() -> Result<Vec<Table>> {
     Ok(tables(&sides))
 }
 
-fn tables([plain, traced, sampled, walked, chosen]: &[Side; 5]) -> Vec<Table> {
+fn tables([plain, traced, sampled, walked, chosen]: &[TracerRuns; 5]) -> Vec<Table> {
     let unit = if has_kvm() { "ns" } else { "instructions" };
     let mut throughput = Table::new(
         "Reads, one at a time | A second, with no agent | Lost to blktrace, % | Lost to the agent, % | The agent's work, % of a read's time",
@@ -151,15 +152,15 @@ fn tables([plain, traced, sampled, walked, chosen]: &[Side; 5]) -> Vec<Table> {
             "{workload} | {rate:.0} | {traced_loss:.1} ± {traced_margin:.1} | {}",
             cells.join(" | ")
         ));
-        let verdict = work.at_most(ours.over(&theirs), 1.0);
-        work.row(format!("{workload} | {busy:.0} | {theirs:.0} | {ours:.0} | {verdict}"));
+        let target_cell = work.at_most(ours.over(&theirs), 1.0);
+        work.row(format!("{workload} | {busy:.0} | {theirs:.0} | {ours:.0} | {target_cell}"));
         let stages = [(walked, plain), (chosen, walked), (sampled, chosen)];
         let stages =
             stages.map(|(side, before)| format!("{:.0}", side.work_beyond(before, number)));
         profile.row(format!("{workload} | {}", stages.join(" | ")));
     }
     let mut memory = Table::new("The agent's peak resident memory, MiB");
-    let verdict = memory.at_most(sampled.resident.get() as f64 / f64::from(1 << 20), 16.0);
-    memory.row(verdict);
+    let target_cell = memory.at_most(sampled.resident.get() as f64 / f64::from(1 << 20), 16.0);
+    memory.row(target_cell);
     vec![throughput, work, profile, memory]
 }

@@ -12,9 +12,11 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::SliceRandom;
 use serde_json::Value;
 
-use super::figures::{Runs, Table, in_turn};
-use crate::programs::{built, output, wait_for};
-use crate::rig::{Cache, Rig, noise, uri};
+use super::table::{Measurements, Table, interleave};
+use crate::data_path::rig::{Cache, Rig, uri};
+use crate::support::programs::{built, output};
+use crate::support::random_data::random_bytes;
+use crate::support::wait::wait_for;
 
 const MIB: usize = 1 << 20;
 const VMS: usize = 8;
@@ -29,12 +31,13 @@ type Measure<'a> = &'a dyn Fn() -> Result<f64>;
 
 fn rig() -> Result<Rig> {
     let rig = Rig::new()?;
-    fs::write(rig.image("large"), noise(0, 256 * MIB))?;
+    fs::write(rig.image("large"), random_bytes(0, 256 * MIB))?;
     Ok(rig)
 }
 
 pub(super) fn cold() -> Result<Table> {
-    let (rig, mut table) = (rig()?, Table::new("Case | Baseline | Its MiB/s | Kindred's | Ratio"));
+    let rig = rig()?;
+    let mut table = Table::new("Case | Baseline | Its MiB/s | Kindred's | Ratio");
     misses(&rig, &mut table)?;
     similar_vms(&rig, &mut table).map(|()| table)
 }
@@ -67,7 +70,7 @@ fn row(
     theirs: Measure,
     ours: Measure,
 ) -> Result<()> {
-    let [theirs, ours] = in_turn(5, || Ok([theirs()?, ours()?]))?;
+    let [theirs, ours] = interleave(5, || Ok([theirs()?, ours()?]))?;
     table.row(format!(
         "{workload} | {baseline} | {theirs:.0} | {ours:.0} | {:.2}",
         ours.over(&theirs)
@@ -77,7 +80,8 @@ fn row(
 
 pub(super) fn hits() -> Result<Table> {
     let rig = &rig()?;
-    let (_store, cache) = (rig.start_store()?, rig.start_cache("hits", "512M")?);
+    let _store = rig.start_store()?;
+    let cache = rig.start_cache("hits", "512M")?;
     let mut qemu = Command::new("qemu-nbd");
     qemu.args([
         "--persistent",
@@ -94,7 +98,8 @@ pub(super) fn hits() -> Result<Table> {
     ];
     wait_for("qemu-nbd", || Ok(fs::metadata(rig.path("qemu"))?))?;
     // A VM's own socket, where reads are also sampled and counted for its curve.
-    let (sockets, vm) = (Sockets(cache.socket.clone()), VmId::from(1));
+    let sockets = Sockets(cache.socket.clone());
+    let vm = VmId::from(1);
     let disks = vec![CachedDisk {
         image: "large".to_owned(),
         read_only: false,
@@ -120,11 +125,11 @@ pub(super) fn hits() -> Result<Table> {
     ] {
         let measure =
             |server: usize| fio(&servers[server..=server], &format!("{pattern} {FOR_3_SECONDS}"));
-        let [ours, filter, qemu, null]: [Runs; 4] =
-            in_turn(5, || Ok([measure(0)?, measure(1)?, measure(2)?, measure(3)?]))?;
-        let verdict = table.at_least(ours.over(&filter).min(ours.over(&qemu)), least);
+        let [ours, filter, qemu, null]: [Measurements; 4] =
+            interleave(5, || Ok([measure(0)?, measure(1)?, measure(2)?, measure(3)?]))?;
+        let target_cell = table.at_least(ours.over(&filter).min(ours.over(&qemu)), least);
         table.row(format!(
-            "{workload} | {ours:.0} | {filter:.0} | {qemu:.0} | {null:.0} | {verdict} | {:.2}",
+            "{workload} | {ours:.0} | {filter:.0} | {qemu:.0} | {null:.0} | {target_cell} | {:.2}",
             ours.over(&null)
         ));
     }
@@ -173,9 +178,10 @@ fn misses(rig: &Rig, table: &mut Table) -> Result<()> {
     }
 
     // The store needs a file, so here both read the slow datastore through FUSE.
-    let sandbox = crate::sandbox::Sandbox::temporary()?;
-    let (hub, mount, pattern) =
-        (sandbox.hub(), sandbox.folder().join("fuse"), format!("{RANDOM_4K} --io_size=96M"));
+    let sandbox = crate::machines::sandbox::Sandbox::temporary()?;
+    let hub = sandbox.hub();
+    let mount = sandbox.folder().join("fuse");
+    let pattern = format!("{RANDOM_4K} --io_size=96M");
     fs::create_dir(&mount)?;
     hub.spawn(
         "fuse",
@@ -233,7 +239,7 @@ fn similar_vms(rig: &Rig, table: &mut Table) -> Result<()> {
         pieces.shuffle(&mut Xoshiro256PlusPlus::seed_from_u64(vm));
         fs::write(
             rig.image(name),
-            pieces.iter().flat_map(|&seed| noise(seed, MIB)).collect::<Vec<u8>>(),
+            pieces.iter().flat_map(|&seed| random_bytes(seed, MIB)).collect::<Vec<u8>>(),
         )?;
     }
     // nbdkit serves 16 requests of a connection at once, and has no limit across connections unless it is given one.
@@ -287,7 +293,7 @@ fn similar_vms(rig: &Rig, table: &mut Table) -> Result<()> {
 
 pub(super) fn memory() -> Result<Table> {
     let rig = Rig::new()?;
-    fs::write(rig.image("huge"), noise(1, 1536 * MIB))?;
+    fs::write(rig.image("huge"), random_bytes(1, 1536 * MIB))?;
     let _store = rig.start_store()?;
     let mut table =
         Table::new("`--size` | Peak resident memory | Against 1.1 times the size, plus 32 MiB");
@@ -301,9 +307,10 @@ pub(super) fn memory() -> Result<Table> {
         ] {
             fio(&uris, &format!("{pattern} --time_based --runtime=8"))?;
         }
-        let (peak, limit) = (cache.process.peak_memory()?, size.scaled(1.1) + Bytes::mib(32));
-        let verdict = table.at_most(peak.get() as f64 / limit.get() as f64, 1.0);
-        table.row(format!("{size} | {peak} | {verdict}"));
+        let peak = cache.process.peak_memory()?;
+        let limit = size.scaled(1.1) + Bytes::mib(32);
+        let target_cell = table.at_most(peak.get() as f64 / limit.get() as f64, 1.0);
+        table.row(format!("{size} | {peak} | {target_cell}"));
     }
     Ok(table)
 }

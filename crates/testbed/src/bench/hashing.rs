@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use model::{BLOCK_SIZE, Fingerprint};
 
-use super::figures::{Table, in_turn};
-use crate::programs::output;
-use crate::rig::noise;
+use super::table::{Table, interleave};
+use crate::support::programs::output;
+use crate::support::random_data::random_bytes;
 
 const MIB: f64 = (1 << 20) as f64;
 
@@ -25,7 +25,9 @@ fn openssl() -> Result<f64> {
 }
 
 fn ours() -> f64 {
-    let (block, start, mut blocks) = (noise(0, BLOCK_SIZE), Instant::now(), 0);
+    let block = random_bytes(0, BLOCK_SIZE);
+    let start = Instant::now();
+    let mut blocks = 0;
     while start.elapsed() < Duration::from_secs(1) {
         (0..100).for_each(|_| _ = black_box(Fingerprint::of(black_box(&block))));
         blocks += 100;
@@ -34,10 +36,10 @@ fn ours() -> f64 {
 }
 
 pub(super) fn run() -> Result<Table> {
-    let [theirs, ours] = in_turn(7, || Ok([openssl()?, ours()]))?;
+    let [theirs, ours] = interleave(7, || Ok([openssl()?, ours()]))?;
     let mut table = Table::new("SHA instructions | `openssl speed sha1`, MiB/s | Kindred | Ratio");
     let has_instructions = if is_x86_feature_detected!("sha") { "Yes" } else { "No" };
-    let verdict = table.at_least(ours.over(&theirs), 0.9);
-    table.row(format!("{has_instructions} | {theirs:.0} | {ours:.0} | {verdict}"));
+    let target_cell = table.at_least(ours.over(&theirs), 0.9);
+    table.row(format!("{has_instructions} | {theirs:.0} | {ours:.0} | {target_cell}"));
     Ok(table)
 }

@@ -12,8 +12,8 @@ use model::sampling::{Key, Level};
 use protocol::codec;
 use protocol::peer::{Batch, Request};
 
-use super::figures::{Table, in_turn};
-use crate::programs::{memory_in, output};
+use super::table::{Table, interleave};
+use crate::support::programs::{memory_in, output};
 
 /// VMs, and the distinct fingerprints of each that fall into the range.
 const SHAPES: [(u32, u32); 3] = [(10, 200_000), (1000, 1000), (10_000, 10)];
@@ -22,7 +22,8 @@ const PER_MESSAGE: usize = 4096;
 /// Each key comes twice, as from a VM that reads its data again in the epoch.
 fn batches(vms: u32, keys: u32) -> impl Iterator<Item = Batch> {
     let run = keys.min(256);
-    let (starts, vms_per_message) = ((0..keys).step_by(run as usize), PER_MESSAGE as u32 / run);
+    let starts = (0..keys).step_by(run as usize);
+    let vms_per_message = PER_MESSAGE as u32 / run;
     starts.clone().chain(starts).flat_map(move |start| {
         (0..vms).step_by(vms_per_message as usize).map(move |first| {
             let key = |vm: u32, n: u32| {
@@ -42,9 +43,10 @@ fn take_in(index: &mut SharingIndex, batch: &Batch) {
 }
 
 /// The peak, which has the sets' spare room and the allocator's waste in it.
-pub(super) fn print_weight(vms: u32, keys: u32) -> Result<()> {
+pub(super) fn print_index_memory(vms: u32, keys: u32) -> Result<()> {
     let memory = |key: &str| memory_in(&std::fs::read_to_string("/proc/self/status")?, key);
-    let (before, mut index) = (memory("VmRSS:")?, SharingIndex::default());
+    let before = memory("VmRSS:")?;
+    let mut index = SharingIndex::default();
     batches(vms, keys).for_each(|batch| take_in(&mut index, &batch));
     println!("{}", (memory("VmHWM:")? - before).get() as f64 / f64::from(vms * keys));
     black_box(index);
@@ -61,11 +63,13 @@ pub(super) fn run() -> Result<Table> {
             batches(vms, keys).map(|batch| codec::encode(&Request::Samples { epoch: 1, batch }));
         let messages: Vec<Vec<u8>> = messages.collect::<Result<_, _>>()?;
         let rate = |start: Instant| plain.len() as f64 / 1e6 / start.elapsed().as_secs_f64();
-        let [theirs, ours] = in_turn(9, || {
-            let (start, mut set) = (Instant::now(), HashSet::new());
+        let [theirs, ours] = interleave(9, || {
+            let start = Instant::now();
+            let mut set = HashSet::new();
             plain.iter().for_each(|&key| _ = set.insert(key));
             let theirs = rate(start);
-            let (start, mut index) = (Instant::now(), SharingIndex::default());
+            let start = Instant::now();
+            let mut index = SharingIndex::default();
             for message in &messages {
                 let Request::Samples { batch, .. } = codec::decode(message)? else {
                     bail!("no samples")
@@ -80,8 +84,8 @@ pub(super) fn run() -> Result<Table> {
         let mut weighing = Command::new(std::env::current_exe()?);
         let weight =
             output(weighing.args(["bench", "--weigh-index", &vms.to_string(), &keys.to_string()]))?;
-        let (ratio, weight) =
-            (table.at_least(ours.over(&theirs), 0.5), table.at_most(weight.trim().parse()?, 32.0));
+        let ratio = table.at_least(ours.over(&theirs), 0.5);
+        let weight = table.at_most(weight.trim().parse()?, 32.0);
         table.row(format!("{vms} | {keys} | {theirs:.0} | {ours:.0} | {ratio} | {weight}"));
     }
     Ok(table)

@@ -1,12 +1,19 @@
 //! `kindred-testbed bench`: what each part costs, beside its baseline in the same run.
+//!
+//! The public modules are measurements with a command of their own.
+
+pub mod accuracy;
+pub mod datastores;
+pub mod planning;
+pub mod quotas;
 
 mod agent;
 mod cache;
-mod cluster;
-mod figures;
 mod hashing;
 mod intake;
 mod neighbours;
+mod scale;
+mod table;
 
 use std::fs;
 use std::path::PathBuf;
@@ -14,8 +21,8 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 
-use self::figures::Table;
-use crate::programs::catch_interrupts;
+use self::table::Table;
+use crate::support::wait::catch_interrupts;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -50,7 +57,7 @@ impl Part {
             Self::Agent => agent::run()?,
             Self::Hashing => vec![hashing::run()?],
             Self::Intake => vec![intake::run()?],
-            Self::Cluster => vec![cluster::run()?],
+            Self::Cluster => vec![scale::run()?],
             Self::CacheHits => vec![cache::hits()?],
             Self::CacheMisses => vec![cache::cold()?],
             Self::CacheMemory => vec![cache::memory()?],
@@ -61,7 +68,7 @@ impl Part {
 
 pub fn run(options: &Options) -> Result<()> {
     if let [vms, keys] = options.weigh_index[..] {
-        return intake::print_weight(vms, keys);
+        return intake::print_index_memory(vms, keys);
     }
     catch_interrupts()?;
     let page = || {
@@ -93,7 +100,8 @@ pub fn run(options: &Options) -> Result<()> {
 }
 
 fn with_tables(page: &str, part: &str, tables: &str) -> Result<String> {
-    let (start, end) = (format!("<!-- bench {part} -->\n"), "<!-- end -->");
+    let start = format!("<!-- bench {part} -->\n");
+    let end = "<!-- end -->";
     let split =
         page.split_once(&start).and_then(|(before, rest)| Some((before, rest.split_once(end)?.1)));
     let (before, after) =

@@ -8,9 +8,10 @@ use anyhow::Result;
 use datapath::nbd::client::Client;
 use rustix::process::Signal;
 
-use super::figures::{Runs, Table, in_turn};
-use crate::programs::wait_for;
-use crate::rig::{Rig, noise, offer, uri, write};
+use super::table::{Measurements, Table, interleave};
+use crate::data_path::rig::{Rig, uri, vm_exports, write};
+use crate::support::random_data::random_bytes;
+use crate::support::wait::wait_for;
 
 const MIB: usize = 1 << 20;
 const WRITES: u64 = 200;
@@ -52,14 +53,14 @@ fn latencies(rig: &Rig, [theirs, ours]: &[String; 2], neighbour: &Neighbour) -> 
     }
     let mut times = Vec::new();
     for number in 0..WRITES {
-        let data = noise(rand::random(), 4096);
+        let data = random_bytes(rand::random(), 4096);
         let started = Instant::now();
         write(&mut client, number * 4096, &data)?;
         times.push(started.elapsed().as_secs_f64() * 1000.0);
         std::thread::sleep(PAUSE);
     }
     let slowest = times.iter().copied().fold(0.0, f64::max);
-    Ok([Runs(times).median(), slowest])
+    Ok([Measurements(times).median(), slowest])
 }
 
 pub(super) fn run() -> Result<Table> {
@@ -67,21 +68,24 @@ pub(super) fn run() -> Result<Table> {
     for server in ["kindred", "nbdkit"] {
         for (vm, size) in [("large", 256 * MIB), ("small", 8 * MIB)] {
             let image = rig.image(&format!("{server}-{vm}"));
-            fs::write(&image, noise(1, size))?;
+            fs::write(&image, random_bytes(1, size))?;
             fs::File::open(image)?.sync_all()?;
         }
     }
     // Half as large as the neighbour's disk, whose reads therefore go to the store too.
-    let (_store, cache) = (rig.start_store()?, rig.start_cache("cache", "128M")?);
-    let kindred =
-        [cache.prepare(&offer(1, "kindred-large")?)?, cache.prepare(&offer(2, "kindred-small")?)?];
+    let _store = rig.start_store()?;
+    let cache = rig.start_cache("cache", "128M")?;
+    let kindred = [
+        cache.prepare(&vm_exports(1, "kindred-large")?)?,
+        cache.prepare(&vm_exports(2, "kindred-small")?)?,
+    ];
     let nbdkit = ["nbdkit-large", "nbdkit-small"].map(|image| uri(&rig.path("nbdkit"), image));
 
     let mut table = Table::new(
         "The neighbour, at depth 32 | nbdkit's median, ms | Kindred's | nbdkit's slowest | Kindred's | Target",
     );
     for neighbour in &NEIGHBOURS {
-        let [theirs, their_slowest, ours, our_slowest] = in_turn(5, || {
+        let [theirs, their_slowest, ours, our_slowest] = interleave(5, || {
             // Each round has its own, as nbdkit may not survive a client that is killed.
             let server = rig.start_nbdkit("nbdkit", "file dir=images")?;
             wait_for("nbdkit", || Ok(Client::connect(&nbdkit[1])?))?;
@@ -90,14 +94,14 @@ pub(super) fn run() -> Result<Table> {
             let [ours, our_slowest] = latencies(&rig, &kindred, neighbour)?;
             Ok([theirs, their_slowest, ours, our_slowest])
         })?;
-        let verdict = if neighbour.is_stalled {
+        let target_cell = if neighbour.is_stalled {
             let slowest = our_slowest.0.iter().copied().fold(0.0, f64::max);
             format!("Slowest of all, ms: {}", table.at_most(slowest, 10.0))
         } else {
             format!("Ratio of medians: {}", table.at_most(ours.over(&theirs), 3.0))
         };
         table.row(format!(
-            "{} | {theirs:.2} | {ours:.2} | {their_slowest:.1} | {our_slowest:.1} | {verdict}",
+            "{} | {theirs:.2} | {ours:.2} | {their_slowest:.1} | {our_slowest:.1} | {target_cell}",
             neighbour.name
         ));
     }

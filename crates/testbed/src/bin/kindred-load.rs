@@ -36,7 +36,7 @@ struct Load {
     level: AtomicU64,
     is_over: AtomicBool,
     /// Requests, microseconds and faults.
-    tally: [AtomicU64; 3],
+    counters: [AtomicU64; 3],
 }
 
 impl Load {
@@ -54,11 +54,11 @@ impl Load {
     }
 
     fn work(&self, rank: u64, [read_percent, random_percent]: [u32; 2]) {
-        let (mut dice, mut memory) =
-            (SmallRng::seed_from_u64(self.seed << 8 | rank), vec![0; self.length + 4096]);
+        let mut dice = SmallRng::seed_from_u64(self.seed << 8 | rank);
+        let mut memory = vec![0; self.length + 4096];
         let aligned = memory.as_ptr().align_offset(4096);
-        let (buffer, places) =
-            (&mut memory[aligned..aligned + self.length], self.versions.len() as u64);
+        let buffer = &mut memory[aligned..aligned + self.length];
+        let places = self.versions.len() as u64;
         while !self.is_over.load(Relaxed) {
             if rank >= self.level.load(Relaxed) {
                 std::thread::sleep(TICK);
@@ -69,7 +69,8 @@ impl Load {
             }
             let place = self.next.fetch_add(1, Relaxed) % places;
             let Ok(mut version) = self.versions[place as usize].try_lock() else { continue };
-            let (offset, start) = (place * self.length as u64, Instant::now());
+            let offset = place * self.length as u64;
+            let start = Instant::now();
             let is_right = if dice.random_ratio(read_percent, 100) {
                 self.disk.read_exact_at(buffer, offset).is_ok()
                     && self.holds(buffer, place, *version)
@@ -79,7 +80,7 @@ impl Load {
                 self.disk.write_all_at(buffer, offset).is_ok()
             };
             let amounts = [1, start.elapsed().as_micros() as u64, u64::from(!is_right)];
-            self.tally
+            self.counters
                 .iter()
                 .zip(amounts)
                 .for_each(|(sum, amount)| _ = sum.fetch_add(amount, Relaxed));
@@ -88,7 +89,8 @@ impl Load {
 
     /// Writes or checks the whole area.
     fn sweep(&self, is_writing: bool) -> std::io::Result<()> {
-        let (mut bulk, per_bulk) = (Box::new(Aligned([0; BULK])), BULK / self.length);
+        let mut bulk = Box::new(Aligned([0; BULK]));
+        let per_bulk = BULK / self.length;
         for (versions, first) in self.versions.chunks(per_bulk).zip((0..).step_by(per_bulk)) {
             let offset = first * self.length as u64;
             let versions: Vec<_> = versions.iter().flat_map(Mutex::lock).collect();
@@ -102,7 +104,7 @@ impl Load {
                 if is_writing {
                     self.fill(buffer, place, version);
                 } else if !self.holds(buffer, place, version) {
-                    self.tally[2].fetch_add(1, Relaxed);
+                    self.counters[2].fetch_add(1, Relaxed);
                 }
             }
             if is_writing {
@@ -137,7 +139,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         next: 0.into(),
         level: least.into(),
         is_over: false.into(),
-        tally: Default::default(),
+        counters: Default::default(),
     };
     load.sweep(true)?;
     std::thread::scope(|scope| {
@@ -155,10 +157,10 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
             let check = format!("/tmp/{name}.check");
             let is_asked = Path::new(&check).exists();
             if is_asked && load.sweep(false).is_err() {
-                load.tally[2].fetch_add(1, Relaxed);
+                load.counters[2].fetch_add(1, Relaxed);
             }
             let [requests, microseconds, faults] =
-                load.tally.each_ref().map(|sum| sum.load(Relaxed));
+                load.counters.each_ref().map(|sum| sum.load(Relaxed));
             publish(&format!("/tmp/{name}.load"), &format!("{requests} {microseconds} {faults}\n"))
                 .ok();
             if is_asked {
@@ -168,6 +170,6 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         }
         load.is_over.store(true, Relaxed);
     });
-    let faults = load.sweep(false).map_or(u64::MAX, |()| load.tally[2].load(Relaxed));
+    let faults = load.sweep(false).map_or(u64::MAX, |()| load.counters[2].load(Relaxed));
     Ok(publish(&format!("/tmp/{name}.done"), &format!("{faults}\n"))?)
 }

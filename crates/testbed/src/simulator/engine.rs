@@ -15,7 +15,7 @@ use super::workloads::{Access, Workload};
 pub(super) const TICK: u32 = 20;
 const VM_MEMORY: Bytes = Bytes::gib(1);
 const STORE_CACHE: Bytes = Bytes::gib(4);
-const REST_SECONDS: u32 = 1800;
+const COOLDOWN_SECONDS: u32 = 1800;
 
 #[derive(Clone, Copy)]
 pub struct Settings {
@@ -31,7 +31,7 @@ impl Default for Settings {
     }
 }
 
-pub(super) enum Placer {
+pub(super) enum PlacementMethod {
     /// Each VM's host.
     Fixed(Vec<usize>),
     /// From first fit on.
@@ -66,23 +66,25 @@ pub struct Comparison {
 
 impl Comparison {
     pub fn of(workload: &Workload, per_host: usize) -> Result<Self> {
-        let run = |placer| simulate(workload, per_host, placer);
+        let run = |method| simulate(workload, per_host, method);
         let [kindred, smio] = [Algorithm::Search, Algorithm::Smio]
-            .map(|algorithm| run(Placer::Planner(algorithm, Settings::default())));
-        let (kindred, first_fit) = (kindred?, run(Placer::Fixed(first_fit(workload, per_host)))?);
+            .map(|algorithm| run(PlacementMethod::Planner(algorithm, Settings::default())));
+        let kindred = kindred?;
+        let first_fit = run(PlacementMethod::Fixed(first_fit(workload, per_host)))?;
         let since = kindred.first_move.unwrap_or(0);
         // As in the thesis, best and worst are made from knowing the groups.
-        let mut best = run(Placer::Fixed(by_groups(workload, per_host, 0)))?;
+        let mut best = run(PlacementMethod::Fixed(by_groups(workload, per_host, 0)))?;
         for variant in 1..6 {
             best = std::cmp::min_by_key(
                 best,
-                run(Placer::Fixed(by_groups(workload, per_host, variant)))?,
+                run(PlacementMethod::Fixed(by_groups(workload, per_host, variant)))?,
                 |outcome| outcome.since(since),
             );
         }
         let hosts = workload.groups.len().div_ceil(per_host);
-        let worst =
-            run(Placer::Fixed(ranks(workload, 0).into_iter().map(|rank| rank % hosts).collect()))?;
+        let worst = run(PlacementMethod::Fixed(
+            ranks(workload, 0).into_iter().map(|rank| rank % hosts).collect(),
+        ))?;
         Ok(Self {
             workload: workload.name.clone(),
             per_host,
@@ -139,8 +141,8 @@ fn ranks(workload: &Workload, variant: usize) -> Vec<usize> {
 
 /// Even variants fill the hosts group after group. Odd ones first give each group the whole hosts that it can fill.
 pub(super) fn by_groups(workload: &Workload, per_host: usize, variant: usize) -> Vec<usize> {
-    let (ranks, mut order) =
-        (ranks(workload, variant / 2), (0..workload.groups.len()).collect::<Vec<_>>());
+    let ranks = ranks(workload, variant / 2);
+    let mut order = (0..workload.groups.len()).collect::<Vec<_>>();
     order.sort_by_key(|&vm| ranks[vm]);
     if variant % 2 == 1 {
         let groups = order.chunk_by(|&a, &b| workload.groups[a] == workload.groups[b]);
@@ -160,10 +162,14 @@ fn cache(workload: &Workload, size: Bytes) -> LruCache<u32, ()> {
     )
 }
 
-pub(super) fn simulate(workload: &Workload, per_host: usize, placer: Placer) -> Result<Outcome> {
-    let (mut placement, mut manager) = match placer {
-        Placer::Fixed(placement) => (placement, None),
-        Placer::Planner(algorithm, settings) => (
+pub(super) fn simulate(
+    workload: &Workload,
+    per_host: usize,
+    method: PlacementMethod,
+) -> Result<Outcome> {
+    let (mut placement, mut manager) = match method {
+        PlacementMethod::Fixed(placement) => (placement, None),
+        PlacementMethod::Planner(algorithm, settings) => (
             first_fit(workload, per_host),
             Some(Manager::new(workload, per_host, algorithm, settings)?),
         ),
@@ -172,8 +178,9 @@ pub(super) fn simulate(workload: &Workload, per_host: usize, placer: Placer) -> 
     let mut caches: Vec<_> = (0..hosts)
         .map(|_| cache(workload, workload.cache_per_vm.scaled(per_host as f64)))
         .collect();
-    let (mut store, block, mut outcome) =
-        (cache(workload, STORE_CACHE), Blocks::new(workload.scale).bytes(), Outcome::default());
+    let mut store = cache(workload, STORE_CACHE);
+    let block = Blocks::new(workload.scale).bytes();
+    let mut outcome = Outcome::default();
     for access in &workload.accesses {
         if let Some(manager) = &mut manager {
             manager.observe(access, &mut placement, &mut outcome)?;
@@ -259,8 +266,8 @@ impl<'w> Manager<'w> {
         let (fingerprint, level) = self.workload.contents[access.content as usize];
         if access.direction == Direction::Read && level >= self.rate {
             // The agents' intervals are not in step with each other.
-            let (interval, phase) =
-                (self.settings.interval as f32, (f32::from(access.vm) * 0.618).fract());
+            let interval = self.settings.interval as f32;
+            let phase = (f32::from(access.vm) * 0.618).fract();
             let is_late = ((access.second / interval + phase).ceil() - phase) * interval
                 >= self.epoch_ends as f32;
             self.indexes[usize::from(is_late)]
@@ -270,7 +277,8 @@ impl<'w> Manager<'w> {
     }
 
     fn plan(&mut self, placement: &mut [usize], outcome: &mut Outcome) -> Result<()> {
-        let (snapshot, now) = (&mut self.snapshot, self.epoch_ends);
+        let snapshot = &mut self.snapshot;
+        let now = self.epoch_ends;
         let classes =
             Classes::from(std::mem::take(&mut self.indexes[0]).classes(self.rate, Some)).classes;
         self.indexes.swap(0, 1);
@@ -285,11 +293,12 @@ impl<'w> Manager<'w> {
         for (number, vm) in snapshot.vms.iter_mut().enumerate() {
             vm.host = Some(snapshot.hosts[placement[number]].name.clone());
             vm.resting = snapshot.policy.algorithm == Algorithm::Search
-                && self.moved_at[number].is_some_and(|then| now - then < REST_SECONDS);
+                && self.moved_at[number].is_some_and(|then| now - then < COOLDOWN_SECONDS);
         }
         for step in planner::plan(snapshot)?.moves {
             let vm: usize = step.vm.as_str().parse()?;
-            (placement[vm], self.moved_at[vm]) = (step.to.as_str().parse()?, Some(now));
+            placement[vm] = step.to.as_str().parse()?;
+            self.moved_at[vm] = Some(now);
             outcome.moves += 1;
             outcome.first_move.get_or_insert(now);
         }

@@ -95,10 +95,8 @@ pub(super) fn traffic(path: &Path, comparisons: &[Comparison]) -> Result<()> {
             .map(|case| case.per_host.to_string())
             .unwrap_or_default()
     };
-    let (title, names) = (
-        comparisons[0].workload.clone(),
-        ["VMs per host", "Storage traffic after the first plan, GiB"],
-    );
+    let title = comparisons[0].workload.clone();
+    let names = ["VMs per host", "Storage traffic after the first plan, GiB"];
     figure(
         path,
         Axes {

@@ -3,6 +3,7 @@
 mod engine;
 mod figures;
 pub mod recorded;
+pub mod recorder;
 mod traces;
 mod workloads;
 
@@ -13,10 +14,10 @@ use model::sampling::{Level, Method};
 use model::{Algorithm, Bytes};
 
 pub use self::engine::{Comparison, Settings};
-use self::engine::{Outcome, Placer};
+use self::engine::{Outcome, PlacementMethod};
 pub use self::traces::replay;
 pub use self::workloads::{Workload, thesis_cases};
-use crate::programs::in_parallel;
+use crate::support::parallel::in_parallel;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -117,19 +118,20 @@ fn sweeps(cases: &[(Workload, Vec<usize>)]) -> Result<()> {
         "| Setting | {} | Reports per VM and hour |\n|---|---|---|---|---|---|",
         cases.iter().map(|(workload, _)| workload.name.as_str()).collect::<Vec<_>>().join(" | ")
     );
-    let simulate = |placer: &(dyn Fn(&Workload, usize) -> Placer + Sync)| {
+    let simulate = |method: &(dyn Fn(&Workload, usize) -> PlacementMethod + Sync)| {
         in_parallel(cases, |(workload, shapes)| {
             engine::simulate(
                 workload,
                 shapes[shapes.len() - 1],
-                placer(workload, shapes[shapes.len() - 1]),
+                method(workload, shapes[shapes.len() - 1]),
             )
         })
     };
-    let best: Vec<Outcome> =
-        simulate(&|workload, per_host| Placer::Fixed(engine::by_groups(workload, per_host, 0)))?;
+    let best: Vec<Outcome> = simulate(&|workload, per_host| {
+        PlacementMethod::Fixed(engine::by_groups(workload, per_host, 0))
+    })?;
     for (name, algorithm, settings) in thresholds.into_iter().chain(epochs).chain(intervals) {
-        let outcomes = simulate(&|_, _| Placer::Planner(algorithm, settings))?;
+        let outcomes = simulate(&|_, _| PlacementMethod::Planner(algorithm, settings))?;
         let cell = |(ours, best): (&Outcome, &Outcome)| {
             format!(
                 " {:.2} ({}) |",

@@ -9,19 +9,19 @@ use model::sampling::{Key, Level};
 use model::{BLOCK_SIZE, Bytes};
 use workload::{Event, fiu, native};
 
-use super::workloads::{Draft, Workload};
+use super::workloads::{Workload, WorkloadBuilder};
 
-const LARGEST_TRACE: Bytes = Bytes::gib(2);
+const MAX_TRACE_SIZE: Bytes = Bytes::gib(2);
 const MAX_TRACES: usize = 1000;
-const LONGEST_SECONDS: u64 = 60 * 86_400;
+const MAX_TRACE_SECONDS: u64 = 60 * 86_400;
 
 /// Through gzip, if the name ends in `.gz`.
 pub(super) fn read_text(path: &Path) -> Result<String> {
     let file = File::open(path)?;
     if path.extension().is_some_and(|extension| extension == "gz") {
-        return Ok(model::text::read(MultiGzDecoder::new(file), LARGEST_TRACE)?);
+        return Ok(model::text::read(MultiGzDecoder::new(file), MAX_TRACE_SIZE)?);
     }
-    Ok(model::text::read(file, LARGEST_TRACE)?)
+    Ok(model::text::read(file, MAX_TRACE_SIZE)?)
 }
 
 pub(super) fn parse(text: &str) -> Result<Vec<Event>> {
@@ -44,7 +44,7 @@ pub(super) fn parse(text: &str) -> Result<Vec<Event>> {
 /// Each trace is one VM, and all start at the same moment. VMs whose whole traces are alike count as a group.
 pub fn replay(paths: &[PathBuf], cache_per_vm: Bytes) -> Result<Workload> {
     ensure!(paths.len() <= MAX_TRACES, "the limit is {MAX_TRACES} traces");
-    let mut draft = Draft::new("Traces", (0..paths.len()).collect(), 1);
+    let mut builder = WorkloadBuilder::new("Traces", (0..paths.len()).collect(), 1);
     for (vm, path) in paths.iter().enumerate() {
         let events = read_text(path).and_then(|text| parse(&text));
         let events = events.with_context(|| path.display().to_string())?;
@@ -55,11 +55,11 @@ pub fn replay(paths: &[PathBuf], cache_per_vm: Bytes) -> Result<Workload> {
             .with_context(|| format!("{} has no events", path.display()))?;
         for event in events.iter().filter(|event| event.length as usize >= BLOCK_SIZE) {
             ensure!(
-                (event.time - began).as_secs() <= LONGEST_SECONDS,
+                (event.time - began).as_secs() <= MAX_TRACE_SECONDS,
                 "{} spans more than the limit of 60 days",
                 path.display()
             );
-            draft.add(
+            builder.add(
                 (event.time - began).as_secs_f64(),
                 vm,
                 event.direction,
@@ -67,7 +67,7 @@ pub fn replay(paths: &[PathBuf], cache_per_vm: Bytes) -> Result<Workload> {
             );
         }
     }
-    let mut workload = Workload { cache_per_vm, ..draft.finish() };
+    let mut workload = Workload { cache_per_vm, ..builder.finish() };
     let classes =
         super::engine::whole_run(&workload, model::sampling::Method::Content, Level::EVERY_BLOCK);
     for vm in 0..paths.len() {

@@ -38,7 +38,7 @@ impl Workload {
 }
 
 /// A block for the sampler to look at, since a trace has only the hash of the real one.
-pub(super) fn made_up_block(content: u64) -> Block {
+pub(super) fn synthetic_block(content: u64) -> Block {
     let mut block: Block = [0; BLOCK_SIZE];
     // Filled with a period that puts a different word at each place that the sampler looks at.
     let mut period = [0; 8 * 31];
@@ -50,13 +50,13 @@ pub(super) fn made_up_block(content: u64) -> Block {
 }
 
 /// Numbers contents, and gathers accesses.
-pub(super) struct Draft {
+pub(super) struct WorkloadBuilder {
     numbers: HashMap<u64, u32>,
     workload: Workload,
     random: Xoshiro256PlusPlus,
 }
 
-impl Draft {
+impl WorkloadBuilder {
     pub(super) fn new(name: &str, groups: Vec<usize>, scale: u64) -> Self {
         let workload = Workload {
             name: name.to_owned(),
@@ -72,15 +72,15 @@ impl Draft {
 
     /// So many groups of that size, whose VMs arrive in no order.
     fn of_groups(name: &str, groups: usize, size: usize, scale: u64) -> Self {
-        let mut draft = Self::new(name, (0..groups * size).map(|vm| vm / size).collect(), scale);
-        draft.workload.groups.shuffle(&mut draft.random);
-        draft
+        let mut builder = Self::new(name, (0..groups * size).map(|vm| vm / size).collect(), scale);
+        builder.workload.groups.shuffle(&mut builder.random);
+        builder
     }
 
     pub(super) fn add(&mut self, second: f64, vm: usize, direction: Direction, content: u64) {
         let contents = &mut self.workload.contents;
         let content = *self.numbers.entry(content).or_insert_with(|| {
-            let block = made_up_block(content);
+            let block = synthetic_block(content);
             contents.push((
                 Fingerprint::of(&block),
                 sampling::level_of(&block).unwrap_or(Level::EVERY_BLOCK),
@@ -140,30 +140,32 @@ pub fn thesis_cases() -> Vec<(Workload, Vec<usize>)> {
 
 /// Seven sections of forty. Four listen to one recording together; three hear instructions and record their own speech.
 fn training_centre() -> Workload {
-    let mut draft = Draft::of_groups("Training centre", 7, 40, 32);
-    for (vm, section) in draft.workload.groups.clone().into_iter().enumerate() {
-        let late = draft.random.random_range(0.0..10.0);
+    let mut builder = WorkloadBuilder::of_groups("Training centre", 7, 40, 32);
+    for (vm, section) in builder.workload.groups.clone().into_iter().enumerate() {
+        let late = builder.random.random_range(0.0..10.0);
         let (heard, spoken) = if section < 4 { (0.155, 0.0) } else { (0.022, 30.5 / 120.0) };
-        draft.scan(vm, Direction::Read, section as u64, heard, late..9000.0);
-        draft.own(vm, Direction::Read, 0.005, 0.0..9000.0);
-        draft.own(vm, Direction::Write, spoken, 0.0..9000.0);
+        builder.scan(vm, Direction::Read, section as u64, heard, late..9000.0);
+        builder.own(vm, Direction::Read, 0.005, 0.0..9000.0);
+        builder.own(vm, Direction::Write, spoken, 0.0..9000.0);
     }
     // A VM here reads a tenth of its memory in its whole life, so at the usual weight no move would ever pay.
-    draft.finish().with_migration_weight(0.0001)
+    builder.finish().with_migration_weight(0.0001)
 }
 
 /// Three databases of 17, 14 and 6 GiB, with four clients each. Every query scans a whole database. With `variety`,
 /// four queries differ so much in speed, and each client takes them in an order of its own.
 fn biobench(name: &str, seconds: f64, read: f64, written: f64, variety: f64) -> Workload {
-    let mut draft = Draft::of_groups(name, 3, 4, 256);
-    for (vm, database) in draft.workload.groups.clone().into_iter().enumerate() {
-        let (size, mut queries) = ([17.0, 14.0, 6.0][database], [-1.0, -0.33, 0.33, 1.0]);
-        queries.shuffle(&mut draft.random);
-        let (usual, mut began) = (seconds * size / (read / 12.0), 0.0);
+    let mut builder = WorkloadBuilder::of_groups(name, 3, 4, 256);
+    for (vm, database) in builder.workload.groups.clone().into_iter().enumerate() {
+        let size = [17.0, 14.0, 6.0][database];
+        let mut queries = [-1.0, -0.33, 0.33, 1.0];
+        queries.shuffle(&mut builder.random);
+        let usual = seconds * size / (read / 12.0);
+        let mut began = 0.0;
         for query in queries.into_iter().cycle() {
-            let length = usual * (1.0 + variety * query + draft.random.random_range(-0.02..0.02));
+            let length = usual * (1.0 + variety * query + builder.random.random_range(-0.02..0.02));
             let share = ((seconds - began) / length).min(1.0);
-            draft.scan(
+            builder.scan(
                 vm,
                 Direction::Read,
                 database as u64,
@@ -175,21 +177,21 @@ fn biobench(name: &str, seconds: f64, read: f64, written: f64, variety: f64) -> 
                 break;
             }
         }
-        draft.own(vm, Direction::Write, written / 12.0, 0.0..seconds);
+        builder.own(vm, Direction::Write, written / 12.0, 0.0..seconds);
     }
-    draft.finish()
+    builder.finish()
 }
 
 /// Two teams of four. In each of two cycles a VM builds and tests its team's product, and reads a little of its own.
 fn test_and_development() -> Workload {
-    let mut draft = Draft::of_groups("Test and development", 2, 4, 32);
-    for (vm, product) in draft.workload.groups.clone().into_iter().enumerate() {
+    let mut builder = WorkloadBuilder::of_groups("Test and development", 2, 4, 32);
+    for (vm, product) in builder.workload.groups.clone().into_iter().enumerate() {
         for cycle in [0.0, 1080.0] {
-            let late = draft.random.random_range(0.0..30.0);
-            draft.scan(vm, Direction::Read, product as u64, 2.8, cycle + late..cycle + 1080.0);
+            let late = builder.random.random_range(0.0..30.0);
+            builder.scan(vm, Direction::Read, product as u64, 2.8, cycle + late..cycle + 1080.0);
         }
-        draft.own(vm, Direction::Read, 47.9 / 8.0 - 5.6, 0.0..2160.0);
-        draft.own(vm, Direction::Write, 16.3 / 8.0, 0.0..2160.0);
+        builder.own(vm, Direction::Read, 47.9 / 8.0 - 5.6, 0.0..2160.0);
+        builder.own(vm, Direction::Write, 16.3 / 8.0, 0.0..2160.0);
     }
-    draft.finish()
+    builder.finish()
 }

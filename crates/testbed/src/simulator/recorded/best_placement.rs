@@ -8,7 +8,7 @@ use foldhash::HashMap;
 use model::Bytes;
 
 use super::host_cache::{CacheSetup, fetched_by_host, reads_with_moves, storage_reads};
-use super::scenario::{Group, Routine};
+use super::scenario::{Routine, VmGroup};
 use super::timeline::{DAY, Daily, Timeline};
 
 /// For each group, how many of its VMs a host has.
@@ -41,7 +41,7 @@ pub(super) fn best_reads(
 pub(super) fn least_within_reach(timeline: &Timeline, setup: CacheSetup) -> Result<Bytes> {
     let time = FIRST_DAY_TO_MOVE as u32 * DAY;
     let memory = timeline.scenario.vm_memory(timeline.recordings);
-    let move_cost = |group: &Group| match group.routine {
+    let move_cost = |group: &VmGroup| match group.routine {
         Routine::Stopped => Bytes::ZERO,
         Routine::Rebooted | Routine::KeptRunning => memory,
     };
@@ -132,10 +132,10 @@ impl<'a> Search<'a> {
         let mut has_improved = true;
         while has_improved {
             has_improved = false;
-            for giver in 0..hosts.len() {
-                for taker in (0..hosts.len()).filter(|&taker| taker != giver) {
-                    if let Some(pair) = self.best_trade(&hosts, giver, taker)? {
-                        (hosts[giver], hosts[taker]) = pair;
+            for source in 0..hosts.len() {
+                for target in (0..hosts.len()).filter(|&target| target != source) {
+                    if let Some(pair) = self.best_trade(&hosts, source, target)? {
+                        (hosts[source], hosts[target]) = pair;
                         has_improved = true;
                     }
                 }
@@ -147,13 +147,14 @@ impl<'a> Search<'a> {
     fn best_trade(
         &mut self,
         hosts: &[Mix],
-        giver: usize,
-        taker: usize,
+        source: usize,
+        target: usize,
     ) -> Result<Option<(Mix, Mix)>> {
-        let mut lowest = self.cost(giver, &hosts[giver])? + self.cost(taker, &hosts[taker])?;
+        let mut lowest = self.cost(source, &hosts[source])? + self.cost(target, &hosts[target])?;
         let mut best = None;
-        for trade in trades(&hosts[giver], &hosts[taker], self.timeline.scenario.slots_per_host()) {
-            let cost = self.cost(giver, &trade.0)? + self.cost(taker, &trade.1)?;
+        for trade in trades(&hosts[source], &hosts[target], self.timeline.scenario.slots_per_host())
+        {
+            let cost = self.cost(source, &trade.0)? + self.cost(target, &trade.1)?;
             if cost < lowest {
                 lowest = cost;
                 best = Some(trade);
@@ -201,24 +202,25 @@ impl<'a> Search<'a> {
 
 /// The two hosts after the giver has sent one VM of a group, or as many as can go. They take the taker's free slots,
 /// or the slots of another group's VMs, which go the other way.
-fn trades(giver: &Mix, taker: &Mix, slots: usize) -> Vec<(Mix, Mix)> {
-    let free_slots = slots - taker.iter().sum::<usize>();
+fn trades(source: &Mix, target: &Mix, slots: usize) -> Vec<(Mix, Mix)> {
+    let free_slots = slots - target.iter().sum::<usize>();
     let mut trades = Vec::new();
-    for sent in (0..giver.len()).filter(|&group| giver[group] > 0) {
-        let others = (0..taker.len()).filter(|&group| group != sent && taker[group] > 0);
+    for sent in (0..source.len()).filter(|&group| source[group] > 0) {
+        let others = (0..target.len()).filter(|&group| group != sent && target[group] > 0);
         for returned in others.map(Some).chain([None]) {
-            let room = free_slots + returned.map_or(0, |group| taker[group]);
-            let most = giver[sent].min(room);
+            let room = free_slots + returned.map_or(0, |group| target[group]);
+            let most = source[sent].min(room);
             for count in [most.min(1), most] {
-                let (mut giver, mut taker) = (giver.clone(), taker.clone());
-                giver[sent] -= count;
-                taker[sent] += count;
+                let mut source = source.clone();
+                let mut target = target.clone();
+                source[sent] -= count;
+                target[sent] += count;
                 if let Some(group) = returned {
-                    let count = count.min(taker[group]);
-                    taker[group] -= count;
-                    giver[group] += count;
+                    let count = count.min(target[group]);
+                    target[group] -= count;
+                    source[group] += count;
                 }
-                trades.push((giver, taker));
+                trades.push((source, target));
             }
         }
     }

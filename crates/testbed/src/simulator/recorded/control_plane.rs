@@ -16,7 +16,7 @@ use super::timeline::{HOUR, Read, Timeline};
 
 /// The defaults of `epoch_seconds` and `rest_seconds`, in milliseconds.
 pub(super) const EPOCH: u32 = 90_000;
-const REST: u32 = 1_800_000;
+const COOLDOWN: u32 = 1_800_000;
 const MAX_TIME_BETWEEN_PLANS: u32 = 6 * HOUR;
 const EARLIER_EPOCHS: usize = 2;
 const RATE: Level = Level::DEFAULT;
@@ -24,7 +24,7 @@ const RATE: Level = Level::DEFAULT;
 const CPUS_PER_HOST: u32 = 1000;
 
 /// What happened in one epoch.
-pub(super) struct Epoch<'a> {
+pub(super) struct EpochEvents<'a> {
     pub(super) ends: u32,
     pub(super) reads: &'a [Read],
     /// By each host's cache.
@@ -40,7 +40,7 @@ pub(super) struct ControlPlane<'a> {
     history: History,
     /// A node forgets this when the VM stops or leaves.
     novelty: Vec<Option<Novelty>>,
-    rests_until: Vec<u32>,
+    cooldown_ends: Vec<u32>,
     /// The last snapshot that was planned, without its history, if that gave no move.
     settled: Option<Snapshot>,
 }
@@ -63,13 +63,13 @@ impl<'a> ControlPlane<'a> {
             snapshot,
             history: History::default(),
             novelty: timeline.guests.iter().map(|_| None).collect(),
-            rests_until: vec![0; timeline.guests.len()],
+            cooldown_ends: vec![0; timeline.guests.len()],
             settled: None,
         })
     }
 
     /// Measures the epoch and plans. The caller carries out every plan at once, as automatic mode does.
-    pub(super) fn close(&mut self, epoch: &Epoch, caches: &[HostCache]) -> Result<Plan> {
+    pub(super) fn close(&mut self, epoch: &EpochEvents, caches: &[HostCache]) -> Result<Plan> {
         let samples = self.samples(epoch.reads);
         self.update_inventory(epoch);
         self.update_sharing(&samples);
@@ -95,7 +95,7 @@ impl<'a> ControlPlane<'a> {
         self.history.note_plan(&plan);
         for step in &plan.moves {
             let vm: usize = step.vm.as_str().parse()?;
-            self.rests_until[vm] = epoch.ends + REST;
+            self.cooldown_ends[vm] = epoch.ends + COOLDOWN;
             self.novelty[vm] = None;
         }
         Ok(plan)
@@ -113,7 +113,7 @@ impl<'a> ControlPlane<'a> {
         samples
     }
 
-    fn update_inventory(&mut self, epoch: &Epoch) {
+    fn update_inventory(&mut self, epoch: &EpochEvents) {
         let Snapshot { hosts, vms, .. } = &mut self.snapshot;
         for (host, &fetched) in hosts.iter_mut().zip(epoch.fetched) {
             host.fetched = Some(fetched);
@@ -122,7 +122,7 @@ impl<'a> ControlPlane<'a> {
             let is_running = self.timeline.guests[number].is_running(epoch.ends);
             vm.state = if is_running { VmState::Running } else { VmState::Stopped };
             vm.host = Some(hosts[epoch.placement[number]].name.clone());
-            vm.resting = epoch.ends < self.rests_until[number];
+            vm.resting = epoch.ends < self.cooldown_ends[number];
         }
     }
 
@@ -143,7 +143,7 @@ impl<'a> ControlPlane<'a> {
         snapshot.earlier_sharing.truncate(EARLIER_EPOCHS);
     }
 
-    fn update_novelty(&mut self, epoch: &Epoch, samples: &[Vec<Key>]) {
+    fn update_novelty(&mut self, epoch: &EpochEvents, samples: &[Vec<Key>]) {
         let number = u64::from(epoch.ends / EPOCH);
         let vms = self.snapshot.vms.iter_mut().zip(&mut self.novelty);
         for ((vm, novelty), keys) in vms.zip(samples) {
@@ -159,7 +159,7 @@ impl<'a> ControlPlane<'a> {
     }
 
     /// Returns whether a storm has ended.
-    fn update_history(&mut self, epoch: &Epoch, samples: &[Vec<Key>]) -> bool {
+    fn update_history(&mut self, epoch: &EpochEvents, samples: &[Vec<Key>]) -> bool {
         let mut vms = BTreeMap::new();
         for (vm, keys) in self.snapshot.vms.iter().zip(samples) {
             if vm.state == VmState::Running {

@@ -7,7 +7,7 @@ use super::best_placement::best_reads;
 use super::host_cache::{CacheSetup, fetched_by_host};
 use super::recordings::Recordings;
 use super::scenario::Scenario;
-use super::timeline::{Load, Timeline};
+use super::timeline::{Activity, Timeline};
 
 const MAX_VMS: usize = 8;
 
@@ -27,7 +27,7 @@ impl BestReads {
     ) -> Result<Self> {
         let vms = scenario.vms();
         ensure!(vms <= MAX_VMS, "the limit for trying every placement is {MAX_VMS} VMs");
-        let timeline = Timeline::new(recordings, scenario, Load::DAILY_STORMS, seed);
+        let timeline = Timeline::new(recordings, scenario, Activity::DAILY_STORMS, seed);
         let setup = CacheSetup::kindred(cache_size);
         let all_vms: u32 = (1 << vms) - 1;
         let mut costs = Vec::new();

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use anyhow::Result;
 use model::{Bytes, Plan};
 
-use super::control_plane::{ControlPlane, EPOCH, Epoch};
+use super::control_plane::{ControlPlane, EPOCH, EpochEvents};
 use super::host_cache::{CacheSetup, HostCache};
 use super::timeline::{DAY, DAYS, Daily, Timeline};
 
@@ -55,7 +55,7 @@ impl ManagedWeek {
                     week.storage_reads.add_at(read.time, timeline.block_bytes());
                 }
             }
-            let epoch = Epoch { ends, reads, fetched: &fetched, placement: &week.placement };
+            let epoch = EpochEvents { ends, reads, fetched: &fetched, placement: &week.placement };
             let plan = control_plane.close(&epoch, &caches)?;
             week.carry_out(timeline, &plan, ends, &mut caches)?;
         }

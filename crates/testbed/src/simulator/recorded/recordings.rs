@@ -11,7 +11,7 @@ use model::{BLOCK_SIZE, Blocks, Bytes, Direction, Fingerprint};
 use workload::Event;
 
 use crate::simulator::traces;
-use crate::simulator::workloads::made_up_block;
+use crate::simulator::workloads::synthetic_block;
 
 /// No simulation looks at more blocks than this.
 pub(super) const DENSEST_ONE_IN: u64 = 8;
@@ -57,7 +57,7 @@ pub(super) enum Operation {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Access {
+pub(super) struct RecordedAccess {
     /// Since the recording's first event.
     pub(super) millisecond: u32,
     pub(super) operation: Operation,
@@ -71,7 +71,7 @@ pub(super) struct Recording {
     pub(super) work: Work,
     pub(super) guest_memory: Bytes,
     /// Those that are sampled at 1 in [`DENSEST_ONE_IN`], in order of time.
-    pub(super) accesses: Vec<Access>,
+    pub(super) accesses: Vec<RecordedAccess>,
     pub(super) totals: Totals,
 }
 
@@ -135,7 +135,7 @@ impl Recordings {
         Ok(())
     }
 
-    fn sample(&mut self, events: &[Event]) -> Result<(Vec<Access>, Totals)> {
+    fn sample(&mut self, events: &[Event]) -> Result<(Vec<RecordedAccess>, Totals)> {
         let (first, last) = events.first().zip(events.last()).context("it has no whole blocks")?;
         let duration = last.time - first.time;
         ensure!(duration <= MAX_DURATION, "it spans more than the limit of 6 hours");
@@ -159,10 +159,10 @@ impl Recordings {
                 distinct.insert(event.fingerprint);
             }
             let content = Key::new(event.fingerprint, Level::EVERY_BLOCK).content();
-            let level = sampling::level_of(&made_up_block(content));
+            let level = sampling::level_of(&synthetic_block(content));
             if let Some(level) = level.filter(|&level| level >= rate) {
                 let millisecond = (event.time - first.time).as_millis() as u32;
-                accesses.push(Access {
+                accesses.push(RecordedAccess {
                     millisecond,
                     operation,
                     block: self.block_of(event, level),
@@ -209,7 +209,8 @@ impl Recordings {
             let reads = accesses.filter(|access| access.operation == Operation::ReadImage);
             reads.map(|access| self.blocks[access.block as usize].content).collect()
         };
-        let (first, second) = (contents(first), contents(second));
+        let first = contents(first);
+        let second = contents(second);
         first.intersection(&second).count() as f64 / first.union(&second).count().max(1) as f64
     }
 }

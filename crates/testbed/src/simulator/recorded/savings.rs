@@ -8,9 +8,9 @@ use super::host_cache::{CacheSetup, KeyedBy, Replacement, storage_reads};
 use super::managed::ManagedWeek;
 use super::recordings::{Recordings, Work};
 use super::scenario::{Routine, Scenario};
-use super::timeline::{Daily, Load, Timeline};
+use super::timeline::{Activity, Daily, Timeline};
 use super::{FIRST_SETTLED_DAY, RecordedOptions, mean, print_heading, print_row};
-use crate::programs::in_parallel;
+use crate::support::parallel::in_parallel;
 
 /// Each host's cache, as a multiple of the data that one VM reads.
 const CACHE_SIZES: [f64; 6] = [0.25, 0.5, 0.75, 1.0, 1.5, 2.5];
@@ -39,7 +39,7 @@ impl Savings {
         cache_size: Bytes,
         seed: u64,
     ) -> Result<Self> {
-        let timeline = Timeline::new(recordings, scenario, Load::DAILY_STORMS, seed);
+        let timeline = Timeline::new(recordings, scenario, Activity::DAILY_STORMS, seed);
         let without_cache = timeline.reads_without_cache().since(FIRST_SETTLED_DAY);
         let saving = |reads: Daily| {
             let left = reads.since(FIRST_SETTLED_DAY).get() as f64;
@@ -57,7 +57,7 @@ impl Savings {
                 replacement,
             });
         let always_running = scenario.with_routine(Routine::Rebooted);
-        let live = Timeline::new(recordings, &always_running, Load::DAILY_STORMS, seed);
+        let live = Timeline::new(recordings, &always_running, Activity::DAILY_STORMS, seed);
         let kindred = CacheSetup::kindred(cache_size);
         Ok(Self {
             cache_alone: as_arrived(kindred)?,

@@ -31,7 +31,7 @@ impl fmt::Display for Routine {
 
 /// VMs that replay one recording, at one time of day.
 #[derive(Clone)]
-pub(super) struct Group {
+pub(super) struct VmGroup {
     /// Its place in [`Recordings::all`].
     pub(super) recording: usize,
     pub(super) vms: usize,
@@ -42,7 +42,7 @@ pub(super) struct Group {
 #[derive(Clone)]
 pub struct Scenario {
     pub name: String,
-    pub(super) groups: Vec<Group>,
+    pub(super) groups: Vec<VmGroup>,
     pub(super) hosts: usize,
     /// Only the blocks of this level are simulated, in caches that are smaller by as much.
     pub(super) rate: Level,
@@ -73,11 +73,11 @@ impl Scenario {
             Work::Build => ("Build", 2),
         };
         let variants = recordings.variants(work)?;
-        let mut groups: Vec<Group> = Vec::new();
+        let mut groups: Vec<VmGroup> = Vec::new();
         for team in 0..teams {
             match groups.get_mut(team % variants.len()) {
                 Some(group) => group.vms += vms_per_team,
-                None => groups.push(Group {
+                None => groups.push(VmGroup {
                     recording: variants[team],
                     vms: vms_per_team,
                     routine,
@@ -107,7 +107,7 @@ impl Scenario {
     }
 
     pub(super) fn with_routine(&self, routine: Routine) -> Self {
-        let groups = self.groups.iter().map(|group| Group { routine, ..group.clone() });
+        let groups = self.groups.iter().map(|group| VmGroup { routine, ..group.clone() });
         Self { groups: groups.collect(), ..self.clone() }
     }
 
@@ -128,7 +128,7 @@ impl Scenario {
 
     /// The distinct content that a VM reads from its image in one storm, as the mean over the VMs.
     pub fn data_per_vm(&self, recordings: &Recordings) -> Bytes {
-        let of_group = |group: &Group| {
+        let of_group = |group: &VmGroup| {
             let data = recordings.all[group.recording].totals.distinct_in_image;
             data.scaled(group.vms as f64 / self.vms() as f64)
         };

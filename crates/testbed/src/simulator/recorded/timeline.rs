@@ -25,13 +25,13 @@ const BURST_DELAY: u32 = 4 * DAY + 2 * HOUR;
 
 /// What the VMs do in the week.
 #[derive(Clone, Copy)]
-pub(super) struct Load {
+pub(super) struct Activity {
     pub(super) has_daily_storms: bool,
     /// A recording that every other VM replays once.
     pub(super) burst: Option<usize>,
 }
 
-impl Load {
+impl Activity {
     pub(super) const DAILY_STORMS: Self = Self { has_daily_storms: true, burst: None };
 }
 
@@ -44,14 +44,14 @@ pub(super) struct Read {
     pub(super) vm: u16,
 }
 
-pub(super) struct Guest {
+pub(super) struct SimulatedVm {
     /// Its place in [`Scenario::groups`].
     pub(super) group: usize,
     pub(super) first_host: usize,
     uptimes: Vec<Range<u32>>,
 }
 
-impl Guest {
+impl SimulatedVm {
     pub(super) fn is_running(&self, time: u32) -> bool {
         self.uptimes.iter().any(|uptime| uptime.contains(&time))
     }
@@ -84,7 +84,7 @@ impl std::ops::Add for Daily {
 pub(super) struct Timeline<'a> {
     pub(super) recordings: &'a Recordings,
     pub(super) scenario: &'a Scenario,
-    pub(super) guests: Vec<Guest>,
+    pub(super) guests: Vec<SimulatedVm>,
     /// In order of time.
     pub(super) reads: Vec<Read>,
     /// These go to the storage under any cache and placement.
@@ -104,7 +104,7 @@ impl<'a> Timeline<'a> {
     pub(super) fn new(
         recordings: &'a Recordings,
         scenario: &'a Scenario,
-        load: Load,
+        load: Activity,
         seed: u64,
     ) -> Self {
         let mut timeline = Self {
@@ -126,7 +126,7 @@ impl<'a> Timeline<'a> {
         timeline
     }
 
-    fn add_guest(&mut self, group_number: usize, load: Load, seed: u64) {
+    fn add_guest(&mut self, group_number: usize, load: Activity, seed: u64) {
         let vm = self.guests.len();
         let recordings = self.recordings;
         let group = &self.scenario.groups[group_number];
@@ -149,7 +149,7 @@ impl<'a> Timeline<'a> {
             Routine::Rebooted | Routine::KeptRunning => std::iter::once(0..u32::MAX).collect(),
         };
         let first_host = vm * self.scenario.hosts / self.scenario.vms();
-        let guest = Guest { group: group_number, first_host, uptimes };
+        let guest = SimulatedVm { group: group_number, first_host, uptimes };
         if !load.has_daily_storms {
             runs.clear();
         }

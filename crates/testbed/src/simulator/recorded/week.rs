@@ -8,9 +8,9 @@ use super::host_cache::{CacheSetup, storage_reads};
 use super::managed::ManagedWeek;
 use super::recordings::{Recordings, Work};
 use super::scenario::{Routine, Scenario};
-use super::timeline::{Load, Timeline};
+use super::timeline::{Activity, Timeline};
 use super::{FIRST_SETTLED_DAY, RecordedOptions, mean, print_heading, print_row};
-use crate::programs::in_parallel;
+use crate::support::parallel::in_parallel;
 
 /// Each host's cache, as a multiple of the data that one VM reads.
 const CACHE_SIZES: [f64; 3] = [0.5, 1.0, 1.5];
@@ -54,7 +54,7 @@ impl Week {
         cache_size: Bytes,
         seed: u64,
     ) -> Result<Self> {
-        let timeline = Timeline::new(recordings, scenario, Load::DAILY_STORMS, seed);
+        let timeline = Timeline::new(recordings, scenario, Activity::DAILY_STORMS, seed);
         let setup = CacheSetup::kindred(cache_size);
         let first_placement = storage_reads(&timeline, setup, &timeline.first_placement())?;
         let managed = ManagedWeek::simulate(&timeline, cache_size)?;
@@ -69,7 +69,7 @@ impl Week {
 
         let mut moves_for_burst = 0;
         for has_daily_storms in [true, false] {
-            let load = Load { has_daily_storms, burst: Some(burst_for(recordings, scenario)?) };
+            let load = Activity { has_daily_storms, burst: Some(burst_for(recordings, scenario)?) };
             let with_burst = Timeline::new(recordings, scenario, load, seed);
             let mut relocations = ManagedWeek::simulate(&with_burst, cache_size)?.relocations;
             if has_daily_storms {

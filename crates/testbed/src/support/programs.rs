@@ -1,0 +1,88 @@
+//! Finds the built programs, and runs commands and child processes.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+
+use anyhow::{Context, Result, ensure};
+use model::Bytes;
+
+use crate::support::wait::not_interrupted;
+
+/// Something that cargo or `scripts/setup` made, by its path from the folder of this build's programs.
+pub fn built(relative: &str) -> Result<PathBuf> {
+    let program = std::env::current_exe()?;
+    let folder = program
+        .ancestors()
+        .skip(1)
+        .find(|folder| !folder.ends_with("deps"))
+        .context("no build folder")?;
+    let path = folder.join(relative);
+    path.canonicalize().with_context(|| {
+        format!("{} is missing; scripts/demo and scripts/test make it", path.display())
+    })
+}
+
+/// Returns its standard output, or an error with all that it printed.
+pub fn output(command: &mut Command) -> Result<String> {
+    let result =
+        command.stdin(Stdio::null()).output().with_context(|| format!("cannot run {command:?}"))?;
+    not_interrupted()?;
+    let [stdout, stderr] =
+        [&result.stdout, &result.stderr].map(|bytes| String::from_utf8_lossy(bytes));
+    ensure!(result.status.success(), "{command:?} failed ({}): {stdout}{stderr}", result.status);
+    Ok(stdout.into_owned())
+}
+
+/// A child that is killed when this is dropped.
+pub struct Process(Child);
+
+impl Process {
+    pub fn spawn(command: &mut Command, log: &Path) -> Result<Self> {
+        let log = File::options().create(true).append(true).open(log)?;
+        Ok(Self(command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log).spawn()?))
+    }
+
+    pub fn id(&self) -> u32 {
+        self.0.id()
+    }
+
+    pub fn signal(&self, signal: rustix::process::Signal) -> Result<()> {
+        Ok(rustix::process::kill_process(rustix::process::Pid::from_child(&self.0), signal)?)
+    }
+
+    /// `None` while it runs.
+    pub fn exit_status(&mut self) -> Result<Option<std::process::ExitStatus>> {
+        Ok(self.0.try_wait()?)
+    }
+
+    pub fn memory(&self) -> Result<Bytes> {
+        self.status("VmRSS:")
+    }
+
+    pub fn peak_memory(&self) -> Result<Bytes> {
+        self.status("VmHWM:")
+    }
+
+    /// Without the code and libraries that processes share.
+    pub(crate) fn own_memory(&self) -> Result<Bytes> {
+        self.status("RssAnon:")
+    }
+
+    fn status(&self, key: &str) -> Result<Bytes> {
+        memory_in(&std::fs::read_to_string(format!("/proc/{}/status", self.id()))?, key)
+    }
+}
+
+/// From the text of a process's `status` file.
+pub(crate) fn memory_in(status: &str, key: &str) -> Result<Bytes> {
+    let kib = status.lines().find_map(|line| line.strip_prefix(key)?.trim().strip_suffix("kB"));
+    Ok(Bytes::from_parts(kib.context("it has ended")?, "KiB")?)
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.0.kill().ok();
+        self.0.wait().ok();
+    }
+}
