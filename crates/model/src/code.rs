@@ -73,3 +73,25 @@ impl fmt::Display for Sentence {
         f.write_str(&self.text)
     }
 }
+
+/// Appends to a list of texts and to the list of their codes. Earlier texts that have no code get [`Code::OTHER`].
+pub(crate) fn push_sentence(texts: &mut Vec<String>, codes: &mut Vec<Code>, sentence: Sentence) {
+    codes.resize(texts.len(), Code::OTHER);
+    codes.push(sentence.code);
+    texts.push(sentence.text);
+}
+
+/// Pairs each text with its code, or with [`Code::OTHER`] where the codes run out.
+pub(crate) fn zip_sentences(texts: &[String], codes: &[Code]) -> impl Iterator<Item = Sentence> {
+    let codes = codes.iter().cloned().chain(std::iter::repeat(Code::OTHER));
+    texts.iter().zip(codes).map(|(text, code)| Sentence { code, text: text.clone() })
+}
+
+/// Gives the texts joined by semicolons, or `None` if there are none, and the codes.
+pub(crate) fn join_sentences(
+    sentences: impl IntoIterator<Item = Sentence>,
+) -> (Option<String>, Vec<Code>) {
+    let (texts, codes): (Vec<String>, Vec<Code>) =
+        sentences.into_iter().map(|sentence| (sentence.text, sentence.code)).unzip();
+    ((!texts.is_empty()).then(|| texts.join("; ")), codes)
+}

@@ -12,35 +12,25 @@ pub mod text;
 mod code;
 mod content_sample;
 mod fingerprint;
-mod locate;
 mod names;
 mod needs;
-mod patterns;
 mod plan;
-mod policy;
-mod quotas;
 mod render;
 mod snapshot;
-mod storage;
-mod storms;
 mod units;
 mod unknown_variant;
-mod validate;
 
 pub use code::{Code, Sentence};
+#[doc(hidden)]
+pub use document::within;
 pub use fingerprint::{Direction, Fingerprint};
 pub use names::{DatastoreName, DiskName, HostName, NameError, RackName, TenantName, VmId, VmName};
 pub use needs::Need;
-pub use plan::{DatastoreChange, DiskMove, Forecast, Move, Plan, QuotaChange, Service, Unmet};
-pub use policy::{Algorithm, Policy};
-pub use quotas::{CacheLevels, MissRatio, Quota, Reads, Trial};
-pub use snapshot::{
-    CacheKind, Host, HostState, HugePages, Measurement, Rule, RuleKind, SharingClass, Snapshot, Vm,
-    VmState,
+pub use plan::{
+    DatastoreChange, DiskMove, Forecast, MeasuredStorm, Move, Plan, QuotaChange, Service, StormForecast, Unmet, UnmetSubject,
 };
-pub use storage::{Datastore, Disk, DiskRule, LoadModel};
-pub use storms::{CacheResidency, MeasuredStorm, SharingHistory, Storm, StormFetch, StormForecast};
+pub use snapshot::{
+    Algorithm, CacheKind, CacheLevels, CacheResidency, Datastore, Disk, DiskRule, Host, HostState, HugePages, LoadModel, Measurement, MissRatio, NeedTable, Policy, Quota, Reads, Rule, RuleKind, SharingClass, SharingHistory, Snapshot, Storm, StormFetch, Trial, Vm, VmState,
+};
 pub use units::{BLOCK_SIZE, Block, Blocks, Bytes, SizeError};
 pub use unknown_variant::UnknownVariant;
-#[doc(hidden)]
-pub use validate::within;

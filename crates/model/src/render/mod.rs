@@ -2,3 +2,4 @@
 
 mod inventory;
 mod needs;
+mod plan;

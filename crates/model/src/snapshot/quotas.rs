@@ -1,6 +1,6 @@
 //! What a VM makes of cache and disk time, and what it is given of them.
 
-use std::fmt;
+
 
 use serde::{Deserialize, Serialize};
 
@@ -124,14 +124,3 @@ impl MissRatio {
     }
 }
 
-impl fmt::Display for Quota {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { host_cache, store_cache, disk_percent, .. } = self;
-        match self.reads_per_second {
-            Some(limit) => write!(f, "{limit} reads/s ({disk_percent:.0}% of the disk)"),
-            None => {
-                write!(f, "{host_cache} + {store_cache} of cache, {disk_percent:.0}% of the disk")
-            }
-        }
-    }
-}

@@ -7,10 +7,10 @@ use std::fmt;
 use serde::Deserializer;
 use serde::de::{self, DeserializeSeed, IgnoredAny, MapAccess, SeqAccess, Visitor};
 
-use crate::document::{is_json, toml_line};
+use super::{is_json, toml_line};
 
 /// Where the place is not written out, the line of the nearest table or list around it.
-pub(crate) fn line_of(text: &str, place: &str) -> Option<usize> {
+pub(super) fn line_of(text: &str, place: &str) -> Option<usize> {
     if is_json(text) {
         let error = Seek(place).deserialize(&mut serde_json::Deserializer::from_str(text)).err()?;
         return Some(error.line());

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::fmt::Display;
 
-use crate::document::DocumentError;
+use crate::document::{DocumentError, within};
 use crate::text::suggest;
 use crate::{
     Bytes, Disk, DiskRule, Rule, RuleKind, SharingClass, SharingHistory, Snapshot, Storm, Vm,
@@ -13,8 +13,9 @@ const MAX_HOSTS: usize = 20_000;
 const MAX_VMS: usize = 200_000;
 const MAX_DATASTORES: usize = 20_000;
 const MAX_DISKS: usize = 1_000_000;
+const MAX_NEEDS: f64 = 1e6;
 const MAX_EARLIER_EPOCHS: f64 = 32.0;
-pub(crate) const MAX_STORMS: usize = 256;
+
 const MAX_CPUS: f64 = 65_536.0;
 const MAX_VM_MEMORY: Bytes = Bytes::gib(64 << 10);
 
@@ -22,13 +23,6 @@ const MAX_VM_MEMORY: Bytes = Bytes::gib(64 << 10);
 const MAX_BLOCKS_READ: u64 = 1 << 50;
 
 type Checked = Result<(), DocumentError>;
-
-pub fn within(place: impl Display, value: f64, least: f64, most: f64) -> Checked {
-    if (least..=most).contains(&value) {
-        return Ok(());
-    }
-    Err(DocumentError::mistake(place, format!("{value} is not between {least} and {most}")))
-}
 
 /// The names that one list of the snapshot defines.
 struct Known<'a> {
@@ -112,6 +106,7 @@ impl Snapshot {
                 return Err(DocumentError::mistake(format!("vms[{i}].memory"), cause));
             }
         }
+        within("need_codes, their number", self.need_codes.len() as f64, 0.0, MAX_NEEDS)?;
         if let Some(measurement) = &self.measurement {
             within("measurement.blocks_per_sample", measurement.blocks_per_sample, 1.0, 1e18)?;
         }
@@ -244,7 +239,7 @@ fn validate_reads(i: usize, vm: &Vm, datastores: &Known) -> Checked {
 }
 
 fn validate_history(history: &SharingHistory, hosts: &Known, vms: &Known) -> Checked {
-    within("history.storms, their number", history.storms.len() as f64, 0.0, MAX_STORMS as f64)?;
+    within("history.storms, their number", history.storms.len() as f64, 0.0, SharingHistory::MAX_STORMS as f64)?;
     for (i, storm) in history.storms.iter().enumerate() {
         validate_storm(&format!("history.storms[{i}]"), storm, hosts, vms)?;
     }

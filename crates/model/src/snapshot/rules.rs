@@ -1,8 +1,38 @@
-//! Which VMs or disks a rule speaks of.
+//! Affinity rules, and the VMs or disks that their names and patterns match.
 
+use serde::{Deserialize, Serialize};
 use wildmatch::WildMatch;
 
-use crate::{DiskName, Snapshot, VmName};
+use crate::{DatastoreName, DiskName, HostName, Snapshot, VmName};
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(remote = "Self")]
+pub struct Rule {
+    pub kind: RuleKind,
+    pub vms: Vec<VmName>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub hosts: Vec<HostName>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(remote = "Self")]
+pub struct DiskRule {
+    pub kind: RuleKind,
+    pub disks: Vec<DiskName>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub datastores: Vec<DatastoreName>,
+}
+
+crate::tables!(Rule, DiskRule);
+
+crate::keywords! {
+    pub enum RuleKind as "kind of rule" {
+        Apart = "apart",
+        Together = "together",
+        Pin = "pin",
+        Ignore = "ignore",
+    }
+}
 
 /// In a rule, `*` stands for any text and `?` for one character.
 const WILDCARDS: [char; 2] = ['*', '?'];

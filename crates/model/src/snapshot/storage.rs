@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Bytes, DatastoreName, DiskName, HostName, HostState, RuleKind, VmName};
+use crate::code::join_sentences;
+use crate::{Bytes, Code, DatastoreName, DiskName, HostName, HostState, Sentence, VmName};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(remote = "Self")]
@@ -29,6 +30,9 @@ pub struct Datastore {
     /// Why it takes no disks. Those that it has may stay.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub closed: Option<String>,
+    /// The code of `closed`. Only `closed` decides whether it accepts disks.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub closed_code: Option<Code>,
     /// Whether it is a kindred-store. A plan puts no disk behind the cache, and takes one out only if it must.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub cached: bool,
@@ -61,21 +65,15 @@ pub struct Disk {
     pub bandwidth: Option<Bytes>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub immovable: Option<String>,
+    /// One code for each obstacle that `immovable` names. Only `immovable` decides whether it can move.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub immovable_codes: Vec<Code>,
     /// Whether an operator can move it all the same. The plan then gives its move as advice.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub movable_by_hand: bool,
     /// It has moved lately, and moves again only when it must.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub resting: bool,
-}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-#[serde(remote = "Self")]
-pub struct DiskRule {
-    pub kind: RuleKind,
-    pub disks: Vec<DiskName>,
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub datastores: Vec<DatastoreName>,
 }
 
 /// BASIL's constants: latency is (K1 + outstanding)(K2 + KiB)(K3 + read share)(K4 + random share) / K5 ms.
@@ -89,7 +87,7 @@ pub struct LoadModel {
     pub k5: f64,
 }
 
-crate::tables!(Datastore, Disk, DiskRule, LoadModel);
+crate::tables!(Datastore, Disk, LoadModel);
 
 impl Default for LoadModel {
     /// From `kindred calibrate`. docs/storage.md says on which device.
@@ -117,10 +115,16 @@ impl Datastore {
             bandwidth: None,
             hosts: None,
             state: HostState::Online,
-            closed: None,
+            closed: None, closed_code: None,
             cached: false,
             cache_size: Bytes::ZERO,
         }
+    }
+
+    /// Closes it to new disks for that reason, or opens it.
+    pub fn set_closed(&mut self, reason: Option<Sentence>) {
+        self.closed_code = reason.as_ref().map(|reason| reason.code.clone());
+        self.closed = reason.map(|reason| reason.text);
     }
 
     pub fn is_reached_by(&self, host: &HostName) -> bool {
@@ -149,9 +153,15 @@ impl Disk {
             read_percent: None,
             random_percent: None,
             bandwidth: None,
-            immovable: None,
+            immovable: None, immovable_codes: Vec::new(),
             movable_by_hand: false,
-            resting: false,
-        }
+            resting: false, } }
+
+    /// Replaces the obstacles to moving it. With none, it can move.
+    pub fn set_immovable(&mut self, obstacles: impl IntoIterator<Item = Sentence>) {
+        let (text, codes) = join_sentences(obstacles);
+        self.immovable = text;
+        self.immovable_codes = codes;
     }
+
 }

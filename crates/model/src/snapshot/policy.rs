@@ -2,8 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::document::{DocumentError, whole};
-use crate::validate::within;
+use crate::document::{DocumentError, whole, within};
 use crate::{CacheLevels, LoadModel};
 
 const STORM_HORIZON_DAYS: f64 = 7.0;
@@ -86,6 +85,11 @@ impl Default for Policy {
 }
 
 impl Policy {
+    /// Whether a key is written that release 0.1.0 does not know.
+    pub(super) fn has_storm_settings(&self) -> bool {
+        !is_default_horizon(&self.storm_horizon_days) || !is_default_gap(&self.storm_gap_epochs)
+    }
+
     pub fn validate(&self) -> Result<(), DocumentError> {
         within("policy.migration_weight", self.migration_weight, 0.0, 1e6)?;
         within("policy.similarity_threshold", self.similarity_threshold, 0.0, 1.0)?;

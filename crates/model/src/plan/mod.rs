@@ -1,8 +1,14 @@
 //! What to do. A plan holds every decision, and never changes once made.
 
+mod storms;
+mod unmet;
+
 use serde::{Deserialize, Serialize};
 
-use crate::{Bytes, DatastoreName, DiskName, HostName, Quota, StormForecast, VmName};
+pub use self::storms::{MeasuredStorm, StormForecast};
+pub use self::unmet::{Unmet, UnmetSubject};
+use crate::code::{push_sentence, zip_sentences};
+use crate::{Bytes, Code, DatastoreName, DiskName, HostName, Quota, Sentence, VmName};
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Plan {
@@ -32,9 +38,21 @@ pub struct Plan {
     pub storms: Vec<StormForecast>,
     /// What an operator should know before trusting the plan.
     pub notes: Vec<String>,
+    /// One code for each of `notes`. [`Plan::add_note`] keeps the two in step.
+    #[serde(default)]
+    pub note_codes: Vec<Code>,
 }
 
 impl Plan {
+    pub fn add_note(&mut self, note: Sentence) {
+        push_sentence(&mut self.notes, &mut self.note_codes, note);
+    }
+
+    /// A note that was stored without a code has [`Code::OTHER`].
+    pub fn coded_notes(&self) -> impl Iterator<Item = Sentence> {
+        zip_sentences(&self.notes, &self.note_codes)
+    }
+
     pub fn step_count(&self) -> usize {
         self.moves.len() + self.disk_moves.len() + self.quota_changes.len()
     }
@@ -54,6 +72,8 @@ pub struct QuotaChange {
     /// Of its reads: as measured, and as predicted.
     pub latency_ms: Option<[f64; 2]>,
     pub reason: String,
+    #[serde(default)]
+    pub code: Code,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -63,6 +83,8 @@ pub struct Move {
     pub from: Option<HostName>,
     pub to: HostName,
     pub reason: String,
+    #[serde(default)]
+    pub code: Code,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -72,6 +94,8 @@ pub struct DiskMove {
     pub from: Option<DatastoreName>,
     pub to: DatastoreName,
     pub reason: String,
+    #[serde(default)]
+    pub code: Code,
 }
 
 /// Each pair is before and after the plan.
@@ -93,6 +117,8 @@ pub struct Forecast {
     #[serde(flatten)]
     pub service: Service,
     pub warning: Option<String>,
+    #[serde(default)]
+    pub warning_code: Option<Code>,
 }
 
 /// What a datastore gives its disks, all taken together.
@@ -104,9 +130,3 @@ pub struct Service {
     pub write_latency_ms: f64,
 }
 
-/// Something that the snapshot asks for and the plan does not bring about.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Unmet {
-    pub subject: String,
-    pub reason: String,
-}

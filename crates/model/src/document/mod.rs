@@ -1,5 +1,6 @@
 //! JSON and TOML as people write them: any letter case, and mistakes named with their place.
 
+mod locate;
 mod memory;
 
 use std::fmt;
@@ -32,6 +33,15 @@ impl DocumentError {
             |text: String| printable(&text.chars().take(600).collect::<String>()).into_owned();
         Self::Mistake { place: one_line(place.to_string()), cause: one_line(cause.to_string()) }
     }
+}
+
+/// Refuses a figure that is outside `min..=max`.
+#[doc(hidden)]
+pub fn within(place: impl fmt::Display, value: f64, min: f64, max: f64) -> Result<(), DocumentError> {
+    if (min..=max).contains(&value) {
+        return Ok(());
+    }
+    Err(DocumentError::mistake(place, format!("{value} is not between {min} and {max}")))
 }
 
 /// Reads a document of a format whose `version` key, 1 if absent, is at most `newest`.
@@ -72,7 +82,7 @@ pub fn read_checked<T: DeserializeOwned>(
     drop(document);
     Err(match error {
         DocumentError::Mistake { place: path, cause }
-            if let Some(line) = crate::locate::line_of(&text, &path) =>
+            if let Some(line) = locate::line_of(&text, &path) =>
         {
             DocumentError::Mistake { place: place(line, &path), cause }
         }

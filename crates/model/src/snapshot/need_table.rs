@@ -1,0 +1,81 @@
+//! Which typed need each word of a snapshot's `needs` and `provides` stands for.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+use crate::Need;
+
+/// A word that is not in the table is a [`Need::Label`], so a snapshot that was written by hand needs no table.
+///
+/// Several words may stand for one need. One word never stands for two.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct NeedTable(BTreeMap<String, Need>);
+
+/// One entry as it is written in a file.
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Self")]
+struct NeedEntry {
+    words: String,
+    need: Need,
+}
+
+crate::tables!(NeedEntry);
+
+impl NeedTable {
+    /// Records the need, and returns the words to put in `needs` or `provides`.
+    ///
+    /// Where two needs read the same, the later one gets a number, so that they do not match.
+    pub fn add(&mut self, need: &Need) -> String {
+        if let Need::Label(words) = need {
+            return words.clone();
+        }
+        let mut words = need.to_string();
+        let mut number = 1;
+        while self.0.get(&words).is_some_and(|known| known != need) {
+            number += 1;
+            words = format!("{need} ({number})");
+        }
+        if !self.0.contains_key(&words) {
+            self.0.insert(words.clone(), need.clone());
+        }
+        words
+    }
+
+    /// The need that these words stand for.
+    pub fn resolve(&self, words: &str) -> Cow<'_, Need> {
+        match self.0.get(words) {
+            Some(need) => Cow::Borrowed(need),
+            None => Cow::Owned(Need::Label(words.to_owned())),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.0.len()
+    }
+}
+
+impl Serialize for NeedTable {
+    fn serialize<S: Serializer>(&self, writer: S) -> Result<S::Ok, S::Error> {
+        let entries = self.0.iter().map(|(words, need)| NeedEntry { words: words.clone(), need: need.clone() });
+        writer.collect_seq(entries)
+    }
+}
+
+impl<'de> Deserialize<'de> for NeedTable {
+    fn deserialize<D: Deserializer<'de>>(reader: D) -> Result<Self, D::Error> {
+        let mut table = BTreeMap::new();
+        for NeedEntry { words, need } in Vec::deserialize(reader)? {
+            if table.contains_key(&words) {
+                return Err(de::Error::custom(format!("\"{words}\" stands twice; remove one")));
+            }
+            table.insert(words, need);
+        }
+        Ok(Self(table))
+    }
+}
