@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 /// Sentences may be reworded in any release, and codes never change. Later releases add codes.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(inline))]
 pub struct Code(Cow<'static, str>);
 
 impl Code {
@@ -49,6 +50,7 @@ impl fmt::Display for Code {
 
 /// A typed value as it was put into words, for storing or showing. Decide by the value or its code, never by the text.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Sentence {
     pub code: Code,
     pub text: String,

@@ -27,10 +27,16 @@ pub use fingerprint::{Direction, Fingerprint};
 pub use names::{DatastoreName, DiskName, HostName, NameError, RackName, TenantName, VmId, VmName};
 pub use needs::Need;
 pub use plan::{
-    DatastoreChange, DiskMove, Forecast, MeasuredStorm, Move, Plan, QuotaChange, Service, StormForecast, Unmet, UnmetSubject,
+    DatastoreChange, DiskMove, Forecast, MeasuredStorm, Move, Plan, QuotaChange, Service,
+    StormForecast, Unmet, UnmetSubject,
 };
+#[cfg(feature = "schema")]
+#[doc(hidden)]
+pub use schemars;
 pub use snapshot::{
-    Algorithm, CacheKind, CacheLevels, CacheResidency, Datastore, Disk, DiskRule, Host, HostState, HugePages, LoadModel, Measurement, MissRatio, NeedTable, Policy, Quota, Reads, Rule, RuleKind, SharingClass, SharingHistory, Snapshot, Storm, StormFetch, Trial, Vm, VmState,
+    Algorithm, CacheKind, CacheLevels, CacheResidency, Datastore, Disk, DiskRule, Host, HostState,
+    HugePages, LoadModel, Measurement, MissRatio, NeedTable, Policy, Quota, Reads, Rule, RuleKind,
+    SharingClass, SharingHistory, Snapshot, Storm, StormFetch, Trial, Vm, VmState,
 };
 pub use units::{BLOCK_SIZE, Block, Blocks, Bytes, SizeError};
 pub use unknown_variant::UnknownVariant;

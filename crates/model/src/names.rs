@@ -8,10 +8,10 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::text::printable;
 
-const LONGEST_NAME: usize = 512;
+const MAX_NAME_BYTES: usize = 512;
 
 #[derive(Debug, thiserror::Error)]
-#[error("a name must have 1 to {LONGEST_NAME} bytes, and this one has {0}")]
+#[error("a name must have 1 to {MAX_NAME_BYTES} bytes, and this one has {0}")]
 pub struct NameError(usize);
 
 macro_rules! names {
@@ -30,13 +30,28 @@ macro_rules! names {
             type Err = NameError;
 
             fn from_str(text: &str) -> Result<Self, NameError> {
-                if (1..=LONGEST_NAME).contains(&text.len()) { Ok(Self(text.into())) } else { Err(NameError(text.len())) }
+                if (1..=MAX_NAME_BYTES).contains(&text.len()) { Ok(Self(text.into())) } else { Err(NameError(text.len())) }
             }
         }
 
         impl fmt::Display for $name {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
                 f.pad(&printable(&self.0))
+            }
+        }
+
+        #[cfg(feature = "schema")]
+        impl schemars::JsonSchema for $name {
+            fn inline_schema() -> bool {
+                true
+            }
+
+            fn schema_name() -> std::borrow::Cow<'static, str> {
+                stringify!($name).into()
+            }
+
+            fn json_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
+                schemars::json_schema!({"type": "string", "minLength": 1, "maxLength": MAX_NAME_BYTES})
             }
         }
 
@@ -58,6 +73,7 @@ names!(HostName, VmName, TenantName, RackName, DatastoreName, DiskName);
 
 /// A domain's UUID. Unlike its name, it is unique across hosts.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(inline))]
 pub struct VmId(pub uuid::Uuid);
 
 impl From<u128> for VmId {

@@ -16,12 +16,14 @@ pub const BLOCK_SIZE: usize = 4096;
 pub type Block = [u8; BLOCK_SIZE];
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(inline))]
 pub struct Bytes(u64);
 
 #[derive(
     Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
 #[serde(transparent)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(inline))]
 pub struct Blocks(#[serde(deserialize_with = "whole")] u64);
 
 macro_rules! quantities {

@@ -204,6 +204,7 @@ fn neither_a_disk_nor_a_vm_goes_out_of_the_others_reach() {
     let snapshot = read(document.clone());
     assert_eq!(moves(&snapshot), [""; 0]);
     let step = DiskMove {
+        code: model::Code::OTHER,
         disk: "x".parse().unwrap(),
         from: "a".parse().ok(),
         to: "b".parse().unwrap(),

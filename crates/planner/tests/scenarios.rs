@@ -218,6 +218,7 @@ fn the_checker_refuses_each_kind_of_bad_move() {
         ("z", "h1", "h2", "the VM no longer exists"),
     ] {
         let step = Move {
+            code: model::Code::OTHER,
             vm: vm.parse().unwrap(),
             from: from.parse().ok(),
             to: to.parse().unwrap(),

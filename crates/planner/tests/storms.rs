@@ -238,7 +238,7 @@ fn a_plan_warns_of_caches_that_stay_tight() {
         snapshot.hosts.iter_mut().for_each(|host| host.cache_size = Some(Bytes::mib(cache_mib)));
         let plan = planner::plan(&snapshot).unwrap();
         assert_eq!(plan.moves.len(), 2);
-        says(&plan, "what the VMs on h0 and h1 come back to barely fits")
+        says(&plan, "the cache on h0 and h1 is barely large enough")
     };
     assert_eq!([900, 1050, 1200].map(warns), [true, true, false]);
 }
@@ -249,7 +249,13 @@ fn the_move_of_a_vm_that_reads_nothing_leaves_a_storm_as_it_was() {
     let [from, to] = [0, 1].map(|host| snapshot.hosts[host].name.clone());
     let idle: VmName = "idle".parse().unwrap();
     snapshot.vms.push(Vm::new(idle.clone(), Some(from.clone()), Bytes::gib(1), 1));
-    let step = model::Move { vm: idle, from: Some(from), to, reason: String::new() };
+    let step = model::Move {
+        vm: idle,
+        from: Some(from),
+        to,
+        reason: String::new(),
+        code: model::Code::OTHER,
+    };
     let plan = Plan { moves: vec![step], ..Plan::default() };
     let forecast = planner::storm_savings(&snapshot, &plan).remove(0);
     assert_eq!(forecast.next_bytes, forecast.fetched_bytes);

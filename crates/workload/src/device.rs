@@ -22,6 +22,7 @@ const POINTS_WITHOUT_A_LINE: usize = 30;
 
 /// One interval of one datastore.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Point {
     pub outstanding: f64,
     pub latency_ms: f64,
@@ -46,6 +47,7 @@ impl Point {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Fit {
     /// BASIL's P: outstanding I/Os per millisecond of latency.
     pub performance: f64,

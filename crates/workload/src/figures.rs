@@ -8,6 +8,7 @@ use serde::Serialize;
 
 /// A figure is `None` where the source does not give it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Figures {
     pub outstanding_ios: Option<f64>,
     pub io_size: Option<Bytes>,

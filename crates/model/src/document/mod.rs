@@ -37,7 +37,12 @@ impl DocumentError {
 
 /// Refuses a figure that is outside `min..=max`.
 #[doc(hidden)]
-pub fn within(place: impl fmt::Display, value: f64, min: f64, max: f64) -> Result<(), DocumentError> {
+pub fn within(
+    place: impl fmt::Display,
+    value: f64,
+    min: f64,
+    max: f64,
+) -> Result<(), DocumentError> {
     if (min..=max).contains(&value) {
         return Ok(());
     }
@@ -257,7 +262,38 @@ macro_rules! keywords {
                 $crate::document::parse_word(reader)
             }
         }
+
+        $crate::keyword_schema!($name, $($word),+);
     };
+}
+
+/// A `cfg` inside `keywords!` would ask for the calling crate's features, so this macro is defined twice instead.
+#[cfg(feature = "schema")]
+#[doc(hidden)]
+#[macro_export]
+macro_rules! keyword_schema {
+    ($name:ident, $($word:literal),+) => {
+        impl $crate::schemars::JsonSchema for $name {
+            fn inline_schema() -> bool {
+                true
+            }
+
+            fn schema_name() -> std::borrow::Cow<'static, str> {
+                stringify!($name).into()
+            }
+
+            fn json_schema(_: &mut $crate::schemars::SchemaGenerator) -> $crate::schemars::Schema {
+                $crate::schemars::json_schema!({"type": "string", "enum": [$($word),+]})
+            }
+        }
+    };
+}
+
+#[cfg(not(feature = "schema"))]
+#[doc(hidden)]
+#[macro_export]
+macro_rules! keyword_schema {
+    ($($anything:tt)*) => {};
 }
 
 /// Parses a string while the reader still stands on it, so that an error carries its line.

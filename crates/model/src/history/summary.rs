@@ -8,7 +8,6 @@ use super::uptime::{self, Uptime};
 use super::{DAY, History};
 use crate::sampling::{ContentSample, Level};
 use crate::sharing::{ClassCounter, Classes, RangeClasses, max_readers};
-use crate::validate::MAX_STORMS;
 use crate::{
     Blocks, Bytes, HostName, SharingClass, SharingHistory, Snapshot, Storm, StormFetch, VmName,
 };
@@ -63,7 +62,7 @@ pub(super) fn of(history: &History, snapshot: &Snapshot) -> SharingHistory {
 
     let mut groups = coinciding(recurring);
     groups.sort_by_cached_key(|members| Reverse(bytes_per_day(members, now)));
-    groups.truncate(MAX_STORMS - MAX_SINGLE_BURSTS);
+    groups.truncate(SharingHistory::MAX_STORMS - MAX_SINGLE_BURSTS);
     let mut classifier = Classifier { snapshot, blocks_per_sample: 1 };
     summary.storms.extend(groups.iter().map(|members| storm(history, &mut classifier, members)));
     if groups.len() > 1 {

@@ -11,6 +11,7 @@ use crate::code::{push_sentence, zip_sentences};
 use crate::{Bytes, Code, DatastoreName, DiskName, HostName, Quota, Sentence, VmName};
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Plan {
     /// In an order that fits at every step.
     pub moves: Vec<Move>,
@@ -65,6 +66,7 @@ impl Plan {
 
 /// Without a quota, a VM takes what it can get.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct QuotaChange {
     pub vm: VmName,
     pub from: Option<Quota>,
@@ -77,6 +79,7 @@ pub struct QuotaChange {
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Move {
     pub vm: VmName,
     /// `None` for a first placement.
@@ -88,6 +91,7 @@ pub struct Move {
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct DiskMove {
     pub disk: DiskName,
     /// `None` for a first placement.
@@ -100,6 +104,7 @@ pub struct DiskMove {
 
 /// Each pair is before and after the plan.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct DatastoreChange {
     pub name: DatastoreName,
     pub used_bytes: [Bytes; 2],
@@ -113,6 +118,7 @@ pub struct DatastoreChange {
 
 /// What Casale's model expects. It advises, and stops no move.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Forecast {
     #[serde(flatten)]
     pub service: Service,
@@ -123,10 +129,10 @@ pub struct Forecast {
 
 /// What a datastore gives its disks, all taken together.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Service {
     pub ios_per_second: f64,
     pub read_percent: f64,
     pub read_latency_ms: f64,
     pub write_latency_ms: f64,
 }
-

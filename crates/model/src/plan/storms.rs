@@ -6,6 +6,7 @@ use crate::{Bytes, VmName};
 
 /// What one storm that comes back will take from storage.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct StormForecast {
     pub vms: Vec<VmName>,
     /// Those of them that the plan moves for sharing.
@@ -37,6 +38,7 @@ impl StormForecast {
 
 /// The first storm after a plan.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct MeasuredStorm {
     /// Its place among the plan's `storms`.
     pub storm: usize,

@@ -6,6 +6,7 @@ use crate::{Code, DatastoreName, DiskName, HostName, RuleKind, Sentence, VmName}
 
 /// Something that the snapshot asks for and the plan does not bring about.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Unmet {
     /// The words for `about`. They may be prose, so do not compare them.
     pub subject: String,
@@ -20,19 +21,31 @@ pub struct Unmet {
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub enum UnmetSubject {
     Vm(VmName),
     Host(HostName),
     Disk(DiskName),
     Datastore(DatastoreName),
     /// A rule has no name, so it is known by its names and patterns.
-    Rule { kind: RuleKind, vms: Vec<VmName> },
-    DiskRule { kind: RuleKind, disks: Vec<DiskName> },
+    Rule {
+        kind: RuleKind,
+        vms: Vec<VmName>,
+    },
+    DiskRule {
+        kind: RuleKind,
+        disks: Vec<DiskName>,
+    },
 }
 
 impl Unmet {
     pub fn new(about: UnmetSubject, reason: Sentence) -> Self {
-        Self { subject: about.to_string(), reason: reason.text, code: reason.code, about: Some(about) }
+        Self {
+            subject: about.to_string(),
+            reason: reason.text,
+            code: reason.code,
+            about: Some(about),
+        }
     }
 
     pub fn is_about_vm(&self, vm: &VmName) -> bool {

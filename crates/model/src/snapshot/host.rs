@@ -68,14 +68,15 @@ crate::keywords! {
 
 impl Host {
     pub fn new(name: HostName, memory: Bytes, cpus: u32) -> Self {
-        
         Self {
             name,
             memory,
             cpus,
             reserved_memory: Bytes::ZERO,
             rack: None,
-            state: HostState::default(), cache: CacheKind::default(), cache_size: None,
+            state: HostState::default(),
+            cache: CacheKind::default(),
+            cache_size: None,
             fetched: None,
             provides: Vec::new(),
             huge_pages: Vec::new(),
@@ -88,4 +89,3 @@ impl Host {
         self.memory - self.reserved_memory - self.huge_pages.iter().map(|pool| pool.size).sum()
     }
 }
-

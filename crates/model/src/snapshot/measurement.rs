@@ -33,6 +33,10 @@ pub struct Measurement {
 crate::tables!(SharingClass, Measurement);
 
 impl Measurement {
+    pub fn new(blocks_per_sample: f64) -> Self {
+        Self { blocks_per_sample, estimated: false, notes: Vec::new(), note_codes: Vec::new() }
+    }
+
     pub fn add_note(&mut self, note: Sentence) {
         push_sentence(&mut self.notes, &mut self.note_codes, note);
     }

@@ -79,7 +79,9 @@ impl Snapshot {
             policy: Policy::default(),
             hosts,
             vms,
-            need_codes: NeedTable::default(), sharing: Vec::new(), earlier_sharing: Vec::new(),
+            need_codes: NeedTable::default(),
+            sharing: Vec::new(),
+            earlier_sharing: Vec::new(),
             history: None,
             rules: Vec::new(),
             datastores: Vec::new(),
@@ -111,6 +113,14 @@ impl Snapshot {
             || self.datastores.iter().any(|datastore| datastore.closed_code.is_some())
             || self.measurement.iter().any(|measurement| !measurement.note_codes.is_empty());
         self.version = if has_newer_keys { Self::VERSION } else { first_version() };
+    }
+
+    /// The words of the VM's first need that the host does not provide. Needs are compared as typed values.
+    pub fn missing_need<'v>(&self, vm: &'v Vm, host: &Host) -> Option<&'v str> {
+        let is_provided = |words: &String| {
+            host.provides.iter().any(|provided| self.need_codes.are_same_need(words, provided))
+        };
+        vm.needs.iter().find(|words| !is_provided(words)).map(String::as_str)
     }
 
     /// Each VM's position in `vms`.
@@ -156,4 +166,3 @@ impl Snapshot {
         ))
     }
 }
-

@@ -51,6 +51,10 @@ impl NeedTable {
         }
     }
 
+    pub(super) fn are_same_need(&self, first: &str, second: &str) -> bool {
+        first == second || (!self.is_empty() && self.resolve(first) == self.resolve(second))
+    }
+
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
@@ -62,7 +66,10 @@ impl NeedTable {
 
 impl Serialize for NeedTable {
     fn serialize<S: Serializer>(&self, writer: S) -> Result<S::Ok, S::Error> {
-        let entries = self.0.iter().map(|(words, need)| NeedEntry { words: words.clone(), need: need.clone() });
+        let entries = self
+            .0
+            .iter()
+            .map(|(words, need)| NeedEntry { words: words.clone(), need: need.clone() });
         writer.collect_seq(entries)
     }
 }

@@ -1,7 +1,5 @@
 //! What a VM makes of cache and disk time, and what it is given of them.
 
-
-
 use serde::{Deserialize, Serialize};
 
 use crate::{Bytes, DatastoreName};
@@ -9,6 +7,7 @@ use crate::{Bytes, DatastoreName};
 /// One point of a VM's miss-ratio curve: the share of the blocks read that an LRU cache of that size would miss.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(remote = "Self")]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(rename = "MissRatio"))]
 pub struct MissRatio {
     pub cache_size: Bytes,
     pub ratio: f64,
@@ -17,6 +16,7 @@ pub struct MissRatio {
 /// What is set aside for one VM.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 #[serde(remote = "Self", default)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(rename = "Quota"))]
 pub struct Quota {
     pub host_cache: Bytes,
     pub store_cache: Bytes,
@@ -123,4 +123,3 @@ impl MissRatio {
             .find(|point| curve.last().is_some_and(|last| point.ratio <= last.ratio))
     }
 }
-

@@ -7,6 +7,7 @@ use crate::{Bytes, Code, DatastoreName, DiskName, HostName, HostState, Sentence,
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(remote = "Self")]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(rename = "Datastore"))]
 pub struct Datastore {
     pub name: DatastoreName,
     pub capacity: Bytes,
@@ -43,6 +44,7 @@ pub struct Datastore {
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(remote = "Self")]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(rename = "Disk"))]
 pub struct Disk {
     pub name: DiskName,
     /// The space that it takes, and that a move copies.
@@ -115,7 +117,8 @@ impl Datastore {
             bandwidth: None,
             hosts: None,
             state: HostState::Online,
-            closed: None, closed_code: None,
+            closed: None,
+            closed_code: None,
             cached: false,
             cache_size: Bytes::ZERO,
         }
@@ -153,9 +156,12 @@ impl Disk {
             read_percent: None,
             random_percent: None,
             bandwidth: None,
-            immovable: None, immovable_codes: Vec::new(),
+            immovable: None,
+            immovable_codes: Vec::new(),
             movable_by_hand: false,
-            resting: false, } }
+            resting: false,
+        }
+    }
 
     /// Replaces the obstacles to moving it. With none, it can move.
     pub fn set_immovable(&mut self, obstacles: impl IntoIterator<Item = Sentence>) {
@@ -163,5 +169,4 @@ impl Disk {
         self.immovable = text;
         self.immovable_codes = codes;
     }
-
 }

@@ -106,4 +106,3 @@ impl SharingHistory {
         self.storms.iter_mut().flat_map(|storm| &mut storm.sharing).chain(&mut self.footprint)
     }
 }
-

@@ -239,7 +239,12 @@ fn validate_reads(i: usize, vm: &Vm, datastores: &Known) -> Checked {
 }
 
 fn validate_history(history: &SharingHistory, hosts: &Known, vms: &Known) -> Checked {
-    within("history.storms, their number", history.storms.len() as f64, 0.0, SharingHistory::MAX_STORMS as f64)?;
+    within(
+        "history.storms, their number",
+        history.storms.len() as f64,
+        0.0,
+        SharingHistory::MAX_STORMS as f64,
+    )?;
     for (i, storm) in history.storms.iter().enumerate() {
         validate_storm(&format!("history.storms[{i}]"), storm, hosts, vms)?;
     }

@@ -2,21 +2,18 @@
 
 mod disks;
 mod quotas;
+mod violation;
 mod vms;
 
 use model::{Plan, Snapshot};
 
 pub use self::disks::check_disk_move;
+pub use self::violation::{DiskMoveViolation, MoveViolation, QuotaViolation, Violation};
 pub use self::vms::check_move;
 
-/// A move that must not be made.
-#[derive(Debug, Clone, PartialEq, thiserror::Error)]
-#[error("{0}")]
-pub struct Violation(String);
-
-/// Runs the plan's steps one by one on paper.
+/// Simulates the plan's steps one by one, and stops at the first that must not be made.
 pub fn check(snapshot: &Snapshot, plan: &Plan) -> Result<(), Violation> {
     vms::check(snapshot, plan)?;
     disks::check(snapshot, plan)?;
-    quotas::check(snapshot, plan)
+    quotas::check(snapshot, plan).map_err(Violation::Quota)
 }

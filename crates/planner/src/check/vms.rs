@@ -4,54 +4,52 @@ use std::collections::HashMap;
 use std::rc::Rc;
 
 use model::{
-    Bytes, Datastore, Host, HostName, HostState, Move, Plan, Rule, RuleKind, Snapshot, Vm, VmName,
-    VmState,
+    Bytes, Datastore, Host, HostName, HostState, Move, Plan, Policy, Rule, RuleKind, Snapshot, Vm,
+    VmName, VmState,
 };
 
-use super::Violation;
+use super::violation::{MoveViolation, Violation};
 
-fn violation(step: &Move, cause: String) -> Violation {
-    Violation(format!("{} cannot go to {}: {cause}", step.vm, step.to))
+fn violation(step: &Move, cause: MoveViolation) -> Violation {
+    Violation::Move { vm: step.vm.clone(), to: step.to.clone(), cause }
 }
 
-/// Runs the moves one by one on paper.
 pub(super) fn check(snapshot: &Snapshot, plan: &Plan) -> Result<(), Violation> {
-    let mut world = World::new(snapshot);
-    if let Some(extra) = snapshot.policy.max_moves.and_then(|most| plan.moves.get(most as usize)) {
-        return Err(violation(extra, "the plan has more steps than max_moves allows".to_owned()));
+    let mut simulation = Simulation::new(snapshot);
+    if let Some(extra) = snapshot.policy.max_moves.and_then(|max| plan.moves.get(max as usize)) {
+        return Err(violation(extra, MoveViolation::MaxMoves));
     }
-    let together = world.all_rules.iter().filter(|rule| rule.kind == RuleKind::Together);
+    let together = simulation.all_rules.iter().filter(|rule| rule.kind == RuleKind::Together);
     let held_before: Vec<Rc<Rule>> =
-        together.filter(|rule| world.are_together(&rule.vms)).cloned().collect();
+        together.filter(|rule| simulation.are_together(&rule.vms)).cloned().collect();
     for step in &plan.moves {
-        world.make(step).map_err(|cause| violation(step, cause))?;
+        simulation.make(step).map_err(|cause| violation(step, cause))?;
     }
     // VMs migrate one at a time, so a together rule can only be asked to hold at the end.
-    let broken = held_before.into_iter().find(|rule| !world.are_together(&rule.vms));
+    let broken = held_before.into_iter().find(|rule| !simulation.are_together(&rule.vms));
     match broken.and_then(|rule| plan.moves.iter().rfind(|step| rule.vms.contains(&step.vm))) {
-        Some(step) => {
-            Err(violation(step, "it would leave VMs that a rule keeps it with".to_owned()))
-        }
+        Some(step) => Err(violation(step, MoveViolation::TogetherRule)),
         None => Ok(()),
     }
 }
 
 /// Whether one move may be made now.
 pub fn check_move(snapshot: &Snapshot, step: &Move) -> Result<(), Violation> {
-    World::new(snapshot).make(step).map_err(|cause| violation(step, cause))
+    Simulation::new(snapshot).make(step).map_err(|cause| violation(step, cause))
 }
 
-struct World<'a> {
+/// The cluster as it is after the moves made so far.
+struct Simulation<'a> {
     snapshot: &'a Snapshot,
     hosts: HashMap<&'a HostName, (&'a Host, Vec<&'a Vm>)>,
     vms: HashMap<&'a VmName, (&'a Vm, Option<&'a HostName>)>,
-    /// With their patterns spelt out.
+    /// With the names of the matching VMs in place of patterns.
     all_rules: Vec<Rc<Rule>>,
     rules: HashMap<&'a VmName, Vec<Rc<Rule>>>,
     datastores: HashMap<&'a VmName, Vec<&'a Datastore>>,
 }
 
-impl<'a> World<'a> {
+impl<'a> Simulation<'a> {
     fn new(snapshot: &'a Snapshot) -> Self {
         let mut hosts: HashMap<_, _> =
             snapshot.hosts.iter().map(|host| (&host.name, (host, Vec::new()))).collect();
@@ -63,11 +61,14 @@ impl<'a> World<'a> {
                 hosts.entry(host).and_modify(|(_, residents)| residents.push(vm));
             }
         }
-        let (mut rules, mut all_rules): (HashMap<_, Vec<_>>, _) = (HashMap::new(), Vec::new());
+        let mut rules: HashMap<_, Vec<_>> = HashMap::new();
+        let mut all_rules = Vec::new();
         for (rule, members) in snapshot.rules.iter().zip(snapshot.rule_members()) {
             let names = members.iter().map(|&vm| &snapshot.vms[vm].name);
             let rule = Rc::new(Rule { vms: names.clone().cloned().collect(), ..rule.clone() });
-            names.for_each(|vm| rules.entry(vm).or_default().push(rule.clone()));
+            for vm in names {
+                rules.entry(vm).or_default().push(rule.clone());
+            }
             all_rules.push(rule);
         }
         let vms = snapshot.vms.iter().map(|vm| (&vm.name, (vm, vm.host.as_ref()))).collect();
@@ -82,24 +83,23 @@ impl<'a> World<'a> {
         Self { snapshot, hosts, vms, all_rules, rules, datastores }
     }
 
-    fn place_of(&self, vm: &VmName) -> Option<&'a HostName> {
+    fn host_of(&self, vm: &VmName) -> Option<&'a HostName> {
         self.vms.get(vm)?.1
     }
 
     fn are_together(&self, vms: &[VmName]) -> bool {
-        vms.iter()
-            .all(|vm| self.place_of(vm).is_some() && self.place_of(vm) == self.place_of(&vms[0]))
+        vms.iter().all(|vm| self.host_of(vm).is_some() && self.host_of(vm) == self.host_of(&vms[0]))
     }
 
-    fn make(&mut self, step: &Move) -> Result<(), String> {
-        let &(vm, place) = self.vms.get(&step.vm).ok_or("the VM no longer exists")?;
-        let &(target, _) = self.hosts.get(&step.to).ok_or("the cluster has no such host")?;
+    fn make(&mut self, step: &Move) -> Result<(), MoveViolation> {
+        let &(vm, place) = self.vms.get(&step.vm).ok_or(MoveViolation::UnknownVm)?;
+        let &(target, _) = self.hosts.get(&step.to).ok_or(MoveViolation::UnknownHost)?;
         self.may_leave(vm, place, step)?;
         self.obeys_rules(vm, target)?;
         self.fits(vm, target)?;
         let mut datastores = self.datastores.get(&vm.name).into_iter().flatten();
         if let Some(datastore) = datastores.find(|store| !store.is_reached_by(&target.name)) {
-            return Err(format!("the host does not reach the datastore {}", datastore.name));
+            return Err(MoveViolation::DatastoreUnreachable { datastore: datastore.name.clone() });
         }
         if let Some((_, residents)) = place.and_then(|host| self.hosts.get_mut(host)) {
             residents.retain(|resident| resident.name != vm.name);
@@ -109,29 +109,39 @@ impl<'a> World<'a> {
         Ok(())
     }
 
-    fn may_leave(&self, vm: &Vm, place: Option<&HostName>, step: &Move) -> Result<(), String> {
+    fn may_leave(
+        &self,
+        vm: &Vm,
+        place: Option<&HostName>,
+        step: &Move,
+    ) -> Result<(), MoveViolation> {
         let Some(place) = place else {
-            return step.from.as_ref().map_or(Ok(()), |from| Err(format!("it is not on {from}")));
+            return match step.from.clone() {
+                Some(expected) => Err(MoveViolation::NotOnSource { expected }),
+                None => Ok(()),
+            };
         };
         if *place == step.to {
-            Err("it is there already".to_owned())
+            Err(MoveViolation::AlreadyThere)
         } else if Some(place) != step.from.as_ref() {
-            Err(format!("it is now on {place}"))
+            Err(MoveViolation::MovedElsewhere { host: place.clone() })
         } else if self.hosts.get(place).is_some_and(|(host, _)| host.state == HostState::Offline) {
-            Err(format!("{place} is offline"))
+            Err(MoveViolation::SourceOffline { host: place.clone() })
         } else if vm.moving_to.is_some() {
-            Err("it is migrating".to_owned())
+            Err(MoveViolation::Migrating)
+        } else if let Some(obstacles) = vm.immovable.clone() {
+            Err(MoveViolation::Immovable { obstacles })
         } else {
-            vm.immovable.clone().map_or(Ok(()), Err)
+            Ok(())
         }
     }
 
-    fn obeys_rules(&self, vm: &Vm, target: &Host) -> Result<(), String> {
+    fn obeys_rules(&self, vm: &Vm, target: &Host) -> Result<(), MoveViolation> {
         for rule in self.rules.get(&vm.name).into_iter().flatten() {
             match rule.kind {
-                RuleKind::Ignore => return Err("a rule says to ignore it".to_owned()),
+                RuleKind::Ignore => return Err(MoveViolation::IgnoreRule),
                 RuleKind::Pin if !rule.hosts.contains(&target.name) => {
-                    return Err("a rule pins it elsewhere".to_owned());
+                    return Err(MoveViolation::PinRule);
                 }
                 RuleKind::Apart => {
                     let is_in_rule = |other: &&&Vm| {
@@ -140,7 +150,7 @@ impl<'a> World<'a> {
                         })
                     };
                     if let Some(other) = self.hosts[&target.name].1.iter().find(is_in_rule) {
-                        return Err(format!("a rule keeps it apart from {}", other.name));
+                        return Err(MoveViolation::ApartRule { other: other.name.clone() });
                     }
                 }
                 RuleKind::Pin | RuleKind::Together => {}
@@ -149,50 +159,67 @@ impl<'a> World<'a> {
         Ok(())
     }
 
-    fn fits(&self, vm: &'a Vm, target: &Host) -> Result<(), String> {
-        let policy = &self.snapshot.policy;
-        let residents = || self.hosts[&target.name].1.iter().copied().chain([vm]);
-        let running = || residents().filter(|vm| vm.state == VmState::Running);
-        let is_gigantic = |page_size: Bytes| page_size >= Bytes::gib(1);
-        let kind = vm.page_size.map(is_gigantic);
-        let memory: Bytes = residents()
-            .filter(|other| other.page_size.map(is_gigantic) == kind)
-            .map(|vm| vm.memory)
-            .sum();
-        let pools =
-            target.huge_pages.iter().filter(|pool| Some(is_gigantic(pool.page_size)) == kind);
-        let room = if kind.is_some() {
-            pools.map(|pool| pool.size).sum()
-        } else {
-            target.ordinary_memory()
-        };
-        let traffic: Bytes = running().map(|vm| vm.network_used).sum();
-        let most_traffic =
-            target.network.map(|speed| speed.scaled(policy.network_limit_percent / 100.0));
-        let vcpus: f64 = running().map(|vm| f64::from(vm.vcpus)).sum();
-        let cores: f64 = running().map(|vm| vm.cpu_used).sum();
-        let (cpus, runs) = (f64::from(target.cpus), vm.state == VmState::Running);
-        let rounding = 1e-6 * residents().count() as f64;
+    fn fits(&self, vm: &'a Vm, target: &Host) -> Result<(), MoveViolation> {
         if target.state != HostState::Online {
-            Err(format!("the host's state is {}", target.state))
-        } else if let Some(need) = vm.needs.iter().find(|need| !target.provides.contains(need)) {
-            Err(format!("the host lacks {need}"))
-        } else if !vm.memory.is_zero() && memory > room {
-            Err(format!("its VMs would have {memory} of memory, and it has room for {room}"))
-        } else if runs && vm.vcpus > 0 && vcpus > cpus * policy.vcpus_per_cpu {
-            Err(format!("its VMs would have {vcpus} vCPUs on {cpus} CPUs"))
-        } else if runs
-            && vm.cpu_used > 1e-6
-            && cores > cpus * policy.cpu_limit_percent / 100.0 + rounding
-        {
-            Err(format!("its VMs would use {cores:.1} of {cpus} cores"))
-        } else if runs
-            && !vm.network_used.is_zero()
-            && most_traffic.is_some_and(|most| traffic > most)
-        {
-            Err(format!("its VMs would send and receive {traffic} a second"))
-        } else {
-            Ok(())
+            return Err(MoveViolation::TargetNotOnline { state: target.state });
         }
+        if let Some(need) = self.snapshot.missing_need(vm, target) {
+            return Err(MoveViolation::MissingNeed { need: need.to_owned() });
+        }
+        let mut residents = self.hosts[&target.name].1.clone();
+        residents.push(vm);
+        check_memory(vm, target, &residents)?;
+        if vm.state == VmState::Running {
+            check_cpu_and_network(&self.snapshot.policy, vm, target, &residents)?;
+        }
+        Ok(())
     }
+}
+
+/// Ordinary memory, huge pages and 1 GiB pages are separate pools. `residents` includes the VM.
+fn check_memory(vm: &Vm, target: &Host, residents: &[&Vm]) -> Result<(), MoveViolation> {
+    let is_gigantic = |page_size: Bytes| page_size >= Bytes::gib(1);
+    let kind = vm.page_size.map(is_gigantic);
+    let in_same_pool = residents.iter().filter(|other| other.page_size.map(is_gigantic) == kind);
+    let used: Bytes = in_same_pool.map(|vm| vm.memory).sum();
+    let limit = match kind {
+        Some(gigantic) => {
+            let pools =
+                target.huge_pages.iter().filter(|pool| is_gigantic(pool.page_size) == gigantic);
+            pools.map(|pool| pool.size).sum()
+        }
+        None => target.ordinary_memory(),
+    };
+    if !vm.memory.is_zero() && used > limit {
+        return Err(MoveViolation::MemoryLimit { used, limit });
+    }
+    Ok(())
+}
+
+/// A VM is refused only for a resource that it uses. `residents` includes the VM.
+fn check_cpu_and_network(
+    policy: &Policy,
+    vm: &Vm,
+    target: &Host,
+    residents: &[&Vm],
+) -> Result<(), MoveViolation> {
+    let running = || residents.iter().filter(|vm| vm.state == VmState::Running);
+    let cpus = target.cpus;
+
+    let vcpus: u64 = running().map(|vm| u64::from(vm.vcpus)).sum();
+    if vm.vcpus > 0 && vcpus as f64 > f64::from(cpus) * policy.vcpus_per_cpu {
+        return Err(MoveViolation::VcpuLimit { vcpus, cpus });
+    }
+    let cores: f64 = running().map(|vm| vm.cpu_used).sum();
+    // The planner rounds each VM's use to a millionth of a core.
+    let rounding = 1e-6 * residents.len() as f64;
+    if vm.cpu_used > 1e-6 && cores > f64::from(cpus) * policy.cpu_limit_percent / 100.0 + rounding {
+        return Err(MoveViolation::CpuLimit { cores, cpus });
+    }
+    let per_second: Bytes = running().map(|vm| vm.network_used).sum();
+    let limit = target.network.map(|speed| speed.scaled(policy.network_limit_percent / 100.0));
+    if !vm.network_used.is_zero() && limit.is_some_and(|limit| per_second > limit) {
+        return Err(MoveViolation::NetworkLimit { per_second });
+    }
+    Ok(())
 }

@@ -7,14 +7,14 @@ use model::{
     VmState,
 };
 
-use super::latency::{Latency, Shares, latency_cost, shares};
-use super::search::{self, Resource};
-use crate::cluster::connected;
+use super::latency::{LatencyModel, Shares, latency_cost, shares};
+use super::search::{self, Pool};
+use crate::rules::connected;
 
 const MIN_UNITS: u32 = 32;
 const UNITS_PER_VM: u32 = 8;
 
-pub(super) struct Member<'a> {
+pub(super) struct BusyVm<'a> {
     pub(super) vm: &'a Vm,
     pub(super) reads: &'a Reads,
     number: usize,
@@ -23,11 +23,11 @@ pub(super) struct Member<'a> {
 }
 
 pub(super) struct Group<'a> {
-    pub(super) members: Vec<Member<'a>>,
+    pub(super) vms: Vec<BusyVm<'a>>,
 }
 
 /// What all groups need to know of the others.
-pub(super) struct Surroundings {
+pub(super) struct CacheUse {
     levels: model::CacheLevels,
     /// By VM.
     stretches: Vec<f64>,
@@ -36,13 +36,13 @@ pub(super) struct Surroundings {
 }
 
 /// One VM's part of the best deal.
-pub(super) struct Offer {
+pub(super) struct ProposedQuota {
     pub(super) quota: Quota,
     pub(super) latency_ms: f64,
     pub(super) miss_ratio: f64,
 }
 
-impl Surroundings {
+impl CacheUse {
     pub(super) fn of(snapshot: &Snapshot) -> Self {
         let mut blocks = vec![(0.0, 0.0); snapshot.vms.len()];
         for class in snapshot.classes().classes {
@@ -76,7 +76,11 @@ impl Surroundings {
     }
 }
 
-impl Member<'_> {
+impl BusyVm<'_> {
+    pub(super) fn weight(&self) -> f64 {
+        self.vm.weight.unwrap_or(1.0)
+    }
+
     fn host_cache(&self) -> Option<Bytes> {
         self.host
             .cache_size
@@ -96,135 +100,135 @@ impl<'a> Group<'a> {
             .filter(|(_, vm)| !ignored.contains(&vm.name))
             .filter_map(|(number, vm)| {
                 let (reads, host) = (vm.reads.as_ref()?, *hosts.get(vm.host.as_ref()?)?);
-                let member = Member {
+                let busy = BusyVm {
                     vm,
                     reads,
                     number,
                     host,
                     datastore: datastores.get(&reads.datastore)?,
                 };
-                let can_be_held = if member.datastore.cached {
-                    member.host_cache().is_some()
+                let can_be_held = if busy.datastore.cached {
+                    busy.host_cache().is_some()
                 } else {
-                    member.datastore.performance.is_some()
+                    busy.datastore.performance.is_some()
                 };
                 (can_be_held && vm.state == VmState::Running && host.state != HostState::Offline)
-                    .then_some(member)
+                    .then_some(busy)
             });
-        let everyone = Self { members: busy.collect() };
-        let resources = everyone.resources();
-        let groups =
-            connected(everyone.members.len(), resources.iter().map(|resource| &resource.vms[..]));
-        let mut members: Vec<Option<Member>> = everyone.members.into_iter().map(Some).collect();
+        let everyone = Self { vms: busy.collect() };
+        let pools = everyone.pools();
+        let groups = connected(everyone.vms.len(), pools.iter().map(|pool| &pool.vms[..]));
+        let mut vms: Vec<Option<BusyVm>> = everyone.vms.into_iter().map(Some).collect();
         let groups = groups
             .into_iter()
-            .map(|group| group.into_iter().filter_map(|vm| members[vm].take()).collect());
-        groups.map(|members| Self { members }).collect()
+            .map(|group| group.into_iter().filter_map(|vm| vms[vm].take()).collect());
+        groups.map(|vms| Self { vms }).collect()
     }
 
-    fn resources(&self) -> Vec<Resource> {
+    pub(super) fn is_in_cooldown(&self) -> bool {
+        self.vms.iter().any(|busy| busy.reads.resting)
+    }
+
+    fn pools(&self) -> Vec<Pool> {
         let mut users: BTreeMap<(usize, &str), Vec<usize>> = BTreeMap::new();
-        for (vm, member) in self.members.iter().enumerate() {
-            let (host, store) = (member.host.name.as_str(), member.datastore.name.as_str());
+        for (vm, busy) in self.vms.iter().enumerate() {
+            let (host, store) = (busy.host.name.as_str(), busy.datastore.name.as_str());
             let all = [(0, host), (1, store), (2, store)];
-            all[if member.datastore.cached { 0 } else { 2 }..]
+            all[if busy.datastore.cached { 0 } else { 2 }..]
                 .iter()
                 .for_each(|&key| users.entry(key).or_default().push(vm));
         }
-        let resource = |((kind, _), vms): ((usize, &str), Vec<usize>)| Resource {
+        let pool = |((kind, _), vms): ((usize, &str), Vec<usize>)| Pool {
             kind,
             units: MIN_UNITS.max(UNITS_PER_VM * vms.len() as u32),
             vms,
         };
-        users.into_iter().map(resource).collect()
+        users.into_iter().map(pool).collect()
     }
 
     /// What each would see with no limits, on a datastore that is no kindred-store and so is all the group's.
     pub(super) fn unlimited_latency(&self) -> Option<f64> {
         let datastore =
-            self.members.first().map(|member| member.datastore).filter(|store| !store.cached)?;
+            self.vms.first().map(|busy| busy.datastore).filter(|store| !store.cached)?;
         let idle = datastore.idle_latency_ms.unwrap_or(0.0);
         let queue: f64 = self
-            .members
+            .vms
             .iter()
-            .filter_map(|member| member.reads.disk_latency_ms)
+            .filter_map(|busy| busy.reads.disk_latency_ms)
             .map(|alone| (alone - idle).max(0.0))
             .sum();
         Some(idle + queue)
     }
 
-    pub(super) fn best(&self, surroundings: &Surroundings) -> Vec<Offer> {
-        let resources = self.resources();
-        let mut models: Vec<Latency> = self
-            .members
+    pub(super) fn best_quotas(&self, cache_use: &CacheUse) -> Vec<ProposedQuota> {
+        let pools = self.pools();
+        let mut models: Vec<LatencyModel> = self
+            .vms
             .iter()
-            .map(|member| Latency {
-                vm: member.vm,
-                levels: surroundings.levels,
-                cache_sizes: [member.host_cache().unwrap_or_default(), member.datastore.cache_size]
+            .map(|busy| LatencyModel {
+                vm: busy.vm,
+                levels: cache_use.levels,
+                cache_sizes: [busy.host_cache().unwrap_or_default(), busy.datastore.cache_size]
                     .map(|size| size.get() as f64),
-                stretch: surroundings.stretches[member.number],
+                stretch: cache_use.stretches[busy.number],
                 disk_ms: 0.0,
-                rivalry: 1.0,
+                contention: 1.0,
                 residuals: Vec::new(),
             })
             .collect();
         let mut unit: Vec<Shares> = vec![[0.0; 3]; models.len()];
-        for resource in &resources {
-            let first = &self.members[resource.vms[0]];
-            let whole = match resource.kind {
+        for pool in &pools {
+            let first = &self.vms[pool.vms[0]];
+            let whole = match pool.kind {
                 2 => {
-                    self.describe_disk(&resource.vms, &mut models);
+                    self.describe_disk(&pool.vms, &mut models);
                     1.0
                 }
                 // The rest is for the VMs that are idle now.
                 kind => {
-                    let idle = surroundings
+                    let idle = cache_use
                         .cached_vms
                         .get(&first.host.name)
                         .filter(|_| kind == 0)
-                        .map_or(0, |all| all.saturating_sub(resource.vms.len()));
-                    models[resource.vms[0]].cache_sizes[kind] * 63.0 / (64.0 + idle as f64)
+                        .map_or(0, |all| all.saturating_sub(pool.vms.len()));
+                    models[pool.vms[0]].cache_sizes[kind] * 63.0 / (64.0 + idle as f64)
                 }
             };
-            resource
-                .vms
-                .iter()
-                .for_each(|&vm| unit[vm][resource.kind] = whole / f64::from(resource.units));
+            pool.vms.iter().for_each(|&vm| unit[vm][pool.kind] = whole / f64::from(pool.units));
         }
-        for (model, Member { vm, reads, .. }) in models.iter_mut().zip(&self.members) {
+        for (model, BusyVm { vm, reads, .. }) in models.iter_mut().zip(&self.vms) {
             let now = vm.quota.map(|quota| Trial { quota, latency_ms: reads.latency_ms });
             model.learn(reads.trials.iter().copied().chain(now));
         }
-        let dealt = |vm: usize, units: [u32; 3]| -> Shares {
+        let allocated = |vm: usize, units: [u32; 3]| -> Shares {
             std::array::from_fn(|kind| unit[vm][kind] * f64::from(units[kind]))
         };
         let cost = |vm: usize, units: [u32; 3]| {
-            latency_cost(models[vm].vm, models[vm].at(dealt(vm, units)))
+            latency_cost(models[vm].vm, models[vm].at(allocated(vm, units)))
         };
-        let deal = search::best(models.len(), &resources, &cost);
-        let offers = deal.into_iter().enumerate().map(|(vm, units)| {
-            let quota = quota(dealt(vm, units), self.members[vm].datastore);
-            Offer {
+        let allocation = search::best(models.len(), &pools, &cost);
+        let proposals = allocation.into_iter().enumerate().map(|(vm, units)| {
+            let quota = quota(allocated(vm, units), self.vms[vm].datastore);
+            ProposedQuota {
                 quota,
                 latency_ms: models[vm].at(shares(&quota)),
                 miss_ratio: models[vm].misses(shares(&quota))[1],
             }
         });
-        offers.collect()
+        proposals.collect()
     }
 
-    fn describe_disk(&self, vms: &[usize], models: &mut [Latency]) {
-        let known = || vms.iter().filter_map(|&vm| self.members[vm].reads.disk_latency_ms);
+    fn describe_disk(&self, vms: &[usize], models: &mut [LatencyModel]) {
+        let known = || vms.iter().filter_map(|&vm| self.vms[vm].reads.disk_latency_ms);
         // One that never misses now would take as long as its neighbours if it did.
         let usual = known().sum::<f64>() / known().count().max(1) as f64;
-        let busy = |vm: usize| self.members[vm].reads.busy_percent / 100.0;
+        let busy = |vm: usize| self.vms[vm].reads.busy_percent / 100.0;
         let all_busy: f64 = vms.iter().map(|&vm| busy(vm)).sum();
         for &vm in vms {
-            models[vm].disk_ms = self.members[vm].reads.disk_latency_ms.unwrap_or(usual);
+            models[vm].disk_ms = self.vms[vm].reads.disk_latency_ms.unwrap_or(usual);
             // A libvirt limit holds whether or not others want the time.
-            if self.members[vm].datastore.cached {
-                models[vm].rivalry = (all_busy - busy(vm)) / (vms.len() - 1).max(1) as f64;
+            if self.vms[vm].datastore.cached {
+                models[vm].contention = (all_busy - busy(vm)) / (vms.len() - 1).max(1) as f64;
             }
         }
     }

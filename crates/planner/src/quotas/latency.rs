@@ -32,7 +32,7 @@ pub fn is_harm(before: f64, after: f64) -> bool {
     after > 1.05 * before
 }
 
-pub(super) struct Latency<'a> {
+pub(super) struct LatencyModel<'a> {
     pub(super) vm: &'a Vm,
     pub(super) levels: CacheLevels,
     /// Of its host's cache and its store's. Both are 0 for disks outside a store.
@@ -42,12 +42,12 @@ pub(super) struct Latency<'a> {
     /// With the disk to itself.
     pub(super) disk_ms: f64,
     /// How much of the time the others want the disk.
-    pub(super) rivalry: f64,
+    pub(super) contention: f64,
     /// Where it was measured, and the logarithm of how far off the model is there.
     pub(super) residuals: Vec<(Shares, f64)>,
 }
 
-impl Latency<'_> {
+impl LatencyModel<'_> {
     pub(super) fn learn(&mut self, trials: impl Iterator<Item = Trial>) {
         let residual = |trial: Trial| {
             let at = shares(&trial.quota);
@@ -69,7 +69,7 @@ impl Latency<'_> {
         let ([in_host, in_both], share) = (self.misses(shares), shares[2].max(1e-4));
         HIT_MS
             + in_host * LINK_MS
-            + in_both * self.disk_ms * (share + (1.0 - share) * self.rivalry) / share
+            + in_both * self.disk_ms * (share + (1.0 - share) * self.contention) / share
     }
 
     /// A kernel regression on the residuals.

@@ -8,7 +8,7 @@ const EFFORT: usize = 1000;
 const MAX_SWEEPS: usize = 200;
 
 /// One host's cache, one store's cache or one disk.
-pub(super) struct Resource {
+pub(super) struct Pool {
     /// Which of a VM's three holdings it is.
     pub(super) kind: usize,
     pub(super) vms: Vec<usize>,
@@ -16,47 +16,46 @@ pub(super) struct Resource {
 }
 
 /// Each VM's units of host cache, store cache and disk time. It keeps at least one of each that it has a part in.
-pub(super) type Deal = Vec<[u32; 3]>;
+pub(super) type Allocation = Vec<[u32; 3]>;
 
 pub(super) fn best(
     vms: usize,
-    resources: &[Resource],
+    pools: &[Pool],
     cost: &impl Fn(usize, [u32; 3]) -> f64,
-) -> Deal {
+) -> Allocation {
     let mut random = Xoshiro256PlusPlus::seed_from_u64(1);
     // From even shares first. Two LRU caches make plateaus, which only a start with most in a few hands gets over.
     let ends = (0..(EFFORT / vms.max(1)).clamp(2, 48)).map(|round| {
-        let mut deal = vec![[0; 3]; vms];
-        for resource in resources {
+        let mut allocation = vec![[0; 3]; vms];
+        for pool in pools {
             let skew = if round == 0 { 0 } else { random.random_range(1..8) };
             let weights: Vec<f64> =
-                resource.vms.iter().map(|_| random.random_range(0.01..1f64).powi(skew)).collect();
-            deal_out(&mut deal, resource, &weights);
+                pool.vms.iter().map(|_| random.random_range(0.01..1f64).powi(skew)).collect();
+            distribute(&mut allocation, pool, &weights);
         }
-        climb(&mut deal, resources, cost);
-        ((0..vms).map(|vm| cost(vm, deal[vm])).sum::<f64>(), deal)
+        climb(&mut allocation, pools, cost);
+        ((0..vms).map(|vm| cost(vm, allocation[vm])).sum::<f64>(), allocation)
     });
-    ends.min_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, deal)| deal).unwrap_or_default()
+    ends.min_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, allocation)| allocation).unwrap_or_default()
 }
 
-fn deal_out(deal: &mut Deal, resource: &Resource, weights: &[f64]) {
-    let (mut spare, mut rest) =
-        (resource.units - resource.vms.len() as u32, weights.iter().sum::<f64>());
-    for (&vm, weight) in resource.vms.iter().zip(weights) {
+fn distribute(allocation: &mut Allocation, pool: &Pool, weights: &[f64]) {
+    let (mut spare, mut rest) = (pool.units - pool.vms.len() as u32, weights.iter().sum::<f64>());
+    for (&vm, weight) in pool.vms.iter().zip(weights) {
         let part = ((f64::from(spare) * weight / rest).round() as u32).min(spare);
-        (deal[vm][resource.kind], spare, rest) = (1 + part, spare - part, rest - weight);
+        (allocation[vm][pool.kind], spare, rest) = (1 + part, spare - part, rest - weight);
     }
 }
 
-fn climb(deal: &mut Deal, resources: &[Resource], cost: &impl Fn(usize, [u32; 3]) -> f64) {
+fn climb(allocation: &mut Allocation, pools: &[Pool], cost: &impl Fn(usize, [u32; 3]) -> f64) {
     for _ in 0..MAX_SWEEPS {
         let mut has_climbed = false;
-        for resource in resources.iter().filter(|resource| resource.vms.len() > 1) {
+        for pool in pools.iter().filter(|pool| pool.vms.len() > 1) {
             // A curve may be flat up to a cliff, so steps come in all sizes.
-            let steps = std::iter::successors(Some(resource.units), |&step| {
+            let steps = std::iter::successors(Some(pool.units), |&step| {
                 (step > 1).then_some(step - step.div_ceil(6))
             });
-            steps.for_each(|step| has_climbed |= trade(deal, resource, step, cost));
+            steps.for_each(|step| has_climbed |= trade(allocation, pool, step, cost));
         }
         if !has_climbed {
             return;
@@ -66,17 +65,17 @@ fn climb(deal: &mut Deal, resources: &[Resource], cost: &impl Fn(usize, [u32; 3]
 
 /// Those who gain most take `step` units each from those who lose least, for as long as that pays.
 fn trade(
-    deal: &mut Deal,
-    resource: &Resource,
+    allocation: &mut Allocation,
+    pool: &Pool,
     step: u32,
     cost: &impl Fn(usize, [u32; 3]) -> f64,
 ) -> bool {
-    let kind = resource.kind;
+    let kind = pool.kind;
     let ranked = |change: &dyn Fn(u32) -> Option<u32>| {
-        let rises = resource.vms.iter().filter_map(|&vm| {
-            let mut changed = deal[vm];
+        let rises = pool.vms.iter().filter_map(|&vm| {
+            let mut changed = allocation[vm];
             changed[kind] = change(changed[kind])?;
-            Some((cost(vm, changed) - cost(vm, deal[vm]), vm))
+            Some((cost(vm, changed) - cost(vm, allocation[vm]), vm))
         });
         let mut rises: Vec<(f64, usize)> = rises.collect();
         rises.sort_by(|a, b| a.0.total_cmp(&b.0));
@@ -94,8 +93,8 @@ fn trade(
         if let Some(&(_, giver)) =
             giver.filter(|(loss, _)| gain + loss < -1e-9 && !traded.contains(&taker))
         {
-            deal[giver][kind] -= step;
-            deal[taker][kind] += step;
+            allocation[giver][kind] -= step;
+            allocation[taker][kind] += step;
             traded.extend([giver, taker]);
         }
     }

@@ -3,40 +3,38 @@
 use std::collections::{HashMap, HashSet};
 use std::ops::Index;
 
-use model::{Disk, HostName, HostState, LoadModel, Move, RuleKind, Snapshot};
+use model::{
+    DatastoreName, Disk, DiskName, HostName, HostState, LoadModel, Move, RuleKind, Snapshot,
+};
 
-use crate::cluster::connected;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Resource {
-    Space,
-    Bandwidth,
-}
+use crate::reasons::DiskHold;
+use crate::resources::DatastoreResource;
+use crate::rules::{connected, ignored_vms};
 
 /// What disks ask of a datastore. The integers are wide enough for any sum that a snapshot can hold.
 #[derive(Debug, Clone, Copy, Default)]
-pub(super) struct Demand {
-    pub(super) space: i128,
-    pub(super) bandwidth: i128,
+pub(crate) struct Demand {
+    pub(crate) space: i128,
+    pub(crate) bandwidth: i128,
     /// BASIL's L, in outstanding I/Os of the usual kind.
-    pub(super) load: f64,
-    pub(super) outstanding: f64,
+    pub(crate) load: f64,
+    pub(crate) outstanding: f64,
 }
 
-impl Index<Resource> for Demand {
+impl Index<DatastoreResource> for Demand {
     type Output = i128;
 
-    fn index(&self, resource: Resource) -> &i128 {
+    fn index(&self, resource: DatastoreResource) -> &i128 {
         match resource {
-            Resource::Space => &self.space,
-            Resource::Bandwidth => &self.bandwidth,
+            DatastoreResource::Space => &self.space,
+            DatastoreResource::Bandwidth => &self.bandwidth,
         }
     }
 }
 
 impl Demand {
     /// `sign` is 1 or -1.
-    pub(super) fn add(&mut self, other: Self, sign: i8) {
+    pub(crate) fn add(&mut self, other: Self, sign: i8) {
         self.space += i128::from(sign) * other.space;
         self.bandwidth += i128::from(sign) * other.bandwidth;
         self.load = (self.load + f64::from(sign) * other.load).max(0.0);
@@ -44,30 +42,30 @@ impl Demand {
     }
 }
 
-pub(super) struct StoreFacts<'a> {
-    pub(super) limit: Demand,
-    pub(super) hosts: Option<HashSet<&'a HostName>>,
+pub(crate) struct DatastoreFacts<'a> {
+    pub(crate) limit: Demand,
+    pub(crate) hosts: Option<HashSet<&'a HostName>>,
 }
 
-pub(super) struct DiskFacts<'a> {
-    pub(super) demand: Demand,
-    pub(super) origin: Option<usize>,
+pub(crate) struct DiskFacts<'a> {
+    pub(crate) demand: Demand,
+    pub(crate) origin: Option<usize>,
     /// Where its VM runs once the VMs have moved.
-    pub(super) host: Option<&'a HostName>,
+    pub(crate) host: Option<&'a HostName>,
     /// Why it cannot move once it has a datastore.
-    pub(super) held: Option<String>,
-    pub(super) rules: Vec<usize>,
+    pub(crate) hold: Option<DiskHold>,
+    pub(crate) rules: Vec<usize>,
     unit: usize,
 }
 
-pub(super) struct Facts<'a> {
-    pub(super) snapshot: &'a Snapshot,
-    pub(super) stores: Vec<StoreFacts<'a>>,
-    pub(super) disks: Vec<DiskFacts<'a>>,
+pub(crate) struct StorageFacts<'a> {
+    pub(crate) snapshot: &'a Snapshot,
+    pub(crate) stores: Vec<DatastoreFacts<'a>>,
+    pub(crate) disks: Vec<DiskFacts<'a>>,
     /// The disks of each of the snapshot's disk rules.
-    pub(super) rules: Vec<Vec<usize>>,
+    pub(crate) rules: Vec<Vec<usize>>,
     /// Disks that together rules bind to each other. Every disk is in exactly one, most often alone.
-    pub(super) units: Vec<Vec<usize>>,
+    pub(crate) units: Vec<Vec<usize>>,
 }
 
 /// A datastore of unknown bandwidth has this much.
@@ -91,8 +89,8 @@ fn load(model: &LoadModel, disk: &Disk) -> f64 {
     (model.k1 * outstanding.min(1.0) + outstanding) * own / usual
 }
 
-impl<'a> Facts<'a> {
-    pub(super) fn new(snapshot: &'a Snapshot, moves: &'a [Move]) -> Self {
+impl<'a> StorageFacts<'a> {
+    pub(crate) fn new(snapshot: &'a Snapshot, moves: &'a [Move]) -> Self {
         let policy = &snapshot.policy;
         let stores = snapshot.datastores.iter().map(|store| {
             let share =
@@ -104,7 +102,10 @@ impl<'a> Facts<'a> {
                     .map_or(UNLIMITED, |all| share(all, policy.bandwidth_limit_percent)),
                 ..Demand::default()
             };
-            StoreFacts { limit, hosts: store.hosts.as_ref().map(|hosts| hosts.iter().collect()) }
+            DatastoreFacts {
+                limit,
+                hosts: store.hosts.as_ref().map(|hosts| hosts.iter().collect()),
+            }
         });
         let mut disks = disk_facts(snapshot, moves);
         let rules = snapshot.disk_rule_members();
@@ -112,7 +113,7 @@ impl<'a> Facts<'a> {
             for &disk in members {
                 disks[disk].rules.push(number);
                 if rule.kind == RuleKind::Ignore {
-                    disks[disk].held = Some("a rule says to ignore it".to_owned());
+                    disks[disk].hold = Some(DiskHold::Ignored);
                 }
             }
         }
@@ -128,22 +129,30 @@ impl<'a> Facts<'a> {
         Self { snapshot, stores: stores.collect(), disks, rules, units }
     }
 
-    pub(super) fn unit_of(&self, disk: usize) -> &[usize] {
+    pub(crate) fn datastore_name(&self, store: usize) -> DatastoreName {
+        self.snapshot.datastores[store].name.clone()
+    }
+
+    pub(crate) fn disk_names(&self, disks: impl IntoIterator<Item = usize>) -> Vec<DiskName> {
+        disks.into_iter().map(|disk| self.snapshot.disks[disk].name.clone()).collect()
+    }
+
+    pub(crate) fn unit_of(&self, disk: usize) -> &[usize] {
         &self.units[self.disks[disk].unit]
     }
 
-    pub(super) fn demand(&self, disks: impl IntoIterator<Item = usize>) -> Demand {
+    pub(crate) fn demand(&self, disks: impl IntoIterator<Item = usize>) -> Demand {
         let mut sum = Demand::default();
         disks.into_iter().for_each(|disk| sum.add(self.disks[disk].demand, 1));
         sum
     }
 
-    pub(super) fn is_online(&self, store: usize) -> bool {
+    pub(crate) fn is_online(&self, store: usize) -> bool {
         self.snapshot.datastores[store].state == HostState::Online
     }
 
     /// BASIL's P.
-    pub(super) fn performance(&self, store: usize) -> Option<f64> {
+    pub(crate) fn performance(&self, store: usize) -> Option<f64> {
         self.snapshot.datastores[store].performance
     }
 }
@@ -157,23 +166,27 @@ fn disk_facts<'a>(snapshot: &'a Snapshot, moves: &'a [Move]) -> Vec<DiskFacts<'a
     let offline = snapshot.hosts.iter().filter(|host| host.state == HostState::Offline);
     let offline: HashSet<&HostName> = offline.map(|host| &host.name).collect();
     let destinations: HashMap<_, _> = moves.iter().map(|step| (&step.vm, &step.to)).collect();
-    let ignored = crate::cluster::ignored_vms(snapshot);
+    let ignored = ignored_vms(snapshot);
     let vms = snapshot.vm_numbers();
     let facts = snapshot.disks.iter().map(|disk| {
         let origin = disk.datastore.as_ref().and_then(|name| stores.get(name)).copied();
         let number = disk.vm.as_ref().and_then(|name| vms.get(name)).map(|&vm| vm as usize);
         let vm = number.map(|vm| &snapshot.vms[vm]);
         let host = vm.and_then(|vm| destinations.get(&vm.name).copied().or(vm.host.as_ref()));
-        let holds = [
-            (
-                origin.is_some_and(|store| snapshot.datastores[store].state == HostState::Offline),
-                "its datastore is offline",
-            ),
-            (host.is_some_and(|host| offline.contains(host)), "its VM's host is offline"),
-            (vm.is_some_and(|vm| vm.moving_to.is_some()), "its VM is migrating"),
-            (number.is_some_and(|vm| ignored.contains(&vm)), "a rule says to ignore its VM"),
-        ];
-        let held = holds.iter().find(|(applies, _)| *applies).map(|(_, why)| (*why).to_owned());
+        let hold = if let Some(obstacle) = &disk.immovable {
+            Some(DiskHold::Immovable(obstacle.clone()))
+        } else if origin.is_some_and(|store| snapshot.datastores[store].state == HostState::Offline)
+        {
+            Some(DiskHold::DatastoreOffline)
+        } else if host.is_some_and(|host| offline.contains(host)) {
+            Some(DiskHold::HostOffline)
+        } else if vm.is_some_and(|vm| vm.moving_to.is_some()) {
+            Some(DiskHold::VmMigrating)
+        } else if number.is_some_and(|vm| ignored.contains(&vm)) {
+            Some(DiskHold::VmIgnored)
+        } else {
+            None
+        };
         DiskFacts {
             demand: Demand {
                 space: disk.size.get().into(),
@@ -183,7 +196,7 @@ fn disk_facts<'a>(snapshot: &'a Snapshot, moves: &'a [Move]) -> Vec<DiskFacts<'a
             },
             origin,
             host,
-            held: disk.immovable.clone().or(held),
+            hold,
             rules: Vec::new(),
             unit: 0,
         }

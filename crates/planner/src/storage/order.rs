@@ -1,17 +1,21 @@
 //! Finds an order in which every move of a disk fits.
 
-use super::facts::Resource;
-use super::placement::{Placement, Purpose, Step};
+use super::placement::{DiskPlacement, Purpose, Step};
+use crate::resources::DatastoreResource;
 
 /// Bandwidth is left aside: it is the end that must be within that limit.
-fn fits(placement: &Placement, disk: usize, store: usize) -> bool {
+fn fits(placement: &DiskPlacement, disk: usize, store: usize) -> bool {
     placement.steps_left() > 0
         && placement.objection(&[disk], store).is_none()
-        && !placement.lacks(&[disk], store, Resource::Space)
+        && !placement.lacks(&[disk], store, DatastoreResource::Space)
 }
 
-/// Makes all the moves, or none. With `may_park`, a disk may wait on a third datastore.
-pub(super) fn make_all(placement: &mut Placement, mut wanted: Vec<Step>, may_park: bool) -> bool {
+/// Makes all the moves, or none. With `may_detour`, a disk may wait on a third datastore.
+pub(super) fn make_all(
+    placement: &mut DiskPlacement,
+    mut wanted: Vec<Step>,
+    may_detour: bool,
+) -> bool {
     let (facts, kept, mut parked) = (placement.facts, placement.steps().len(), Vec::new());
     while !wanted.is_empty() {
         let waiting = wanted.len();
@@ -27,9 +31,9 @@ pub(super) fn make_all(placement: &mut Placement, mut wanted: Vec<Step>, may_par
         }
         let lots = wanted
             .iter()
-            .filter(|step| may_park && !parked.contains(&step.disk))
+            .filter(|step| may_detour && !parked.contains(&step.disk))
             .filter_map(|step| {
-                let from = placement.place_of(step.disk)?;
+                let from = placement.datastore_of(step.disk)?;
                 let is_lot = |&store: &usize| {
                     placement.is_open_route(from, store) && fits(placement, step.disk, store)
                 };
@@ -39,21 +43,24 @@ pub(super) fn make_all(placement: &mut Placement, mut wanted: Vec<Step>, may_par
             placement.rewind(kept);
             return false;
         };
-        placement.shift(&[disk], lot, Purpose::Parking);
+        placement.shift(&[disk], lot, Purpose::Detour);
         parked.push(disk);
     }
     true
 }
 
 /// The same end with each disk moved once, if that can be done.
-pub(super) fn shortened<'a>(start: &Placement<'a>, end: Placement<'a>) -> Placement<'a> {
+pub(super) fn shortened<'a>(
+    start: &DiskPlacement<'a>,
+    end: DiskPlacement<'a>,
+) -> DiskPlacement<'a> {
     let mut is_listed = vec![false; start.facts.disks.len()];
     let firsts = end.steps().iter().filter(|step| {
-        step.purpose != Purpose::Parking && !std::mem::replace(&mut is_listed[step.disk], true)
+        step.purpose != Purpose::Detour && !std::mem::replace(&mut is_listed[step.disk], true)
     });
-    let direct = firsts.filter_map(|step| Some(Step { to: end.place_of(step.disk)?, ..*step }));
+    let direct = firsts.filter_map(|step| Some(Step { to: end.datastore_of(step.disk)?, ..*step }));
     let direct: Vec<Step> =
-        direct.filter(|step| start.place_of(step.disk) != Some(step.to)).collect();
+        direct.filter(|step| start.datastore_of(step.disk) != Some(step.to)).collect();
     let mut short = start.clone();
     if direct.len() < end.steps().len() && make_all(&mut short, direct, false) {
         short

@@ -4,54 +4,45 @@ use std::collections::{BTreeSet, HashMap};
 
 use model::{Plan, RuleKind};
 
-use super::facts::{Demand, Facts, Resource};
+use super::facts::{Demand, StorageFacts};
+use crate::reasons::{DatastoreRefusal, DiskHold};
+use crate::resources::{DATASTORE_RESOURCES, DatastoreResource};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) enum Purpose {
+pub(crate) enum Purpose {
     FirstPlacement,
     Maintenance,
     Rule(RuleKind),
     /// Of this datastore.
-    Relief(Resource, usize),
+    Relief(DatastoreResource, usize),
     /// The other half of a swap that relieves this datastore.
     MakingRoom(usize),
     /// On the way, because the target is still full.
-    Parking,
+    Detour,
     FirstDisk,
     Balance,
 }
 
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Step {
-    pub(super) disk: usize,
-    pub(super) from: Option<usize>,
-    pub(super) to: usize,
-    pub(super) purpose: Purpose,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Refusal {
-    NotOnline,
-    Closed,
-    OutOfReach,
-    BehindCache,
-    Pinned,
-    Apart,
-    Full(Resource),
+pub(crate) struct Step {
+    pub(crate) disk: usize,
+    pub(crate) from: Option<usize>,
+    pub(crate) to: usize,
+    pub(crate) purpose: Purpose,
 }
 
 #[derive(Clone)]
-pub(super) struct Placement<'a> {
-    pub(super) facts: &'a Facts<'a>,
+pub(crate) struct DiskPlacement<'a> {
+    pub(crate) facts: &'a StorageFacts<'a>,
     places: Vec<Option<usize>>,
     contents: Vec<BTreeSet<usize>>,
     used: Vec<Demand>,
     steps: Vec<Step>,
-    most_steps: usize,
+    max_steps: usize,
 }
 
-impl<'a> Placement<'a> {
-    pub(super) fn current(facts: &'a Facts<'a>, most_steps: usize) -> Self {
+impl<'a> DiskPlacement<'a> {
+    pub(crate) fn current(facts: &'a StorageFacts<'a>, max_steps: usize) -> Self {
         let other = |store: &model::Datastore| Demand {
             space: store.other_used.get().into(),
             ..Demand::default()
@@ -62,13 +53,13 @@ impl<'a> Placement<'a> {
             contents: vec![BTreeSet::new(); facts.stores.len()],
             used: facts.snapshot.datastores.iter().map(other).collect(),
             steps: Vec::new(),
-            most_steps,
+            max_steps,
         };
         facts.disks.iter().enumerate().for_each(|(disk, facts)| placement.put(disk, facts.origin));
         placement
     }
 
-    pub(super) fn after_plan(mut self, plan: &Plan) -> Self {
+    pub(crate) fn after_plan(mut self, plan: &Plan) -> Self {
         let snapshot = self.facts.snapshot;
         let targets: HashMap<_, _> =
             plan.disk_moves.iter().map(|step| (&step.disk, &step.to)).collect();
@@ -93,7 +84,7 @@ impl<'a> Placement<'a> {
     }
 
     /// Moves those of the disks that are not there yet.
-    pub(super) fn shift(&mut self, disks: &[usize], to: usize, purpose: Purpose) {
+    pub(crate) fn shift(&mut self, disks: &[usize], to: usize, purpose: Purpose) {
         for &disk in disks {
             let from = self.places[disk];
             if from != Some(to) {
@@ -105,58 +96,58 @@ impl<'a> Placement<'a> {
     }
 
     /// Takes back all steps but the first `kept`.
-    pub(super) fn rewind(&mut self, kept: usize) -> Vec<Step> {
+    pub(crate) fn rewind(&mut self, kept: usize) -> Vec<Step> {
         let undone = self.steps.split_off(kept);
         undone.iter().rev().for_each(|step| self.put(step.disk, step.from));
         undone
     }
 
-    pub(super) fn replay(&mut self, steps: &[Step]) {
+    pub(crate) fn replay(&mut self, steps: &[Step]) {
         steps.iter().for_each(|step| self.shift(&[step.disk], step.to, step.purpose));
     }
 
-    pub(super) fn steps(&self) -> &[Step] {
+    pub(crate) fn steps(&self) -> &[Step] {
         &self.steps
     }
 
-    pub(super) fn steps_left(&self) -> usize {
-        self.most_steps.saturating_sub(self.steps.len())
+    pub(crate) fn steps_left(&self) -> usize {
+        self.max_steps.saturating_sub(self.steps.len())
     }
 
-    pub(super) fn place_of(&self, disk: usize) -> Option<usize> {
+    pub(crate) fn datastore_of(&self, disk: usize) -> Option<usize> {
         self.places[disk]
     }
 
-    pub(super) fn disks_on(&self, store: usize) -> impl Iterator<Item = usize> {
+    pub(crate) fn disks_on(&self, store: usize) -> impl Iterator<Item = usize> {
         self.contents[store].iter().copied()
     }
 
-    pub(super) fn used(&self, store: usize) -> Demand {
+    pub(crate) fn used(&self, store: usize) -> Demand {
         self.used[store]
     }
 
     /// Below zero where the datastore is past its limit.
-    pub(super) fn spare(&self, store: usize, resource: Resource) -> i128 {
+    pub(crate) fn spare(&self, store: usize, resource: DatastoreResource) -> i128 {
         self.facts.stores[store].limit[resource] - self.used[store][resource]
     }
 
     /// BASIL's N.
-    pub(super) fn latency(&self, store: usize) -> Option<f64> {
+    pub(crate) fn latency(&self, store: usize) -> Option<f64> {
         Some(self.used[store].load / self.facts.performance(store)?)
     }
 
     /// Why the disk cannot move now. Only an ignore rule stops a first placement.
-    pub(super) fn hold(&self, disk: usize) -> Option<&'a String> {
+    pub(crate) fn hold(&self, disk: usize) -> Option<&'a DiskHold> {
         let (facts, rules) = (&self.facts.disks[disk], &self.facts.snapshot.disk_rules);
         let is_ignored = || facts.rules.iter().any(|&rule| rules[rule].kind == RuleKind::Ignore);
-        facts.held.as_ref().filter(|_| self.places[disk].is_some() || is_ignored())
+        facts.hold.as_ref().filter(|_| self.places[disk].is_some() || is_ignored())
     }
 
     /// The units that lie wholly on the datastore and can leave it.
-    pub(super) fn movable_units(&self, store: usize) -> Vec<&'a [usize]> {
+    pub(crate) fn movable_units(&self, store: usize) -> Vec<&'a [usize]> {
         let facts = self.facts;
         let is_free =
-            |&disk: &usize| self.places[disk] == Some(store) && facts.disks[disk].held.is_none();
+            |&disk: &usize| self.places[disk] == Some(store) && facts.disks[disk].hold.is_none();
         let units = self
             .disks_on(store)
             .filter(|&disk| facts.unit_of(disk)[0] == disk)
@@ -165,17 +156,17 @@ impl<'a> Placement<'a> {
     }
 
     /// Whether a move that nothing forces may go this way. None takes a disk out from behind the cache.
-    pub(super) fn is_open_route(&self, from: usize, to: usize) -> bool {
+    pub(crate) fn is_open_route(&self, from: usize, to: usize) -> bool {
         let stores = &self.facts.snapshot.datastores;
         from != to && stores[from].cached == stores[to].cached
     }
 
     /// Why the disks cannot come to the datastore, with its space and bandwidth left aside.
-    pub(super) fn objection(&self, disks: &[usize], store: usize) -> Option<Refusal> {
+    pub(crate) fn objection(&self, disks: &[usize], store: usize) -> Option<DatastoreRefusal> {
         let (facts, snapshot) = (self.facts, self.facts.snapshot);
         let target = &snapshot.datastores[store];
         if !facts.is_online(store) {
-            return Some(Refusal::NotOnline);
+            return Some(DatastoreRefusal::NotOnline);
         }
         let by_rule = |disk: usize, number: usize| {
             let rule = &snapshot.disk_rules[number];
@@ -183,45 +174,51 @@ impl<'a> Placement<'a> {
                 other != disk && (self.places[other] == Some(store) || disks.contains(&other))
             };
             match rule.kind {
-                RuleKind::Pin if !rule.datastores.contains(&target.name) => Some(Refusal::Pinned),
-                RuleKind::Apart if facts.rules[number].iter().any(meets) => Some(Refusal::Apart),
+                RuleKind::Pin if !rule.datastores.contains(&target.name) => {
+                    Some(DatastoreRefusal::Pinned)
+                }
+                RuleKind::Apart if facts.rules[number].iter().any(meets) => {
+                    Some(DatastoreRefusal::Apart)
+                }
                 _ => None,
             }
         };
         self.arriving(disks, store).find_map(|disk| {
             let reach = facts.disks[disk].host.zip(facts.stores[store].hosts.as_ref());
             if target.closed.is_some() {
-                Some(Refusal::Closed)
+                Some(DatastoreRefusal::Closed)
             } else if reach.is_some_and(|(host, hosts)| !hosts.contains(host)) {
-                Some(Refusal::OutOfReach)
+                Some(DatastoreRefusal::OutOfReach)
             } else if target.cached
                 && self.places[disk].is_some_and(|from| !snapshot.datastores[from].cached)
             {
-                Some(Refusal::BehindCache)
+                Some(DatastoreRefusal::BehindCache)
             } else {
                 facts.disks[disk].rules.iter().find_map(|&rule| by_rule(disk, rule))
             }
         })
     }
 
-    pub(super) fn arriving(&self, disks: &[usize], store: usize) -> impl Iterator<Item = usize> {
+    pub(crate) fn arriving(&self, disks: &[usize], store: usize) -> impl Iterator<Item = usize> {
         disks.iter().copied().filter(move |&disk| self.places[disk] != Some(store))
     }
 
-    pub(super) fn lacks(&self, disks: &[usize], store: usize, resource: Resource) -> bool {
+    pub(crate) fn lacks(&self, disks: &[usize], store: usize, resource: DatastoreResource) -> bool {
         let needed = self.facts.demand(self.arriving(disks, store))[resource];
         needed > self.spare(store, resource).max(0)
     }
 
-    pub(super) fn refusal(&self, disks: &[usize], store: usize) -> Option<Refusal> {
-        let mut resources = [Resource::Space, Resource::Bandwidth].into_iter();
+    pub(crate) fn refusal(&self, disks: &[usize], store: usize) -> Option<DatastoreRefusal> {
+        let mut resources = DATASTORE_RESOURCES.into_iter();
         self.objection(disks, store).or_else(|| {
-            resources.find(|&resource| self.lacks(disks, store, resource)).map(Refusal::Full)
+            resources
+                .find(|&resource| self.lacks(disks, store, resource))
+                .map(DatastoreRefusal::Full)
         })
     }
 
     /// Whether the disks can come now, within the steps that the plan has left.
-    pub(super) fn admits(&self, disks: &[usize], store: usize) -> bool {
+    pub(crate) fn admits(&self, disks: &[usize], store: usize) -> bool {
         self.arriving(disks, store).count() <= self.steps_left()
             && self.refusal(disks, store).is_none()
     }
