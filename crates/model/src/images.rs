@@ -18,6 +18,7 @@ pub const NBD_PORT: u16 = 10809;
 
 /// The address of a datastore. It is written as text.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(with = "String", inline))]
 pub enum Location {
     /// A mount point, or one of a node's `shared_paths`.
     Folder(PathBuf),
@@ -89,6 +90,7 @@ impl<'de> Deserialize<'de> for Location {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Image {
     pub location: Location,
     /// In a folder, the path from there.

@@ -325,6 +325,7 @@ pub enum Repair {
 
 /// How far a migration or a copy has come.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Progress {
     pub done_bytes: Bytes,
     pub total_bytes: Bytes,
