@@ -56,7 +56,7 @@ impl Config {
             .with_context(|| path.display().to_string())
     }
 
-    /// For a new membership, in which the last manager's term means nothing.
+    /// Also forgets the last manager's term, which means nothing in the cluster that the node has just joined.
     pub(crate) fn save(&self, dir: &Path) -> Result<()> {
         fs::remove_file(dir.join(TERM_FILE)).ok();
         replace(&dir.join(FILE), include_str!("node.toml"), self)
@@ -65,11 +65,13 @@ impl Config {
 
 fn replace(path: &Path, comments: &str, content: &impl Serialize) -> Result<()> {
     let draft = path.with_added_extension("new");
-    let written = fs::write(&draft, comments.to_owned() + &toml::to_string(content)?)
-        .and_then(|()| File::open(&draft)?.sync_all());
-    written
-        .and_then(|()| fs::rename(&draft, path))
-        .with_context(|| format!("cannot write {}", path.display()))
+    let text = comments.to_owned() + &toml::to_string(content)?;
+    let write = || {
+        fs::write(&draft, text)?;
+        File::open(&draft)?.sync_all()?;
+        fs::rename(&draft, path)
+    };
+    write().with_context(|| format!("cannot write {}", path.display()))
 }
 
 #[derive(Serialize, Deserialize)]
@@ -78,7 +80,7 @@ struct SavedTerm {
     term: Term,
 }
 
-/// It starts from the last term that this node has seen.
+/// A fence that starts from the last term that this node has seen, and saves each new one.
 pub(crate) fn fence(dir: &Path) -> Result<Fence> {
     let path = dir.join(TERM_FILE);
     let read = |file: File| document::read::<SavedTerm>(file, MAX_FILE_SIZE, VERSION);

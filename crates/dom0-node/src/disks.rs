@@ -1,23 +1,22 @@
 //! The host's disks, from what libvirt, the cache and the agents each know of them.
 
 use std::collections::HashMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Result;
 use model::VmId;
 use model::images::{
     DiskMeter, DiskState, ExportFolders, HostDatastore, HostStorage, Image, Location, MeterCaveat,
-    NamedImage, Relocation,
+    Relocation,
 };
 use model::inventory::store_export;
 use protocol::cache::{ImageMeter, Request, Response, Sockets};
 use protocol::peer::DiskAction;
-use vmm_bridge::{CacheNames, Disks, LibvirtError, Storage};
+use vmm_bridge::{CacheNames, CallbackError, Storage};
 
 use crate::cache::LocalCache;
-use crate::guest_disks::GuestDisks;
+use crate::guests::disk_counts::GuestDisks;
 
-const PIVOT_WAIT: Duration = Duration::from_secs(10);
 /// The cache asks its stores, whose mounts may hang.
 const SPACE_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -29,15 +28,17 @@ fn storage(cache: &LocalCache, folders: ExportFolders) -> Storage {
     cache.hypervisor.storage(names.unwrap_or_default(), folders)
 }
 
-fn at_stores(cache: &LocalCache) -> HashMap<Image, ImageMeter> {
+/// What each image behind the cache has asked of its store.
+fn store_meters(cache: &LocalCache) -> HashMap<Image, ImageMeter> {
     let Ok(Response::Meters(meters)) = cache.sockets.ask(&Request::Meters) else {
         return HashMap::new();
     };
     meters.into_iter().map(|meter| (meter.image.clone(), meter)).collect()
 }
 
-pub(crate) fn survey(cache: &LocalCache, folders: ExportFolders) -> Result<HostStorage> {
-    let (mut storage, meters) = (storage(cache, folders).survey()?, at_stores(cache));
+pub(crate) fn inventory(cache: &LocalCache, folders: ExportFolders) -> Result<HostStorage> {
+    let mut storage = storage(cache, folders).inventory()?;
+    let meters = store_meters(cache);
     if let Ok(Response::Space(stores)) = cache.sockets.ask_within(&Request::Space, SPACE_TIMEOUT) {
         storage.datastores.extend(stores.into_iter().map(|(identity, space)| HostDatastore {
             location: Location::Store(identity),
@@ -47,16 +48,20 @@ pub(crate) fn survey(cache: &LocalCache, folders: ExportFolders) -> Result<HostS
         }));
     }
     for disk in &mut storage.disks {
-        disk.size = meters.get(&disk.image).map_or(disk.size, |meter| meter.allocated);
+        if let Some(meter) = meters.get(&disk.image) {
+            disk.size = meter.allocated;
+        }
     }
     Ok(storage)
 }
 
 pub(crate) fn meters(cache: &LocalCache, guests: &GuestDisks) -> Result<Vec<DiskMeter>> {
     let mut meters = storage(cache, Vec::new()).meters()?;
-    let mut at_stores = at_stores(cache);
+    let mut at_stores = store_meters(cache);
     let mut targets: HashMap<VmId, Vec<String>> = HashMap::new();
-    meters.iter().for_each(|meter| targets.entry(meter.vm).or_default().push(meter.target.clone()));
+    for meter in &meters {
+        targets.entry(meter.vm).or_default().push(meter.target.clone());
+    }
     for meter in &mut meters {
         if let Location::Store(_) = meter.image.location {
             // An image that several VMs read counts once.
@@ -68,7 +73,8 @@ pub(crate) fn meters(cache: &LocalCache, guests: &GuestDisks) -> Result<Vec<Disk
             let (span, counts) = guests.of(meter.vm, &meter.target, &targets).unwrap_or_default();
             meter.served.seeks = counts.seeks;
             if meter.blur == Some(MeterCaveat::GuestsWord) {
-                (meter.clock, meter.served) = (span, counts);
+                meter.clock = span;
+                meter.served = counts;
             }
         }
     }
@@ -81,81 +87,42 @@ fn export(image: &Image) -> Option<String> {
     Some(store_export(store, &image.name))
 }
 
-fn tell(sockets: &Sockets, request: &Request) -> Result<(), String> {
-    sockets.ask(request).map(drop).map_err(|error| error.to_string())
+fn send_to_cache(sockets: &Sockets, request: &Request) -> Result<(), CallbackError> {
+    sockets.ask(request)?;
+    Ok(())
 }
 
-/// Each part of one disk's move runs under a deadline, and none while an earlier one is late.
-struct Mover<'a> {
-    storage: Storage,
-    job: &'a Relocation,
-}
-
-impl Mover<'_> {
-    fn run<T: Send + 'static>(
-        &self,
-        part: impl FnOnce(Disks, &Relocation) -> Result<T, LibvirtError> + Send + 'static,
-    ) -> Result<T> {
-        let job = self.job.clone();
-        Ok(self.storage.change(job.vm, move |disks| part(disks, &job))?)
-    }
-
-    fn state(&self) -> Result<DiskState> {
-        self.run(|disks, job| disks.state(job))
-    }
-
-    fn mend(&self) -> Result<()> {
-        self.run(|disks, job| disks.mend(job))?;
-        self.storage.refresh_pools(&self.job.new);
-        Ok(())
-    }
-
-    fn pivot(&self) -> Result<()> {
-        let was_unpinned = self.run(|disks, job| disks.is_unpinned(job))?;
-        self.run(|disks, job| disks.end_copy(job, true))?;
-        let deadline = Instant::now() + PIVOT_WAIT;
-        while self.state()?.copy.is_some() && Instant::now() < deadline {
-            std::thread::sleep(Duration::from_millis(20));
-        }
-        // At once, whatever becomes of the manager: until then a restart of the VM would go back to the old image.
-        if self.state()?.live == Some(NamedImage::New) {
-            self.mend()?;
-            if was_unpinned {
-                self.run(|disks, job| disks.unpin(job))?;
-            }
-        }
-        Ok(())
-    }
-}
-
+/// Does one part of a disk's move, and returns how the disk then stands.
 pub(crate) fn relocate(
     cache: &LocalCache,
-    job: &Relocation,
+    relocation: &Relocation,
     action: DiskAction,
 ) -> Result<DiskState> {
-    let mover = Mover { storage: storage(cache, job.folders.clone()), job };
-    let copy = |bandwidth| mover.run(move |disks, job| disks.copy(job, bandwidth));
-    match (action, export(&job.new)) {
+    let storage = storage(cache, relocation.folders.clone());
+    let copy = storage.block_copy(relocation);
+    match (action, export(&relocation.new)) {
         (DiskAction::Query, _) => {}
         (DiskAction::Create, export) => {
-            let (sockets, export) = (cache.sockets.clone(), export.unwrap_or_default());
-            let in_store = move |size| tell(&sockets, &Request::Create { export, size });
-            mover.run(|disks, job| disks.create(job, in_store))?
+            let sockets = cache.sockets.clone();
+            let export = export.unwrap_or_default();
+            copy.create_image(move |size| {
+                send_to_cache(&sockets, &Request::Create { export, size })
+            })?
         }
-        (DiskAction::Copy(bandwidth), None) => copy(bandwidth)?,
+        (DiskAction::Copy(bandwidth), None) => copy.start(bandwidth)?,
         (DiskAction::Copy(bandwidth), Some(export)) => {
-            cache.offering_also(Some((job.vm, export)), || copy(bandwidth))?
+            cache.with_extra_export(relocation.vm, export, || Ok(copy.start(bandwidth)?))?
         }
-        (DiskAction::Cancel, _) => mover.run(|disks, job| disks.end_copy(job, false))?,
-        (DiskAction::Pivot, _) => mover.pivot()?,
-        (DiskAction::UpdateDefinition, _) => mover.mend()?,
+        (DiskAction::Cancel, _) => copy.cancel()?,
+        (DiskAction::Pivot, _) => copy.pivot()?,
+        (DiskAction::UpdateDefinition, _) => copy.update_definition()?,
     }
-    mover.state()
+    Ok(copy.state()?)
 }
 
 pub(crate) fn remove(cache: &LocalCache, image: &Image, folders: ExportFolders) -> Result<()> {
     let request = Request::Remove { export: export(image).unwrap_or_default() };
-    storage(cache, folders).remove(image, || tell(&cache.sockets, &request))?;
+    storage(cache, folders).remove(image, || send_to_cache(&cache.sockets, &request))?;
     tracing::info!(%image, "deleted");
     Ok(())
 }

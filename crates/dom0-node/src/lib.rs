@@ -1,26 +1,31 @@
 //! The daemon on each host: it reads its guests' channels, owns a range of the DHT, and carries out orders.
-
-pub mod index;
-pub mod novelty;
+//!
+//! A module uses only those above it. All of libvirt, its XML included, is in vmm-bridge.
+//!
+//! | Module | Its job |
+//! |---|---|
+//! | `config` | node.toml, and the last manager's term |
+//! | `events` | Tells other parts when libvirt has had an event |
+//! | `epoch` | Collects samples, sends them to their owners, and keeps this node's range |
+//! | `guests` | The agents' channels, and each VM's use of disks, CPU and network |
+//! | `cache` | The host's kindred-cache: its exports, attach and detach |
+//! | `disks` | Datastores, disk statistics and disk moves |
+//! | `migrations` | The migrations that the manager has ordered |
+//! | `diagnostics` | The node's part in `kindred doctor` |
+//! | `service` | Starts the parts, and answers requests |
+//! | `cli` | The command line |
 
 mod cache;
-mod cached_disks;
-mod channels;
 mod cli;
 mod config;
-mod definition_review;
+mod diagnostics;
 mod disks;
-mod epochs;
-mod examination;
-mod guest_disks;
-mod hello;
-mod join;
-mod libvirt_hook;
-mod metrics;
-mod orders;
-mod outbox;
+mod epoch;
+mod events;
+mod guests;
+mod migrations;
 mod service;
-mod usage;
 
 #[doc(hidden)]
 pub use cli::main;
+pub use epoch::{index, novelty};

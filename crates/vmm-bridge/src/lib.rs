@@ -1,50 +1,54 @@
 //! All of libvirt behind one safe interface. Every call blocks until its deadline: keep them off async threads.
+//!
+//! A module uses only those above it.
+//!
+//! | Module | Its job |
+//! |---|---|
+//! | `lanes` | Deadlines for calls that cannot be interrupted |
+//! | `host` | This machine's mounts and image headers, without libvirt |
+//! | `xml` | Reads and edits libvirt's XML. No I/O |
+//! | `error` | What a call can fail with |
+//! | `connection` | Connections to libvirtd, what its driver can do, and its events |
+//! | `channels` | The channels through which guests' agents report |
+//! | `migration` | Starts, watches, aborts and repairs migrations |
+//! | `cache` | Disks behind the host cache: attach, detach, exports and the hook's checks |
+//! | `storage` | Datastores, disk statistics, I/O limits and block copies |
+//! | `inventory` | The host and its VMs, with their needs and obstacles |
+//! | [`recovery`] | Judges an interrupted migration or block copy. No I/O |
+//! | `render` | Sentences |
 
 pub mod recovery;
 
-mod attachment;
-mod cached_disks;
-mod changed_bases;
+mod cache;
 mod channels;
-mod corrections;
-mod definition;
-mod disks;
-mod driver;
-mod events;
-mod hook;
-mod hypervisor;
+mod connection;
+mod error;
+mod host;
 mod inventory;
-mod jobs;
 mod lanes;
 mod migration;
-mod monitor;
-mod mounts;
-mod obstacles;
-mod pinned_chain;
-mod qcow2;
-mod read_only;
 mod render;
-mod requirements;
-mod rewiring;
-mod session;
 mod storage;
-mod stored_definitions;
-mod twin_disks;
-mod way_back;
+mod xml;
 
-pub use attachment::OriginalDisk;
-pub use changed_bases::{ChangedBase, changed_bases};
+pub use cache::attach::OriginalDisk;
+pub use cache::changed_bases::{ChangedBase, changed_bases};
+pub use cache::corrections::{Correction, CorrectionReport, DefinitionProblem};
+pub use cache::duplicate_images::check_duplicate_images;
+pub use cache::hook::{NamedSocket, is_receiving_storage, named_sockets};
+pub use cache::pinned_chain::{WrongBase, check_backing_chains};
 pub use channels::Channel;
-pub use corrections::{Corrected, Correction, DefinitionProblem};
-pub use definition::{Definition, DefinitionError};
-pub use disks::{CacheNames, Disks, Storage};
-pub use driver::local_uri;
-pub use events::Event;
-pub use hook::{NamedSocket, is_receiving_storage, named_sockets};
-pub use hypervisor::{Hypervisor, LibvirtError};
-pub use inventory::VmCounters;
-pub use jobs::{Job, JobState};
-pub use pinned_chain::{WrongBase, check_before_start};
-pub use read_only::{HostIdentity, LinkedClone, ReadOnlyInventory, read_only_inventory};
-pub use session::Session;
-pub use twin_disks::{TwinDisks, check_twin_disks};
+pub use connection::driver::local_uri;
+pub use connection::events::Event;
+pub use connection::hypervisor::Hypervisor;
+pub use connection::session::Session;
+pub use error::{CallbackError, DuplicateImage, ImageError, LibvirtError, Refusal};
+pub use inventory::counters::VmCounters;
+pub use inventory::identity::HostIdentity;
+pub use inventory::read_only::{LinkedClone, ReadOnlyInventory, read_only_inventory};
+pub use migration::jobs::{JobInfo, JobState};
+pub use storage::Storage;
+pub use storage::datastores::CacheNames;
+pub use storage::relocation::BlockCopy;
+pub use xml::definition::Definition;
+pub use xml::error::{DefinitionError, EditError};

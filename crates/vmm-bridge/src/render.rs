@@ -2,7 +2,29 @@
 
 use std::fmt;
 
+use crate::cache::corrections::Correction;
 use crate::recovery::{CopyFailure, MigrationFailure};
+
+impl fmt::Display for Correction {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::OwnSocket => f.write_str(
+                "its definition named another VM's socket at the cache, and now names its own",
+            ),
+            Self::LeftTheCache { disk } => write!(
+                f,
+                "disk {disk} is no longer behind the cache, and has its own driver settings again"
+            ),
+            Self::Flattened { disk } => write!(
+                f,
+                "the image of disk {disk} has no backing file any more, so the disk is detached"
+            ),
+            Self::PinRecorded { disk } => {
+                write!(f, "it is recorded that attach pinned the backing chain of disk {disk}")
+            }
+        }
+    }
+}
 
 impl fmt::Display for CopyFailure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

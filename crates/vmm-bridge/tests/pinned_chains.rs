@@ -1,6 +1,7 @@
 //! Real qcow2 headers beside the chains that definitions pin. libvirt's test driver stands in where one is needed.
 
 use std::fs;
+use std::ops::ControlFlow;
 use std::os::unix::fs::symlink;
 use std::path::PathBuf;
 use std::process::Command;
@@ -8,7 +9,7 @@ use std::process::Command;
 use model::VmId;
 use tempfile::TempDir;
 use virt::connect::Connect;
-use vmm_bridge::{Correction, Hypervisor, LibvirtError, WrongBase, check_before_start};
+use vmm_bridge::{Correction, Hypervisor, LibvirtError, WrongBase, check_backing_chains};
 
 const HOST: &str = "test:///default";
 const OURS: &str = "image='gold' pinned_layers='1'";
@@ -75,8 +76,12 @@ impl Images {
     fn detach(&self, is_same_content: bool) -> Result<String, LibvirtError> {
         let vm = self.vm;
         self.hypervisor().change(vm, move |session| {
-            let verdict = if is_same_content { Ok(()) } else { Err("they differ".to_owned()) };
-            session.detach(vm, "vda", |_, _| verdict)?;
+            let checked = if is_same_content {
+                Ok(ControlFlow::<()>::Continue(()))
+            } else {
+                Err("they differ".into())
+            };
+            assert!(session.detach(vm, "vda", |_, _| checked)?.is_continue());
             session.saved_definition(vm)
         })
     }
@@ -85,7 +90,7 @@ impl Images {
 #[test]
 fn a_start_is_refused_only_where_a_header_is_known_to_name_another_base() {
     let images = Images::new(1);
-    let is_refused = |record| check_before_start(&images.xml(record, None, "gold")).is_err();
+    let is_refused = |record| check_backing_chains(&images.xml(record, None, "gold")).is_err();
     symlink("gold", images.path("link")).unwrap();
     let on_cache = |image: &str| format!("nbd+unix:///{image}?socket={}", images.socket());
     for (base, if_ours, if_released) in [
@@ -116,15 +121,15 @@ fn a_start_is_refused_only_where_a_header_is_known_to_name_another_base() {
     assert!(Command::new("mkfifo").arg(images.path("top")).status().unwrap().success());
     assert!(!is_refused(OURS));
     for nonsense in ["", "<domain", &"<a>".repeat(100_000)] {
-        assert_eq!(check_before_start(nonsense), Ok(()));
+        assert_eq!(check_backing_chains(nonsense), Ok(()));
     }
 }
 
 #[test]
-fn every_pinned_layer_counts_and_so_does_a_link_that_was_turned() {
+fn every_pinned_layer_counts_and_so_does_a_link_that_points_elsewhere() {
     let images = Images::new(2);
     let check = |layers: usize| {
-        check_before_start(&images.xml(&format!("pinned_layers='{layers}'"), Some("mid"), "gold"))
+        check_backing_chains(&images.xml(&format!("pinned_layers='{layers}'"), Some("mid"), "gold"))
     };
     images.overlay("mid", &["-F", "raw", "-b", "gold"]);
     images.overlay("top", &["-F", "qcow2", "-b", "mid"]);
@@ -140,7 +145,7 @@ fn every_pinned_layer_counts_and_so_does_a_link_that_was_turned() {
     for (end, is_refused) in [("gold", false), ("new", true)] {
         fs::remove_file(images.path("current")).ok();
         symlink(end, images.path("current")).unwrap();
-        assert_eq!(check_before_start(&xml).is_err(), is_refused, "{end}");
+        assert_eq!(check_backing_chains(&xml).is_err(), is_refused, "{end}");
     }
 }
 

@@ -1,12 +1,22 @@
 //! What release 0.1.0 wrote into a VM's definition still leads back, on libvirt's test driver.
 
+use std::ops::ControlFlow;
+
 use model::VmId;
 use virt::connect::Connect;
-use vmm_bridge::{Definition, Hypervisor};
+use vmm_bridge::{Definition, Hypervisor, LibvirtError};
 
 const HOST: &str = "test:///default";
 const ATTACHED: &str = include_str!("../../../fixtures/0.1.0/web-attached.xml");
 const PLAIN: &str = include_str!("../../../fixtures/0.1.0/web-plain.xml");
+
+fn detach(hypervisor: &Hypervisor, vm: VmId) -> Result<(), LibvirtError> {
+    hypervisor.change(vm, move |session| {
+        let outcome = session.detach(vm, "vda", |_, _| Ok(ControlFlow::<()>::Continue(())))?;
+        assert!(outcome.is_continue());
+        Ok(())
+    })
+}
 
 #[test]
 fn a_disk_that_it_attached_is_offered_and_can_be_detached() {
@@ -16,9 +26,9 @@ fn a_disk_that_it_attached_is_offered_and_can_be_detached() {
     let vm = VmId(connection.define_domain_xml(&for_test_driver).unwrap().uuid().unwrap());
     let hypervisor =
         Hypervisor::new(HOST.to_owned()).with_storage(Vec::new(), "/run/kindred/nbd.sock.d".into());
-    assert_eq!(hypervisor.offers().unwrap()[0].disks[0].image, "web.img");
+    assert_eq!(hypervisor.cache_exports().unwrap()[0].disks[0].image, "web.img");
 
-    hypervisor.change(vm, move |session| session.detach(vm, "vda", |_, _| Ok(()))).unwrap();
+    detach(&hypervisor, vm).unwrap();
     let saved = hypervisor.read(vm, move |session| session.saved_definition(vm)).unwrap();
     let [now, plain] = [&saved, PLAIN].map(|xml| Definition::read(xml.as_bytes()).unwrap());
     assert_eq!(now.disks, plain.disks);
@@ -41,7 +51,7 @@ fn a_copy_of_its_definition_goes_back_to_the_first_source_only_with_the_same_ima
                 &format!("<source protocol='nbd' name='{image}'>"),
             );
         connection.define_domain_xml(&copy).unwrap();
-        hypervisor.change(vm, move |session| session.detach(vm, "vda", |_, _| Ok(())))
+        detach(&hypervisor, vm)
     };
     detach_copy(1, "web.img").unwrap();
     let refusal = detach_copy(2, "copy.img").unwrap_err().to_string();

@@ -1,0 +1,45 @@
+//! `kindred-node cached-disks`: what would break on this host without its cache.
+
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+use model::text::{list, printable};
+use protocol::cache::Sockets;
+use serde_json::json;
+use vmm_bridge::Hypervisor;
+
+use crate::config::{self, Config};
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub(crate) fn run(dir: &Path, options: &Options) -> Result<()> {
+    let (libvirt, socket) = match Config::load(dir)? {
+        Some(config) => (config.libvirt, config.cache_socket),
+        None => (vmm_bridge::local_uri(), config::default_cache_socket()),
+    };
+    let hypervisor = Hypervisor::new(libvirt).with_storage(Vec::new(), Sockets(socket).folder());
+    let (mut all_exports, unread) = hypervisor.cache_exports_and_unread_vms()?;
+    all_exports.sort_by(|a, b| a.name.cmp(&b.name));
+    let disks = all_exports
+        .iter()
+        .flat_map(|exports| exports.disks.iter().map(|d| (&exports.name, &d.image)));
+    let text: String = if options.json {
+        let disks: Vec<_> = disks.map(|(vm, image)| json!({"vm": vm, "image": image})).collect();
+        format!("{:#}\n", json!({"disks": disks}))
+    } else {
+        disks.map(|(vm, image)| format!("{vm}: {}\n", printable(image))).collect()
+    };
+    program::print(&text)?;
+    // The package stops the cache on an empty list, which must therefore be a whole one.
+    ensure!(
+        unread.is_empty(),
+        "the list may lack disks: libvirt does not answer for {}",
+        printable(&list(unread, 5))
+    );
+    Ok(())
+}

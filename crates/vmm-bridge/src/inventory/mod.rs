@@ -1,0 +1,9 @@
+//! A host and its VMs as libvirtd knows them, with what each VM needs and what keeps it from migrating.
+
+pub(crate) mod counters;
+pub(crate) mod identity;
+pub(crate) mod read_only;
+
+mod capabilities;
+mod cpu;
+mod domains;

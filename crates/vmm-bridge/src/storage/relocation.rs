@@ -1,0 +1,296 @@
+//! Moves a disk to a new image by libvirt's block copy. Each part looks at libvirt first, so repeating one does no harm.
+
+use std::time::{Duration, Instant};
+
+use model::Bytes;
+use model::images::{Copying, DiskObstacle, DiskState, Location, NamedImage, Relocation};
+use virt::domain::Domain;
+use virt::sys;
+
+use super::image_files::{ImageFormat, NewImage};
+use super::{Storage, StorageSession};
+use crate::connection::block;
+use crate::connection::session::{CURRENT_XML, SAVED_XML, read_definition};
+use crate::error::{CallbackError, LibvirtError, Refusal};
+use crate::xml::attach_record::AttachRecord;
+use crate::xml::definition::Definition;
+use crate::xml::disk::DiskDescription;
+use crate::xml::edit;
+use crate::xml::source::Source;
+
+/// A pivot that takes longer is found complete by a later query.
+const PIVOT_TIMEOUT: Duration = Duration::from_secs(10);
+const PIVOT_POLL_INTERVAL: Duration = Duration::from_millis(20);
+
+/// One disk's move. Each call to libvirt is under a deadline, and none starts while an earlier one is late.
+pub struct BlockCopy<'a> {
+    storage: &'a Storage,
+    relocation: &'a Relocation,
+}
+
+impl Storage {
+    pub fn block_copy<'a>(&'a self, relocation: &'a Relocation) -> BlockCopy<'a> {
+        BlockCopy { storage: self, relocation }
+    }
+}
+
+impl BlockCopy<'_> {
+    fn call<T: Send + 'static>(
+        &self,
+        part: impl FnOnce(StorageSession, &Relocation) -> Result<T, LibvirtError> + Send + 'static,
+    ) -> Result<T, LibvirtError> {
+        let relocation = self.relocation.clone();
+        self.storage.change(relocation.vm, move |disks| part(disks, &relocation))
+    }
+
+    pub fn state(&self) -> Result<DiskState, LibvirtError> {
+        self.call(|disks, relocation| disks.state(relocation))
+    }
+
+    /// Creates the new image, empty. `in_store` creates a raw one of that size in a kindred-store.
+    pub fn create_image(
+        &self,
+        in_store: impl FnOnce(Bytes) -> Result<(), CallbackError> + Send + 'static,
+    ) -> Result<(), LibvirtError> {
+        self.call(|disks, relocation| disks.create_image(relocation, in_store))
+    }
+
+    /// `bandwidth` is per second. Only the top of a backing chain is copied, so a linked clone stays one.
+    pub fn start(&self, bandwidth: Bytes) -> Result<(), LibvirtError> {
+        self.call(move |disks, relocation| disks.start_copy(relocation, bandwidth))
+    }
+
+    pub fn cancel(&self) -> Result<(), LibvirtError> {
+        self.call(|disks, relocation| disks.end_copy(relocation, false))
+    }
+
+    /// Switches the VM to the new image if the copy is ready, and then updates its saved definition.
+    pub fn pivot(&self) -> Result<(), LibvirtError> {
+        let was_unpinned = self.call(|disks, relocation| disks.is_unpinned(relocation))?;
+        self.call(|disks, relocation| disks.end_copy(relocation, true))?;
+        let deadline = Instant::now() + PIVOT_TIMEOUT;
+        while self.state()?.copy.is_some() && Instant::now() < deadline {
+            std::thread::sleep(PIVOT_POLL_INTERVAL);
+        }
+        // This does not wait for the manager's next order: until it is done, a restart of the VM would go back to the old image.
+        if self.state()?.live == Some(NamedImage::New) {
+            self.update_definition()?;
+            if was_unpinned {
+                self.call(|disks, relocation| disks.unpin(relocation))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes the saved definition name the new image, after the pivot. libvirt does not do that where the saved
+    /// definition spells the old image otherwise than the live one.
+    pub fn update_definition(&self) -> Result<(), LibvirtError> {
+        self.call(|disks, relocation| disks.update_definition(relocation))?;
+        self.storage.refresh_pools(&self.relocation.new);
+        Ok(())
+    }
+}
+
+impl StorageSession<'_> {
+    fn drive(
+        domain: &Domain,
+        target: &str,
+        flags: u32,
+    ) -> Result<Option<DiskDescription>, LibvirtError> {
+        Ok(read_definition(domain, flags)?.drives.into_iter().find(|drive| drive.target == target))
+    }
+
+    fn state(&self, relocation: &Relocation) -> Result<DiskState, LibvirtError> {
+        let domain = match self.session.domain(relocation.vm) {
+            Err(LibvirtError::NoSuchVm) => {
+                return Ok(DiskState { live: None, saved: None, copy: None });
+            }
+            domain => domain?,
+        };
+        let named = |source: &Source| match self.image(source) {
+            image if image == relocation.old => NamedImage::Old,
+            image if image == relocation.new => NamedImage::New,
+            _ => NamedImage::Neither,
+        };
+        // In this order, a VM that stops in between is seen as stopped.
+        let live = Self::drive(&domain, &relocation.target, CURRENT_XML)?;
+        let is_active = domain.is_active()?;
+        let saved = domain
+            .is_persistent()?
+            .then(|| Self::drive(&domain, &relocation.target, SAVED_XML))
+            .transpose()?
+            .flatten();
+        let mirror = live
+            .as_ref()
+            .and_then(|drive| drive.mirror.as_ref())
+            .filter(|mirror| mirror.source.as_ref().map(named) == Some(NamedImage::New));
+        // A VM with a managed save goes on with the image that it had, whatever its saved definition names.
+        let in_save = self.session.managed_save(&domain)?.definition().map(|save| {
+            save.chain(&relocation.target)
+                .next()
+                .map_or(NamedImage::Neither, |layer| named(&layer.source))
+        });
+        Ok(DiskState {
+            live: is_active
+                .then(|| live.as_ref().map_or(NamedImage::Neither, |drive| named(&drive.source)))
+                .or(in_save),
+            saved: saved.map(|drive| named(&drive.source)),
+            copy: mirror.filter(|_| is_active).map(|mirror| Copying {
+                is_ready: mirror.is_ready,
+                progress: block::progress(&domain, &relocation.target)
+                    .ok()
+                    .flatten()
+                    .unwrap_or_default(),
+            }),
+        })
+    }
+
+    /// The running VM and its disk, if that is on the old image and free to leave it.
+    fn movable_disk(
+        &self,
+        relocation: &Relocation,
+    ) -> Result<(Domain, DiskDescription), LibvirtError> {
+        let domain = self.session.domain(relocation.vm)?;
+        let state = self.state(relocation)?;
+        let is_as_planned = domain.is_active()?
+            && state.live == Some(NamedImage::Old)
+            && state.saved.is_none_or(|named| named == NamedImage::Old);
+        let drive =
+            Self::drive(&domain, &relocation.target, CURRENT_XML)?.filter(|_| is_as_planned);
+        let drive = drive.ok_or_else(|| Refusal::NotOnOldImage(relocation.old.clone()))?;
+        // Either may have come about since the plan was made.
+        if self.session.has_snapshots(&domain) {
+            return Err(Refusal::ImmovableDisk(DiskObstacle::VmHasSnapshots).into());
+        }
+        let live = read_definition(&domain, CURRENT_XML)?;
+        let saved = read_definition(&domain, SAVED_XML)?;
+        if self.has_switch_pending(&live, &saved, &relocation.target) {
+            return Err(Refusal::ImmovableDisk(DiskObstacle::PendingImageChange).into());
+        }
+        match self.copy_obstacle(&drive) {
+            Some(obstacle) => Err(Refusal::ImmovableDisk(obstacle).into()),
+            None => Ok((domain, drive)),
+        }
+    }
+
+    fn new_source(&self, relocation: &Relocation) -> Result<Source, LibvirtError> {
+        self.datastore_map
+            .source(relocation.vm, &relocation.new)
+            .ok_or_else(|| Refusal::UnsupportedDatastore(relocation.new.location.clone()).into())
+    }
+
+    fn create_image(
+        &self,
+        relocation: &Relocation,
+        in_store: impl FnOnce(Bytes) -> Result<(), CallbackError>,
+    ) -> Result<(), LibvirtError> {
+        let (domain, drive) = self.movable_disk(relocation)?;
+        let capacity = Bytes::new(domain.block_info(&relocation.target, 0)?.capacity);
+        if let Location::Store(_) = relocation.new.location {
+            if drive.format != "raw" {
+                return Err(Refusal::StoreTakesOnlyRaw.into());
+            }
+            return Ok(in_store(capacity).map_err(Refusal::Callback)?);
+        }
+        let no_folder = || Refusal::NoFolderToCreateIn(relocation.new.location.clone());
+        let path = self.datastore_map.file(&relocation.new).ok_or_else(no_folder)?;
+        let failed = |cause| Refusal::CreateFailed { path: path.clone(), cause };
+        let old_file = self
+            .datastore_map
+            .file(&relocation.old)
+            .filter(|_| matches!(relocation.old.location, Location::Folder(_)));
+        let export =
+            Some(self.new_source(relocation)?).filter(|source| !matches!(source, Source::File(_)));
+        let format = if drive.format == "qcow2" {
+            let old = old_file.clone().map_or(drive.source, Source::File);
+            ImageFormat::like_qcow2(&old).map_err(failed)?
+        } else {
+            ImageFormat::Raw
+        };
+        let image = NewImage {
+            path: &path,
+            capacity,
+            format,
+            permissions_from: old_file.as_deref().filter(|_| export.is_none()),
+            export: export.as_ref(),
+        };
+        Ok(image.create().map_err(failed)?)
+    }
+
+    fn start_copy(&self, relocation: &Relocation, bandwidth: Bytes) -> Result<(), LibvirtError> {
+        if self.state(relocation)?.copy.is_some() {
+            return Ok(());
+        }
+        let (domain, _) = self.movable_disk(relocation)?;
+        let (destination, has_backing) = edit::copy_destination(
+            &domain.xml_desc(CURRENT_XML)?,
+            &relocation.target,
+            &self.new_source(relocation)?,
+        )?;
+        let flags = sys::VIR_DOMAIN_BLOCK_COPY_REUSE_EXT
+            | sys::VIR_DOMAIN_BLOCK_COPY_TRANSIENT_JOB
+            // Without this, a busy guest could write faster than the copy for ever.
+            | sys::VIR_DOMAIN_BLOCK_COPY_SYNCHRONOUS_WRITES
+            | if has_backing { sys::VIR_DOMAIN_BLOCK_COPY_SHALLOW } else { 0 };
+        block::start_copy(&domain, &relocation.target, &destination, bandwidth, flags)
+    }
+
+    /// Switches to the new image if the copy is ready, or gives the copy up. Another block job is left alone.
+    fn end_copy(&self, relocation: &Relocation, pivot: bool) -> Result<(), LibvirtError> {
+        match self.state(relocation)?.copy {
+            Some(copy) if copy.is_ready || !pivot => {
+                block::end_job(&self.session.domain(relocation.vm)?, &relocation.target, pivot)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether the saved definition leaves it to libvirt to find the disk's backing files.
+    fn is_unpinned(&self, relocation: &Relocation) -> Result<bool, LibvirtError> {
+        let domain = self.session.domain(relocation.vm)?;
+        Ok(domain.is_persistent()?
+            && read_definition(&domain, SAVED_XML)?.chain(&relocation.target).count() == 1)
+    }
+
+    /// Removes the backing chain that the pivot has written into the saved definition. With it, the VM would stay on that
+    /// base even if its overlay were made anew on another.
+    fn unpin(&self, relocation: &Relocation) -> Result<(), LibvirtError> {
+        let domain = self.session.domain(relocation.vm)?;
+        let saved = domain.xml_desc(SAVED_XML)?;
+        let backing = Definition::parse(&saved)?.chain(&relocation.target).skip(1).count();
+        // libvirt reads the headers of files only.
+        if backing == 0 || !matches!(relocation.new.location, Location::Folder(_)) {
+            return Ok(());
+        }
+        let unpinned = edit::unpin(&saved, &relocation.target, backing)?;
+        self.session.redefine(&domain, &saved, &unpinned)
+    }
+
+    fn update_definition(&self, relocation: &Relocation) -> Result<(), LibvirtError> {
+        let domain = self.session.domain(relocation.vm)?;
+        let state = self.state(relocation)?;
+        if state.live.is_some_and(|named| named != NamedImage::New) {
+            return Err(Refusal::NotOnNewImage(relocation.new.clone()).into());
+        }
+        if !matches!(state.saved, Some(NamedImage::Old | NamedImage::New)) {
+            return Ok(());
+        }
+        let saved = domain.xml_desc(SAVED_XML)?;
+        let mut xml = saved.clone();
+        if state.saved == Some(NamedImage::Old) {
+            xml = edit::with_source(&xml, &relocation.target, &self.new_source(relocation)?)?;
+        }
+        if let Location::Store(_) = relocation.old.location
+            && let Some(record) = AttachRecord::of(&xml, &relocation.target)
+        {
+            xml = match relocation.new.location {
+                // Its origin is a file that no longer gets the disk's writes.
+                Location::Store(_) => {
+                    AttachRecord { origin: None, ..record }.save(&xml, &relocation.target)
+                }
+                _ => edit::clear_attachment(&xml, &relocation.target, 0, &record),
+            }?;
+        }
+        if xml == saved { Ok(()) } else { self.session.redefine(&domain, &saved, &xml) }
+    }
+}
