@@ -15,6 +15,7 @@ mod fingerprint;
 mod names;
 mod needs;
 mod plan;
+mod progress;
 mod render;
 mod snapshot;
 mod units;

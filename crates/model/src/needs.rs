@@ -5,7 +5,7 @@ use strum::IntoStaticStr;
 
 use crate::UnknownVariant;
 
-/// Paths are kept as text, so that they match only where they are spelt alike.
+/// Something that a host must provide to run a VM. Paths match only where they are spelt alike.
 #[derive(
     Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, IntoStaticStr,
 )]
@@ -13,58 +13,30 @@ use crate::UnknownVariant;
 #[strum(serialize_all = "snake_case")]
 #[non_exhaustive]
 pub enum Need {
-    /// `kind` is libvirt's domain type, such as `kvm`.
-    Hypervisor {
-        kind: String,
-        architecture: String,
-    },
+    /// A hypervisor for an architecture. `kind` is libvirt's domain type, such as `kvm`.
+    Hypervisor { kind: String, architecture: String },
     /// One of libvirt's virtual networks.
-    Network {
-        name: String,
-    },
+    Network { name: String },
     /// A bridge or another network interface of the host.
-    Interface {
-        name: String,
-    },
-    StoragePool {
-        name: String,
-    },
+    Interface { name: String },
+    /// One of libvirt's storage pools, active.
+    StoragePool { name: String },
     /// A path that the operator has declared to be shared, or a device whose name is the same everywhere.
-    SharedPath {
-        path: String,
-    },
+    SharedPath { path: String },
     /// A shared file system at a mount point.
-    Mount {
-        source: String,
-        mount_point: String,
-    },
+    Mount { source: String, mount_point: String },
     /// The host's own CPU, which is passed through. `digest` is a hash of its features.
-    SameCpu {
-        model: String,
-        digest: String,
-    },
+    SameCpu { model: String, digest: String },
     /// A named CPU model. `digest` is a hash of the hypervisor, the architecture and the features.
-    CpuModel {
-        model: String,
-        digest: String,
-    },
+    CpuModel { model: String, digest: String },
     /// A kindred-cache that listens on this socket.
-    Cache {
-        socket: String,
-    },
+    Cache { socket: String },
     /// A read-only image that the cache serves by itself.
-    CacheImage {
-        name: String,
-        identity: String,
-    },
+    CacheImage { name: String, identity: String },
     /// A kindred-store that the cache reaches.
-    Store {
-        identity: String,
-    },
+    Store { identity: String },
     /// A kindred-store that is the first of the cache's, and so has the images whose names give no store.
-    FirstStore {
-        identity: String,
-    },
+    FirstStore { identity: String },
     /// Free words from a snapshot's `needs` or `provides`.
     #[serde(with = "label")]
     Label(String),

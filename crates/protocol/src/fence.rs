@@ -11,16 +11,21 @@ use crate::peer::{NodeRefusal, OrderStamp, Term};
 /// A VM is forgotten once so many others have had orders since. No message is under way for that long.
 const REMEMBERED_VMS: usize = 4096;
 
-/// An order's term and number.
-type Place = (u64, u64);
-/// That of a VM's last order.
-type Last = Arc<Mutex<Place>>;
+/// An order's term and number. A later order has a greater one.
+type Sequence = (u64, u64);
+
+#[derive(Default)]
+struct VmOrders {
+    /// The newest order that has arrived, obeyed or not. The VM with the oldest one is forgotten first.
+    newest_seen: Sequence,
+    /// Locked while an order acts.
+    last_obeyed: Arc<Mutex<Sequence>>,
+}
 
 pub struct Fence {
     term: Mutex<Term>,
     save: Box<dyn Fn(Term) + Send + Sync>,
-    /// Each with the term and number by which it is forgotten.
-    vms: Mutex<HashMap<VmId, (Place, Last)>>,
+    vms: Mutex<HashMap<VmId, VmOrders>>,
 }
 
 impl Fence {
@@ -36,40 +41,44 @@ impl Fence {
         subject: Option<VmId>,
         act: impl FnOnce() -> T,
     ) -> Result<T, NodeRefusal> {
-        let place = (stamp.term.count, stamp.number);
-        let last = subject.map(|vm| self.last_of(vm, place));
-        let mut last = last.as_deref().map(Mutex::lock);
-        {
-            let mut term = self.term.lock();
-            if stamp.term.count > term.count {
-                (self.save)(stamp.term);
-                *term = stamp.term;
-            } else if stamp.term != *term {
-                return Err(NodeRefusal::StaleManager);
-            }
+        let Some(vm) = subject else {
+            self.check_term(stamp.term)?;
+            return Ok(act());
+        };
+        let sequence = (stamp.term.count, stamp.number);
+        let last_obeyed = self.note_order(vm, sequence);
+        let mut last_obeyed = last_obeyed.lock();
+        // The term is checked under the VM's lock, since a new manager may have come while this order waited for it.
+        self.check_term(stamp.term)?;
+        if *last_obeyed >= sequence {
+            return Err(NodeRefusal::LateOrder);
         }
-        match &mut last {
-            Some(last) if **last >= place => return Err(NodeRefusal::LateOrder),
-            Some(last) => **last = place,
-            None => {}
-        }
+        *last_obeyed = sequence;
         Ok(act())
     }
 
-    fn last_of(&self, vm: VmId, place: Place) -> Last {
+    /// Adopts a later term, and refuses any other than the present one.
+    fn check_term(&self, term: Term) -> Result<(), NodeRefusal> {
+        let mut present = self.term.lock();
+        if term.count > present.count {
+            (self.save)(term);
+            *present = term;
+        }
+        if term == *present { Ok(()) } else { Err(NodeRefusal::StaleManager) }
+    }
+
+    /// Returns the VM's [`VmOrders::last_obeyed`].
+    fn note_order(&self, vm: VmId, sequence: Sequence) -> Arc<Mutex<Sequence>> {
         let mut vms = self.vms.lock();
         if vms.len() >= REMEMBERED_VMS
-            && let Some(oldest) = vms
-                .iter()
-                .min_by_key(|(_, (place, _))| *place)
-                .map(|(vm, _)| *vm)
-                .filter(|&oldest| oldest != vm)
+            && let Some((&oldest, _)) = vms.iter().min_by_key(|(_, orders)| orders.newest_seen)
+            && oldest != vm
         {
             vms.remove(&oldest);
         }
-        let (newest, last) = vms.entry(vm).or_default();
-        *newest = place.max(*newest);
-        last.clone()
+        let orders = vms.entry(vm).or_default();
+        orders.newest_seen = orders.newest_seen.max(sequence);
+        orders.last_obeyed.clone()
     }
 }
 

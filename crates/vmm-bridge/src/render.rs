@@ -2,8 +2,12 @@
 
 use std::fmt;
 
+use model::VmName;
+
 use crate::cache::corrections::Correction;
 use crate::recovery::{CopyFailure, MigrationFailure};
+use crate::storage::datastores::SharedId;
+use crate::xml::definition::PlaceholderTenant;
 
 impl fmt::Display for Correction {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -64,5 +68,38 @@ impl fmt::Display for MigrationFailure {
             Self::StoppedOnTarget => "the VM is stopped on its target",
             Self::OnNeitherHost => "neither host lists the VM",
         })
+    }
+}
+
+impl fmt::Display for PlaceholderTenant<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "(not valid, of {:.200})", self.0.map_or("", VmName::as_str))
+    }
+}
+
+/// The manager stores this text in its keys for datastores, so it must never be reworded.
+impl fmt::Display for SharedId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Declared(path) => write!(f, "the shared path {}", path.display()),
+            Self::Mount { source, mount_point } => {
+                write!(f, "{source} mounted at {}", mount_point.display())
+            }
+            Self::Location => Ok(()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_identifiers_of_shared_datastores_are_those_that_managers_have_stored() {
+        let mount = SharedId::Mount { source: "nas:/vms".into(), mount_point: "/vms".into() };
+        assert_eq!(
+            [SharedId::Declared("/vms".into()), mount, SharedId::Location].map(|id| id.to_string()),
+            ["the shared path /vms", "nas:/vms mounted at /vms", ""]
+        );
     }
 }

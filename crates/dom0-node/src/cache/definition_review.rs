@@ -3,7 +3,15 @@
 use std::collections::HashSet;
 
 use anyhow::Result;
-use vmm_bridge::{CorrectionReport, Hypervisor};
+use model::VmName;
+use vmm_bridge::{CorrectionReport, Hypervisor, LibvirtError};
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot correct the definition of {vm}: {error}")]
+struct CorrectionFailed {
+    vm: VmName,
+    error: LibvirtError,
+}
 
 #[derive(Default)]
 pub(crate) struct DefinitionReview {
@@ -22,7 +30,7 @@ impl DefinitionReview {
                     }
                 }
                 Err(error) => {
-                    warnings.insert(format!("cannot correct the definition of {vm}: {error}"));
+                    warnings.insert(CorrectionFailed { vm, error }.to_string());
                 }
             }
         }

@@ -5,9 +5,9 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 use model::text::{list, printable};
 use protocol::cache::Sockets;
-use serde_json::json;
 use vmm_bridge::Hypervisor;
 
+use super::render;
 use crate::config::{self, Config};
 
 #[derive(clap::Args)]
@@ -25,14 +25,10 @@ pub(crate) fn run(dir: &Path, options: &Options) -> Result<()> {
     let hypervisor = Hypervisor::new(libvirt).with_storage(Vec::new(), Sockets(socket).folder());
     let (mut all_exports, unread) = hypervisor.cache_exports_and_unread_vms()?;
     all_exports.sort_by(|a, b| a.name.cmp(&b.name));
-    let disks = all_exports
-        .iter()
-        .flat_map(|exports| exports.disks.iter().map(|d| (&exports.name, &d.image)));
-    let text: String = if options.json {
-        let disks: Vec<_> = disks.map(|(vm, image)| json!({"vm": vm, "image": image})).collect();
-        format!("{:#}\n", json!({"disks": disks}))
+    let text = if options.json {
+        render::cached_disks_json(&all_exports)
     } else {
-        disks.map(|(vm, image)| format!("{vm}: {}\n", printable(image))).collect()
+        render::cached_disks(&all_exports)
     };
     program::print(&text)?;
     // The package stops the cache on an empty list, which must therefore be a whole one.

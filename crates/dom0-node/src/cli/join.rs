@@ -12,6 +12,7 @@ use protocol::peer::Request;
 use protocol::token::Token;
 use vmm_bridge::Hypervisor;
 
+use super::render;
 use crate::config::{self, Config};
 
 #[derive(clap::Args)]
@@ -88,9 +89,7 @@ pub(crate) async fn run(dir: &Path, options: Options) -> Result<()> {
         .await
         .map_err(|error| advice(&error, address))?;
     config.save(dir)?;
-    Ok(program::print(&format!(
-        "{host} has joined the cluster. Start its node with `systemctl start kindred-node` or `kindred-node serve`.\n"
-    ))?)
+    Ok(program::print(&render::joined(&host))?)
 }
 
 fn advice(error: &RequestError, address: SocketAddr) -> anyhow::Error {

@@ -3,6 +3,7 @@
 mod cached_disks;
 mod join;
 mod libvirt_hook;
+mod render;
 
 use std::path::PathBuf;
 

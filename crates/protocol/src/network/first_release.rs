@@ -28,19 +28,30 @@ impl Message for Response {
     const MAX_SIZE: usize = 4096;
 }
 
+/// Each must contain [`FIRST_RELEASE`], which [`Response::is_upgrade_advice`] looks for.
+#[derive(Debug, thiserror::Error)]
+enum UpgradeAdvice {
+    #[error("it is {0}, and this node {FIRST_RELEASE}; upgrade kindred-node here")]
+    ToNode(Greeting),
+    #[error("its node is {0}, and this manager {FIRST_RELEASE}; upgrade the manager")]
+    ToManager(Greeting),
+}
+
 impl Response {
     /// The old node logs the reason, and the old manager shows it as the host's problem.
     pub(super) fn upgrade_advice(is_from_manager: bool) -> Self {
         let own = Greeting::own();
-        Self::Refused(if is_from_manager {
-            format!("it is {own}, and this node {FIRST_RELEASE}; upgrade kindred-node here")
+        let advice = if is_from_manager {
+            UpgradeAdvice::ToNode(own)
         } else {
-            format!("its node is {own}, and this manager {FIRST_RELEASE}; upgrade the manager")
-        })
+            UpgradeAdvice::ToManager(own)
+        };
+        Self::Refused(advice.to_string())
     }
 
     /// Whether a later release gave it.
     pub(super) fn is_upgrade_advice(&self) -> bool {
+        // Foreign text: release 0.1.0's format has room only for a string, and that release never names its own number.
         matches!(self, Self::Refused(reason) if reason.contains(FIRST_RELEASE))
     }
 }

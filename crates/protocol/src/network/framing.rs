@@ -13,23 +13,23 @@ use crate::peer::{Request, Response};
 pub(super) struct Framing;
 
 #[derive(Debug)]
-pub(super) enum Asked {
-    Understood(Box<Request>),
+pub(super) enum WireRequest {
+    Current(Box<Request>),
     /// Any request of release 0.1.0. As one to send, it is that release's hello.
-    ByFirstRelease,
-    /// Most likely it is of a later release.
-    NotUnderstood(CodecError),
+    FirstRelease,
+    /// A request that cannot be decoded, most likely one of a later release.
+    Undecodable(CodecError),
 }
 
 #[derive(Debug)]
-pub(super) enum Answered {
-    Understood(Box<Response>),
-    AsFirstRelease(first_release::Response),
+pub(super) enum WireResponse {
+    Current(Box<Response>),
+    FirstRelease(first_release::Response),
 }
 
-impl From<Response> for Answered {
+impl From<Response> for WireResponse {
     fn from(response: Response) -> Self {
-        Self::Understood(response.into())
+        Self::Current(response.into())
     }
 }
 
@@ -52,54 +52,54 @@ async fn write(stream: &mut (impl AsyncWrite + Unpin), message: impl Message) ->
     stream.write_all(&bytes).await
 }
 
-fn request_in(bytes: &[u8]) -> Asked {
+fn decode_request(bytes: &[u8]) -> WireRequest {
     match codec::decode::<Request>(bytes) {
-        Ok(request) => Asked::Understood(request.into()),
+        Ok(request) => WireRequest::Current(request.into()),
         Err(CodecError::Version { found: first_release::Request::VERSION, .. }) => {
-            Asked::ByFirstRelease
+            WireRequest::FirstRelease
         }
-        Err(error) => Asked::NotUnderstood(error),
+        Err(error) => WireRequest::Undecodable(error),
     }
 }
 
-fn response_in(bytes: &[u8]) -> Result<Answered, CodecError> {
+fn decode_response(bytes: &[u8]) -> Result<WireResponse, CodecError> {
     if bytes.first() == Some(&first_release::Response::VERSION) {
-        return codec::decode(bytes).map(Answered::AsFirstRelease);
+        return codec::decode(bytes).map(WireResponse::FirstRelease);
     }
-    codec::decode::<Response>(bytes).map(Answered::from)
+    codec::decode::<Response>(bytes).map(WireResponse::from)
 }
 
 impl request_response::Codec for Framing {
     type Protocol = StreamProtocol;
-    type Request = Asked;
-    type Response = Answered;
+    type Request = WireRequest;
+    type Response = WireResponse;
 
     async fn read_request<T: AsyncRead + Unpin + Send>(
         &mut self,
         _: &StreamProtocol,
         io: &mut T,
-    ) -> io::Result<Asked> {
-        Ok(request_in(&read::<Request>(io).await?))
+    ) -> io::Result<WireRequest> {
+        Ok(decode_request(&read::<Request>(io).await?))
     }
 
     async fn read_response<T: AsyncRead + Unpin + Send>(
         &mut self,
         _: &StreamProtocol,
         io: &mut T,
-    ) -> io::Result<Answered> {
-        response_in(&read::<Response>(io).await?).map_err(io::Error::other)
+    ) -> io::Result<WireResponse> {
+        decode_response(&read::<Response>(io).await?).map_err(io::Error::other)
     }
 
     async fn write_request<T: AsyncWrite + Unpin + Send>(
         &mut self,
         _: &StreamProtocol,
         io: &mut T,
-        request: Asked,
+        request: WireRequest,
     ) -> io::Result<()> {
         match request {
-            Asked::Understood(request) => write(io, *request).await,
-            Asked::ByFirstRelease => write(io, first_release::Request::Hello).await,
-            Asked::NotUnderstood(error) => Err(io::Error::other(error)),
+            WireRequest::Current(request) => write(io, *request).await,
+            WireRequest::FirstRelease => write(io, first_release::Request::Hello).await,
+            WireRequest::Undecodable(error) => Err(io::Error::other(error)),
         }
     }
 
@@ -107,11 +107,11 @@ impl request_response::Codec for Framing {
         &mut self,
         _: &StreamProtocol,
         io: &mut T,
-        response: Answered,
+        response: WireResponse,
     ) -> io::Result<()> {
         match response {
-            Answered::Understood(response) => write(io, *response).await,
-            Answered::AsFirstRelease(response) => write(io, response).await,
+            WireResponse::Current(response) => write(io, *response).await,
+            WireResponse::FirstRelease(response) => write(io, response).await,
         }
     }
 }
@@ -127,7 +127,9 @@ mod tests {
     #[test]
     fn the_first_release_is_told_by_every_request_and_gets_bytes_that_it_reads() {
         let requests = released(include_str!("../../../../fixtures/0.1.0/wire/peer-request.hex"));
-        assert!(requests.iter().all(|bytes| matches!(request_in(bytes), Asked::ByFirstRelease)));
+        assert!(
+            requests.iter().all(|bytes| matches!(decode_request(bytes), WireRequest::FirstRelease))
+        );
         assert_eq!(codec::encode(&first_release::Request::Hello).unwrap(), requests[0]);
 
         let responses = released(include_str!("../../../../fixtures/0.1.0/wire/peer-response.hex"));
@@ -139,9 +141,9 @@ mod tests {
     fn a_later_releases_field_is_passed_over_and_its_command_is_not_obeyed() {
         let order = |command: &str| {
             let stamp = r#"{"term": {"count": 1, "run": 2}, "number": 3, "urgent": true}"#;
-            request_in(format!("\x03J{{\"Order\": [{stamp}, \"{command}\"]}}").as_bytes())
+            decode_request(format!("\x03J{{\"Order\": [{stamp}, \"{command}\"]}}").as_bytes())
         };
-        assert!(matches!(order("Meters"), Asked::Understood(_)));
-        assert!(matches!(order("Teleport"), Asked::NotUnderstood(_)));
+        assert!(matches!(order("Meters"), WireRequest::Current(_)));
+        assert!(matches!(order("Teleport"), WireRequest::Undecodable(_)));
     }
 }

@@ -1,4 +1,4 @@
-//! Turns strangers away as soon as Noise has said who they are.
+//! Refuses a peer that is not a member, as soon as Noise has said who they are.
 
 use std::convert::Infallible;
 use std::task::{Context, Poll};
@@ -12,15 +12,19 @@ use super::Admission;
 
 pub(super) struct Gate(pub(super) Admission);
 
-type Verdict = Result<dummy::ConnectionHandler, ConnectionDenied>;
+type HandlerOrDenial = Result<dummy::ConnectionHandler, ConnectionDenied>;
+
+#[derive(Debug, thiserror::Error)]
+#[error("not a member of this cluster")]
+struct NotAMember;
 
 impl Gate {
-    fn judge(&self, peer: PeerId, address: &Multiaddr) -> Verdict {
+    fn admit(&self, peer: PeerId, address: &Multiaddr) -> HandlerOrDenial {
         if (self.0)(&peer) {
             return Ok(dummy::ConnectionHandler);
         }
         tracing::debug!(%peer, %address, "turned away a peer that is not a member");
-        Err(ConnectionDenied::new("not a member of this cluster"))
+        Err(ConnectionDenied::new(NotAMember))
     }
 }
 
@@ -34,8 +38,8 @@ impl NetworkBehaviour for Gate {
         peer: PeerId,
         _: &Multiaddr,
         remote: &Multiaddr,
-    ) -> Verdict {
-        self.judge(peer, remote)
+    ) -> HandlerOrDenial {
+        self.admit(peer, remote)
     }
 
     fn handle_established_outbound_connection(
@@ -45,8 +49,8 @@ impl NetworkBehaviour for Gate {
         remote: &Multiaddr,
         _: Endpoint,
         _: PortUse,
-    ) -> Verdict {
-        self.judge(peer, remote)
+    ) -> HandlerOrDenial {
+        self.admit(peer, remote)
     }
 
     fn on_swarm_event(&mut self, _: FromSwarm) {}

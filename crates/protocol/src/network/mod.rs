@@ -1,9 +1,9 @@
 //! libp2p as Kindred uses it: Noise over TCP, Kademlia to find peers, and one request-response protocol.
 
-mod driver;
 mod first_release;
 mod framing;
 mod gate;
+mod swarm_task;
 mod transport;
 
 use std::io;
@@ -13,8 +13,8 @@ use std::sync::Arc;
 use libp2p::PeerId;
 use tokio::sync::{mpsc, oneshot};
 
-use self::driver::{Command, Driver};
-use self::framing::{Answered, Asked};
+use self::framing::{WireRequest, WireResponse};
+use self::swarm_task::{SwarmCommand, SwarmTask};
 use crate::identity::Identity;
 use crate::peer::{NodeRefusal, Request, Response};
 
@@ -44,7 +44,7 @@ pub enum RequestError {
     Incompatible,
     #[error("it is release 0.1.0, which this one does not work with")]
     Outdated,
-    /// The peer understood, and says why not.
+    /// The peer has read the request, and says why it does not carry it out.
     #[error("{0}")]
     Refused(NodeRefusal),
     #[error("its answer does not fit the question")]
@@ -60,7 +60,7 @@ pub struct Incoming {
 /// A handle to the task that owns the swarm. The task ends with the last handle.
 #[derive(Clone)]
 pub struct Network {
-    commands: mpsc::UnboundedSender<Command>,
+    commands: mpsc::UnboundedSender<SwarmCommand>,
 }
 
 impl Network {
@@ -72,19 +72,19 @@ impl Network {
         }
         let (commands, inbox) = mpsc::unbounded_channel();
         let (requests, incoming) = mpsc::channel(4096);
-        tokio::spawn(Driver::new(settings, requests)?.run(inbox));
+        tokio::spawn(SwarmTask::new(settings, requests)?.run(inbox));
         Ok((Self { commands }, incoming))
     }
 
     /// Looks the peer up through Kademlia if there is no connection to it.
     pub async fn ask(&self, peer: PeerId, request: Request) -> Result<Response, RequestError> {
         let is_for_manager = matches!(request, Request::Hello(_) | Request::Join { .. });
-        match self.send(peer, Asked::Understood(request.into())).await {
-            Ok(Answered::Understood(response)) => match *response {
+        match self.send(peer, WireRequest::Current(request.into())).await {
+            Ok(WireResponse::Current(response)) => match *response {
                 Response::Refused(refusal) => Err(RequestError::Refused(refusal)),
                 response => Ok(response),
             },
-            Ok(Answered::AsFirstRelease(_)) => Err(RequestError::Unexpected),
+            Ok(WireResponse::FirstRelease(_)) => Err(RequestError::Unexpected),
             Err(RequestError::Closed) if is_for_manager && self.is_first_release(peer).await => {
                 Err(RequestError::Outdated)
             }
@@ -92,23 +92,23 @@ impl Network {
         }
     }
 
-    /// Release 0.1.0 hangs up on a request that it cannot read, as any release does on a stranger.
+    /// Release 0.1.0 hangs up on a request that it cannot read, as any release does on a peer that it does not know.
     async fn is_first_release(&self, peer: PeerId) -> bool {
-        let answer = self.send(peer, Asked::ByFirstRelease).await;
-        matches!(answer, Ok(Answered::AsFirstRelease(response)) if !response.is_upgrade_advice())
+        let answer = self.send(peer, WireRequest::FirstRelease).await;
+        matches!(answer, Ok(WireResponse::FirstRelease(response)) if !response.is_upgrade_advice())
     }
 
-    async fn send(&self, peer: PeerId, request: Asked) -> Result<Answered, RequestError> {
+    async fn send(&self, peer: PeerId, request: WireRequest) -> Result<WireResponse, RequestError> {
         let (reply, answer) = oneshot::channel();
         self.commands
-            .send(Command::Ask { peer, request, reply })
+            .send(SwarmCommand::Ask { peer, request, reply })
             .map_err(|_| RequestError::Closed)?;
         answer.await.map_err(|_| RequestError::Closed)?
     }
 
     /// Call when admission has changed: closes what is no longer admitted, and looks for new neighbours.
     pub fn review_peers(&self) {
-        self.commands.send(Command::ReviewPeers).ok();
+        self.commands.send(SwarmCommand::ReviewPeers).ok();
     }
 }
 

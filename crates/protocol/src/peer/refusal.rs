@@ -18,47 +18,35 @@ pub enum NodeRefusal {
     OrderNotFromManager,
     /// A node got a request that is meant for the manager.
     NotAManager,
+    /// The node is not in that epoch, or has given its results already.
     NotInEpoch,
     /// The node ran out of time. The order may still take effect.
     Unfinished,
     /// libvirt failed, or the node would not ask that of it. `cause` is made from vmm-bridge's error.
-    Libvirt {
-        cause: Sentence,
-    },
+    Libvirt { cause: Sentence },
     /// The host's kindred-cache refused or did not answer.
-    Cache {
-        text: String,
-    },
+    Cache { text: String },
     /// Any other failure of the node.
-    NodeFailed {
-        text: String,
-    },
+    NodeFailed { text: String },
 
     // The manager sends these.
+    /// The node has not joined, or another has taken its place.
     NotJoined,
+    /// The host's name has characters that cannot go into a migration URI.
     InvalidHostName,
     /// A node that is alive has the name, or the joining node is alive under this other one.
-    NameInUse {
-        host: HostName,
-    },
+    NameInUse { host: HostName },
+    /// The join token was used before, or has expired.
     TokenUsedOrExpired,
     /// The manager got a request that is meant for a node.
     NotANode,
     /// Any other failure of the manager.
-    ManagerFailed {
-        text: String,
-    },
+    ManagerFailed { text: String },
 
     /// The manager did not send the command, since the node's greeting lacks its feature.
-    NodeTooOld {
-        node_release: String,
-        manager_release: String,
-    },
+    NodeTooOld { node_release: String, manager_release: String },
     /// The peer, which is of this `release`, could not decode the request.
-    UnreadableRequest {
-        release: String,
-        cause: String,
-    },
+    UnreadableRequest { release: String, cause: String },
     /// A refusal of a later release.
     #[serde(untagged)]
     Unknown(UnknownVariant),
@@ -69,9 +57,8 @@ pub enum NodeRefusal {
 #[serde(tag = "code", rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 pub enum ChannelFault {
-    TooManySamples {
-        limit: u64,
-    },
+    /// It sent more samples in one epoch than the node takes.
+    TooManySamples { limit: u64 },
     /// Its agent's frames or its sampling function have a version that the node does not know.
     IncompatibleAgent,
     /// A fault of a later release.
@@ -84,17 +71,12 @@ pub enum ChannelFault {
 #[serde(tag = "code", rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 pub enum ProbeFailure {
-    /// `text` is libvirt's own.
-    ConnectionFailed {
-        text: String,
-    },
+    /// No connection could be opened. `text` is libvirt's own.
+    ConnectionFailed { text: String },
     /// A call failed, on this host or over the connection.
-    Libvirt {
-        cause: Sentence,
-    },
-    Timeout {
-        seconds: u64,
-    },
+    Libvirt { cause: Sentence },
+    /// No answer came in time.
+    Timeout { seconds: u64 },
     /// A failure of a later release.
     #[serde(untagged)]
     Unknown(UnknownVariant),

@@ -6,12 +6,13 @@ use model::inventory::Activity;
 use virt::domain::Domain;
 use virt::sys;
 
-use super::hypervisor::SHORT_TIMEOUT;
 use super::session::{Session, activity};
 use crate::error::LibvirtError;
 
 /// A QEMU that leaves a question unanswered for so long counts as hung.
 pub(crate) const UNRESPONSIVE_AFTER: Duration = Duration::from_secs(6);
+/// How long a read of a definition waits for a busy QEMU.
+const BUSY_TIMEOUT: Duration = Duration::from_secs(3);
 const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
 enum Monitor {
@@ -56,7 +57,7 @@ pub(crate) fn can_read_definition(
     }
     let started = Instant::now();
     while let Monitor::Busy(waited) = monitor(session, domain) {
-        if waited.unwrap_or_default().max(started.elapsed()) > SHORT_TIMEOUT {
+        if waited.unwrap_or_default().max(started.elapsed()) > BUSY_TIMEOUT {
             return Ok(false);
         }
         std::thread::sleep(POLL_INTERVAL);

@@ -24,6 +24,18 @@ pub struct CacheNames {
     pub read_only_images: Vec<String>,
 }
 
+/// How hosts recognise a datastore as the same. Its text goes into [`HostDatastore::shared_as`].
+pub(crate) enum SharedId {
+    /// It is under one of the node's `shared_paths`.
+    Declared(PathBuf),
+    Mount {
+        source: String,
+        mount_point: PathBuf,
+    },
+    /// Its location alone names the same data on every host.
+    Location,
+}
+
 pub(super) struct DatastoreMap {
     cache: CacheNames,
     cache_folder: PathBuf,
@@ -186,7 +198,7 @@ impl DatastoreMap {
             .chain(in_use.filter(|location| !matches!(location, Location::Store(_))).cloned())
             .collect();
         let datastores = locations.into_iter().map(|location| HostDatastore {
-            shared_as: self.shared_identifier(&location),
+            shared_as: self.shared_id(&location).map(|id| id.to_string()),
             pool: pools
                 .iter()
                 .find(|(_, folder)| folder.location == location)
@@ -197,24 +209,19 @@ impl DatastoreMap {
         datastores.collect()
     }
 
-    /// See [`HostDatastore::shared_as`]. The manager stores these identifiers, so their text is a format, and is not
-    /// taken from the wording of any need.
-    fn shared_identifier(&self, location: &Location) -> Option<String> {
+    /// `None` if the datastore is this host's own.
+    fn shared_id(&self, location: &Location) -> Option<SharedId> {
         match location {
             Location::Folder(root) => {
                 if self.declared.iter().any(|(_, written)| root.starts_with(written)) {
-                    return Some(format!("the shared path {}", root.display()));
+                    return Some(SharedId::Declared(root.clone()));
                 }
                 let mount = self.mounts.iter().rfind(|mount| mount.mount_point == *root)?;
-                Some(format!(
-                    "{} mounted at {}",
-                    mount.shared_source.as_ref()?,
-                    mount.mount_point.display()
-                ))
+                let source = mount.shared_source.clone()?;
+                Some(SharedId::Mount { source, mount_point: mount.mount_point.clone() })
             }
             Location::Nbd { host, .. } if is_loopback(host) => None,
-            // The location itself is the same on every host.
-            _ => Some(String::new()),
+            _ => Some(SharedId::Location),
         }
     }
 }

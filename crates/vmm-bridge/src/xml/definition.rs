@@ -102,7 +102,7 @@ impl Definition {
         // libvirt takes any metadata. A mistake in it holds this VM, and must not fail the host's whole inventory.
         let tenant = tenant(domain).unwrap_or_else(|error| {
             obstacles.push(Obstacle::InvalidTenant { cause: error.to_string() });
-            placeholder_tenant(name.as_ref())
+            PlaceholderTenant(name.as_ref()).to_string().parse().ok()
         });
 
         let rules = rules(domain).unwrap_or_else(|obstacle| {
@@ -258,6 +258,4 @@ fn tenant(domain: Node) -> Result<Option<TenantName>, DefinitionError> {
 }
 
 /// A tenant of this VM alone, so that a VM whose tenant is not valid shares data with no other.
-fn placeholder_tenant(vm: Option<&VmName>) -> Option<TenantName> {
-    format!("(not valid, of {:.200})", vm.map_or("", VmName::as_str)).parse().ok()
-}
+pub(crate) struct PlaceholderTenant<'a>(pub(crate) Option<&'a VmName>);

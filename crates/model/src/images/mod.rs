@@ -10,8 +10,8 @@ use std::time::Duration;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 pub use self::obstacle::DiskObstacle;
-use crate::inventory::Progress;
 use crate::io::IoCounts;
+use crate::progress::Progress;
 use crate::{Bytes, VmId};
 
 pub const NBD_PORT: u16 = 10809;
@@ -28,7 +28,7 @@ pub enum Location {
     },
     /// A kindred-store, by its identity.
     Store(String),
-    /// Measured, and otherwise left alone.
+    /// Storage such as a block device or a Ceph pool. Kindred measures it, and moves no disk to it or from it.
     Other(String),
 }
 
@@ -49,6 +49,12 @@ impl fmt::Display for Location {
         }
     }
 }
+
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "\"{0:.100}\" is not a location; write /FOLDER, nbd://HOST:PORT or store:IDENTITY, as `kindred datastores` shows them"
+)]
+struct InvalidLocation<'a>(&'a str);
 
 impl FromStr for Location {
     type Err = String;
@@ -71,9 +77,7 @@ impl FromStr for Location {
             "other" => Some(Self::Other(rest.to_owned())),
             _ => None,
         };
-        location.ok_or_else(|| {
-            format!("\"{text:.100}\" is not a location; write /FOLDER, nbd://HOST:PORT or store:IDENTITY, as `kindred datastores` shows them")
-        })
+        location.ok_or_else(|| InvalidLocation(text).to_string())
     }
 }
 
@@ -93,7 +97,7 @@ impl<'de> Deserialize<'de> for Location {
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Image {
     pub location: Location,
-    /// In a folder, the path from there.
+    /// Its name on the datastore. In a folder, that is its path relative to the folder.
     pub name: String,
 }
 
@@ -102,7 +106,7 @@ impl Image {
         self.name.rsplit('/').next().unwrap_or_default()
     }
 
-    /// One file can be a path here, an NBD export there, and a store's image too.
+    /// Whether the two may be the same data. One file can be a path here, an NBD export there, and a store's image too.
     pub fn may_be(&self, other: &Self) -> bool {
         let is_other_kind =
             std::mem::discriminant(&self.location) != std::mem::discriminant(&other.location);
@@ -123,7 +127,7 @@ pub type ExportFolders = Vec<(Location, PathBuf)>;
 pub struct HostStorage {
     pub datastores: Vec<HostDatastore>,
     pub disks: Vec<HostDisk>,
-    /// All that any live or saved definition names, backing files and CDs too.
+    /// Every image that a live or saved definition names, backing files and CDs included.
     pub in_use: Vec<(VmId, Image)>,
     /// VMs whose definitions could not be read, so that nothing is known of their disks.
     #[serde(default)]
@@ -139,7 +143,7 @@ pub struct HostDatastore {
     ///
     /// It may read like a phrase, but the manager stores it in its keys for datastores, so its text must never change.
     pub shared_as: Option<String>,
-    /// The first of libvirt's pools on it, and that pool's folder from the location.
+    /// The name of the first of libvirt's pools on it, and that pool's folder relative to the location.
     pub pool: Option<(String, String)>,
     /// `None` where this host cannot make images.
     pub space: Option<Space>,
@@ -152,7 +156,7 @@ pub struct Space {
 }
 
 impl Space {
-    /// From what `statvfs` says. What is reserved for root is no room.
+    /// `blocks` are `f_blocks`, `f_bfree` and `f_bavail` of `statvfs`. Blocks that are reserved for root count as no capacity.
     pub fn of_file_system(block_size: u64, blocks: [u64; 3]) -> Self {
         let [all, unused, free] = blocks.map(|count| Bytes::new(count.saturating_mul(block_size)));
         Self { capacity: all - (unused - free), free }
@@ -174,7 +178,7 @@ pub struct HostDisk {
     pub obstacle: Option<DiskObstacle>,
     /// The `obstacle` in words, for showing. [`HostDisk::with_obstacle`] keeps the two in step.
     pub immovable: Option<String>,
-    /// Whether only its hypervisor is in the way.
+    /// Whether it cannot move only because its hypervisor has no block copy, so that an operator could move it.
     pub is_movable_by_hand: bool,
     /// Whether it can be given a [`ReadLimit`]: libvirt has limits for it, and the operator has set none.
     pub takes_limits: bool,
@@ -190,7 +194,7 @@ impl HostDisk {
 /// What a disk has done so far.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct DiskMeter {
-    /// When this one was read, by the host's own clock. Reading all of a host's takes a while.
+    /// When it was read, by the host's monotonic clock. Each meter has its own, since reading them all takes a while.
     pub clock: Duration,
     pub vm: VmId,
     pub target: String,
@@ -199,6 +203,7 @@ pub struct DiskMeter {
     pub asked: IoCounts,
     /// What reached the datastore. That is the same, but for a disk behind the cache.
     pub served: IoCounts,
+    /// Why these counts say nothing about the datastore, if they do not.
     pub blur: Option<MeterCaveat>,
     pub is_being_copied: bool,
     pub limits: Option<IoLimits>,
@@ -213,7 +218,7 @@ pub enum MeterCaveat {
     GuestsWord,
 }
 
-/// libvirt's, per second, and 0 for none. Each is for all I/O, for reads and for writes.
+/// A disk's `<iotune>`. Each array has the limits per second for all I/O, for reads and for writes. 0 is no limit.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct IoLimits {
     pub requests: [u64; 3],
@@ -230,7 +235,7 @@ pub struct ReadLimit {
     pub per_second: u64,
 }
 
-/// One disk's way from its image to a new one.
+/// One disk's move from its image to a new one.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Relocation {
     pub vm: VmId,
@@ -259,6 +264,7 @@ pub enum NamedImage {
     Neither,
 }
 
+/// A block copy that is running.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Copying {
     /// Both images are the same, and every write goes to both.

@@ -1,15 +1,19 @@
 //! What libvirt says about one host. These types travel between node and manager.
 
+mod cache;
 mod obstacle;
+mod state;
 
-use std::path::{Path, PathBuf};
-
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 
+pub use self::cache::{
+    CacheExports, CachedDisk, HostCache, device_owner, store_export, vm_device, vm_socket,
+};
 pub use self::obstacle::{Obstacle, PassthroughKind};
+pub use self::state::{Activity, Availability, JobKind, Presence, Repair};
 use crate::images::HostStorage;
-use crate::{Bytes, HugePages, Need, RuleKind, TenantName, VmId, VmName, VmState};
+pub use crate::progress::Progress;
+use crate::{Bytes, HugePages, Need, RuleKind, TenantName, VmId, VmName};
 
 /// The name of the channel device through which a guest's agent reports.
 pub const CHANNEL_NAME: &str = "org.kindred.agent.0";
@@ -18,13 +22,8 @@ pub const CHANNEL_NAME: &str = "org.kindred.agent.0";
 #[deprecated(since = "0.2.0", note = "match `Obstacle::UnsharedDisk` in `Domain::obstacles`")]
 pub const NOT_SHARED: &str = "is not known to be shared";
 
-/// Under /dev, so that no link outlasts the device's number over a restart of the host.
-const DEVICE_FOLDER: &str = "/dev/kindred";
-/// Xen's scripts pass a device's path through a shell.
-const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_');
-
 crate::keywords! {
-    /// libvirt's, by the name that its URIs begin with.
+    /// A driver of libvirt, by the name that its URIs begin with.
     pub enum Driver as "driver" {
         Qemu = "qemu",
         Xen = "xen",
@@ -35,7 +34,7 @@ crate::keywords! {
 pub struct Inventory {
     pub driver: Driver,
     pub memory: Bytes,
-    /// What Xen's Domain-0 has of that.
+    /// The part of `memory` that Xen's Domain-0 has.
     pub own_memory: Bytes,
     pub cpus: u32,
     pub domains: Vec<Domain>,
@@ -50,13 +49,6 @@ pub struct Inventory {
     /// Shared mounts and declared paths whose server does not answer.
     #[serde(default)]
     pub hung_mounts: Vec<String>,
-}
-
-/// A kindred-cache that runs on the host.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct HostCache {
-    pub size: Bytes,
-    pub problems: Vec<String>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -84,7 +76,7 @@ pub struct Domain {
     pub autostart: bool,
     /// Whether it reads through the cache now.
     pub is_cached: bool,
-    /// Now, or from its next start.
+    /// The disks that are behind the cache now, or will be from its next start.
     pub cached_disks: Vec<CachedDisk>,
     /// How much of what it has read is in its host's cache now.
     #[serde(default)]
@@ -100,9 +92,9 @@ pub struct Domain {
     pub page_size: Option<Bytes>,
     /// From its metadata: labels for apart and together, and hosts for pin.
     pub rules: Vec<(RuleKind, Vec<String>)>,
-    /// In cores.
+    /// Its recent use of CPU, in cores.
     pub cpu_used: f64,
-    /// Per second.
+    /// Its recent network traffic per second, sent and received.
     pub network_used: Bytes,
 }
 
@@ -209,63 +201,6 @@ fn in_words(values: &[impl ToString]) -> Vec<String> {
     values.iter().map(ToString::to_string).collect()
 }
 
-/// What a host's cache offers on one VM's socket.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct CacheExports {
-    pub vm: VmId,
-    pub name: VmName,
-    pub tenant: Option<TenantName>,
-    pub disks: Vec<CachedDisk>,
-}
-
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct CachedDisk {
-    pub image: String,
-    pub read_only: bool,
-    /// Whether the VM opens it as a [block device](vm_device), and not on its socket.
-    pub is_device: bool,
-    /// Whether other VMs may write to it too. `None` from release 0.1.0, which did not say.
-    #[serde(default, with = "only_in_text", skip_serializing_if = "Option::is_none")]
-    pub is_shareable: Option<bool>,
-}
-
-/// For a field that is added to a type which release 0.1.0 also sends in a binary form, by position. There it takes
-/// no bytes.
-mod only_in_text {
-    use serde::{Deserialize, Deserializer, Serialize, Serializer};
-
-    pub(super) fn serialize<S: Serializer>(value: &Option<bool>, to: S) -> Result<S::Ok, S::Error> {
-        if to.is_human_readable() { value.serialize(to) } else { to.serialize_unit() }
-    }
-
-    pub(super) fn deserialize<'de, D: Deserializer<'de>>(
-        from: D,
-    ) -> Result<Option<bool>, D::Error> {
-        if from.is_human_readable() { Option::deserialize(from) } else { Ok(None) }
-    }
-}
-
-/// The name under which a cache offers an image of one particular store. A name alone is of its first store.
-pub fn store_export(store: &str, image: &str) -> String {
-    format!("{store}/{image}")
-}
-
-/// The VM's socket in a cache's folder. It is the same on every host, so a definition needs no change to migrate.
-pub fn vm_socket(folder: &Path, vm: VmId) -> PathBuf {
-    folder.join(format!("{vm}.sock"))
-}
-
-/// Where a cache offers one of a VM's images as a block device. That too is the same on every host.
-pub fn vm_device(vm: VmId, image: &str) -> PathBuf {
-    format!("{DEVICE_FOLDER}/{vm}/{}", utf8_percent_encode(image, ESCAPED)).into()
-}
-
-/// The VM and the image of a [`vm_device`].
-pub fn device_owner(path: &str) -> Option<(VmId, String)> {
-    let (vm, image) = path.strip_prefix(DEVICE_FOLDER)?.strip_prefix('/')?.split_once('/')?;
-    Some((VmId(vm.parse().ok()?), percent_decode_str(image).decode_utf8().ok()?.into_owned()))
-}
-
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct DomainDisk {
     /// The device's name in the domain, such as `vda`.
@@ -273,23 +208,6 @@ pub struct DomainDisk {
     /// `None` for an empty drive.
     pub source: Option<String>,
     pub read_only: bool,
-}
-
-crate::keywords! {
-    /// In order of how strong a claim a host has to a domain that several hosts list.
-    pub enum Activity as "activity" {
-        Stopped = "stopped",
-        /// At either end of a migration that has not finished.
-        Migrating = "migrating",
-        Paused = "paused",
-        Running = "running",
-    }
-}
-
-impl Activity {
-    pub fn state(self) -> VmState {
-        if self == Self::Stopped { VmState::Stopped } else { VmState::Running }
-    }
 }
 
 impl Inventory {
@@ -301,64 +219,6 @@ impl Inventory {
     pub fn domain(&self, id: VmId) -> Option<&Domain> {
         self.domains.iter().find(|domain| domain.id == id)
     }
-}
-
-/// How one host's libvirt shows a VM.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Presence {
-    pub activity: Activity,
-    /// Whether its definition outlasts its QEMU.
-    pub is_saved: bool,
-}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub enum Repair {
-    /// End a QEMU that a migration has left paused.
-    Discard,
-    /// Let such a QEMU go on.
-    Resume,
-    /// Remove the definition of a VM that is stopped here.
-    Undefine,
-    /// Save this definition for a VM that has none here.
-    Define(String),
-}
-
-/// How far a migration or a copy has come.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
-pub struct Progress {
-    pub done_bytes: Bytes,
-    pub total_bytes: Bytes,
-    #[serde(default)]
-    pub bytes_per_second: Option<Bytes>,
-    /// At that rate. `None` also while the guest changes its data as fast as it is sent.
-    #[serde(default)]
-    pub seconds_left: Option<u64>,
-}
-
-/// What keeps a VM from being moved just now.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Availability {
-    #[default]
-    Free,
-    Job(JobKind),
-    /// Its QEMU does not answer.
-    Unresponsive,
-}
-
-/// A long job of libvirt's.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub enum JobKind {
-    OutgoingMigration,
-    IncomingMigration,
-    Backup,
-    Snapshot,
-    Save,
-    Dump,
-    BlockJob,
-    #[serde(other)]
-    Other,
 }
 
 /// What `kindred enroll` did.

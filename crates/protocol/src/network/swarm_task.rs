@@ -17,7 +17,7 @@ use libp2p::swarm::{self, DialError, NetworkBehaviour, SwarmEvent};
 use libp2p::{Multiaddr, PeerId, StreamProtocol, Swarm, identify, kad};
 use tokio::sync::{mpsc, oneshot};
 
-use super::framing::{Answered, Asked, Framing};
+use super::framing::{Framing, WireRequest, WireResponse};
 use super::gate::Gate;
 use super::{Admission, Incoming, RequestError, Settings, first_release, transport};
 use crate::greeting::Greeting;
@@ -29,40 +29,42 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(600);
 
-type Reply = oneshot::Sender<Result<Answered, RequestError>>;
+type Reply = oneshot::Sender<Result<WireResponse, RequestError>>;
 
-pub(super) enum Command {
-    Ask { peer: PeerId, request: Asked, reply: Reply },
+pub(super) enum SwarmCommand {
+    Ask { peer: PeerId, request: WireRequest, reply: Reply },
     ReviewPeers,
 }
 
 #[derive(NetworkBehaviour)]
 struct Behaviour {
-    // First, so that the others never hear of a stranger.
+    // It comes first, so that the other behaviours never see a peer that it refuses.
     gate: Gate,
     identify: identify::Behaviour,
     kademlia: kad::Behaviour<MemoryStore>,
     requests: request_response::Behaviour<Framing>,
 }
 
-pub(super) struct Driver {
+pub(super) struct SwarmTask {
     swarm: Swarm<Behaviour>,
     admission: Admission,
     advertised: Option<IpAddr>,
     bootstrap: Option<(PeerId, Multiaddr)>,
     incoming: mpsc::Sender<Incoming>,
-    awaiting_lookup: HashMap<PeerId, Vec<(Asked, Reply)>>,
+    awaiting_lookup: HashMap<PeerId, Vec<(WireRequest, Reply)>>,
     awaiting_answer: HashMap<OutboundRequestId, (PeerId, Reply)>,
-    answering: FuturesUnordered<BoxFuture<'static, (ResponseChannel<Answered>, Option<Response>)>>,
+    answering:
+        FuturesUnordered<BoxFuture<'static, (ResponseChannel<WireResponse>, Option<Response>)>>,
 }
 
 fn multiaddr(address: SocketAddr) -> Multiaddr {
     Multiaddr::from(address.ip()).with(Protocol::Tcp(address.port()))
 }
 
-impl Driver {
+impl SwarmTask {
     pub(super) fn new(settings: Settings, incoming: mpsc::Sender<Incoming>) -> io::Result<Self> {
-        let (keypair, id) = (settings.identity.keypair(), settings.identity.id());
+        let keypair = settings.identity.keypair();
+        let id = settings.identity.id();
         let mut lookups = kad::Config::new(KADEMLIA);
         // Kademlia only finds peers here: it stores no records.
         lookups
@@ -87,7 +89,7 @@ impl Driver {
                 request_response::Config::default().with_request_timeout(REQUEST_TIMEOUT),
             ),
         };
-        // Lazily, a request follows its protocol's name at once, which saves a round trip for each.
+        // With lazy negotiation a request follows its protocol's name at once, which saves a round trip for each.
         let config = swarm::Config::with_tokio_executor()
             .with_idle_connection_timeout(IDLE_TIMEOUT)
             .with_substream_upgrade_protocol_override(libp2p::core::upgrade::Version::V1Lazy);
@@ -107,7 +109,7 @@ impl Driver {
         })
     }
 
-    pub(super) async fn run(mut self, mut commands: mpsc::UnboundedReceiver<Command>) {
+    pub(super) async fn run(mut self, mut commands: mpsc::UnboundedReceiver<SwarmCommand>) {
         loop {
             tokio::select! {
                 event = self.swarm.select_next_some() => self.on_event(event),
@@ -117,25 +119,23 @@ impl Driver {
                     }
                 }
                 command = commands.recv() => match command {
-                    Some(Command::Ask { peer, request, reply }) => self.ask(peer, request, reply),
-                    Some(Command::ReviewPeers) => self.review_peers(),
+                    Some(SwarmCommand::Ask { peer, request, reply }) => self.ask(peer, request, reply),
+                    Some(SwarmCommand::ReviewPeers) => self.review_peers(),
                     None => return,
                 },
             }
         }
     }
 
-    fn ask(&mut self, peer: PeerId, request: Asked, reply: Reply) {
-        let given = self
-            .bootstrap
-            .iter()
-            .filter(|(bootstrap, _)| *bootstrap == peer)
-            .map(|(_, address)| address.clone());
-        let given: Vec<Multiaddr> = given.collect();
+    fn ask(&mut self, peer: PeerId, request: WireRequest, reply: Reply) {
+        let known_addresses = match &self.bootstrap {
+            Some((bootstrap, address)) if *bootstrap == peer => vec![address.clone()],
+            _ => Vec::new(),
+        };
         let waiting = self.awaiting_lookup.entry(peer).or_default();
         waiting.push((request, reply));
-        if self.swarm.is_connected(&peer) || !given.is_empty() {
-            self.send_waiting(peer, &given);
+        if self.swarm.is_connected(&peer) || !known_addresses.is_empty() {
+            self.send_waiting(peer, &known_addresses);
         } else if waiting.len() == 1 {
             self.swarm.behaviour_mut().kademlia.get_closest_peers(peer);
         }
@@ -153,9 +153,9 @@ impl Driver {
     }
 
     fn review_peers(&mut self) {
-        let strangers: Vec<PeerId> =
+        let non_members: Vec<PeerId> =
             self.swarm.connected_peers().copied().filter(|peer| !(self.admission)(peer)).collect();
-        for peer in strangers {
+        for peer in non_members {
             self.swarm.disconnect_peer_id(peer).ok();
             self.swarm.behaviour_mut().kademlia.remove_peer(&peer);
         }
@@ -211,30 +211,35 @@ impl Driver {
         }
     }
 
-    fn respond(&mut self, channel: ResponseChannel<Answered>, response: Answered) {
+    fn respond(&mut self, channel: ResponseChannel<WireResponse>, response: WireResponse) {
         // A peer that has hung up needs no answer.
         self.swarm.behaviour_mut().requests.send_response(channel, response).ok();
     }
 
-    fn on_request(&mut self, peer: PeerId, asked: Asked, channel: ResponseChannel<Answered>) {
+    fn on_request(
+        &mut self,
+        peer: PeerId,
+        wire_request: WireRequest,
+        channel: ResponseChannel<WireResponse>,
+    ) {
         let (reply, answer) = oneshot::channel();
-        match asked {
-            Asked::Understood(request) => {
+        match wire_request {
+            WireRequest::Current(request) => {
                 // When the queue is full the request fails, and its sender tries again.
                 if self.incoming.try_send(Incoming { peer, request: *request, reply }).is_ok() {
                     self.answering.push(Box::pin(async move { (channel, answer.await.ok()) }));
                 }
             }
-            Asked::ByFirstRelease => {
-                // So that the manager can say why the host is away.
+            WireRequest::FirstRelease => {
+                // Pass a hello on in its place, so that the manager can say why the host is away.
                 let hello = Hello { greeting: Greeting::of_first_release(), revision: None };
                 self.incoming
                     .try_send(Incoming { peer, request: Request::Hello(hello), reply })
                     .ok();
                 let advice = first_release::Response::upgrade_advice(self.bootstrap.is_none());
-                self.respond(channel, Answered::AsFirstRelease(advice));
+                self.respond(channel, WireResponse::FirstRelease(advice));
             }
-            Asked::NotUnderstood(error) => {
+            WireRequest::Undecodable(error) => {
                 let release = Greeting::own().release;
                 let refusal = NodeRefusal::UnreadableRequest { release, cause: error.to_string() };
                 self.respond(channel, Response::Refused(refusal).into());
@@ -242,7 +247,7 @@ impl Driver {
         }
     }
 
-    fn on_request_event(&mut self, event: request_response::Event<Asked, Answered>) {
+    fn on_request_event(&mut self, event: request_response::Event<WireRequest, WireResponse>) {
         use request_response::{Event, Message};
         let (id, outcome) = match event {
             Event::Message { peer, message: Message::Request { request, channel, .. }, .. } => {
