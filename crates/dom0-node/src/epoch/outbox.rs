@@ -55,7 +55,8 @@ impl Queue {
     }
 }
 
-/// The samples that are left at the epoch's end, for the owners that ask for them. It outlasts the outbox, as they may have to ask twice.
+/// The samples that are left at the epoch's end, for the owners that ask for them. It outlasts the outbox, as they may
+/// have to ask twice.
 #[derive(Clone)]
 pub(crate) struct LastSamples {
     queues: Arc<[Arc<Mutex<Queue>>]>,

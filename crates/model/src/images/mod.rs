@@ -156,7 +156,8 @@ pub struct Space {
 }
 
 impl Space {
-    /// `blocks` are `f_blocks`, `f_bfree` and `f_bavail` of `statvfs`. Blocks that are reserved for root count as no capacity.
+    /// `blocks` are `f_blocks`, `f_bfree` and `f_bavail` of `statvfs`. Blocks that are reserved for root count as no
+    /// capacity.
     pub fn of_file_system(block_size: u64, blocks: [u64; 3]) -> Self {
         let [all, unused, free] = blocks.map(|count| Bytes::new(count.saturating_mul(block_size)));
         Self { capacity: all - (unused - free), free }

@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize};
 use crate::VmState;
 
 crate::keywords! {
-    /// A domain's state on one host. Of several hosts that list a domain, the one with the greatest state counts as its host.
+    /// A domain's state on one host. Of several hosts that list a domain, the one with the greatest state counts as its
+    /// host.
     pub enum Activity as "activity" {
         Stopped = "stopped",
         /// At either end of a migration that has not finished.

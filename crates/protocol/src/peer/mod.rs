@@ -145,7 +145,8 @@ pub enum Command {
 }
 
 impl Command {
-    /// The VM whose orders the [fence](crate::fence) keeps in sequence. Once a node has answered one, no earlier one takes effect.
+    /// The VM whose orders the [fence](crate::fence) keeps in sequence. Once a node has answered one, no earlier one
+    /// takes effect.
     pub fn subject(&self) -> Option<VmId> {
         match self {
             Self::Migrate(MigrationOrder { vm, .. }) | Self::Relocate(Relocation { vm, .. }, _) => {

@@ -76,7 +76,8 @@ impl Hypervisor {
     /// Corrects the saved definitions that need it, and notes those for [`Hypervisor::definition_problems`].
     /// A VM that is busy is left for a later call.
     pub fn correct_definitions(&self) -> Result<Vec<CorrectionReport>, LibvirtError> {
-        let (mut corrected, mut with_problems) = (Vec::new(), Vec::new());
+        let mut corrected = Vec::new();
+        let mut with_problems = Vec::new();
         for (vm, answer) in self.read_each(self.vms(ALL_VMS)?, Session::definitions)? {
             let Some(mut definitions) = answer.flatten() else { continue };
             let Some(name) = Definition::parse(&definitions.saved)?.name else { continue };

@@ -26,7 +26,8 @@ pub(crate) struct DriverFeatures {
     pub(crate) knows_guest_cpus: bool,
     /// Whether a channel is a device to plug in. Otherwise it is a slow console, there from the VM's start.
     pub(crate) plugs_channels: bool,
-    /// The sets of flags to try, the best first. They keep firmware state, which may lie on shared storage where another host uses it.
+    /// The sets of flags to try, the best first. They keep firmware state, which may lie on shared storage where
+    /// another host uses it.
     pub(crate) undefine_flags: &'static [u32],
 }
 

@@ -84,7 +84,8 @@ impl HostCapabilities {
         self.provides.extend(declared.iter().map(|path| shared_path(path)));
     }
 
-    /// Adds this machine's mounts, interfaces and devices. A mount that does not answer is listed as hung, and not as provided.
+    /// Adds this machine's mounts, interfaces and devices. A mount that does not answer is listed as hung, and not as
+    /// provided.
     pub(crate) fn add_this_machine(&mut self, declared: &[PathBuf]) {
         let table = mounts::table();
         let shared = table.iter().filter_map(|mount| {

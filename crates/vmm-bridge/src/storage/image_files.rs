@@ -147,3 +147,52 @@ pub(super) fn remove(path: &Path) -> Result<(), ImageError> {
     };
     Ok(mounts::call_within(path, REMOVE_TIMEOUT, remove).ok_or(ImageError::MountUnresponsive)??)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn new_image(path: &Path, format: ImageFormat) -> NewImage<'_> {
+        NewImage { path, capacity: Bytes::mib(4), format, permissions_from: None, export: None }
+    }
+
+    #[test]
+    fn a_new_image_is_laid_out_like_the_old_one_and_replaces_no_file() {
+        let folder = tempfile::tempdir().unwrap();
+        let [base, old, new] = ["base", "old", "new"].map(|name| folder.path().join(name));
+        new_image(&base, ImageFormat::Raw).create().unwrap();
+        let backing = BackingFile { name: "base".to_owned(), format: "raw".to_owned() };
+        let options = "cluster_size=32768,lazy_refcounts=on".to_owned();
+        new_image(&old, ImageFormat::Qcow2 { options, backing: Some(backing) }).create().unwrap();
+
+        let format = ImageFormat::like_qcow2(&Source::File(old)).unwrap();
+        new_image(&new, format).create().unwrap();
+        let info = qemu_img::info(&Source::File(new), "qcow2").unwrap();
+        assert_eq!(info["virtual-size"], 4 << 20);
+        assert_eq!(info["cluster-size"], 32768);
+        assert_eq!(info["backing-filename"], base.to_str().unwrap());
+        assert_eq!(info["format-specific"]["data"]["lazy-refcounts"], true);
+
+        assert!(new_image(&base, ImageFormat::Raw).create().is_err());
+        assert_eq!(fs::metadata(&base).unwrap().len(), 4 << 20);
+    }
+
+    #[test]
+    fn an_export_of_another_file_is_refused_and_leaves_nothing() {
+        let folder = tempfile::tempdir().unwrap();
+        let [other, new] = ["other", "new"].map(|name| folder.path().join(name));
+        new_image(&other, ImageFormat::Raw).create().unwrap();
+        let export = Source::File(other);
+        let outcome =
+            NewImage { export: Some(&export), ..new_image(&new, ImageFormat::Raw) }.create();
+        assert!(matches!(outcome, Err(ImageError::ExportIsOtherFile(_))), "{outcome:?}");
+        assert!(!new.exists());
+    }
+
+    #[test]
+    fn a_missing_file_counts_as_deleted_only_where_its_folder_is_there() {
+        let folder = tempfile::tempdir().unwrap();
+        assert!(remove(&folder.path().join("gone")).is_ok());
+        assert!(remove(&folder.path().join("unmounted/gone")).is_err());
+    }
+}

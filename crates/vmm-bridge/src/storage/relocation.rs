@@ -72,7 +72,8 @@ impl BlockCopy<'_> {
         while self.state()?.copy.is_some() && Instant::now() < deadline {
             std::thread::sleep(PIVOT_POLL_INTERVAL);
         }
-        // This does not wait for the manager's next order: until it is done, a restart of the VM would go back to the old image.
+        // This does not wait for the manager's next order: until it is done, a restart of the VM would go back to the
+        // old image.
         if self.state()?.live == Some(NamedImage::New) {
             self.update_definition()?;
             if was_unpinned {

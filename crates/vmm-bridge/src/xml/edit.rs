@@ -166,7 +166,8 @@ pub(crate) fn with_source(xml: &str, target: &str, source: &Source) -> Result<St
     })
 }
 
-/// The `<disk>` that describes a block copy's destination, and whether the disk has a backing chain, which the copy then shares.
+/// The `<disk>` that describes a block copy's destination, and whether the disk has a backing chain, which the copy
+/// then shares.
 pub(crate) fn copy_destination(
     live: &str,
     target: &str,
