@@ -22,9 +22,11 @@ fn message<M: Message>(bytes: &[u8]) -> Option<M> {
 
 /// Whatever comes before a frame, that frame is read.
 pub fn guest_frames(bytes: &[u8]) {
-    let (mut stream, report) = (bytes.to_vec(), message::<Report>(bytes));
+    let mut stream = bytes.to_vec();
+    let report = message::<Report>(bytes);
     report.iter().for_each(|report| assert_eq!(report.append_frame(&mut stream), Ok(())));
-    let (mut deframer, mut last) = (Deframer::default(), None);
+    let mut deframer = Deframer::default();
+    let mut last = None;
     for piece in stream.chunks(1 + usize::from(bytes.last().copied().unwrap_or(0))) {
         deframer.feed(piece, |frame| last = frame.ok());
     }
@@ -53,7 +55,8 @@ pub fn snapshots(bytes: &[u8]) {
 }
 
 pub fn traces(bytes: &[u8]) {
-    let (mut profile, mut requests) = (Profile::default(), 0);
+    let mut profile = Profile::default();
+    let mut requests = 0;
     for request in Trace::open(bytes).into_iter().flatten().flatten() {
         profile.add(&request);
         requests += 1;

@@ -14,10 +14,13 @@ use model::text::printable;
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
+use crate::input_error::InputError;
+
 /// How long a program that is told to stop waits for its last flushes. Storage that hangs must not keep it.
 pub(crate) const STOP_TIMEOUT: Duration = Duration::from_secs(4);
 
-/// Otherwise glibc keeps the largest buffers that it ever gave out in each of eight heaps per core.
+/// Keeps memory use bounded. By default glibc has eight arenas per core, and each holds on to the largest buffers that
+/// it ever gave out.
 #[allow(unsafe_code)]
 fn use_one_heap() {
     // SAFETY: it only sets a limit of the allocator, and no other thread runs yet.
@@ -44,7 +47,9 @@ pub(crate) fn run(work: impl FnOnce() -> Result<()>) -> ExitCode {
     program::allow_many_files();
     #[cfg(feature = "deadlock-detection")]
     std::thread::spawn(abort_on_deadlock);
-    program::conclude(work(), program::is_bad_input).into()
+    let is_bad_input =
+        |error: &anyhow::Error| error.is::<InputError>() || program::is_bad_input(error);
+    program::conclude(work(), is_bad_input).into()
 }
 
 /// Prints a result. A reader that has gone is no error.
@@ -72,7 +77,8 @@ pub(crate) fn wait_for_stop_signal() -> Result<()> {
     Ok(())
 }
 
-/// Listens for this user alone, or also for `group`. It replaces a dead socket, and nothing else.
+/// Listens on a Unix socket that only this user, and `group` if given, can connect to. A stale socket at `path` is
+/// replaced, and any other file is an error.
 pub(crate) fn listen(path: &Path, group: Option<u32>) -> Result<UnixListener> {
     let listen = || -> Result<UnixListener> {
         if let Ok(found) = fs::symlink_metadata(path) {

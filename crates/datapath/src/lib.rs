@@ -1,6 +1,15 @@
 //! The data path: kindred-cache on each host, and kindred-store on the storage server.
 //!
-//! Both use plain threads. A hit is answered by the thread that reads the request; all else goes to a pool.
+//! | Module | Its job |
+//! |---|---|
+//! | `cache` | kindred-cache: the disks of a host's VMs |
+//! | `store` | kindred-store: a folder of raw images, with their leases and claims |
+//! | `nbd` | The NBD server and client, and Linux's NBD devices |
+//! | `link` | The connection between a cache and a store |
+//! | `content`, `replacement` | Blocks in memory by digest, and which of them to evict |
+//! | `files` | Raw image files, their digest files, identities and locks |
+//!
+//! Both programs use plain threads. The thread that reads a request answers a hit, and a pool does everything else.
 
 #[doc(hidden)]
 pub mod cache;
@@ -12,11 +21,11 @@ pub mod replacement;
 pub mod store;
 
 mod blocks;
+mod budget;
 mod content;
 mod daemon;
-mod digests;
-mod file_id;
+mod failure;
 mod files;
-mod image_lock;
+mod input_error;
 mod link;
 mod workers;

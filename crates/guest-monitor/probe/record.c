@@ -4,7 +4,7 @@
 
 #define PATH_SIZE 1024
 #define NAME_SIZE 256
-#define DEEPEST_PATH 48
+#define MAX_PATH_DEPTH 48
 #define FILE_TYPE_MASK 0170000
 #define REGULAR_FILE 0100000
 
@@ -154,7 +154,7 @@ __noinline int find_path(__u64 inode_address, __u32 walker)
     scratch->dentry = (__u64)dentry;
     scratch->path.file_system = BPF_CORE_READ(dentry, d_sb, s_dev);
 #pragma clang loop unroll(disable)
-    for (int i = 0; i < DEEPEST_PATH; i++)
+    for (int i = 0; i < MAX_PATH_DEPTH; i++)
         if (!climb(walker))
             break;
     return 0;

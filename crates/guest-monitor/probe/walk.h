@@ -11,7 +11,7 @@
 #define BLOCK_SIZE 4096
 /* A block takes one step, or two if it crosses a page: enough for requests of 64 MiB. */
 #define STEPS_PER_RUN 64
-#define MOST_RUNS 512
+#define MAX_RUNS 512
 
 /* The loader fills these in: where two kernel variables are, and when to wake the reader. */
 const volatile __u64 page_offset_base_at = 0;
@@ -194,7 +194,7 @@ static __always_inline void finish_walk(struct walk *walk, __u32 walker)
 {
     walk->filled = 0;
 #pragma clang loop unroll(disable)
-    for (int i = 0; i < MOST_RUNS; i++)
+    for (int i = 0; i < MAX_RUNS; i++)
         if (!run(walker))
             break;
     if (walk->request_left)

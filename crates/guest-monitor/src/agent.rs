@@ -1,4 +1,4 @@
-//! The agent's loop: take blocks from the probe, tally their hashes, report at each interval.
+//! The agent's loop: take blocks from the probe, collect their hashes, report at each interval.
 
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -15,6 +15,7 @@ use crate::channel::Channel;
 use crate::disks::Disks;
 use crate::governor::Governor;
 use crate::probe::Probe;
+use crate::render;
 
 const BUFFER_BYTES: u32 = 2 << 20;
 /// The most that a hash table of 65,536 slots takes without growing.
@@ -50,7 +51,7 @@ pub(crate) fn run(options: &Options, stop: &AtomicBool) -> Result<()> {
     let mut probe = Probe::sampler(options.sampling, BUFFER_BYTES)?;
     let mut channel = Channel::new(options.channel.clone());
     if let Err(error) = channel.open() {
-        program::remark(format_args!("waiting for the channel: {error}"));
+        program::remark(render::waiting_for_channel(&error));
         while channel.open().is_err() && !stop.load(Ordering::Relaxed) {
             std::thread::sleep(IDLE_WAIT);
         }
@@ -58,46 +59,47 @@ pub(crate) fn run(options: &Options, stop: &AtomicBool) -> Result<()> {
     let mut rate = options.one_in;
     probe.set_rate(rate)?;
     probe.attach()?;
-    program::remark(format_args!(
-        "sampling {rate} blocks ({}), reporting every {} s",
-        options.sampling, options.interval
-    ));
+    program::remark(render::sampling(rate, options.sampling, options.interval));
 
     let mut governor = Governor::new(rate, options.cpu_percent / 100.0);
     let interval = Duration::from_secs(options.interval);
     let max_samples = channel.max_samples(interval).min(MAX_SAMPLES);
-    let (mut tally, mut disks) =
-        (SampleSet::new(options.sampling, rate, max_samples), Disks::from_now_on());
-    let (mut accounted, mut due) = (Instant::now(), Instant::now() + interval);
-    let (mut discarded, mut losses_reported) = (0, 0);
+    let mut samples = SampleSet::new(options.sampling, rate, max_samples);
+    let mut disks = Disks::from_now_on();
+    let mut accounted = Instant::now();
+    let mut due = Instant::now() + interval;
+    let mut discarded = 0;
+    let mut losses_reported = 0;
     while !stop.load(Ordering::Relaxed) {
-        let longest_wait = if channel.is_idle() { IDLE_WAIT } else { channel.pause() };
-        probe.wait(due.saturating_duration_since(Instant::now()).min(longest_wait));
-        let used = take_samples(&mut probe, &mut tally, rate)?;
+        let max_wait = if channel.is_idle() { IDLE_WAIT } else { channel.pause() };
+        probe.wait(due.saturating_duration_since(Instant::now()).min(max_wait));
+        let used = take_samples(&mut probe, &mut samples, rate)?;
         let now = Instant::now();
-        let affordable = governor.account(now - std::mem::replace(&mut accounted, now), used);
-        tally.thin_to(affordable);
+        let affordable = governor.account(now - accounted, used);
+        accounted = now;
+        samples.thin_to(affordable);
         if now >= due {
             due = now + interval;
             let finished = std::mem::replace(
-                &mut tally,
+                &mut samples,
                 SampleSet::new(options.sampling, affordable, max_samples),
             );
             if channel.is_idle() {
                 let losses = probe.dropped()? + discarded;
-                let reports =
-                    finished.into_reports(losses - std::mem::replace(&mut losses_reported, losses));
+                let reports = finished.into_reports(losses - losses_reported);
+                losses_reported = losses;
                 let mut counts = disks.take(probe.seeks()?);
+                // Only the first report carries the disks' counts.
                 channel.queue(
                     reports.map(|report| Report { disks: std::mem::take(&mut counts), ..report }),
                 )?;
             } else {
-                // Nobody reads. Kept, these would be counted in an epoch that they are no part of.
+                // The host is not reading. If these were kept, they would be counted in a later epoch.
                 discarded += finished.count() as u64;
             }
         }
-        if tally.rate() != rate {
-            rate = tally.rate();
+        if samples.rate() != rate {
+            rate = samples.rate();
             probe.set_rate(rate)?;
         }
         channel.flush();
@@ -106,20 +108,18 @@ pub(crate) fn run(options: &Options, stop: &AtomicBool) -> Result<()> {
 }
 
 /// Returns the CPU time that the samples took.
-fn take_samples(probe: &mut Probe, tally: &mut SampleSet, rate: Level) -> Result<Duration> {
+fn take_samples(probe: &mut Probe, samples: &mut SampleSet, rate: Level) -> Result<Duration> {
     let cpu_time =
         || Duration::try_from(clock_gettime(ClockId::ProcessCPUTime)).unwrap_or_default();
-    let (before, mut any) = (cpu_time(), false);
+    let before = cpu_time();
+    let mut any = false;
     probe.drain(|event| {
         // The layout of `struct event` in sample.c.
         let Some((header, block)): Option<(&[u8], &Block)> = event.split_last_chunk() else {
             return Ok(());
         };
-        tally.add(
-            block,
-            if header.first() == Some(&0) { Direction::Read } else { Direction::Write },
-            rate,
-        );
+        let direction = if header.first() == Some(&0) { Direction::Read } else { Direction::Write };
+        samples.add(block, direction, rate);
         any = true;
         Ok(())
     })?;

@@ -42,12 +42,12 @@ impl Channel {
         Ok(self.device.insert(device))
     }
 
-    /// So many get through in an interval.
+    /// How many samples the channel can carry in an interval.
     pub(crate) fn max_samples(&self, interval: Duration) -> usize {
         if self.is_console { console::max_samples(interval) } else { usize::MAX }
     }
 
-    /// Until it is worth sending more.
+    /// How long to wait before trying to send more.
     pub(crate) fn pause(&self) -> Duration {
         if self.is_console { console::PAUSE / 2 } else { SENDING_PAUSE }
     }
@@ -78,16 +78,20 @@ impl Channel {
                 {
                     return;
                 }
-                _ => return self.device = None,
+                _ => {
+                    self.device = None;
+                    return;
+                }
             }
         }
         if self.sent == self.unsent.len() {
-            (self.unsent, self.sent) = (Vec::new(), 0);
+            self.unsent = Vec::new();
+            self.sent = 0;
         }
     }
 }
 
-/// Prompts that have piled up count as one.
+/// Sends one slice if the host has prompted for it. Prompts that have piled up count as one.
 fn send_if_prompted(mut device: &File, bytes: &[u8]) -> io::Result<usize> {
     let mut prompts = [0; 4096];
     if device.read(&mut prompts)? == 0 {

@@ -20,7 +20,7 @@ impl Disks {
         Self(names.map(|name| (name.clone(), by_kernel(&name))).collect())
     }
 
-    /// The growth since the last call, of the disks that the probe has seen at work.
+    /// What each disk has done since the last call. Disks for which the probe saw no request are left out.
     pub(crate) fn take(&mut self, seeks: Vec<(String, Seeks)>) -> Vec<(String, IoCounts)> {
         let grown = seeks.into_iter().map(|(name, seeks)| {
             let all = IoCounts { seeks, ..by_kernel(&name) };

@@ -11,7 +11,7 @@ const WINDOW_SECONDS: f64 = 1.0;
 pub(crate) struct Governor {
     wanted: Level,
     rate: Level,
-    /// As a share of one CPU.
+    /// The CPU budget, as a share of one CPU.
     budget: f64,
     saved_seconds: f64,
     window: f64,
@@ -35,10 +35,10 @@ impl Governor {
         self.window += elapsed.as_secs_f64();
         self.used += used.as_secs_f64();
         if self.window >= WINDOW_SECONDS {
-            let (allowed, used) =
-                (self.budget * std::mem::take(&mut self.window), std::mem::take(&mut self.used));
-            let most_saved = self.budget * SAVINGS_SECONDS;
-            self.saved_seconds = (self.saved_seconds + allowed - used).clamp(0.0, most_saved);
+            let allowed = self.budget * std::mem::take(&mut self.window);
+            let used = std::mem::take(&mut self.used);
+            let max_saved = self.budget * SAVINGS_SECONDS;
+            self.saved_seconds = (self.saved_seconds + allowed - used).clamp(0.0, max_saved);
             if self.saved_seconds == 0.0 && used > allowed {
                 self.rate = self.rate.thinner((used / allowed).log2().ceil() as u32);
             } else if used < allowed / 4.0 {

@@ -7,6 +7,7 @@ mod governor;
 mod kernel;
 mod probe;
 mod record;
+mod render;
 mod xenstore;
 
 use std::process::ExitCode;

@@ -24,8 +24,13 @@ const SECOND_LOOK: &str = "second_look";
 /// `enum count` in walk.h.
 const DROPPED: u32 = 0;
 const MADE_UP: u32 = 1;
-const REFUSED: &str = "the kernel refused the probe. It needs Linux 5.15 or newer (5.16 to record), \
-                       not locked down in confidentiality mode";
+
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "the kernel refused the probe. It needs Linux 5.15 or newer (5.16 to record), \
+     not locked down in confidentiality mode"
+)]
+struct ProbeRefused;
 
 /// The kernel unloads the probe when this is dropped or the process ends.
 pub(crate) struct Probe {
@@ -56,8 +61,8 @@ impl Probe {
         kernel::check()?;
         let addresses =
             kernel::addresses(&symbols.iter().map(|(_, symbol)| *symbol).collect::<Vec<_>>())?;
-        let (wake_at_bytes, uniform) =
-            (u64::from(buffer_bytes / 8), u32::from(method == Method::Uniform));
+        let wake_at_bytes = u64::from(buffer_bytes / 8);
+        let uniform = u32::from(method == Method::Uniform);
         let mut loader = EbpfLoader::new();
         loader.map_max_entries("events", buffer_bytes);
         loader
@@ -66,14 +71,15 @@ impl Probe {
         for ((constant, _), address) in symbols.iter().zip(&addresses) {
             loader.override_global(constant, address, true);
         }
-        let mut ebpf = loader.load(object).context(REFUSED)?;
+        let mut ebpf = loader.load(object).context(ProbeRefused)?;
         for (_, program) in ebpf.programs_mut() {
-            <&mut RawTracePoint>::try_from(program)?.load().context(REFUSED)?;
+            <&mut RawTracePoint>::try_from(program)?.load().context(ProbeRefused)?;
         }
         let mut take = |name: &str| -> Result<Map> {
             ebpf.take_map(name).with_context(|| format!("the probe has no map {name}"))
         };
-        let (events, counts) = (take("events")?.try_into()?, take("counts")?.try_into()?);
+        let events = take("events")?.try_into()?;
+        let counts = take("counts")?.try_into()?;
         Ok(Self { ebpf, events, counts, capacity: buffer_bytes as usize / model::BLOCK_SIZE })
     }
 
@@ -83,7 +89,7 @@ impl Probe {
         programs.sort_by_key(|(name, _)| *name == SECOND_LOOK);
         for (name, program) in programs {
             let tracepoint = if name == SECOND_LOOK { "block_rq_complete" } else { name };
-            <&mut RawTracePoint>::try_from(program)?.attach(tracepoint).context(REFUSED)?;
+            <&mut RawTracePoint>::try_from(program)?.attach(tracepoint).context(ProbeRefused)?;
         }
         Ok(())
     }
@@ -99,10 +105,8 @@ impl Probe {
         // `struct streams` in sample.c.
         let disks = aya::maps::HashMap::<_, [u8; 16], [u64; 11]>::try_from(map)?;
         let seeks = disks.iter().flatten().map(|(name, [requests, random, ..])| {
-            (
-                String::from_utf8_lossy(&name).trim_end_matches('\0').to_owned(),
-                Seeks { requests, random },
-            )
+            let name = String::from_utf8_lossy(&name).trim_end_matches('\0').to_owned();
+            (name, Seeks { requests, random })
         });
         Ok(seeks.collect())
     }
@@ -137,5 +141,6 @@ fn skipped_runs(program: impl AsFd) -> Option<u64> {
     let info =
         std::fs::read_to_string(format!("/proc/self/fdinfo/{}", program.as_fd().as_raw_fd()))
             .ok()?;
+    // Foreign text: the kernel's fdinfo of a BPF program.
     info.lines().find_map(|line| line.strip_prefix("recursion_misses:"))?.trim().parse().ok()
 }

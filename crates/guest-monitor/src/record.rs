@@ -15,6 +15,7 @@ use workload::{Event, FilePosition, native};
 use zerocopy::{FromBytes, Immutable, KnownLayout};
 
 use crate::probe::Probe;
+use crate::render;
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -83,9 +84,10 @@ fn write_trace(
     let began = Duration::try_from(clock_gettime(ClockId::Monotonic)).unwrap_or_default();
     native::write_header(&mut out)?;
     probe.attach()?;
-    program::remark("recording");
+    program::remark(render::RECORDING);
     let deadline = seconds.map(|seconds| Instant::now() + Duration::from_secs(seconds.into()));
-    let (mut events, mut last_round) = (0u64, false);
+    let mut events = 0u64;
+    let mut last_round = false;
     while !last_round {
         probe.wait(Duration::from_millis(200));
         last_round = stop.load(Ordering::Relaxed)
@@ -101,8 +103,7 @@ fn write_trace(
     }
     let dropped = probe.dropped()?;
     writeln!(out, "# dropped {dropped}")?;
-    let advice = if dropped > 0 { "; a larger --buffer loses fewer" } else { "" };
-    program::remark(format_args!("recorded {events} blocks, dropped {dropped}{advice}"));
+    program::remark(render::recorded(events, dropped));
     Ok(out.flush()?)
 }
 

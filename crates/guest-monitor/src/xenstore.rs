@@ -1,4 +1,4 @@
-//! Asks Xen's store of settings which console has a given name.
+//! Asks XenStore which console has a given name.
 
 use std::fs::File;
 use std::io::{self, Read, Write};
@@ -7,7 +7,7 @@ const DEVICE: &str = "/dev/xen/xenbus";
 const LIST: u32 = 1;
 const READ: u32 = 2;
 /// The protocol's own limit.
-const LARGEST_ANSWER: u32 = 4096;
+const MAX_PAYLOAD: u32 = 4096;
 
 /// `None` if the store has no such entry.
 fn ask(store: &mut (impl Read + Write), kind: u32, path: &str) -> io::Result<Option<String>> {
@@ -16,12 +16,12 @@ fn ask(store: &mut (impl Read + Write), kind: u32, path: &str) -> io::Result<Opt
     let mut header = [[0; 4]; 4];
     store.read_exact(header.as_flattened_mut())?;
     let [answered, _, _, length] = header.map(u32::from_ne_bytes);
-    let mut body = vec![0; length.min(LARGEST_ANSWER) as usize];
+    let mut body = vec![0; length.min(MAX_PAYLOAD) as usize];
     store.read_exact(&mut body)?;
     Ok((answered == kind).then(|| String::from_utf8_lossy(&body).into_owned()))
 }
 
-/// Its number, which is also that of its `hvc` device. `None` outside Xen too.
+/// The console's number, which is also that of its `hvc` device. `None` if there is none, or outside Xen.
 pub(crate) fn console_named(name: &str) -> Option<u32> {
     let mut store = File::options().read(true).write(true).open(DEVICE).ok()?;
     let consoles = ask(&mut store, LIST, "device/console").ok()??;

@@ -42,20 +42,21 @@ pub fn remark(line: impl Display) {
     writeln!(io::stderr(), "{}", printable(&line.to_string())).ok();
 }
 
-/// Tells of an error, and returns the exit status: 0 when done, 1 on failure, 2 for bad input.
+/// Prints the error if there is one, and returns the exit status: 0 when done, 1 on failure, 2 for bad input.
 pub fn conclude(outcome: anyhow::Result<()>, is_bad_input: fn(&anyhow::Error) -> bool) -> u8 {
     let Err(error) = outcome else { return 0 };
     remark(format_args!("error: {error:#}"));
     if is_bad_input(&error) { 2 } else { 1 }
 }
 
-/// Tells systemd, if it has started the program, that what is ordered after it may start.
+/// Tells systemd, if it has started the program, that the units ordered after it may start.
 #[cfg(feature = "daemon")]
 pub fn announce_readiness() {
     sd_notify::notify(false, &[sd_notify::NotifyState::Ready]).ok();
 }
 
-/// Each VM, disk and peer takes a descriptor or more, and the usual soft limit is 1,024.
+/// Raises the soft limit on open files to the hard one. Each VM, disk and peer takes a descriptor or more, and the
+/// usual soft limit is 1,024.
 #[cfg(feature = "daemon")]
 pub fn allow_many_files() {
     use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};

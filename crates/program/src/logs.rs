@@ -9,14 +9,14 @@ use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::registry::LookupSpan;
 
-/// `own_crate` is heard from `info` up, unless `KINDRED_LOG` says otherwise.
+/// Logs `own_crate` from `info` up, unless `KINDRED_LOG` says otherwise.
 pub fn start(own_crate: &str) {
     let filter = EnvFilter::try_from_env("KINDRED_LOG")
         .unwrap_or_else(|_| format!("{own_crate}=info,program=info").into());
     let logs = tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_writer(stderr)
-        // It would complain of a closed standard error there, and panic.
+        // Otherwise it would report a closed standard error on standard error, and panic.
         .log_internal_errors(false);
     if is_journal() {
         logs.with_ansi(false).event_format(Journal).init();
@@ -26,7 +26,7 @@ pub fn start(own_crate: &str) {
     }
 }
 
-/// The variable is inherited also by a child whose standard error leads elsewhere.
+/// Compares the stream too, because a child whose standard error leads elsewhere still inherits `JOURNAL_STREAM`.
 fn is_journal() -> bool {
     let own = rustix::fs::fstat(stderr()).map(|own| format!("{}:{}", own.st_dev, own.st_ino));
     own.is_ok_and(|own| env::var("JOURNAL_STREAM") == Ok(own))

@@ -19,24 +19,24 @@ pub fn arguments<A: Parser>() -> A {
     }
 }
 
-/// Laid out as under /usr/share.
+/// Writes the man pages and completions, in the layout of /usr/share.
 fn write(mut command: Command, share: &Path) -> Result<()> {
     let folder = |name: &str| fs::create_dir_all(share.join(name)).map(|()| share.join(name));
     let name = command.get_name().to_owned();
-    // Where `kindred cache` would take the page of the program kindred-cache.
+    // Renamed, or the page of `kindred cache` would overwrite that of the program kindred-cache.
     let pages = command.clone().mut_subcommands(|sub| match sub.has_subcommands() {
         true => sub.clone().display_name(format!("{name}-{}-commands", sub.get_name())),
         false => sub,
     });
     clap_mangen::generate_to(pages, folder("man/man1")?)?;
-    for (shell, place, file) in [
+    for (shell, subfolder, file) in [
         (Shell::Bash, "bash-completion/completions", name.clone()),
         (Shell::Zsh, "zsh/vendor-completions", format!("_{name}")),
         (Shell::Fish, "fish/vendor_completions.d", format!("{name}.fish")),
     ] {
         let mut script = Vec::new();
         clap_complete::generate(shell, &mut command, &name, &mut script);
-        fs::write(folder(place)?.join(file), script)?;
+        fs::write(folder(subfolder)?.join(file), script)?;
     }
     Ok(())
 }

@@ -39,7 +39,7 @@ impl Metrics {
         Ok(self.registry.register(Box::new(gauge))?)
     }
 
-    /// One for each value of `label`.
+    /// A gauge for each value of `label`.
     pub fn gauges(
         &self,
         name: &str,
@@ -83,7 +83,8 @@ fn start(
 ) -> Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let listen = || {
-        let (listener, _inside) = (TcpListener::bind(address)?, runtime.enter());
+        let listener = TcpListener::bind(address)?;
+        let _inside = runtime.enter();
         listener.set_nonblocking(true)?;
         tokio::net::TcpListener::from_std(listener)
     };

@@ -44,11 +44,26 @@ pub enum CodecError {
     )]
     Version { found: u8, spoken: u8 },
     #[error("the message is malformed: {0}")]
-    Malformed(String),
+    Malformed(Malformation),
 }
 
-fn malformed(cause: impl ToString) -> CodecError {
-    CodecError::Malformed(cause.to_string())
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum Malformation {
+    #[error("it is empty")]
+    Empty,
+    #[error("its encoding is not known")]
+    UnknownEncoding,
+    #[error("bytes follow its end")]
+    TrailingBytes,
+    #[error("its checksum is wrong")]
+    WrongChecksum,
+    /// In the words of bincode, serde_json or flate2.
+    #[error("{0}")]
+    Undecodable(String),
+}
+
+fn malformed(cause: impl std::error::Error) -> CodecError {
+    CodecError::Malformed(Malformation::Undecodable(cause.to_string()))
 }
 
 pub fn encode<M: Message>(message: &M) -> Result<Vec<u8>, CodecError> {
@@ -82,7 +97,7 @@ fn append_json(message: &impl Message, bytes: &mut Vec<u8>) -> Result<(), CodecE
 
 pub fn decode<M: Message>(bytes: &[u8]) -> Result<M, CodecError> {
     check_size::<M>(bytes.len())?;
-    let (&found, body) = bytes.split_first().ok_or_else(|| malformed("it is empty"))?;
+    let (&found, body) = bytes.split_first().ok_or(CodecError::Malformed(Malformation::Empty))?;
     if found != M::VERSION {
         return Err(CodecError::Version { found, spoken: M::VERSION });
     }
@@ -91,7 +106,7 @@ pub fn decode<M: Message>(bytes: &[u8]) -> Result<M, CodecError> {
         [BINCODE, rest @ ..] => from_bincode(rest),
         [JSON, json @ ..] => serde_json::from_slice(json).map_err(malformed),
         [DEFLATED_JSON, rest @ ..] => serde_json::from_slice(&inflate(rest)?).map_err(malformed),
-        _ => Err(malformed("its encoding is not known")),
+        _ => Err(CodecError::Malformed(Malformation::UnknownEncoding)),
     }
 }
 
@@ -99,7 +114,7 @@ fn from_bincode<M: Message>(body: &[u8]) -> Result<M, CodecError> {
     let config = config::standard().with_limit::<DECODE_LIMIT>();
     match bincode::serde::borrow_decode_from_slice(body, config).map_err(malformed)? {
         (message, used) if used == body.len() => Ok(message),
-        _ => Err(malformed("bytes follow its end")),
+        _ => Err(CodecError::Malformed(Malformation::TrailingBytes)),
     }
 }
 
@@ -113,7 +128,7 @@ fn inflate(deflated: &[u8]) -> Result<Vec<u8>, CodecError> {
     Ok(json)
 }
 
-/// With a CRC-32 at its end, for a way on which it may be damaged.
+/// Appends a CRC-32, for a transport that may damage the message.
 pub(crate) fn encode_checked(message: &impl Message) -> Result<Vec<u8>, CodecError> {
     let mut bytes = encode(message)?;
     bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
@@ -123,7 +138,7 @@ pub(crate) fn encode_checked(message: &impl Message) -> Result<Vec<u8>, CodecErr
 pub(crate) fn decode_checked<M: Message>(bytes: &[u8]) -> Result<M, CodecError> {
     match bytes.split_last_chunk() {
         Some((body, checksum)) if crc32fast::hash(body).to_le_bytes() == *checksum => decode(body),
-        _ => Err(CodecError::Malformed("its checksum is wrong".to_owned())),
+        _ => Err(CodecError::Malformed(Malformation::WrongChecksum)),
     }
 }
 
@@ -138,7 +153,7 @@ pub fn receive<M: Message>(stream: &mut impl Read) -> io::Result<M> {
     decode(&receive_bytes::<M>(stream)?).map_err(io::Error::other)
 }
 
-/// For a reader that takes more than one version.
+/// Reads one message without decoding it, for a reader that takes more than one version.
 pub(crate) fn receive_bytes<M: Message>(stream: &mut impl Read) -> io::Result<Vec<u8>> {
     let mut length = [0; 4];
     stream.read_exact(&mut length)?;

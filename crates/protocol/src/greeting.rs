@@ -1,7 +1,6 @@
 //! What a daemon says of itself when it meets another.
 
 use std::collections::BTreeSet;
-use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
@@ -54,12 +53,6 @@ impl Greeting {
         }
         serde_json::from_slice(payload)
             .map_err(|error| std::io::Error::other(format!("its greeting is malformed: {error}")))
-    }
-}
-
-impl fmt::Display for Greeting {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "release {:.40}", model::text::printable(&self.release))
     }
 }
 

@@ -24,12 +24,13 @@ pub mod console {
     /// The node prompts this long after a slice.
     pub const PAUSE: Duration = Duration::from_millis(40);
 
-    /// So many take half of `interval` to send.
+    /// As many samples as take half of `interval` to send.
     pub fn max_samples(interval: Duration) -> usize {
         interval.div_duration_f64(2 * PAUSE) as usize * SLICE / super::BYTES_PER_SAMPLE
     }
 }
-const LONGEST_FRAME: usize = cobs::max_encoding_length(Report::MAX_SIZE + size_of::<u32>());
+
+const MAX_FRAME: usize = cobs::max_encoding_length(Report::MAX_SIZE + size_of::<u32>());
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Report {
@@ -69,17 +70,17 @@ impl Deframer {
     pub fn feed(&mut self, bytes: &[u8], mut deliver: impl FnMut(Result<Report, CodecError>)) {
         for piece in bytes.split_inclusive(|&byte| byte == 0) {
             let content = piece.strip_suffix(&[0]).unwrap_or(piece);
-            let room = (LONGEST_FRAME + 1).saturating_sub(self.frame.len());
+            let room = (MAX_FRAME + 1).saturating_sub(self.frame.len());
             self.frame.extend(&content[..content.len().min(room)]);
             if content.len() < piece.len() && !self.frame.is_empty() {
-                deliver(open(&mut self.frame));
+                deliver(decode_frame(&mut self.frame));
                 self.frame.clear();
             }
         }
     }
 }
 
-fn open(frame: &mut [u8]) -> Result<Report, CodecError> {
+fn decode_frame(frame: &mut [u8]) -> Result<Report, CodecError> {
     let length = cobs::decode_in_place(frame).unwrap_or(0);
     codec::decode_checked(&frame[..length])
 }
@@ -145,26 +146,27 @@ mod tests {
         for _ in 0..100 {
             deframer.feed(&[7; 50_000], |_| panic!("the frame has not ended"));
         }
-        assert!(deframer.frame.capacity() <= 2 * LONGEST_FRAME + 2);
+        assert!(deframer.frame.capacity() <= 2 * MAX_FRAME + 2);
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+            #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
 
-        #[test]
-        fn garbage_and_a_cut_frame_cost_nothing_that_follows(garbage: Vec<u8>, cut in 2..5000usize, chunk in 1..9000usize) {
-            let full = report(SAMPLES_PER_REPORT);
-            let stream = [garbage, frame(&full)[cut..].to_vec(), frame(&full)[..cut].to_vec(), frame(&full), frame(&report(0))].concat();
-            let (mut deframer, mut reports) = (Deframer::default(), Vec::new());
-            stream.chunks(chunk).for_each(|bytes| deframer.feed(bytes, |report| reports.extend(report)));
-            prop_assert_eq!(reports, [full, report(0)]);
-        }
+            #[test]
+            fn garbage_and_a_cut_frame_cost_nothing_that_follows(garbage: Vec<u8>, cut in 2..5000usize, chunk in 1..9000usize) {
+                let full = report(SAMPLES_PER_REPORT);
+                let stream = [garbage, frame(&full)[cut..].to_vec(), frame(&full)[..cut].to_vec(), frame(&full), frame(&report(0))].concat();
+    let mut deframer = Deframer::default();
+    let mut reports = Vec::new();
+                stream.chunks(chunk).for_each(|bytes| deframer.feed(bytes, |report| reports.extend(report)));
+                prop_assert_eq!(reports, [full, report(0)]);
+            }
 
-        #[test]
-        fn no_damaged_report_panics(place in 1..100usize, bytes: Vec<u8>) {
-            let mut body = codec::encode(&report(4)).unwrap();
-            body.splice(place..place, bytes.iter().copied());
-            prop_assert_eq!(codec::decode::<Report>(&body) == Ok(report(4)), bytes.is_empty());
+            #[test]
+            fn no_damaged_report_panics(index in 1..100usize, bytes: Vec<u8>) {
+                let mut body = codec::encode(&report(4)).unwrap();
+                body.splice(index..index, bytes.iter().copied());
+                prop_assert_eq!(codec::decode::<Report>(&body) == Ok(report(4)), bytes.is_empty());
+            }
         }
-    }
 }

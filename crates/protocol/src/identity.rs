@@ -47,7 +47,8 @@ impl Identity {
         if let Some(folder) = path.parent() {
             DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
         }
-        let (identity, draft) = (Self::generate(), path.with_extension("new"));
+        let identity = Self::generate();
+        let draft = path.with_extension("new");
         let mut file =
             OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
         file.write_all(&codec::encode(&identity).map_err(io::Error::other)?)?;

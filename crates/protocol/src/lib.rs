@@ -1,7 +1,6 @@
 //! Every message that crosses a wire, with its version and its limits.
 
 pub mod cache;
-pub mod claims;
 pub mod codec;
 #[cfg(feature = "p2p")]
 pub mod fence;

@@ -10,13 +10,13 @@ use crate::guest::{Report, SAMPLES_PER_REPORT};
 pub struct SampleSet {
     method: Method,
     rate: Level,
-    most: usize,
+    max_samples: usize,
     samples: HashSet<Sample>,
 }
 
 impl SampleSet {
-    pub fn new(method: Method, rate: Level, most: usize) -> Self {
-        Self { method, rate, most, samples: HashSet::new() }
+    pub fn new(method: Method, rate: Level, max_samples: usize) -> Self {
+        Self { method, rate, max_samples, samples: HashSet::new() }
     }
 
     pub fn rate(&self) -> Level {
@@ -36,15 +36,15 @@ impl SampleSet {
             Method::Uniform => sampling::uniform_level(fingerprint, chosen_at),
         };
         // Thinning a full set keeps it a fair sample, which dropping the latecomers would not.
-        while self.samples.len() >= self.most && self.rate < Level::THINNEST {
+        while self.samples.len() >= self.max_samples && self.rate < Level::THINNEST {
             self.thin_to(self.rate.thinner(1));
         }
-        if level >= self.rate && self.samples.len() < self.most {
+        if level >= self.rate && self.samples.len() < self.max_samples {
             self.samples.insert(Sample { fingerprint, direction, level });
         }
     }
 
-    /// An interval counts at the thinnest rate that held during it.
+    /// Drops the samples below `rate`. A whole interval counts at the thinnest rate that held during it.
     pub fn thin_to(&mut self, rate: Level) {
         if rate > self.rate {
             self.rate = rate;
@@ -79,11 +79,11 @@ mod tests {
 
     #[test]
     fn too_many_blocks_thin_the_sample_and_keep_it_whole() {
-        let mut tally = SampleSet::new(Method::Content, Level::EVERY_BLOCK, 50_000);
+        let mut samples = SampleSet::new(Method::Content, Level::EVERY_BLOCK, 50_000);
         for number in (0..130_000).chain(0..1000) {
-            tally.add(&block(number), Direction::Read, Level::EVERY_BLOCK);
+            samples.add(&block(number), Direction::Read, Level::EVERY_BLOCK);
         }
-        let reports: Vec<Report> = tally.into_reports(7).collect();
+        let reports: Vec<Report> = samples.into_reports(7).collect();
         let rate = reports[0].rate;
         let expected =
             (0..130_000).filter(|&number| sampling::level_of(&block(number)) >= Some(rate)).count();

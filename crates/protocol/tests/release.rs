@@ -88,7 +88,7 @@ fn a_caches_control_messages_keep_their_bytes() {
         Counters, ImageMeter, Request, Response, Status, Usage, Version1, VmQuota, VmUsage,
     };
     let tenant = Some("blue".parse().unwrap());
-    let offer = CacheExports {
+    let exports = CacheExports {
         vm: vm(),
         name: "web1".parse().unwrap(),
         tenant: tenant.clone(),
@@ -110,8 +110,8 @@ fn a_caches_control_messages_keep_their_bytes() {
     let requests = [
         Request::Status,
         Request::Collect,
-        Request::Exports(vec![offer.clone()]),
-        Request::Prepare(offer),
+        Request::Exports(vec![exports.clone()]),
+        Request::Prepare(exports),
         Request::Compare { image: "web1.img".into(), tenant, original: "/vms/web1.img".into() },
         Request::Empty,
         Request::Meters,
@@ -161,7 +161,8 @@ fn a_caches_control_messages_keep_their_bytes() {
 
 #[test]
 fn the_messages_between_cache_and_store_keep_their_bytes() {
-    let (holder, owner) = (Holder(1 << 40), Owner::of(vm()));
+    let holder = Holder(1 << 40);
+    let owner = Owner::of(vm());
     let notices = vec![Notice::Gained(11), Notice::Lost(1 << 33)];
     let digests = vec![Digest([7; 32]), Digest::UNKNOWN];
     let calls = [
@@ -193,9 +194,17 @@ fn the_messages_between_cache_and_store_keep_their_bytes() {
     }
     assert_kept("to-store", &to_store);
 
-    let grant = |fate| {
-        let (size, allocated) = (1 << 30, 1 << 20);
-        Ok(Answer::Granted(Grant { lease: 4, size, allocated, writable: true, file: 12, fate }))
+    let grant = |durability| {
+        let size = 1 << 30;
+        let allocated = 1 << 20;
+        Ok(Answer::Granted(Grant {
+            lease: 4,
+            size,
+            allocated,
+            writable: true,
+            file: 12,
+            durability,
+        }))
     };
     let answers = [
         Ok(Answer::Done),

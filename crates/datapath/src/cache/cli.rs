@@ -13,12 +13,13 @@ use model::sampling::Level;
 use protocol::cache::{Request, Sockets};
 use serde_json::json;
 
-use super::host::Host;
-use super::vms::Vms;
-use super::{connection, control, image_disk};
-use crate::link::{Address, Key};
+use super::disks::read_only::make_digest::make_digest;
+use super::host::HostCache;
+use super::render;
+use super::sockets::{VmSockets, admin, control};
+use crate::input_error::InputError;
+use crate::link::{Address, PresharedKey};
 use crate::{daemon, workers};
-use program::BadInput;
 
 /// As Debian and Red Hat call the group that QEMU runs in.
 const QEMU_GROUPS: [&str; 2] = ["libvirt-qemu", "qemu"];
@@ -88,12 +89,8 @@ pub fn main() -> ExitCode {
     daemon::run(|| match command {
         None => serve(sockets, serving),
         Some(Command::Digest { source, output, immutable }) => {
-            let (path, size) = image_disk::make_digest(&source, output, immutable)?;
-            let line = format!(
-                "Digested {} into {}. `kindred-cache --images` offers it from that folder.",
-                Bytes::new(size),
-                path.display()
-            );
+            let (path, size) = make_digest(&source, output, immutable)?;
+            let line = render::digested(Bytes::new(size), &path);
             daemon::show(json.then(|| json!({"digest": path, "size_bytes": size})), [line]);
             Ok(())
         }
@@ -107,30 +104,22 @@ fn serve(
     Serving { size, store, key, images, one_in, vm_group, metrics }: Serving,
 ) -> Result<()> {
     let load = |path: PathBuf| {
-        Key::load(&path)
-            .map_err(|error| BadInput(format!("cannot use the key {}: {error}", path.display())))
+        PresharedKey::load(&path).map_err(|cause| InputError::UnusableKey { path, cause })
     };
     let mut keys = key.into_iter().map(load).collect::<Result<Vec<_>, _>>()?.into_iter();
     let is_tcp = |address: &Address| matches!(address, Address::Tcp(_));
     let lacks_key = store.iter().filter(|address| is_tcp(address)).count() > keys.len();
-    ensure!(
-        !lacks_key,
-        BadInput(
-            "a store on TCP needs --key FILE; `kindred-store key HOST` there makes one".to_owned()
-        )
-    );
+    ensure!(!lacks_key, InputError::MissingKey);
     if let Some(missing) = images.iter().find(|folder| !folder.is_dir()) {
-        bail!(BadInput(format!("{} is not a folder", missing.display())));
+        bail!(InputError::NotAFolder(missing.clone()));
     }
     let group_id = |name: &str| uzers::get_group_by_name(name).map(|group| group.gid());
     let group = match vm_group {
-        Some(name) => {
-            Some(group_id(&name).ok_or_else(|| BadInput(format!("there is no group {name}")))?)
-        }
+        Some(name) => Some(group_id(&name).ok_or(InputError::UnknownGroup(name))?),
         None => QEMU_GROUPS.into_iter().find_map(group_id),
     };
 
-    // QEMU must get through to its socket, and need not see the others.
+    // Mode 0711: QEMU must reach its own socket, and need not list the others.
     let folder = sockets.folder();
     DirBuilder::new()
         .recursive(true)
@@ -138,25 +127,25 @@ fn serve(
         .create(&folder)
         .with_context(|| format!("cannot create {}", folder.display()))?;
     let listener = daemon::listen(&sockets.0, None)?;
-    let host = Host::start(
-        size.context("--size is missing")?,
-        store
-            .into_iter()
-            .map(|address| (address.clone(), is_tcp(&address).then(|| keys.next()).flatten()))
-            .collect(),
-        images,
-    )?;
-    let vms = Arc::new(Vms::restore(host.clone(), sockets.clone(), group, one_in)?);
+    let mut stores = Vec::new();
+    for address in store {
+        let key = if is_tcp(&address) { keys.next() } else { None };
+        stores.push((address, key));
+    }
+    let host = HostCache::start(size.context("--size is missing")?, stores, images)?;
+    let vms = Arc::new(VmSockets::restore(host.clone(), sockets.clone(), group, one_in)?);
     if let Some(address) = metrics {
-        let (host, vms) = (host.clone(), vms.clone());
+        let host = host.clone();
+        let vms = vms.clone();
         program::metrics::offer(address, move || {
             super::metrics::gather(control::status(&host, &vms))
         });
     }
-    let (served, stopping) = (host.clone(), host.clone());
+    let served = host.clone();
+    let stopping = host.clone();
     daemon::accept_each(
         move || listener.accept(),
-        move |(stream, _)| connection::serve_administrator(stream, &served),
+        move |(stream, _)| admin::serve(stream, &served),
     );
     match daemon::listen(&sockets.control(), None) {
         Ok(listener) => daemon::accept_each(
@@ -178,27 +167,18 @@ fn serve(
 
 fn status(sockets: &Sockets, json: bool) -> Result<()> {
     let status = sockets.status()?;
-    let (read, fetched) = (status.counters.read_bytes, status.counters.fetched_bytes);
+
     let images: Vec<&String> = status.images.iter().map(|(name, _)| name).collect();
     let result = json!({
         "size_bytes": status.size_bytes,
         "used_bytes": status.used_bytes,
-        "read_bytes": read,
-        "fetched_bytes": fetched,
+        "read_bytes": status.counters.read_bytes,
+        "fetched_bytes": status.counters.fetched_bytes,
         "store": status.stores.first(),
         "stores": status.stores,
         "images": images,
         "problems": status.problems,
     });
-    let mut lines = vec![
-        format!("Holds {} of {}.", status.used_bytes, status.size_bytes),
-        format!("Since it started, clients read {read} and it fetched {fetched}."),
-    ];
-    lines.extend(
-        (!images.is_empty())
-            .then(|| format!("Read-only images: {}.", model::text::list(&images, 20))),
-    );
-    lines.extend(status.problems.iter().map(|problem| format!("Problem: {problem}.")));
-    daemon::show(json.then_some(result), lines);
+    daemon::show(json.then_some(result), render::status(&status));
     Ok(())
 }

@@ -11,14 +11,15 @@ use parking_lot::{Condvar, Mutex};
 use protocol::cache::ComparisonProgress;
 use protocol::store::{Digest, Extent, Owner};
 
-use super::disk::{Export, Wanted};
-use super::origin::Origin;
+use super::disks::read_only::backing::BackingImage;
+use super::export::Export;
 use crate::blocks::BLOCK;
 use crate::content::ZERO_BLOCK;
+use crate::nbd::export::StillWanted;
 use crate::workers;
 
 const BLOCKS_PER_READ: u64 = 256;
-/// In bytes, for one question about holes.
+/// How many bytes one query for holes covers.
 const EXTENTS_SPAN: u64 = 1 << 30;
 /// How long a request waits for the result.
 const POLL_TIMEOUT: Duration = Duration::from_secs(3);
@@ -26,128 +27,150 @@ const POLL_TIMEOUT: Duration = Duration::from_secs(3);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 const STORE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// The image, its tenant and the original.
-pub(super) type Subject = (String, Option<TenantName>, String);
-/// Of the image, if it has one, and of the original.
-type Stamps = (Option<Digest>, Digest);
+/// An image, and the file, device or NBD URI that it should equal.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) struct ImagePair {
+    pub(super) image: String,
+    pub(super) tenant: Option<TenantName>,
+    pub(super) original: String,
+}
 
-struct Job {
+#[derive(Clone, Copy, PartialEq)]
+struct Stamps {
+    /// A store of release 0.1.0 gives none.
+    image: Option<Digest>,
+    original: Digest,
+}
+
+struct Comparison {
     stamps: Stamps,
     done: AtomicU64,
     asked_at: Mutex<Instant>,
-    outcome: Mutex<Option<Result<(), String>>>,
+    outcome: Mutex<Option<Result<(), Arc<anyhow::Error>>>>,
     ended: Condvar,
 }
 
-impl Job {
+impl Comparison {
     fn is_wanted(&self) -> bool {
         self.asked_at.lock().elapsed() < IDLE_TIMEOUT
     }
 
-    fn start(stamps: Stamps, export: Export, origin: Origin, original: String) -> Arc<Self> {
-        let job = Arc::new(Self {
+    fn start(stamps: Stamps, export: Export, backing: BackingImage, original: String) -> Arc<Self> {
+        let comparison = Arc::new(Self {
             stamps,
             done: 0.into(),
             asked_at: Instant::now().into(),
             outcome: Mutex::default(),
             ended: Condvar::new(),
         });
-        let running = job.clone();
+        let running = comparison.clone();
         workers::spawn(move || {
-            let outcome = running.compare(&export, &origin, &original);
+            let outcome = running.compare(&export, &backing, &original);
             drop(export);
-            *running.outcome.lock() = Some(outcome.map_err(|error| format!("{error:#}")));
+            *running.outcome.lock() = Some(outcome.map_err(Arc::new));
             running.ended.notify_all();
         });
-        job
+        comparison
     }
 
-    fn compare(&self, export: &Export, origin: &Origin, original: &str) -> Result<()> {
+    fn compare(&self, export: &Export, backing: &BackingImage, original: &str) -> Result<()> {
         let wanted = &|| self.is_wanted();
         let mut ours = vec![ZERO_BLOCK; BLOCKS_PER_READ as usize];
         let mut theirs = ours.clone();
-        let (mut first, blocks) = (0, export.size.div_ceil(BLOCK));
+        let mut first = 0;
+        let blocks = export.size.div_ceil(BLOCK);
         while first < blocks {
             ensure!(self.is_wanted(), "nobody waited for the comparison");
             self.done.store(first * BLOCK, Relaxed);
-            let holes = holes_in_both(export, origin, first, wanted)?;
+            let holes = holes_in_both(export, backing, first, wanted)?;
             if holes > 0 {
                 first += holes;
                 continue;
             }
             let count = BLOCKS_PER_READ.min(blocks - first) as usize;
-            origin.read(first, &mut theirs[..count])?;
+            backing.read(first, &mut theirs[..count])?;
             export.disk.read(Owner::NOBODY, first, &mut ours[..count], wanted)?;
-            if let Some(place) = (0..count).find(|&place| ours[place] != theirs[place]) {
-                let pairs = ours[place].iter().zip(&theirs[place]);
+            if let Some(index) = (0..count).find(|&index| ours[index] != theirs[index]) {
+                let pairs = ours[index].iter().zip(&theirs[index]);
                 let equal_bytes = pairs.take_while(|(our, their)| our == their).count();
-                let offset = (first + place as u64) * BLOCK + equal_bytes as u64;
+                let offset = (first + index as u64) * BLOCK + equal_bytes as u64;
                 anyhow::bail!("{original} and that image differ at byte {offset}");
             }
             first += count as u64;
         }
-        let is_unchanged = stamps(export, origin, wanted)? == self.stamps;
+        let is_unchanged = stamps(export, backing, wanted)? == self.stamps;
         ensure!(is_unchanged, "{original} or that image changed while they were compared");
         Ok(())
     }
 }
 
 /// How many whole blocks from `first` on are holes on both sides.
-fn holes_in_both(export: &Export, origin: &Origin, first: u64, wanted: Wanted) -> Result<u64> {
+fn holes_in_both(
+    export: &Export,
+    backing: &BackingImage,
+    first: u64,
+    wanted: StillWanted,
+) -> Result<u64> {
     let hole = |extents: Vec<Extent>| {
         extents.first().filter(|extent| extent.is_hole).map_or(0, |extent| extent.length)
     };
     let offset = first * BLOCK;
-    let length = hole(origin.extents(offset, EXTENTS_SPAN.min(export.size - offset) as u32));
+    let length = hole(backing.extents(offset, EXTENTS_SPAN.min(export.size - offset) as u32));
     if length == 0 {
         return Ok(0);
     }
     Ok(u64::from(hole(export.disk.extents(offset, length, wanted)?)) / BLOCK)
 }
 
-fn stamps(export: &Export, origin: &Origin, wanted: Wanted) -> Result<Stamps> {
-    Ok((export.disk.stamp(wanted)?, origin.stamp()?))
+fn stamps(export: &Export, backing: &BackingImage, wanted: StillWanted) -> Result<Stamps> {
+    Ok(Stamps { image: export.disk.stamp(wanted)?, original: backing.stamp()? })
 }
 
 /// A large image takes longer than any request may, so the work goes on between requests.
 #[derive(Default)]
-pub(super) struct Comparisons(Mutex<HashMap<Subject, Arc<Job>>>);
+pub(super) struct Comparisons(Mutex<HashMap<ImagePair, Arc<Comparison>>>);
 
 impl Comparisons {
-    /// `None` once the two are known to agree.
+    /// Starts the comparison or waits a little for it. `None` once the two are known to be equal, and an error if they
+    /// differ.
     pub(super) fn poll(
         &self,
-        subject: Subject,
+        pair: ImagePair,
         export: Export,
     ) -> Result<Option<ComparisonProgress>> {
-        let original = subject.2.clone();
-        let origin = Origin::open(&original)
+        let original = pair.original.clone();
+        let backing = BackingImage::open(&original)
             .with_context(|| format!("the cache cannot read {original} to compare it"))?;
         let total = Bytes::new(export.size);
-        let (theirs, ours) = (origin.size, export.size);
+        let theirs = backing.size;
+        let ours = export.size;
         ensure!(theirs == ours, "{original} has {theirs} bytes and that image has {ours}");
         let deadline = Instant::now() + STORE_TIMEOUT;
-        let now = stamps(&export, &origin, &|| Instant::now() < deadline)?;
-        if now.0 == Some(now.1) {
+        let now = stamps(&export, &backing, &|| Instant::now() < deadline)?;
+        let is_same_file = now.image == Some(now.original);
+        if is_same_file {
             return Ok(None);
         }
 
-        let mut jobs = self.0.lock();
-        jobs.retain(|_, job| job.is_wanted());
-        let start = || Job::start(now, export, origin, original.clone());
-        let job = jobs.entry(subject.clone()).or_insert_with(start).clone();
-        drop(jobs);
-        *job.asked_at.lock() = Instant::now();
-        let mut outcome = job.outcome.lock();
-        job.ended.wait_while_for(&mut outcome, |outcome| outcome.is_none(), POLL_TIMEOUT);
+        let mut comparisons = self.0.lock();
+        comparisons.retain(|_, comparison| comparison.is_wanted());
+        let start = || Comparison::start(now, export, backing, original.clone());
+        let comparison = comparisons.entry(pair.clone()).or_insert_with(start).clone();
+        drop(comparisons);
+        *comparison.asked_at.lock() = Instant::now();
+        let mut outcome = comparison.outcome.lock();
+        comparison.ended.wait_while_for(&mut outcome, |outcome| outcome.is_none(), POLL_TIMEOUT);
         let Some(outcome) = outcome.clone() else {
             return Ok(Some(ComparisonProgress {
-                done: Bytes::new(job.done.load(Relaxed)),
+                done: Bytes::new(comparison.done.load(Relaxed)),
                 total,
             }));
         };
-        self.0.lock().remove(&subject);
-        ensure!(job.stamps == now, "{original} or that image changed while they were compared");
-        outcome.map(|()| None).map_err(|cause| anyhow!(cause))
+        self.0.lock().remove(&pair);
+        ensure!(
+            comparison.stamps == now,
+            "{original} or that image changed while they were compared"
+        );
+        outcome.map(|()| None).map_err(|cause| anyhow!("{cause:#}"))
     }
 }

@@ -1,30 +1,24 @@
-//! kindred-cache: offers disks to a host's VMs over NBD, and serves equal blocks from one memory cache.
+//! kindred-cache: exports disks to a host's VMs over NBD, and serves equal blocks from one memory cache.
+//!
+//! A client connects to one of the `sockets`, which has the `host` open an `export`. Behind that is one of the
+//! `disks`: a read-only image, or an image of a store, reached through the `store_client`. All disks keep their
+//! blocks in the `shared` cache.
 
-mod addresses;
-mod channels;
-mod claimed_disk;
-mod claims;
 mod cli;
 mod compare;
-mod connection;
-mod control;
-mod devices;
-pub(crate) mod disk;
+mod disks;
+mod export;
 #[cfg(feature = "fuzzing")]
 pub mod fuzzing;
 mod host;
-mod image_disk;
 mod metrics;
+mod monitor;
 mod open_files;
-mod origin;
-mod peer;
-mod reader;
-mod remote;
-mod session;
-mod store_disk;
-mod streams;
-mod unflushed;
-mod vm;
-mod vms;
+mod problem;
+mod qemu;
+mod render;
+mod shared;
+mod sockets;
+mod store_client;
 
 pub use cli::main;

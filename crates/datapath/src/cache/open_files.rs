@@ -1,6 +1,7 @@
 //! Which file each QEMU has open under each name, kept across a restart of the cache.
 //!
-//! QEMU reconnects by name. With a plain file it would stay with the one that it opened, whatever takes that name.
+//! QEMU reconnects by name, but must get the file that it had open, as it would keep a plain file that another has
+//! replaced.
 
 use std::fs::{self, File};
 use std::path::PathBuf;
@@ -8,11 +9,10 @@ use std::sync::Arc;
 
 use model::Bytes;
 use parking_lot::Mutex;
-use protocol::claims::FileId;
+use protocol::store::claims::FileId;
 use serde::{Deserialize, Serialize};
 
-use super::disk::Export;
-use super::peer::Process;
+use super::qemu::Process;
 
 const VERSION: u32 = 1;
 
@@ -27,7 +27,7 @@ struct Entry {
 
 /// What a QEMU had open before the cache restarted.
 #[derive(Clone, Copy)]
-pub(super) struct Awaited {
+pub(super) struct PreviousOpen {
     pub(super) file: FileId,
     pub(super) writes: bool,
 }
@@ -38,14 +38,14 @@ struct Saved {
     open: Vec<Entry>,
 }
 
-/// Those of one VM's socket.
+/// The open files of one VM's socket.
 pub(super) struct OpenFiles {
     path: PathBuf,
     /// Each with the number of its connections. One from before the restart has none until it is back.
     entries: Mutex<Vec<(Entry, usize)>>,
 }
 
-/// Stands for one connection.
+/// Keeps its entry for as long as one connection lasts.
 pub(super) struct OpenFile(Arc<OpenFiles>, Entry);
 
 impl OpenFiles {
@@ -58,20 +58,20 @@ impl OpenFiles {
         Arc::new(Self { path, entries: entries.into() })
     }
 
-    pub(super) fn awaited(&self, process: Process, image: &str) -> Option<Awaited> {
+    pub(super) fn previous_open(&self, process: Process, image: &str) -> Option<PreviousOpen> {
         let entries = self.entries.lock();
         let mut waiting = entries.iter().filter(|(_, connections)| *connections == 0);
         let found = waiting.find(|(entry, _)| entry.process == process && entry.image == image);
-        found.map(|(entry, _)| Awaited { file: entry.file, writes: entry.writes })
+        found.map(|(entry, _)| PreviousOpen { file: entry.file, writes: entry.writes })
     }
 
     pub(super) fn note(
         self: &Arc<Self>,
         process: Process,
         image: &str,
-        export: &Export,
+        file: FileId,
+        writes: bool,
     ) -> OpenFile {
-        let (file, writes) = (export.file, !export.read_only);
         let entry = Entry { process, image: image.to_owned(), file, writes };
         let mut entries = self.entries.lock();
         entries.retain(|(old, connections)| {
@@ -85,7 +85,7 @@ impl OpenFiles {
         OpenFile(self.clone(), entry)
     }
 
-    /// It needs no sync, as no process outlives its host.
+    /// No sync is needed, because after a crash of the host the QEMUs are gone too.
     fn save(&self, entries: &[(Entry, usize)]) {
         let open = entries.iter().map(|(entry, _)| entry.clone());
         let open: Vec<Entry> = open.filter(|entry| entry.process.is_alive()).collect();
@@ -105,10 +105,11 @@ impl Drop for OpenFile {
     fn drop(&mut self) {
         let Self(files, ours) = self;
         let mut entries = files.entries.lock();
-        if let Some(place) = entries.iter().position(|(entry, _)| entry == ours) {
-            entries[place].1 -= 1;
-            if entries[place].1 == 0 {
-                entries.remove(place);
+        if let Some(index) = entries.iter().position(|(entry, _)| entry == ours) {
+            let (_, connections) = &mut entries[index];
+            *connections -= 1;
+            if *connections == 0 {
+                entries.remove(index);
             }
         }
         files.save(&entries);

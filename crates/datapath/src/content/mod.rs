@@ -33,15 +33,17 @@ pub(crate) fn digest_of(block: &Block) -> Digest {
     if *block == ZERO_BLOCK { *ZERO_DIGEST } else { Digest(blake3::hash(block).into()) }
 }
 
-/// Turns digests into keys that no other tenant's content has, and says whose quota is used.
+/// On whose behalf the cache is used: the tenant, whose salt keeps its blocks apart from other tenants', and the VM
+/// whose quota is charged.
 #[derive(Clone, Copy)]
 pub(crate) struct Scope {
     salt: [u8; 32],
     pub(crate) owner: Owner,
 }
 
+/// A block's digest, salted for its tenant.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Key([u8; 32]);
+pub(crate) struct ContentKey([u8; 32]);
 
 impl Scope {
     pub(crate) fn of(tenant: Option<&TenantName>) -> Self {
@@ -53,19 +55,19 @@ impl Scope {
         Self { owner, ..self }
     }
 
-    pub(crate) fn key(&self, digest: &Digest) -> Key {
-        Key(std::array::from_fn(|index| self.salt[index] ^ digest.0[index]))
+    pub(crate) fn key(&self, digest: &Digest) -> ContentKey {
+        ContentKey(std::array::from_fn(|index| self.salt[index] ^ digest.0[index]))
     }
 }
 
-impl Key {
-    /// A short form, for beliefs that are checked before anything depends on them.
+impl ContentKey {
+    /// The first 64 bits. Tags can collide, so they serve only as hints that are checked against the full digest.
     pub(crate) fn tag(&self) -> u64 {
         u64::from_le_bytes(self.0.as_chunks().0[0])
     }
 }
 
-impl Hash for Key {
+impl Hash for ContentKey {
     fn hash<H: Hasher>(&self, hasher: &mut H) {
         hasher.write_u64(self.tag());
     }
@@ -73,16 +75,19 @@ impl Hash for Key {
 
 /// Where blocks go that leave the cache.
 struct Evictions {
-    on_evict: Box<dyn Fn(Key) + Send + Sync>,
+    on_evict: Box<dyn Fn(ContentKey) + Send + Sync>,
     demoted: Mutex<HashMap<Owner, Vec<Block>>>,
 }
 
 impl Evictions {
-    /// As many as one read can evict. More come only when a quota shrinks, and are dropped.
+    /// Queues an evicted block for the store's cache. The queue holds as many as one read can evict. More come only
+    /// when a quota shrinks, and those are dropped.
     fn demote(&self, owner: Owner, block: &Block) {
         let mut demoted = self.demoted.lock();
         let waiting = demoted.entry(owner).or_default();
-        waiting.extend((waiting.len() < MAX_BLOCKS).then_some(block));
+        if waiting.len() < MAX_BLOCKS {
+            waiting.push(*block);
+        }
     }
 }
 
@@ -98,14 +103,14 @@ pub(crate) struct ContentCache {
     capacity: usize,
     evictions: Arc<Evictions>,
     quotas: Mutex<Vec<(Owner, f64, Role)>>,
-    loading: Mutex<HashSet<Key>>,
+    loading: Mutex<HashSet<ContentKey>>,
     loaded: Condvar,
 }
 
 impl ContentCache {
     pub(crate) fn new(
         size: Bytes,
-        on_evict: impl Fn(Key) + Send + Sync + 'static,
+        on_evict: impl Fn(ContentKey) + Send + Sync + 'static,
     ) -> anyhow::Result<Self> {
         let capacity = size.blocks().get() as usize;
         let count = (capacity / MIN_BLOCKS_PER_SHARD).clamp(1, MAX_SHARDS);
@@ -124,23 +129,19 @@ impl ContentCache {
         })
     }
 
-    fn shard(&self, key: &Key) -> &Mutex<Shard> {
+    fn shard(&self, key: &ContentKey) -> &Mutex<Shard> {
         &self.shards[usize::from(key.0[31]) % self.shards.len()]
     }
 
-    /// Takes all its memory from the kernel now, so that no read has to wait for that.
-    pub(crate) fn claim_memory(&self) {
+    /// Faults in all of its memory now, so that no read has to wait for a page fault.
+    pub(crate) fn prefault(&self) {
         const AT_A_TIME: usize = 2 << 20;
         let length = self.shards[0].lock().memory.len();
-        for (start, shard) in (0..length)
-            .step_by(AT_A_TIME)
-            .flat_map(|start| self.shards.iter().map(move |shard| (start, shard)))
-        {
-            shard
-                .lock()
-                .memory
-                .advise_range(Advice::PopulateWrite, start, AT_A_TIME.min(length - start))
-                .ok();
+        for start in (0..length).step_by(AT_A_TIME) {
+            let piece = AT_A_TIME.min(length - start);
+            for shard in &self.shards {
+                shard.lock().memory.advise_range(Advice::PopulateWrite, start, piece).ok();
+            }
         }
     }
 
@@ -163,7 +164,7 @@ impl ContentCache {
         self.shard(&key).lock().get(key, scope.owner, out)
     }
 
-    fn has(&self, key: &Key) -> bool {
+    fn has(&self, key: &ContentKey) -> bool {
         self.shard(key).lock().has(key)
     }
 
@@ -180,7 +181,7 @@ impl ContentCache {
             && shard.insert(key, scope.owner, block, is_unread)
     }
 
-    /// Takes a block that the level above has evicted.
+    /// For the store's cache: takes a block that a host's cache has evicted.
     pub(crate) fn accept_demoted(&self, scope: &Scope, block: &Block) {
         let key = scope.key(&digest_of(block));
         self.shard(&key).lock().insert(key, scope.owner, block, false);
@@ -190,7 +191,7 @@ impl ContentCache {
         self.evictions.demoted.lock().remove(&owner).unwrap_or_default()
     }
 
-    /// In place of all earlier ones. A VM with a quota has that much and no more, and the others share the rest.
+    /// Replaces all quotas. A VM with a quota has that much and no more, and the others share the rest.
     pub(crate) fn set_quotas(&self, quotas: impl Iterator<Item = (Owner, Bytes, Role)>) {
         let share = |size: Bytes| size.blocks().get() as f64 / self.capacity as f64;
         let quotas: Vec<_> = quotas.map(|(owner, size, role)| (owner, share(size), role)).collect();
@@ -202,14 +203,14 @@ impl ContentCache {
         }
     }
 
-    /// What counts against its quota.
+    /// How much of this VM's quota is in use.
     pub(crate) fn charged(&self, owner: Owner) -> Bytes {
         Bytes::new(BLOCK_SIZE as u64)
             .scaled(self.shards.iter().map(|shard| shard.lock().partitions.charged(owner)).sum())
     }
 
-    /// What it holds of the blocks that this VM has read. `None` under a quota, and for a VM that it does not tell from
-    /// the others.
+    /// How much of what this VM has read is cached. `None` for a VM with a quota, and for one that the cache does not
+    /// track separately.
     pub(crate) fn held_for(&self, reader: Owner) -> Option<Bytes> {
         let mut blocks = 0;
         for shard in &self.shards {
@@ -229,14 +230,14 @@ impl ContentCache {
 
     /// The tags of all that it holds, a shard at a time.
     pub(crate) fn tags(&self) -> impl Iterator<Item = Vec<u64>> {
-        self.shards.iter().map(|shard| shard.lock().keys().map(Key::tag).collect())
+        self.shards.iter().map(|shard| shard.lock().keys().map(ContentKey::tag).collect())
     }
 
     pub(crate) fn clear(&self) {
         self.shards.iter().for_each(|shard| shard.lock().clear());
     }
 
-    /// Fills the `wanted` places of `out`, from memory or else through `load(first place, blocks)`, and checks what
+    /// Fills the `wanted` places of `out`, from memory or else through `load(first index, blocks)`, and checks what
     /// was loaded. Content that many threads want at one moment is loaded by one of them.
     pub(crate) fn read_through<E>(
         &self,
@@ -246,17 +247,18 @@ impl ContentCache {
         out: &mut [Block],
         mut load: impl FnMut(usize, &mut [Block]) -> Result<(), E>,
     ) -> Result<(), LoadError<E>> {
-        let key = |place: &usize| scope.key(&digests[*place]);
+        let key = |index: &usize| scope.key(&digests[*index]);
         loop {
-            wanted.retain(|&place| !self.get(scope, &digests[place], &mut out[place]));
+            wanted.retain(|&index| !self.get(scope, &digests[index], &mut out[index]));
             if wanted.is_empty() {
                 return Ok(());
             }
             let mut loading = self.loading.lock();
             let claimed: Vec<usize> =
-                wanted.extract_if(.., |place| loading.insert(key(place))).collect();
+                wanted.extract_if(.., |index| loading.insert(key(index))).collect();
             if claimed.is_empty() {
-                let is_loading = |loading: &mut HashSet<Key>| loading.contains(&key(&wanted[0]));
+                let is_loading =
+                    |loading: &mut HashSet<ContentKey>| loading.contains(&key(&wanted[0]));
                 if !self.loaded.wait_while_for(&mut loading, is_loading, MAX_LOAD_WAIT).timed_out()
                 {
                     continue;
@@ -265,11 +267,11 @@ impl ContentCache {
                 return self.fill(scope, digests, &wanted, out, false, &mut load);
             }
             drop(loading);
-            // Another thread may have finished between the look and the claim.
+            // Another thread may have loaded a block between the lookup and taking the lock.
             let absent: Vec<usize> = claimed
                 .iter()
                 .copied()
-                .filter(|&place| !self.get(scope, &digests[place], &mut out[place]))
+                .filter(|&index| !self.get(scope, &digests[index], &mut out[index]))
                 .collect();
             let outcome = self.fill(scope, digests, &absent, out, false, &mut load);
             self.release(claimed.iter().map(key));
@@ -277,18 +279,18 @@ impl ContentCache {
         }
     }
 
-    /// Loads what is neither held nor on its way. Nobody has read it yet.
+    /// Read-ahead: loads the blocks that are neither cached nor being loaded. That does not count as a use of them.
     pub(crate) fn load_ahead<E>(
         &self,
         scope: &Scope,
         digests: &[Digest],
         load: impl FnMut(usize, &mut [Block]) -> Result<(), E>,
     ) -> Result<(), LoadError<E>> {
-        let key = |place: &usize| scope.key(&digests[*place]);
+        let key = |index: &usize| scope.key(&digests[*index]);
         let mut loading = self.loading.lock();
         let claimed: Vec<usize> = (0..digests.len())
-            .filter(|place| digests[*place] != *ZERO_DIGEST && !self.has(&key(place)))
-            .filter(|place| loading.insert(key(place)))
+            .filter(|index| digests[*index] != *ZERO_DIGEST && !self.has(&key(index)))
+            .filter(|index| loading.insert(key(index)))
             .collect();
         drop(loading);
         let mut blocks = vec![ZERO_BLOCK; claimed.last().map_or(0, |last| last + 1)];
@@ -301,26 +303,28 @@ impl ContentCache {
         &self,
         scope: &Scope,
         digests: &[Digest],
-        places: &[usize],
+        indices: &[usize],
         out: &mut [Block],
         is_unread: bool,
         mut load: impl FnMut(usize, &mut [Block]) -> Result<(), E>,
     ) -> Result<(), LoadError<E>> {
-        for run in runs(places) {
+        for run in runs(indices) {
             load(run.start, &mut out[run.clone()]).map_err(LoadError::Source)?;
-            for place in run {
-                if digest_of(&out[place]) != digests[place] {
+            for index in run {
+                if digest_of(&out[index]) != digests[index] {
                     return Err(LoadError::Mismatch);
                 }
-                self.keep(scope, &digests[place], &out[place], is_unread);
+                self.keep(scope, &digests[index], &out[index], is_unread);
             }
         }
         Ok(())
     }
 
-    fn release(&self, claimed: impl Iterator<Item = Key>) {
+    fn release(&self, claimed: impl Iterator<Item = ContentKey>) {
         let mut loading = self.loading.lock();
-        claimed.for_each(|key| _ = loading.remove(&key));
+        for key in claimed {
+            loading.remove(&key);
+        }
         self.loaded.notify_all();
     }
 }

@@ -1,7 +1,7 @@
 //! The blocks of one shard that VMs hold under their quotas, each VM's in the order of its last use.
 //!
-//! A block is held once, and its holders pay equal parts of it. Where it has more readers than it can have holders, a
-//! hash picks them, so that over many blocks each reader still pays an equal part.
+//! A shared block is stored once, and up to four VMs are charged equal parts of it. If more VMs read it, a hash picks
+//! the four, so that over many blocks each still pays an equal part.
 
 use std::hash::BuildHasher;
 
@@ -9,24 +9,24 @@ use foldhash::HashMap;
 use lru::LruCache;
 use protocol::store::Owner;
 
-use super::Key;
+use super::ContentKey;
 
 const MAX_HOLDERS: usize = 4;
-/// What a whole block costs. Any number of holders divides it.
+/// The charge for a whole block. It divides evenly among one to four holders.
 const WHOLE: usize = 12;
 
-/// How a VM's part of a cache works with the other level.
+/// How a VM's partition works with the other cache level, the host's or the store's.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Role {
     Plain,
     /// What it evicts goes down to the store.
     Demoting,
-    /// It has only what was demoted, and until that is read again.
+    /// It holds only blocks that the host's cache has demoted, and drops each when it is read.
     Exclusive,
 }
 
 struct Partition {
-    recency: LruCache<Key, ()>,
+    recency: LruCache<ContentKey, ()>,
     charged: usize,
     quota: usize,
     role: Role,
@@ -34,7 +34,7 @@ struct Partition {
 
 struct Held {
     slot: u32,
-    /// Those in use come first.
+    /// Padded at the end with `Owner::NOBODY`.
     holders: [Owner; MAX_HOLDERS],
     /// A VM without a quota may read it too.
     is_common: bool,
@@ -48,7 +48,7 @@ impl Held {
 
 /// A block that nobody holds any more.
 pub(super) struct Released {
-    pub(super) key: Key,
+    pub(super) key: ContentKey,
     pub(super) slot: u32,
     pub(super) is_common: bool,
     pub(super) demoted_by: Option<Owner>,
@@ -57,9 +57,9 @@ pub(super) struct Released {
 #[derive(Default)]
 pub(super) struct Partitions {
     partitions: HashMap<Owner, Partition>,
-    held: HashMap<Key, Held>,
-    /// Those whose charge has risen since they were last trimmed.
-    burdened: Vec<Owner>,
+    held: HashMap<ContentKey, Held>,
+    /// VMs whose charge has risen since the last trim, and that may be over their quota.
+    to_trim: Vec<Owner>,
     released: Vec<Released>,
 }
 
@@ -68,11 +68,11 @@ impl Partitions {
         self.held.len()
     }
 
-    pub(super) fn keys(&self) -> impl Iterator<Item = &Key> {
+    pub(super) fn keys(&self) -> impl Iterator<Item = &ContentKey> {
         self.held.keys()
     }
 
-    pub(super) fn slot(&self, key: &Key) -> Option<u32> {
+    pub(super) fn slot(&self, key: &ContentKey) -> Option<u32> {
         self.held.get(key).map(|held| held.slot)
     }
 
@@ -104,8 +104,9 @@ impl Partitions {
         {
             let fresh = || Partition { recency: LruCache::unbounded(), charged: 0, quota, role };
             let partition = self.partitions.entry(owner).or_insert_with(fresh);
-            (partition.quota, partition.role) = (quota, role);
-            self.burdened.push(owner);
+            partition.quota = quota;
+            partition.role = role;
+            self.to_trim.push(owner);
         }
     }
 
@@ -117,16 +118,19 @@ impl Partitions {
         }
     }
 
-    /// For a block that is not held yet, and a VM that has a quota.
-    pub(super) fn admit(&mut self, key: Key, slot: u32, owner: Owner, is_common: bool) {
+    /// Adds a block that no partition has. `owner` must have a quota.
+    pub(super) fn admit(&mut self, key: ContentKey, slot: u32, owner: Owner, is_common: bool) {
         self.held.insert(key, Held { slot, holders: [Owner::NOBODY; MAX_HOLDERS], is_common });
         self.hold(key, owner);
     }
 
-    /// For a block that is held, by anyone.
-    pub(super) fn hold(&mut self, key: Key, owner: Owner) {
+    /// Notes that `owner` has used a block that some partition has, and charges it a part.
+    pub(super) fn hold(&mut self, key: ContentKey, owner: Owner) {
         let Some(held) = self.held.get_mut(&key) else { return };
-        let Some(partition) = self.partitions.get_mut(&owner) else { return held.is_common = true };
+        let Some(partition) = self.partitions.get_mut(&owner) else {
+            held.is_common = true;
+            return;
+        };
         if partition.recency.get(&key).is_some() {
             return;
         }
@@ -135,16 +139,16 @@ impl Partitions {
             foldhash::quality::FixedState::default().hash_one((key.tag(), holder))
         });
         holders.truncate(MAX_HOLDERS);
-        self.hand_over(key, &holders);
+        self.set_holders(key, &holders);
     }
 
-    pub(super) fn release(&mut self, key: Key, owner: Owner) {
+    pub(super) fn release(&mut self, key: ContentKey, owner: Owner) {
         let Some(held) = self.held.get(&key).filter(|held| held.holders().contains(&owner)) else {
             return;
         };
         let others: Vec<Owner> =
             held.holders().iter().copied().filter(|holder| *holder != owner).collect();
-        self.hand_over(key, &others);
+        self.set_holders(key, &others);
         if others.is_empty()
             && let Some(Held { slot, is_common, .. }) = self.held.remove(&key)
         {
@@ -153,7 +157,7 @@ impl Partitions {
         }
     }
 
-    fn hand_over(&mut self, key: Key, holders: &[Owner]) {
+    fn set_holders(&mut self, key: ContentKey, holders: &[Owner]) {
         let Some(held) = self.held.get_mut(&key) else { return };
         for holder in held.holders() {
             self.partitions.entry(*holder).and_modify(|partition| {
@@ -172,17 +176,17 @@ impl Partitions {
             });
         }
         held.holders =
-            std::array::from_fn(|place| holders.get(place).copied().unwrap_or(Owner::NOBODY));
-        self.burdened.extend(holders);
+            std::array::from_fn(|index| holders.get(index).copied().unwrap_or(Owner::NOBODY));
+        self.to_trim.extend(holders);
     }
 
-    fn oldest(&self, owner: Owner) -> Option<Key> {
+    fn oldest(&self, owner: Owner) -> Option<ContentKey> {
         self.partitions.get(&owner)?.recency.peek_lru().map(|(key, ())| *key)
     }
 
     /// Brings every VM within its quota, and returns all that was released since the last call.
     pub(super) fn trim(&mut self) -> Vec<Released> {
-        while let Some(owner) = self.burdened.pop() {
+        while let Some(owner) = self.to_trim.pop() {
             while self
                 .partitions
                 .get(&owner)

@@ -1,4 +1,5 @@
-//! One lock's part of a cache: its memory, shared out between the VMs with a quota and a common pool for the rest.
+//! One shard of a cache, under one lock. Its memory is divided between the VMs with a quota and a common pool for the
+//! rest.
 
 use std::sync::Arc;
 
@@ -8,20 +9,20 @@ use model::{BLOCK_SIZE, Block};
 use protocol::store::Owner;
 
 use super::partitions::{Partitions, Released, Role};
-use super::{Evictions, Key};
-use crate::replacement::Pool;
+use super::{ContentKey, Evictions};
+use crate::replacement::BlockPool;
 
-/// The pool gives up its room in so many steps, and keeps the last.
+/// The common pool shrinks in steps of 1/64 of the shard, and always keeps one step.
 const STEPS: usize = 64;
 
 pub(super) struct Shard {
     blocks: usize,
     /// Each block with its slot.
-    pub(super) pool: Pool<Key, u32>,
+    pub(super) pool: BlockPool<ContentKey, u32>,
     pub(super) partitions: Partitions,
-    /// Not the heap, which would fragment. It has one slot more than the shard holds.
+    /// A mapping of its own, because the heap would fragment. It has one spare slot, for the block being inserted.
     pub(super) memory: MmapMut,
-    /// Every slot below the number of these and of the blocks held has been handed out.
+    /// Slots that were used and are free again. If there is none, the next unused slot is number `len()`.
     free_slots: Vec<u32>,
     /// For each slot, whether it was loaded ahead and not read since. Its first read must not count as a second.
     is_unread: Vec<bool>,
@@ -35,7 +36,7 @@ impl Shard {
         memory.advise(Advice::HugePage).ok();
         Ok(Self {
             blocks,
-            pool: Pool::new(blocks)?,
+            pool: BlockPool::new(blocks)?,
             partitions: Partitions::default(),
             memory,
             free_slots: Vec::new(),
@@ -52,11 +53,11 @@ impl Shard {
         self.pool.len() + self.partitions.len()
     }
 
-    pub(super) fn keys(&self) -> impl Iterator<Item = &Key> {
+    pub(super) fn keys(&self) -> impl Iterator<Item = &ContentKey> {
         self.pool.keys().chain(self.partitions.keys())
     }
 
-    pub(super) fn has(&self, key: &Key) -> bool {
+    pub(super) fn has(&self, key: &ContentKey) -> bool {
         self.pool.peek(key).is_some() || self.partitions.slot(key).is_some()
     }
 
@@ -66,7 +67,7 @@ impl Shard {
         self.free_slots.clear();
     }
 
-    pub(super) fn get(&mut self, key: Key, reader: Owner, out: &mut Block) -> bool {
+    pub(super) fn get(&mut self, key: ContentKey, reader: Owner, out: &mut Block) -> bool {
         let pooled = self.pool.peek(&key);
         let Some(slot) = pooled.or_else(|| self.partitions.slot(&key)) else { return false };
         *out = *self.block(slot);
@@ -87,14 +88,14 @@ impl Shard {
             (None, Some(Role::Exclusive)) => self.partitions.release(key, reader),
             (None, _) => self.partitions.hold(key, reader),
         }
-        self.settle();
+        self.enforce_quotas();
         true
     }
 
     /// Returns whether the block was new.
     pub(super) fn insert(
         &mut self,
-        key: Key,
+        key: ContentKey,
         owner: Owner,
         block: &Block,
         is_unread: bool,
@@ -109,14 +110,14 @@ impl Shard {
             Some(_) => self.partitions.admit(key, slot, owner, false),
             None => self.pool.insert(key, slot, owner),
         }
-        self.settle();
+        self.enforce_quotas();
         true
     }
 
     /// Each quota is a share of the whole. Those that ask for too much together get less, in proportion.
     pub(super) fn set_quotas(&mut self, quotas: &[(Owner, f64, Role)]) {
-        let (blocks, asked) =
-            (self.blocks as f64, quotas.iter().map(|(_, share, _)| share).sum::<f64>());
+        let blocks = self.blocks as f64;
+        let asked = quotas.iter().map(|(_, share, _)| share).sum::<f64>();
         let scale = blocks.min((self.blocks - self.step()) as f64 / asked);
         self.partitions.set(
             quotas.iter().map(|&(owner, share, role)| (owner, (share * scale) as usize, role)),
@@ -133,7 +134,7 @@ impl Shard {
         self.blocks.div_ceil(STEPS)
     }
 
-    fn settle(&mut self) {
+    fn enforce_quotas(&mut self) {
         let released = self.partitions.trim();
         self.dispose_of(released);
     }

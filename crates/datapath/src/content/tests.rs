@@ -10,7 +10,8 @@ fn block(number: u32) -> Block {
 
 /// Reads the blocks, and returns how many missed.
 fn read(cache: &ContentCache, numbers: std::ops::Range<u32>) -> usize {
-    let (scope, mut out) = (Scope::of(None), ZERO_BLOCK);
+    let scope = Scope::of(None);
+    let mut out = ZERO_BLOCK;
     numbers
         .map(block)
         .filter(|block| {
@@ -48,13 +49,15 @@ fn a_scan_that_is_loaded_ahead_leaves_the_working_set_too() {
 #[test]
 fn under_any_churn_a_hit_is_the_right_block_and_every_eviction_is_told() {
     use rand::{RngExt, SeedableRng};
-    let (scope, evictions) = (Scope::of(None), std::sync::Arc::new(AtomicUsize::new(0)));
+    let scope = Scope::of(None);
+    let evictions = std::sync::Arc::new(AtomicUsize::new(0));
     let told = evictions.clone();
     let cache =
         ContentCache::new(Bytes::kib(256), move |_| _ = told.fetch_add(1, Ordering::Relaxed))
             .unwrap();
-    let (mut random, mut inserted, mut out) =
-        (rand::rngs::Xoshiro256PlusPlus::seed_from_u64(1), 0, ZERO_BLOCK);
+    let mut random = rand::rngs::Xoshiro256PlusPlus::seed_from_u64(1);
+    let mut inserted = 0;
+    let mut out = ZERO_BLOCK;
     for step in 0..30_000 {
         let block = block(random.random_range(0..40 + step % 300));
         if cache.get(&scope, &digest_of(&block), &mut out) {
@@ -68,8 +71,9 @@ fn under_any_churn_a_hit_is_the_right_block_and_every_eviction_is_told() {
 
 #[test]
 fn content_does_not_cross_tenants() {
-    let (cache, digest, mut out) =
-        (ContentCache::new(Bytes::mib(1), drop).unwrap(), digest_of(&block(1)), ZERO_BLOCK);
+    let cache = ContentCache::new(Bytes::mib(1), drop).unwrap();
+    let digest = digest_of(&block(1));
+    let mut out = ZERO_BLOCK;
     let [ours, theirs] = ["ours", "theirs"].map(|name| Scope::of(name.parse().ok().as_ref()));
     cache.insert(&ours, &digest, &block(1));
     assert_eq!(
@@ -80,8 +84,9 @@ fn content_does_not_cross_tenants() {
 
 #[test]
 fn many_readers_load_a_block_once_and_wrong_data_is_not_kept() {
-    let (cache, scope, loads) =
-        (ContentCache::new(Bytes::mib(1), drop).unwrap(), Scope::of(None), AtomicUsize::new(0));
+    let cache = ContentCache::new(Bytes::mib(1), drop).unwrap();
+    let scope = Scope::of(None);
+    let loads = AtomicUsize::new(0);
     let digests = [1, 2, 1].map(|number| digest_of(&block(number)));
     let wrong =
         cache.read_through(&scope, &digests, vec![0], &mut [ZERO_BLOCK; 3], |_, _| Ok::<_, ()>(()));
@@ -103,7 +108,8 @@ fn many_readers_load_a_block_once_and_wrong_data_is_not_kept() {
 
 /// Reads the blocks for that VM, and returns how many missed.
 fn read_as(cache: &ContentCache, vm: u64, numbers: std::ops::Range<u32>) -> usize {
-    let (scope, mut out) = (Scope::of(None).on_behalf_of(Owner(vm)), ZERO_BLOCK);
+    let scope = Scope::of(None).on_behalf_of(Owner(vm));
+    let mut out = ZERO_BLOCK;
     let misses = numbers.map(block).filter(|block| {
         let is_hit = cache.get(&scope, &digest_of(block), &mut out);
         assert!(!is_hit || out == *block);
@@ -180,10 +186,8 @@ fn two_levels_add_up_only_with_demotion() {
 #[test]
 fn under_any_changes_of_quota_a_hit_is_the_right_block_and_nobody_is_over() {
     use rand::{RngExt, SeedableRng};
-    let (cache, mut random) = (
-        ContentCache::new(Bytes::kib(1024), drop).unwrap(),
-        rand::rngs::Xoshiro256PlusPlus::seed_from_u64(1),
-    );
+    let cache = ContentCache::new(Bytes::kib(1024), drop).unwrap();
+    let mut random = rand::rngs::Xoshiro256PlusPlus::seed_from_u64(1);
     for round in 0..200 {
         let quotas: Vec<u64> =
             (0..random.random_range(0..7)).map(|_| random.random_range(0..150)).collect();
@@ -246,7 +250,7 @@ fn under_any_comings_and_goings_what_is_held_for_a_vm_is_what_it_has_read_and_wo
     let told = evicted.clone();
     let cache = ContentCache::new(Bytes::kib(256), move |key| told.lock().push(key)).unwrap();
     let mut random = rand::rngs::Xoshiro256PlusPlus::seed_from_u64(1);
-    let mut expected: [HashSet<Key>; 5] = Default::default();
+    let mut expected: [HashSet<ContentKey>; 5] = Default::default();
     for _ in 0..20_000 {
         let vm = random.random_range(1..5);
         if random.random_ratio(1, 200) {

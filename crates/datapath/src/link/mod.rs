@@ -16,10 +16,10 @@ use protocol::codec::{self, Message};
 use protocol::store::{HEARTBEAT, MAX_BLOCKS};
 use rustix::net::sockopt::{self, Timeout, set_socket_timeout};
 
-pub(crate) use self::noise::{Key, Pass};
+pub(crate) use self::noise::{AcceptedKey, PresharedKey};
 
 /// A peer that says nothing for this long, not even its heartbeat, is taken to be gone.
-const SILENCE: Duration = Duration::from_secs(10);
+const SILENCE_TIMEOUT: Duration = Duration::from_secs(10);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const BUFFER: usize = 64 << 10;
 /// Room for a write of one block. A cache has many channels, and larger writes bypass the buffer.
@@ -59,31 +59,33 @@ pub(crate) fn dial_tcp(address: &str) -> io::Result<TcpStream> {
     for address in address.to_socket_addrs()? {
         outcome = outcome.or_else(|_| TcpStream::connect_timeout(&address, CONNECT_TIMEOUT));
     }
-    outcome.and_then(|stream| stream.set_nodelay(true).map(|()| stream))
+    let stream = outcome?;
+    stream.set_nodelay(true)?;
+    Ok(stream)
 }
 
 pub(crate) struct Link {
-    pub(crate) inlet: Inlet,
-    pub(crate) outlet: Outlet,
+    pub(crate) reader: LinkReader,
+    pub(crate) writer: LinkWriter,
     pub(crate) socket: Socket,
 }
 
-pub(crate) struct Inlet(Box<dyn Read + Send>);
-pub(crate) struct Outlet(Box<dyn Write + Send>);
+pub(crate) struct LinkReader(Box<dyn Read + Send>);
+pub(crate) struct LinkWriter(Box<dyn Write + Send>);
 
 /// Lets any thread end the connection, and so wake those that wait on it.
 pub(crate) struct Socket(OwnedFd);
 
 impl Link {
-    pub(crate) fn dial(address: &Address, key: Option<&Key>) -> io::Result<Self> {
+    pub(crate) fn dial(address: &Address, key: Option<&PresharedKey>) -> io::Result<Self> {
         Self::connect(address, key, BUFFER)
     }
 
-    pub(crate) fn dial_channel(address: &Address, key: Option<&Key>) -> io::Result<Self> {
+    pub(crate) fn dial_channel(address: &Address, key: Option<&PresharedKey>) -> io::Result<Self> {
         Self::connect(address, key, CHANNEL_BUFFER)
     }
 
-    fn connect(address: &Address, key: Option<&Key>, buffer: usize) -> io::Result<Self> {
+    fn connect(address: &Address, key: Option<&PresharedKey>, buffer: usize) -> io::Result<Self> {
         match (address, key) {
             (Address::Unix(path), _) => Self::buffered(UnixStream::connect(path)?, buffer),
             (Address::Tcp(address), Some(key)) => {
@@ -98,24 +100,27 @@ impl Link {
     }
 
     fn buffered(stream: UnixStream, buffer: usize) -> io::Result<Self> {
-        stream.set_read_timeout(Some(SILENCE))?;
+        stream.set_read_timeout(Some(SILENCE_TIMEOUT))?;
         Ok(Self {
-            inlet: Inlet(Box::new(BufReader::with_capacity(buffer, stream.try_clone()?))),
-            outlet: Outlet(Box::new(BufWriter::with_capacity(buffer, stream.try_clone()?))),
+            reader: LinkReader(Box::new(BufReader::with_capacity(buffer, stream.try_clone()?))),
+            writer: LinkWriter(Box::new(BufWriter::with_capacity(buffer, stream.try_clone()?))),
             socket: Socket(stream.into()),
         })
     }
 
     /// Admits a cache that has any of the keys in the folder `keys`.
-    pub(crate) fn accept(stream: TcpStream, keys: &Path) -> io::Result<(Self, Option<Pass>)> {
+    pub(crate) fn accept(
+        stream: TcpStream,
+        keys: &Path,
+    ) -> io::Result<(Self, Option<AcceptedKey>)> {
         stream.set_nodelay(true)?;
-        let mut shown = None;
+        let mut accepted = None;
         let link = Self::encrypted(stream, BUFFER, |stream| {
-            let (cipher, pass) = noise::respond(stream, keys)?;
-            shown = Some(pass);
+            let (cipher, accepted_key) = noise::respond(stream, keys)?;
+            accepted = Some(accepted_key);
             Ok(cipher)
         })?;
-        Ok((link, shown))
+        Ok((link, accepted))
     }
 
     fn encrypted(
@@ -123,20 +128,20 @@ impl Link {
         buffer: usize,
         handshake: impl FnOnce(&mut TcpStream) -> io::Result<noise::Cipher>,
     ) -> io::Result<Self> {
-        stream.set_read_timeout(Some(SILENCE))?;
+        stream.set_read_timeout(Some(SILENCE_TIMEOUT))?;
         let cipher = handshake(&mut stream)?;
         Ok(Self {
-            inlet: Inlet(Box::new(noise::Reader::new(
+            reader: LinkReader(Box::new(noise::Reader::new(
                 BufReader::with_capacity(buffer, stream.try_clone()?),
                 cipher.clone(),
             ))),
-            outlet: Outlet(Box::new(noise::Writer::new(stream.try_clone()?, cipher))),
+            writer: LinkWriter(Box::new(noise::Writer::new(stream.try_clone()?, cipher))),
             socket: Socket(stream.into()),
         })
     }
 }
 
-impl Inlet {
+impl LinkReader {
     pub(crate) fn receive<M: Message>(&mut self) -> io::Result<(M, Vec<u8>)> {
         let message = codec::receive(&mut self.0)?;
         let mut length = [0; 4];
@@ -151,13 +156,12 @@ impl Inlet {
     }
 }
 
-impl Outlet {
+impl LinkWriter {
     /// Returns once the kernel has it all.
     pub(crate) fn send(&mut self, message: &impl Message, payload: &[&[u8]]) -> io::Result<()> {
         codec::send(&mut self.0, message)?;
-        self.0.write_all(
-            &(payload.iter().map(|part| part.len()).sum::<usize>() as u32).to_le_bytes(),
-        )?;
+        let length: usize = payload.iter().map(|part| part.len()).sum();
+        self.0.write_all(&(length as u32).to_le_bytes())?;
         payload.iter().try_for_each(|part| self.0.write_all(part))?;
         self.0.flush()
     }
@@ -168,20 +172,20 @@ impl Socket {
         rustix::net::shutdown(&self.0, rustix::net::Shutdown::Both).ok();
     }
 
-    /// For a connection without heartbeats, on which an answer may take any time. Over TCP, the kernel still
-    /// notices a peer that is gone.
+    /// Lifts the read timeout, for a connection without heartbeats on which an answer may take any time. TCP keepalive
+    /// still notices a dead peer.
     pub(crate) fn allow_silence(&self) -> io::Result<()> {
         set_socket_timeout(&self.0, Timeout::Recv, None)?;
         // A Unix socket has none of these, and needs none.
         sockopt::set_socket_keepalive(&self.0, true).ok();
         sockopt::set_tcp_keepidle(&self.0, HEARTBEAT).ok();
         sockopt::set_tcp_keepintvl(&self.0, HEARTBEAT).ok();
-        sockopt::set_tcp_user_timeout(&self.0, SILENCE.as_millis() as u32).ok();
+        sockopt::set_tcp_user_timeout(&self.0, SILENCE_TIMEOUT.as_millis() as u32).ok();
         Ok(())
     }
 
-    /// Makes sending fail once the peer has taken nothing for a while.
+    /// Makes sending fail once the peer has read nothing for [`SILENCE_TIMEOUT`].
     pub(crate) fn limit_stalls(&self) -> io::Result<()> {
-        Ok(set_socket_timeout(&self.0, Timeout::Send, Some(SILENCE))?)
+        Ok(set_socket_timeout(&self.0, Timeout::Send, Some(SILENCE_TIMEOUT))?)
     }
 }

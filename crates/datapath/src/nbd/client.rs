@@ -11,12 +11,13 @@ use rustix::net::sockopt::{Timeout, set_socket_timeout};
 use url::Url;
 
 use super::{
-    FIXED_NEWSTYLE, OPTION_MAGIC, REQUEST_MAGIC, SERVER_MAGIC, SIMPLE_REPLY_MAGIC, array, command,
-    counted, export, option, read_counted, read_u16, read_u32, read_u64, reply, require,
+    FIXED_NEWSTYLE, OPTION_MAGIC, ProtocolError, REQUEST_MAGIC, SERVER_MAGIC, SIMPLE_REPLY_MAGIC,
+    array, command, counted, export_flag, option, read_counted, read_u16, read_u32, read_u64,
+    reply, require,
 };
 use crate::link::dial_tcp;
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct Client {
     stream: BufReader<File>,
@@ -45,7 +46,7 @@ impl Client {
                 ));
             }
         };
-        set_socket_timeout(&socket, Timeout::Recv, Some(PATIENCE))?;
+        set_socket_timeout(&socket, Timeout::Recv, Some(REPLY_TIMEOUT))?;
         let mut client = Self {
             stream: BufReader::new(socket.into()),
             size: 0,
@@ -56,7 +57,7 @@ impl Client {
         Ok(client)
     }
 
-    /// For each answer from now on.
+    /// Sets how long to wait for each reply.
     pub fn set_timeout(&self, timeout: Duration) -> io::Result<()> {
         Ok(set_socket_timeout(self.stream.get_ref(), Timeout::Recv, Some(timeout))?)
     }
@@ -65,7 +66,7 @@ impl Client {
         let stream = &mut self.stream;
         require(
             [array(stream)?, array(stream)?] == [*SERVER_MAGIC, *OPTION_MAGIC],
-            "it is not a newstyle NBD server",
+            ProtocolError::BadServerMagic,
         )?;
         read_u16(stream)?;
         let choice = counted(&[counted(name.as_bytes()), vec![0; 2]].concat());
@@ -80,14 +81,15 @@ impl Client {
         )?;
         loop {
             array::<12>(stream)?;
-            let (kind, body) = (read_u32(stream)?, read_counted(stream)?);
+            let kind = read_u32(stream)?;
+            let body = read_counted(stream)?;
             match (kind, body.strip_prefix(&[0, 0])) {
                 (reply::ACK, _) => return Ok(()),
-                (reply::INFO, Some(mut facts)) => {
-                    self.size = read_u64(&mut facts)?;
-                    let flags = read_u16(&mut facts)?;
-                    self.allows_many_connections = flags & export::MULTI_CONN != 0;
-                    self.is_read_only = flags & export::READ_ONLY != 0;
+                (reply::INFO, Some(mut size_and_flags)) => {
+                    self.size = read_u64(&mut size_and_flags)?;
+                    let flags = read_u16(&mut size_and_flags)?;
+                    self.allows_many_connections = flags & export_flag::MULTI_CONN != 0;
+                    self.is_read_only = flags & export_flag::READ_ONLY != 0;
                 }
                 _ if kind & reply::ERROR != 0 => {
                     return Err(io::Error::other(format!(
@@ -100,7 +102,7 @@ impl Client {
         }
     }
 
-    /// The server's refusal is an error with its `raw_os_error`.
+    /// An error reply comes back as an `io::Error` with that `raw_os_error`.
     pub fn request(
         &mut self,
         command: u16,
@@ -119,7 +121,7 @@ impl Client {
         self.stream.get_ref().write_all(
             &[&head, &offset.to_be_bytes()[..], &length.to_be_bytes(), payload].concat(),
         )?;
-        require(read_u32(&mut self.stream)? == SIMPLE_REPLY_MAGIC, "the reply is not NBD")?;
+        require(read_u32(&mut self.stream)? == SIMPLE_REPLY_MAGIC, ProtocolError::BadReplyMagic)?;
         match (read_u32(&mut self.stream)?, read_u64(&mut self.stream)?) {
             (0, _) => Ok(()),
             (errno, _) => Err(io::Error::from_raw_os_error(errno as i32)),

@@ -4,58 +4,55 @@ use std::io::{self, Read, Write};
 
 use model::BLOCK_SIZE;
 
+use super::export::{ExportList, NbdExport};
 use super::{
-    ALLOCATION_CONTEXT, FIXED_NEWSTYLE, LARGEST_PAYLOAD, NO_ZEROES, OPTION_MAGIC,
-    OPTION_REPLY_MAGIC, SERVER_MAGIC, array, counted, export, option, read_counted, read_u16,
+    ALLOCATION_CONTEXT, FIXED_NEWSTYLE, MAX_PAYLOAD, NO_ZEROES, OPTION_MAGIC, OPTION_REPLY_MAGIC,
+    ProtocolError, SERVER_MAGIC, array, counted, export_flag, option, read_counted, read_u16,
     read_u32, reply, require,
 };
-use crate::cache::disk::Export;
 
 const MAX_OPTIONS: usize = 4096;
 const ALLOCATION: &[u8] = b"base:allocation";
 const INFO_EXPORT: u16 = 0;
 const INFO_BLOCK_SIZE: u16 = 3;
 
-/// What one socket offers.
-pub(crate) trait Catalogue {
-    fn names(&self) -> Vec<String>;
-    fn open(&self, name: &str) -> Result<Export, String>;
-}
-
-pub(crate) struct Agreement {
-    pub(super) export: Export,
+/// The outcome of a handshake.
+pub(crate) struct Negotiated {
+    pub(super) export: Box<dyn NbdExport>,
     pub(super) structured: bool,
     pub(super) block_status: bool,
 }
 
-impl Agreement {
-    /// With a client that takes no part in the handshake, and knows only simple replies.
-    pub(crate) fn plain(export: Export) -> Self {
+impl Negotiated {
+    /// For the kernel's client, which skips the handshake and knows only simple replies.
+    pub(crate) fn plain(export: Box<dyn NbdExport>) -> Self {
         Self { export, structured: false, block_status: false }
     }
 
     pub(crate) fn flags(&self) -> u16 {
-        flags(&self.export)
+        flags(&*self.export)
     }
 }
 
 /// `None` if the client leaves without choosing.
 pub(crate) fn negotiate(
     stream: &mut (impl Read + Write),
-    catalogue: &impl Catalogue,
-) -> io::Result<Option<Agreement>> {
+    exports: &impl ExportList,
+) -> io::Result<Option<Negotiated>> {
     stream.write_all(
         &[&SERVER_MAGIC[..], OPTION_MAGIC, &(FIXED_NEWSTYLE | NO_ZEROES).to_be_bytes()].concat(),
     )?;
     let client_flags = read_u32(stream)?;
     require(
         client_flags & !u32::from(FIXED_NEWSTYLE | NO_ZEROES) == 0,
-        "the client's flags are unknown",
+        ProtocolError::UnknownClientFlags,
     )?;
-    let (mut structured, mut block_status) = (false, false);
+    let mut structured = false;
+    let mut block_status = false;
     for _ in 0..MAX_OPTIONS {
-        require(array(stream)? == *OPTION_MAGIC, "the client does not speak NBD")?;
-        let (option, body) = (read_u32(stream)?, read_counted(stream)?);
+        require(array(stream)? == *OPTION_MAGIC, ProtocolError::BadOptionMagic)?;
+        let option = read_u32(stream)?;
+        let body = read_counted(stream)?;
         let mut answer = |kind: u32, body: &[u8]| {
             stream.write_all(
                 &[
@@ -70,14 +67,17 @@ pub(crate) fn negotiate(
         match option {
             option::EXPORT_NAME => {
                 let export =
-                    catalogue.open(&String::from_utf8_lossy(&body)).map_err(io::Error::other)?;
+                    exports.open(&String::from_utf8_lossy(&body)).map_err(io::Error::other)?;
                 let padding = if client_flags & u32::from(NO_ZEROES) == 0 { 124 } else { 0 };
-                stream.write_all(&[facts(&export), vec![0; padding]].concat())?;
-                return Ok(Some(Agreement { export, structured, block_status }));
+                stream.write_all(&[size_and_flags(&*export), vec![0; padding]].concat())?;
+                return Ok(Some(Negotiated { export, structured, block_status }));
             }
-            option::ABORT => return Ok(answer(reply::ACK, &[]).ok().and(None)),
+            option::ABORT => {
+                answer(reply::ACK, &[]).ok();
+                return Ok(None);
+            }
             option::LIST if body.is_empty() => {
-                catalogue
+                exports
                     .names()
                     .iter()
                     .try_for_each(|name| answer(reply::SERVER, &counted(name.as_bytes())))?;
@@ -88,12 +88,12 @@ pub(crate) fn negotiate(
                 answer(reply::ACK, &[])?;
             }
             option::INFO | option::GO if let Ok(name) = chosen_name(&body) => {
-                match catalogue.open(&name) {
+                match exports.open(&name) {
                     Ok(export) => {
-                        let sizes = [1, BLOCK_SIZE as u32, LARGEST_PAYLOAD].map(u32::to_be_bytes);
+                        let sizes = [1, BLOCK_SIZE as u32, MAX_PAYLOAD].map(u32::to_be_bytes);
                         answer(
                             reply::INFO,
-                            &[&INFO_EXPORT.to_be_bytes()[..], &facts(&export)].concat(),
+                            &[&INFO_EXPORT.to_be_bytes()[..], &size_and_flags(&*export)].concat(),
                         )?;
                         answer(
                             reply::INFO,
@@ -101,10 +101,10 @@ pub(crate) fn negotiate(
                         )?;
                         answer(reply::ACK, &[])?;
                         if option == option::GO {
-                            return Ok(Some(Agreement { export, structured, block_status }));
+                            return Ok(Some(Negotiated { export, structured, block_status }));
                         }
                     }
-                    Err(reason) => answer(reply::UNKNOWN, reason.as_bytes())?,
+                    Err(reason) => answer(reply::UNKNOWN, reason.to_string().as_bytes())?,
                 }
             }
             option::LIST_META_CONTEXT | option::SET_META_CONTEXT
@@ -115,16 +115,12 @@ pub(crate) fn negotiate(
                     && (queries.is_empty() || queries.iter().any(|query| query == b"base:"));
                 let matches = asks_for_all || queries.iter().any(|query| query == ALLOCATION);
                 if matches {
-                    answer(
-                        reply::META_CONTEXT,
-                        &[
-                            &(if is_listing { 0 } else { ALLOCATION_CONTEXT }).to_be_bytes(),
-                            ALLOCATION,
-                        ]
-                        .concat(),
-                    )?;
+                    let id = if is_listing { 0 } else { ALLOCATION_CONTEXT };
+                    answer(reply::META_CONTEXT, &[&id.to_be_bytes(), ALLOCATION].concat())?;
                 }
-                block_status = if is_listing { block_status } else { matches };
+                if !is_listing {
+                    block_status = matches;
+                }
                 answer(reply::ACK, &[])?;
             }
             option::LIST | option::INFO..=option::SET_META_CONTEXT => answer(reply::INVALID, &[])?,
@@ -134,26 +130,23 @@ pub(crate) fn negotiate(
     Err(io::Error::other("the client sent too many options"))
 }
 
-/// All connections to an export share one state, so a flush on any covers them all.
-fn flags(export: &Export) -> u16 {
-    let writing = if export.read_only {
-        export::READ_ONLY
+/// MULTI_CONN is safe: all connections to an export share one state, so a flush on any covers them all.
+fn flags(export: &dyn NbdExport) -> u16 {
+    let writing = if export.is_read_only() {
+        export_flag::READ_ONLY
     } else {
-        export::FUA | export::TRIM | export::WRITE_ZEROES
+        export_flag::FUA | export_flag::TRIM | export_flag::WRITE_ZEROES
     };
-    export::HAS_FLAGS | export::FLUSH | export::MULTI_CONN | writing
+    export_flag::HAS_FLAGS | export_flag::FLUSH | export_flag::MULTI_CONN | writing
 }
 
-fn facts(export: &Export) -> Vec<u8> {
-    [&export.size.to_be_bytes()[..], &flags(export).to_be_bytes()].concat()
+fn size_and_flags(export: &dyn NbdExport) -> Vec<u8> {
+    [&export.size().to_be_bytes()[..], &flags(export).to_be_bytes()].concat()
 }
 
 fn chosen_name(mut body: &[u8]) -> io::Result<String> {
     let name = read_counted(&mut body)?;
-    require(
-        2 * usize::from(read_u16(&mut body)?) == body.len(),
-        "the option has the wrong length",
-    )?;
+    require(2 * usize::from(read_u16(&mut body)?) == body.len(), ProtocolError::BadOptionLength)?;
     String::from_utf8(name).map_err(io::Error::other)
 }
 

@@ -4,8 +4,10 @@
 //! client used. nbdkit listens on one. `docs/benchmarks.md` measures the two side by side.
 
 pub mod client;
+pub(crate) mod export;
 pub(crate) mod handshake;
 pub(crate) mod kernel;
+pub(crate) mod server;
 mod standby;
 pub(crate) mod transmission;
 
@@ -21,8 +23,8 @@ const STRUCTURED_REPLY_MAGIC: u32 = 0x668e_33ef;
 const FIXED_NEWSTYLE: u16 = 1;
 const NO_ZEROES: u16 = 2;
 const ALLOCATION_CONTEXT: u32 = 1;
-/// What the specification lets a client assume.
-const LARGEST_PAYLOAD: u32 = 32 << 20;
+/// The largest request that the specification lets a client send without asking.
+const MAX_PAYLOAD: u32 = 32 << 20;
 
 mod option {
     pub(super) const EXPORT_NAME: u32 = 1;
@@ -46,7 +48,7 @@ mod reply {
     pub(super) const UNKNOWN: u32 = ERROR | 6;
 }
 
-mod export {
+mod export_flag {
     pub(super) const HAS_FLAGS: u16 = 1;
     pub(super) const READ_ONLY: u16 = 1 << 1;
     pub(super) const FLUSH: u16 = 1 << 2;
@@ -92,7 +94,7 @@ fn read_u64(stream: &mut impl Read) -> io::Result<u64> {
 /// Four bytes of length, then that many bytes. For options and their replies, which are all short.
 fn read_counted(stream: &mut impl Read) -> io::Result<Vec<u8>> {
     let length = read_u32(stream)?;
-    require(length <= 64 << 10, "an option is past the limit of 64 KiB")?;
+    require(length <= 64 << 10, ProtocolError::OptionTooLong)?;
     let mut bytes = vec![0; length as usize];
     stream.read_exact(&mut bytes).map(|()| bytes)
 }
@@ -101,6 +103,29 @@ fn counted(bytes: &[u8]) -> Vec<u8> {
     [&(bytes.len() as u32).to_be_bytes(), bytes].concat()
 }
 
-fn require(holds: bool, otherwise: &str) -> io::Result<()> {
+/// Why a connection cannot go on.
+#[derive(Debug, thiserror::Error)]
+enum ProtocolError {
+    #[error("the client's flags are unknown")]
+    UnknownClientFlags,
+    #[error("the client does not speak NBD")]
+    BadOptionMagic,
+    #[error("an option is past the limit of 64 KiB")]
+    OptionTooLong,
+    #[error("the option has the wrong length")]
+    BadOptionLength,
+    #[error("a request is not NBD")]
+    BadRequestMagic,
+    #[error("a write is past the limit of 32 MiB")]
+    WriteTooLong,
+    #[error("a read failed midway")]
+    ReadFailedMidway,
+    #[error("it is not a newstyle NBD server")]
+    BadServerMagic,
+    #[error("the reply is not NBD")]
+    BadReplyMagic,
+}
+
+fn require(holds: bool, otherwise: ProtocolError) -> io::Result<()> {
     if holds { Ok(()) } else { Err(io::Error::new(io::ErrorKind::InvalidData, otherwise)) }
 }

@@ -1,6 +1,7 @@
-//! Passes the reading of requests to another thread, but only if one comes while the reader is busy.
+//! Lets the thread that reads requests serve a slow one itself. A standby thread takes over the reading, but only if
+//! another request arrives meanwhile.
 //!
-//! Waking a successor for every request would take longer than a small write does.
+//! Waking another thread for every request would take longer than a small write does.
 
 use std::io::{self, BufReader};
 use std::os::fd::OwnedFd;
@@ -36,7 +37,8 @@ impl Standby {
             .ok();
     }
 
-    /// The reader's buffer must be empty. Returns whether the caller must start a thread that [waits](Self::wait).
+    /// Hands the reader over while the caller is busy. Its buffer must be empty. Returns whether the caller must start
+    /// a standby thread that [waits](Self::wait).
     pub(super) fn park(&self, stream: &UnixStream, reader: Reader) -> bool {
         let mut state = self.state.lock();
         state.parked = Some(reader);
@@ -44,7 +46,7 @@ impl Standby {
         !std::mem::replace(&mut state.has_waiter, true)
     }
 
-    /// `None` if another thread reads now.
+    /// `None` if the standby thread has taken over.
     pub(super) fn take_back(&self, stream: &UnixStream) -> Option<Reader> {
         let mut state = self.state.lock();
         let reader = state.parked.take()?;

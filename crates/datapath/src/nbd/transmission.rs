@@ -7,26 +7,27 @@ use std::time::Instant;
 
 use model::BLOCK_SIZE;
 use parking_lot::Mutex;
-use protocol::claims::Refusal;
+use protocol::store::claims::ImageRefusal;
 use protocol::store::{Extent, Fault, MAX_BLOCKS, MAX_ZEROED};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::handshake::Agreement;
+use super::export::{Change, NbdExport};
+use super::handshake::Negotiated;
 use super::standby::{Reader, Standby};
 use super::{
-    ALLOCATION_CONTEXT, LARGEST_PAYLOAD, REQUEST_MAGIC, SIMPLE_REPLY_MAGIC, STRUCTURED_REPLY_MAGIC,
-    command, flag, read_u16, read_u32, read_u64, require,
+    ALLOCATION_CONTEXT, MAX_PAYLOAD, ProtocolError, REQUEST_MAGIC, SIMPLE_REPLY_MAGIC,
+    STRUCTURED_REPLY_MAGIC, command, flag, read_u16, read_u32, read_u64, require,
 };
 use crate::blocks::BLOCK;
-use crate::cache::disk::{Change, Export};
-use crate::workers::{self, Budget, Share};
+use crate::budget::{Budget, Permit};
+use crate::workers;
 
 /// Larger requests go piece by piece, so that they take no more memory than this.
-const MAX_WHOLE: u32 = (MAX_BLOCKS as u32 - 1) * BLOCK_SIZE as u32;
+const MAX_UNSPLIT: u32 = (MAX_BLOCKS as u32 - 1) * BLOCK_SIZE as u32;
 const PIECE: u32 = 512 << 10;
-const LARGEST_QUICK_READ: u32 = 512 << 10;
+const MAX_INLINE_READ: u32 = 512 << 10;
 const MAX_IN_FLIGHT: usize = 64;
-/// For the requests of one connection, however much memory the others hold. One request may go past it.
+/// What one connection may always have in flight, however much the others hold. One request may go past it.
 const MIN_MEMORY: usize = 256 << 10;
 const MAX_MEMORY: usize = 4 << 20;
 /// About what a waiting thread takes, with its stack and the allocator's buffers for it.
@@ -57,8 +58,9 @@ struct Request {
 
 impl Request {
     fn read(stream: &mut impl Read) -> io::Result<Self> {
-        require(read_u32(stream)? == REQUEST_MAGIC, "a request is not NBD")?;
-        let (flags, command) = (read_u16(stream)?, read_u16(stream)?);
+        require(read_u32(stream)? == REQUEST_MAGIC, ProtocolError::BadRequestMagic)?;
+        let flags = read_u16(stream)?;
+        let command = read_u16(stream)?;
         Ok(Self {
             flags,
             command,
@@ -68,13 +70,13 @@ impl Request {
         })
     }
 
-    fn pieces(self, most: u32) -> impl Iterator<Item = Self> {
+    fn pieces(self, limit: u32) -> impl Iterator<Item = Self> {
         let piece = move |start: u32| Self {
             offset: self.offset + u64::from(start),
-            length: most.min(self.length - start),
+            length: limit.min(self.length - start),
             ..self
         };
-        (0..self.length).step_by(most as usize).map(piece)
+        (0..self.length).step_by(limit as usize).map(piece)
     }
 }
 
@@ -82,139 +84,152 @@ struct Connection {
     stream: UnixStream,
     standby: Standby,
     /// Held while a reply goes out.
-    turn: Mutex<()>,
-    export: Export,
+    send_lock: Mutex<()>,
+    export: Box<dyn NbdExport>,
     structured: bool,
     block_status: bool,
     in_flight: Arc<Budget>,
     memory: Arc<Budget>,
-    /// It closes with the connection.
+    /// Carries errors to [`serve`], and tells it by closing that the last request has ended.
     failure: mpsc::Sender<io::Error>,
 }
 
-/// A request that must wait for storage, from then on.
-struct Job {
+/// A request that must wait for storage.
+struct SlowRequest {
     request: Request,
     payload: Vec<u8>,
     since: Instant,
-    _in_flight: Share,
-    /// A read that has a lane of its own waits for this later, so that the next requests are seen and timed.
-    memory: Option<Share>,
+    _in_flight: Permit,
+    /// `None` for a read under a [`VmBudget`](super::export::VmBudget). That waits for its memory on a worker, so that
+    /// the requests behind it are still read and timed.
+    memory: Option<Permit>,
 }
 
 /// Returns when the client has gone and its last request has ended.
 pub(crate) fn serve(
     stream: UnixStream,
-    Agreement { export, structured, block_status }: Agreement,
+    Negotiated { export, structured, block_status }: Negotiated,
 ) -> io::Result<()> {
-    let (reader, (failure, failures)) =
-        (BufReader::with_capacity(16 << 10, stream.try_clone()?), mpsc::channel());
+    let reader = BufReader::with_capacity(16 << 10, stream.try_clone()?);
+    let (failure, failures) = mpsc::channel();
     let in_flight = Budget::new(MAX_IN_FLIGHT);
     Arc::new(Connection {
         standby: Standby::new(&stream)?,
         stream,
-        turn: Mutex::default(),
-        memory: export.disk.memory().part(MIN_MEMORY, MAX_MEMORY),
+        send_lock: Mutex::default(),
+        memory: export.memory().part(MIN_MEMORY, MAX_MEMORY),
         export,
         structured,
         block_status,
         in_flight,
         failure,
     })
-    .lead(reader);
+    .serve_requests(reader);
+    // This drains the channel, and so waits until the last thread has dropped the connection.
     failures.iter().reduce(|first, _| first).map_or(Ok(()), Err)
 }
 
 impl Connection {
-    /// One thread at a time reads requests. When it finds a job and no request behind it, it does the job itself, so
-    /// that the job does not wait for a thread to wake.
-    fn lead(self: Arc<Self>, mut reader: Reader) {
+    /// Reads and serves requests, as one thread at a time does. It serves a miss itself if no other request is behind
+    /// it, which saves waking a worker.
+    fn serve_requests(self: Arc<Self>, mut reader: Reader) {
         loop {
-            let job = match self.listen(&mut reader) {
-                Ok(Some(job)) => job,
+            let slow = match self.next_slow_request(&mut reader) {
+                Ok(Some(slow)) => slow,
                 Ok(None) => break,
-                Err(error) => break self.hang_up(error),
+                Err(error) => {
+                    self.hang_up(error);
+                    break;
+                }
             };
             if self.standby.park(&self.stream, reader) {
-                let successor = self.clone();
+                let standby_thread = self.clone();
                 workers::spawn(move || {
-                    if let Some(reader) = successor.standby.wait() {
-                        successor.lead(reader);
+                    if let Some(reader) = standby_thread.standby.wait() {
+                        standby_thread.serve_requests(reader);
                     }
                 });
             }
-            self.run(job);
+            self.run(slow);
             let Some(still_ours) = self.standby.take_back(&self.stream) else { return };
             reader = still_ours;
         }
         self.standby.close(&self.stream);
     }
 
-    fn run(&self, job: Job) {
-        let _memory =
-            job.memory.unwrap_or_else(|| self.memory(WORKER_MEMORY + job.request.length as usize));
-        self.send(&self.carry_out(job.request, job.payload, job.since))
-            .unwrap_or_else(|error| self.hang_up(error));
+    fn run(&self, slow: SlowRequest) {
+        let _memory = slow
+            .memory
+            .unwrap_or_else(|| self.memory(WORKER_MEMORY + slow.request.length as usize));
+        let reply = self.execute(slow.request, slow.payload, slow.since);
+        if let Err(error) = self.send(&reply) {
+            self.hang_up(error);
+        }
     }
 
-    fn memory(&self, bytes: usize) -> Share {
-        self.export.lane().map_or_else(|| self.memory.take(bytes), |lane| lane.enter(bytes))
+    fn memory(&self, bytes: usize) -> Permit {
+        self.export
+            .vm_budget()
+            .map_or_else(|| self.memory.take(bytes), |vm_budget| vm_budget.take(bytes))
     }
 
-    /// `None` once the client has said goodbye.
-    fn listen(self: &Arc<Self>, reader: &mut Reader) -> io::Result<Option<Job>> {
+    /// Answers hits and hands misses to workers, up to a miss with no request behind it, which it returns. `None` once
+    /// the client has disconnected.
+    fn next_slow_request(self: &Arc<Self>, reader: &mut Reader) -> io::Result<Option<SlowRequest>> {
         let mut replies = Vec::new();
         loop {
             if reader.buffer().len() < REQUEST_SIZE || replies.len() >= BATCH {
                 self.send_batch(&mut replies)?;
             }
             let request = Request::read(reader)?;
-            let objection = self.objection(request);
+            let rejection = self.validate(request);
             if request.command == command::READ
-                && objection.is_none()
+                && rejection.is_none()
                 && self.try_hit(request, &mut replies)
             {
                 continue;
             }
             self.send_batch(&mut replies)?;
             let payload_length = if request.command == command::WRITE { request.length } else { 0 };
-            require(payload_length <= LARGEST_PAYLOAD, "a write is past the limit of 32 MiB")?;
-            match (request.command, objection) {
+            require(payload_length <= MAX_PAYLOAD, ProtocolError::WriteTooLong)?;
+            match (request.command, rejection) {
                 (command::DISCONNECT, _) => return Ok(None),
                 (_, Some(errno)) => {
                     io::copy(&mut reader.by_ref().take(payload_length.into()), &mut io::sink())?;
-                    replies.extend(self.verdict(request, Err(errno)));
+                    replies.extend(self.status_reply(request, Err(errno)));
                 }
-                (command::READ, None) if request.length > MAX_WHOLE => {
+                (command::READ, None) if request.length > MAX_UNSPLIT => {
                     self.read_in_pieces(request)?
                 }
-                (command::WRITE, None) if request.length > MAX_WHOLE => {
+                (command::WRITE, None) if request.length > MAX_UNSPLIT => {
                     self.write_in_pieces(request, reader)?
                 }
                 _ => {
-                    let (since, is_read) = (Instant::now(), request.command == command::READ);
+                    let since = Instant::now();
+                    let is_read = request.command == command::READ;
                     let bytes = if is_read { request.length } else { payload_length };
-                    let job = Job {
+                    let slow = SlowRequest {
                         request,
                         since,
                         _in_flight: self.in_flight.take(1),
-                        memory: (!is_read || self.export.lane().is_none())
+                        memory: (!is_read || self.export.vm_budget().is_none())
                             .then(|| self.memory(WORKER_MEMORY + bytes as usize)),
                         payload: payload(reader, payload_length)?,
                     };
                     if reader.buffer().is_empty() {
-                        return Ok(Some(job));
+                        return Ok(Some(slow));
                     }
                     let connection = self.clone();
-                    workers::spawn(move || connection.run(job));
+                    workers::spawn(move || connection.run(slow));
                 }
             }
         }
     }
 
-    fn objection(&self, Request { flags, command, offset, length, .. }: Request) -> Option<u32> {
+    /// The errno with which to refuse a request, if it is invalid.
+    fn validate(&self, Request { flags, command, offset, length, .. }: Request) -> Option<u32> {
         let own_flags = match command {
-            command::READ if length <= LARGEST_PAYLOAD => 0,
+            command::READ if length <= MAX_PAYLOAD => 0,
             command::WRITE | command::FLUSH | command::TRIM => 0,
             command::WRITE_ZEROES => flag::NO_HOLE,
             command::BLOCK_STATUS if self.block_status && length > 0 => flag::ONE_EXTENT,
@@ -222,10 +237,10 @@ impl Connection {
         };
         let writes = matches!(command, command::WRITE | command::WRITE_ZEROES);
         let is_outside = command != command::FLUSH
-            && offset.checked_add(length.into()).is_none_or(|end| end > self.export.size);
+            && offset.checked_add(length.into()).is_none_or(|end| end > self.export.size());
         if flags & !(own_flags | flag::FUA) != 0 {
             Some(EINVAL)
-        } else if self.export.read_only && (writes || command == command::TRIM) {
+        } else if self.export.is_read_only() && (writes || command == command::TRIM) {
             Some(EPERM)
         } else {
             is_outside.then_some(if writes { ENOSPC } else { EINVAL })
@@ -233,7 +248,7 @@ impl Connection {
     }
 
     fn send(&self, bytes: &[u8]) -> io::Result<()> {
-        let _turn = self.turn.lock();
+        let _sending = self.send_lock.lock();
         (&self.stream).write_all(bytes)
     }
 
@@ -255,14 +270,14 @@ impl Connection {
         self.stream.shutdown(std::net::Shutdown::Both).ok();
     }
 
-    /// Once the client has gone, its VM may run elsewhere, and what it asked for must not be tried again.
+    /// False once the client has hung up. Its VM may then run elsewhere, so its requests must not be retried.
     fn is_wanted(&self) -> bool {
         let mut watched = [PollFd::new(&self.stream, PollFlags::empty())];
         poll(&mut watched, Some(&Timespec::default())).is_err() || watched[0].revents().is_empty()
     }
 
     fn try_hit(&self, request: Request, replies: &mut Vec<u8>) -> bool {
-        if !(1..=LARGEST_QUICK_READ).contains(&request.length) {
+        if !(1..=MAX_INLINE_READ).contains(&request.length) {
             return false;
         }
         let start = replies.len();
@@ -280,8 +295,8 @@ impl Connection {
     }
 
     /// Returns the reply.
-    fn carry_out(&self, request: Request, payload: Vec<u8>, since: Instant) -> Vec<u8> {
-        let (disk, wanted) = (&self.export.disk, &|| self.is_wanted());
+    fn execute(&self, request: Request, payload: Vec<u8>, since: Instant) -> Vec<u8> {
+        let wanted = &|| self.is_wanted();
         let zero = |Request { offset, length, flags, .. }| {
             self.export.change(
                 Change::Zeroes {
@@ -293,7 +308,7 @@ impl Connection {
             )
         };
         let outcome = match request.command {
-            command::FLUSH => disk.flush(wanted).map_err(errno),
+            command::FLUSH => self.export.flush(wanted).map_err(errno),
             _ if request.length == 0 => Ok(()),
             command::READ => {
                 let mut reply = Vec::new();
@@ -303,57 +318,57 @@ impl Connection {
                     failure => failure,
                 }
             }
-            command::BLOCK_STATUS => match disk.extents(request.offset, request.length, wanted) {
-                Ok(extents) => return block_status(request, &extents),
-                Err(fault) => Err(errno(fault)),
-            },
+            command::BLOCK_STATUS => {
+                match self.export.extents(request.offset, request.length, wanted) {
+                    Ok(extents) => return block_status(request, &extents),
+                    Err(fault) => Err(errno(fault)),
+                }
+            }
             command::WRITE => self.finish_write(
                 request,
                 self.export.change(Change::Bytes { offset: request.offset, data: payload }, wanted),
             ),
             _ => self.finish_write(request, request.pieces(MAX_ZEROED as u32).try_for_each(zero)),
         };
-        self.verdict(request, outcome)
+        self.status_reply(request, outcome)
     }
 
     fn finish_write(&self, request: Request, outcome: Result<(), Fault>) -> Result<(), u32> {
-        let force = || {
-            if request.flags & flag::FUA == 0 {
-                Ok(())
-            } else {
-                self.export.disk.flush(&|| self.is_wanted())
-            }
-        };
-        outcome.and_then(|()| force()).map_err(errno)
+        outcome.map_err(errno)?;
+        if request.flags & flag::FUA != 0 {
+            self.export.flush(&|| self.is_wanted()).map_err(errno)?;
+        }
+        Ok(())
     }
 
     fn write_in_pieces(&self, request: Request, reader: &mut impl Read) -> io::Result<()> {
         let mut outcome = Ok(());
         for Request { offset, length, .. } in request.pieces(PIECE) {
-            let (_share, data) = (self.memory(length as usize), payload(reader, length)?);
+            let _permit = self.memory(length as usize);
+            let data = payload(reader, length)?;
             outcome = outcome.and_then(|()| {
                 self.export.change(Change::Bytes { offset, data }, &|| self.is_wanted())
             });
         }
-        self.send(&self.verdict(request, self.finish_write(request, outcome)))
+        self.send(&self.status_reply(request, self.finish_write(request, outcome)))
     }
 
     fn read_in_pieces(&self, request: Request) -> io::Result<()> {
-        // Taken before the turn, for which others wait while they hold memory.
-        let _share = self.memory(PIECE as usize);
-        let _turn = self.turn.lock();
+        // Take the memory before the send lock, because other threads wait for that lock while they hold memory.
+        let _permit = self.memory(PIECE as usize);
+        let _sending = self.send_lock.lock();
         for piece in request.pieces(PIECE) {
             let is_last = piece.offset + u64::from(piece.length)
                 == request.offset + u64::from(request.length);
-            let (mut out, has_head) =
-                (Vec::new(), self.structured || piece.offset == request.offset);
+            let mut out = Vec::new();
+            let has_head = self.structured || piece.offset == request.offset;
             if has_head {
                 self.begin_data(piece, is_last, &mut out);
             }
             if let Err(errno) = self.append_data(piece, Instant::now(), &mut out) {
                 // A simple reply that has begun has no way to report an error.
-                require(has_head, "a read failed midway")?;
-                return (&self.stream).write_all(&self.verdict(request, Err(errno)));
+                require(has_head, ProtocolError::ReadFailedMidway)?;
+                return (&self.stream).write_all(&self.status_reply(request, Err(errno)));
             }
             (&self.stream).write_all(&out)?;
         }
@@ -369,7 +384,8 @@ impl Connection {
         }
     }
 
-    fn verdict(&self, request: Request, outcome: Result<(), u32>) -> Vec<u8> {
+    /// A reply without data: success, or an errno.
+    fn status_reply(&self, request: Request, outcome: Result<(), u32>) -> Vec<u8> {
         let mut out = Vec::new();
         match outcome {
             _ if !self.structured => simple_reply(request, outcome.err().unwrap_or(0), &mut out),
@@ -394,7 +410,9 @@ fn append_range<E>(
     out: &mut Vec<u8>,
     read: impl FnOnce(u64, &mut [model::Block]) -> Result<(), E>,
 ) -> Result<(), E> {
-    let (start, skipped, length) = (out.len(), (offset % BLOCK) as usize, length as usize);
+    let start = out.len();
+    let skipped = (offset % BLOCK) as usize;
+    let length = length as usize;
     out.resize(start + (skipped + length).next_multiple_of(BLOCK_SIZE), 0);
     read(offset / BLOCK, out[start..].as_chunks_mut().0)?;
     out.drain(start..start + skipped);
@@ -415,10 +433,10 @@ fn begin_chunk(request: Request, kind: u16, is_last: bool, length: u32, out: &mu
 }
 
 fn block_status(request: Request, extents: &[Extent]) -> Vec<u8> {
-    let most = if request.flags & flag::ONE_EXTENT == 0 { extents.len() } else { 1 };
+    let limit = if request.flags & flag::ONE_EXTENT == 0 { extents.len() } else { 1 };
     let words = extents
         .iter()
-        .take(most)
+        .take(limit)
         .flat_map(|extent| [extent.length, if extent.is_hole { HOLE_OF_ZEROES } else { 0 }]);
     let body: Vec<u8> =
         [ALLOCATION_CONTEXT].into_iter().chain(words).flat_map(u32::to_be_bytes).collect();
@@ -432,10 +450,10 @@ fn errno(fault: Fault) -> u32 {
     match fault {
         Fault::NoSpace => ENOSPC,
         Fault::ReadOnly
-        | Fault::Refused(Refusal::Held { .. } | Refusal::Locked | Refusal::GrowingFormat(_)) => {
-            EPERM
-        }
-        Fault::Refused(Refusal::Fenced { .. } | Refusal::WritesLost) => EIO,
+        | Fault::Refused(
+            ImageRefusal::Held { .. } | ImageRefusal::Locked | ImageRefusal::GrowingFormat(_),
+        ) => EPERM,
+        Fault::Refused(ImageRefusal::Fenced { .. } | ImageRefusal::WritesLost) => EIO,
         Fault::OutOfRange | Fault::StaleLease | Fault::NoSuchImage | Fault::Io(_) => EIO,
     }
 }

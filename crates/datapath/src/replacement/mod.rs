@@ -52,7 +52,7 @@ fn queues<K: Eq + Hash, V>(
 }
 
 /// The blocks that VMs without a quota share, each with a `V`.
-pub struct Pool<K, V> {
+pub struct BlockPool<K, V> {
     queues: Queues<K, V>,
     victims: Victims<K, V>,
     readers: Readers,
@@ -61,7 +61,7 @@ pub struct Pool<K, V> {
     evicted: Vec<(K, V)>,
 }
 
-impl<K: Copy + Eq + Hash, V: Copy> Pool<K, V> {
+impl<K: Copy + Eq + Hash, V: Copy> BlockPool<K, V> {
     pub fn new(blocks: usize) -> Result<Self, OptionsError> {
         let victims = Victims(Arc::default());
         Ok(Self {
@@ -85,7 +85,7 @@ impl<K: Copy + Eq + Hash, V: Copy> Pool<K, V> {
         self.queues.iter().map(|(key, _)| key)
     }
 
-    /// This is no use of the block.
+    /// Looks a block up without counting that as a use.
     pub(crate) fn peek(&self, key: &K) -> Option<V> {
         self.queues.peek(key).map(|entry| entry.value)
     }
@@ -104,7 +104,7 @@ impl<K: Copy + Eq + Hash, V: Copy> Pool<K, V> {
         }
     }
 
-    /// For a block that is not here.
+    /// The block must not be in the pool yet.
     pub fn insert(&mut self, key: K, value: V, reader: Owner) {
         self.evict_orphans_down_to(self.capacity().saturating_sub(1));
         let readers = ReaderSet::default();
@@ -120,12 +120,13 @@ impl<K: Copy + Eq + Hash, V: Copy> Pool<K, V> {
         }
     }
 
-    /// Since the last call.
+    /// The blocks that were evicted since the last call.
     pub fn take_evicted(&mut self) -> impl Iterator<Item = (K, V)> {
         self.evicted.drain(..)
     }
 
-    /// How many of the blocks this VM has read since it came. `None` for a VM that the pool does not tell from others.
+    /// How many of the blocks this VM has read since it arrived. `None` for a VM that the pool does not track
+    /// separately.
     pub fn held_for(&self, reader: Owner) -> Option<usize> {
         self.readers.count(reader)
     }

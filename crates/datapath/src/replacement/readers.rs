@@ -6,10 +6,10 @@ use foldhash::HashMap;
 use protocol::store::Owner;
 
 const BITS: usize = u64::BITS as usize;
-/// Stands for readers that are no VM, and for the VMs that find no bit free. It never departs.
+/// The bit for readers that are not VMs, and for VMs that find no free bit. It is never released.
 const ANYONE: usize = 0;
 
-/// A cell, as the cache that holds it lends no entry for writing while it is walked.
+/// A `Cell`, because `quick_cache` gives only shared references while it is iterated.
 #[derive(Default)]
 pub(super) struct ReaderSet(Cell<u64>);
 

@@ -12,12 +12,12 @@ use clap::{Parser, Subcommand};
 use model::Bytes;
 use serde_json::json;
 
-use super::library::{self, Library};
-use super::{maintenance, session};
+use super::folder::keys_folder;
+use super::{Store, maintenance, render, session};
 use crate::files::is_image_name;
-use crate::link::{Address, Key, Link};
+use crate::input_error::InputError;
+use crate::link::{Address, Link, PresharedKey};
 use crate::{daemon, workers};
-use program::BadInput;
 
 /// Serves a folder of raw images to the hosts' kindred-cache.
 #[derive(Parser)]
@@ -48,7 +48,7 @@ struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     /// Make and print the key with which one host's cache connects over TCP
-    Key { host: String },
+    PresharedKey { host: String },
     /// Build digests ahead of the first read
     Digest {
         /// [default: all]
@@ -65,47 +65,41 @@ pub fn main() -> ExitCode {
     let Arguments { dir, listen, cache_size, no_page_cache, metrics, json, command } =
         program::arguments();
     daemon::run(|| {
-        let dir = dir.ok_or_else(|| BadInput("name the folder of images with --dir".to_owned()))?;
-        ensure!(dir.is_dir(), BadInput(format!("{} is not a folder", dir.display())));
+        let dir = dir.ok_or(InputError::MissingDir)?;
+        ensure!(dir.is_dir(), InputError::NotAFolder(dir));
         match command {
             None => {
-                let library = Library::open(&dir, cache_size, no_page_cache)?;
+                let store = Store::open(&dir, cache_size, no_page_cache)?;
                 if let Some(address) = metrics {
-                    let library = library.clone();
-                    program::metrics::offer(address, move || super::metrics::gather(&library));
+                    let store = store.clone();
+                    program::metrics::offer(address, move || super::metrics::gather(&store));
                 }
-                serve(&dir, &listen.context("--listen is missing")?, library)
+                serve(&dir, &listen.context("--listen is missing")?, store)
             }
-            Some(Command::Key { host }) => make_key(&dir, &host, json),
+            Some(Command::PresharedKey { host }) => make_key(&dir, &host, json),
             Some(Command::Digest { images }) => maintenance::digest(&dir, images, json),
             Some(Command::Verify { images }) => maintenance::verify(&dir, images, json),
         }
     })
 }
 
-fn keys_folder(dir: &Path) -> PathBuf {
-    dir.join(library::OWN_FOLDER).join("keys")
-}
-
 fn make_key(dir: &Path, host: &str, json: bool) -> Result<()> {
-    ensure!(is_image_name(host), BadInput("a key's name must be a plain file name".to_owned()));
-    let (path, key) = (keys_folder(dir).join(host), Key::generate().to_text());
+    ensure!(is_image_name(host), InputError::InvalidKeyName);
+    let path = keys_folder(dir).join(host);
+    let key = PresharedKey::generate().to_text();
     let write = || {
         DirBuilder::new().recursive(true).mode(0o700).create(keys_folder(dir))?;
         let mut file = File::options().write(true).create_new(true).mode(0o600).open(&path)?;
         writeln!(file, "{key}").and_then(|()| file.sync_all())
     };
     write().with_context(|| format!("cannot create {}", path.display()))?;
-    program::remark(format_args!(
-        "Save this in a file on {host}, for `kindred-cache --key FILE`. Deleting {} revokes it.",
-        path.display()
-    ));
+    program::remark(render::key_advice(host, path.display()));
     daemon::show(json.then(|| json!({"key": key})), [key]);
     Ok(())
 }
 
-fn serve(dir: &Path, address: &Address, library: std::sync::Arc<Library>) -> Result<()> {
-    let served = library.clone();
+fn serve(dir: &Path, address: &Address, store: std::sync::Arc<Store>) -> Result<()> {
+    let served = store.clone();
     match address {
         Address::Unix(path) => {
             let listener = daemon::listen(path, None)?;
@@ -133,7 +127,7 @@ fn serve(dir: &Path, address: &Address, library: std::sync::Arc<Library>) -> Res
     }
     tracing::info!(dir = %dir.display(), %address, "the store is running");
     daemon::wait_for_stop_signal()?;
-    if !workers::run_within(daemon::STOP_TIMEOUT, move || library.shut_down()) {
+    if !workers::run_within(daemon::STOP_TIMEOUT, move || store.registry.shut_down()) {
         tracing::warn!("an image does not answer; its digests will be made anew");
     }
     Ok(())

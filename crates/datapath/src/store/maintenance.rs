@@ -4,18 +4,24 @@ use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use model::Bytes;
 use protocol::store::Digest;
 use serde_json::{Value, json};
 
-use super::library;
+use super::{folder, render};
 use crate::daemon;
-use crate::digests::{self, DigestFile, Header, Scan};
+use crate::files::digests::{self, DigestFile, Header, Scan};
 use crate::files::{self, Stamp};
-use program::BadInput;
+use crate::input_error::InputError;
 
-const IN_USE: &str = "a running store has it open, and keeps its digests itself";
+#[derive(Debug, thiserror::Error)]
+enum MaintenanceError {
+    #[error("a running store has it open, and keeps its digests itself")]
+    InUse,
+    #[error("the digest of block {block} is wrong; delete {image}{suffix}", suffix = digests::SUFFIX)]
+    WrongDigest { image: String, block: u64 },
+}
 
 /// Runs `work` on each image, and goes on past those that fail.
 fn for_each(
@@ -24,14 +30,14 @@ fn for_each(
     json: bool,
     work: impl Fn(&str, &Path) -> Result<(Value, String)>,
 ) -> Result<()> {
-    let known = library::image_names(dir)?;
+    let known = folder::image_names(dir)?;
     if let Some(unknown) = names.iter().find(|name| !known.contains(name)) {
-        let advice = model::text::suggest(unknown, known.iter().map(String::as_str));
-        return Err(
-            BadInput(format!("{} has no image \"{unknown}\"; {advice}", dir.display())).into()
-        );
+        let suggestion = model::text::suggest(unknown, known.iter().map(String::as_str));
+        bail!(InputError::UnknownImage { dir: dir.to_owned(), name: unknown.clone(), suggestion });
     }
-    let (mut results, mut lines, mut failures) = (Vec::new(), Vec::new(), 0);
+    let mut results = Vec::new();
+    let mut lines = Vec::new();
+    let mut failures = 0;
     for name in if names.is_empty() { known } else { names } {
         let (mut result, line) = work(&name, &dir.join(&name)).unwrap_or_else(|error| {
             failures += 1;
@@ -50,7 +56,7 @@ pub(super) fn digest(dir: &Path, names: Vec<String>, json: bool) -> Result<()> {
     for_each(dir, names, json, |name, path| {
         let image = File::open(path)?;
         let digests = DigestFile::open_or_create(&digests::beside(path), image.metadata()?.mode())?;
-        digests.0.try_lock().ok().context(IN_USE)?;
+        digests.0.try_lock().ok().context(MaintenanceError::InUse)?;
         digests.set_header(&Header::default())?;
         digests.forget_all()?;
         image.sync_data()?;
@@ -65,27 +71,23 @@ pub(super) fn digest(dir: &Path, names: Vec<String>, json: bool) -> Result<()> {
         })?;
         ensure!(Stamp::of_path(path)? == stamp, "it changed while it was read");
         digests.set_header(&Header { stamp: Some(stamp), root: Some(root), source: None })?;
-        Ok((json!({"size_bytes": stamp.size}), format!("digested {}", Bytes::new(stamp.size))))
+        Ok((json!({"size_bytes": stamp.size}), render::digested(Bytes::new(stamp.size))))
     })
 }
 
 pub(super) fn verify(dir: &Path, names: Vec<String>, json: bool) -> Result<()> {
     for_each(dir, names, json, |name, path| {
-        let (image, stamp) = (File::open(path)?, Stamp::of_path(path)?);
+        let image = File::open(path)?;
+        let stamp = Stamp::of_path(path)?;
         let mut checked = 0;
         if fs::exists(digests::beside(path))? {
             let digests = DigestFile(File::open(digests::beside(path))?);
-            digests.0.try_lock_shared().ok().context(IN_USE)?;
+            digests.0.try_lock_shared().ok().context(MaintenanceError::InUse)?;
             if digests.header().is_ok_and(|header| header.stamp == Some(stamp)) {
                 checked = count_agreeing(name, &image, stamp, &digests)?;
             }
         }
-        let line = if checked == 0 {
-            "no digests are in force".to_owned()
-        } else {
-            format!("all {checked} digests agree with the data")
-        };
-        Ok((json!({"checked_blocks": checked}), line))
+        Ok((json!({"checked_blocks": checked}), render::verified(checked)))
     })
 }
 
@@ -106,9 +108,8 @@ fn count_agreeing(name: &str, image: &File, stamp: Stamp, digests: &DigestFile) 
                 continue;
             }
             if stored != truth {
-                let suffix = digests::SUFFIX;
-                let advice = format!("the digest of block {block} is wrong; delete {name}{suffix}");
-                return Err(std::io::Error::other(advice));
+                let error = MaintenanceError::WrongDigest { image: name.to_owned(), block };
+                return Err(std::io::Error::other(error));
             }
             checked += 1;
         }

@@ -3,7 +3,7 @@
 use std::num::NonZeroUsize;
 
 use anyhow::Result;
-use datapath::replacement::Pool;
+use datapath::replacement::BlockPool;
 use foldhash::fast::FixedState;
 use lru::LruCache;
 use model::Bytes;
@@ -40,7 +40,7 @@ impl CacheSetup {
 }
 
 enum Entries {
-    ScanResistant(Box<Pool<u32, ()>>),
+    ScanResistant(Box<BlockPool<u32, ()>>),
     Lru(LruCache<u32, (), FixedState>),
 }
 
@@ -55,7 +55,7 @@ impl<'a> HostCache<'a> {
         let blocks = setup.size.get() / timeline.block_bytes().get();
         let capacity = NonZeroUsize::new(blocks as usize).unwrap_or(NonZeroUsize::MIN);
         let entries = match setup.replacement {
-            Replacement::ScanResistant => Entries::ScanResistant(Pool::new(capacity.get())?.into()),
+            Replacement::ScanResistant => Entries::ScanResistant(BlockPool::new(capacity.get())?.into()),
             Replacement::Lru => {
                 Entries::Lru(LruCache::with_hasher(capacity, FixedState::default()))
             }
