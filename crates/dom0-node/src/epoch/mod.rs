@@ -298,7 +298,41 @@ mod tests {
     use model::sampling::Key;
     use model::sharing::Classes;
 
+    use protocol::identity::Identity;
+    use protocol::network::Settings;
+
     use super::*;
+
+    #[tokio::test]
+    async fn an_epoch_reports_its_vms_in_order_and_only_to_the_one_that_follows_it() {
+        let identity = Identity::generate();
+        let me = identity.id();
+        let settings =
+            Settings { identity, listen: None, bootstrap: None, admission: Arc::new(|_| false) };
+        let (network, _incoming) = Network::start(settings).unwrap();
+        let epochs = Epochs::new(me);
+        let advance = |number| epochs.advance(&network, Epoch { number, members: vec![me] });
+        let fetched = |mib| {
+            let counters =
+                Counters { run: 1, read_bytes: Bytes::ZERO, fetched_bytes: Bytes::mib(mib) };
+            epochs.add_cache_reports(Vec::new(), Some(counters));
+        };
+
+        fetched(1);
+        assert_eq!(advance(1).await, None);
+        let vms = [9, 2, 5].map(VmId::from);
+        for vm in vms {
+            epochs.add_report(vm, protocol::codec::decode(&[]));
+        }
+        fetched(4);
+        let report = advance(2).await.unwrap();
+        assert!(report.vms.iter().map(|(vm, _)| *vm).eq(vms));
+        assert_eq!((report.fetched, report.unreached), (Some(Bytes::mib(3)), Vec::new()));
+        assert!(epochs.classes(1, Level::DEFAULT, &[3]).is_ok());
+
+        assert_eq!(advance(4).await, None);
+        assert_eq!(epochs.classes(2, Level::DEFAULT, &[0]).err(), Some(NodeRefusal::NotInEpoch));
+    }
 
     #[test]
     fn what_a_node_says_of_another_nodes_vm_does_not_count() {
