@@ -237,7 +237,7 @@ impl ContentCache {
         self.shards.iter().for_each(|shard| shard.lock().clear());
     }
 
-    /// Fills the `wanted` places of `out`, from memory or else through `load(first index, blocks)`, and checks what
+    /// Fills the `wanted` indices of `out`, from memory or else through `load(first index, blocks)`, and checks what
     /// was loaded. Content that many threads want at one moment is loaded by one of them.
     pub(crate) fn read_through<E>(
         &self,

@@ -157,7 +157,9 @@ impl DigestFile {
                 root.update(&first.to_le_bytes());
             }
             expected = first + digests.len() as u64;
-            digests.iter().for_each(|digest| _ = root.update(&digest.0));
+            for digest in digests {
+                root.update(&digest.0);
+            }
             self.set(first, digests)
         })?;
         Ok(Digest(root.finalize().into()))

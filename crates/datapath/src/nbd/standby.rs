@@ -43,7 +43,9 @@ impl Standby {
         let mut state = self.state.lock();
         state.parked = Some(reader);
         self.watch(stream, EventFlags::IN);
-        !std::mem::replace(&mut state.has_waiter, true)
+        let needs_waiter = !state.has_waiter;
+        state.has_waiter = true;
+        needs_waiter
     }
 
     /// `None` if the standby thread has taken over.

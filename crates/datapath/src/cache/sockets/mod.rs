@@ -193,7 +193,9 @@ impl VmSockets {
         if opens_socket {
             self.update(vec![exports])?;
         }
-        self.by_vm.lock().get(&id).iter().for_each(|known| known.vm.announce(startup));
+        if let Some(known) = self.by_vm.lock().get(&id) {
+            known.vm.announce(startup);
+        }
         Ok(())
     }
 

@@ -199,12 +199,16 @@ impl StoreClient {
 
     pub(super) fn set_quotas(&self, quotas: Vec<StoreQuota>) {
         let mut state = self.state.lock();
-        state.session.iter().for_each(|session| session.set_quotas(quotas.clone()));
+        if let Some(session) = &state.session {
+            session.set_quotas(quotas.clone());
+        }
         state.quotas = quotas;
     }
 
     /// Drops the connection, so that the store forgets which blocks this cache has.
     pub(super) fn reconnect(&self) {
-        self.state.lock().session.iter().for_each(|session| session.end());
+        if let Some(session) = &self.state.lock().session {
+            session.end();
+        }
     }
 }

@@ -77,7 +77,9 @@ fn send_queued(session: &Weak<Session>, queued: &Receiver<ToStore>) {
             return;
         }
         let Some(session) = session.upgrade() else { return };
-        session.channels.iter().for_each(Channels::close_idle);
+        if let Some(channels) = &session.channels {
+            channels.close_idle();
+        }
         session.send(|| next.unwrap_or_else(|_| ToStore::Notices(session.notices.take())), &[]);
     }
 }
@@ -124,7 +126,9 @@ impl Session {
     pub(crate) fn end(&self) {
         self.alive.store(false, Ordering::SeqCst);
         self.socket.close();
-        self.channels.iter().for_each(Channels::close);
+        if let Some(channels) = &self.channels {
+            channels.close();
+        }
         self.calls.lock().clear();
     }
 

@@ -1,13 +1,15 @@
 //! The generic netlink family "nbd", as linux/nbd-netlink.h defines it.
 
+use std::collections::HashMap;
 use std::fmt::Debug;
 use std::io;
 use std::os::fd::RawFd;
 
 use netlink_packet_core::{
     DecodeError, Emitable, NLA_F_NESTED, NLM_F_ACK, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload,
-    Nla, NlasIterator, ParseableParametrized, parse_u32,
+    Nla, NlasIterator, ParseableParametrized, parse_u16, parse_u32,
 };
+use netlink_packet_generic::constants::CTRL_ATTR_FAMILY_ID;
 use netlink_packet_generic::ctrl::nlas::GenlCtrlAttrs;
 use netlink_packet_generic::ctrl::{GenlCtrl, GenlCtrlCmd};
 use netlink_packet_generic::{GenlFamily, GenlHeader, GenlMessage};
@@ -121,21 +123,24 @@ impl Emitable for NbdRequest {
     }
 }
 
-#[derive(Debug)]
-struct NbdReply {
-    index: Option<u32>,
+/// The values of a reply's attributes, by kind. `GenlCtrl`'s own parser would fail on a kind that a later kernel adds.
+#[derive(Debug, Default)]
+struct Reply(HashMap<u16, Vec<u8>>);
+
+impl Reply {
+    fn get<T>(&self, kind: u16, parse: fn(&[u8]) -> Result<T, DecodeError>) -> Option<T> {
+        parse(self.0.get(&kind)?).ok()
+    }
 }
 
-impl ParseableParametrized<[u8], GenlHeader> for NbdReply {
+impl ParseableParametrized<[u8], GenlHeader> for Reply {
     fn parse_with_param(attributes: &[u8], _: GenlHeader) -> Result<Self, DecodeError> {
-        let mut index = None;
+        let mut values = HashMap::new();
         for attribute in NlasIterator::new(attributes) {
             let attribute = attribute?;
-            if attribute.kind() == NBD_ATTR_INDEX {
-                index = Some(parse_u32(attribute.value())?);
-            }
+            values.insert(attribute.kind(), attribute.value().to_vec());
         }
-        Ok(Self { index })
+        Ok(Self(values))
     }
 }
 
@@ -146,21 +151,15 @@ pub(super) fn send(command: Command, attributes: Vec<Attribute>) -> io::Result<O
     };
     let mut request = GenlMessage::from_payload(NbdRequest { command, attributes });
     request.set_resolved_family_id(family);
-    let reply: Option<NbdReply> = exchange(request)?;
-    Ok(reply.and_then(|reply| reply.index))
+    Ok(exchange(request)?.get(NBD_ATTR_INDEX, parse_u32))
 }
 
 /// The kernel numbers a family when its module is loaded.
 fn family_id(name: &str) -> io::Result<u16> {
     let nlas = vec![GenlCtrlAttrs::FamilyName(name.to_owned())];
     let request = GenlMessage::from_payload(GenlCtrl { cmd: GenlCtrlCmd::GetFamily, nlas });
-    let reply: Option<GenlCtrl> = exchange(request)?;
-    for attribute in reply.into_iter().flat_map(|reply| reply.nlas) {
-        if let GenlCtrlAttrs::FamilyId(id) = attribute {
-            return Ok(id);
-        }
-    }
-    Err(io::ErrorKind::InvalidData.into())
+    let id = exchange(request)?.get(CTRL_ATTR_FAMILY_ID, parse_u16);
+    id.ok_or(io::ErrorKind::InvalidData.into())
 }
 
 fn serialize(request: GenlMessage<impl GenlFamily + Emitable + Debug>) -> Vec<u8> {
@@ -172,20 +171,17 @@ fn serialize(request: GenlMessage<impl GenlFamily + Emitable + Debug>) -> Vec<u8
     bytes
 }
 
-/// Sends a request and waits for its acknowledgement. Returns the reply that came before that, if any.
-fn exchange<R>(request: GenlMessage<impl GenlFamily + Emitable + Debug>) -> io::Result<Option<R>>
-where
-    R: ParseableParametrized<[u8], GenlHeader> + Debug,
-{
+/// Sends a request and waits for its acknowledgement. Returns the reply that came before that, or an empty one.
+fn exchange(request: GenlMessage<impl GenlFamily + Emitable + Debug>) -> io::Result<Reply> {
     let socket = Socket::new(NETLINK_GENERIC)?;
     socket.send(&serialize(request), 0)?;
-    let mut reply = None;
+    let mut reply = Reply::default();
     loop {
         let (bytes, _) = socket.recv_from_full()?;
-        let message = NetlinkMessage::<GenlMessage<R>>::deserialize(&bytes)
+        let message = NetlinkMessage::<GenlMessage<Reply>>::deserialize(&bytes)
             .map_err(|error| io::Error::new(io::ErrorKind::InvalidData, error))?;
         match message.payload {
-            NetlinkPayload::InnerMessage(message) => reply = Some(message.payload),
+            NetlinkPayload::InnerMessage(message) => reply = message.payload,
             // An acknowledgement is an error message without a code.
             NetlinkPayload::Error(error) if error.code.is_none() => return Ok(reply),
             NetlinkPayload::Error(error) => return Err(error.to_io()),
@@ -239,7 +235,7 @@ mod tests {
         assert_eq!(hex::encode(serialize(request)), expected.concat().replace(' ', ""));
 
         let header = GenlHeader { cmd: Command::Connect as u8, version: 1 };
-        let reply = NbdReply::parse_with_param(&[8, 0, 1, 0, 7, 0, 0, 0][..], header).unwrap();
-        assert_eq!(reply.index, Some(7));
+        let reply = Reply::parse_with_param(&[8, 0, 1, 0, 7, 0, 0, 0][..], header).unwrap();
+        assert_eq!(reply.get(NBD_ATTR_INDEX, parse_u32), Some(7));
     }
 }

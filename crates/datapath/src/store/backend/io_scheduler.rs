@@ -193,8 +193,12 @@ impl IoScheduler {
         loop {
             match state.dispatch(owner, Instant::now()) {
                 Dispatch::Now => break,
-                Dispatch::TurnPassed => _ = self.changed.notify_all(),
-                Dispatch::Wait(Some(deadline)) => _ = self.changed.wait_until(&mut state, deadline),
+                Dispatch::TurnPassed => {
+                    self.changed.notify_all();
+                }
+                Dispatch::Wait(Some(deadline)) => {
+                    self.changed.wait_until(&mut state, deadline);
+                }
                 Dispatch::Wait(None) => self.changed.wait(&mut state),
             }
         }
@@ -237,8 +241,9 @@ mod tests {
 
     const TICK: Duration = Duration::from_micros(100);
 
-    /// A disk that serves one request at a time in so many `ticks`, for as long as 4,000 take. Each VM has a share, a number of requests that it
-    /// keeps outstanding, and a pause before each in ticks. Returns the requests that each got.
+    /// Simulates a disk that serves one request at a time in `ticks`, for as long as 4,000 take. Each VM has a share, a
+    /// number of requests that it keeps outstanding, and a pause before each in ticks. Returns how many requests each
+    /// VM got.
     fn served<const N: usize>(ticks: u32, vms: [(f64, usize, u32); N]) -> [u32; N] {
         let mut state = State {
             shares: (1..).map(Owner).zip(vms.map(|vm| vm.0)).collect(),
@@ -267,9 +272,11 @@ mod tests {
             }
             for _ in 0..2 {
                 queue.extend(waiting.extract_if(.., |&mut vm| {
-                    matches!(state.dispatch(owner(vm), now), Dispatch::Now)
-                        .then(|| state.start(owner(vm)))
-                        .is_some()
+                    let may_start = matches!(state.dispatch(owner(vm), now), Dispatch::Now);
+                    if may_start {
+                        state.start(owner(vm));
+                    }
+                    may_start
                 }));
             }
             worked += u32::from(!queue.is_empty());

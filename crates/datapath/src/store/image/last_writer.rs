@@ -129,7 +129,7 @@ impl LastWriter {
         self.has_unreported_error = self.has_writer();
     }
 
-    /// Whether its writes may be lost and cannot be made again. That holds until it next writes.
+    /// Whether its writes may be lost and cannot be replayed. That holds until it next writes.
     pub(crate) fn has_lost_writes(&self, holder: Holder) -> bool {
         self.record.as_ref().is_some_and(|record| record.with_lost_writes.contains(&holder))
     }
@@ -180,8 +180,8 @@ impl LastWriter {
         Ok(())
     }
 
-    /// Saves and adopts a record. After an error other than a full disk the file is deleted, since no record is safer
-    /// than an outdated one.
+    /// Saves and adopts a record. After an error other than a full disk the file is deleted, since an outdated record
+    /// would be worse than none.
     fn keep(&mut self, record: Option<Record>, mtime_bound: Option<Mtime>) -> Result<(), Fault> {
         match self.save(record.as_ref(), mtime_bound).map_err(Fault::from) {
             Ok(()) => {}

@@ -121,7 +121,9 @@ impl Leases {
                 last_expiry = last_expiry.max(Some(lease.expires));
             }
             match last_expiry.filter(|&expiry| expiry > now) {
-                Some(expiry) => drop(self.changed.wait_until(&mut table, expiry)),
+                Some(expiry) => {
+                    self.changed.wait_until(&mut table, expiry);
+                }
                 None => break,
             }
         }

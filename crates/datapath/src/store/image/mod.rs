@@ -1,4 +1,4 @@
-//! One open image: reads and writes that keep data and digests in step, and a watch for changes by others.
+//! One open image: its leases, flushes and checkpoints, and how changes by other programs are noticed.
 
 pub(super) mod access;
 pub(super) mod claims;
@@ -8,22 +8,23 @@ pub(super) mod last_writer;
 mod leases;
 mod mtime_bound;
 mod range_locks;
+pub(super) mod read;
+pub(super) mod write;
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::Sender;
 use std::time::{Duration, Instant};
 
-use model::{Block, Bytes};
 use parking_lot::{Mutex, MutexGuard, RwLock};
 use protocol::store::claims::{FileId, ImageRefusal};
-use protocol::store::{Digest, Durability, Extent, Fault, Grant, Holder, ToCache};
+use protocol::store::{Durability, Extent, Fault, Grant, Holder, ToCache};
 
 use self::access::ImageAccess;
 use self::digest_table::DigestTable;
@@ -31,10 +32,8 @@ use self::last_writer::LastWriter;
 use self::leases::Leases;
 use self::mtime_bound::MtimeBound;
 use self::range_locks::RangeLocks;
-use super::backend::Backend;
 use super::counters::SYNCS;
-use crate::blocks::{BLOCK, SECTOR, runs};
-use crate::content::{LoadError, Scope, ZERO_BLOCK, ZERO_DIGEST, digest_of};
+use crate::blocks::{BLOCK, SECTOR};
 use crate::failure::Failure;
 use crate::files::{self, Stamp};
 
@@ -74,21 +73,6 @@ pub(super) struct Image {
     /// A copy of the last writer's id, so that its further writes need not wait for the lock that a sync holds.
     writer: Mutex<Option<Holder>>,
     mtime_bound: MtimeBound,
-}
-
-/// The answer to a read.
-pub(super) struct ReadResult {
-    /// The digests of the blocks read, and of their neighbours that were asked for ahead.
-    pub(super) digests: Vec<Digest>,
-    pub(super) blocks: Vec<Block>,
-    /// The indices, in both lists, of the blocks whose data was wanted.
-    pub(super) loaded: Vec<usize>,
-}
-
-/// What a write does to one extent.
-pub(super) enum Write<'a> {
-    Bytes(&'a [u8]),
-    Zeroes { length: u64, deallocate: bool },
 }
 
 /// The file, and whether it may be written.
@@ -240,153 +224,6 @@ impl Image {
         Ok(())
     }
 
-    /// Loads only the blocks whose digest is `wanted`, and those that have none yet.
-    pub(super) fn read(
-        &self,
-        backend: &Backend,
-        scope: &Scope,
-        blocks: Range<u64>,
-        ahead: [u16; 2],
-        wanted: impl Fn(&Digest) -> bool,
-    ) -> Result<ReadResult, Fault> {
-        match self.try_read(backend, scope, blocks.clone(), ahead, &wanted) {
-            Err(LoadError::Mismatch) => self.invalidate(|_, _| true)?,
-            Err(LoadError::Source(fault)) => return Err(fault),
-            Ok(found) => return Ok(found),
-        }
-        self.try_read(backend, scope, blocks, ahead, &wanted).map_err(|error| match error {
-            LoadError::Source(fault) => fault,
-            LoadError::Mismatch => Failure::KeepsChanging.into(),
-        })
-    }
-
-    fn try_read(
-        &self,
-        backend: &Backend,
-        scope: &Scope,
-        blocks: Range<u64>,
-        [before, after]: [u16; 2],
-        wanted: &impl Fn(&Digest) -> bool,
-    ) -> Result<ReadResult, LoadError<Fault>> {
-        let open = self.open.read();
-        let start = blocks
-            .start
-            .checked_sub(before.into())
-            .filter(|_| blocks.end <= open.size.div_ceil(BLOCK));
-        let start = start.ok_or(LoadError::Source(Fault::OutOfRange))?;
-        let widened = start..blocks.end + u64::from(after);
-        let _locked = self.ranges.lock(widened.clone(), false);
-        let mut digests = open.digests.get(widened.clone());
-        let asked = usize::from(before)..digests.len() - usize::from(after);
-        // Reading the neighbours for their digests pays only if those can be saved.
-        let present = (open.size.div_ceil(BLOCK).min(widened.end) - start) as usize;
-        let to_digest = if open.digests.is_usable() { 0..present } else { asked.clone() };
-        let unknown: Vec<usize> =
-            to_digest.filter(|&index| digests[index] == Digest::UNKNOWN).collect();
-        let mut out = vec![ZERO_BLOCK; unknown.last().map_or(0, |last| last + 1).max(asked.end)];
-        let load = |index: usize, out: &mut [Block]| {
-            Ok(backend.read(scope, &open.file, start + index as u64, out)?)
-        };
-
-        for run in runs(&unknown) {
-            load(run.start, &mut out[run.clone()]).map_err(LoadError::Source)?;
-            for index in run.clone() {
-                digests[index] = digest_of(&out[index]);
-                backend.content.insert(scope, &digests[index], &out[index]);
-            }
-            open.digests.set(start + run.start as u64, &digests[run]);
-        }
-        let loaded: Vec<usize> = asked
-            .filter(|&index| digests[index] != *ZERO_DIGEST && wanted(&digests[index]))
-            .collect();
-        let unread =
-            loaded.iter().copied().filter(|index| unknown.binary_search(index).is_err()).collect();
-        backend.content.read_through(scope, &digests, unread, &mut out, load)?;
-        backend.note_locations(scope, &self.path, start, &digests);
-        Ok(ReadResult { digests, blocks: out, loaded })
-    }
-
-    /// `on_written` may be called once all the data is in the file, while its digests are still to be kept.
-    pub(super) fn write(
-        &self,
-        backend: &Backend,
-        scope: &Scope,
-        holder: Holder,
-        lease: u64,
-        changes: &[(u64, Write)],
-        on_written: &dyn Fn(),
-    ) -> Result<(), Fault> {
-        self.detect_changes()?;
-        let _permit = self.leases.begin_write(holder, lease)?;
-        // Checked under the permit, so that whoever fences this holder next cannot read before this write has ended.
-        if !self.access.lock().lets_write(holder) {
-            return Err(Fault::StaleLease);
-        }
-        let open = self.open.read();
-        if !open.writable {
-            return Err(Fault::ReadOnly);
-        }
-        self.admit_writer(&open, holder)?;
-        self.tracker.lock().writes += 1;
-        let outcome = changes.iter().enumerate().try_for_each(|(index, (offset, change))| {
-            let on_written = if index + 1 == changes.len() { on_written } else { &|| {} };
-            self.apply(&open, backend, scope, *offset, change, on_written)
-        });
-        let mut tracker = self.tracker.lock();
-        tracker.stamp = Stamp::of_file(&open.file).unwrap_or(tracker.stamp);
-        tracker.was_resized |= tracker.stamp.size != open.size;
-        tracker.writes -= 1;
-        tracker.written = Instant::now();
-        drop(tracker);
-        if changes.iter().any(|(offset, _)| *offset < formats::HEADER_SIZE as u64) {
-            self.access.lock().note_header_written();
-        }
-        outcome
-    }
-
-    fn apply(
-        &self,
-        open: &ImageFile,
-        backend: &Backend,
-        scope: &Scope,
-        offset: u64,
-        change: &Write,
-        on_written: &dyn Fn(),
-    ) -> Result<(), Fault> {
-        let length = match *change {
-            Write::Bytes(bytes) => bytes.len() as u64,
-            Write::Zeroes { length, .. } => length,
-        };
-        let blocks = open.blocks_of(offset, length)?;
-        let _locked = self.ranges.lock(blocks.clone(), true);
-        let bytes = match *change {
-            Write::Bytes(bytes) => bytes,
-            Write::Zeroes { deallocate, .. } => {
-                open.digests.forget(blocks);
-                let zero = || files::zero(&open.file, offset, length, deallocate);
-                return Ok(backend.scheduler.run(scope.owner, Bytes::ZERO, zero)?);
-            }
-        };
-        // A write that fails may have happened in part.
-        backend
-            .scheduler
-            .run(scope.owner, Bytes::ZERO, || open.file.write_all_at(bytes, offset))
-            .inspect_err(|_| open.digests.forget(blocks.clone()))?;
-        // The range stays locked, so no read finds the old digests.
-        on_written();
-        // A block that is written in part gets its digest when it is next read.
-        let mut digests = vec![Digest::UNKNOWN; (blocks.end - blocks.start) as usize];
-        let unaligned = (offset.next_multiple_of(BLOCK) - offset) as usize;
-        let whole = bytes.get(unaligned..).unwrap_or_default().as_chunks().0;
-        for (digest, block) in digests.iter_mut().skip(usize::from(unaligned > 0)).zip(whole) {
-            *digest = digest_of(block);
-            backend.content.insert(scope, digest, block);
-        }
-        open.digests.set(blocks.start, &digests);
-        backend.note_locations(scope, &self.path, blocks.start, &digests);
-        Ok(())
-    }
-
     /// Syncs the file, and returns the last writer's record still locked.
     fn sync(&self, open: &ImageFile) -> io::Result<MutexGuard<'_, LastWriter>> {
         let mut last_writer = self.last_writer.lock();
@@ -397,22 +234,6 @@ impl Image {
         self.leases.revoke_all();
         last_writer.sync_failed();
         Err(error)
-    }
-
-    /// Call before every write. When the writer changes, the previous writer's data is synced and the change recorded
-    /// first.
-    fn admit_writer(&self, open: &ImageFile, holder: Holder) -> Result<(), Fault> {
-        let mut writer = self.writer.lock();
-        if *writer != Some(holder) && !self.last_writer.lock().is_writer(holder) {
-            if self.last_writer.lock().has_writer() {
-                self.sync(open).ok();
-            }
-            self.last_writer.lock().set_writer(Some(holder))?;
-        }
-        *writer = Some(holder);
-        self.mtime_bound.admit_write(&self.last_writer)?;
-        open.digests.mark_dirty();
-        Ok(())
     }
 
     /// A cache that `knows_claims` judges for itself whether it had writes to lose.

@@ -12,7 +12,9 @@ use protocol::store::{
 use super::Session;
 use crate::blocks::{BLOCK, runs};
 use crate::content::{Scope, ZERO_BLOCK};
-use crate::store::image::{Image, ReadResult, Write};
+use crate::store::image::Image;
+use crate::store::image::read::ReadResult;
+use crate::store::image::write::Write;
 use crate::store::render;
 
 const MAX_OPEN_IMAGES: usize = 16_384;

@@ -186,7 +186,9 @@ impl Session {
             // Sending never waits here, as this is the only answer on its way.
             let unanswered = Cell::new(Some(&mut writer));
             let send = |answer: &ToCache| unanswered.take().map(|writer| writer.send(answer, &[]));
-            let on_written = || drop(send(&ToCache::Answer { id, answer: Ok(Answer::Done) }));
+            let on_written = || {
+                send(&ToCache::Answer { id, answer: Ok(Answer::Done) });
+            };
             if let Some(answer) = self.handle_call(id, holder, owner, call, &payload, &on_written) {
                 send(&answer).transpose()?;
             }

@@ -93,7 +93,9 @@ impl StoreDisk {
     fn doubt_writes(&self) {
         let _no_new_lease_meanwhile = self.lease_request.lock();
         self.unflushed.lock().doubt();
-        self.lease.read().iter().for_each(|lease| lease.give_up());
+        if let Some(lease) = &*self.lease.read() {
+            lease.give_up();
+        }
     }
 
     pub(super) fn flush_under(&self, lease: &Lease) -> Result<(), CallError> {

@@ -139,7 +139,9 @@ impl StoreDisk {
                 lease
             }
             ended => {
-                ended.iter().for_each(|lease| lease.give_up());
+                if let Some(ended) = &ended {
+                    ended.give_up();
+                }
                 self.claims.resume(&session)?;
                 let mut lease = Lease {
                     session,
@@ -172,9 +174,9 @@ impl StoreDisk {
             to_replay.clear();
         }
         drop(unflushed);
-        to_replay
-            .iter()
-            .try_for_each(|change| self.send_change(lease, self.scope, change, false))?;
+        for change in &to_replay {
+            self.send_change(lease, self.scope, change, false)?;
+        }
         // Flush at once. Until then the store counts this host's writes as lost as soon as another host writes, even
         // those made after the replay.
         let flushed = if needs_flush { self.flush_under(lease) } else { Ok(()) };

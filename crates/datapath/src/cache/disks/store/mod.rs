@@ -206,7 +206,7 @@ impl StoreDisk {
                 return Ok(());
             }
             let missing = self.fetch(lease, scope, first, out, false)?;
-            // The store took these for cached here. Ask again, and force it to send the data.
+            // The store believed that this cache has these blocks. Ask again, and force it to send the data.
             for run in runs(&missing) {
                 let start = first + run.start as u64;
                 let still_missing = self.fetch(lease, scope, start, &mut out[run], true)?;
@@ -279,6 +279,8 @@ impl StoreDisk {
 
 impl Drop for StoreDisk {
     fn drop(&mut self) {
-        self.lease_request.get_mut().iter().for_each(|session| session.close(self.holder));
+        if let Some(session) = self.lease_request.get_mut() {
+            session.close(self.holder);
+        }
     }
 }
