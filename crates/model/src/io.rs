@@ -64,6 +64,8 @@ impl IoCounts {
         let [reads, writes, ..] = numbers.as_chunks().0 else { return None };
         Some(Self { reads: flow(reads), writes: flow(writes), seeks: Seeks::default() })
     }
+
+    /// Reads and writes together.
     pub fn both(&self) -> Flow {
         self.reads + self.writes
     }
@@ -132,15 +134,15 @@ pub struct Streams {
 
 impl Streams {
     /// A deep queue completes a sequential run out of order, but not by more than this.
-    const NEAR: u128 = 256 << 10;
+    const MAX_SEQUENTIAL_GAP: u128 = 256 << 10;
 
     pub fn is_random(&mut self, offset: u128, length: u64) -> bool {
-        let reach = Self::NEAR.max(4 * u128::from(length));
+        let reach = Self::MAX_SEQUENTIAL_GAP.max(4 * u128::from(length));
         let is_near = |end: &Option<u128>| end.is_some_and(|end| end.abs_diff(offset) <= reach);
         let stream = self.ends.iter().position(is_near);
         let slot = stream.unwrap_or(self.oldest);
         self.ends[slot] = Some(offset + u128::from(length));
-        // A stream that goes on is passed over, or the jumps around it would push it out.
+        // The next slot to reuse moves past an active stream, or random requests in between would evict it.
         if slot == self.oldest {
             self.oldest = (self.oldest + 1) % self.ends.len();
         }

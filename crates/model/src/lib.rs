@@ -10,13 +10,14 @@ pub mod sharing;
 pub mod text;
 
 mod code;
-mod content_sample;
+
 mod fingerprint;
 mod names;
 mod needs;
 mod plan;
 mod progress;
 mod render;
+mod scalars;
 mod snapshot;
 mod units;
 mod unknown_variant;

@@ -63,7 +63,7 @@ macro_rules! names {
 
         impl<'de> Deserialize<'de> for $name {
             fn deserialize<D: Deserializer<'de>>(reader: D) -> Result<Self, D::Error> {
-                crate::document::parse_word(reader)
+                crate::scalars::parse_word(reader)
             }
         }
     )+};

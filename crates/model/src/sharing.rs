@@ -21,7 +21,8 @@ pub struct Classes {
     pub thinning: u64,
 }
 
-/// Entries in the reader lists of a cluster's classes, past which they are thinned. The planner's time goes by them.
+/// The most entries in all the reader lists of a cluster's classes, beyond which they are thinned. It bounds the
+/// planner's time.
 pub fn max_readers(vms: usize) -> usize {
     (128 * vms).clamp(50_000, 4_000_000)
 }
@@ -35,7 +36,7 @@ pub struct ClassCounter {
 }
 
 impl ClassCounter {
-    /// It takes memory by the highest number of a reader, so check a peer's first.
+    /// Memory grows with the highest number of a reader, so check the numbers that a peer sends before adding them.
     pub fn add(&mut self, readers: &[u32], count: u64) {
         let total = match *readers {
             [] => return,
@@ -76,7 +77,9 @@ impl From<RangeClasses> for Classes {
 impl Classes {
     pub fn from_counts(counts: impl IntoIterator<Item = (Vec<u32>, u64)>) -> Self {
         let mut counter = ClassCounter::default();
-        counts.into_iter().for_each(|(readers, count)| counter.add(&readers, count));
+        for (readers, count) in counts {
+            counter.add(&readers, count);
+        }
         RangeClasses::from(counter).into()
     }
 
@@ -103,7 +106,7 @@ impl Classes {
                 (u128::from(scramble(scramble(seed) ^ index as u64)) * u128::from(threshold)) >> 64;
             (draw < u128::from(class.count)).then_some(threshold)
         };
-        // As expected, not as drawn: a threshold that rose until a wide class had lost its draw would never keep one.
+        // This is the expected size. Going by the actual draws would raise the threshold until every wide class had lost.
         let size_at = |threshold: u64| -> usize {
             let shared = self.classes.iter().filter(|class| class.readers.len() > 1);
             let chance = |class: &Class| (class.count as f64 / threshold as f64).min(1.0);

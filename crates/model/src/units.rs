@@ -8,17 +8,19 @@ use std::str::FromStr;
 use serde::de::{self, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 
-use crate::document::{whole, whole_part};
+use crate::scalars::{whole, whole_part};
 
 /// The unit of sampling, hashing and caching.
 pub const BLOCK_SIZE: usize = 4096;
 
 pub type Block = [u8; BLOCK_SIZE];
 
+/// A size in bytes.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(inline))]
 pub struct Bytes(u64);
 
+/// A number of blocks of 4 KiB.
 #[derive(
     Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]

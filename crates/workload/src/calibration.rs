@@ -31,11 +31,10 @@ pub fn grid() -> Vec<Workload> {
 /// Where a figure hardly matters, noise throws those values to both infinities. So the median is taken of the slopes
 /// that they stand for, which is the same thing elsewhere.
 fn constant(latencies: &[(Workload, f64)], figure: usize) -> Option<f64> {
-    let (least, most) =
-        latencies.iter().fold((f64::MAX, 0.0_f64), |(least, most), (workload, _)| {
-            (least.min(workload[figure]), most.max(workload[figure]))
-        });
-    let middle = (least + most) / 2.0;
+    let (min, max) = latencies.iter().fold((f64::MAX, 0.0_f64), |(min, max), (workload, _)| {
+        (min.min(workload[figure]), max.max(workload[figure]))
+    });
+    let middle = (min + max) / 2.0;
     let pairs =
         latencies.iter().flat_map(|first| latencies.iter().map(move |second| (first, second)));
     let slopes = pairs.filter_map(|((a, first), (b, second))| {
@@ -45,7 +44,7 @@ fn constant(latencies: &[(Workload, f64)], figure: usize) -> Option<f64> {
         let at_middle = first + slope * (middle - a[figure]);
         is_pair.then(|| if at_middle > 0.0 { slope / at_middle } else { f64::MIN })
     });
-    let (slope, flat) = (percentile(slopes, 50)?, NO_EFFECT * most);
+    let (slope, flat) = (percentile(slopes, 50)?, NO_EFFECT * max);
     let constant = (1.0 / slope - middle).clamp(-flat, flat);
     Some(match figure {
         _ if slope > 0.0 => constant.max(0.0),

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::figures::percentile;
 
 /// The paper's two filters. Such I/O is served in another way, and would bend the line.
-const LARGEST_READ: f64 = 32.0 * 1024.0;
+const MAX_READ_BYTES: f64 = 32.0 * 1024.0;
 const MIN_RANDOM_PERCENT: f64 = 10.0;
 /// Below this nothing queues, and the line is flat.
 const MIN_OUTSTANDING: f64 = 1.0;
@@ -16,9 +16,9 @@ const MIN_READS: u64 = 20;
 const MIN_CORRELATION: f64 = 0.5;
 const MIN_POINTS: usize = 10;
 /// A P that is less certain than this is shown, and not planned with.
-const WIDEST_MARGIN: f64 = 0.2;
-/// A line gets so many points to show itself, before the least possible P stands in for it.
-const POINTS_WITHOUT_A_LINE: usize = 30;
+const MAX_MARGIN: f64 = 0.2;
+/// If so many points show no line, a lower bound on P is used instead.
+const MIN_POINTS_FOR_LOWER_BOUND: usize = 30;
 
 /// One interval of one datastore.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -38,44 +38,51 @@ impl Point {
         let random = disks.iter().map(|(_, counts)| {
             counts.reads.requests as f64 * counts.seeks.random_percent().unwrap_or(100.0)
         });
-        let is_telling = all.reads.requests >= MIN_READS
+        let is_usable = all.reads.requests >= MIN_READS
             && outstanding >= MIN_OUTSTANDING
-            && all.reads.mean_size()? <= LARGEST_READ
+            && all.reads.mean_size()? <= MAX_READ_BYTES
             && random.sum::<f64>() / all.reads.requests as f64 >= MIN_RANDOM_PERCENT;
-        is_telling.then_some(Self { outstanding, latency_ms: all.reads.latency_ms()? })
+        is_usable.then_some(Self { outstanding, latency_ms: all.reads.latency_ms()? })
     }
 }
 
+/// The line of a datastore's read latency against its outstanding reads.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Fit {
     /// BASIL's P: outstanding I/Os per millisecond of latency.
     pub performance: f64,
+    /// The latency with no reads outstanding.
     pub idle_latency_ms: f64,
-    /// How far off the slope may be, as a share of it, at 95% confidence. `None` where the points show no line, and P
-    /// is the least that it can be.
+    /// How far off the slope may be, as a share of it, at 95% confidence. Null where the points show no line, and
+    /// `performance` is only a lower bound.
     pub margin: Option<f64>,
+    /// How many intervals it was fitted to.
     pub points: usize,
 }
 
 impl Fit {
     pub fn of(points: &[Point]) -> Option<Self> {
         let line = Self::of_line(points);
-        line.filter(Self::is_trusted).or_else(|| Self::least_possible(points, line)).or(line)
+        line.filter(Self::is_trusted).or_else(|| Self::lower_bound(points, line)).or(line)
     }
 
     /// For a steady load, or a device that no load has slowed. No line starts below zero, so none is steeper than the
     /// one from there through the busiest points.
-    fn least_possible(points: &[Point], unsure: Option<Self>) -> Option<Self> {
+    fn lower_bound(points: &[Point], unsure: Option<Self>) -> Option<Self> {
         let busy = percentile(points.iter().map(|point| point.outstanding), 67)?;
         let busiest = points.iter().filter(|point| point.outstanding >= busy);
         let by_line = unsure.and_then(|line| Some(line.performance / (1.0 + line.margin?)));
         let performance =
             percentile(busiest.map(|point| point.outstanding / point.latency_ms), 50)?
                 .max(by_line.unwrap_or(0.0));
-        (points.len() >= POINTS_WITHOUT_A_LINE && (1e-6..1e9).contains(&performance)).then_some(
-            Self { performance, idle_latency_ms: 0.0, margin: None, points: points.len() },
-        )
+        (points.len() >= MIN_POINTS_FOR_LOWER_BOUND && (1e-6..1e9).contains(&performance))
+            .then_some(Self {
+                performance,
+                idle_latency_ms: 0.0,
+                margin: None,
+                points: points.len(),
+            })
     }
 
     /// The reduced major axis, without the points that a stall has thrown far off. `None` without a rising line.
@@ -102,7 +109,7 @@ impl Fit {
     }
 
     pub fn is_trusted(&self) -> bool {
-        self.points >= MIN_POINTS && self.margin.is_none_or(|margin| margin <= WIDEST_MARGIN)
+        self.points >= MIN_POINTS && self.margin.is_none_or(|margin| margin <= MAX_MARGIN)
     }
 }
 

@@ -6,7 +6,7 @@ use model::Bytes;
 use model::io::IoCounts;
 use serde::Serialize;
 
-/// A figure is `None` where the source does not give it.
+/// The 90th percentiles of a workload. A figure is null where the source does not give it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Figures {
@@ -14,7 +14,7 @@ pub struct Figures {
     pub io_size: Option<Bytes>,
     pub read_percent: Option<f64>,
     pub random_percent: Option<f64>,
-    /// Per second.
+    /// The bytes read and written per second.
     pub bandwidth: Option<Bytes>,
 }
 
@@ -28,7 +28,8 @@ pub fn percentile(values: impl IntoIterator<Item = f64>, percent: usize) -> Opti
 /// Each value counts as often as its weight says.
 fn weighted_90th(mut values: Vec<(f64, u64)>) -> Option<f64> {
     values.sort_by(|a, b| a.0.total_cmp(&b.0));
-    let (all, mut passed) = (values.iter().map(|&(_, weight)| u128::from(weight)).sum::<u128>(), 0);
+    let all: u128 = values.iter().map(|&(_, weight)| u128::from(weight)).sum();
+    let mut passed = 0;
     let found = values.into_iter().find(|&(_, weight)| {
         passed += u128::from(weight);
         10 * passed >= 9 * all

@@ -28,15 +28,18 @@ pub fn parse_line(line: &str) -> Result<Option<Event>, LineError> {
     if !hash.len().is_multiple_of(32) {
         return Err(LineError);
     }
+    if words.len() < 9 {
+        return Err(LineError);
+    }
+    let direction = match direction {
+        "R" | "r" => Direction::Read,
+        "W" | "w" => Direction::Write,
+        _ => return Err(LineError),
+    };
     let event = || {
         Some(Event {
-            time: Duration::from_nanos(
-                words[usize::from(has_index)].parse().ok().filter(|_| words.len() >= 9)?,
-            ),
-            direction: [("R", Direction::Read), ("W", Direction::Write)]
-                .iter()
-                .find(|(letter, _)| direction.eq_ignore_ascii_case(letter))?
-                .1,
+            time: Duration::from_nanos(words[usize::from(has_index)].parse().ok()?),
+            direction,
             disk: format!("{major}:{minor}"),
             sector: sector.parse().ok()?,
             length: sectors.parse::<u32>().ok()?.checked_mul(512)?,

@@ -63,11 +63,14 @@ impl Profile {
             self.distances.add(end.abs_diff(offset));
         }
         self.sizes.add(length.into());
-        latency.iter().for_each(|latency| self.latencies.add(latency.as_micros()));
+        if let Some(latency) = latency {
+            self.latencies.add(latency.as_micros());
+        }
         self.totals.count(direction, length, latency.unwrap_or_default(), is_random);
         let Some(time) = time else { return };
         let (first, last) = self.span.get_or_insert((time, time));
-        (*first, *last) = (time.min(*first), time.max(*last));
+        *first = time.min(*first);
+        *last = time.max(*last);
         while (self.duration().unwrap_or_default().as_nanos() / self.step()) >= MAX_INTERVALS {
             self.doublings += 1;
             for (number, counts) in std::mem::take(&mut self.intervals) {
@@ -88,7 +91,7 @@ impl Profile {
         self.span.map(|(first, last)| last - first)
     }
 
-    /// The length of those over which the figures are taken.
+    /// The length of the intervals over which the figures are taken.
     pub fn interval(&self) -> Option<Duration> {
         self.duration().map(|all| all.min(Duration::from_nanos_u128(self.step())))
     }
@@ -117,8 +120,10 @@ impl Profile {
     /// Counts intervals, by their mean number of outstanding I/Os.
     pub fn outstanding(&self) -> Histogram {
         let mut histogram = Histogram::default();
-        for (length, counts) in self.figures().outstanding_ios.iter().flat_map(|_| self.intervals())
-        {
+        if self.figures().outstanding_ios.is_none() {
+            return histogram;
+        }
+        for (length, counts) in self.intervals() {
             histogram.add(counts.both().outstanding(length).ceil() as u128);
         }
         histogram

@@ -6,47 +6,59 @@
 use toml_parser::Source;
 use toml_parser::parser::{Event, EventKind, RecursionGuard, parse_document};
 
+use super::mistake::{Mistake, Position, Shortage};
 use super::{DocumentError, is_json};
-use crate::{Bytes, Vm};
+use crate::Bytes;
 
 /// Even at its worst, so much text takes only a few MiB.
 const ALWAYS_FITS: Bytes = Bytes::kib(16);
 const MAX_MEMORY: Bytes = Bytes::gib(16);
-/// A parser quotes a string in its complaint, escaped to six times the size and copied several times.
+/// A parser quotes a string in its error message, escaped to six times the size and copied several times.
 const MAX_WORD: Bytes = Bytes::mib(1);
-/// For such a complaint, and for the allocator's own use.
+/// For such a message, and for the allocator's own use.
 const RESERVE: Bytes = Bytes::mib(64);
 
+/// An upper bound on the size in memory of any table that has a `name`. The largest is a VM.
+pub(crate) const MAX_NAMED_ENTRY_SIZE: usize = 448;
 const JSON_STRING: u64 = 64;
 const JSON_LIST_OR_OBJECT: u64 = 128;
-/// Also of an event.
+/// A token and an event have this size each.
 const TOML_TOKEN: u64 = 24;
 const TOML_ELEMENT: u64 = 56;
 /// A table is a B-tree, whose first node has room for eleven keys.
 const TOML_TABLE: u64 = 1088;
 const TOML_KEYS_IN_NODE: u64 = 11;
 const TOML_FURTHER_KEY: u64 = 224;
-/// The parser's own.
+/// The limit that the toml crate sets.
 const MAX_TOML_DEPTH: u32 = 80;
 
 pub(super) fn check(text: &str) -> Result<(), DocumentError> {
     if text.len() as u64 <= ALWAYS_FITS.get() {
         return Ok(());
     }
-    if is_json(text) { require(json_cost(text)?, "") } else { check_toml(text) }
+    if is_json(text) { require(json_cost(text)?, Format::Json) } else { check_toml(text) }
 }
 
-fn require(bytes: u64, advice: &str) -> Result<(), DocumentError> {
+#[derive(Clone, Copy)]
+enum Format {
+    Json,
+    Toml,
+}
+
+fn require(bytes: u64, format: Format) -> Result<(), DocumentError> {
     let needed = Bytes::new(bytes) + RESERVE;
-    let obstacle = if needed > MAX_MEMORY {
-        format!("past the limit of {MAX_MEMORY}")
+    let shortage = if needed > MAX_MEMORY {
+        Shortage::Limit(MAX_MEMORY)
     } else if !can_allocate(needed) {
-        "more than this process may have".to_owned()
+        Shortage::Allocation
     } else {
         return Ok(());
     };
-    let cause = format!("reading it takes about {needed} of memory, which is {obstacle}{advice}");
-    Err(DocumentError::mistake("the whole file", cause))
+    let mistake = match format {
+        Format::Json => Mistake::JsonTooLarge { needed, shortage },
+        Format::Toml => Mistake::TomlTooLarge { needed, shortage },
+    };
+    Err(mistake.at(Position::WholeFile))
 }
 
 /// The pages are never touched, so asking costs nothing.
@@ -77,11 +89,10 @@ fn check_word(text: &str, start: usize, length: usize) -> Result<(), DocumentErr
         return Ok(());
     }
     let line = text.bytes().take(start).filter(|&byte| byte == b'\n').count() + 1;
-    let cause = format!("a key or value is past the limit of {MAX_WORD}");
-    Err(DocumentError::mistake(format!("line {line}"), cause))
+    Err(Mistake::WordTooLong(MAX_WORD).at(Position::Line(line)))
 }
 
-/// JSON is read straight into its types. Of those, only the ones with a name are large, and a VM is the largest.
+/// JSON is read straight into its types. Of those, only the ones with a name are large.
 fn json_cost(text: &str) -> Result<u64, DocumentError> {
     let bytes = text.as_bytes();
     let (mut cost, mut named, mut position) = (0, 0u64, 0);
@@ -100,7 +111,7 @@ fn json_cost(text: &str) -> Result<u64, DocumentError> {
         }
         position += length;
     }
-    Ok(cost + named.next_power_of_two() * size_of::<Vm>() as u64)
+    Ok(cost + named.next_power_of_two() * MAX_NAMED_ENTRY_SIZE as u64)
 }
 
 fn may_be_name(quoted_key: &str) -> bool {
@@ -109,7 +120,6 @@ fn may_be_name(quoted_key: &str) -> bool {
 
 /// The parser holds all tokens, an event for each, and a tree of the whole document at the same time.
 fn check_toml(text: &str) -> Result<(), DocumentError> {
-    const ADVICE: &str = "; the same in JSON takes far less";
     let source = Source::new(text);
     let mut count = 0;
     for token in source.lex() {
@@ -118,7 +128,7 @@ fn check_toml(text: &str) -> Result<(), DocumentError> {
     }
     // The parser starts with room for two tokens in seven bytes, and for as many events as there are tokens.
     let token_room = grown(text.len() as u64 / 7 * 2, count);
-    require((token_room + count) * TOML_TOKEN, ADVICE)?;
+    require((token_room + count) * TOML_TOKEN, Format::Toml)?;
 
     let mut tree = TomlTree::default();
     let mut add = |event: Event| tree.add(event.kind());
@@ -130,7 +140,7 @@ fn check_toml(text: &str) -> Result<(), DocumentError> {
     let copy_of_text = text.len() as u64;
     require(
         (token_room + grown(count, tree.events)) * TOML_TOKEN + tree.cost + copy_of_text,
-        ADVICE,
+        Format::Toml,
     )
 }
 

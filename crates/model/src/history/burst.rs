@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::pattern::Occurrence;
-use super::{Tick, VmReads};
+use super::{EpochTiming, VmReads};
 use crate::sampling::{ContentSample, Level};
 use crate::{Bytes, HostName, Vm};
 
@@ -35,10 +35,10 @@ pub(super) struct Burst {
 }
 
 impl Burst {
-    pub(super) fn new(tick: Tick, quiet_before: u32) -> Self {
+    pub(super) fn new(timing: EpochTiming, quiet_before: u32) -> Self {
         Self {
-            storm: tick.storm,
-            started_at: tick.started_at,
+            storm: timing.storm,
+            started_at: timing.started_at,
             cache: None,
             sample: ContentSample::new(Level::EVERY_BLOCK),
             quiet_before,

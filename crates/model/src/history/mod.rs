@@ -23,8 +23,8 @@ use crate::sampling::ContentSample;
 use crate::{Bytes, HostName, Plan, Policy, SharingHistory, Snapshot, VmName, VmState};
 
 const DAY: u64 = 86_400;
-/// A longer time between two epochs is a clock that was set, or a manager that was down. Neither says that a storm
-/// failed to come.
+/// A gap between two epochs counts as at most this long. A longer one means that the clock was set or the manager was
+/// down, and neither shows that a storm failed to come.
 const MAX_UNSEEN_SECONDS: u64 = DAY;
 /// VMs that have left the cluster are remembered, as clones are often made anew under their old names. But only as
 /// many as are there, or this many.
@@ -57,7 +57,7 @@ pub struct EpochReads {
 
 /// An epoch as each VM's history sees it. Times are in seconds on the history's own clock.
 #[derive(Clone, Copy)]
-struct Tick {
+struct EpochTiming {
     started_at: u64,
     seconds: u64,
     /// The storm in which a new burst takes part, by its start.
@@ -116,7 +116,7 @@ impl History {
 
     /// Takes in one epoch. The snapshot says where the VMs ran, and what each host's cache fetched.
     pub fn record(&mut self, snapshot: &Snapshot, epoch: EpochReads) -> Option<EndedStorm> {
-        let tick = self.advance(&epoch, snapshot.policy.storm_gap_epochs);
+        let timing = self.advance(&epoch, snapshot.policy.storm_gap_epochs);
         let mut bursting_hosts = BTreeSet::new();
         for vm in &snapshot.vms {
             // A VM that is new to the cluster has read nothing for as long as the cluster was watched.
@@ -124,25 +124,25 @@ impl History {
             let known = self.vms.entry(vm.name.clone()).or_insert_with(new);
             let nothing = VmReads { read: Bytes::ZERO, sample: None };
             let if_stopped = (vm.state == VmState::Stopped).then_some(&nothing);
-            known.observe(vm, epoch.vms.get(&vm.name).or(if_stopped), tick);
-            if known.holds_storm_open(tick.gap) {
+            known.observe(vm, epoch.vms.get(&vm.name).or(if_stopped), timing);
+            if known.holds_storm_open(timing.gap) {
                 bursting_hosts.extend(&vm.host);
             }
         }
-        for absent in self.vms.values_mut().filter(|vm| vm.last_seen < tick.started_at) {
+        for absent in self.vms.values_mut().filter(|vm| vm.last_seen < timing.started_at) {
             absent.observe_absence();
         }
         self.epochs_seen = self.epochs_seen.saturating_add(1);
         self.quiet_fetches.note(&snapshot.hosts, &bursting_hosts);
 
-        let is_stormy = self.vms.values().any(|vm| vm.holds_storm_open(tick.gap));
+        let is_stormy = self.vms.values().any(|vm| vm.holds_storm_open(timing.gap));
         if is_stormy {
-            let storm = self.storm.get_or_insert_with(|| OpenStorm::new(tick.storm));
+            let storm = self.storm.get_or_insert_with(|| OpenStorm::new(timing.storm));
             storm.add_epoch(&snapshot.hosts, &bursting_hosts, &self.quiet_fetches);
         }
         let goes_on = is_stormy && !self.storm.as_ref().is_some_and(OpenStorm::is_overdue);
-        let ended = if goes_on { None } else { self.end_storm(tick.gap) };
-        self.keep_bounds(snapshot.vms.len(), tick);
+        let ended = if goes_on { None } else { self.end_storm(timing.gap) };
+        self.enforce_limits(snapshot.vms.len(), timing);
         ended
     }
 
@@ -170,12 +170,14 @@ impl History {
     }
 
     /// Lets these VMs move again for the storms that they were placed for.
-    pub fn forget_placements(&mut self, is_meant: impl Fn(&VmName) -> bool) {
-        let meant = self.vms.iter_mut().filter(|(name, _)| is_meant(name));
-        meant.for_each(|(_, vm)| vm.forget_placement());
+    pub fn forget_placements(&mut self, is_selected: impl Fn(&VmName) -> bool) {
+        let selected = self.vms.iter_mut().filter(|(name, _)| is_selected(name));
+        for (_, vm) in selected {
+            vm.forget_placement();
+        }
     }
 
-    fn advance(&mut self, epoch: &EpochReads, gap: u32) -> Tick {
+    fn advance(&mut self, epoch: &EpochReads, gap: u32) -> EpochTiming {
         let seconds = whole_seconds(epoch.length);
         if let Some((number, ended_at)) = self.last_epoch
             && number.checked_add(1) != Some(epoch.number)
@@ -191,7 +193,7 @@ impl History {
         let started_at = self.clock;
         self.clock = self.clock.saturating_add(seconds);
         let storm = self.storm.as_ref().map_or(started_at, OpenStorm::started_at);
-        Tick { started_at, seconds, storm, gap }
+        EpochTiming { started_at, seconds, storm, gap }
     }
 
     /// Bursts become patterns all at once, so that no plan is made for half a storm.
@@ -213,10 +215,10 @@ impl History {
         Some(ended)
     }
 
-    fn keep_bounds(&mut self, present: usize, tick: Tick) {
+    fn enforce_limits(&mut self, present: usize, timing: EpochTiming) {
         let clock = self.clock;
         self.vms.values_mut().for_each(|vm| vm.forget_old_patterns(clock));
-        self.vms.retain(|_, vm| vm.last_seen >= tick.started_at || !vm.is_blank());
+        self.vms.retain(|_, vm| vm.last_seen >= timing.started_at || !vm.is_blank());
         let excess = self.vms.len().saturating_sub(present + present.max(MIN_ABSENT_VMS));
         if excess > 0 {
             let mut by_age: Vec<(u64, VmName)> =

@@ -51,15 +51,15 @@ impl Pattern {
     }
 
     /// How like its recent bursts another is, up to 1. `None` if that is of another pattern.
-    pub(super) fn likeness(&self, burst: &ContentSample) -> Option<f64> {
-        let likeness = |sample: &ContentSample| {
+    pub(super) fn similarity(&self, burst: &ContentSample) -> Option<f64> {
+        let similarity = |sample: &ContentSample| {
             let first = burst.share_in(sample);
             let second = sample.share_in(burst);
             let is_alike = first.max(second) >= MIN_SHARE_OF_SMALLER
                 && first.min(second) >= MIN_SHARE_OF_LARGER;
             is_alike.then_some(first.min(second))
         };
-        self.samples.iter().filter_map(likeness).reduce(f64::max)
+        self.samples.iter().filter_map(similarity).reduce(f64::max)
     }
 
     /// What its next burst is expected to read.

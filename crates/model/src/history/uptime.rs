@@ -1,4 +1,4 @@
-//! When a VM stops and starts, so that a class that is shut down every night is moved while it is.
+//! When a VM stops and starts, so that VMs that are shut down every night are moved while they are off.
 
 use serde::{Deserialize, Serialize};
 
@@ -6,7 +6,7 @@ use crate::VmState;
 
 /// A shorter stop is a restart, and leaves no time for a plan.
 const LONG_STOP_SECONDS: u64 = 1800;
-/// Once three quarters of a class have stopped, the rest are waited for until none has stopped for so long.
+/// Once three quarters of a group have stopped, the rest are waited for until none has stopped for so long.
 const STRAGGLER_SECONDS: u64 = 1800;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
@@ -37,14 +37,14 @@ impl Uptime {
 
 /// For each VM of a storm that comes at this interval, whether its move should wait for a stop.
 ///
-/// A class waits as a whole. Placing its VMs one by one as they stop would settle the first ones around the others.
+/// A group that stops together waits as a whole. Placing its VMs one by one as they stop would settle the first ones around the others.
 pub(super) fn awaiting_stop(vms: &[Uptime], interval: u64, now: u64) -> Vec<bool> {
     let will_stop: Vec<bool> = vms.iter().map(|vm| vm.will_stop(interval, now)).collect();
     let running = will_stop.iter().filter(|&&will_stop| will_stop).count();
     let stops = || vms.iter().filter_map(|vm| vm.stopped_since);
     let stopped = stops().count();
-    let is_class = running > 0 && 2 * (running + stopped) >= vms.len();
-    if !is_class {
+    let is_group = running > 0 && 2 * (running + stopped) >= vms.len();
+    if !is_group {
         return will_stop;
     }
     let has_settled = stops().all(|since| now.saturating_sub(since) >= STRAGGLER_SECONDS);

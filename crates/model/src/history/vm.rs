@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::burst::{Burst, EndedBurst};
 use super::pattern::{KEPT_SAMPLES, Pattern};
 use super::uptime::Uptime;
-use super::{Tick, VmReads};
+use super::{EpochTiming, VmReads};
 use crate::sampling::ContentSample;
 use crate::{Bytes, HostName, Vm, VmState};
 
@@ -54,26 +54,26 @@ impl VmHistory {
     }
 
     /// `reads` is `None` where they are unknown.
-    pub(super) fn observe(&mut self, vm: &Vm, reads: Option<&VmReads>, tick: Tick) {
-        self.last_seen = tick.started_at;
-        self.uptime.observe(vm.state, tick.started_at);
+    pub(super) fn observe(&mut self, vm: &Vm, reads: Option<&VmReads>, timing: EpochTiming) {
+        self.last_seen = timing.started_at;
+        self.uptime.observe(vm.state, timing.started_at);
         match (reads, &mut self.burst) {
             (None, None) => {}
-            (None, Some(burst)) => burst.add_quiet_epoch(None, tick.gap),
-            (Some(reads), _) => self.observe_reads(vm, reads, tick),
+            (None, Some(burst)) => burst.add_quiet_epoch(None, timing.gap),
+            (Some(reads), _) => self.observe_reads(vm, reads, timing),
         }
     }
 
-    fn observe_reads(&mut self, vm: &Vm, reads: &VmReads, tick: Tick) {
-        let per_second = reads.read.scaled(1.0 / tick.seconds as f64);
-        if self.is_busy(reads.read, tick.seconds) {
-            self.add_busy_epoch(vm, reads, tick);
+    fn observe_reads(&mut self, vm: &Vm, reads: &VmReads, timing: EpochTiming) {
+        let per_second = reads.read.scaled(1.0 / timing.seconds as f64);
+        if self.is_busy(reads.read, timing.seconds) {
+            self.add_busy_epoch(vm, reads, timing);
             if self.burst.take_if(|burst| burst.has_become_usual()).is_some() {
                 self.usual_per_second = per_second;
                 self.quiet_epochs = 0;
             }
         } else if let Some(burst) = &mut self.burst {
-            burst.add_quiet_epoch(reads.sample.as_ref(), tick.gap);
+            burst.add_quiet_epoch(reads.sample.as_ref(), timing.gap);
         } else {
             self.quiet_epochs = self.quiet_epochs.saturating_add(1);
             self.usual_per_second =
@@ -81,7 +81,7 @@ impl VmHistory {
         }
     }
 
-    fn add_busy_epoch(&mut self, vm: &Vm, reads: &VmReads, tick: Tick) {
+    fn add_busy_epoch(&mut self, vm: &Vm, reads: &VmReads, timing: EpochTiming) {
         if self.burst.is_none() {
             self.cpu_used = 0.0;
             self.network_used = Bytes::ZERO;
@@ -92,7 +92,7 @@ impl VmHistory {
         }
         let recurring = self.patterns.iter().filter(|pattern| pattern.has_come_back());
         let mut known = recurring.filter_map(|pattern| pattern.samples.last());
-        let burst = self.burst.get_or_insert_with(|| Burst::new(tick, self.quiet_epochs));
+        let burst = self.burst.get_or_insert_with(|| Burst::new(timing, self.quiet_epochs));
         burst.add_busy_epoch(vm, reads, |sample| {
             known.any(|known| sample.share_in(known) >= EXPECTED_SHARE)
         });
@@ -133,7 +133,7 @@ impl VmHistory {
         let alike = self
             .patterns
             .iter_mut()
-            .filter_map(|pattern| Some((pattern.likeness(&burst.sample)?, pattern)));
+            .filter_map(|pattern| Some((pattern.similarity(&burst.sample)?, pattern)));
         if let Some((_, pattern)) = alike.max_by(|a, b| a.0.total_cmp(&b.0)) {
             pattern.add(occurrence, burst.sample);
             ended.came_back = true;

@@ -10,36 +10,41 @@ pub use self::unmet::{Unmet, UnmetSubject};
 use crate::code::{push_sentence, zip_sentences};
 use crate::{Bytes, Code, DatastoreName, DiskName, HostName, Quota, Sentence, VmName};
 
+/// What the planner proposes for one snapshot, and what it expects to come of it.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Plan {
-    /// In an order that fits at every step.
+    /// The moves of VMs, in an order in which each fits when its turn comes.
     pub moves: Vec<Move>,
-    /// After `moves`, and in such an order too.
+    /// The moves of disks, in such an order too. They come after `moves`.
     pub disk_moves: Vec<DiskMove>,
-    /// The last of the steps. Those that free something come first.
+    /// The last steps. Changes that free some cache come before those that take it.
     #[serde(default)]
     pub quota_changes: Vec<QuotaChange>,
-    /// Further moves, which are for an operator to make.
+    /// Further moves of disks, which Kindred cannot make and an operator can.
     #[serde(default)]
     pub advice: Vec<DiskMove>,
-    /// Those that gain or lose a disk.
+    /// The datastores that gain or lose a disk.
     #[serde(default)]
     pub datastores: Vec<DatastoreChange>,
+    /// What the snapshot asks for and the plan does not bring about.
     pub unmet: Vec<Unmet>,
-    /// What the hosts fetch from storage without the plan.
+    /// What the hosts fetch from storage in an epoch without the plan.
     pub fetched_bytes_per_epoch: Bytes,
+    /// How much less they fetch after it.
     pub saved_bytes_per_epoch: Bytes,
+    /// The memory and the disks that its moves copy.
     pub moved_bytes: Bytes,
-    /// The same two figures for caches that start empty, as in a boot storm.
+    /// What the hosts fetch without the plan if their caches start empty, as in a boot storm.
     pub cold_fetched_bytes: Bytes,
+    /// How much less they then fetch after the plan.
     pub cold_saved_bytes: Bytes,
-    /// For each storm that comes back, the one on which the plan saves most first.
+    /// A forecast for each recurring storm. The one on which the plan saves most is first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub storms: Vec<StormForecast>,
     /// What an operator should know before trusting the plan.
     pub notes: Vec<String>,
-    /// One code for each of `notes`. [`Plan::add_note`] keeps the two in step.
+    /// One code for each of `notes`, in the same order. It is empty in a plan that release 0.1.0 made.
     #[serde(default)]
     pub note_codes: Vec<Code>,
 }
@@ -64,65 +69,72 @@ impl Plan {
     }
 }
 
-/// Without a quota, a VM takes what it can get.
+/// Sets, changes or lifts a VM's quota. Without one, a VM takes what cache and disk time it can get.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct QuotaChange {
     pub vm: VmName,
     pub from: Option<Quota>,
     pub to: Option<Quota>,
-    /// Of its reads: as measured, and as predicted.
+    /// The VM's read latency: as measured, and as predicted.
     pub latency_ms: Option<[f64; 2]>,
     pub reason: String,
+    /// The code of `reason`.
     #[serde(default)]
     pub code: Code,
 }
 
+/// Moves a VM to another host, or gives it its first.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Move {
     pub vm: VmName,
-    /// `None` for a first placement.
+    /// Null for a first placement.
     pub from: Option<HostName>,
     pub to: HostName,
     pub reason: String,
+    /// The code of `reason`.
     #[serde(default)]
     pub code: Code,
 }
 
+/// Moves a disk to another datastore, or gives it its first.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct DiskMove {
     pub disk: DiskName,
-    /// `None` for a first placement.
+    /// Null for a first placement.
     pub from: Option<DatastoreName>,
     pub to: DatastoreName,
     pub reason: String,
+    /// The code of `reason`.
     #[serde(default)]
     pub code: Code,
 }
 
-/// Each pair is before and after the plan.
+/// How a plan changes one datastore. Each pair is before and after the plan.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct DatastoreChange {
     pub name: DatastoreName,
     pub used_bytes: [Bytes; 2],
-    /// Per second.
+    /// The bytes that its disks read and write per second.
     pub bandwidth: [Bytes; 2],
-    /// BASIL's normalised load, as the latency that it stands for.
+    /// Its peak latency, which is BASIL's normalised load. Null while its speed is not measured.
     pub latency_ms: Option<[f64; 2]>,
-    /// Where busy disks come to share it.
+    /// Given only where busy disks come to share it.
     pub forecast: Option<Forecast>,
 }
 
-/// What Casale's model expects. It advises, and stops no move.
+/// What Casale's interference model expects of a datastore after the plan. It is advice, and stops no move.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Forecast {
     #[serde(flatten)]
     pub service: Service,
+    /// Says whose reads may become much slower.
     pub warning: Option<String>,
+    /// The code of `warning`.
     #[serde(default)]
     pub warning_code: Option<Code>,
 }

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Bytes, VmName};
 
-/// What one storm that comes back will take from storage.
+/// What one recurring storm will fetch from storage.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct StormForecast {
@@ -12,18 +12,19 @@ pub struct StormForecast {
     /// Those of them that the plan moves for sharing.
     pub moved: Vec<VmName>,
     pub times_seen: u32,
+    /// The mean time from one storm to the next.
     pub every_seconds: u64,
-    /// With no cache at all.
+    /// What a storm would fetch with no cache at all.
     pub read_bytes: Bytes,
-    /// As measured in an earlier storm, on this placement and from caches that had served it before.
+    /// What an earlier storm was measured to fetch, on this placement and from caches that had served it before.
     pub last_fetched_bytes: Option<Bytes>,
-    /// In the next storm, without the plan.
+    /// What the next storm fetches without the plan.
     pub fetched_bytes: Bytes,
-    /// In the next storm, after the plan. The caches then still hold what the old placement left in them.
+    /// What the next storm fetches after the plan. The caches then still hold what the old placement left in them.
     pub next_bytes: Bytes,
-    /// In the storms after that.
+    /// What each storm after that fetches.
     pub later_bytes: Bytes,
-    /// After the plan, from empty caches.
+    /// What a storm fetches after the plan if the caches start empty.
     pub cold_bytes: Bytes,
     /// How much less than without the plan each of the later storms fetches.
     pub saved_bytes: Bytes,
@@ -36,15 +37,16 @@ impl StormForecast {
     }
 }
 
-/// The first storm after a plan.
+/// The first whole storm after a plan.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct MeasuredStorm {
-    /// Its place among the plan's `storms`.
+    /// Its index in the plan's `storms`.
     pub storm: usize,
-    /// By its VMs, each counted alone.
+    /// The sum of the distinct data that each of its VMs read.
     pub read_bytes: Bytes,
+    /// What the caches fetched for it, beyond their steady fetches.
     pub fetched_bytes: Bytes,
-    /// The forecast's `last_fetched_bytes`, if this storm [is of its size](StormForecast::is_of_size).
+    /// The forecast's `last_fetched_bytes`. Null if this storm read over a fifth more or less than forecast.
     pub before_bytes: Option<Bytes>,
 }

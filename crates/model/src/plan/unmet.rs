@@ -8,17 +8,19 @@ use crate::{Code, DatastoreName, DiskName, HostName, RuleKind, Sentence, VmName}
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Unmet {
-    /// The words for `about`. They may be prose, so do not compare them.
+    /// The name of the VM, host, disk or datastore, or a description of the rule. `about` tells which.
     pub subject: String,
     /// The rest of the sentence that `subject` begins.
     pub reason: String,
+    /// The code of `reason`.
     #[serde(default)]
     pub code: Code,
-    /// `None` in a plan that release 0.1.0 stored.
+    /// Null in a plan that release 0.1.0 made.
     #[serde(default)]
     pub about: Option<UnmetSubject>,
 }
 
+/// What an unmet entry is about.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]

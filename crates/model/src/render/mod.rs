@@ -3,3 +3,4 @@
 mod inventory;
 mod needs;
 mod plan;
+mod sampling;

@@ -43,7 +43,7 @@ pub struct Snapshot {
     pub need_codes: NeedTable,
     #[serde(default)]
     pub sharing: Vec<SharingClass>,
-    /// That of the epochs before, newest first. Sharing counts only as far as it lasts.
+    /// The sharing of earlier epochs, newest first. The planner smooths `sharing` with it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub earlier_sharing: Vec<Vec<SharingClass>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -138,11 +138,12 @@ impl Snapshot {
         self.classes_of(&self.sharing)
     }
 
+    /// Like [`Snapshot::classes`], for another epoch's sharing.
     pub fn classes_of(&self, sharing: &[SharingClass]) -> Classes {
         self.classes_among(sharing, |vm| vm.state == VmState::Running)
     }
 
-    /// The same for a storm, in which the VMs that are stopped now take part too.
+    /// Like [`Snapshot::classes_of`], for a storm. VMs that are stopped now take part in it too.
     pub fn storm_classes(&self, sharing: &[SharingClass]) -> Classes {
         self.classes_among(sharing, |_| true)
     }

@@ -37,9 +37,7 @@ impl NeedTable {
             number += 1;
             words = format!("{need} ({number})");
         }
-        if !self.0.contains_key(&words) {
-            self.0.insert(words.clone(), need.clone());
-        }
+        self.0.entry(words.clone()).or_insert_with(|| need.clone());
         words
     }
 

@@ -13,7 +13,7 @@ const STORM_GAP_EPOCHS: u32 = 4;
 pub struct Policy {
     /// SMIO's a: the epoch's length over the time in which a move must pay for itself.
     pub migration_weight: f64,
-    /// SMIO's th_sim.
+    /// SMIO's th_sim: groups of VMs that are no more similar than this are not merged.
     pub similarity_threshold: f64,
     pub vcpus_per_cpu: f64,
     pub cpu_limit_percent: f64,
@@ -42,7 +42,7 @@ pub struct Policy {
 
 crate::tables!(Policy);
 
-// The first release refuses keys that it does not know, so these two are written only where they were set.
+// Release 0.1.0 refuses keys that it does not know, so these two are written only where they were set.
 fn is_default_horizon(days: &f64) -> bool {
     *days == STORM_HORIZON_DAYS
 }
@@ -105,8 +105,8 @@ impl Policy {
             within(format_args!("policy.load_model.{key}"), value, 0.0, 1e6)?;
         }
         // Below -1 it says that writes cost more than reads. In between, some mix would cost nothing.
-        let (least, most) = if k3 < 0.0 { (-1e6, -1.001) } else { (0.0, 1e6) };
-        within("policy.load_model.k3", k3, least, most)?;
+        let (min, max) = if k3 < 0.0 { (-1e6, -1.001) } else { (0.0, 1e6) };
+        within("policy.load_model.k3", k3, min, max)?;
         within("policy.load_model.k5", k5 * k3.signum(), 1e-9, 1e30)?;
         within("policy.space_limit_percent", self.space_limit_percent, 0.0, 100.0)
     }

@@ -1,4 +1,4 @@
-//! What a VM makes of cache and disk time, and what it is given of them.
+//! A VM's use of cache and disk time, and its quota of them.
 
 use serde::{Deserialize, Serialize};
 
@@ -10,19 +10,22 @@ use crate::{Bytes, DatastoreName};
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(rename = "MissRatio"))]
 pub struct MissRatio {
     pub cache_size: Bytes,
+    /// From 0 to 1.
     pub ratio: f64,
 }
 
-/// What is set aside for one VM.
+/// The cache and disk time that are set aside for one VM.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 #[serde(remote = "Self", default)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(rename = "Quota"))]
 pub struct Quota {
+    /// Its part of its host's cache, in bytes.
     pub host_cache: Bytes,
+    /// Its part of the kindred-store's own cache, in bytes.
     pub store_cache: Bytes,
-    /// Of its datastore's time, while others want that too.
+    /// Its share of its datastore's time, while other VMs are waiting for that too.
     pub disk_percent: f64,
-    /// What that comes to as a libvirt limit, for disks that are not in a kindred-store.
+    /// That share as a libvirt I/O limit, for disks that are not in a kindred-store.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reads_per_second: Option<u64>,
 }
@@ -32,9 +35,9 @@ pub struct Quota {
 #[serde(remote = "Self")]
 pub struct Reads {
     pub datastore: DatastoreName,
-    /// The mean of them all.
+    /// The mean latency of all its reads.
     pub latency_ms: f64,
-    /// Of one that reaches the disk, had the VM the disk to itself.
+    /// The latency of a read that reaches the disk, if the VM had the disk to itself.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub disk_latency_ms: Option<f64>,
     /// How much of the time it had a request at the disk.
@@ -43,11 +46,12 @@ pub struct Reads {
     /// What was measured under earlier quotas.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub trials: Vec<Trial>,
-    /// Its quota, and those of the VMs that it shares with, are not to change now.
+    /// Its quota is in its cooldown: neither it nor those of the VMs that it competes with may change now.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub resting: bool,
 }
 
+/// The read latency that was measured under one quota.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(remote = "Self")]
 pub struct Trial {
@@ -81,7 +85,7 @@ impl Reads {
         disk_latency_ms: Option<f64>,
         busy: f64,
     ) -> Self {
-        let rounded = |value: f64, most: f64| (value.min(most).max(0.0) * 1e3).round() / 1e3;
+        let rounded = |value: f64, max: f64| (value.min(max).max(0.0) * 1e3).round() / 1e3;
         Self {
             datastore,
             latency_ms: rounded(latency_ms, 1e9),
@@ -94,12 +98,14 @@ impl Reads {
 }
 
 impl MissRatio {
+    /// Whether a snapshot may hold the curve: at most 1,000 points, by rising size, with a ratio that never rises.
     pub fn is_sound(curve: &[Self]) -> bool {
         curve.len() <= 1000
             && curve.iter().all(|point| (0.0..=1.0).contains(&point.ratio))
             && curve.is_sorted_by(|a, b| a.cache_size < b.cache_size && a.ratio >= b.ratio)
     }
-    /// Along straight lines between the points, which are in order of size. Without a cache everything misses.
+
+    /// The miss ratio at a cache size in bytes, interpolated linearly. Without a cache everything misses.
     pub fn at(curve: &[Self], size: f64) -> f64 {
         let point = |point: &Self| (point.cache_size.get() as f64, point.ratio);
         let next = curve.partition_point(|other| point(other).0 < size);

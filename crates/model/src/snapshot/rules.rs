@@ -42,7 +42,7 @@ impl VmName {
         self.as_str().contains(WILDCARDS)
     }
 
-    /// Whether this word of a rule speaks of that VM.
+    /// Whether this name or pattern of a rule matches the VM.
     pub fn matches(&self, vm: &Self) -> bool {
         WildMatch::new(self.as_str()).matches(vm.as_str())
     }
@@ -68,7 +68,7 @@ impl Snapshot {
     }
 }
 
-/// An exact name is never a pattern.
+/// A word that is exactly one of the names matches only that one, even if it has a wildcard in it.
 fn members<'a>(
     names: impl Iterator<Item = &'a str>,
     rules: impl ExactSizeIterator<Item = impl Iterator<Item = &'a str>>,
@@ -82,8 +82,8 @@ fn members<'a>(
         if let Ok(place) = names.binary_search_by_key(&word, |&(name, _)| name) {
             return vec![names[place].1];
         }
-        let (pattern, prefix) =
-            (WildMatch::new(word), word.split(WILDCARDS).next().unwrap_or_default());
+        let pattern = WildMatch::new(word);
+        let prefix = word.split(WILDCARDS).next().unwrap_or_default();
         let candidates = names[names.partition_point(|&(name, _)| name < prefix)..].iter();
         candidates
             .take_while(|(name, _)| name.starts_with(prefix))

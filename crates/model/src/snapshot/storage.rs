@@ -5,30 +5,31 @@ use serde::{Deserialize, Serialize};
 use crate::code::join_sentences;
 use crate::{Bytes, Code, DatastoreName, DiskName, HostName, HostState, Sentence, VmName};
 
+/// A place that holds disk images.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(remote = "Self")]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(rename = "Datastore"))]
 pub struct Datastore {
     pub name: DatastoreName,
     pub capacity: Bytes,
-    /// By anything but the snapshot's disks.
+    /// The space that is taken by anything but the snapshot's disks.
     #[serde(default, skip_serializing_if = "Bytes::is_zero")]
     pub other_used: Bytes,
     /// BASIL's P: outstanding I/Os per millisecond of latency.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub performance: Option<f64>,
-    /// Where the line of latency against outstanding I/Os starts.
+    /// Its read latency with no I/Os outstanding.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub idle_latency_ms: Option<f64>,
-    /// Per second.
+    /// The bytes that it can read and write per second.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub bandwidth: Option<Bytes>,
-    /// `None` means that every host reaches it.
+    /// The hosts that reach it. Without this, every host does.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub hosts: Option<Vec<HostName>>,
     #[serde(default)]
     pub state: HostState,
-    /// Why it takes no disks. Those that it has may stay.
+    /// Why it is closed to new disks, if it is. Those that it has may stay.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub closed: Option<String>,
     /// The code of `closed`. Only `closed` decides whether it accepts disks.
@@ -37,11 +38,12 @@ pub struct Datastore {
     /// Whether it is a kindred-store. A plan puts no disk behind the cache, and takes one out only if it must.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub cached: bool,
-    /// That of a kindred-store's own cache.
+    /// The size of a kindred-store's own cache.
     #[serde(default, skip_serializing_if = "Bytes::is_zero")]
     pub cache_size: Bytes,
 }
 
+/// A virtual disk and its workload. A figure that is not known is left out.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(remote = "Self")]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(rename = "Disk"))]
@@ -51,7 +53,7 @@ pub struct Disk {
     pub size: Bytes,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub vm: Option<VmName>,
-    /// `None` asks for a first placement.
+    /// A disk without one asks for a first placement.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub datastore: Option<DatastoreName>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -62,9 +64,10 @@ pub struct Disk {
     pub read_percent: Option<f64>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub random_percent: Option<f64>,
-    /// Per second.
+    /// The bytes that it reads and writes per second.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub bandwidth: Option<Bytes>,
+    /// Why Kindred cannot move it, if it cannot.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub immovable: Option<String>,
     /// One code for each obstacle that `immovable` names. Only `immovable` decides whether it can move.
@@ -73,7 +76,7 @@ pub struct Disk {
     /// Whether an operator can move it all the same. The plan then gives its move as advice.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub movable_by_hand: bool,
-    /// It has moved lately, and moves again only when it must.
+    /// It is in its cooldown after a move, and moves again only when it must.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub resting: bool,
 }
@@ -136,7 +139,7 @@ impl Datastore {
 }
 
 impl Disk {
-    /// For its size, its requests and its bandwidth: 4 PiB.
+    /// The limit on a disk's size, request size and bandwidth: 4 PiB.
     pub const MAX_SIZE: Bytes = Bytes::gib(4 << 20);
     #[deprecated(since = "0.2.0", note = "renamed to `MAX_SIZE`")]
     pub const LARGEST: Bytes = Self::MAX_SIZE;

@@ -1,4 +1,4 @@
-//! Bursts of reads that several VMs have at about the same time: as a snapshot tells of them, and as a plan foresees them.
+//! Storms: bursts of reads that several VMs have at about the same time.
 
 use std::collections::HashSet;
 
@@ -18,7 +18,7 @@ pub struct SharingHistory {
     /// In a burst now. What they read in the epoch says nothing about steady sharing.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub bursting: Vec<VmName>,
-    /// They or the rest of their class are likely to be stopped before their next storm, and then move for free.
+    /// They or other VMs of their storm are likely to be stopped before their next storm, and then move for free.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub awaiting_stop: Vec<VmName>,
     /// A plan has put these where they are for all the storms that they take part in.
@@ -101,7 +101,7 @@ impl SharingHistory {
         self.held = holdings.filter(|holding| vms.contains(&holding.vm)).collect();
     }
 
-    /// Every list of classes in it.
+    /// The classes of every storm, and those of the footprint.
     pub fn classes_mut(&mut self) -> impl Iterator<Item = &mut SharingClass> {
         self.storms.iter_mut().flat_map(|storm| &mut storm.sharing).chain(&mut self.footprint)
     }

@@ -1,9 +1,9 @@
-//! What a snapshot must satisfy beyond its syntax: known names, no doubles, and figures within limits.
+//! What a snapshot must satisfy beyond its syntax: known names, no duplicates, and figures within limits.
 
 use std::collections::HashMap;
 use std::fmt::Display;
 
-use crate::document::{DocumentError, within};
+use crate::document::{DocumentError, Mistake, within};
 use crate::text::suggest;
 use crate::{
     Bytes, Disk, DiskRule, Rule, RuleKind, SharingClass, SharingHistory, Snapshot, Storm, Vm,
@@ -13,8 +13,9 @@ const MAX_HOSTS: usize = 20_000;
 const MAX_VMS: usize = 200_000;
 const MAX_DATASTORES: usize = 20_000;
 const MAX_DISKS: usize = 1_000_000;
-const MAX_NEEDS: f64 = 1e6;
-const MAX_EARLIER_EPOCHS: f64 = 32.0;
+const MAX_NEEDS: usize = 1_000_000;
+const MAX_EARLIER_EPOCHS: usize = 32;
+const MAX_TRIALS: usize = 64;
 
 const MAX_CPUS: f64 = 65_536.0;
 const MAX_VM_MEMORY: Bytes = Bytes::gib(64 << 10);
@@ -24,32 +25,67 @@ const MAX_BLOCKS_READ: u64 = 1 << 50;
 
 type Checked = Result<(), DocumentError>;
 
+#[derive(Debug, thiserror::Error)]
+enum Invalid<'a> {
+    #[error("{count} entries are past the limit of {max}")]
+    TooManyEntries { count: usize, max: usize },
+    #[error("{size} is past the limit of {max}")]
+    TooLarge { size: Bytes, max: Bytes },
+    #[error("\"{name}\" is already the name of {list}[{first}]; rename or remove one")]
+    NameTaken { name: &'a str, list: &'a str, first: usize },
+    #[error("\"{0}\" stands twice; remove one")]
+    Duplicate(&'a str),
+    #[error(
+        "it takes up to 1000 points, whose cache_size rises and whose ratio, between 0 and 1, never does"
+    )]
+    MissRatioCurve,
+    #[error("a storm that was seen more than once needs the time from one to the next")]
+    StormWithoutInterval,
+    #[error("all VMs together read more than the limit of {MAX_BLOCKS_READ} blocks")]
+    TooManyBlocks,
+    #[error("a pin rule needs the hosts on which its VMs may run")]
+    PinWithoutHosts,
+    #[error("only a pin rule takes hosts")]
+    HostsWithoutPin,
+    #[error("a pin rule needs the datastores on which its disks may lie")]
+    PinWithoutDatastores,
+    #[error("only a pin rule takes datastores")]
+    DatastoresWithoutPin,
+}
+
+impl Invalid<'_> {
+    fn at(self, place: impl Display) -> Checked {
+        Err(DocumentError::mistake(place, self))
+    }
+}
+
+fn check_length(list: impl Display, count: usize, max: usize) -> Checked {
+    if count > max { Invalid::TooManyEntries { count, max }.at(list) } else { Ok(()) }
+}
+
+fn check_size(place: impl Display, size: Bytes, max: Bytes) -> Checked {
+    if size > max { Invalid::TooLarge { size, max }.at(place) } else { Ok(()) }
+}
+
 /// The names that one list of the snapshot defines.
-struct Known<'a> {
+struct DefinedNames<'a> {
     kind: &'static str,
     positions: HashMap<&'a str, usize>,
 }
 
-impl<'a> Known<'a> {
+impl<'a> DefinedNames<'a> {
     fn new(
         list: &str,
         kind: &'static str,
-        most: usize,
+        max: usize,
         names: impl ExactSizeIterator<Item = &'a str>,
     ) -> Result<Self, DocumentError> {
-        if names.len() > most {
-            return Err(DocumentError::mistake(
-                list,
-                format!("{} entries are past the limit of {most}", names.len()),
-            ));
-        }
+        check_length(list, names.len(), max)?;
         let mut positions = HashMap::with_capacity(names.len());
         for (position, name) in names.enumerate() {
             if let Some(first) = positions.insert(name, position) {
-                let cause = format!(
-                    "\"{name}\" is already the name of {list}[{first}]; rename or remove one"
-                );
-                return Err(DocumentError::mistake(format!("{list}[{position}].name"), cause));
+                Invalid::NameTaken { name, list, first }
+                    .at(format_args!("{list}[{position}].name"))?;
             }
         }
         Ok(Self { kind, positions })
@@ -62,17 +98,16 @@ impl<'a> Known<'a> {
             let Some(&position) = self.positions.get(name) else {
                 let mut known: Vec<&str> = self.positions.keys().copied().collect();
                 known.sort_unstable();
-                let cause = format!("unknown {} \"{name}\"; {}", self.kind, suggest(name, known));
-                return Err(DocumentError::mistake(place, cause));
+                let suggestion = suggest(name, known);
+                return Err(
+                    Mistake::UnknownWord { what: self.kind, typed: name, suggestion }.at(place)
+                );
             };
             seen.push((position, name));
         }
         seen.sort_unstable_by_key(|&(position, _)| position);
         match seen.windows(2).find(|pair| pair[0].0 == pair[1].0) {
-            Some(pair) => Err(DocumentError::mistake(
-                place,
-                format!("\"{}\" stands twice; remove one", pair[0].1),
-            )),
+            Some(pair) => Invalid::Duplicate(pair[0].1).at(place),
             None => Ok(()),
         }
     }
@@ -81,13 +116,14 @@ impl<'a> Known<'a> {
 impl Snapshot {
     pub fn validate(&self) -> Checked {
         self.policy.validate()?;
-        let hosts = Known::new(
+        let hosts = DefinedNames::new(
             "hosts",
             "host",
             MAX_HOSTS,
             self.hosts.iter().map(|host| host.name.as_str()),
         )?;
-        let vms = Known::new("vms", "VM", MAX_VMS, self.vms.iter().map(|vm| vm.name.as_str()))?;
+        let vms =
+            DefinedNames::new("vms", "VM", MAX_VMS, self.vms.iter().map(|vm| vm.name.as_str()))?;
         for (i, host) in self.hosts.iter().enumerate() {
             within(format_args!("hosts[{i}].cpus"), host.cpus.into(), 0.0, MAX_CPUS)?;
         }
@@ -101,21 +137,13 @@ impl Snapshot {
             )?;
             within(format_args!("vms[{i}].network_used"), vm.network_used.get() as f64, 0.0, 1e13)?;
             within(format_args!("vms[{i}].fresh_percent"), vm.fresh_percent, 0.0, 100.0)?;
-            if vm.memory > MAX_VM_MEMORY {
-                let cause = format!("{} is past the limit of {MAX_VM_MEMORY}", vm.memory);
-                return Err(DocumentError::mistake(format!("vms[{i}].memory"), cause));
-            }
+            check_size(format_args!("vms[{i}].memory"), vm.memory, MAX_VM_MEMORY)?;
         }
-        within("need_codes, their number", self.need_codes.len() as f64, 0.0, MAX_NEEDS)?;
+        check_length("need_codes", self.need_codes.len(), MAX_NEEDS)?;
         if let Some(measurement) = &self.measurement {
             within("measurement.blocks_per_sample", measurement.blocks_per_sample, 1.0, 1e18)?;
         }
-        within(
-            "earlier_sharing, the number of epochs",
-            self.earlier_sharing.len() as f64,
-            0.0,
-            MAX_EARLIER_EPOCHS,
-        )?;
+        check_length("earlier_sharing", self.earlier_sharing.len(), MAX_EARLIER_EPOCHS)?;
         validate_sharing("sharing", &self.sharing, &vms)?;
         for (i, sharing) in self.earlier_sharing.iter().enumerate() {
             validate_sharing(&format!("earlier_sharing[{i}]"), sharing, &vms)?;
@@ -128,7 +156,7 @@ impl Snapshot {
     }
 
     /// A pin may name a host that is gone: the plan reports that, and plans the rest.
-    fn validate_rules(&self, vms: &Known) -> Checked {
+    fn validate_rules(&self, vms: &DefinedNames) -> Checked {
         for (i, rule) in self.rules.iter().enumerate() {
             vms.check(
                 format_args!("rules[{i}].vms"),
@@ -138,10 +166,10 @@ impl Snapshot {
         Rule::validate_all(&self.rules)
     }
 
-    fn validate_storage(&self, hosts: &Known, vms: &Known) -> Checked {
+    fn validate_storage(&self, hosts: &DefinedNames, vms: &DefinedNames) -> Checked {
         let names = self.datastores.iter().map(|datastore| datastore.name.as_str());
-        let datastores = Known::new("datastores", "datastore", MAX_DATASTORES, names)?;
-        let disks = Known::new(
+        let datastores = DefinedNames::new("datastores", "datastore", MAX_DATASTORES, names)?;
+        let disks = DefinedNames::new(
             "disks",
             "disk",
             MAX_DISKS,
@@ -184,10 +212,12 @@ impl Snapshot {
                 ("io_size", disk.io_size),
                 ("bandwidth", disk.bandwidth),
             ];
-            if let Some((key, _)) = figures.iter().find(|(_, bytes)| *bytes > Some(Disk::MAX_SIZE))
-            {
-                let cause = format!("it is past the limit of {}", Disk::MAX_SIZE);
-                return Err(DocumentError::mistake(format!("disks[{i}].{key}"), cause));
+            for (key, size) in figures {
+                check_size(
+                    format_args!("disks[{i}].{key}"),
+                    size.unwrap_or_default(),
+                    Disk::MAX_SIZE,
+                )?;
             }
             within(
                 format_args!("disks[{i}].outstanding_ios"),
@@ -213,38 +243,32 @@ impl Snapshot {
 }
 
 /// A VM's curve, its quota, and what bears on that.
-fn validate_reads(i: usize, vm: &Vm, datastores: &Known) -> Checked {
-    let check = |key: &str, value: f64, least: f64, most: f64| {
-        within(format_args!("vms[{i}].{key}"), value, least, most)
+fn validate_reads(i: usize, vm: &Vm, datastores: &DefinedNames) -> Checked {
+    let check = |key: &str, value: f64, min: f64, max: f64| {
+        within(format_args!("vms[{i}].{key}"), value, min, max)
     };
     check("weight", vm.weight.unwrap_or(1.0), 1e-3, 1e3)?;
     check("latency_target_ms", vm.latency_target_ms.unwrap_or(1.0), 1e-3, 1e6)?;
     if !crate::MissRatio::is_sound(&vm.miss_ratios) {
-        let cause = "it takes up to 1000 points, whose cache_size rises and whose ratio, between 0 and 1, never does";
-        return Err(DocumentError::mistake(format!("vms[{i}].miss_ratios"), cause));
+        return Invalid::MissRatioCurve.at(format_args!("vms[{i}].miss_ratios"));
     }
-    vm.quota
-        .iter()
-        .try_for_each(|quota| check("quota.disk_percent", quota.disk_percent, 0.0, 100.0))?;
+    if let Some(quota) = vm.quota {
+        check("quota.disk_percent", quota.disk_percent, 0.0, 100.0)?;
+    }
     let Some(reads) = &vm.reads else { return Ok(()) };
     datastores.check(format_args!("vms[{i}].reads.datastore"), [reads.datastore.as_str()])?;
     check("reads.latency_ms", reads.latency_ms, 0.0, 1e9)?;
     check("reads.disk_latency_ms", reads.disk_latency_ms.unwrap_or(0.0), 0.0, 1e9)?;
     check("reads.busy_percent", reads.busy_percent, 0.0, 100.0)?;
-    check("reads.trials, their number", reads.trials.len() as f64, 0.0, 64.0)?;
+    check_length(format_args!("vms[{i}].reads.trials"), reads.trials.len(), MAX_TRIALS)?;
     reads.trials.iter().try_for_each(|trial| {
         check("reads.trials.quota.disk_percent", trial.quota.disk_percent, 0.0, 100.0)?;
         check("reads.trials.latency_ms", trial.latency_ms, 0.0, 1e9)
     })
 }
 
-fn validate_history(history: &SharingHistory, hosts: &Known, vms: &Known) -> Checked {
-    within(
-        "history.storms, their number",
-        history.storms.len() as f64,
-        0.0,
-        SharingHistory::MAX_STORMS as f64,
-    )?;
+fn validate_history(history: &SharingHistory, hosts: &DefinedNames, vms: &DefinedNames) -> Checked {
+    check_length("history.storms", history.storms.len(), SharingHistory::MAX_STORMS)?;
     for (i, storm) in history.storms.iter().enumerate() {
         validate_storm(&format!("history.storms[{i}]"), storm, hosts, vms)?;
     }
@@ -256,15 +280,12 @@ fn validate_history(history: &SharingHistory, hosts: &Known, vms: &Known) -> Che
     vms.check("history.placed", history.placed.iter().map(|vm| vm.as_str()))
 }
 
-fn validate_storm(place: &str, storm: &Storm, hosts: &Known, vms: &Known) -> Checked {
+fn validate_storm(place: &str, storm: &Storm, hosts: &DefinedNames, vms: &DefinedNames) -> Checked {
     within(format_args!("{place}.times_seen"), storm.times_seen.into(), 1.0, 1e6)?;
     let every = format!("{place}.every_seconds");
     match storm.every_seconds {
         Some(seconds) => within(every, seconds as f64, 1.0, 1e9)?,
-        None if storm.comes_back() => {
-            let cause = "a storm that was seen more than once needs the time from one to the next";
-            return Err(DocumentError::mistake(every, cause));
-        }
+        None if storm.comes_back() => return Invalid::StormWithoutInterval.at(every),
         None => {}
     }
     validate_sharing(&format!("{place}.sharing"), &storm.sharing, vms)?;
@@ -277,16 +298,14 @@ fn validate_storm(place: &str, storm: &Storm, hosts: &Known, vms: &Known) -> Che
     Ok(())
 }
 
-fn validate_sharing(list: &str, sharing: &[SharingClass], vms: &Known) -> Checked {
+fn validate_sharing(list: &str, sharing: &[SharingClass], vms: &DefinedNames) -> Checked {
     let mut blocks_read: u64 = 0;
     for (i, class) in sharing.iter().enumerate() {
         vms.check(format_args!("{list}[{i}].vms"), class.vms.iter().map(|vm| vm.as_str()))?;
         blocks_read =
             blocks_read.saturating_add(class.blocks.get().saturating_mul(class.vms.len() as u64));
         if blocks_read > MAX_BLOCKS_READ {
-            let cause =
-                format!("all VMs together read more than the limit of {MAX_BLOCKS_READ} blocks");
-            return Err(DocumentError::mistake(format!("{list}[{i}].blocks"), cause));
+            return Invalid::TooManyBlocks.at(format_args!("{list}[{i}].blocks"));
         }
     }
     Ok(())
@@ -297,11 +316,11 @@ impl Rule {
     pub fn validate_all(rules: &[Self]) -> Checked {
         for (i, rule) in rules.iter().enumerate() {
             let cause = match (rule.kind, rule.hosts.is_empty()) {
-                (RuleKind::Pin, true) => "a pin rule needs the hosts on which its VMs may run",
+                (RuleKind::Pin, true) => Invalid::PinWithoutHosts,
                 (RuleKind::Pin, false) | (_, true) => continue,
-                (_, false) => "only a pin rule takes hosts",
+                (_, false) => Invalid::HostsWithoutPin,
             };
-            return Err(DocumentError::mistake(format!("rules[{i}].hosts"), cause));
+            return cause.at(format_args!("rules[{i}].hosts"));
         }
         Ok(())
     }
@@ -312,13 +331,11 @@ impl DiskRule {
     pub fn validate_all(rules: &[Self]) -> Checked {
         for (i, rule) in rules.iter().enumerate() {
             let cause = match (rule.kind, rule.datastores.is_empty()) {
-                (RuleKind::Pin, true) => {
-                    "a pin rule needs the datastores on which its disks may lie"
-                }
+                (RuleKind::Pin, true) => Invalid::PinWithoutDatastores,
                 (RuleKind::Pin, false) | (_, true) => continue,
-                (_, false) => "only a pin rule takes datastores",
+                (_, false) => Invalid::DatastoresWithoutPin,
             };
-            return Err(DocumentError::mistake(format!("disk_rules[{i}].datastores"), cause));
+            return cause.at(format_args!("disk_rules[{i}].datastores"));
         }
         Ok(())
     }

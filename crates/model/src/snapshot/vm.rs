@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::code::join_sentences;
-use crate::document::whole;
+use crate::document::{MAX_NAMED_ENTRY_SIZE, whole};
 use crate::{Bytes, Code, HostName, MissRatio, Quota, Reads, Sentence, TenantName, VmName};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -23,6 +23,7 @@ pub struct Vm {
     pub cpu_used: f64,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tenant: Option<TenantName>,
+    /// Why it cannot move, if it cannot.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub immovable: Option<String>,
     /// One code for each obstacle that `immovable` names. Only `immovable` decides whether it can move.
@@ -32,7 +33,7 @@ pub struct Vm {
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub unmeasured: bool,
     /// Whether its disks go through a host's content cache, where there is one.
-    #[serde(default = "yes")]
+    #[serde(default = "default_cached")]
     pub cached: bool,
     /// The share of its blocks that is new in each epoch, and so warm in no cache.
     #[serde(default)]
@@ -45,26 +46,26 @@ pub struct Vm {
     /// It can go only to a host that `provides` all of these.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub needs: Vec<String>,
-    /// Of the huge pages that hold its memory.
+    /// The size of the huge pages that hold its memory.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub page_size: Option<Bytes>,
     /// Per second.
     #[serde(default, skip_serializing_if = "Bytes::is_zero")]
     pub network_used: Bytes,
-    /// It has moved lately, and moves again only when it must.
+    /// It is in its cooldown after a move, and moves again only when it must.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub resting: bool,
     /// The target of a migration that is under way.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub moving_to: Option<HostName>,
-    /// In order of size.
+    /// Its miss-ratio curve, by rising cache size.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub miss_ratios: Vec<MissRatio>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reads: Option<Reads>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub quota: Option<Quota>,
-    /// Of its latency in the mean. `None` is 1.
+    /// How much its latency counts in the mean that quotas minimise. `None` is 1.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub weight: Option<f64>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -72,6 +73,9 @@ pub struct Vm {
 }
 
 crate::tables!(Vm);
+
+// The estimate of what reading a file takes relies on this bound.
+const _: () = assert!(size_of::<Vm>() <= MAX_NAMED_ENTRY_SIZE);
 
 crate::keywords! {
     #[derive(Default)]
@@ -82,7 +86,7 @@ crate::keywords! {
     }
 }
 
-fn yes() -> bool {
+fn default_cached() -> bool {
     true
 }
 

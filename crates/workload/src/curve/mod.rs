@@ -16,7 +16,7 @@ const NEAR_BLOCKS: usize = 4096;
 const TRACE_SAMPLES: usize = 32_768;
 const LIVE_SAMPLES: usize = 8192;
 /// One block in 2³ at most, which keeps the work on the path of a hit small.
-const DENSEST_LIVE_LEVEL: u32 = 3;
+const MIN_LIVE_LEVEL: u32 = 3;
 
 /// Cache sizes in blocks, four to each doubling.
 pub fn sizes() -> impl Iterator<Item = u64> {
@@ -24,13 +24,13 @@ pub fn sizes() -> impl Iterator<Item = u64> {
 }
 
 /// How many touches had each depth, between given bounds.
-struct Depths {
+struct DepthHistogram {
     bounds: Vec<u64>,
     /// The last is for those past all bounds, and those of new keys.
     counts: Vec<f64>,
 }
 
-impl Depths {
+impl DepthHistogram {
     fn new(further_bounds: &[u64]) -> Self {
         let mut bounds: Vec<u64> = sizes().chain(further_bounds.iter().copied()).collect();
         bounds.sort_unstable();
@@ -39,9 +39,8 @@ impl Depths {
     }
 
     fn add(&mut self, depth: Option<u64>, weight: f64) {
-        self.counts
-            [self.bounds.partition_point(|&bound| depth.is_none_or(|depth| bound < depth))] +=
-            weight;
+        let bucket = self.bounds.partition_point(|&bound| depth.is_none_or(|depth| bound < depth));
+        self.counts[bucket] += weight;
     }
 
     /// For a size that is one of the bounds.
@@ -50,16 +49,16 @@ impl Depths {
     }
 }
 
-/// The stack of those hashes that begin with `level` zeroes. It thins itself to stay within `most` of them.
-struct Sample {
+/// The stack of those hashes that begin with `level` zeroes. It thins itself to stay within `max_keys` of them.
+struct SampledStack {
     stack: Stack<u64>,
     level: u32,
-    /// At this level it forgets its deepest instead.
-    thinnest: u32,
-    most: usize,
+    /// At this level it stops thinning, and forgets its least recently used key instead.
+    max_level: u32,
+    max_keys: usize,
 }
 
-impl Sample {
+impl SampledStack {
     /// The depth among all keys, and how many touches this one stands for. `None` for a hash outside the sample.
     fn touch(&mut self, hash: u64) -> Option<(Option<u64>, f64)> {
         if hash.leading_zeros() < self.level {
@@ -70,44 +69,54 @@ impl Sample {
             .touch(hash)
             .map(|depth| (2 * depth - 1).saturating_mul(1 << self.level).div_ceil(2));
         let weight = (1u64 << self.level) as f64;
-        if self.stack.len() > self.most && self.level < self.thinnest {
+        if self.stack.len() > self.max_keys && self.level < self.max_level {
             self.level += 1;
             self.stack.retain(|hash| hash.leading_zeros() >= self.level);
-        } else if self.stack.len() > self.most {
+        } else if self.stack.len() > self.max_keys {
             self.stack.drop_deepest();
         }
         Some((depth, weight))
     }
 }
 
-/// A block's number may be past 64 bits by what one request spans.
+/// The device, the low 64 bits of the block's number, and its 65th bit, which a request at the very end can reach.
 type BlockId = (u64, u64, bool);
 
 /// The curves of a trace. Each block of a read or a write is one access.
 pub struct TraceCurves {
     accesses: u64,
-    exact: Option<(Stack<BlockId>, Depths)>,
-    near: (Stack<u64>, Depths),
-    /// Only what the near stack misses is counted.
-    far: (Sample, Depths),
+    exact: Option<(Stack<BlockId>, DepthHistogram)>,
+    /// The most recent blocks, all of them.
+    near: Stack<u64>,
+    near_depths: DepthHistogram,
+    /// A sample of all blocks. Only what `near` misses is counted in its depths.
+    far: SampledStack,
+    far_depths: DepthHistogram,
 }
 
 impl TraceCurves {
     /// Ratios can be asked for at [`sizes`], and at these.
     pub fn new(cache_sizes: &[u64], with_exact: bool) -> Self {
-        let depths = || Depths::new(cache_sizes);
-        let sample =
-            Sample { stack: Stack::default(), level: 0, thinnest: 48, most: TRACE_SAMPLES };
+        let depths = || DepthHistogram::new(cache_sizes);
+        let sample = SampledStack {
+            stack: Stack::default(),
+            level: 0,
+            max_level: 48,
+            max_keys: TRACE_SAMPLES,
+        };
         Self {
             accesses: 0,
             exact: with_exact.then(|| (Stack::default(), depths())),
-            near: (Stack::default(), depths()),
-            far: (sample, depths()),
+            near: Stack::default(),
+            near_depths: depths(),
+            far: sample,
+            far_depths: depths(),
         }
     }
 
     pub fn add(&mut self, request: &Request) -> Result<(), TraceError> {
-        let (size, end) = (BLOCK_SIZE as u128, request.offset + u128::from(request.length));
+        let size = BLOCK_SIZE as u128;
+        let end = request.offset + u128::from(request.length);
         (request.offset / size..end.div_ceil(size))
             .filter(|_| request.length > 0)
             .try_for_each(|block| self.touch((request.device, block as u64, block >> 64 > 0)))
@@ -116,21 +125,21 @@ impl TraceCurves {
     fn touch(&mut self, block: BlockId) -> Result<(), TraceError> {
         self.accesses += 1;
         if let Some((stack, depths)) = &mut self.exact {
-            // With less memory than the limit takes, the limit is what has fitted.
+            // If memory runs out before the limit is reached, the error names how many blocks did fit.
             stack.try_reserve().map_err(|_| TraceError::TooManyBlocks(stack.len()))?;
             depths.add(stack.touch(block), 1.0);
-            (stack.len() <= MAX_EXACT_BLOCKS)
-                .then_some(())
-                .ok_or(TraceError::TooManyBlocks(MAX_EXACT_BLOCKS))?;
+            if stack.len() > MAX_EXACT_BLOCKS {
+                return Err(TraceError::TooManyBlocks(MAX_EXACT_BLOCKS));
+            }
         }
         let hash = foldhash::quality::FixedState::default().hash_one(block);
-        let near = self.near.0.touch(hash);
-        self.near.1.add(near, 1.0);
-        if self.near.0.len() > NEAR_BLOCKS {
-            self.near.0.drop_deepest();
+        let near = self.near.touch(hash);
+        self.near_depths.add(near, 1.0);
+        if self.near.len() > NEAR_BLOCKS {
+            self.near.drop_deepest();
         }
-        if let Some((depth, weight)) = self.far.0.touch(hash).filter(|_| near.is_none()) {
-            self.far.1.add(depth.map(|depth| depth.max(NEAR_BLOCKS as u64 + 1)), weight);
+        if let Some((depth, weight)) = self.far.touch(hash).filter(|_| near.is_none()) {
+            self.far_depths.add(depth.map(|depth| depth.max(NEAR_BLOCKS as u64 + 1)), weight);
         }
         Ok(())
     }
@@ -144,16 +153,16 @@ impl TraceCurves {
     }
 
     pub fn sampled(&self, size: u64) -> f64 {
-        let (far, all_far) = (self.far.1.misses(size), self.far.1.misses(0));
-        self.ratio(self.near.1.misses(size)) * if all_far > 0.0 { far / all_far } else { 1.0 }
+        let (far, all_far) = (self.far_depths.misses(size), self.far_depths.misses(0));
+        self.ratio(self.near_depths.misses(size)) * if all_far > 0.0 { far / all_far } else { 1.0 }
     }
 }
 
 /// The curve of a running VM, by the hashes of the content that it reads.
 pub struct LiveCurve {
-    sample: Sample,
-    depths: Depths,
-    /// Of all blocks read, which tell better than the sample what its misses are a share of.
+    sample: SampledStack,
+    depths: DepthHistogram,
+    /// The count of all blocks read. Dividing the misses by it is more exact than dividing by the sampled reads.
     reads: f64,
 }
 
@@ -161,10 +170,16 @@ impl LiveCurve {
     /// It reaches at least to a cache of `largest`.
     pub fn new(largest: Blocks) -> Self {
         let needed = largest.get().div_ceil(LIVE_SAMPLES as u64).next_power_of_two().ilog2();
-        let (level, thinnest) = (DENSEST_LIVE_LEVEL, needed.max(DENSEST_LIVE_LEVEL));
+        let level = MIN_LIVE_LEVEL;
+        let max_level = needed.max(MIN_LIVE_LEVEL);
         Self {
-            sample: Sample { stack: Stack::default(), level, thinnest, most: LIVE_SAMPLES },
-            depths: Depths::new(&[]),
+            sample: SampledStack {
+                stack: Stack::default(),
+                level,
+                max_level,
+                max_keys: LIVE_SAMPLES,
+            },
+            depths: DepthHistogram::new(&[]),
             reads: 0.0,
         }
     }
@@ -188,9 +203,9 @@ impl LiveCurve {
             cache_size: Blocks::new(size).bytes(),
             ratio: ((self.depths.misses(size) / self.reads).min(1.0) * 1e4).round() / 1e4,
         };
-        let told_apart =
+        let resolvable =
             sizes().filter(|&size| size >= 4 << self.sample.level && self.reads >= 1.0);
-        let curve = MissRatio::trimmed(told_apart.map(point).collect());
+        let curve = MissRatio::trimmed(resolvable.map(point).collect());
         self.reads /= 2.0;
         self.depths.counts.iter_mut().for_each(|count| *count /= 2.0);
         curve
@@ -209,12 +224,12 @@ mod tests {
     }
 
     /// Between 0 and 1.
-    fn luck(step: u64) -> f64 {
+    fn uniform(step: u64) -> f64 {
         hash(!step) as f64 / u64::MAX as f64
     }
 
     fn zipf(step: u64, blocks: f64, skew: f64) -> u64 {
-        (blocks * luck(step).powf(1.0 / (1.0 - skew))) as u64
+        (blocks * uniform(step).powf(1.0 / (1.0 - skew))) as u64
     }
 
     #[test]
@@ -240,9 +255,7 @@ mod tests {
             let distinct = curves.exact.as_ref().unwrap().0.len();
             println!("{distinct} distinct blocks: {error:.4}");
             assert!(error <= 0.02 && distinct >= 100_000, "{error} with {distinct} blocks");
-            assert!(
-                curves.far.0.stack.len() <= TRACE_SAMPLES && curves.near.0.len() <= NEAR_BLOCKS
-            );
+            assert!(curves.far.stack.len() <= TRACE_SAMPLES && curves.near.len() <= NEAR_BLOCKS);
         }
     }
 
@@ -266,14 +279,14 @@ mod tests {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
 
         #[test]
-        fn the_stack_agrees_with_a_plain_list(keys in prop::collection::vec(0..40u8, 0..600), most in 1..50usize) {
+        fn the_stack_agrees_with_a_plain_list(keys in prop::collection::vec(0..40u8, 0..600), max_keys in 1..50usize) {
             let (mut stack, mut list) = (Stack::default(), Vec::new());
             for key in keys {
                 let depth = list.iter().position(|&known| known == key);
                 list.retain(|&known| known != key);
                 list.insert(0, key);
                 prop_assert_eq!(stack.touch(key), depth.map(|depth| depth as u64 + 1));
-                if list.len() > most {
+                if list.len() > max_keys {
                     list.pop();
                     stack.drop_deepest();
                 }

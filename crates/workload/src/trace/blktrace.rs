@@ -6,13 +6,14 @@ use std::time::Duration;
 
 use model::Direction;
 
+use super::problems::{ParseError, Warning};
 use super::{Parser, Request, TraceError, device, seconds};
 
 /// With the format's version, 7, in its last byte.
 const MAGIC: u32 = 0x6561_7407;
 /// Requests whose completion was lost would otherwise pile up.
 const MAX_IN_FLIGHT: usize = 1 << 20;
-/// How the lines of blkparse's own start, before and after the events.
+// Foreign text: these begin the summary lines that blkparse prints before and after the events.
 const SUMMARY: [&str; 10] = [
     "input file",
     "cpu",
@@ -35,14 +36,15 @@ enum Action {
 
 /// Matches completions with their starts.
 #[derive(Default)]
-struct Flight {
+struct InFlight {
     started: HashMap<(u64, u128), Duration>,
     has_completions: bool,
 }
 
-impl Flight {
-    fn see(&mut self, action: Action, request: Request) -> Option<Request> {
-        let (key, time) = ((request.device, request.offset), request.time?);
+impl InFlight {
+    fn record(&mut self, action: Action, request: Request) -> Option<Request> {
+        let key = (request.device, request.offset);
+        let time = request.time?;
         if let Action::Start = action {
             if self.started.len() >= MAX_IN_FLIGHT {
                 self.started.clear();
@@ -55,19 +57,17 @@ impl Flight {
         Some(Request { latency, ..request })
     }
 
-    fn warning(&self) -> Option<String> {
-        (!self.has_completions && !self.started.is_empty()).then(|| {
-            "only completed requests count, and the trace has none; record it with `blktrace -a issue -a complete`".to_owned()
-        })
+    fn warning(&self) -> Option<Warning> {
+        (!self.has_completions && !self.started.is_empty()).then_some(Warning::NoCompletions)
     }
 }
 
 /// blkparse's default output.
 #[derive(Default)]
-pub(super) struct Parsed(Flight);
+pub(super) struct BlkparseParser(InFlight);
 
-impl Parser for Parsed {
-    fn line(&mut self, text: &str) -> Result<Option<Request>, String> {
+impl Parser for BlkparseParser {
+    fn line(&mut self, text: &str) -> Result<Option<Request>, ParseError> {
         let words: Vec<&str> = text.split_whitespace().collect();
         let is_device = |word: &str| {
             let (major, minor) = word.split_once(',').unwrap_or_default();
@@ -80,14 +80,9 @@ impl Parser for Parsed {
             _ if SUMMARY.iter().any(|start| text.trim().to_lowercase().starts_with(start)) => {
                 return Ok(None);
             }
-            _ => {
-                return Err(
-                    "expected blkparse's device, CPU, number, time, process, action and kind"
-                        .to_owned(),
-                );
-            }
+            _ => return Err(ParseError::BlkparseColumns),
         };
-        let time = seconds(time).ok_or_else(|| format!("\"{time:.40}\" is not a time"))?;
+        let time = seconds(time).ok_or_else(|| ParseError::BlkparseTime(time.to_owned()))?;
         let action = match &*action {
             "Q" | "I" | "D" => Action::Start,
             "C" => Action::Complete,
@@ -109,7 +104,7 @@ impl Parser for Parsed {
             _ if rest.iter().take(2).any(|word| word.starts_with(['(', '['])) => return Ok(None),
             _ => None,
         };
-        let (sector, sectors) = extent.ok_or("expected SECTOR + COUNT [PROCESS] after the kind")?;
+        let (sector, sectors) = extent.ok_or(ParseError::BlkparseExtent)?;
         let request = Request {
             time: Some(time),
             direction,
@@ -118,10 +113,10 @@ impl Parser for Parsed {
             length: u64::from(sectors) * 512,
             latency: None,
         };
-        Ok((sectors > 0).then(|| self.0.see(action, request)).flatten())
+        Ok((sectors > 0).then(|| self.0.record(action, request)).flatten())
     }
 
-    fn warning(&self) -> Option<String> {
+    fn warning(&self) -> Option<Warning> {
         self.0.warning()
     }
 }
@@ -132,7 +127,7 @@ pub(super) enum ByteOrder {
     Big,
 }
 
-/// That of the machine that wrote it, if these are the first bytes of a binary trace.
+/// The byte order of a binary trace that starts with these bytes. `None` for any other file.
 pub(super) fn byte_order(first: &[u8]) -> Option<ByteOrder> {
     let orders = [(MAGIC.to_le_bytes(), ByteOrder::Little), (MAGIC.to_be_bytes(), ByteOrder::Big)];
     orders.into_iter().find(|(magic, _)| first == magic).map(|(_, order)| order)
@@ -143,16 +138,16 @@ pub(super) struct Records<'a> {
     source: BufReader<Box<dyn Read + 'a>>,
     order: ByteOrder,
     number: u64,
-    flight: Flight,
+    in_flight: InFlight,
 }
 
 impl<'a> Records<'a> {
     pub(super) fn new(source: Box<dyn Read + 'a>, order: ByteOrder) -> Self {
-        Self { source: BufReader::new(source), order, number: 0, flight: Flight::default() }
+        Self { source: BufReader::new(source), order, number: 0, in_flight: InFlight::default() }
     }
 
-    pub(super) fn warning(&self) -> Option<String> {
-        self.flight.warning()
+    pub(super) fn warning(&self) -> Option<Warning> {
+        self.in_flight.warning()
     }
 
     pub(super) fn next_request(&mut self) -> Result<Option<Request>, TraceError> {
@@ -173,7 +168,7 @@ impl<'a> Records<'a> {
                 }
             };
             if field(0, 4) != u64::from(MAGIC) {
-                let cause = "it does not start with blktrace's mark".to_owned();
+                let cause = ParseError::BlktraceMagic.to_string();
                 return Err(TraceError::Record { record: self.number, cause });
             }
             let (length, flags, payload) = (field(24, 4), field(28, 4), field(46, 2));
@@ -194,7 +189,7 @@ impl<'a> Records<'a> {
                 8 => Action::Complete,
                 _ => continue,
             };
-            if let Some(request) = self.flight.see(action, request) {
+            if let Some(request) = self.in_flight.record(action, request) {
                 return Ok(Some(request));
             }
         }

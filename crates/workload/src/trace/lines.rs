@@ -5,9 +5,10 @@ use std::io::{BufRead, BufReader, ErrorKind, Read};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use super::TraceError;
+use super::problems::ParseError;
 
 /// FIU's longest lines have a hash for each sector of a request.
-const LONGEST_LINE: usize = 1 << 20;
+const MAX_LINE_BYTES: usize = 1 << 20;
 
 pub(super) struct Line {
     pub(super) number: u64,
@@ -57,7 +58,7 @@ impl<'a> Lines<'a> {
     fn raw_line(&mut self) -> Result<(Vec<u8>, bool), TraceError> {
         let mut line = Vec::new();
         self.number += 1;
-        while line.len() <= LONGEST_LINE {
+        while line.len() <= MAX_LINE_BYTES {
             let buffer = match self.source.fill_buf() {
                 _ if self.ended_early => &[],
                 Err(error) if error.kind() == ErrorKind::UnexpectedEof => {
@@ -82,7 +83,7 @@ impl<'a> Lines<'a> {
                 return Ok((line, true));
             }
         }
-        let cause = "it is longer than the limit of 1 MiB".to_owned();
+        let cause = ParseError::LineTooLong.to_string();
         Err(TraceError::Line { line: self.number, cause })
     }
 }

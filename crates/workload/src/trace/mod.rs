@@ -1,9 +1,10 @@
 //! Reads the block traces that people have, as a stream of completed requests.
 
 mod blktrace;
+mod csv;
 mod lines;
-mod tables;
-mod words;
+mod plain_text;
+mod problems;
 
 use std::collections::VecDeque;
 use std::io::{self, BufReader, Cursor, ErrorKind, Read};
@@ -12,15 +13,16 @@ use std::time::Duration;
 use flate2::bufread::MultiGzDecoder;
 use model::Direction;
 
-use self::blktrace::{Parsed, Records};
+use self::blktrace::{BlkparseParser, Records};
+use self::csv::CsvParser;
 use self::lines::{Line, Lines};
-use self::tables::Table;
+use self::problems::{ParseError, Warning};
 
 /// So many lines decide the format, so that one bad line at the start is named like any other.
-const TELLING_LINES: usize = 32;
+const DETECTION_LINES: usize = 32;
 const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
 /// Linux's largest request.
-const LONGEST_REQUEST: u64 = 1 << 32;
+const MAX_REQUEST_BYTES: u64 = 1 << 32;
 
 model::keywords! {
     pub enum Format as "trace format" {
@@ -68,28 +70,28 @@ pub enum TraceError {
 /// One text format. It may remember earlier lines.
 trait Parser {
     /// `None` for a line that completes no request.
-    fn line(&mut self, text: &str) -> Result<Option<Request>, String>;
+    fn line(&mut self, text: &str) -> Result<Option<Request>, ParseError>;
 
-    /// What it still holds at the end.
+    /// The request that it still holds back when the trace ends.
     fn finish(&mut self) -> Option<Request> {
         None
     }
 
-    fn warning(&self) -> Option<String> {
+    fn warning(&self) -> Option<Warning> {
         None
     }
 }
 
 fn parser(format: Format) -> Option<Box<dyn Parser>> {
     Some(match format {
-        Format::Kindred => Box::<words::Native>::default(),
-        Format::Blkparse => Box::<Parsed>::default(),
+        Format::Kindred => Box::<plain_text::Native>::default(),
+        Format::Blkparse => Box::<BlkparseParser>::default(),
         Format::Blktrace => return None,
-        Format::Msr => Box::new(Table::new(&tables::MSR)),
-        Format::Systor => Box::new(Table::new(&tables::SYSTOR)),
-        Format::CloudPhysics => Box::new(Table::new(&tables::CLOUD_PHYSICS)),
-        Format::Fiu => Box::new(words::Fiu),
-        Format::Blocks => Box::new(words::BlockNumbers),
+        Format::Msr => Box::new(CsvParser::new(&csv::MSR)),
+        Format::Systor => Box::new(CsvParser::new(&csv::SYSTOR)),
+        Format::CloudPhysics => Box::new(CsvParser::new(&csv::CLOUD_PHYSICS)),
+        Format::Fiu => Box::new(plain_text::Fiu),
+        Format::Blocks => Box::new(plain_text::BlockNumbers),
     })
 }
 
@@ -102,7 +104,7 @@ enum Body<'a> {
 pub struct Trace<'a> {
     format: Format,
     body: Body<'a>,
-    cut_off: Option<String>,
+    cut_off: Option<Warning>,
     has_ended: bool,
 }
 
@@ -137,7 +139,7 @@ impl<'a> Trace<'a> {
             Body::Text { parser, .. } => parser.warning(),
             Body::Binary(records) => records.warning(),
         };
-        self.cut_off.iter().cloned().chain(of_format).collect()
+        self.cut_off.into_iter().chain(of_format).map(|warning| warning.to_string()).collect()
     }
 
     fn advance(&mut self) -> Result<Option<Request>, TraceError> {
@@ -148,7 +150,7 @@ impl<'a> Trace<'a> {
                     Err(TraceError::Unreadable(error))
                         if error.kind() == ErrorKind::UnexpectedEof =>
                     {
-                        self.cut_off = Some("the last record is cut off, and left out".to_owned());
+                        self.cut_off = Some(Warning::RecordCutOff);
                         Ok(None)
                     }
                     other => other,
@@ -162,37 +164,39 @@ impl<'a> Trace<'a> {
                 Ok(None) => {}
                 Ok(request) => return Ok(request),
                 Err(_) if !line.is_whole => {
-                    self.cut_off = Some(format!("line {} is cut off, and left out", line.number));
+                    self.cut_off = Some(Warning::LineCutOff(line.number));
                 }
-                Err(cause) => return Err(TraceError::Line { line: line.number, cause }),
+                Err(error) => {
+                    return Err(TraceError::Line { line: line.number, cause: error.to_string() });
+                }
             }
         }
         if lines.ended_early() {
-            self.cut_off.get_or_insert("the compressed data is cut off".to_owned());
+            self.cut_off.get_or_insert(Warning::GzipCutOff);
         }
         Ok(parser.finish())
     }
 }
 
-fn within_limits(request: Option<Request>) -> Result<Option<Request>, String> {
+fn within_limits(request: Option<Request>) -> Result<Option<Request>, ParseError> {
     match request {
-        Some(Request { length, .. }) if length > LONGEST_REQUEST => {
-            Err(format!("a request of {length} bytes is past the limit of 4 GiB"))
+        Some(Request { length, .. }) if length > MAX_REQUEST_BYTES => {
+            Err(ParseError::RequestTooLarge(length))
         }
         _ => Ok(request),
     }
 }
 
-/// The format that takes the most of the first lines.
+/// Detects the format: the one that parses most of the first lines.
 fn recognise(mut lines: Lines) -> Result<(Format, Body), TraceError> {
     let mut ahead = VecDeque::new();
-    while ahead.len() < TELLING_LINES
+    while ahead.len() < DETECTION_LINES
         && let Some(line) = lines.next()?
     {
         ahead.push_back(line);
     }
     let first = ahead.front().ok_or(TraceError::Empty)?;
-    let is_native = first.text.starts_with(words::NATIVE_MARK);
+    let is_native = first.text.starts_with(plain_text::NATIVE_PREFIX);
     let score = |format: Format| {
         let mut parser = parser(format)?;
         let taken: Vec<_> = ahead.iter().filter_map(|line| parser.line(&line.text).ok()).collect();
@@ -223,7 +227,7 @@ impl Iterator for Trace<'_> {
     }
 }
 
-/// A spreadsheet's `#DIV/0!` is none.
+/// A spreadsheet's error value, such as `#DIV/0!`, is no comment.
 fn is_comment(text: &str) -> bool {
     text.strip_prefix('#').is_some_and(|rest| !rest.starts_with(char::is_uppercase))
 }
@@ -238,15 +242,15 @@ fn device(name: &[&str]) -> u64 {
 /// Exact, where a float would round a time since 1970 to a quarter of a microsecond.
 fn seconds(text: &str) -> Option<Duration> {
     if text.contains(['e', 'E']) {
-        return Duration::try_from_secs_f64(text.parse().ok()?).ok().filter(is_of_this_age);
+        return Duration::try_from_secs_f64(text.parse().ok()?).ok().filter(is_plausible_time);
     }
     let (whole, fraction) = text.split_once(['.', ',']).unwrap_or((text, ""));
     let is_digits = fraction.bytes().all(|byte| byte.is_ascii_digit());
     let nanoseconds = is_digits.then(|| format!("{fraction:0<9.9}").parse().ok())??;
-    Some(Duration::new(whole.parse().ok()?, nanoseconds)).filter(is_of_this_age)
+    Some(Duration::new(whole.parse().ok()?, nanoseconds)).filter(is_plausible_time)
 }
 
 /// Keeps sums of times far from overflowing.
-fn is_of_this_age(time: &Duration) -> bool {
+fn is_plausible_time(time: &Duration) -> bool {
     time.as_secs() < 1 << 56
 }

@@ -2,11 +2,12 @@
 
 use model::{BLOCK_SIZE, Direction};
 
+use super::problems::ParseError;
 use super::{Parser, Request, device, is_comment};
 use crate::{Event, fiu, native};
 
 /// The signature, without its version.
-pub(super) const NATIVE_MARK: &str = "# kindred-trace ";
+pub(super) const NATIVE_PREFIX: &str = "# kindred-trace ";
 /// The longest request that the recorder walks.
 const MAX_MERGED: u64 = 64 << 20;
 
@@ -28,11 +29,11 @@ impl From<Event> for Request {
 pub(super) struct Native(Option<Request>);
 
 impl Parser for Native {
-    fn line(&mut self, text: &str) -> Result<Option<Request>, String> {
-        if text.starts_with(NATIVE_MARK) && text.trim_end() != native::SIGNATURE {
-            return Err("this version of the format is from a newer Kindred; upgrade".to_owned());
+    fn line(&mut self, text: &str) -> Result<Option<Request>, ParseError> {
+        if text.starts_with(NATIVE_PREFIX) && text.trim_end() != native::SIGNATURE {
+            return Err(ParseError::NewerVersion);
         }
-        let event = native::parse_line(text).map_err(|error| error.to_string())?;
+        let event = native::parse_line(text)?;
         let Some(piece) = event.map(Request::from) else { return Ok(None) };
         let key = |request: &Request| (request.time, request.direction, request.device);
         match &mut self.0 {
@@ -56,8 +57,8 @@ impl Parser for Native {
 pub(super) struct Fiu;
 
 impl Parser for Fiu {
-    fn line(&mut self, text: &str) -> Result<Option<Request>, String> {
-        let event = fiu::parse_line(text).map_err(|error| error.to_string())?;
+    fn line(&mut self, text: &str) -> Result<Option<Request>, ParseError> {
+        let event = fiu::parse_line(text)?;
         Ok(event.map(Request::from))
     }
 }
@@ -66,13 +67,12 @@ impl Parser for Fiu {
 pub(super) struct BlockNumbers;
 
 impl Parser for BlockNumbers {
-    fn line(&mut self, text: &str) -> Result<Option<Request>, String> {
+    fn line(&mut self, text: &str) -> Result<Option<Request>, ParseError> {
         let word = text.trim().trim_matches('"');
         if is_comment(word) {
             return Ok(None);
         }
-        let block: u64 =
-            word.parse().map_err(|_| format!("\"{word:.40}\" is not a block number"))?;
+        let block: u64 = word.parse().map_err(|_| ParseError::BlockNumber(word.to_owned()))?;
         Ok(Some(Request {
             time: None,
             direction: Direction::Read,

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use crate::sampling::{Key, Level};
+use super::{Key, Level};
 use crate::{Blocks, Bytes};
 
 /// At 1 in 64 they stand for 8 GiB. A VM that reads more is sampled more thinly.
@@ -64,7 +64,8 @@ impl ContentSample {
         }
     }
 
-    /// A guest chooses the levels of its keys. What chance cannot explain is cut, so that every halving makes room.
+    /// Halves the rate. A guest could forge the levels of its keys so that none is dropped, so the keys that are left are
+    /// also cut to what chance can explain.
     fn halve(&mut self) {
         let max_left = self.keys.len() * 3 / 4 + HALVING_SLACK;
         self.rate = self.rate.thinner(1);

@@ -4,15 +4,16 @@ use std::time::Duration;
 
 use model::Direction;
 
+use super::problems::ParseError;
 use super::{Parser, Request, device, is_comment, seconds};
 
-pub(super) struct Layout {
+pub(super) struct CsvFormat {
     /// As published. A header may give them in another order.
     columns: &'static [&'static str],
-    read: fn(&Row) -> Result<Option<Request>, String>,
+    read: fn(&Row) -> Result<Option<Request>, ParseError>,
 }
 
-pub(super) const MSR: Layout = Layout {
+pub(super) const MSR: CsvFormat = CsvFormat {
     columns: &["Timestamp", "Hostname", "DiskNumber", "Type", "Offset", "Size", "ResponseTime"],
     read: |row| {
         let ticks = |text: &str| Some(Duration::from_nanos_u128(u128::from(whole(text)?) * 100));
@@ -27,7 +28,7 @@ pub(super) const MSR: Layout = Layout {
     },
 };
 
-pub(super) const SYSTOR: Layout = Layout {
+pub(super) const SYSTOR: CsvFormat = CsvFormat {
     columns: &["Timestamp", "Response", "IOType", "LUN", "Offset", "Size"],
     read: |row| {
         // The published traces leave these two empty where the capture missed them.
@@ -44,7 +45,7 @@ pub(super) const SYSTOR: Layout = Layout {
     },
 };
 
-pub(super) const CLOUD_PHYSICS: Layout = Layout {
+pub(super) const CLOUD_PHYSICS: CsvFormat = CsvFormat {
     columns: &["version", "time", "op", "size", "lbn"],
     read: |row| {
         row.number(0)?;
@@ -73,38 +74,38 @@ fn direction(text: &str) -> Option<Direction> {
     }
 }
 
-/// In the order of the layout's columns.
+/// In the order of the format's columns.
 struct Row<'a> {
     columns: &'static [&'static str],
     cells: Vec<&'a str>,
 }
 
 impl Row<'_> {
-    fn get<T>(&self, column: usize, parse: impl Fn(&str) -> Option<T>) -> Result<T, String> {
+    fn get<T>(&self, column: usize, parse: impl Fn(&str) -> Option<T>) -> Result<T, ParseError> {
         let (name, cell) = (self.columns[column], self.cells[column]);
-        parse(cell).ok_or_else(|| format!("\"{cell:.40}\" is not a valid {name}"))
+        parse(cell).ok_or_else(|| ParseError::CsvCell { cell: cell.to_owned(), column: name })
     }
 
-    fn number(&self, column: usize) -> Result<u64, String> {
+    fn number(&self, column: usize) -> Result<u64, ParseError> {
         self.get(column, whole)
     }
 }
 
-pub(super) struct Table {
-    layout: &'static Layout,
+pub(super) struct CsvParser {
+    format: &'static CsvFormat,
     /// Where each column stands, and how many cells a row has.
-    places: Vec<usize>,
+    positions: Vec<usize>,
     width: usize,
 }
 
-impl Table {
-    pub(super) fn new(layout: &'static Layout) -> Self {
-        Self { layout, places: (0..layout.columns.len()).collect(), width: layout.columns.len() }
+impl CsvParser {
+    pub(super) fn new(format: &'static CsvFormat) -> Self {
+        Self { format, positions: (0..format.columns.len()).collect(), width: format.columns.len() }
     }
 }
 
-impl Parser for Table {
-    fn line(&mut self, text: &str) -> Result<Option<Request>, String> {
+impl Parser for CsvParser {
+    fn line(&mut self, text: &str) -> Result<Option<Request>, ParseError> {
         if is_comment(text) || text.starts_with("sep=") {
             return Ok(None);
         }
@@ -114,22 +115,20 @@ impl Parser for Table {
         while cells.last() == Some(&"") {
             cells.pop();
         }
-        let columns = self.layout.columns;
+        let columns = self.format.columns;
         let place = |name: &&str| cells.iter().position(|cell| cell.eq_ignore_ascii_case(name));
-        if let Some(places) = columns.iter().map(place).collect() {
-            (self.places, self.width) = (places, cells.len());
+        if let Some(positions) = columns.iter().map(place).collect() {
+            self.positions = positions;
+            self.width = cells.len();
             return Ok(None);
         }
         let picked: Option<Vec<&str>> =
-            self.places.iter().map(|&place| cells.get(place).copied()).collect();
-        let cells = picked.filter(|_| cells.len() <= self.width).ok_or_else(|| {
-            format!(
-                "expected {} columns ({}), found {}",
-                self.width,
-                columns.join(", "),
-                cells.len()
-            )
+            self.positions.iter().map(|&place| cells.get(place).copied()).collect();
+        let cells = picked.filter(|_| cells.len() <= self.width).ok_or(ParseError::CsvColumns {
+            expected: self.width,
+            columns,
+            found: cells.len(),
         })?;
-        (self.layout.read)(&Row { columns, cells })
+        (self.format.read)(&Row { columns, cells })
     }
 }

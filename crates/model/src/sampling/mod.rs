@@ -2,11 +2,11 @@
 //!
 //! The guest's probe holds the same function in C. Changing either one needs a new [`VERSION`].
 
-use std::fmt;
+mod content_sample;
 
 use serde::{Deserialize, Serialize};
 
-pub use crate::content_sample::ContentSample;
+pub use self::content_sample::ContentSample;
 use crate::{BLOCK_SIZE, Block, Direction, Fingerprint};
 
 /// Samples that different versions chose cannot be compared.
@@ -73,12 +73,6 @@ impl std::str::FromStr for Level {
     }
 }
 
-impl fmt::Display for Level {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&format!("1 in {}", self.one_in()))
-    }
-}
-
 crate::keywords! {
     #[derive(Default)]
     pub enum Method as "way of sampling" {
@@ -105,8 +99,9 @@ pub fn level_of(block: &Block) -> Option<Level> {
 pub fn hash_of(block: &Block) -> Option<u64> {
     let words: &[[u8; 8]] = block.as_chunks().0;
     let probed = PROBED_WORDS.map(|index| u64::from_le_bytes(words[index]));
-    let telling = (0..probed.len()).all(|i| probed[i] != 0 && !probed[..i].contains(&probed[i]));
-    let hash = if telling {
+    let are_distinctive =
+        (0..probed.len()).all(|i| probed[i] != 0 && !probed[..i].contains(&probed[i]));
+    let hash = if are_distinctive {
         probed.into_iter().fold(0, absorb)
     } else if *block == [0; BLOCK_SIZE] {
         return None;
