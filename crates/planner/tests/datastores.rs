@@ -1,4 +1,4 @@
-//! The moves of disks: BASIL's own examples, each duty, and the laws that every plan keeps.
+//! The moves of disks: BASIL's own examples, each kind of required move, and the laws that every plan keeps.
 
 use std::collections::BTreeMap;
 
@@ -110,7 +110,7 @@ fn with(mut document: Value, pointer: &str, value: Value) -> Value {
 }
 
 #[test]
-fn balancing_copies_the_least_and_leaves_alone_what_is_even_idle_or_resting() {
+fn balancing_copies_the_least_and_leaves_alone_what_is_even_idle_or_in_cooldown() {
     assert_eq!(moves(&read(pair("large@a:50:8 small@a:5:8"))), ["small>b"]);
     for disks in ["x@a:5:8 y@b:5:7", "x@a:5:20", "x@a:5:0.4 y@a:5:0.4", "hot@a:1:30 cold@a:60:0.5"]
     {
@@ -179,7 +179,7 @@ fn maintenance_empties_a_datastore_and_names_what_must_stay() {
 }
 
 #[test]
-fn rules_for_disks_are_mended_and_kept() {
+fn rules_for_disks_are_enforced_and_kept() {
     let ruled =
         |disks: &str, rule: Value| moves(&read(with(pair(disks), "/disk_rules", json!([rule]))));
     assert_eq!(ruled("db1@a:9:0 db2@a:5:0", json!({"kind": "apart", "disks": ["db*"]})), ["db2>b"]);

@@ -20,10 +20,10 @@ fn clusters() -> impl Strategy<Value = Snapshot> {
         let kinds = select(vec!["apart", "together", "pin", "ignore"]);
         let rule = (kinds, subsequence(names("v", vms), 1..=3), subsequence(names("h", hosts), 1..=2));
         let vec = (prop::collection::vec(host, hosts), prop::collection::vec(vm, vms));
-        let most_moves = prop::option::weighted(0.2, 0..5u32);
-        (vec, prop::collection::vec(class, 0..12), prop::collection::vec(rule, 0..4), most_moves)
+        let max_moves = prop::option::weighted(0.2, 0..5u32);
+        (vec, prop::collection::vec(class, 0..12), prop::collection::vec(rule, 0..4), max_moves)
     })
-    .prop_map(|((hosts, vms), classes, rules, most_moves)| {
+    .prop_map(|((hosts, vms), classes, rules, max_moves)| {
         let hosts = hosts.iter().enumerate().map(|(n, (gib, cpus, state, cache, size, rack))| {
             json!({"name": format!("h{n}"), "memory": gib << 30, "cpus": cpus, "state": state, "cache": cache,
                    "cache_size": size.map(|gib| gib << 30), "rack": format!("r{rack}"), "provides": [format!("r{rack}")],
@@ -39,7 +39,7 @@ fn clusters() -> impl Strategy<Value = Snapshot> {
         });
         let sharing = classes.iter().map(|(vms, blocks)| json!({"vms": vms, "blocks": blocks}));
         let rules = rules.iter().map(|(kind, vms, hosts)| json!({"kind": kind, "vms": vms, "hosts": if *kind == "pin" { &hosts[..] } else { &[] }}));
-        let snapshot = json!({"policy": {"max_moves": most_moves, "balance": classes.len() % 2 == 0, "n_plus_one": classes.len() % 3 == 0}, "hosts": hosts.collect::<Vec<_>>(), "vms": vms.collect::<Vec<_>>(),
+        let snapshot = json!({"policy": {"max_moves": max_moves, "balance": classes.len() % 2 == 0, "n_plus_one": classes.len() % 3 == 0}, "hosts": hosts.collect::<Vec<_>>(), "vms": vms.collect::<Vec<_>>(),
                               "sharing": sharing.collect::<Vec<_>>(), "rules": rules.collect::<Vec<_>>()});
         Snapshot::read(snapshot.to_string().as_bytes()).expect("a valid snapshot")
     })

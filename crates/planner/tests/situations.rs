@@ -32,7 +32,7 @@ fn balance_never_splits_vms_that_share() {
 }
 
 #[test]
-fn a_vm_that_has_just_moved_rests_unless_it_must_go() {
+fn a_vm_that_has_just_moved_stays_for_its_cooldown_unless_it_must_go() {
     let mut snapshot = cluster(&[4, 4], "a@h1 b@h2", &["a b"]);
     snapshot.vms.iter_mut().for_each(|vm| vm.resting = true);
     assert!(moves(&snapshot).is_empty());
@@ -91,7 +91,7 @@ fn a_busy_network_is_relieved_and_not_overfilled() {
 }
 
 #[test]
-fn broken_rules_are_mended_with_patterns_and_before_sharing() {
+fn broken_rules_are_enforced_with_patterns_and_before_sharing() {
     let rules = json!([{"kind": "apart", "vms": ["db?", "none*"]}, {"kind": "together", "vms": ["web*"]}, {"kind": "pin", "vms": ["x"], "hosts": ["h3"]}]);
     let snapshot = with_rules(
         cluster(&[8, 8, 8], "db1@h1 db2@h1 web1@h1 web2@h2 web3@h2 x@h1", &["db1 db2"]),
@@ -101,7 +101,7 @@ fn broken_rules_are_mended_with_patterns_and_before_sharing() {
 }
 
 #[test]
-fn a_rule_that_cannot_be_mended_is_told_and_the_rest_is_planned() {
+fn a_rule_that_cannot_be_enforced_is_told_and_the_rest_is_planned() {
     let rules = json!([{"kind": "apart", "vms": ["a", "b", "c"]}, {"kind": "pin", "vms": ["d"], "hosts": ["gone"]}]);
     let snapshot = with_rules(cluster(&[8, 8], "a@h1 b@h1 c@h2 d@h1 e@h2", &["d e"]), rules);
     assert_eq!(moves(&snapshot), ["e>h1"]);
@@ -246,7 +246,7 @@ fn a_burst_does_not_hide_the_sharing_beneath_it() {
 }
 
 #[test]
-fn a_together_rule_that_cannot_be_mended_holds_up_no_other_duty() {
+fn a_together_rule_that_cannot_be_enforced_holds_up_no_other_required_move() {
     let together = json!({"kind": "together", "vms": ["a", "b"]});
     let mut full = with_rules(cluster(&[1, 1, 1], "a@h1 x@h1 b@h2", &[]), json!([together]));
     full.vms[1].immovable = Some("held".to_owned());

@@ -44,7 +44,8 @@ fn constant(latencies: &[(Workload, f64)], figure: usize) -> Option<f64> {
         let at_middle = first + slope * (middle - a[figure]);
         is_pair.then(|| if at_middle > 0.0 { slope / at_middle } else { f64::MIN })
     });
-    let (slope, flat) = (percentile(slopes, 50)?, NO_EFFECT * max);
+    let slope = percentile(slopes, 50)?;
+    let flat = NO_EFFECT * max;
     let constant = (1.0 / slope - middle).clamp(-flat, flat);
     Some(match figure {
         _ if slope > 0.0 => constant.max(0.0),

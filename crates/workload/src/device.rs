@@ -122,7 +122,8 @@ fn rough_line(points: &[Point]) -> Option<(f64, f64)> {
             .zip(percentile(part.iter().map(|point| point.latency_ms), 50))
     };
     let third = sorted.len() / 3;
-    let (low, high) = (middle(&sorted[..third])?, middle(&sorted[sorted.len() - third..])?);
+    let low = middle(&sorted[..third])?;
+    let high = middle(&sorted[sorted.len() - third..])?;
     let slope = Some((high.1 - low.1) / (high.0 - low.0)).filter(|slope| slope.is_finite())?;
     Some((
         slope,
@@ -134,7 +135,8 @@ fn rough_line(points: &[Point]) -> Option<(f64, f64)> {
 fn line(points: &[Point]) -> Option<(f64, f64, f64)> {
     let count = points.len() as f64;
     let sum = |term: &dyn Fn(&Point) -> f64| points.iter().map(term).sum::<f64>();
-    let (x, y) = (sum(&|point| point.outstanding) / count, sum(&|point| point.latency_ms) / count);
+    let x = sum(&|point| point.outstanding) / count;
+    let y = sum(&|point| point.latency_ms) / count;
     let spread = sum(&|point| (point.outstanding - x).powi(2));
     let rise = sum(&|point| (point.latency_ms - y).powi(2));
     let correlation =

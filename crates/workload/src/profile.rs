@@ -97,11 +97,13 @@ impl Profile {
     }
 
     fn intervals(&self) -> Vec<(Duration, IoCounts)> {
-        let (step, whole) = (self.step(), self.duration().unwrap_or_default());
+        let step = self.step();
+        let whole = self.duration().unwrap_or_default();
         let Some((first, last)) = self.span.filter(|_| whole.as_nanos() > step) else {
             return vec![(whole, self.totals)];
         };
-        let (first, last) = (first.as_nanos(), last.as_nanos());
+        let first = first.as_nanos();
+        let last = last.as_nanos();
         let intervals = (first / step..=last / step).filter_map(|number| {
             let covered = last.min((number + 1) * step) - first.max(number * step);
             let counts = self.intervals.get(&number).copied().unwrap_or_default();

@@ -217,7 +217,9 @@ impl History {
 
     fn enforce_limits(&mut self, present: usize, timing: EpochTiming) {
         let clock = self.clock;
-        self.vms.values_mut().for_each(|vm| vm.forget_old_patterns(clock));
+        for vm in self.vms.values_mut() {
+            vm.forget_old_patterns(clock);
+        }
         self.vms.retain(|_, vm| vm.last_seen >= timing.started_at || !vm.is_blank());
         let excess = self.vms.len().saturating_sub(present + present.max(MIN_ABSENT_VMS));
         if excess > 0 {

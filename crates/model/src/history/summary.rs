@@ -251,7 +251,8 @@ fn fetches_in(
             return None;
         }
         let (read, fetch) = by_host.entry(host).or_insert_with(|| {
-            let (fetched, fresh) = (Bytes::ZERO, Bytes::ZERO);
+            let fetched = Bytes::ZERO;
+            let fresh = Bytes::ZERO;
             let fetch =
                 StormFetch { host: host.clone(), vms: Vec::new(), fetched, fresh, cold: true };
             (Bytes::ZERO, fetch)

@@ -160,7 +160,9 @@ impl VmHistory {
     }
 
     pub(super) fn forget_old_patterns(&mut self, now: u64) {
-        self.patterns.iter_mut().for_each(|pattern| pattern.forget_old_occurrences(now));
+        for pattern in &mut self.patterns {
+            pattern.forget_old_occurrences(now);
+        }
         self.patterns.retain(|pattern| !pattern.occurrences.is_empty());
     }
 
@@ -179,7 +181,9 @@ impl VmHistory {
     }
 
     pub(super) fn forget_placement(&mut self) {
-        self.patterns.iter_mut().for_each(|pattern| pattern.placed_on = None);
+        for pattern in &mut self.patterns {
+            pattern.placed_on = None;
+        }
     }
 
     /// A new pattern frees it, and so does a move for any other reason.

@@ -50,7 +50,9 @@ impl ContentSample {
         let mut max_each = MAX_KEYS;
         while samples.iter().map(|sample| sample.keys.len()).sum::<usize>() > max_keys {
             max_each = max_each * 3 / 4;
-            samples.iter_mut().for_each(|sample| sample.shrink_to(max_each));
+            for sample in samples.iter_mut() {
+                sample.shrink_to(max_each);
+            }
         }
     }
 

@@ -94,7 +94,10 @@ impl<'a> Simulation<'a> {
             }
         }
         for (rule, members) in snapshot.rules.iter().zip(snapshot.rule_members()) {
-            for vm in members.into_iter().filter(|_| rule.kind == RuleKind::Ignore) {
+            if rule.kind != RuleKind::Ignore {
+continue;
+}
+for vm in members {
                 held_vms.insert(&snapshot.vms[vm].name, DiskMoveViolation::VmIgnored);
             }
         }

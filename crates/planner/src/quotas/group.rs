@@ -8,7 +8,7 @@ use model::{
 };
 
 use super::latency::{LatencyModel, Shares, latency_cost, shares};
-use super::search::{self, Pool};
+use super::search::{self, Pool, PoolKind};
 use crate::rules::connected;
 
 const MIN_UNITS: u32 = 32;
@@ -26,16 +26,16 @@ pub(super) struct Group<'a> {
     pub(super) vms: Vec<BusyVm<'a>>,
 }
 
-/// What all groups need to know of the others.
+/// How all VMs use the caches, whichever group they are in.
 pub(super) struct CacheUse {
     levels: model::CacheLevels,
-    /// By VM.
-    stretches: Vec<f64>,
+    /// For each VM, the blocks that it reads over those that it is charged for. Shared blocks are charged in equal parts.
+    sharing_factors: Vec<f64>,
     /// How many running VMs go through each host's cache.
     cached_vms: HashMap<model::HostName, usize>,
 }
 
-/// One VM's part of the best deal.
+/// One VM's part of the best allocation.
 pub(super) struct ProposedQuota {
     pub(super) quota: Quota,
     pub(super) latency_ms: f64,
@@ -69,10 +69,10 @@ impl CacheUse {
         {
             *cached_vms.entry(host).or_default() += 1;
         }
-        let stretches = blocks
+        let sharing_factors = blocks
             .into_iter()
             .map(|(read, charged)| if charged > 0.0 { read / charged } else { 1.0 });
-        Self { levels: snapshot.policy.cache_levels, stretches: stretches.collect(), cached_vms }
+        Self { levels: snapshot.policy.cache_levels, sharing_factors: sharing_factors.collect(), cached_vms }
     }
 }
 
@@ -99,7 +99,8 @@ impl<'a> Group<'a> {
             .enumerate()
             .filter(|(_, vm)| !ignored.contains(&vm.name))
             .filter_map(|(number, vm)| {
-                let (reads, host) = (vm.reads.as_ref()?, *hosts.get(vm.host.as_ref()?)?);
+                let reads = vm.reads.as_ref()?;
+                let host = *hosts.get(vm.host.as_ref()?)?;
                 let busy = BusyVm {
                     vm,
                     reads,
@@ -130,15 +131,17 @@ impl<'a> Group<'a> {
     }
 
     fn pools(&self) -> Vec<Pool> {
-        let mut users: BTreeMap<(usize, &str), Vec<usize>> = BTreeMap::new();
+        let mut users: BTreeMap<(PoolKind, &str), Vec<usize>> = BTreeMap::new();
         for (vm, busy) in self.vms.iter().enumerate() {
-            let (host, store) = (busy.host.name.as_str(), busy.datastore.name.as_str());
-            let all = [(0, host), (1, store), (2, store)];
-            all[if busy.datastore.cached { 0 } else { 2 }..]
-                .iter()
-                .for_each(|&key| users.entry(key).or_default().push(vm));
+            let host = busy.host.name.as_str();
+            let store = busy.datastore.name.as_str();
+            if busy.datastore.cached {
+users.entry((PoolKind::HostCache, host)).or_default().push(vm);
+users.entry((PoolKind::StoreCache, store)).or_default().push(vm);
+}
+users.entry((PoolKind::DiskTime, store)).or_default().push(vm);
         }
-        let pool = |((kind, _), vms): ((usize, &str), Vec<usize>)| Pool {
+        let pool = |((kind, _), vms): ((PoolKind, &str), Vec<usize>)| Pool {
             kind,
             units: MIN_UNITS.max(UNITS_PER_VM * vms.len() as u32),
             vms,
@@ -170,7 +173,7 @@ impl<'a> Group<'a> {
                 levels: cache_use.levels,
                 cache_sizes: [busy.host_cache().unwrap_or_default(), busy.datastore.cache_size]
                     .map(|size| size.get() as f64),
-                stretch: cache_use.stretches[busy.number],
+                sharing_factor: cache_use.sharing_factors[busy.number],
                 disk_ms: 0.0,
                 contention: 1.0,
                 residuals: Vec::new(),
@@ -180,21 +183,20 @@ impl<'a> Group<'a> {
         for pool in &pools {
             let first = &self.vms[pool.vms[0]];
             let whole = match pool.kind {
-                2 => {
-                    self.describe_disk(&pool.vms, &mut models);
-                    1.0
-                }
-                // The rest is for the VMs that are idle now.
-                kind => {
-                    let idle = cache_use
-                        .cached_vms
-                        .get(&first.host.name)
-                        .filter(|_| kind == 0)
-                        .map_or(0, |all| all.saturating_sub(pool.vms.len()));
-                    models[pool.vms[0]].cache_sizes[kind] * 63.0 / (64.0 + idle as f64)
-                }
-            };
-            pool.vms.iter().for_each(|&vm| unit[vm][pool.kind] = whole / f64::from(pool.units));
+                PoolKind::DiskTime => {
+self.describe_disk(&pool.vms, &mut models);
+1.0
+}
+PoolKind::HostCache => {
+let cached_vms = cache_use.cached_vms.get(&first.host.name);
+let idle = cached_vms.map_or(0, |all| all.saturating_sub(pool.vms.len()));
+allocatable(models[pool.vms[0]].cache_sizes[0], idle)
+}
+PoolKind::StoreCache => allocatable(models[pool.vms[0]].cache_sizes[1], 0),
+};
+            for &vm in &pool.vms {
+                unit[vm][pool.kind as usize] = whole / f64::from(pool.units);
+            }
         }
         for (model, BusyVm { vm, reads, .. }) in models.iter_mut().zip(&self.vms) {
             let now = vm.quota.map(|quota| Trial { quota, latency_ms: reads.latency_ms });
@@ -234,7 +236,12 @@ impl<'a> Group<'a> {
     }
 }
 
-/// Rounded down to what reads well.
+/// The part of a cache that quotas may take. The rest is left for the VMs without one, and grows with their number.
+fn allocatable(cache_size: f64, idle_vms: usize) -> f64 {
+cache_size * 63.0 / (64.0 + idle_vms as f64)
+}
+
+/// The shares are rounded down to figures that are easy to read.
 fn quota([host, store, disk]: Shares, datastore: &Datastore) -> Quota {
     let size = |bytes: f64| {
         let grain = ((bytes / 64.0) as u64).next_power_of_two().max(BLOCK_SIZE as u64);

@@ -1,16 +1,23 @@
-//! Hill climbing with restarts, over the ways to deal out whole units of each resource.
+//! Hill climbing with restarts, over the ways to allocate whole units of each pool.
 
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
 /// With more VMs there are fewer restarts.
-const EFFORT: usize = 1000;
+const RESTART_BUDGET: usize = 1000;
 const MAX_SWEEPS: usize = 200;
 
-/// One host's cache, one store's cache or one disk.
+/// As a number, it is the index into a VM's units and shares.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum PoolKind {
+HostCache,
+StoreCache,
+DiskTime,
+}
+
+/// One host's cache, one store's cache or one datastore's time, and the VMs that share it.
 pub(super) struct Pool {
-    /// Which of a VM's three holdings it is.
-    pub(super) kind: usize,
+    pub(super) kind: PoolKind,
     pub(super) vms: Vec<usize>,
     pub(super) units: u32,
 }
@@ -24,8 +31,9 @@ pub(super) fn best(
     cost: &impl Fn(usize, [u32; 3]) -> f64,
 ) -> Allocation {
     let mut random = Xoshiro256PlusPlus::seed_from_u64(1);
-    // From even shares first. Two LRU caches make plateaus, which only a start with most in a few hands gets over.
-    let ends = (0..(EFFORT / vms.max(1)).clamp(2, 48)).map(|round| {
+    // The first start has even shares. Two LRU caches make plateaus, which the search crosses only from a start that
+// gives most to a few VMs.
+    let ends = (0..(RESTART_BUDGET / vms.max(1)).clamp(2, 48)).map(|round| {
         let mut allocation = vec![[0; 3]; vms];
         for pool in pools {
             let skew = if round == 0 { 0 } else { random.random_range(1..8) };
@@ -40,10 +48,13 @@ pub(super) fn best(
 }
 
 fn distribute(allocation: &mut Allocation, pool: &Pool, weights: &[f64]) {
-    let (mut spare, mut rest) = (pool.units - pool.vms.len() as u32, weights.iter().sum::<f64>());
+    let mut spare = pool.units - pool.vms.len() as u32;
+    let mut rest = weights.iter().sum::<f64>();
     for (&vm, weight) in pool.vms.iter().zip(weights) {
         let part = ((f64::from(spare) * weight / rest).round() as u32).min(spare);
-        (allocation[vm][pool.kind], spare, rest) = (1 + part, spare - part, rest - weight);
+        allocation[vm][pool.kind as usize] = 1 + part;
+        spare = spare - part;
+        rest = rest - weight;
     }
 }
 
@@ -55,7 +66,9 @@ fn climb(allocation: &mut Allocation, pools: &[Pool], cost: &impl Fn(usize, [u32
             let steps = std::iter::successors(Some(pool.units), |&step| {
                 (step > 1).then_some(step - step.div_ceil(6))
             });
-            steps.for_each(|step| has_climbed |= trade(allocation, pool, step, cost));
+            for step in steps {
+                has_climbed |= trade(allocation, pool, step, cost);
+            }
         }
         if !has_climbed {
             return;
@@ -70,7 +83,7 @@ fn trade(
     step: u32,
     cost: &impl Fn(usize, [u32; 3]) -> f64,
 ) -> bool {
-    let kind = pool.kind;
+    let kind = pool.kind as usize;
     let ranked = |change: &dyn Fn(u32) -> Option<u32>| {
         let rises = pool.vms.iter().filter_map(|&vm| {
             let mut changed = allocation[vm];
@@ -85,7 +98,8 @@ fn trade(
     if givers.is_empty() {
         return false;
     }
-    let (takers, mut traded) = (ranked(&|units| Some(units + step)), foldhash::HashSet::default());
+    let takers = ranked(&|units| Some(units + step));
+    let mut traded = foldhash::HashSet::default();
     givers.reverse();
     for (gain, taker) in takers {
         while givers.pop_if(|(_, giver)| traded.contains(giver)).is_some() {}

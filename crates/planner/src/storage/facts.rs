@@ -124,7 +124,9 @@ impl<'a> StorageFacts<'a> {
             .filter(|(rule, _)| rule.kind == RuleKind::Together);
         let units = connected(disks.len(), together.map(|(_, members)| &members[..]));
         for (unit, members) in units.iter().enumerate() {
-            members.iter().for_each(|&disk| disks[disk].unit = unit);
+            for &disk in members.iter() {
+                disks[disk].unit = unit;
+            }
         }
         Self { snapshot, stores: stores.collect(), disks, rules, units }
     }
@@ -143,7 +145,9 @@ impl<'a> StorageFacts<'a> {
 
     pub(crate) fn demand(&self, disks: impl IntoIterator<Item = usize>) -> Demand {
         let mut sum = Demand::default();
-        disks.into_iter().for_each(|disk| sum.add(self.disks[disk].demand, 1));
+        for disk in disks {
+            sum.add(self.disks[disk].demand, 1);
+        }
         sum
     }
 

@@ -6,7 +6,7 @@ use crate::resources::DatastoreResource;
 /// Bandwidth is left aside: it is the end that must be within that limit.
 fn fits(placement: &DiskPlacement, disk: usize, store: usize) -> bool {
     placement.steps_left() > 0
-        && placement.objection(&[disk], store).is_none()
+        && placement.fixed_refusal(&[disk], store).is_none()
         && !placement.lacks(&[disk], store, DatastoreResource::Space)
 }
 
@@ -16,7 +16,9 @@ pub(super) fn make_all(
     mut wanted: Vec<Step>,
     may_detour: bool,
 ) -> bool {
-    let (facts, kept, mut parked) = (placement.facts, placement.steps().len(), Vec::new());
+    let facts = placement.facts;
+    let kept = placement.steps().len();
+    let mut detoured = Vec::new();
     while !wanted.is_empty() {
         let waiting = wanted.len();
         wanted.retain(|step| {
@@ -29,22 +31,22 @@ pub(super) fn make_all(
         if wanted.len() < waiting {
             continue;
         }
-        let lots = wanted
+        let detours = wanted
             .iter()
-            .filter(|step| may_detour && !parked.contains(&step.disk))
+            .filter(|step| may_detour && !detoured.contains(&step.disk))
             .filter_map(|step| {
                 let from = placement.datastore_of(step.disk)?;
-                let is_lot = |&store: &usize| {
+                let can_wait_there = |&store: &usize| {
                     placement.is_open_route(from, store) && fits(placement, step.disk, store)
                 };
-                Some((step.disk, (0..facts.stores.len()).find(is_lot)?))
+                Some((step.disk, (0..facts.stores.len()).find(can_wait_there)?))
             });
-        let Some((disk, lot)) = lots.min_by_key(|&(disk, _)| facts.disks[disk].demand.space) else {
+        let Some((disk, via)) = detours.min_by_key(|&(disk, _)| facts.disks[disk].demand.space) else {
             placement.rewind(kept);
             return false;
         };
-        placement.shift(&[disk], lot, Purpose::Detour);
-        parked.push(disk);
+        placement.shift(&[disk], via, Purpose::Detour);
+        detoured.push(disk);
     }
     true
 }
@@ -55,12 +57,16 @@ pub(super) fn shortened<'a>(
     end: DiskPlacement<'a>,
 ) -> DiskPlacement<'a> {
     let mut is_listed = vec![false; start.facts.disks.len()];
-    let firsts = end.steps().iter().filter(|step| {
-        step.purpose != Purpose::Detour && !std::mem::replace(&mut is_listed[step.disk], true)
-    });
-    let direct = firsts.filter_map(|step| Some(Step { to: end.datastore_of(step.disk)?, ..*step }));
-    let direct: Vec<Step> =
-        direct.filter(|step| start.datastore_of(step.disk) != Some(step.to)).collect();
+let mut direct = Vec::new();
+for step in end.steps().iter().filter(|step| step.purpose != Purpose::Detour) {
+if !is_listed[step.disk]
+&& let Some(to) = end.datastore_of(step.disk)
+&& start.datastore_of(step.disk) != Some(to)
+{
+direct.push(Step { to, ..*step });
+}
+is_listed[step.disk] = true;
+}
     let mut short = start.clone();
     if direct.len() < end.steps().len() && make_all(&mut short, direct, false) {
         short

@@ -13,11 +13,11 @@ pub(crate) enum Purpose {
     FirstPlacement,
     Maintenance,
     Rule(RuleKind),
-    /// Of this datastore.
+    /// Brings this datastore within its limit.
     Relief(DatastoreResource, usize),
     /// The other half of a swap that relieves this datastore.
     MakingRoom(usize),
-    /// On the way, because the target is still full.
+    /// To a third datastore, because the target is still full.
     Detour,
     FirstDisk,
     Balance,
@@ -34,7 +34,7 @@ pub(crate) struct Step {
 #[derive(Clone)]
 pub(crate) struct DiskPlacement<'a> {
     pub(crate) facts: &'a StorageFacts<'a>,
-    places: Vec<Option<usize>>,
+    datastores_of: Vec<Option<usize>>,
     contents: Vec<BTreeSet<usize>>,
     used: Vec<Demand>,
     steps: Vec<Step>,
@@ -49,13 +49,15 @@ impl<'a> DiskPlacement<'a> {
         };
         let mut placement = Self {
             facts,
-            places: vec![None; facts.disks.len()],
+            datastores_of: vec![None; facts.disks.len()],
             contents: vec![BTreeSet::new(); facts.stores.len()],
             used: facts.snapshot.datastores.iter().map(other).collect(),
             steps: Vec::new(),
             max_steps,
         };
-        facts.disks.iter().enumerate().for_each(|(disk, facts)| placement.put(disk, facts.origin));
+        for (disk, facts) in facts.disks.iter().enumerate() {
+            placement.put(disk, facts.origin);
+        }
         placement
     }
 
@@ -73,7 +75,7 @@ impl<'a> DiskPlacement<'a> {
 
     fn put(&mut self, disk: usize, place: Option<usize>) {
         let demand = self.facts.disks[disk].demand;
-        if let Some(source) = std::mem::replace(&mut self.places[disk], place) {
+        if let Some(source) = std::mem::replace(&mut self.datastores_of[disk], place) {
             self.contents[source].remove(&disk);
             self.used[source].add(demand, -1);
         }
@@ -86,7 +88,7 @@ impl<'a> DiskPlacement<'a> {
     /// Moves those of the disks that are not there yet.
     pub(crate) fn shift(&mut self, disks: &[usize], to: usize, purpose: Purpose) {
         for &disk in disks {
-            let from = self.places[disk];
+            let from = self.datastores_of[disk];
             if from != Some(to) {
                 let purpose = if from.is_none() { Purpose::FirstPlacement } else { purpose };
                 self.steps.push(Step { disk, from, to, purpose });
@@ -98,12 +100,16 @@ impl<'a> DiskPlacement<'a> {
     /// Takes back all steps but the first `kept`.
     pub(crate) fn rewind(&mut self, kept: usize) -> Vec<Step> {
         let undone = self.steps.split_off(kept);
-        undone.iter().rev().for_each(|step| self.put(step.disk, step.from));
+        for step in undone.iter().rev() {
+            self.put(step.disk, step.from);
+        }
         undone
     }
 
     pub(crate) fn replay(&mut self, steps: &[Step]) {
-        steps.iter().for_each(|step| self.shift(&[step.disk], step.to, step.purpose));
+        for step in steps.iter() {
+            self.shift(&[step.disk], step.to, step.purpose);
+        }
     }
 
     pub(crate) fn steps(&self) -> &[Step] {
@@ -115,7 +121,7 @@ impl<'a> DiskPlacement<'a> {
     }
 
     pub(crate) fn datastore_of(&self, disk: usize) -> Option<usize> {
-        self.places[disk]
+        self.datastores_of[disk]
     }
 
     pub(crate) fn disks_on(&self, store: usize) -> impl Iterator<Item = usize> {
@@ -138,16 +144,17 @@ impl<'a> DiskPlacement<'a> {
 
     /// Why the disk cannot move now. Only an ignore rule stops a first placement.
     pub(crate) fn hold(&self, disk: usize) -> Option<&'a DiskHold> {
-        let (facts, rules) = (&self.facts.disks[disk], &self.facts.snapshot.disk_rules);
+        let facts = &self.facts.disks[disk];
+        let rules = &self.facts.snapshot.disk_rules;
         let is_ignored = || facts.rules.iter().any(|&rule| rules[rule].kind == RuleKind::Ignore);
-        facts.hold.as_ref().filter(|_| self.places[disk].is_some() || is_ignored())
+        facts.hold.as_ref().filter(|_| self.datastores_of[disk].is_some() || is_ignored())
     }
 
     /// The units that lie wholly on the datastore and can leave it.
     pub(crate) fn movable_units(&self, store: usize) -> Vec<&'a [usize]> {
         let facts = self.facts;
         let is_free =
-            |&disk: &usize| self.places[disk] == Some(store) && facts.disks[disk].hold.is_none();
+            |&disk: &usize| self.datastores_of[disk] == Some(store) && facts.disks[disk].hold.is_none();
         let units = self
             .disks_on(store)
             .filter(|&disk| facts.unit_of(disk)[0] == disk)
@@ -162,8 +169,9 @@ impl<'a> DiskPlacement<'a> {
     }
 
     /// Why the disks cannot come to the datastore, with its space and bandwidth left aside.
-    pub(crate) fn objection(&self, disks: &[usize], store: usize) -> Option<DatastoreRefusal> {
-        let (facts, snapshot) = (self.facts, self.facts.snapshot);
+    pub(crate) fn fixed_refusal(&self, disks: &[usize], store: usize) -> Option<DatastoreRefusal> {
+        let facts = self.facts;
+        let snapshot = self.facts.snapshot;
         let target = &snapshot.datastores[store];
         if !facts.is_online(store) {
             return Some(DatastoreRefusal::NotOnline);
@@ -171,7 +179,7 @@ impl<'a> DiskPlacement<'a> {
         let by_rule = |disk: usize, number: usize| {
             let rule = &snapshot.disk_rules[number];
             let meets = |&other: &usize| {
-                other != disk && (self.places[other] == Some(store) || disks.contains(&other))
+                other != disk && (self.datastores_of[other] == Some(store) || disks.contains(&other))
             };
             match rule.kind {
                 RuleKind::Pin if !rule.datastores.contains(&target.name) => {
@@ -190,7 +198,7 @@ impl<'a> DiskPlacement<'a> {
             } else if reach.is_some_and(|(host, hosts)| !hosts.contains(host)) {
                 Some(DatastoreRefusal::OutOfReach)
             } else if target.cached
-                && self.places[disk].is_some_and(|from| !snapshot.datastores[from].cached)
+                && self.datastores_of[disk].is_some_and(|from| !snapshot.datastores[from].cached)
             {
                 Some(DatastoreRefusal::BehindCache)
             } else {
@@ -200,7 +208,7 @@ impl<'a> DiskPlacement<'a> {
     }
 
     pub(crate) fn arriving(&self, disks: &[usize], store: usize) -> impl Iterator<Item = usize> {
-        disks.iter().copied().filter(move |&disk| self.places[disk] != Some(store))
+        disks.iter().copied().filter(move |&disk| self.datastores_of[disk] != Some(store))
     }
 
     pub(crate) fn lacks(&self, disks: &[usize], store: usize, resource: DatastoreResource) -> bool {
@@ -210,7 +218,7 @@ impl<'a> DiskPlacement<'a> {
 
     pub(crate) fn refusal(&self, disks: &[usize], store: usize) -> Option<DatastoreRefusal> {
         let mut resources = DATASTORE_RESOURCES.into_iter();
-        self.objection(disks, store).or_else(|| {
+        self.fixed_refusal(disks, store).or_else(|| {
             resources
                 .find(|&resource| self.lacks(disks, store, resource))
                 .map(DatastoreRefusal::Full)

@@ -1,11 +1,11 @@
-//! Puts the moves between two layouts in an order that fits at every step.
+//! Puts the moves between two placements in an order that fits at every step.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::placement::{Purpose, Step, VmPlacement};
 
 /// So many ways of unblocking a move are compared.
-const DETOURS_WEIGHED: usize = 8;
+const MAX_DETOUR_OPTIONS: usize = 8;
 
 /// The steps from `start` toward `goal`. VMs that no order can bring there stay where they are.
 pub(crate) fn steps(start: &VmPlacement, goal: &VmPlacement) -> Vec<Step> {
@@ -35,11 +35,13 @@ pub(crate) fn steps(start: &VmPlacement, goal: &VmPlacement) -> Vec<Step> {
     }
 }
 
-/// Stages that follow each other may move a VM twice. This goes straight to the end where that takes less.
+/// Successive stages may move a VM twice. This moves each VM straight to its last host, if that is possible and no dearer.
 pub(crate) fn shortened(start: &VmPlacement, end: &VmPlacement, made: Vec<Step>) -> Vec<Step> {
     let mut purposes: BTreeMap<usize, Purpose> = BTreeMap::new();
     let moves = made.iter().filter(|step| step.purpose != Purpose::Detour);
-    moves.clone().for_each(|step| _ = purposes.entry(step.vm).or_insert(step.purpose));
+    for step in moves.clone() {
+        purposes.entry(step.vm).or_insert(step.purpose);
+    }
     if purposes.len() == moves.count() {
         return made;
     }
@@ -51,9 +53,9 @@ pub(crate) fn shortened(start: &VmPlacement, end: &VmPlacement, made: Vec<Step>)
         steps.iter().map(|step| start.cluster.move_cost(step.vm, step.from, step.to)).sum::<f64>()
     };
     let arrivals = direct.iter().filter(|step| step.purpose != Purpose::Detour).count();
-    let is_whole =
+    let is_complete =
         arrivals == purposes.keys().filter(|&&vm| start.host_of(vm) != end.host_of(vm)).count();
-    if is_whole && direct.len() <= made.len() && cost(&direct) <= cost(&made) {
+    if is_complete && direct.len() <= made.len() && cost(&direct) <= cost(&made) {
         direct
     } else {
         made
@@ -97,7 +99,8 @@ impl Attempt<'_> {
 
     /// Unblocks one waiting move, by sending VMs that must leave its target anyway to wait elsewhere.
     fn cheapest_detours(&mut self, first_host: usize) -> Option<(usize, Vec<Step>)> {
-        let (cluster, placement) = (self.placement.cluster, &mut self.placement);
+        let cluster = self.placement.cluster;
+        let placement = &mut self.placement;
         let hosts = self.waiting.range(first_host..).chain(self.waiting.range(..first_host));
         let options = hosts
             .flat_map(|(&host, vms)| vms.iter().map(move |&vm| (host, vm)))
@@ -127,6 +130,6 @@ impl Attempt<'_> {
         let cost = |detours: &[Step]| {
             detours.iter().map(|step| cluster.move_cost(step.vm, step.from, step.to)).sum::<f64>()
         };
-        options.take(DETOURS_WEIGHED).min_by(|a, b| cost(&a.1).total_cmp(&cost(&b.1)))
+        options.take(MAX_DETOUR_OPTIONS).min_by(|a, b| cost(&a.1).total_cmp(&cost(&b.1)))
     }
 }

@@ -7,6 +7,7 @@ use super::cluster::Cluster;
 use crate::reasons::HostRefusal;
 use crate::resources::{HostResource, Load};
 
+/// Why a stage makes a step.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Purpose {
     FirstPlacement,
@@ -34,7 +35,7 @@ pub(crate) struct Step {
     pub(crate) purpose: Purpose,
 }
 
-/// All that it tells follows from where the VMs are, and not from how they got there.
+/// Its answers depend only on where the VMs are, and not on the steps that led there.
 #[derive(Clone)]
 pub(crate) struct VmPlacement<'a> {
     pub(crate) cluster: &'a Cluster<'a>,
@@ -42,7 +43,7 @@ pub(crate) struct VmPlacement<'a> {
     /// In ascending order.
     residents: Vec<Vec<usize>>,
     used: Vec<Load>,
-    /// How many VMs of an apart rule a host has.
+    /// For an apart rule and a host, how many of the rule's VMs the host has.
     apart: HashMap<(usize, usize), u32>,
 }
 
@@ -57,14 +58,18 @@ impl<'a> VmPlacement<'a> {
         };
         for (vm, facts) in cluster.vms.iter().enumerate() {
             placement.put(vm, facts.origin);
-            facts.moving_to.iter().for_each(|&host| placement.count_in(vm, host));
+            if let Some(host) = facts.moving_to {
+                placement.count_in(vm, host);
+            }
         }
         placement
     }
 
     pub(crate) fn after_plan(&self, plan: &Plan) -> Self {
-        let (mut placement, snapshot) = (self.clone(), self.cluster.snapshot);
-        let (vms, hosts) = (snapshot.vm_numbers(), snapshot.host_numbers());
+        let mut placement = self.clone();
+        let snapshot = self.cluster.snapshot;
+        let vms = snapshot.vm_numbers();
+        let hosts = snapshot.host_numbers();
         for (step, &vm) in plan.moves.iter().filter_map(|step| Some((step, vms.get(&step.vm)?))) {
             placement.put(vm as usize, hosts.get(&step.to).copied());
         }
@@ -79,7 +84,7 @@ impl<'a> VmPlacement<'a> {
         &self.residents[host]
     }
 
-    /// Those that lie wholly on the host.
+    /// The units that lie wholly on the host.
     pub(crate) fn units_on(&self, host: usize) -> impl Iterator<Item = &'a [usize]> {
         let units = self.residents[host].iter().map(|&vm| (vm, self.cluster.unit_of(vm)));
         units
@@ -89,8 +94,8 @@ impl<'a> VmPlacement<'a> {
 
     /// Its VMs, unit by unit. Of a unit that is split, the part that is here.
     pub(crate) fn groups_on(&self, host: usize) -> Vec<Vec<usize>> {
-        let (mut vms, unit) =
-            (self.residents[host].clone(), |vm: &usize| self.cluster.vms[*vm].unit);
+        let mut vms = self.residents[host].clone();
+        let unit = |vm: &usize| self.cluster.vms[*vm].unit;
         vms.sort_by_key(unit);
         vms.chunk_by(|a, b| unit(a) == unit(b)).map(<[usize]>::to_vec).collect()
     }
@@ -127,10 +132,9 @@ impl<'a> VmPlacement<'a> {
     fn count_in(&mut self, vm: usize, host: usize) {
         let facts = &self.cluster.vms[vm];
         self.used[host] = self.used[host].plus(facts.demand);
-        facts
-            .apart_rules
-            .iter()
-            .for_each(|&rule| *self.apart.entry((rule, host)).or_default() += 1);
+        for &rule in &facts.apart_rules {
+            *self.apart.entry((rule, host)).or_default() += 1;
+        }
     }
 
     /// Puts the VM there, whether or not it fits.
@@ -140,10 +144,9 @@ impl<'a> VmPlacement<'a> {
             let place = self.residents[old].partition_point(|&resident| resident < vm);
             self.residents[old].remove(place);
             self.used[old] = self.used[old].minus(facts.demand);
-            facts
-                .apart_rules
-                .iter()
-                .for_each(|&rule| *self.apart.entry((rule, old)).or_default() -= 1);
+            for &rule in &facts.apart_rules {
+                *self.apart.entry((rule, old)).or_default() -= 1;
+            }
         }
         if let Some(new) = host {
             let place = self.residents[new].partition_point(|&resident| resident < vm);
@@ -156,12 +159,16 @@ impl<'a> VmPlacement<'a> {
     pub(crate) fn step(&mut self, vms: &[usize], to: usize, purpose: Purpose) -> Vec<Step> {
         let steps = vms.iter().map(|&vm| Step { vm, from: self.hosts_of[vm], to, purpose });
         let steps: Vec<Step> = steps.filter(|step| step.from != Some(to)).collect();
-        steps.iter().for_each(|step| self.put(step.vm, Some(to)));
+        for step in steps.iter() {
+            self.put(step.vm, Some(to));
+        }
         steps
     }
 
     pub(crate) fn undo(&mut self, steps: &[Step]) {
-        steps.iter().rev().for_each(|step| self.put(step.vm, step.from));
+        for step in steps.iter().rev() {
+            self.put(step.vm, step.from);
+        }
     }
 
     /// Why the host cannot take those of `vms` that are not on it yet. What no move could change comes first.
@@ -170,7 +177,9 @@ impl<'a> VmPlacement<'a> {
         if !host_facts.online {
             return Some(HostRefusal::NotOnline);
         }
-        let (mut demand, mut rules_met, mut conflict) = (Load::default(), Vec::new(), false);
+        let mut demand = Load::default();
+        let mut rules_met = Vec::new();
+        let mut conflict = false;
         for &vm in vms.iter().filter(|&&vm| self.hosts_of[vm] != Some(host)) {
             let facts = &self.cluster.vms[vm];
             if facts.pinned_to.as_ref().is_some_and(|allowed| !allowed.contains(&host)) {
@@ -182,7 +191,9 @@ impl<'a> VmPlacement<'a> {
             for &rule in &facts.apart_rules {
                 conflict |= rules_met.contains(&rule)
                     || self.apart.get(&(rule, host)).is_some_and(|&present| present > 0);
-                rules_met.extend((vms.len() > 1).then_some(rule));
+                if vms.len() > 1 {
+rules_met.push(rule);
+}
             }
             demand = demand.plus(facts.demand);
         }

@@ -42,7 +42,7 @@ fn of_host_without_lag(cluster: &Cluster, host: usize, vms: &[usize]) -> f64 {
     sums.steady_traffic(host) + in_storms * BLOCK_SIZE as f64
 }
 
-/// In an epoch with no storm.
+/// What all hosts fetch in an epoch with no storm.
 pub(crate) fn total(placement: &VmPlacement) -> f64 {
     let hosts = placement.cluster.snapshot.hosts.iter().enumerate();
     let steady = hosts.map(|(number, host)| {
@@ -52,7 +52,7 @@ pub(crate) fn total(placement: &VmPlacement) -> f64 {
     steady.sum()
 }
 
-/// Weighted as the storms are.
+/// What all hosts fetch in storms, each storm times its weight.
 pub(crate) fn total_in_storms(placement: &VmPlacement) -> f64 {
     if placement.cluster.storms.recurring.is_empty() {
         return 0.0;
@@ -99,7 +99,7 @@ pub(crate) fn saved_in_storms_by_moving(placement: &VmPlacement, vms: &[usize], 
     saved_by(of_host_in_storms, placement, vms, to)
 }
 
-/// As if a cache fetched no block twice in one storm.
+/// Like [`saved_by_moving`], as if no cache fetched a block twice in one storm.
 pub(crate) fn saved_without_lag_by_moving(
     placement: &VmPlacement,
     vms: &[usize],

@@ -153,7 +153,8 @@ impl TraceCurves {
     }
 
     pub fn sampled(&self, size: u64) -> f64 {
-        let (far, all_far) = (self.far_depths.misses(size), self.far_depths.misses(0));
+        let far = self.far_depths.misses(size);
+        let all_far = self.far_depths.misses(0);
         self.ratio(self.near_depths.misses(size)) * if all_far > 0.0 { far / all_far } else { 1.0 }
     }
 }
@@ -207,7 +208,9 @@ impl LiveCurve {
             sizes().filter(|&size| size >= 4 << self.sample.level && self.reads >= 1.0);
         let curve = MissRatio::trimmed(resolvable.map(point).collect());
         self.reads /= 2.0;
-        self.depths.counts.iter_mut().for_each(|count| *count /= 2.0);
+        for count in &mut self.depths.counts {
+            *count /= 2.0;
+        }
         curve
     }
 }

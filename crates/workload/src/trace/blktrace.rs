@@ -171,7 +171,9 @@ impl<'a> Records<'a> {
                 let cause = ParseError::BlktraceMagic.to_string();
                 return Err(TraceError::Record { record: self.number, cause });
             }
-            let (length, flags, payload) = (field(24, 4), field(28, 4), field(46, 2));
+            let length = field(24, 4);
+            let flags = field(28, 4);
+            let payload = field(46, 2);
             let request = Request {
                 time: Some(Duration::from_nanos(field(8, 8))),
                 direction: if flags & WRITE == 0 { Direction::Read } else { Direction::Write },

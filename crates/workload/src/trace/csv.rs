@@ -50,7 +50,9 @@ pub(super) const CLOUD_PHYSICS: CsvFormat = CsvFormat {
     read: |row| {
         row.number(0)?;
         let opcode = row.get(2, |text| u8::from_str_radix(text, 16).ok())?;
-        let (time, length, sector) = (row.get(1, seconds)?, row.number(3)?, row.number(4)?);
+        let time = row.get(1, seconds)?;
+        let length = row.number(3)?;
+        let sector = row.number(4)?;
         // SCSI's READ and WRITE in their four lengths. Other commands move no data of the disk's.
         let direction = match opcode {
             0x08 | 0x28 | 0x88 | 0xa8 => Direction::Read,
@@ -82,7 +84,8 @@ struct Row<'a> {
 
 impl Row<'_> {
     fn get<T>(&self, column: usize, parse: impl Fn(&str) -> Option<T>) -> Result<T, ParseError> {
-        let (name, cell) = (self.columns[column], self.cells[column]);
+        let name = self.columns[column];
+        let cell = self.cells[column];
         parse(cell).ok_or_else(|| ParseError::CsvCell { cell: cell.to_owned(), column: name })
     }
 

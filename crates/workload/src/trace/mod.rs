@@ -235,7 +235,9 @@ fn is_comment(text: &str) -> bool {
 /// A number that stands for a device's name.
 fn device(name: &[&str]) -> u64 {
     let mut hasher = crc32fast::Hasher::new();
-    name.iter().for_each(|part| hasher.update(part.to_ascii_lowercase().as_bytes()));
+    for part in name.iter() {
+        hasher.update(part.to_ascii_lowercase().as_bytes());
+    }
     hasher.finalize().into()
 }
 

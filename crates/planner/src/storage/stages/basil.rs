@@ -55,12 +55,12 @@ fn slowest_first(placement: &DiskPlacement) -> Vec<(f64, usize)> {
     stores
 }
 
-/// Those that have some load and are not resting.
+/// The units that have some load, and are not in their cooldown.
 fn candidates<'a>(placement: &DiskPlacement<'a>, store: usize) -> Vec<(&'a [usize], Demand)> {
     let facts = placement.facts;
     let units = placement.movable_units(store).into_iter();
-    let awake = units.filter(|unit| unit.iter().all(|&disk| !facts.snapshot.disks[disk].resting));
-    awake
+    let past_cooldown = units.filter(|unit| unit.iter().all(|&disk| !facts.snapshot.disks[disk].resting));
+    past_cooldown
         .map(|unit| (unit, facts.demand(unit.iter().copied())))
         .filter(|(_, demand)| demand.load > 0.0)
         .collect()
@@ -93,9 +93,10 @@ pub(crate) fn try_new_datastores(placement: &mut DiskPlacement) {
     }
 }
 
-/// One that has lately been given its first disk, and has no P yet. Balancing without it would move disks twice.
+/// A datastore that has lately been given its first disk, and has no P yet. Balancing without it would move disks twice.
 pub(crate) fn being_measured(placement: &DiskPlacement) -> Option<usize> {
-    let (facts, disks) = (placement.facts, &placement.facts.snapshot.disks);
+    let facts = placement.facts;
+    let disks = &placement.facts.snapshot.disks;
     (0..facts.stores.len())
         .filter(|&store| facts.is_online(store) && facts.performance(store).is_none())
         .find(|&store| {
@@ -112,7 +113,8 @@ pub(crate) fn balance(placement: &mut DiskPlacement) {
     // A datastore that had nothing to give is tried again only in the next round.
     let mut is_stuck = vec![false; placement.facts.stores.len()];
     while imbalance(placement) > threshold {
-        let (stores, spread) = (slowest_first(placement), Spread::of(placement));
+        let stores = slowest_first(placement);
+        let spread = Spread::of(placement);
         let found = stores.iter().find_map(|&(high, source)| {
             if is_stuck[source] || placement.used(source).outstanding < MIN_QUEUE_DEPTH {
                 return None;
@@ -140,20 +142,22 @@ fn best_unit<'a>(
     units: &[(&'a [usize], Demand)],
     [source, target]: [usize; 2],
 ) -> Option<&'a [usize]> {
-    let (high, low) = (placement.latency(source)?, placement.latency(target)?);
-    let (p_source, p_target) =
-        (placement.facts.performance(source)?, placement.facts.performance(target)?);
+    let high = placement.latency(source)?;
+    let low = placement.latency(target)?;
+    let p_source = placement.facts.performance(source)?;
+    let p_target = placement.facts.performance(target)?;
     let density = |demand: Demand| demand.load / demand.space.max(1) as f64;
-    let least_density = MIN_DENSITY * density(placement.used(source));
+    let min_density = MIN_DENSITY * density(placement.used(source));
     let worthwhile = units.iter().filter_map(|&(unit, demand)| {
-        let (fall, rise) = (demand.load / p_source, demand.load / p_target);
+        let fall = demand.load / p_source;
+        let rise = demand.load / p_target;
         // A move that only turns the pair around is worth nothing.
         let is_better = low + rise <= high - fall / 2.0
             && spread.with(high, high - fall).with(low, low + rise).imbalance()
                 < spread.imbalance();
         // How far the sum of load times latency falls.
         let gain = demand.load * (2.0 * (high - low) - fall - rise);
-        (is_better && density(demand) >= least_density && placement.admits(unit, target))
+        (is_better && density(demand) >= min_density && placement.admits(unit, target))
             .then_some((gain / demand.space.max(1) as f64, unit))
     });
     worthwhile.rev().max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, unit)| unit)

@@ -54,7 +54,9 @@ fn displace(placement: &mut DiskPlacement, source: usize, resource: DatastoreRes
         .units
         .sort_by(|a, b| density(&b.1).total_cmp(&density(&a.1)).then(b.1.space.cmp(&a.1.space)));
     search.run(placement);
-    search.best.iter().for_each(|(_, steps)| placement.replay(steps));
+    if let Some((_, steps)) = &search.best {
+        placement.replay(steps);
+    }
 }
 
 struct Search<'a> {
@@ -69,7 +71,7 @@ struct Search<'a> {
 }
 
 impl Search<'_> {
-    /// The one with the most spare bandwidth per spare byte. One whose bandwidth is unknown comes last.
+    /// The datastore with the most spare bandwidth per spare byte. One whose bandwidth is unknown comes last.
     fn target(&self, placement: &DiskPlacement, unit: &[usize]) -> Option<usize> {
         let stores = &placement.facts.snapshot.datastores;
         let rank = |&store: &usize| {
@@ -96,14 +98,14 @@ impl Search<'_> {
     fn is_promising(&self, next: usize, mut excess: i128, mut moved: i128) -> bool {
         for (_, demand) in &self.units[next..] {
             let taken = demand[self.resource].min(excess);
-            (excess, moved) =
-                (excess - taken, moved + demand.space * taken / demand[self.resource]);
+            excess = excess - taken;
+            moved = moved + demand.space * taken / demand[self.resource];
             if excess == 0 {
                 break;
             }
         }
-        self.best.as_ref().is_none_or(|((least_excess, least_moved, _), _)| {
-            (excess, moved) < (*least_excess, *least_moved)
+        self.best.as_ref().is_none_or(|((best_excess, best_moved, _), _)| {
+            (excess, moved) < (*best_excess, *best_moved)
         })
     }
 
@@ -130,7 +132,9 @@ impl Search<'_> {
                 placement.rewind(self.kept);
             }
         }
-        let (mut taken, mut next, mut moved) = (Vec::<(usize, usize)>::new(), 0, 0);
+        let mut taken = Vec::<(usize, usize)>::new();
+        let mut next = 0;
+        let mut moved = 0;
         loop {
             let excess = self.excess(placement);
             if excess > 0 && next < self.units.len() && self.is_promising(next, excess, moved) {
@@ -140,7 +144,8 @@ impl Search<'_> {
                     placement.shift(unit, target, purpose);
                     moved += demand.space;
                 }
-                (next, self.trials) = (next + 1, self.trials + placement.facts.stores.len());
+                next = next + 1;
+                self.trials = self.trials + placement.facts.stores.len();
                 continue;
             }
             self.consider(placement, moved);
@@ -148,7 +153,8 @@ impl Search<'_> {
                 break;
             };
             placement.rewind(steps);
-            (next, moved) = (last + 1, moved - self.units[last].1.space);
+            next = last + 1;
+            moved = moved - self.units[last].1.space;
         }
         placement.rewind(self.kept);
     }

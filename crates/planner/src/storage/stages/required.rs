@@ -1,4 +1,4 @@
-//! The moves that must be made: first placements, datastores in maintenance, and broken rules.
+//! Required moves: first placements, datastores in maintenance, and broken rules.
 
 use std::cmp::Reverse;
 
@@ -17,16 +17,15 @@ pub(crate) enum Aim {
 
 /// Why the disk cannot stay where it is.
 pub(crate) fn must_move(placement: &DiskPlacement, disk: usize) -> Option<Purpose> {
-    let (facts, snapshot) = (placement.facts, placement.facts.snapshot);
+    let facts = placement.facts;
+    let snapshot = placement.facts.snapshot;
     let Some(store) = placement.datastore_of(disk) else { return Some(Purpose::FirstPlacement) };
     if snapshot.datastores[store].state == HostState::Maintenance {
         return Some(Purpose::Maintenance);
     }
     facts.disks[disk].rules.iter().find_map(|&number| {
-        let (rule, mut others) = (
-            &snapshot.disk_rules[number],
-            facts.rules[number].iter().filter(|&&other| other != disk),
-        );
+        let rule = &snapshot.disk_rules[number];
+        let mut others = facts.rules[number].iter().filter(|&&other| other != disk);
         let is_broken = match rule.kind {
             RuleKind::Pin => !rule.datastores.contains(&snapshot.datastores[store].name),
             RuleKind::Apart => others.any(|&other| placement.datastore_of(other) == Some(store)),
@@ -49,7 +48,7 @@ pub(crate) fn fulfil(placement: &mut DiskPlacement) {
     }
 }
 
-/// Returns how many units are left with a duty.
+/// Returns how many units still must move.
 fn attempt(placement: &mut DiskPlacement, aim: Aim) -> usize {
     let facts = placement.facts;
     let must_unit_move = |placement: &DiskPlacement, unit: &[usize]| {
@@ -81,12 +80,14 @@ fn attempt(placement: &mut DiskPlacement, aim: Aim) -> usize {
         };
         let target =
             best_target(placement, unit, &mut (0..facts.stores.len()).filter(is_possible), aim);
-        target.into_iter().for_each(|store| placement.shift(unit, store, purpose));
+        if let Some(store) = target {
+            placement.shift(unit, store, purpose);
+        }
     }
     units.iter().filter(|(unit, _)| must_unit_move(placement, unit).is_some()).count()
 }
 
-/// Whether the rest of its unit coming to it would settle all.
+/// Whether the disk could stay if the rest of its unit came to it.
 fn may_stay(placement: &DiskPlacement, disk: usize) -> bool {
     matches!(must_move(placement, disk), None | Some(Purpose::Rule(RuleKind::Together)))
 }
@@ -97,13 +98,14 @@ pub(crate) fn best_target(
     stores: &mut dyn Iterator<Item = usize>,
     aim: Aim,
 ) -> Option<usize> {
-    let (facts, datastores) = (placement.facts, &placement.facts.snapshot.datastores);
+    let facts = placement.facts;
+    let datastores = &placement.facts.snapshot.datastores;
     let is_cached = disks
         .iter()
         .any(|&disk| placement.datastore_of(disk).is_some_and(|store| datastores[store].cached));
     let rank = |store: usize| {
-        let (arriving, mut then) =
-            (facts.demand(placement.arriving(disks, store)), placement.used(store));
+        let arriving = facts.demand(placement.arriving(disks, store));
+        let mut then = placement.used(store);
         then.add(arriving, 1);
         let limit = facts.stores[store].limit;
         let share =

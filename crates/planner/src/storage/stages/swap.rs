@@ -5,26 +5,26 @@ use crate::storage::facts::Demand;
 use crate::storage::order;
 use crate::storage::placement::{DiskPlacement, Purpose, Step};
 
-/// Of each datastore's units, in the order of bandwidth per byte.
+/// So many of each datastore's units are considered, in the order of bandwidth per byte.
 const MAX_UNITS: usize = 32;
 /// Besides single units, runs of so many neighbours in that order are tried.
-const LONGEST_RUN: usize = 4;
+const MAX_RUN_LENGTH: usize = 4;
 /// Of the swaps that would fit in the end, so many are tried for an order that fits at every step.
 const MAX_ORDERED: usize = 256;
 
-type Set = (Vec<usize>, Demand);
+type DiskSet = (Vec<usize>, Demand);
 
 fn sets(
     placement: &DiskPlacement,
     [from, to]: [usize; 2],
     since: usize,
     busiest_first: bool,
-) -> Vec<Set> {
+) -> Vec<DiskSet> {
     let facts = placement.facts;
     let mut units = placement.movable_units(from);
-    // Or swaps would pass the same disks back and forth.
+    // Disks that have moved stay, or swaps would pass them back and forth.
     let has_moved = |&disk: &usize| placement.steps()[since..].iter().any(|step| step.disk == disk);
-    units.retain(|unit| !unit.iter().any(has_moved) && placement.objection(unit, to).is_none());
+    units.retain(|unit| !unit.iter().any(has_moved) && placement.fixed_refusal(unit, to).is_none());
     units.sort_by_cached_key(|unit| {
         let demand = facts.demand(unit.iter().copied());
         (demand.bandwidth as f64 / demand.space.max(1) as f64).to_bits()
@@ -33,7 +33,7 @@ fn sets(
         units.reverse();
     }
     units.truncate(MAX_UNITS);
-    let runs = (1..=LONGEST_RUN).flat_map(|length| units.windows(length)).map(<[_]>::concat);
+    let runs = (1..=MAX_RUN_LENGTH).flat_map(|length| units.windows(length)).map(<[_]>::concat);
     runs.map(|disks| (disks.clone(), facts.demand(disks))).collect()
 }
 
@@ -47,15 +47,14 @@ pub(super) fn best(placement: &mut DiskPlacement, hot: usize, since: usize) -> b
     };
     let mut swaps: Vec<(f64, usize, Vec<usize>, Vec<usize>)> = Vec::new();
     for partner in (0..placement.facts.stores.len()).filter(is_partner) {
-        let (leaving, coming) = (
-            sets(placement, [hot, partner], since, true),
-            sets(placement, [partner, hot], since, false),
-        );
+        let leaving = sets(placement, [hot, partner], since, true);
+        let coming = sets(placement, [partner, hot], since, false);
         let mut fitting = Vec::new();
         for ((busy, out), (quiet, back)) in
             leaving.iter().flat_map(|out| coming.iter().map(move |back| (out, back)))
         {
-            let (relief, growth) = (out.bandwidth - back.bandwidth, out.space - back.space);
+            let relief = out.bandwidth - back.bandwidth;
+            let growth = out.space - back.space;
             if (1..=room(partner, DatastoreResource::Bandwidth)).contains(&relief)
                 && (-room(hot, DatastoreResource::Space)..=room(partner, DatastoreResource::Space))
                     .contains(&growth)
@@ -77,7 +76,7 @@ pub(super) fn best(placement: &mut DiskPlacement, hot: usize, since: usize) -> b
         swaps.sort_by(|a, b| b.0.total_cmp(&a.0));
         swaps.truncate(MAX_ORDERED);
     }
-    // Parking copies a disk twice, so it is the last resort.
+    // A detour copies a disk twice, so it is the last resort.
     [false, true].into_iter().any(|may_detour| {
         swaps.iter().any(|(_, partner, busy, quiet)| {
             let step =

@@ -1,4 +1,4 @@
-//! The snapshot in the shape that planning needs: numbers for names, and limits worked out.
+//! The snapshot in the shape that planning needs: numbers for names, limits worked out, and models of reads and storms.
 
 mod read_fit;
 pub(super) mod reads;
@@ -54,14 +54,15 @@ pub(crate) struct Cluster<'a> {
     pub(crate) snapshot: &'a Snapshot,
     pub(crate) hosts: Vec<HostFacts>,
     pub(crate) vms: Vec<VmFacts>,
-    /// The steady ones, and then the weighted ones of the storms. They say who reads alike; traffic goes by `items`.
+    /// The steady classes, and then the weighted ones of the storms. They say who reads alike. Traffic follows from
+/// `block_sets` instead.
     pub(crate) classes: Vec<Class>,
     pub(crate) storms: Storms<'a>,
-    pub(crate) items: Vec<BlockSet>,
+    pub(crate) block_sets: Vec<BlockSet>,
     pub(crate) requirements: Requirements,
     /// The VMs of each of the snapshot's rules.
     pub(crate) rules: Vec<Vec<usize>>,
-    /// VMs that together rules bind to each other. Every VM is in exactly one, most often alone.
+    /// A *unit* is the VMs that together rules bind to each other, and that move as one. Every VM is in exactly one, most often alone.
     pub(crate) units: Vec<Vec<usize>>,
 }
 
@@ -93,13 +94,17 @@ impl<'a> Cluster<'a> {
         for (number, (rule, members)) in snapshot.rules.iter().zip(&rules).enumerate() {
             let hosts: BTreeSet<usize> =
                 rule.hosts.iter().filter_map(|name| host_numbers.get(name).copied()).collect();
-            members.iter().for_each(|&member| vms[member].obey(number, rule, &hosts));
+            for &member in members.iter() {
+                vms[member].apply_rule(number, rule, &hosts);
+            }
         }
         let together =
             snapshot.rules.iter().zip(&rules).filter(|(rule, _)| rule.kind == RuleKind::Together);
         let units = connected(vms.len(), together.map(|(_, members)| &members[..]));
         for (number, unit) in units.iter().enumerate() {
-            unit.iter().for_each(|&vm| vms[vm].unit = number);
+            for &vm in unit.iter() {
+                vms[vm].unit = number;
+            }
         }
         let mut cluster = Self {
             snapshot,
@@ -107,7 +112,7 @@ impl<'a> Cluster<'a> {
             vms,
             classes,
             storms,
-            items: Vec::new(),
+            block_sets: Vec::new(),
             requirements: Requirements::new(snapshot),
             rules,
             units,
@@ -198,15 +203,16 @@ impl<'a> Cluster<'a> {
     /// No move is quite free, not even that of a stopped VM.
     pub(crate) fn move_cost_within_rack(&self, vm: usize) -> f64 {
         let policy = &self.snapshot.policy;
-        let least = match self.vms[vm].storm_weight > 0.0 {
-            true => storms::min_move_cost(policy, self.vms[vm].reads.storm_blocks),
-            false => MIN_COST,
+        let floor = if self.vms[vm].storm_weight > 0.0 {
+            storms::min_move_cost(policy, self.vms[vm].reads.storm_blocks)
+        } else {
+            MIN_COST
         };
-        (policy.migration_weight * self.copied(vm) as f64).max(least)
+        (policy.migration_weight * self.copied(vm) as f64).max(floor)
     }
 }
 
-/// Those that last, without the VMs that are in a burst.
+/// The smoothed classes, without the VMs that are in a burst.
 fn steady_classes(snapshot: &Snapshot, storms: &Storms) -> Vec<Class> {
     let mut classes = match snapshot.policy.algorithm {
         Algorithm::Search => smoothing::smoothed_classes(snapshot),
@@ -229,7 +235,9 @@ fn hold_for_storms(snapshot: &Snapshot, storms: &Storms, steady: &[Class], vms: 
     let mut shared = vec![0.0; vms.len()];
     for class in steady.iter().filter(|class| class.readers.len() > 1) {
         let bytes = class.count as f64 * BLOCK_SIZE as f64;
-        class.readers.iter().for_each(|&vm| shared[vm as usize] += bytes);
+        for &vm in &class.readers {
+            shared[vm as usize] += bytes;
+        }
     }
     for (vm, hold) in storms.holds(vms.len()).into_iter().enumerate() {
         let cost = snapshot.policy.migration_weight * snapshot.vms[vm].memory.get() as f64;
@@ -238,11 +246,11 @@ fn hold_for_storms(snapshot: &Snapshot, storms: &Storms, steady: &[Class], vms: 
     }
 }
 
-/// In bytes. Also the least gain that is not taken for rounding.
+/// The smallest cost of a move, in bytes. A gain below it is taken for a rounding error.
 pub(crate) const MIN_COST: f64 = 16.0;
 
 impl VmFacts {
-    fn obey(&mut self, number: usize, rule: &Rule, hosts: &BTreeSet<usize>) {
+    fn apply_rule(&mut self, number: usize, rule: &Rule, hosts: &BTreeSet<usize>) {
         match rule.kind {
             RuleKind::Apart => self.apart_rules.push(number),
             RuleKind::Ignore => self.hold = Some(VmHold::Ignored),
@@ -263,9 +271,13 @@ fn host_facts(snapshot: &Snapshot) -> Vec<HostFacts> {
     let policy = &snapshot.policy;
     let mut racks = HashMap::new();
     let facts = snapshot.hosts.iter().map(|host| {
-        let (cpus, next_rack, mut limit) = (f64::from(host.cpus), racks.len(), Load::default());
+        let cpus = f64::from(host.cpus);
+        let next_rack = racks.len();
+        let mut limit = Load::default();
         limit.add(HostResource::Memory, host.ordinary_memory().get());
-        host.huge_pages.iter().for_each(|pages| limit.add(pool(pages.page_size), pages.size.get()));
+        for pages in &host.huge_pages {
+            limit.add(pool(pages.page_size), pages.size.get());
+        }
         limit.add(HostResource::Vcpus, (cpus * policy.vcpus_per_cpu) as u64);
         limit.add(HostResource::CpuUse, (cpus * policy.cpu_limit_percent * 1e4).round() as u64);
         limit.add(

@@ -8,15 +8,17 @@ use super::reads::{BlockSet, HostReads, ReadModel, Servable, is_widespread, part
 
 /// Measured traffic may scale a VM's reads up to this far. Near a cache's size, sampling error could give any factor.
 const MAX_REPEATS: f64 = 20.0;
-/// So many VMs that read like one are asked how often they do.
-const PARTNERS_ASKED: usize = 8;
+/// Where a VM's repeats are hidden, so many similar VMs are searched for one whose repeats are known.
+const MAX_PARTNERS: usize = 8;
 
-/// Fills in the cluster's items and each VM's reads, and fits them to what the hosts were seen to fetch.
+/// Fills in the cluster's block sets and each VM's reads, and fits them to what the hosts were seen to fetch.
 pub(super) fn fit(cluster: &mut Cluster, steady: &[Class]) {
     let snapshot = cluster.snapshot;
     let mut residents = vec![Vec::new(); snapshot.hosts.len()];
     for (vm, facts) in cluster.vms.iter().enumerate() {
-        facts.origin.iter().for_each(|&host| residents[host].push(vm));
+        if let Some(host) = facts.origin {
+            residents[host].push(vm);
+        }
     }
     let mut measured: Vec<Measured> = Vec::new();
     for (host, vms) in snapshot.hosts.iter().zip(&residents) {
@@ -28,23 +30,27 @@ pub(super) fn fit(cluster: &mut Cluster, steady: &[Class]) {
         }
     }
     let mut fresh: Vec<f64> = snapshot.vms.iter().map(|vm| vm.fresh_percent / 100.0).collect();
-    itemise(cluster, steady, &fresh);
+    build_block_sets(cluster, steady, &fresh);
     if measured.is_empty() {
         return;
     }
     // Blocks that are new to a VM may be old to its cache.
     for &Measured { host, vms, fetched, .. } in &measured {
         let scale = (fetched / HostReads::of(cluster, host.cache, vms).fresh.max(1.0)).min(1.0);
-        vms.iter().for_each(|&vm| fresh[vm] *= scale);
+        for &vm in vms.iter() {
+            fresh[vm] *= scale;
+        }
     }
-    itemise(cluster, steady, &fresh);
+    build_block_sets(cluster, steady, &fresh);
     let mut repeats = vec![None; cluster.vms.len()];
     for Measured { host, vms, size, fetched } in measured {
         let sums = HostReads::of(cluster, host.cache, vms);
         if sums.miss_share(size) > 0.0 {
             let seen =
                 (sums.fresh + (fetched - sums.fresh).max(0.0) / sums.miss_share(size)) / sums.reads;
-            vms.iter().for_each(|&vm| repeats[vm] = Some(seen.min(MAX_REPEATS)));
+            for &vm in vms.iter() {
+                repeats[vm] = Some(seen.min(MAX_REPEATS));
+            }
         }
     }
     let hidden = hidden_repeats(cluster, &residents, &repeats);
@@ -86,36 +92,40 @@ fn hidden_repeats(
             continue;
         }
         for &vm in vms.iter().filter(|&&vm| cluster.snapshot.vms[vm].cached) {
-            let alike = partners(cluster, vm, PARTNERS_ASKED).into_iter().find_map(|vm| seen[vm]);
+            let alike = partners(cluster, vm, MAX_PARTNERS).into_iter().find_map(|vm| seen[vm]);
             hidden.push((vm, alike.unwrap_or(reads / blocks).max(1.0)));
         }
     }
     hidden
 }
 
-fn itemise(cluster: &mut Cluster, steady: &[Class], fresh: &[f64]) {
-    let Cluster { snapshot, vms, storms, items, .. } = cluster;
+fn build_block_sets(cluster: &mut Cluster, steady: &[Class], fresh: &[f64]) {
+    let Cluster { snapshot, vms, storms, block_sets, .. } = cluster;
     for (facts, vm) in vms.iter_mut().zip(&snapshot.vms) {
         facts.reads =
             ReadModel { repeats: 1.0, skew: skew(&vm.miss_ratios), ..ReadModel::default() };
     }
     let mut found: Vec<(BlockSet, Servable)> = Vec::new();
     for class in steady {
-        class.readers.iter().for_each(|&vm| vms[vm as usize].reads.blocks += class.count as f64);
+        for &vm in &class.readers {
+            vms[vm as usize].reads.blocks += class.count as f64;
+        }
     }
     for part in servable(snapshot, steady) {
         let fresh_share = part.readers.iter().map(|&vm| fresh[vm]).fold(1.0, f64::min);
-        let item = BlockSet {
+        let block_set = BlockSet {
             blocks: part.blocks,
             fresh: part.blocks * fresh_share,
             ..BlockSet::default()
         };
-        found.push((item, part));
+        found.push((block_set, part));
     }
     for storm in &storms.recurring {
         for class in &storm.classes {
             let blocks = storm.weight * class.count as f64;
-            class.readers.iter().for_each(|&vm| vms[vm as usize].reads.storm_blocks += blocks);
+            for &vm in &class.readers {
+                vms[vm as usize].reads.storm_blocks += blocks;
+            }
         }
         for part in servable(snapshot, &storm.classes) {
             found.push((
@@ -127,14 +137,16 @@ fn itemise(cluster: &mut Cluster, steady: &[Class], fresh: &[f64]) {
     for part in servable(snapshot, &storms.footprint) {
         found.push((BlockSet { storm_footprint: part.blocks, ..BlockSet::default() }, part));
     }
-    // The widespread come first, which lets a ledger count them in plain arrays. Otherwise they keep the classes'
+    // The widespread come first, which lets a scored placement count them in plain arrays. Otherwise they keep the classes'
     // order, in which one VM's lie close together in memory.
     found.sort_by_key(|(_, part)| !is_widespread(part.readers.len(), snapshot.hosts.len()));
-    items.clear();
-    for (item, Servable { cache, readers, .. }) in found {
-        let item = BlockSet { readers: readers.len(), ..item };
-        readers.iter().for_each(|&vm| vms[vm].reads.add(cache, items.len(), item));
-        items.push(item);
+    block_sets.clear();
+    for (block_set, Servable { cache, readers, .. }) in found {
+        let block_set = BlockSet { readers: readers.len(), ..block_set };
+        for &vm in readers.iter() {
+            vms[vm].reads.add(cache, block_sets.len(), block_set);
+        }
+        block_sets.push(block_set);
     }
 }
 

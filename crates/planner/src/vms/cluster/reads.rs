@@ -30,22 +30,24 @@ pub(crate) fn is_widespread(readers: usize, hosts: usize) -> bool {
 /// What one kind of cache can serve of one VM's reads.
 #[derive(Default)]
 pub(crate) struct Cacheable {
-    pub(crate) items: Vec<usize>,
+    pub(crate) block_sets: Vec<usize>,
     pub(crate) blocks: f64,
     pub(crate) storm_blocks: f64,
 }
 
+/// What one VM reads.
 #[derive(Default)]
 pub(crate) struct ReadModel {
-    /// The steady ones.
+    /// The distinct blocks of its steady reads.
     pub(crate) blocks: f64,
     /// Those of its storms, each times its weight.
     pub(crate) storm_blocks: f64,
-    /// By [`ReadModel::under`].
+    /// For each kind of cache. See [`ReadModel::under`].
     pub(super) cacheable: [Cacheable; 3],
     /// How often its blocks are read again in an epoch, going by what its host was seen to fetch.
     pub(crate) repeats: f64,
-    pub(crate) skew: f64,
+    /// How far its reads crowd onto few of its blocks, from 0 for evenly to 1.
+pub(crate) skew: f64,
 }
 
 impl ReadModel {
@@ -53,17 +55,18 @@ impl ReadModel {
         &self.cacheable[cache as usize]
     }
 
-    pub(crate) fn add(&mut self, cache: CacheKind, number: usize, item: BlockSet) {
-        self.cacheable[cache as usize].items.push(number);
-        self.cacheable[cache as usize].blocks += item.blocks;
-        self.cacheable[cache as usize].storm_blocks += item.storm_blocks;
+    pub(crate) fn add(&mut self, cache: CacheKind, number: usize, block_set: BlockSet) {
+        self.cacheable[cache as usize].block_sets.push(number);
+        self.cacheable[cache as usize].blocks += block_set.blocks;
+        self.cacheable[cache as usize].storm_blocks += block_set.storm_blocks;
     }
 }
 
-/// The figures of one host from which its traffic follows, in blocks. They add up VM by VM and item by item.
+/// The figures of one host from which its traffic follows, in blocks. They add up VM by VM and set by set.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct HostReads {
-    pub(crate) bypassing: f64,
+    /// Reads that the cache cannot serve.
+pub(crate) bypassing: f64,
     pub(crate) reads: f64,
     /// The reads, each times its VM's skew.
     pub(crate) skewed: f64,
@@ -86,28 +89,32 @@ impl HostReads {
         self.storms.reads += sign * cacheable;
     }
 
-    pub(crate) fn count_item(&mut self, item: BlockSet, sign: f64) {
-        self.distinct += sign * item.blocks;
-        self.fresh += sign * item.fresh;
-        self.storms.distinct += sign * item.storm_blocks;
-        self.storm_footprint += sign * item.storm_footprint;
+    pub(crate) fn count_block_set(&mut self, block_set: BlockSet, sign: f64) {
+        self.distinct += sign * block_set.blocks;
+        self.fresh += sign * block_set.fresh;
+        self.storms.distinct += sign * block_set.storm_blocks;
+        self.storm_footprint += sign * block_set.storm_footprint;
     }
 
     pub(crate) fn of(cluster: &Cluster, cache: CacheKind, vms: &[usize]) -> Self {
         let mut sums = Self::default();
-        vms.iter().for_each(|&vm| sums.count_vm(cluster, cache, vm, 1.0));
-        let items = union(vms.iter().map(|&vm| &cluster.vms[vm].reads.under(cache).items));
-        items.into_iter().for_each(|item| sums.count_item(cluster.items[item], 1.0));
+        for &vm in vms.iter() {
+            sums.count_vm(cluster, cache, vm, 1.0);
+        }
+        let block_sets = union(vms.iter().map(|&vm| &cluster.vms[vm].reads.under(cache).block_sets));
+        for block_set in block_sets {
+            sums.count_block_set(cluster.block_sets[block_set], 1.0);
+        }
         sums
     }
 
     /// A warm cache that holds a share of the distinct blocks serves that share of the reads, or more by their skew.
     pub(crate) fn miss_share(&self, cache_size: model::Bytes) -> f64 {
-        let held = (cache_size.blocks().get() as f64 / self.distinct.max(1.0)).min(1.0);
+        let fitting_share = (cache_size.blocks().get() as f64 / self.distinct.max(1.0)).min(1.0);
         1.0 - if self.skewed > 1e-3 {
-            held.powf(1.0 - (self.skewed / self.reads.max(1e-3)).min(0.99))
+            fitting_share.powf(1.0 - (self.skewed / self.reads.max(1e-3)).min(0.99))
         } else {
-            held
+            fitting_share
         }
     }
 
@@ -187,21 +194,21 @@ pub(crate) fn classes_read(cluster: &Cluster, vms: &[usize]) -> Vec<usize> {
     union(vms.iter().map(|&vm| &cluster.vms[vm].classes))
 }
 
-/// The VMs that seem to read most like this one, the likest first. It looks only at its largest classes, and in
+/// The VMs that seem to read most like this one, the most similar first. It looks only at its largest classes, and in
 /// each only at the readers next to it, so that an image with thousands of readers costs no more than a small group.
-pub(crate) fn partners(cluster: &Cluster, vm: usize, most: usize) -> Vec<usize> {
+pub(crate) fn partners(cluster: &Cluster, vm: usize, max_partners: usize) -> Vec<usize> {
     let classes = cluster.vms[vm].classes.iter().map(|&class| &cluster.classes[class]);
     let mut classes: Vec<_> = classes.filter(|class| class.readers.len() > 1).collect();
     classes.sort_by_key(|class| (Reverse(class.count), class.readers.len()));
     let mut common: Vec<(usize, u64)> = Vec::new();
-    for class in classes.into_iter().take(most) {
+    for class in classes.into_iter().take(max_partners) {
         let (before, after) =
             class.readers.split_at(class.readers.partition_point(|&reader| (reader as usize) < vm));
         common.extend(
             after[1..]
                 .iter()
                 .chain(before)
-                .take(most)
+                .take(max_partners)
                 .map(|&reader| (reader as usize, class.count)),
         );
     }
@@ -211,7 +218,7 @@ pub(crate) fn partners(cluster: &Cluster, vm: usize, most: usize) -> Vec<usize> 
         .map(|same| (Reverse(same.iter().map(|(_, count)| count).sum::<u64>()), same[0].0));
     let mut totals: Vec<_> = totals.collect();
     totals.sort_unstable();
-    totals.into_iter().take(most).map(|(_, partner)| partner).collect()
+    totals.into_iter().take(max_partners).map(|(_, partner)| partner).collect()
 }
 
 /// The distinct blocks that `vms` come back to and that the host's cache could hold.

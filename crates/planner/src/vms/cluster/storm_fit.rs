@@ -1,6 +1,6 @@
 //! Fits the unknowns of [`StormCacheModel`] to the storms that were measured.
 
-use super::storm_cache::{StormBlocks, StormCacheModel, held};
+use super::storm_cache::{StormBlocks, StormCacheModel, fitting_share};
 use super::storm_reads::StormReads;
 use super::storms::Recurring;
 use super::{Cluster, reads};
@@ -13,7 +13,7 @@ const BISECTIONS: usize = 40;
 /// One host in one measured storm. Its reads are weighted as the storm is.
 struct Observation {
     sums: StormBlocks,
-    held: f64,
+    fitting_share: f64,
     is_cold: bool,
     fetched: f64,
 }
@@ -24,8 +24,8 @@ pub(super) fn fit(cluster: &Cluster) -> StormCacheModel {
     let seen: Vec<Observation> = recurring.flat_map(|storm| observations(cluster, storm)).collect();
     let modelled = |cache_model: StormCacheModel| -> f64 {
         let fetched = |seen: &Observation| {
-            let kept = if seen.is_cold { 0.0 } else { cache_model.kept(seen.held) };
-            cache_model.fetched_with(seen.sums, kept, seen.held)
+            let kept = if seen.is_cold { 0.0 } else { cache_model.kept(seen.fitting_share) };
+            cache_model.fetched_with(seen.sums, kept, seen.fitting_share)
         };
         seen.iter().map(fetched).sum()
     };
@@ -47,26 +47,26 @@ pub(super) fn fit(cluster: &Cluster) -> StormCacheModel {
     fitted
 }
 
-/// The value between `least` and `most` at which the model, which fetches more toward `most`, comes nearest to what was
+/// The value between `low` and `high` at which the model, which fetches more toward `high`, comes nearest to what was
 /// measured. `None` if the value makes no difference.
 fn solve(
     modelled: impl Fn(f64) -> f64,
-    [mut least, mut most]: [f64; 2],
+    [mut low, mut high]: [f64; 2],
     measured: f64,
     noise: f64,
 ) -> Option<f64> {
-    if modelled(most) - modelled(least) <= noise {
+    if modelled(high) - modelled(low) <= noise {
         return None;
     }
     for _ in 0..BISECTIONS {
-        let middle = least.midpoint(most);
+        let middle = low.midpoint(high);
         if modelled(middle) < measured {
-            least = middle;
+            low = middle;
         } else {
-            most = middle;
+            high = middle;
         }
     }
-    Some(most)
+    Some(high)
 }
 
 fn observations(cluster: &Cluster, storm: &Recurring) -> Vec<Observation> {
@@ -74,7 +74,8 @@ fn observations(cluster: &Cluster, storm: &Recurring) -> Vec<Observation> {
         return Vec::new();
     }
     let snapshot = cluster.snapshot;
-    let (vm_numbers, host_numbers) = (snapshot.vm_numbers(), snapshot.host_numbers());
+    let vm_numbers = snapshot.vm_numbers();
+    let host_numbers = snapshot.host_numbers();
     let mut host_then = vec![None; cluster.vms.len()];
     for fetch in &storm.storm.fetches {
         for &vm in fetch.vms.iter().filter_map(|name| vm_numbers.get(name)) {
@@ -84,7 +85,9 @@ fn observations(cluster: &Cluster, storm: &Recurring) -> Vec<Observation> {
     let sums = StormReads::new(cluster, storm).by_host(|vm| host_then[vm]);
     let mut residents = vec![Vec::new(); snapshot.hosts.len()];
     for (vm, facts) in cluster.vms.iter().enumerate() {
-        host_then[vm].or(facts.origin).iter().for_each(|&host| residents[host].push(vm));
+        if let Some(host) = host_then[vm].or(facts.origin) {
+            residents[host].push(vm);
+        }
     }
     let observe = |fetch: &model::StormFetch| {
         let host = *host_numbers.get(&fetch.host)?;
@@ -95,7 +98,7 @@ fn observations(cluster: &Cluster, storm: &Recurring) -> Vec<Observation> {
                 reads: storm.weight * sums.reads,
                 distinct: storm.weight * sums.distinct,
             },
-            held: held(
+            fitting_share: fitting_share(
                 &snapshot.hosts[host],
                 reads::cache_footprint(cluster, host, &residents[host]),
             )?,

@@ -24,11 +24,11 @@ impl<'a> StormReads<'a> {
         host_of: impl Fn(usize) -> Option<usize>,
     ) -> BTreeMap<usize, StormBlocks> {
         let mut sums: BTreeMap<usize, StormBlocks> = BTreeMap::new();
-        for item in &self.servable {
-            for (host, readers) in self.readers_by_host(item, &host_of) {
+        for block_set in &self.servable {
+            for (host, readers) in self.readers_by_host(block_set, &host_of) {
                 let sums = sums.entry(host).or_default();
-                sums.distinct += item.blocks;
-                sums.reads += item.blocks * readers as f64;
+                sums.distinct += block_set.blocks;
+                sums.reads += block_set.blocks * readers as f64;
             }
         }
         sums
@@ -37,12 +37,12 @@ impl<'a> StormReads<'a> {
     /// Only the hosts whose kind of cache can serve the item.
     pub(crate) fn readers_by_host(
         &self,
-        item: &Servable,
+        block_set: &Servable,
         host_of: impl Fn(usize) -> Option<usize>,
     ) -> Vec<(usize, usize)> {
-        let hosts = item.readers.iter().filter_map(|&vm| host_of(vm));
+        let hosts = block_set.readers.iter().filter_map(|&vm| host_of(vm));
         let mut hosts: Vec<usize> =
-            hosts.filter(|&host| self.cluster.snapshot.hosts[host].cache == item.cache).collect();
+            hosts.filter(|&host| self.cluster.snapshot.hosts[host].cache == block_set.cache).collect();
         hosts.sort_unstable();
         hosts.chunk_by(|a, b| a == b).map(|same| (same[0], same.len())).collect()
     }

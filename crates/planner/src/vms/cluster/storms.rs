@@ -12,12 +12,13 @@ use super::storm_cache::StormCacheModel;
 use crate::reasons::StormHold;
 
 const DAY_SECONDS: f64 = 86_400.0;
-/// Two bursts minutes apart do not promise a week of them. Each return vouches for so many more.
+/// Two bursts minutes apart do not promise a week of them. Each time that a storm has recurred, at most so many
+/// more are expected.
 const STORMS_PER_RETURN: f64 = 20.0;
 /// A crowded cache often saves a third less than forecast, and a move must pay even then.
-const SHARE_COUNTED_ON: f64 = 2.0 / 3.0;
+const SAFETY_FACTOR: f64 = 2.0 / 3.0;
 /// A storm is under way once this share of its VMs are in a burst.
-const UNDER_WAY: f64 = 0.25;
+const MIN_BURSTING_SHARE: f64 = 0.25;
 /// Even a stopped VM's move must save this much over its storms, and this share of what it reads in them. Nobody could
 /// measure less.
 const MIN_SAVING: Bytes = Bytes::mib(4);
@@ -90,18 +91,24 @@ impl<'a> Storms<'a> {
     pub(crate) fn weights(&self, vms: usize) -> Vec<f64> {
         let mut weights = vec![0.0_f64; vms];
         for storm in &self.recurring {
-            storm.vms.iter().for_each(|&vm| weights[vm] = weights[vm].max(storm.weight));
+            for &vm in &storm.vms {
+                weights[vm] = weights[vm].max(storm.weight);
+            }
         }
         weights
     }
 
     pub(crate) fn holds(&self, vms: usize) -> Vec<Option<StormHold>> {
         let mut holds = vec![None; vms];
-        self.awaiting_stop.iter().for_each(|&vm| holds[vm] = Some(StormHold::AwaitingStop));
-        self.placed.iter().for_each(|&vm| holds[vm] = Some(StormHold::PlacedForStorms));
+        for &vm in &self.awaiting_stop {
+            holds[vm] = Some(StormHold::AwaitingStop);
+        }
+        for &vm in &self.placed {
+            holds[vm] = Some(StormHold::PlacedForStorms);
+        }
         let under_way = self.recurring.iter().filter(|storm| {
             let bursting = storm.vms.iter().filter(|&&vm| self.is_bursting(vm)).count();
-            bursting as f64 >= UNDER_WAY * storm.vms.len() as f64
+            bursting as f64 >= MIN_BURSTING_SHARE * storm.vms.len() as f64
         });
         for &vm in under_way.flat_map(|storm| &storm.vms).chain(&self.bursting) {
             holds[vm] = Some(StormHold::BurstUnderWay);
@@ -140,8 +147,8 @@ pub(crate) fn min_move_cost(policy: &Policy, storm_blocks: f64) -> f64 {
 fn storms_ahead(policy: &Policy, storm: &Storm) -> f64 {
     let every = storm.every_seconds.unwrap_or(u64::MAX).max(1) as f64;
     let within_horizon = policy.storm_horizon_days * DAY_SECONDS / every;
-    let vouched_for = STORMS_PER_RETURN * f64::from(storm.times_seen - 1);
-    SHARE_COUNTED_ON * within_horizon.min(vouched_for)
+    let credible = STORMS_PER_RETURN * f64::from(storm.times_seen - 1);
+    SAFETY_FACTOR * within_horizon.min(credible)
 }
 
 fn classes(snapshot: &Snapshot, sharing: &[SharingClass]) -> Vec<Class> {

@@ -7,13 +7,13 @@ use model::{BLOCK_SIZE, Bytes, StormForecast};
 
 use crate::vms::cluster::Cluster;
 use crate::vms::cluster::reads::cache_footprint;
-use crate::vms::cluster::storm_cache::held;
+use crate::vms::cluster::storm_cache::fitting_share;
 use crate::vms::cluster::storm_reads::StormReads;
 use crate::vms::cluster::storms::Recurring;
 use crate::vms::placement::{Purpose, Step, VmPlacement};
 
 /// A cache may seem to lack this share of a storm's blocks by the error of sampling alone.
-const SEEMING_LACK: f64 = 0.2;
+const SAMPLING_TOLERANCE: f64 = 0.2;
 
 struct CacheContents<'a> {
     placement: &'a VmPlacement<'a>,
@@ -33,8 +33,8 @@ impl<'a> CacheContents<'a> {
             let host = placement.host_of(vm)?;
             let is_at_home = cluster.vms[vm].origin == Some(host);
             let Some(blocks) = cluster.storms.cached_blocks.get(&vm).filter(|_| is_at_home) else {
-                let held = held(&cluster.snapshot.hosts[host], footprints[host])?;
-                return Some(cluster.storms.cache_model.kept(held));
+                let fitting_share = fitting_share(&cluster.snapshot.hosts[host], footprints[host])?;
+                return Some(cluster.storms.cache_model.kept(fitting_share));
             };
             Some((blocks / cache_footprint(cluster, host, &[vm]).max(1.0)).min(1.0))
         };
@@ -53,7 +53,8 @@ pub(crate) fn forecasts(
     if recurring.is_empty() {
         return Vec::new();
     }
-    let (before, after) = (CacheContents::new(start), CacheContents::new(end));
+    let before = CacheContents::new(start);
+    let after = CacheContents::new(end);
     let for_sharing =
         steps.iter().filter(|step| matches!(step.purpose, Purpose::Sharing | Purpose::Following));
     let moved: BTreeSet<usize> = for_sharing.map(|step| step.vm).collect();
@@ -86,9 +87,12 @@ fn forecast(
     let names = |vms: &mut dyn Iterator<Item = &usize>| {
         vms.map(|&vm| cluster.snapshot.vms[vm].name.clone()).collect()
     };
-    let next = |placement: &CacheContents| match storm.storm.agents_only {
-        true => served_when_cold(&reads, placement),
-        false => served_after_moves(&reads, before, placement),
+    let next = |placement: &CacheContents| {
+        if storm.storm.agents_only {
+            served_when_cold(&reads, placement)
+        } else {
+            served_after_moves(&reads, before, placement)
+        }
     };
     let later_bytes = bytes(served_when_settled(&reads, after));
     StormForecast {
@@ -121,8 +125,8 @@ fn served_when_cold(reads: &StormReads, placement: &CacheContents) -> f64 {
     let cluster = reads.cluster;
     let by_host = reads.by_host(|vm| placement.placement.host_of(vm));
     let served = by_host.into_iter().map(|(host, sums)| {
-        let held = held(&cluster.snapshot.hosts[host], sums.distinct).unwrap_or(1.0);
-        sums.reads - cluster.storms.cache_model.fetched_with(sums, 0.0, held)
+        let fitting_share = fitting_share(&cluster.snapshot.hosts[host], sums.distinct).unwrap_or(1.0);
+        sums.reads - cluster.storms.cache_model.fetched_with(sums, 0.0, fitting_share)
     });
     served.sum()
 }
@@ -145,11 +149,11 @@ fn served_after_moves(reads: &StormReads, before: &CacheContents, after: &CacheC
         let inherited = inherited.get(&host).map_or(0.0, |blocks| blocks / sums.distinct.max(1.0));
         // Earlier moves or a restart may have left it short, even if no VM comes or goes now.
         let must_refill =
-            |held: &f64| !is_unchanged || inherited < cache_model.kept(*held) - SEEMING_LACK;
-        let Some(held) = held(facts, footprint).filter(must_refill) else {
+            |fitting_share: &f64| !is_unchanged || inherited < cache_model.kept(*fitting_share) - SAMPLING_TOLERANCE;
+        let Some(fitting_share) = fitting_share(facts, footprint).filter(must_refill) else {
             return sums.reads - cache_model.fetched(sums, facts, footprint);
         };
-        sums.reads - cache_model.fetched_with(sums, inherited.min(cache_model.kept(held)), held)
+        sums.reads - cache_model.fetched_with(sums, inherited.min(cache_model.kept(fitting_share)), fitting_share)
     });
     served.sum()
 }

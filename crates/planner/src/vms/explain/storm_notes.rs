@@ -7,7 +7,7 @@ use model::{Blocks, Plan, Snapshot, Storm};
 use crate::reasons::Note;
 use crate::vms::cluster::Cluster;
 use crate::vms::cluster::reads::cache_footprint;
-use crate::vms::cluster::storm_cache::held;
+use crate::vms::cluster::storm_cache::fitting_share;
 use crate::vms::cluster::storms::readers;
 use crate::vms::placement::VmPlacement;
 
@@ -43,7 +43,7 @@ pub(crate) fn tight_caches(end: &VmPlacement, plan: &Plan) -> Option<Note> {
         moved.filter_map(|vm| end.host_of(*numbers.get(vm)? as usize)).collect();
     let is_tight = |&host: &usize| {
         let needed = HEADROOM * cache_footprint(cluster, host, end.residents(host));
-        held(&cluster.snapshot.hosts[host], needed).is_some_and(|held| held < 1.0)
+        fitting_share(&cluster.snapshot.hosts[host], needed).is_some_and(|fitting_share| fitting_share < 1.0)
     };
     let hosts: Vec<_> =
         targets.into_iter().filter(is_tight).map(|host| cluster.host_name(host)).collect();

@@ -6,15 +6,16 @@ use crate::vms::cluster::MIN_COST;
 use crate::vms::placement::{Purpose, Step, VmPlacement};
 use crate::vms::scoring::ScoredPlacement;
 
-const EVENED: [HostResource; 3] = [HostResource::Memory, HostResource::Vcpus, HostResource::CpuUse];
+const BALANCED_RESOURCES: [HostResource; 3] = [HostResource::Memory, HostResource::Vcpus, HostResource::CpuUse];
 /// Unevenness is the sum of the standard deviations of the hosts' shares. Up to this much is not worth small moves.
-const EVEN_ENOUGH: f64 = 0.055;
-/// By how much a move must lower it, times the number of hosts: above that point, and below.
-const MIN_GAINS: [f64; 2] = [0.005, 0.1];
+const BALANCED_ENOUGH: f64 = 0.055;
+/// By how much a move must lower the unevenness, times the number of hosts.
+const MIN_GAIN: f64 = 0.005;
+const MIN_GAIN_WHEN_BALANCED: f64 = 0.1;
 /// For each resource, moves from so many of the fullest hosts to so many of the emptiest are weighed.
-const EXTREMES: usize = 10;
+const MAX_CANDIDATE_HOSTS: usize = 10;
 
-type Shares = [f64; EVENED.len()];
+type Shares = [f64; BALANCED_RESOURCES.len()];
 
 /// The sums from which the standard deviations of the hosts' shares follow.
 #[derive(Clone, Copy, Default)]
@@ -38,12 +39,12 @@ impl Spread {
                 .max(0.0)
                 .sqrt()
         };
-        (0..EVENED.len()).map(deviation).sum()
+        (0..BALANCED_RESOURCES.len()).map(deviation).sum()
     }
 }
 
 fn shares(placement: &VmPlacement, host: usize, used: Load) -> Shares {
-    EVENED.map(|resource| {
+    BALANCED_RESOURCES.map(|resource| {
         used[resource] as f64 / placement.cluster.hosts[host].limit[resource].max(1) as f64
     })
 }
@@ -53,12 +54,14 @@ pub(crate) fn even_out(placement: &mut VmPlacement, max_moves: usize) -> Vec<Ste
     if !placement.cluster.snapshot.policy.balance {
         return Vec::new();
     }
-    let (hosts, start) = (placement.online_hosts().collect::<Vec<_>>(), placement.clone());
-    let (mut scored, mut steps) = (ScoredPlacement::new(&start), Vec::new());
-    // Where rules or sharing hold the VMs of the extremes, others may still be evened.
-    while let Some((unit, to)) = [EXTREMES, 10 * EXTREMES]
+    let hosts = placement.online_hosts().collect::<Vec<_>>();
+    let start = placement.clone();
+    let mut scored = ScoredPlacement::new(&start);
+    let mut steps = Vec::new();
+    // If rules or sharing hold all VMs of the fullest hosts in place, the search widens to more hosts.
+    while let Some((unit, to)) = [MAX_CANDIDATE_HOSTS, 10 * MAX_CANDIDATE_HOSTS]
         .into_iter()
-        .find_map(|extremes| best_move(&mut scored, &hosts, extremes, max_moves - steps.len()))
+        .find_map(|candidates| best_move(&mut scored, &hosts, candidates, max_moves - steps.len()))
     {
         scored.relocate(unit, to);
         steps.extend(placement.step(unit, to, Purpose::Balance));
@@ -69,18 +72,21 @@ pub(crate) fn even_out(placement: &mut VmPlacement, max_moves: usize) -> Vec<Ste
 fn best_move<'a>(
     scored: &mut ScoredPlacement<'_, 'a>,
     hosts: &[usize],
-    extremes: usize,
+    candidates: usize,
     budget: usize,
 ) -> Option<(&'a [usize], usize)> {
-    let (placement, cluster) = (&scored.placement, scored.placement.cluster);
+    let placement = &scored.placement;
+    let cluster = scored.placement.cluster;
     let mut loads: Vec<(usize, Shares)> =
         hosts.iter().map(|&host| (host, shares(placement, host, placement.used(host)))).collect();
     let mut now = Spread { hosts: hosts.len() as f64, ..Spread::default() };
-    loads.iter().for_each(|&(_, shares)| now.count(shares, 1.0));
+    for &(_, shares) in loads.iter() {
+        now.count(shares, 1.0);
+    }
     let [sources, targets] = [-1.0, 1.0].map(|sign: f64| {
         let mut chosen = Vec::new();
-        for index in (0..EVENED.len()).filter(|&index| now.sums[index] > 0.0) {
-            let kept = extremes.min(loads.len());
+        for index in (0..BALANCED_RESOURCES.len()).filter(|&index| now.sums[index] > 0.0) {
+            let kept = candidates.min(loads.len());
             loads.select_nth_unstable_by(kept - 1, |a, b| {
                 (sign * a.1[index]).total_cmp(&(sign * b.1[index])).then(a.0.cmp(&b.0))
             });
@@ -92,13 +98,14 @@ fn best_move<'a>(
     });
 
     let mut moves: Vec<(f64, &[usize], usize)> = Vec::new();
-    let worth_it =
-        now.unevenness() - MIN_GAINS[usize::from(now.unevenness() <= EVEN_ENOUGH)] / now.hosts;
+    let min_gain = if now.unevenness() <= BALANCED_ENOUGH { MIN_GAIN_WHEN_BALANCED } else { MIN_GAIN };
+let worth_it = now.unevenness() - min_gain / now.hosts;
     for &(from, from_shares) in &sources {
         for unit in
             placement.units_on(from).filter(|unit| unit.len() <= budget && cluster.is_free(unit))
         {
-            let (demand, mut left) = (cluster.demand(unit), now);
+            let demand = cluster.demand(unit);
+            let mut left = now;
             left.count(from_shares, -1.0);
             left.count(shares(placement, from, placement.used(from).minus(demand)), 1.0);
             for &(to, to_shares) in targets.iter().filter(|&&(to, _)| to != from) {
@@ -106,13 +113,16 @@ fn best_move<'a>(
                 then.count(to_shares, -1.0);
                 then.count(shares(placement, to, placement.used(to).plus(demand)), 1.0);
                 let unevenness = then.unevenness();
-                moves.extend((unevenness < worth_it).then_some((unevenness, unit, to)));
+                if unevenness < worth_it {
+moves.push((unevenness, unit, to));
+}
             }
         }
     }
     let shortfall = failover::shortfall(&mut scored.placement);
     let mut is_harmless = |&(_, unit, to): &(f64, &[usize], usize)| {
-        let (checkpoint, saved) = (scored.checkpoint(), scored.saved());
+        let checkpoint = scored.checkpoint();
+        let saved = scored.saved();
         let fits = scored.placement.fits(unit, to);
         scored.relocate(unit, to);
         let is_harmless = fits

@@ -1,4 +1,4 @@
-//! N+1: room for the running VMs of any one host on the others.
+//! N+1 failover capacity: room for the running VMs of any one host on the others.
 
 use std::cmp::Reverse;
 
@@ -6,14 +6,16 @@ use model::VmState;
 
 use crate::vms::placement::{Purpose, Step, VmPlacement};
 
-/// Each try costs a look at the whole cluster.
+/// Each try simulates the failure of every host, so they are limited.
 const MAX_TRIES: usize = 2000;
 
-/// For each host whose loss would leave VMs without room, the memory of those. Empty unless the policy asks.
+/// The hosts whose failure would leave VMs without room, each with the memory of those VMs. Empty without `n_plus_one`.
 pub(crate) fn shortfalls(placement: &mut VmPlacement) -> Vec<(usize, u64)> {
     let cluster = placement.cluster;
-    let mut hosts: Vec<usize> =
-        placement.online_hosts().filter(|_| cluster.snapshot.policy.n_plus_one).collect();
+    if !cluster.snapshot.policy.n_plus_one {
+return Vec::new();
+}
+let mut hosts: Vec<usize> = placement.online_hosts().collect();
     hosts.sort_by_key(|&host| Reverse(placement.free(host)));
     let mut shortfalls = Vec::new();
     for &lost in &hosts {
@@ -22,7 +24,8 @@ pub(crate) fn shortfalls(placement: &mut VmPlacement) -> Vec<(usize, u64)> {
             unit.iter().any(|&vm| cluster.snapshot.vms[vm].state == VmState::Running)
         });
         units.sort_by_key(|unit| Reverse(cluster.memory(unit)));
-        let (mut steps, mut stranded) = (Vec::new(), 0);
+        let mut steps = Vec::new();
+        let mut stranded = 0;
         for unit in &units {
             match hosts.iter().find(|&&host| host != lost && placement.fits(unit, host)) {
                 Some(&host) => steps.extend(placement.step(unit, host, Purpose::Failover)),
@@ -30,21 +33,25 @@ pub(crate) fn shortfalls(placement: &mut VmPlacement) -> Vec<(usize, u64)> {
             }
         }
         placement.undo(&steps);
-        shortfalls.extend((stranded > 0).then_some((lost, stranded)));
+        if stranded > 0 {
+shortfalls.push((lost, stranded));
+}
     }
     shortfalls
 }
 
-/// What no move that is merely welcome may raise.
+/// The sum of the shortfalls. Only a required move may raise it.
 pub(crate) fn shortfall(placement: &mut VmPlacement) -> u64 {
     shortfalls(placement).iter().map(|(_, stranded)| stranded).sum()
 }
 
 /// Gathers scattered free memory, by moving small VMs off the emptiest hosts onto the fullest that take them.
 pub(crate) fn restore(placement: &mut VmPlacement, max_moves: usize) -> Vec<Step> {
-    let (cluster, mut steps, mut least) = (placement.cluster, Vec::new(), shortfall(placement));
+    let cluster = placement.cluster;
+    let mut steps = Vec::new();
+    let mut lowest_shortfall = shortfall(placement);
     let mut tries = MAX_TRIES.min(2_000_000 / cluster.vms.len().max(1));
-    'improved: while least > 0 {
+    'improved: while lowest_shortfall > 0 {
         let mut hosts: Vec<usize> = placement.online_hosts().collect();
         hosts.sort_by_key(|&host| Reverse(placement.free(host)));
         for &from in &hosts {
@@ -60,11 +67,11 @@ pub(crate) fn restore(placement: &mut VmPlacement, max_moves: usize) -> Vec<Step
                     continue;
                 }
                 let Some(left) = tries.checked_sub(1) else { break 'improved };
-                let (tried, now) =
-                    (placement.step(unit, to, Purpose::Failover), shortfall(placement));
-                if now < least {
+                let tried = placement.step(unit, to, Purpose::Failover);
+                let now = shortfall(placement);
+                if now < lowest_shortfall {
                     steps.extend(tried);
-                    least = now;
+                    lowest_shortfall = now;
                     continue 'improved;
                 }
                 placement.undo(&tried);

@@ -1,4 +1,5 @@
-//! Moves that are made whether or not they pay: emptying hosts, mending rules, relieving overload, first placements.
+//! Required moves, which are made whether or not they pay: draining hosts, enforcing rules, relieving overloaded hosts,
+//! and first placements.
 
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
@@ -10,10 +11,10 @@ use crate::vms::cluster::reads;
 use crate::vms::placement::{Purpose, Step, VmPlacement};
 use crate::vms::traffic;
 
-/// Of the hosts with room, so many with the most free memory are weighed, and as many that have VMs of the same data.
-const HOSTS_WEIGHED: usize = 8;
+/// In a large cluster, only so many hosts with the most free memory are scored, and the hosts of as many similar VMs.
+const MAX_CANDIDATE_HOSTS: usize = 8;
 /// Making room is tried on so many hosts.
-const HOSTS_CLEARED: usize = 16;
+const MAX_HOSTS_TO_CLEAR: usize = 16;
 /// After so many VMs for which no room could be made, the cluster is taken to be full.
 const MAX_FAILURES: usize = 64;
 
@@ -33,32 +34,39 @@ pub(crate) fn must_move(placement: &VmPlacement, vm: usize) -> Option<Purpose> {
 
 pub(crate) fn fulfil(placement: &mut VmPlacement, max_moves: usize) -> Vec<Step> {
     let cluster = placement.cluster;
-    let mut work = Work { placement, steps: Vec::new(), max_moves, failures: 0 };
+    let mut work = RequiredMoves { placement, steps: Vec::new(), max_moves, failures: 0 };
     // The largest are the hardest to fit, so they choose first.
     let mut units: Vec<&[usize]> = cluster.units.iter().map(Vec::as_slice).collect();
     units.sort_by_cached_key(|unit| Reverse(cluster.memory(unit)));
     for purpose in [Purpose::Maintenance, Purpose::Pin] {
-        units.iter().for_each(|unit| work.rehome(unit, purpose));
+        for unit in units.iter() {
+            work.move_if_required(unit, purpose);
+        }
     }
     for unit in units.iter().rev() {
-        work.unite(unit);
+        work.reunite(unit);
         work.separate(unit);
     }
-    work.placement.online_hosts().for_each(|host| work.relieve(host));
-    units.iter().for_each(|unit| work.rehome(unit, Purpose::FirstPlacement));
+    for host in work.placement.online_hosts() {
+        work.relieve(host);
+    }
+    for unit in units.iter() {
+        work.move_if_required(unit, Purpose::FirstPlacement);
+    }
     work.steps
 }
 
-struct Work<'l, 'a> {
+struct RequiredMoves<'l, 'a> {
     placement: &'l mut VmPlacement<'a>,
     steps: Vec<Step>,
     max_moves: usize,
     failures: usize,
 }
 
-impl Work<'_, '_> {
-    /// Sends the whole unit if it can. Of one that is split already, those that share a host go together.
-    fn rehome(&mut self, unit: &[usize], purpose: Purpose) {
+impl RequiredMoves<'_, '_> {
+    /// Moves the whole unit if any of it must move for this purpose. If that fails for a unit that is split already, each
+/// host's part of it moves by itself.
+    fn move_if_required(&mut self, unit: &[usize], purpose: Purpose) {
         let due: Vec<usize> = unit
             .iter()
             .copied()
@@ -66,16 +74,23 @@ impl Work<'_, '_> {
             .collect();
         let is_split = self.placement.common_host(unit).is_none()
             && unit.iter().any(|&vm| self.placement.host_of(vm).is_some());
-        let why = |vm: usize| if due.contains(&vm) { purpose } else { Purpose::Together };
-        if !due.is_empty() && !self.send(unit, why) && is_split {
+        let purpose_of = |vm: usize| if due.contains(&vm) { purpose } else { Purpose::Together };
+        if due.is_empty() {
+return;
+}
+let has_moved = self.send(unit, purpose_of);
+if !has_moved && is_split {
             let is_due = |group: &&Vec<usize>| group.iter().any(|vm| due.contains(vm));
-            self.parts(unit).iter().filter(is_due).for_each(|group| _ = self.send(group, why));
+            for group in self.parts(unit).iter().filter(is_due) {
+                self.send(group, purpose_of);
+            }
         }
     }
 
     /// The unit's VMs, host by host.
     fn parts(&self, unit: &[usize]) -> Vec<Vec<usize>> {
-        let (mut vms, host) = (unit.to_vec(), |vm: &usize| self.placement.host_of(*vm));
+        let mut vms = unit.to_vec();
+        let host = |vm: &usize| self.placement.host_of(*vm);
         vms.sort_by_key(host);
         vms.chunk_by(|a, b| host(a) == host(b)).map(<[usize]>::to_vec).collect()
     }
@@ -88,7 +103,7 @@ impl Work<'_, '_> {
         }
     }
 
-    fn unite(&mut self, unit: &[usize]) {
+    fn reunite(&mut self, unit: &[usize]) {
         if self.placement.common_host(unit).is_none()
             && unit.iter().all(|&vm| self.placement.host_of(vm).is_some())
         {
@@ -96,7 +111,8 @@ impl Work<'_, '_> {
         }
     }
 
-    /// Moves off the host what lessens its excess most for the memory copied, until none is left or nothing can go.
+    /// Moves units off an overloaded host until it is within its limits or nothing can go. The unit that relieves it most
+/// goes first, and among equals the one with least memory.
     fn relieve(&mut self, host: usize) {
         let cluster = self.placement.cluster;
         loop {
@@ -118,14 +134,18 @@ impl Work<'_, '_> {
         }
     }
 
-    /// Brings `vms` onto one host that suits them all, and not the one that has them all now.
-    fn send(&mut self, vms: &[usize], why: impl Fn(usize) -> Purpose) -> bool {
+    /// Brings `vms` together on a host other than the one that they share now, if any. Returns whether it did.
+    fn send(&mut self, vms: &[usize], purpose_of: impl Fn(usize) -> Purpose) -> bool {
         let placement = &mut *self.placement;
-        let (cluster, home) = (placement.cluster, placement.common_host(vms));
+        let cluster = placement.cluster;
+        let home = placement.common_host(vms);
         let suits = |placement: &VmPlacement, host: usize| {
-            let may_be_there = |&vm: &usize| match placement.host_of(vm) == Some(host) {
-                true => must_move(placement, vm).is_none(),
-                false => cluster.vms[vm].hold.is_none(),
+            let may_be_there = |&vm: &usize| {
+                if placement.host_of(vm) == Some(host) {
+                    must_move(placement, vm).is_none()
+                } else {
+                    cluster.vms[vm].hold.is_none()
+                }
             };
             Some(host) != home && vms.iter().all(may_be_there)
         };
@@ -140,16 +160,21 @@ impl Work<'_, '_> {
                 .filter(|&host| suits(placement, host) && placement.could_fit(vms, host))
                 .collect();
             hosts.sort_by_key(|&host| Reverse(placement.free(host)));
-            target = hosts
-                .into_iter()
-                .take(HOSTS_CLEARED)
-                .find(|&host| clear(placement, vms, host).map(|made| steps = made).is_some());
-            self.failures += usize::from(target.is_none());
+            for host in hosts.into_iter().take(MAX_HOSTS_TO_CLEAR) {
+if let Some(evictions) = make_room(placement, vms, host) {
+steps = evictions;
+target = Some(host);
+break;
+}
+}
+if target.is_none() {
+self.failures += 1;
+}
         }
         let Some(target) = target else { return false };
         for &vm in vms {
             let purpose =
-                if placement.host_of(vm).is_none() { Purpose::FirstPlacement } else { why(vm) };
+                if placement.host_of(vm).is_none() { Purpose::FirstPlacement } else { purpose_of(vm) };
             steps.extend(placement.step(&[vm], target, purpose));
         }
         if self.steps.len() + steps.len() > self.max_moves {
@@ -162,14 +187,14 @@ impl Work<'_, '_> {
 }
 
 /// Moves others off the host until `vms` fit there, in the way that copies least.
-fn clear(placement: &mut VmPlacement, vms: &[usize], host: usize) -> Option<Vec<Step>> {
+fn make_room(placement: &mut VmPlacement, vms: &[usize], host: usize) -> Option<Vec<Step>> {
     let cluster = placement.cluster;
-    let mut rising = placement.groups_on(host);
-    rising.retain(|unit| cluster.can_move(unit) && !vms.contains(&unit[0]));
-    rising.sort_by_key(|unit| cluster.memory(unit));
+    let mut smallest_first = placement.groups_on(host);
+    smallest_first.retain(|unit| cluster.can_move(unit) && !vms.contains(&unit[0]));
+    smallest_first.sort_by_key(|unit| cluster.memory(unit));
     // Small ones can use up the only room that a large one would have found.
-    let falling: Vec<Vec<usize>> = rising.iter().rev().cloned().collect();
-    let ways = rising.chunks(1).chain([&rising[..], &falling]).filter_map(|others| {
+    let largest_first: Vec<Vec<usize>> = smallest_first.iter().rev().cloned().collect();
+    let ways = smallest_first.chunks(1).chain([&smallest_first[..], &largest_first]).filter_map(|others| {
         let mut steps = Vec::new();
         for other in others {
             if placement.is_in_the_way(other, vms, host)
@@ -184,12 +209,19 @@ fn clear(placement: &mut VmPlacement, vms: &[usize], host: usize) -> Option<Vec<
     });
     let copied = |steps: &[Step]| steps.iter().map(|step| cluster.copied(step.vm)).sum::<u64>();
     let steps = ways.min_by_key(|steps| (copied(steps), steps.len()))?;
-    steps.iter().for_each(|step| placement.put(step.vm, Some(step.to)));
+    for step in steps.iter() {
+        placement.put(step.vm, Some(step.to));
+    }
     Some(steps)
 }
 
-/// Where fewest have to move; else where they save most, from warm caches and then from cold ones; else beside their
-/// image's clones; else the emptiest.
+/// The host with room that ranks highest by these, in this order:
+///
+/// 1. how many of `vms` are on it already;
+/// 2. the traffic saved with warm caches, less the cost of moving;
+/// 3. the traffic saved with cold caches;
+/// 4. for a new VM, how many clones of its image it has;
+/// 5. its free memory.
 pub(crate) fn best_host(
     placement: &VmPlacement,
     vms: &[usize],
@@ -217,9 +249,9 @@ pub(crate) fn best_host(
             Reverse(host),
         )
     };
-    if hosts.len() > 4 * HOSTS_WEIGHED {
-        let kin = vms.iter().copied().chain(reads::partners(cluster, vms[0], HOSTS_WEIGHED));
-        let wanted: BTreeSet<usize> = kin.filter_map(|vm| placement.host_of(vm)).collect();
+    if hosts.len() > 4 * MAX_CANDIDATE_HOSTS {
+        let related = vms.iter().copied().chain(reads::partners(cluster, vms[0], MAX_CANDIDATE_HOSTS));
+        let wanted: BTreeSet<usize> = related.filter_map(|vm| placement.host_of(vm)).collect();
         let mut keys: Vec<_> = hosts
             .iter()
             .map(|&host| {
@@ -233,7 +265,7 @@ pub(crate) fn best_host(
                 )
             })
             .collect();
-        let kept = (wanted.len() + HOSTS_WEIGHED).min(keys.len());
+        let kept = (wanted.len() + MAX_CANDIDATE_HOSTS).min(keys.len());
         keys.select_nth_unstable(kept - 1);
         hosts = keys[..kept].iter().map(|&(_, host)| host).collect();
     }

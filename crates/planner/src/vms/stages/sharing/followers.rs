@@ -13,9 +13,9 @@ use crate::vms::scoring::ScoredPlacement;
 use crate::vms::stages::failover;
 use crate::vms::traffic;
 
-const PARTNERS: usize = 8;
+const MAX_PARTNERS: usize = 8;
 
-/// Adds their steps, as long as the verdict as a whole still pays.
+/// Adds their steps, as long as all the moves together still pay.
 pub(crate) fn add(start: &VmPlacement, sharing: &mut SharingMoves, max_moves: usize) {
     let cluster = start.cluster;
     let crowded: Vec<usize> =
@@ -24,7 +24,9 @@ pub(crate) fn add(start: &VmPlacement, sharing: &mut SharingMoves, max_moves: us
         return;
     }
     let mut scored = ScoredPlacement::new(start);
-    sharing.steps.iter().for_each(|step| scored.relocate(&[step.vm], step.to));
+    for step in &sharing.steps {
+        scored.relocate(&[step.vm], step.to);
+    }
     let shortfall = failover::shortfall(&mut scored.placement);
     let targets: BTreeSet<usize> = sharing.steps.iter().map(|step| step.to).collect();
     for (home, unit) in
@@ -39,14 +41,15 @@ pub(crate) fn add(start: &VmPlacement, sharing: &mut SharingMoves, max_moves: us
         }
         let cost =
             |to: usize| unit.iter().map(|&vm| cluster.move_cost(vm, Some(home), to)).sum::<f64>();
-        let best = reads::partners(cluster, unit[0], PARTNERS)
+        let best = reads::partners(cluster, unit[0], MAX_PARTNERS)
             .into_iter()
             .filter_map(|partner| placement.host_of(partner))
             .filter(|&to| to != home && targets.contains(&to) && placement.fits(unit, to))
             .map(|to| (traffic::saved_when_cold_by_moving(placement, unit, to) - cost(to), to))
             .max_by(|a, b| a.0.total_cmp(&b.0));
         let Some((_, to)) = best.filter(|&(gain, _)| gain > MIN_COST) else { continue };
-        let (checkpoint, saved) = (scored.checkpoint(), scored.saved());
+        let checkpoint = scored.checkpoint();
+        let saved = scored.saved();
         let steps = scored.step(unit, to, Purpose::Following);
         let benefit = sharing.benefit + scored.saved() - saved - cost(to);
         if scored.saved() > saved - MIN_COST / 2.0

@@ -1,7 +1,8 @@
 //! The default way to plan for sharing: a local search on the net benefit Φ itself.
 //!
-//! It has one kind of step. Some VMs that read alike are gathered on one host, one after another, and whatever is in
-//! their way leaves. It keeps as many of those as pay. One VM makes that a move or a swap, and all of them a whole group.
+//! It has one kind of step: VMs that read alike are gathered on one host, one after another, and whatever is in their
+//! way is evicted. The step ends after the VM at which the benefit is highest. With one VM that is a move or a swap, and
+//! with all of them the move of a whole group.
 
 use model::BLOCK_SIZE;
 use rand::SeedableRng;
@@ -16,22 +17,24 @@ use crate::vms::placement::VmPlacement;
 use crate::vms::scoring::ScoredPlacement;
 use crate::vms::stages::failover;
 
-/// Up to so many pairs of VMs, counted once for each class that both read, SMIO's plan is made too, and the search
-/// also starts from there.
-const MODERATE: usize = 200_000;
-/// Up to so many pairs of a VM and a host, every host is tried, and the search is restarted from shaken placements.
-const SMALL: usize = 200;
+/// A cluster is *moderate* up to so many pairs of VMs, counted once for each class that both read. There the search
+/// also starts from SMIO's plan.
+const MAX_MODERATE_PAIRS: usize = 200_000;
+/// A cluster is *small* up to so many pairs of a VM and a host. There every host is tried, with random restarts.
+const MAX_SMALL_PAIRS: usize = 200;
 const RESTARTS: usize = 60;
-const PARTNERS: usize = 24;
-const TARGETS: usize = 6;
-/// In a cluster that is not small, so many of a unit's most promising steps are tried, with so many ways to make room.
-const TRIES: usize = 3;
-const EXITS: usize = 6;
+/// How many similar VMs are looked up for each VM.
+const MAX_PARTNERS: usize = 24;
+/// In a cluster that is not small: how many target hosts a unit gets, how many of its most promising steps are tried,
+/// and how many ways to make room are compared.
+const MAX_TARGETS: usize = 6;
+const MAX_TRIES: usize = 3;
+const MAX_EVICTIONS: usize = 6;
 const MAX_PASSES: usize = 50;
 
 pub(super) fn moves(start: &VmPlacement, max_moves: usize) -> SharingMoves {
     let cluster = start.cluster;
-    let is_small = cluster.vms.len() * cluster.hosts.len() <= SMALL;
+    let is_small = cluster.vms.len() * cluster.hosts.len() <= MAX_SMALL_PAIRS;
     if max_moves == 0
         || cluster.classes.is_empty()
         || !cluster.units.iter().any(|unit| cluster.is_free(unit))
@@ -39,9 +42,10 @@ pub(super) fn moves(start: &VmPlacement, max_moves: usize) -> SharingMoves {
         return SharingMoves::default();
     }
     let is_moderate =
-        cluster.classes.iter().map(|class| class.readers.len().pow(2)).sum::<usize>() <= MODERATE;
+        cluster.classes.iter().map(|class| class.readers.len().pow(2)).sum::<usize>() <= MAX_MODERATE_PAIRS;
     let mut search = Search::new(start, is_small, is_moderate);
-    let (mut best, mut by_smio) = (SharingMoves::default(), None);
+    let mut best = SharingMoves::default();
+    let mut by_smio = None;
     let mut consider = |placement: &VmPlacement| {
         let sharing = payback::moves_toward(start, placement, max_moves);
         let is_better = sharing.benefit > best.benefit;
@@ -51,16 +55,17 @@ pub(super) fn moves(start: &VmPlacement, max_moves: usize) -> SharingMoves {
         is_better
     };
     let beginning = search.scored.checkpoint();
-    // Without a threshold it also joins VMs whose few samples understate what they share.
-    for threshold in
-        [cluster.snapshot.policy.similarity_threshold, 0.0].into_iter().filter(|_| is_moderate)
-    {
-        let greedy = smio::goal(start, threshold);
+    // The run without a threshold also joins VMs whose few samples understate what they share.
+let thresholds: &[f64] = if is_moderate { &[cluster.snapshot.policy.similarity_threshold, 0.0] } else { &[] };
+for &threshold in thresholds {
+let greedy = smio::goal(start, threshold);
         by_smio.get_or_insert_with(|| payback::moves_toward(start, &greedy, max_moves));
         consider(&greedy);
-        (0..cluster.vms.len()).for_each(|vm| {
-            greedy.host_of(vm).iter().for_each(|&host| search.scored.relocate(&[vm], host))
-        });
+        for vm in 0..cluster.vms.len() {
+            if let Some(host) = greedy.host_of(vm) {
+search.scored.relocate(&[vm], host);
+}
+        }
         search.climb();
         consider(&search.scored.placement);
         search.scored.roll_back(beginning);
@@ -69,11 +74,14 @@ pub(super) fn moves(start: &VmPlacement, max_moves: usize) -> SharingMoves {
     consider(&search.scored.placement);
 
     let mut random = Xoshiro256PlusPlus::seed_from_u64(0);
-    for restart in (0..RESTARTS).filter(|_| is_small) {
+    let restarts = if is_small { RESTARTS } else { 0 };
+for restart in 0..restarts {
         let kept = search.scored.checkpoint();
-        search.shake(2 + restart % 4, &mut random);
+        search.perturb(2 + restart % 4, &mut random);
         search.climb();
-        if !consider(&search.scored.placement) && restart % 8 != 7 {
+        let is_better = consider(&search.scored.placement);
+// Every eighth restart goes on from a worse placement, to leave a local optimum.
+if !is_better && restart % 8 != 7 {
             search.scored.roll_back(kept);
         }
     }
@@ -94,18 +102,19 @@ struct Search<'s, 'a> {
     shortfall: u64,
     overlaps: OverlapIndex<'a>,
     /// VMs that need not be tried again in this pass.
-    is_spent: Vec<bool>,
+    is_tried: Vec<bool>,
 }
 
 impl<'s, 'a> Search<'s, 'a> {
     fn new(start: &'s VmPlacement<'a>, is_small: bool, is_moderate: bool) -> Self {
-        let (cluster, mut scored) = (start.cluster, ScoredPlacement::new(start));
+        let cluster = start.cluster;
+        let mut scored = ScoredPlacement::new(start);
         let is_settled =
             |unit: &[usize]| start.common_host(unit).is_some_and(|host| cluster.hosts[host].online);
         let is_free: Vec<bool> =
             cluster.units.iter().map(|unit| is_settled(unit) && cluster.is_free(unit)).collect();
         let partners = |unit: &Vec<usize>| {
-            unit.iter().flat_map(|&vm| reads::partners(cluster, vm, PARTNERS)).collect()
+            unit.iter().flat_map(|&vm| reads::partners(cluster, vm, MAX_PARTNERS)).collect()
         };
         Self {
             cluster,
@@ -123,7 +132,7 @@ impl<'s, 'a> Search<'s, 'a> {
             is_free,
             partners: cluster.units.iter().map(partners).collect(),
             overlaps: OverlapIndex::new(cluster),
-            is_spent: vec![false; cluster.vms.len()],
+            is_tried: vec![false; cluster.vms.len()],
         }
     }
 
@@ -135,19 +144,21 @@ impl<'s, 'a> Search<'s, 'a> {
         self.scored.placement.host_of(unit[0]).unwrap_or_default()
     }
 
-    /// Until no step pays. After the first pass, only VMs whose host or whose partners' hosts have changed are tried.
+    /// Makes steps until none pays. After the first pass, only VMs whose host or whose partners' hosts have changed are tried.
     fn climb(&mut self) {
         let mut changed_in = vec![0; self.cluster.hosts.len()];
         for pass in 0..MAX_PASSES {
-            self.is_spent.fill(false);
+            self.is_tried.fill(false);
             for unit in self.free.clone() {
-                let (home, targets) = (self.host_of(unit), self.targets(unit));
-                if !self.is_spent[unit[0]]
+                let home = self.host_of(unit);
+                let targets = self.targets(unit);
+                if !self.is_tried[unit[0]]
                     && (changed_in[home] >= pass
                         || targets.iter().any(|&host| changed_in[host] >= pass))
                     && let Some(target) = self.improve(unit, &targets)
                 {
-                    (changed_in[home], changed_in[target]) = (pass + 1, pass + 1);
+                    changed_in[home] = pass + 1;
+                    changed_in[target] = pass + 1;
                 }
             }
             if changed_in.iter().all(|&changed| changed <= pass) {
@@ -156,7 +167,7 @@ impl<'s, 'a> Search<'s, 'a> {
         }
     }
 
-    fn shake(&mut self, moves: usize, random: &mut Xoshiro256PlusPlus) {
+    fn perturb(&mut self, moves: usize, random: &mut Xoshiro256PlusPlus) {
         let hosts: Vec<usize> = self.scored.placement.online_hosts().collect();
         for _ in 0..moves {
             let checkpoint = self.scored.checkpoint();
@@ -168,9 +179,10 @@ impl<'s, 'a> Search<'s, 'a> {
         }
     }
 
-    /// Its partners' hosts, where it came from, and the host after its own, which may simply have room.
+    /// The hosts to try for a unit: its partners' hosts, where it came from, and the host after its own, which may simply have room.
     fn targets(&self, unit: &[usize]) -> Vec<usize> {
-        let (placement, home) = (&self.scored.placement, self.host_of(unit));
+        let placement = &self.scored.placement;
+        let home = self.host_of(unit);
         if self.is_small {
             return placement.online_hosts().collect();
         }
@@ -179,7 +191,9 @@ impl<'s, 'a> Search<'s, 'a> {
             .iter()
             .filter_map(|&vm| placement.host_of(vm));
         for host in self.scored.origin(unit[0]).into_iter().chain(partners) {
-            targets.extend((targets.len() <= TARGETS && !targets.contains(&host)).then_some(host));
+            if targets.len() <= MAX_TARGETS && !targets.contains(&host) {
+targets.push(host);
+}
         }
         // A cache that is too small for its host's VMs is helped by any that leaves.
         let is_tight = self.cluster.snapshot.hosts[home].cache_size.is_some();
@@ -190,21 +204,22 @@ impl<'s, 'a> Search<'s, 'a> {
     }
 
     /// The unit, then those on its host that read mostly the same, the most alike first.
-    fn with_companions(&mut self, unit: &'a [usize]) -> Vec<&'a [usize]> {
+    fn with_similar_neighbours(&mut self, unit: &'a [usize]) -> Vec<&'a [usize]> {
         let shared = self.overlaps.select(unit);
-        let least = if self.is_small { 1 } else { shared.div_ceil(2).max(1) };
-        let (placement, home) = (&self.scored.placement, self.host_of(unit));
-        let alike = self.overlaps.alike(placement.residents(home), least);
-        let mut companions: Vec<(u64, &[usize])> = alike
+        let min_common = if self.is_small { 1 } else { shared.div_ceil(2).max(1) };
+        let placement = &self.scored.placement;
+        let home = self.host_of(unit);
+        let alike = self.overlaps.alike(placement.residents(home), min_common);
+        let mut neighbours: Vec<(u64, &[usize])> = alike
             .map(|(vm, common)| (common, self.cluster.unit_of(vm)))
             .filter(|&(_, other)| other != unit && self.may_move(other))
             .filter(|&(_, other)| placement.common_host(other) == Some(home))
             .collect();
-        // A unit counts once, by its likest VM.
-        companions.sort_by_key(|&(common, other)| (other[0], std::cmp::Reverse(common)));
-        companions.dedup_by_key(|(_, other)| other[0]);
-        companions.sort_by_key(|&(common, _)| std::cmp::Reverse(common));
-        [unit].into_iter().chain(companions.into_iter().map(|(_, other)| other)).collect()
+        // A unit counts once, by its most similar VM.
+        neighbours.sort_by_key(|&(common, other)| (other[0], std::cmp::Reverse(common)));
+        neighbours.dedup_by_key(|(_, other)| other[0]);
+        neighbours.sort_by_key(|&(common, _)| std::cmp::Reverse(common));
+        [unit].into_iter().chain(neighbours.into_iter().map(|(_, other)| other)).collect()
     }
 
     fn with_partners(&self, unit: &'a [usize]) -> Vec<&'a [usize]> {
@@ -222,73 +237,79 @@ impl<'s, 'a> Search<'s, 'a> {
             return None;
         }
         let home = self.host_of(unit);
-        let mut parties = vec![self.with_companions(unit)];
+        let mut candidate_sets = vec![self.with_similar_neighbours(unit)];
         // Gathering from many hosts matters where no one of them is the right place.
         if self.is_small
             || self.is_moderate
             || cluster.snapshot.hosts[home].cache != model::CacheKind::Content
         {
-            parties.push(self.with_partners(unit));
+            candidate_sets.push(self.with_partners(unit));
         }
         let mut tries = Vec::new();
-        for (number, party) in parties.iter().enumerate() {
+        for (number, candidates) in candidate_sets.iter().enumerate() {
             for &target in targets.iter().filter(|&&target| target != home || number > 0) {
-                let promise = if self.is_small { f64::MAX } else { self.promise(party, target) };
-                tries.extend((promise > MIN_COST).then_some((promise, party, target)));
+                let gain_bound = if self.is_small { f64::MAX } else { self.gain_bound(candidates, target) };
+                if gain_bound > MIN_COST {
+tries.push((gain_bound, candidates, target));
+}
             }
         }
         tries.sort_by(|a, b| b.0.total_cmp(&a.0));
-        tries.truncate(if self.is_small { usize::MAX } else { TRIES });
+        tries.truncate(if self.is_small { usize::MAX } else { MAX_TRIES });
 
-        let (checkpoint, before) = (self.scored.checkpoint(), self.scored.benefit());
+        let checkpoint = self.scored.checkpoint();
+        let before = self.scored.benefit();
         // A VM that moves anyway changes its target for free, and would do so for ever smaller gains.
         let cost: f64 = unit.iter().map(|&vm| cluster.move_cost_within_rack(vm)).sum();
         let mut highest_gain = if self.is_moderate { 0.0 } else { cost / 4.0 };
         let mut best = None;
-        for (promise, party, target) in tries {
-            if promise > highest_gain + MIN_COST {
-                self.gather(party, target);
+        for (gain_bound, candidates, target) in tries {
+            if gain_bound > highest_gain + MIN_COST {
+                self.gather(candidates, target);
                 let gain = self.scored.benefit() - before;
                 if gain > highest_gain + MIN_COST
                     && failover::shortfall(&mut self.scored.placement) <= self.shortfall
                 {
-                    (best, highest_gain) = (Some((party, target)), gain);
+                    best = Some((candidates, target));
+                    highest_gain = gain;
                 }
                 self.scored.roll_back(checkpoint);
             }
         }
-        let Some((party, target)) = best else {
-            // Its companions would only try the same again.
-            parties[0]
-                .iter()
-                .filter(|_| !self.is_small)
-                .for_each(|other| self.is_spent[other[0]] = true);
+        let Some((candidates, target)) = best else {
+            // Its similar neighbours would only try the same step again.
+if !self.is_small {
+for other in &candidate_sets[0] {
+self.is_tried[other[0]] = true;
+}
+}
             return None;
         };
-        self.gather(party, target);
+        self.gather(candidates, target);
         Some(target)
     }
 
-    /// The most that it could gain, were there room on the target for them all.
-    fn promise(&mut self, party: &[&[usize]], target: usize) -> f64 {
-        let Some((last, others)) = party.split_last() else { return 0.0 };
-        let (checkpoint, before, mut promise) =
-            (self.scored.checkpoint(), self.scored.benefit(), 0.0);
+    /// An upper bound on the gain: what gathering the candidates would bring if the target had room for them all.
+    fn gain_bound(&mut self, candidates: &[&[usize]], target: usize) -> f64 {
+        let Some((last, others)) = candidates.split_last() else { return 0.0 };
+        let checkpoint = self.scored.checkpoint();
+        let before = self.scored.benefit();
+        let mut gain_bound = 0.0;
         for unit in others {
             self.scored.relocate(unit, target);
-            promise = f64::max(promise, self.scored.benefit() - before);
+            gain_bound = f64::max(gain_bound, self.scored.benefit() - before);
         }
         let with_all = self.scored.benefit() - before + self.scored.gain(last, target);
         self.scored.roll_back(checkpoint);
-        promise.max(with_all)
+        gain_bound.max(with_all)
     }
 
-    /// Brings the party to the target one by one, and goes back to where the benefit was highest.
-    fn gather(&mut self, party: &[&[usize]], target: usize) {
+    /// Brings the candidates to the target one by one, and goes back to where the benefit was highest.
+    fn gather(&mut self, candidates: &[&[usize]], target: usize) {
         let mut best = (self.scored.benefit(), self.scored.checkpoint());
-        for (number, unit) in party.iter().enumerate() {
+        for (number, unit) in candidates.iter().enumerate() {
             let checkpoint = self.scored.checkpoint();
-            if !self.admit(unit, target, if self.is_small { &party[..number] } else { party }) {
+            if !self.admit(unit, target, if self.is_small { &candidates[..number] } else { candidates }) {
                 self.scored.roll_back(checkpoint);
             } else if self.scored.benefit() > best.0 {
                 best = (self.scored.benefit(), self.scored.checkpoint());
@@ -297,8 +318,8 @@ impl<'s, 'a> Search<'s, 'a> {
         self.scored.roll_back(best.1);
     }
 
-    /// Moves the unit to the target, and from there whatever is in its way, but for those `spared`.
-    fn admit(&mut self, unit: &[usize], target: usize, spared: &[&[usize]]) -> bool {
+    /// Moves the unit to the target, and from there whatever is in its way, except the `protected` units.
+    fn admit(&mut self, unit: &[usize], target: usize, protected: &[&[usize]]) -> bool {
         let source = self.host_of(unit);
         if source == target || !self.scored.placement.could_fit(unit, target) {
             return source == target;
@@ -307,16 +328,16 @@ impl<'s, 'a> Search<'s, 'a> {
             let placement = &self.scored.placement;
             let in_the_way = |other: &&[usize]| {
                 self.may_move(other)
-                    && !spared.contains(other)
+                    && !protected.contains(other)
                     && placement.is_in_the_way(other, unit, target)
             };
             let others: Vec<&[usize]> = placement.units_on(target).filter(in_the_way).collect();
             // They are weighed as if the unit had come already.
             let checkpoint = self.scored.checkpoint();
             self.scored.relocate(unit, target);
-            let exit = self.best_exit(&others, target, source);
+            let eviction = self.best_eviction(&others, target, source);
             self.scored.roll_back(checkpoint);
-            let Some((other, to)) = exit else { return false };
+            let Some((other, to)) = eviction else { return false };
             if !self.scored.placement.fits(other, to) {
                 let Some(detour) = self.detour(unit, other) else { return false };
                 self.scored.charge(detour);
@@ -328,27 +349,27 @@ impl<'s, 'a> Search<'s, 'a> {
     }
 
     /// Which of `others` should leave the host, and for where. `vacated` has just been left.
-    fn best_exit(
+    fn best_eviction(
         &mut self,
         others: &[&'a [usize]],
         host: usize,
         vacated: usize,
     ) -> Option<(&'a [usize], usize)> {
         let cluster = self.cluster;
-        // Among equals, one that leaves few of its kind for many, which later steps can build on.
-        let pull = |other: &[usize], to: usize| {
-            let [there, here] = [to, host].map(|host| self.scored.attachment(other[0], host));
+        // A tie goes to a unit that would join more VMs of its data than it leaves, because later steps can build on that.
+        let tie_break = |other: &[usize], to: usize| {
+            let [there, here] = [to, host].map(|host| self.scored.affinity(other[0], host));
             (there - here) * BLOCK_SIZE as f64 / 1000.0
         };
-        let mut exits: Vec<(f64, &[usize], usize)> = Vec::new();
+        let mut evictions: Vec<(f64, &[usize], usize)> = Vec::new();
         let mut others = others.to_vec();
         if !self.is_small {
-            // The least bound to the host, and of those the cheapest to copy.
-            let hold = |other: &[usize]| {
-                self.scored.attachment(other[0], host) - cluster.vms[other[0]].blocks_read as f64
+            // Those that share least with the host come first, and among them the cheapest to copy.
+            let affinity_here = |other: &[usize]| {
+                self.scored.affinity(other[0], host) - cluster.vms[other[0]].blocks_read as f64
             };
             let copied = |other: &[usize]| other.iter().map(|&vm| cluster.copied(vm)).sum::<u64>();
-            others.sort_by_cached_key(|other| (hold(other) as u64 / 4096, copied(other)));
+            others.sort_by_cached_key(|other| (affinity_here(other) as u64 / 4096, copied(other)));
         }
         for &other in &others {
             let hosts = self
@@ -357,14 +378,14 @@ impl<'s, 'a> Search<'s, 'a> {
                 .take(if self.is_small { usize::MAX } else { 3 })
                 .chain([vacated]);
             let hosts = hosts.filter(|&to| to != host && self.scored.placement.fits(other, to));
-            exits.extend(hosts.map(|to| (pull(other, to), other, to)));
-            if !self.is_small && exits.len() >= EXITS {
+            evictions.extend(hosts.map(|to| (tie_break(other, to), other, to)));
+            if !self.is_small && evictions.len() >= MAX_EVICTIONS {
                 break;
             }
         }
-        let scored = exits
+        let scored = evictions
             .into_iter()
-            .map(|(pull, other, to)| (pull + self.scored.gain(other, to), other, to));
+            .map(|(tie_break, other, to)| (tie_break + self.scored.gain(other, to), other, to));
         let best = scored.reduce(|best, next| if next.0 > best.0 { next } else { best });
         let anywhere = || {
             others.iter().find_map(|&other| {
@@ -377,7 +398,8 @@ impl<'s, 'a> Search<'s, 'a> {
     /// What it costs for one of two units that trade full hosts to wait on a third. `None` if neither can.
     fn detour(&self, first: &[usize], second: &[usize]) -> Option<f64> {
         let cost = |unit: &[usize]| {
-            let (home, mut hosts) = (self.host_of(unit), unit.iter());
+            let home = self.host_of(unit);
+            let mut hosts = unit.iter();
             let waits_on = hosts.try_fold(home, |_, vm| {
                 self.scored.placement.nearest_with_room(std::slice::from_ref(vm), home)
             })?;

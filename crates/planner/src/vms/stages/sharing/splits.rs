@@ -26,7 +26,9 @@ pub(crate) fn without_doubtful_splits<'a>(
             && traffic::saved_without_lag_by_moving(placement, unit, home) > -MIN_COST;
         if is_doubtful {
             let placement = amended.get_or_insert_with(|| goal.clone());
-            unit.iter().for_each(|&vm| placement.put(vm, Some(home)));
+            for &vm in unit.iter() {
+                placement.put(vm, Some(home));
+            }
         }
     }
     amended

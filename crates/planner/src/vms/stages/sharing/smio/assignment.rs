@@ -8,14 +8,12 @@ use super::Group;
 use crate::vms::placement::VmPlacement;
 use crate::vms::traffic;
 
-/// The layout without the VMs that are free to move.
+/// The placement without the VMs that are free to move.
 pub(super) fn vacate<'a>(start: &VmPlacement<'a>, units: &[Group]) -> VmPlacement<'a> {
     let mut placement = start.clone();
-    units
-        .iter()
-        .filter(|unit| unit.anchor.is_none())
-        .flat_map(|unit| &unit.vms)
-        .for_each(|&vm| placement.put(vm, None));
+    for &vm in units.iter().filter(|unit| unit.anchor.is_none()).flat_map(|unit| &unit.vms) {
+        placement.put(vm, None);
+    }
     placement
 }
 
@@ -28,16 +26,18 @@ pub(super) fn assign<'a>(
     let is_merged =
         |group: &&Group| group.vms.len() > cluster.units[cluster.vms[group.vms[0]].unit].len();
     let merged: Vec<&Group> = groups.iter().filter(is_merged).collect();
-    let mut offers = offers(start, &merged);
+    let mut bids = bids(start, &merged);
     // The thesis takes for granted that the rest will fit. Where it does not, the least valuable group gives way.
     loop {
         let mut placement = vacated.clone();
         let mut placed = vec![false; merged.len()];
         let mut last_moved = None;
-        for &(group, host) in &offers {
+        for &(group, host) in &bids {
             let vms = &merged[group].vms;
             if !placed[group] && placement.refusal(vms, host).is_none() {
-                vms.iter().for_each(|&vm| placement.put(vm, Some(host)));
+                for &vm in vms.iter() {
+                    placement.put(vm, Some(host));
+                }
                 placed[group] = true;
                 last_moved =
                     if start.common_host(vms) == Some(host) { last_moved } else { Some(group) };
@@ -45,16 +45,16 @@ pub(super) fn assign<'a>(
         }
         match (place_the_rest(start, placement), last_moved) {
             (Some(placement), _) => return placement,
-            (None, Some(dropped)) => offers.retain(|&(group, _)| group != dropped),
+            (None, Some(dropped)) => bids.retain(|&(group, _)| group != dropped),
             (None, None) => return start.clone(),
         }
     }
 }
 
 /// Every group and host whose τ, the group's saving there less the cost of gathering it, is positive. Best first.
-fn offers(start: &VmPlacement, groups: &[&Group]) -> Vec<(usize, usize)> {
+fn bids(start: &VmPlacement, groups: &[&Group]) -> Vec<(usize, usize)> {
     let cluster = start.cluster;
-    let mut offers = Vec::new();
+    let mut bids = Vec::new();
     for (number, group) in groups.iter().enumerate() {
         let saved = [CacheKind::Content, CacheKind::Image, CacheKind::None]
             .map(|cache| traffic::saved_together(cluster, cache, &group.vms));
@@ -63,15 +63,15 @@ fn offers(start: &VmPlacement, groups: &[&Group]) -> Vec<(usize, usize)> {
                 group.vms.iter().map(|&vm| cluster.move_cost(vm, start.host_of(vm), host)).sum();
             let benefit = saved[facts.cache as usize] - cost;
             if benefit > 0.0 && group.anchor.is_none_or(|anchor| anchor == host) {
-                // Between equal offers, the host with fewer strangers to displace wins.
-                let strangers =
+                // Between equal bids, the host with fewer other VMs to displace wins.
+                let others =
                     start.residents(host).iter().filter(|vm| !group.vms.contains(vm)).count();
-                offers.push((benefit, strangers, number, host));
+                bids.push((benefit, others, number, host));
             }
         }
     }
-    offers.sort_by(|a, b| b.0.total_cmp(&a.0).then((a.1, a.2, a.3).cmp(&(b.1, b.2, b.3))));
-    offers.into_iter().map(|(_, _, group, host)| (group, host)).collect()
+    bids.sort_by(|a, b| b.0.total_cmp(&a.0).then((a.1, a.2, a.3).cmp(&(b.1, b.2, b.3))));
+    bids.into_iter().map(|(_, _, group, host)| (group, host)).collect()
 }
 
 /// A VM alone has τ = 0 where it is and less elsewhere, so it stays if it can and else goes to the nearest host.
@@ -93,14 +93,18 @@ fn place_the_rest<'a>(
         if receiving[home] && placement.refusal(unit, home).is_some() {
             displaced.push((unit, home));
         } else {
-            unit.iter().for_each(|&vm| placement.put(vm, Some(home)));
+            for &vm in unit.iter() {
+                placement.put(vm, Some(home));
+            }
         }
     }
     for (unit, home) in displaced {
         let nearest = placement
             .hosts_with_room(unit)
             .min_by_key(|&host| cluster.distance(home, host) as u8)?;
-        unit.iter().for_each(|&vm| placement.put(vm, Some(nearest)));
+        for &vm in unit.iter() {
+            placement.put(vm, Some(nearest));
+        }
     }
     Some(placement)
 }

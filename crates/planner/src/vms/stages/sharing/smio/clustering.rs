@@ -34,7 +34,8 @@ pub(super) fn cluster(
             {
                 observe(round, &group.vms);
                 merged.push(group);
-                (waiting[first], waiting[second]) = (None, None);
+                waiting[first] = None;
+                waiting[second] = None;
             }
         }
         if merged.is_empty() {
@@ -73,7 +74,9 @@ fn ranked_pairs(start: &VmPlacement, groups: &[Group], threshold: f64) -> Vec<Pa
         .collect();
     let mut readers = vec![Vec::new(); cluster.classes.len()];
     for (group, classes) in reads.iter().enumerate() {
-        classes.iter().for_each(|&class| readers[class].push(group));
+        for &class in classes {
+            readers[class].push(group);
+        }
     }
 
     let mut pairs = Vec::new();
@@ -82,7 +85,9 @@ fn ranked_pairs(start: &VmPlacement, groups: &[Group], threshold: f64) -> Vec<Pa
         let mut partners = Vec::new();
         for &class in classes {
             for &second in readers[class].iter().rev().take_while(|&&second| second > first) {
-                partners.extend((common_blocks[second] == 0).then_some(second));
+                if common_blocks[second] == 0 {
+partners.push(second);
+}
                 common_blocks[second] += cluster.classes[class].count;
             }
         }
@@ -91,7 +96,9 @@ fn ranked_pairs(start: &VmPlacement, groups: &[Group], threshold: f64) -> Vec<Pa
             let common = std::mem::take(&mut common_blocks[second]);
             let similarity =
                 Overlap { common, total: sizes[first] + sizes[second] - common }.similarity();
-            similar.extend((similarity > threshold).then_some((similarity, second)));
+            if similarity > threshold {
+similar.push((similarity, second));
+}
         }
         if similar.len() > MAX_PARTNERS {
             similar.select_nth_unstable_by(MAX_PARTNERS, |a, b| {
@@ -122,7 +129,8 @@ fn joining_cost(start: &VmPlacement, first: &Group, second: &Group) -> f64 {
     let cluster = start.cluster;
     let hosts =
         |group: &Group| group.vms.iter().filter_map(|&vm| start.host_of(vm)).collect::<Vec<_>>();
-    let (near, far) = (hosts(first), hosts(second));
+    let near = hosts(first);
+    let far = hosts(second);
     let distance = near
         .iter()
         .flat_map(|&a| far.iter().map(move |&b| cluster.distance(a, b)))
