@@ -30,7 +30,10 @@ fn assert_kept(then: &Value, now: &Value) {
 fn a_released_plan_opens_whole_and_its_sentences_get_the_code_other() {
     for name in ["snapshot.plan.json", "cluster.plan.json", "datastores.plan.json"] {
         let plan: Plan = serde_json::from_slice(&released(name)).unwrap();
-        assert_kept(&serde_json::from_slice(&released(name)).unwrap(), &serde_json::to_value(&plan).unwrap());
+        assert_kept(
+            &serde_json::from_slice(&released(name)).unwrap(),
+            &serde_json::to_value(&plan).unwrap(),
+        );
         assert!(plan.moves.iter().all(|step| step.code == Code::OTHER));
         assert!(plan.disk_moves.iter().all(|step| step.code == Code::OTHER));
         assert!(plan.coded_notes().eq(plan.notes.iter().map(Sentence::other)));
@@ -55,7 +58,12 @@ fn each_new_key_raises_the_version_and_survives_json_and_toml() {
         |snapshot| snapshot.vms[0].set_immovable([Sentence::other("it is busy")]),
         |snapshot| snapshot.disks[0].set_immovable([Sentence::other("it is busy")]),
         |snapshot| snapshot.datastores[0].set_closed(Some(Sentence::other("it is full"))),
-        |snapshot| snapshot.measurement.insert(model::Measurement::new(1.0)).add_note(Sentence::other("Guessed.")),
+        |snapshot| {
+            snapshot
+                .measurement
+                .insert(model::Measurement::new(1.0))
+                .add_note(Sentence::other("Guessed."))
+        },
     ];
     let plain = r#"{"hosts": [{"name": "h", "memory": 1, "cpus": 1}], "vms": [{"name": "v", "memory": 1, "vcpus": 1}],
         "datastores": [{"name": "s", "capacity": 1}], "disks": [{"name": "d", "size": 1}]}"#;
@@ -64,7 +72,8 @@ fn each_new_key_raises_the_version_and_survives_json_and_toml() {
         change(&mut snapshot);
         snapshot.update_version();
         assert_eq!(snapshot.version, 2);
-        for text in [serde_json::to_string(&snapshot).unwrap(), toml::to_string(&snapshot).unwrap()] {
+        for text in [serde_json::to_string(&snapshot).unwrap(), toml::to_string(&snapshot).unwrap()]
+        {
             assert_eq!(Snapshot::read(text.as_bytes()).unwrap(), snapshot, "{text}");
         }
     }
@@ -72,8 +81,11 @@ fn each_new_key_raises_the_version_and_survives_json_and_toml() {
 
 #[test]
 fn words_may_stand_for_only_one_need() {
-    let entry = |name: &str| format!(r#"{{"words": "lan", "need": {{"code": "network", "name": "{name}"}}}}"#);
-    let text = format!(r#"{{"hosts": [], "vms": [], "need_codes": [{}, {}]}}"#, entry("a"), entry("b"));
+    let entry = |name: &str| {
+        format!(r#"{{"words": "lan", "need": {{"code": "network", "name": "{name}"}}}}"#)
+    };
+    let text =
+        format!(r#"{{"hosts": [], "vms": [], "need_codes": [{}, {}]}}"#, entry("a"), entry("b"));
     let error = Snapshot::read(text.as_bytes()).unwrap_err().to_string();
     assert!(error.ends_with(r#"need_codes: "lan" stands twice; remove one"#), "{error}");
 }

@@ -10,14 +10,19 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 fn schema<T: JsonSchema>() -> Value {
-    SchemaSettings::draft2020_12().for_serialize().into_generator().into_root_schema_for::<T>().into()
+    SchemaSettings::draft2020_12()
+        .for_serialize()
+        .into_generator()
+        .into_root_schema_for::<T>()
+        .into()
 }
 
 /// For a value that leaves out every key that it can.
 #[track_caller]
 fn assert_requires_exactly_the_keys_of<T: JsonSchema + Serialize>(value: &T, title: &str) {
     let schema = schema::<T>();
-    let mut required: Vec<String> = serde_json::from_value(schema["required"].clone()).expect("a list");
+    let mut required: Vec<String> =
+        serde_json::from_value(schema["required"].clone()).expect("a list");
     required.sort();
     let written = serde_json::to_value(value).expect("JSON");
     let mut keys: Vec<String> = written.as_object().expect("an object").keys().cloned().collect();
@@ -29,8 +34,14 @@ fn assert_requires_exactly_the_keys_of<T: JsonSchema + Serialize>(value: &T, tit
 fn a_key_is_required_if_it_is_always_written() {
     assert_requires_exactly_the_keys_of(&Plan::default(), "Plan");
     assert_requires_exactly_the_keys_of(&Quota::default(), "Quota");
-    assert_requires_exactly_the_keys_of(&Datastore::new("s".parse().unwrap(), Bytes::ZERO), "Datastore");
-    assert_requires_exactly_the_keys_of(&Disk::new("d".parse().unwrap(), Bytes::ZERO, None), "Disk");
+    assert_requires_exactly_the_keys_of(
+        &Datastore::new("s".parse().unwrap(), Bytes::ZERO),
+        "Datastore",
+    );
+    assert_requires_exactly_the_keys_of(
+        &Disk::new("d".parse().unwrap(), Bytes::ZERO, None),
+        "Disk",
+    );
 }
 
 #[test]

@@ -3,7 +3,9 @@
 mod common;
 
 use common::{cluster, moves, plan, with_rules};
-use model::{CacheKind, Code, HostState, Measurement, Move, Need, Sentence, Snapshot, UnmetSubject};
+use model::{
+    CacheKind, Code, HostState, Measurement, Move, Need, Sentence, Snapshot, UnmetSubject,
+};
 use planner::{MoveViolation, Violation};
 use serde_json::json;
 
@@ -51,7 +53,10 @@ fn notes_and_their_codes_stay_in_step_after_a_note_without_a_code() {
     let plan = plan(&snapshot);
     assert_eq!(codes(plan.coded_notes()), ["other", "hosts_without_cache"]);
     assert_eq!(plan.note_codes.len(), plan.notes.len());
-    assert_eq!(plan.notes[1], "A content cache on h1 would save 1 GiB per epoch, and no VM would have to move.");
+    assert_eq!(
+        plan.notes[1],
+        "A content cache on h1 would save 1 GiB per epoch, and no VM would have to move."
+    );
 }
 
 #[test]
@@ -60,14 +65,19 @@ fn a_first_placement_gives_its_merit_or_a_coded_refusal() {
     assert_eq!((placed.step.to.as_str(), placed.merit.code.as_str()), ("h2", "shares_data"));
     assert_eq!(placed.merit.text, "reads 100% the same as b");
     let refusal = planner::find_host(&cluster(&[1], "a b@h1", &[]), 0).unwrap_err();
-    assert_eq!((refusal.code.as_str(), refusal.text.as_str()), ("hosts_refuse", "1 host lacks memory"));
+    assert_eq!(
+        (refusal.code.as_str(), refusal.text.as_str()),
+        ("hosts_refuse", "1 host lacks memory")
+    );
 }
 
 #[test]
 fn a_datastore_that_is_closed_refuses_a_new_disk() {
-    let closed = |name: &str| json!({"name": name, "capacity": "1T", "closed": "it is an ISO pool"});
+    let closed =
+        |name: &str| json!({"name": name, "capacity": "1T", "closed": "it is an ISO pool"});
     let disks = json!([{"name": "new", "size": "1G"}]);
-    let document = json!({"hosts": [], "vms": [], "datastores": [closed("a"), closed("b")], "disks": disks});
+    let document =
+        json!({"hosts": [], "vms": [], "datastores": [closed("a"), closed("b")], "disks": disks});
     let mut snapshot = Snapshot::read(document.to_string().as_bytes()).unwrap();
     let refusal = planner::find_datastore(&snapshot, 0).unwrap_err();
     assert_eq!(refusal.text, "2 datastores are closed to new disks");
@@ -80,7 +90,10 @@ fn a_datastore_that_is_closed_refuses_a_new_disk() {
 
 #[test]
 fn two_needs_that_read_the_same_do_not_match() {
-    let mount = |source: &str, mount_point: &str| Need::Mount { source: source.into(), mount_point: mount_point.into() };
+    let mount = |source: &str, mount_point: &str| Need::Mount {
+        source: source.into(),
+        mount_point: mount_point.into(),
+    };
     let needed = mount("a mounted at b", "c");
     let lookalike = mount("a", "b mounted at c");
     assert_eq!(needed.to_string(), lookalike.to_string());
@@ -91,7 +104,11 @@ fn two_needs_that_read_the_same_do_not_match() {
     snapshot.hosts[2].provides = vec![snapshot.need_codes.add(&needed), "gpu".to_owned()];
     assert_eq!(moves(&snapshot), ["a>h3"]);
 
-    let step = Move { to: snapshot.hosts[1].name.clone(), code: Code::OTHER, ..plan(&snapshot).moves.remove(0) };
+    let step = Move {
+        to: snapshot.hosts[1].name.clone(),
+        code: Code::OTHER,
+        ..plan(&snapshot).moves.remove(0)
+    };
     let violation = planner::check_move(&snapshot, &step).unwrap_err();
     assert!(matches!(violation, Violation::Move { cause: MoveViolation::MissingNeed { .. }, .. }));
     assert_eq!(violation.code().as_str(), "missing_need");

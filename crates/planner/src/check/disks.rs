@@ -95,9 +95,9 @@ impl<'a> Simulation<'a> {
         }
         for (rule, members) in snapshot.rules.iter().zip(snapshot.rule_members()) {
             if rule.kind != RuleKind::Ignore {
-continue;
-}
-for vm in members {
+                continue;
+            }
+            for vm in members {
                 held_vms.insert(&snapshot.vms[vm].name, DiskMoveViolation::VmIgnored);
             }
         }

@@ -72,7 +72,11 @@ impl CacheUse {
         let sharing_factors = blocks
             .into_iter()
             .map(|(read, charged)| if charged > 0.0 { read / charged } else { 1.0 });
-        Self { levels: snapshot.policy.cache_levels, sharing_factors: sharing_factors.collect(), cached_vms }
+        Self {
+            levels: snapshot.policy.cache_levels,
+            sharing_factors: sharing_factors.collect(),
+            cached_vms,
+        }
     }
 }
 
@@ -136,10 +140,10 @@ impl<'a> Group<'a> {
             let host = busy.host.name.as_str();
             let store = busy.datastore.name.as_str();
             if busy.datastore.cached {
-users.entry((PoolKind::HostCache, host)).or_default().push(vm);
-users.entry((PoolKind::StoreCache, store)).or_default().push(vm);
-}
-users.entry((PoolKind::DiskTime, store)).or_default().push(vm);
+                users.entry((PoolKind::HostCache, host)).or_default().push(vm);
+                users.entry((PoolKind::StoreCache, store)).or_default().push(vm);
+            }
+            users.entry((PoolKind::DiskTime, store)).or_default().push(vm);
         }
         let pool = |((kind, _), vms): ((PoolKind, &str), Vec<usize>)| Pool {
             kind,
@@ -184,16 +188,16 @@ users.entry((PoolKind::DiskTime, store)).or_default().push(vm);
             let first = &self.vms[pool.vms[0]];
             let whole = match pool.kind {
                 PoolKind::DiskTime => {
-self.describe_disk(&pool.vms, &mut models);
-1.0
-}
-PoolKind::HostCache => {
-let cached_vms = cache_use.cached_vms.get(&first.host.name);
-let idle = cached_vms.map_or(0, |all| all.saturating_sub(pool.vms.len()));
-allocatable(models[pool.vms[0]].cache_sizes[0], idle)
-}
-PoolKind::StoreCache => allocatable(models[pool.vms[0]].cache_sizes[1], 0),
-};
+                    self.describe_disk(&pool.vms, &mut models);
+                    1.0
+                }
+                PoolKind::HostCache => {
+                    let cached_vms = cache_use.cached_vms.get(&first.host.name);
+                    let idle = cached_vms.map_or(0, |all| all.saturating_sub(pool.vms.len()));
+                    allocatable(models[pool.vms[0]].cache_sizes[0], idle)
+                }
+                PoolKind::StoreCache => allocatable(models[pool.vms[0]].cache_sizes[1], 0),
+            };
             for &vm in &pool.vms {
                 unit[vm][pool.kind as usize] = whole / f64::from(pool.units);
             }
@@ -238,7 +242,7 @@ PoolKind::StoreCache => allocatable(models[pool.vms[0]].cache_sizes[1], 0),
 
 /// The part of a cache that quotas may take. The rest is left for the VMs without one, and grows with their number.
 fn allocatable(cache_size: f64, idle_vms: usize) -> f64 {
-cache_size * 63.0 / (64.0 + idle_vms as f64)
+    cache_size * 63.0 / (64.0 + idle_vms as f64)
 }
 
 /// The shares are rounded down to figures that are easy to read.

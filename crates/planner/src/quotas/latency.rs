@@ -23,7 +23,8 @@ pub(super) fn shares(quota: &Quota) -> Shares {
 
 /// What is minimised, summed over the VMs.
 pub fn latency_cost(vm: &Vm, latency_ms: f64) -> f64 {
-    let excess = vm.latency_target_ms.map_or(0.0, |target| (latency_ms - TARGET_MARGIN * target).max(0.0));
+    let excess =
+        vm.latency_target_ms.map_or(0.0, |target| (latency_ms - TARGET_MARGIN * target).max(0.0));
     vm.weight.unwrap_or(1.0) * (latency_ms + MISSED_TARGET_PENALTY * excess)
 }
 
@@ -80,11 +81,13 @@ impl LatencyModel<'_> {
         let mut weights = MODEL_WEIGHT;
         for (measured_at, residual) in &self.residuals {
             let distance: f64 = (0..3)
-                .map(|kind| ((shares[kind] - measured_at[kind]) / scale[kind] / KERNEL_WIDTH).powi(2))
+                .map(|kind| {
+                    ((shares[kind] - measured_at[kind]) / scale[kind] / KERNEL_WIDTH).powi(2)
+                })
                 .sum();
             let weight = (-distance / 2.0).exp();
-            sum = sum + weight * residual;
-            weights = weights + weight;
+            sum += weight * residual;
+            weights += weight;
         }
         self.by_model(shares) * (sum / weights).exp()
     }

@@ -10,9 +10,9 @@ const MAX_SWEEPS: usize = 200;
 /// As a number, it is the index into a VM's units and shares.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum PoolKind {
-HostCache,
-StoreCache,
-DiskTime,
+    HostCache,
+    StoreCache,
+    DiskTime,
 }
 
 /// One host's cache, one store's cache or one datastore's time, and the VMs that share it.
@@ -32,7 +32,7 @@ pub(super) fn best(
 ) -> Allocation {
     let mut random = Xoshiro256PlusPlus::seed_from_u64(1);
     // The first start has even shares. Two LRU caches make plateaus, which the search crosses only from a start that
-// gives most to a few VMs.
+    // gives most to a few VMs.
     let ends = (0..(RESTART_BUDGET / vms.max(1)).clamp(2, 48)).map(|round| {
         let mut allocation = vec![[0; 3]; vms];
         for pool in pools {
@@ -53,8 +53,8 @@ fn distribute(allocation: &mut Allocation, pool: &Pool, weights: &[f64]) {
     for (&vm, weight) in pool.vms.iter().zip(weights) {
         let part = ((f64::from(spare) * weight / rest).round() as u32).min(spare);
         allocation[vm][pool.kind as usize] = 1 + part;
-        spare = spare - part;
-        rest = rest - weight;
+        spare -= part;
+        rest -= weight;
     }
 }
 

@@ -41,7 +41,8 @@ pub(super) fn make_all(
                 };
                 Some((step.disk, (0..facts.stores.len()).find(can_wait_there)?))
             });
-        let Some((disk, via)) = detours.min_by_key(|&(disk, _)| facts.disks[disk].demand.space) else {
+        let Some((disk, via)) = detours.min_by_key(|&(disk, _)| facts.disks[disk].demand.space)
+        else {
             placement.rewind(kept);
             return false;
         };
@@ -57,16 +58,16 @@ pub(super) fn shortened<'a>(
     end: DiskPlacement<'a>,
 ) -> DiskPlacement<'a> {
     let mut is_listed = vec![false; start.facts.disks.len()];
-let mut direct = Vec::new();
-for step in end.steps().iter().filter(|step| step.purpose != Purpose::Detour) {
-if !is_listed[step.disk]
-&& let Some(to) = end.datastore_of(step.disk)
-&& start.datastore_of(step.disk) != Some(to)
-{
-direct.push(Step { to, ..*step });
-}
-is_listed[step.disk] = true;
-}
+    let mut direct = Vec::new();
+    for step in end.steps().iter().filter(|step| step.purpose != Purpose::Detour) {
+        if !is_listed[step.disk]
+            && let Some(to) = end.datastore_of(step.disk)
+            && start.datastore_of(step.disk) != Some(to)
+        {
+            direct.push(Step { to, ..*step });
+        }
+        is_listed[step.disk] = true;
+    }
     let mut short = start.clone();
     if direct.len() < end.steps().len() && make_all(&mut short, direct, false) {
         short

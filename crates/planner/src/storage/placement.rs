@@ -153,8 +153,9 @@ impl<'a> DiskPlacement<'a> {
     /// The units that lie wholly on the datastore and can leave it.
     pub(crate) fn movable_units(&self, store: usize) -> Vec<&'a [usize]> {
         let facts = self.facts;
-        let is_free =
-            |&disk: &usize| self.datastores_of[disk] == Some(store) && facts.disks[disk].hold.is_none();
+        let is_free = |&disk: &usize| {
+            self.datastores_of[disk] == Some(store) && facts.disks[disk].hold.is_none()
+        };
         let units = self
             .disks_on(store)
             .filter(|&disk| facts.unit_of(disk)[0] == disk)
@@ -179,7 +180,8 @@ impl<'a> DiskPlacement<'a> {
         let by_rule = |disk: usize, number: usize| {
             let rule = &snapshot.disk_rules[number];
             let meets = |&other: &usize| {
-                other != disk && (self.datastores_of[other] == Some(store) || disks.contains(&other))
+                other != disk
+                    && (self.datastores_of[other] == Some(store) || disks.contains(&other))
             };
             match rule.kind {
                 RuleKind::Pin if !rule.datastores.contains(&target.name) => {

@@ -18,7 +18,7 @@ pub(crate) struct OverlapIndex<'a> {
     /// The blocks of the selected wide classes.
     wide_blocks: u64,
     /// For each VM, the wide classes that it reads.
-wide_classes: Vec<Vec<u32>>,
+    wide_classes: Vec<Vec<u32>>,
 }
 
 impl<'a> OverlapIndex<'a> {
@@ -64,9 +64,16 @@ impl<'a> OverlapIndex<'a> {
     }
 
     /// Those of `vms` that have at least so many blocks in common, each with how many.
-    pub(crate) fn alike(&self, vms: &[usize], min_common: u64) -> impl Iterator<Item = (usize, u64)> {
-        let may_be = vms.iter().filter(move |&&vm| self.credits[vm] + self.wide_blocks >= min_common);
-        may_be.map(|&vm| (vm, self.common_with(vm))).filter(move |&(_, common)| common >= min_common)
+    pub(crate) fn alike(
+        &self,
+        vms: &[usize],
+        min_common: u64,
+    ) -> impl Iterator<Item = (usize, u64)> {
+        let may_be =
+            vms.iter().filter(move |&&vm| self.credits[vm] + self.wide_blocks >= min_common);
+        may_be
+            .map(|&vm| (vm, self.common_with(vm)))
+            .filter(move |&(_, common)| common >= min_common)
     }
 
     fn common_with(&self, vm: usize) -> u64 {

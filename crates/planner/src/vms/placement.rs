@@ -192,8 +192,8 @@ impl<'a> VmPlacement<'a> {
                 conflict |= rules_met.contains(&rule)
                     || self.apart.get(&(rule, host)).is_some_and(|&present| present > 0);
                 if vms.len() > 1 {
-rules_met.push(rule);
-}
+                    rules_met.push(rule);
+                }
             }
             demand = demand.plus(facts.demand);
         }

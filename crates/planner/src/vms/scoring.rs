@@ -18,7 +18,7 @@ pub(crate) struct ScoredPlacement<'s, 'a> {
     saved: f64,
     cost: f64,
     /// Each move, as the VM and the host that it left.
-journal: Vec<(usize, usize)>,
+    journal: Vec<(usize, usize)>,
 }
 
 /// How many of one host's VMs read each block set.
@@ -31,7 +31,11 @@ struct Readers {
 
 impl Readers {
     fn of(&self, block_set: usize) -> u32 {
-        self.first.get(block_set).or_else(|| self.others.get(&(block_set as u32))).copied().unwrap_or(0)
+        self.first
+            .get(block_set)
+            .or_else(|| self.others.get(&(block_set as u32)))
+            .copied()
+            .unwrap_or(0)
     }
 
     /// Returns the new count.
@@ -40,11 +44,11 @@ impl Readers {
         match self.first.get_mut(block_set) {
             Some(slot) => *slot = count,
             None if count == 0 => {
-self.others.remove(&(block_set as u32));
-}
-None => {
-self.others.insert(block_set as u32, count);
-}
+                self.others.remove(&(block_set as u32));
+            }
+            None => {
+                self.others.insert(block_set as u32, count);
+            }
         }
         count
     }
@@ -53,9 +57,9 @@ self.others.insert(block_set as u32, count);
 /// A state to roll back to.
 #[derive(Clone, Copy)]
 pub(crate) struct Checkpoint {
-journal_length: usize,
-saved: f64,
-cost: f64,
+    journal_length: usize,
+    saved: f64,
+    cost: f64,
 }
 
 impl<'s, 'a> ScoredPlacement<'s, 'a> {
@@ -63,7 +67,8 @@ impl<'s, 'a> ScoredPlacement<'s, 'a> {
         let hosts = start.cluster.hosts.len();
         let block_sets = &start.cluster.block_sets;
         let are_few = hosts * block_sets.len() <= MAX_SLOTS;
-        let slots = block_sets.partition_point(|block_set| are_few || is_widespread(block_set.readers, hosts));
+        let slots = block_sets
+            .partition_point(|block_set| are_few || is_widespread(block_set.readers, hosts));
         let none = |_| Readers { first: vec![0; slots], others: HashMap::default() };
         let readers = (0..hosts).map(none).collect();
         let sums = vec![HostReads::default(); hosts];
@@ -112,8 +117,8 @@ impl<'s, 'a> ScoredPlacement<'s, 'a> {
         sums.count_vm(cluster, facts.cache, vm, sign);
         for &block_set in &cluster.vms[vm].reads.under(facts.cache).block_sets {
             // A block set counts on a host from when its first reader arrives until its last one leaves.
-let readers_now = readers.change(block_set, arrives);
-if readers_now == u32::from(arrives) {
+            let readers_now = readers.change(block_set, arrives);
+            if readers_now == u32::from(arrives) {
                 sums.count_block_set(cluster.block_sets[block_set], sign);
             }
         }
@@ -131,11 +136,13 @@ if readers_now == u32::from(arrives) {
     /// Moves the VMs, whether or not they fit.
     pub(crate) fn relocate(&mut self, vms: &[usize], to: usize) {
         for &vm in vms {
-if let Some(from) = self.placement.host_of(vm) && from != to {
-self.shift(vm, from, to);
-self.journal.push((vm, from));
-}
-}
+            if let Some(from) = self.placement.host_of(vm)
+                && from != to
+            {
+                self.shift(vm, from, to);
+                self.journal.push((vm, from));
+            }
+        }
     }
 
     /// Like [`relocate`](Self::relocate), for VMs that are all on other hosts. Returns the steps.
@@ -179,9 +186,14 @@ self.journal.push((vm, from));
     /// The VM's blocks, each times the VMs on the host that read it. Unlike traffic, it grows with every one of them.
     pub(crate) fn affinity(&self, vm: usize, host: usize) -> f64 {
         let cluster = self.placement.cluster;
-        let block_sets = cluster.vms[vm].reads.under(cluster.snapshot.hosts[host].cache).block_sets.iter();
-        let blocks = |block_set: usize| cluster.block_sets[block_set].blocks + cluster.block_sets[block_set].storm_blocks;
-        block_sets.map(|&block_set| blocks(block_set) * f64::from(self.readers[host].of(block_set))).sum()
+        let block_sets =
+            cluster.vms[vm].reads.under(cluster.snapshot.hosts[host].cache).block_sets.iter();
+        let blocks = |block_set: usize| {
+            cluster.block_sets[block_set].blocks + cluster.block_sets[block_set].storm_blocks
+        };
+        block_sets
+            .map(|&block_set| blocks(block_set) * f64::from(self.readers[host].of(block_set)))
+            .sum()
     }
 
     pub(crate) fn checkpoint(&self) -> Checkpoint {
@@ -195,6 +207,6 @@ self.journal.push((vm, from));
             }
         }
         self.saved = checkpoint.saved;
-self.cost = checkpoint.cost;
+        self.cost = checkpoint.cost;
     }
 }

@@ -1,9 +1,9 @@
 //! Which reads count as a storm, and what the history remembers of them.
 
-use std::time::{Duration};
+use std::time::Duration;
 
-use model::history::{History};
-use model::{Bytes};
+use model::Bytes;
+use model::history::History;
 
 use crate::site::{DAY, EPOCH, Site, image, says};
 

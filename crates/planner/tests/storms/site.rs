@@ -1,12 +1,12 @@
 //! A cluster with a history, which tests take through epochs and days.
 
-use std::collections::{BTreeMap};
-use std::ops::{Range};
-use std::time::{Duration};
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::time::Duration;
 
 use model::history::{EndedStorm, EpochReads, History, VmReads};
 use model::sampling::{ContentSample, Key, Level, uniform_level};
-use model::sharing::{Classes};
+use model::sharing::Classes;
 use model::{Blocks, Bytes, Fingerprint, Host, Plan, SharingClass, Snapshot, Storm, Vm, VmName};
 
 pub(crate) const EPOCH: u64 = 90;
@@ -153,4 +153,3 @@ impl Site {
 pub(crate) fn says(plan: &Plan, words: &str) -> bool {
     plan.notes.iter().any(|note| note.contains(words))
 }
-

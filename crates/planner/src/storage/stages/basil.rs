@@ -59,7 +59,8 @@ fn slowest_first(placement: &DiskPlacement) -> Vec<(f64, usize)> {
 fn candidates<'a>(placement: &DiskPlacement<'a>, store: usize) -> Vec<(&'a [usize], Demand)> {
     let facts = placement.facts;
     let units = placement.movable_units(store).into_iter();
-    let past_cooldown = units.filter(|unit| unit.iter().all(|&disk| !facts.snapshot.disks[disk].resting));
+    let past_cooldown =
+        units.filter(|unit| unit.iter().all(|&disk| !facts.snapshot.disks[disk].resting));
     past_cooldown
         .map(|unit| (unit, facts.demand(unit.iter().copied())))
         .filter(|(_, demand)| demand.load > 0.0)

@@ -98,8 +98,8 @@ impl Search<'_> {
     fn is_promising(&self, next: usize, mut excess: i128, mut moved: i128) -> bool {
         for (_, demand) in &self.units[next..] {
             let taken = demand[self.resource].min(excess);
-            excess = excess - taken;
-            moved = moved + demand.space * taken / demand[self.resource];
+            excess -= taken;
+            moved += demand.space * taken / demand[self.resource];
             if excess == 0 {
                 break;
             }
@@ -144,8 +144,8 @@ impl Search<'_> {
                     placement.shift(unit, target, purpose);
                     moved += demand.space;
                 }
-                next = next + 1;
-                self.trials = self.trials + placement.facts.stores.len();
+                next += 1;
+                self.trials += placement.facts.stores.len();
                 continue;
             }
             self.consider(placement, moved);
@@ -154,7 +154,7 @@ impl Search<'_> {
             };
             placement.rewind(steps);
             next = last + 1;
-            moved = moved - self.units[last].1.space;
+            moved -= self.units[last].1.space;
         }
         placement.rewind(self.kept);
     }

@@ -55,7 +55,7 @@ pub(crate) struct Cluster<'a> {
     pub(crate) hosts: Vec<HostFacts>,
     pub(crate) vms: Vec<VmFacts>,
     /// The steady classes, and then the weighted ones of the storms. They say who reads alike. Traffic follows from
-/// `block_sets` instead.
+    /// `block_sets` instead.
     pub(crate) classes: Vec<Class>,
     pub(crate) storms: Storms<'a>,
     pub(crate) block_sets: Vec<BlockSet>,

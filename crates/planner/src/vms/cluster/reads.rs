@@ -47,7 +47,7 @@ pub(crate) struct ReadModel {
     /// How often its blocks are read again in an epoch, going by what its host was seen to fetch.
     pub(crate) repeats: f64,
     /// How far its reads crowd onto few of its blocks, from 0 for evenly to 1.
-pub(crate) skew: f64,
+    pub(crate) skew: f64,
 }
 
 impl ReadModel {
@@ -66,7 +66,7 @@ impl ReadModel {
 #[derive(Clone, Copy, Default)]
 pub(crate) struct HostReads {
     /// Reads that the cache cannot serve.
-pub(crate) bypassing: f64,
+    pub(crate) bypassing: f64,
     pub(crate) reads: f64,
     /// The reads, each times its VM's skew.
     pub(crate) skewed: f64,
@@ -101,7 +101,8 @@ impl HostReads {
         for &vm in vms.iter() {
             sums.count_vm(cluster, cache, vm, 1.0);
         }
-        let block_sets = union(vms.iter().map(|&vm| &cluster.vms[vm].reads.under(cache).block_sets));
+        let block_sets =
+            union(vms.iter().map(|&vm| &cluster.vms[vm].reads.under(cache).block_sets));
         for block_set in block_sets {
             sums.count_block_set(cluster.block_sets[block_set], 1.0);
         }

@@ -60,7 +60,8 @@ impl StormCacheModel {
 
     pub(crate) fn fetched_with(self, sums: StormBlocks, kept: f64, fitting_share: f64) -> f64 {
         let repeated = (sums.reads - sums.distinct).max(0.0);
-        sums.bypassing + (1.0 - kept) * (sums.distinct + repeated * self.lag * (1.0 - fitting_share))
+        sums.bypassing
+            + (1.0 - kept) * (sums.distinct + repeated * self.lag * (1.0 - fitting_share))
     }
 }
 

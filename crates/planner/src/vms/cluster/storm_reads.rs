@@ -41,8 +41,9 @@ impl<'a> StormReads<'a> {
         host_of: impl Fn(usize) -> Option<usize>,
     ) -> Vec<(usize, usize)> {
         let hosts = block_set.readers.iter().filter_map(|&vm| host_of(vm));
-        let mut hosts: Vec<usize> =
-            hosts.filter(|&host| self.cluster.snapshot.hosts[host].cache == block_set.cache).collect();
+        let mut hosts: Vec<usize> = hosts
+            .filter(|&host| self.cluster.snapshot.hosts[host].cache == block_set.cache)
+            .collect();
         hosts.sort_unstable();
         hosts.chunk_by(|a, b| a == b).map(|same| (same[0], same.len())).collect()
     }

@@ -125,7 +125,8 @@ fn served_when_cold(reads: &StormReads, placement: &CacheContents) -> f64 {
     let cluster = reads.cluster;
     let by_host = reads.by_host(|vm| placement.placement.host_of(vm));
     let served = by_host.into_iter().map(|(host, sums)| {
-        let fitting_share = fitting_share(&cluster.snapshot.hosts[host], sums.distinct).unwrap_or(1.0);
+        let fitting_share =
+            fitting_share(&cluster.snapshot.hosts[host], sums.distinct).unwrap_or(1.0);
         sums.reads - cluster.storms.cache_model.fetched_with(sums, 0.0, fitting_share)
     });
     served.sum()
@@ -148,12 +149,18 @@ fn served_after_moves(reads: &StormReads, before: &CacheContents, after: &CacheC
         let is_unchanged = readers(before.placement) == readers(after.placement);
         let inherited = inherited.get(&host).map_or(0.0, |blocks| blocks / sums.distinct.max(1.0));
         // Earlier moves or a restart may have left it short, even if no VM comes or goes now.
-        let must_refill =
-            |fitting_share: &f64| !is_unchanged || inherited < cache_model.kept(*fitting_share) - SAMPLING_TOLERANCE;
+        let must_refill = |fitting_share: &f64| {
+            !is_unchanged || inherited < cache_model.kept(*fitting_share) - SAMPLING_TOLERANCE
+        };
         let Some(fitting_share) = fitting_share(facts, footprint).filter(must_refill) else {
             return sums.reads - cache_model.fetched(sums, facts, footprint);
         };
-        sums.reads - cache_model.fetched_with(sums, inherited.min(cache_model.kept(fitting_share)), fitting_share)
+        sums.reads
+            - cache_model.fetched_with(
+                sums,
+                inherited.min(cache_model.kept(fitting_share)),
+                fitting_share,
+            )
     });
     served.sum()
 }

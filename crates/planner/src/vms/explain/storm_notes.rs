@@ -43,7 +43,8 @@ pub(crate) fn tight_caches(end: &VmPlacement, plan: &Plan) -> Option<Note> {
         moved.filter_map(|vm| end.host_of(*numbers.get(vm)? as usize)).collect();
     let is_tight = |&host: &usize| {
         let needed = HEADROOM * cache_footprint(cluster, host, end.residents(host));
-        fitting_share(&cluster.snapshot.hosts[host], needed).is_some_and(|fitting_share| fitting_share < 1.0)
+        fitting_share(&cluster.snapshot.hosts[host], needed)
+            .is_some_and(|fitting_share| fitting_share < 1.0)
     };
     let hosts: Vec<_> =
         targets.into_iter().filter(is_tight).map(|host| cluster.host_name(host)).collect();

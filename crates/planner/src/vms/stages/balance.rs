@@ -6,7 +6,8 @@ use crate::vms::cluster::MIN_COST;
 use crate::vms::placement::{Purpose, Step, VmPlacement};
 use crate::vms::scoring::ScoredPlacement;
 
-const BALANCED_RESOURCES: [HostResource; 3] = [HostResource::Memory, HostResource::Vcpus, HostResource::CpuUse];
+const BALANCED_RESOURCES: [HostResource; 3] =
+    [HostResource::Memory, HostResource::Vcpus, HostResource::CpuUse];
 /// Unevenness is the sum of the standard deviations of the hosts' shares. Up to this much is not worth small moves.
 const BALANCED_ENOUGH: f64 = 0.055;
 /// By how much a move must lower the unevenness, times the number of hosts.
@@ -98,8 +99,9 @@ fn best_move<'a>(
     });
 
     let mut moves: Vec<(f64, &[usize], usize)> = Vec::new();
-    let min_gain = if now.unevenness() <= BALANCED_ENOUGH { MIN_GAIN_WHEN_BALANCED } else { MIN_GAIN };
-let worth_it = now.unevenness() - min_gain / now.hosts;
+    let min_gain =
+        if now.unevenness() <= BALANCED_ENOUGH { MIN_GAIN_WHEN_BALANCED } else { MIN_GAIN };
+    let worth_it = now.unevenness() - min_gain / now.hosts;
     for &(from, from_shares) in &sources {
         for unit in
             placement.units_on(from).filter(|unit| unit.len() <= budget && cluster.is_free(unit))
@@ -114,8 +116,8 @@ let worth_it = now.unevenness() - min_gain / now.hosts;
                 then.count(shares(placement, to, placement.used(to).plus(demand)), 1.0);
                 let unevenness = then.unevenness();
                 if unevenness < worth_it {
-moves.push((unevenness, unit, to));
-}
+                    moves.push((unevenness, unit, to));
+                }
             }
         }
     }

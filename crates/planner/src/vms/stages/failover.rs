@@ -13,9 +13,9 @@ const MAX_TRIES: usize = 2000;
 pub(crate) fn shortfalls(placement: &mut VmPlacement) -> Vec<(usize, u64)> {
     let cluster = placement.cluster;
     if !cluster.snapshot.policy.n_plus_one {
-return Vec::new();
-}
-let mut hosts: Vec<usize> = placement.online_hosts().collect();
+        return Vec::new();
+    }
+    let mut hosts: Vec<usize> = placement.online_hosts().collect();
     hosts.sort_by_key(|&host| Reverse(placement.free(host)));
     let mut shortfalls = Vec::new();
     for &lost in &hosts {
@@ -34,8 +34,8 @@ let mut hosts: Vec<usize> = placement.online_hosts().collect();
         }
         placement.undo(&steps);
         if stranded > 0 {
-shortfalls.push((lost, stranded));
-}
+            shortfalls.push((lost, stranded));
+        }
     }
     shortfalls
 }

@@ -65,7 +65,7 @@ struct RequiredMoves<'l, 'a> {
 
 impl RequiredMoves<'_, '_> {
     /// Moves the whole unit if any of it must move for this purpose. If that fails for a unit that is split already, each
-/// host's part of it moves by itself.
+    /// host's part of it moves by itself.
     fn move_if_required(&mut self, unit: &[usize], purpose: Purpose) {
         let due: Vec<usize> = unit
             .iter()
@@ -76,10 +76,10 @@ impl RequiredMoves<'_, '_> {
             && unit.iter().any(|&vm| self.placement.host_of(vm).is_some());
         let purpose_of = |vm: usize| if due.contains(&vm) { purpose } else { Purpose::Together };
         if due.is_empty() {
-return;
-}
-let has_moved = self.send(unit, purpose_of);
-if !has_moved && is_split {
+            return;
+        }
+        let has_moved = self.send(unit, purpose_of);
+        if !has_moved && is_split {
             let is_due = |group: &&Vec<usize>| group.iter().any(|vm| due.contains(vm));
             for group in self.parts(unit).iter().filter(is_due) {
                 self.send(group, purpose_of);
@@ -112,7 +112,7 @@ if !has_moved && is_split {
     }
 
     /// Moves units off an overloaded host until it is within its limits or nothing can go. The unit that relieves it most
-/// goes first, and among equals the one with least memory.
+    /// goes first, and among equals the one with least memory.
     fn relieve(&mut self, host: usize) {
         let cluster = self.placement.cluster;
         loop {
@@ -161,20 +161,23 @@ if !has_moved && is_split {
                 .collect();
             hosts.sort_by_key(|&host| Reverse(placement.free(host)));
             for host in hosts.into_iter().take(MAX_HOSTS_TO_CLEAR) {
-if let Some(evictions) = make_room(placement, vms, host) {
-steps = evictions;
-target = Some(host);
-break;
-}
-}
-if target.is_none() {
-self.failures += 1;
-}
+                if let Some(evictions) = make_room(placement, vms, host) {
+                    steps = evictions;
+                    target = Some(host);
+                    break;
+                }
+            }
+            if target.is_none() {
+                self.failures += 1;
+            }
         }
         let Some(target) = target else { return false };
         for &vm in vms {
-            let purpose =
-                if placement.host_of(vm).is_none() { Purpose::FirstPlacement } else { purpose_of(vm) };
+            let purpose = if placement.host_of(vm).is_none() {
+                Purpose::FirstPlacement
+            } else {
+                purpose_of(vm)
+            };
             steps.extend(placement.step(&[vm], target, purpose));
         }
         if self.steps.len() + steps.len() > self.max_moves {
@@ -194,19 +197,21 @@ fn make_room(placement: &mut VmPlacement, vms: &[usize], host: usize) -> Option<
     smallest_first.sort_by_key(|unit| cluster.memory(unit));
     // Small ones can use up the only room that a large one would have found.
     let largest_first: Vec<Vec<usize>> = smallest_first.iter().rev().cloned().collect();
-    let ways = smallest_first.chunks(1).chain([&smallest_first[..], &largest_first]).filter_map(|others| {
-        let mut steps = Vec::new();
-        for other in others {
-            if placement.is_in_the_way(other, vms, host)
-                && let Some(elsewhere) = placement.nearest_with_room(other, host)
-            {
-                steps.extend(placement.step(other, elsewhere, Purpose::RoomFor(vms[0])));
+    let ways = smallest_first.chunks(1).chain([&smallest_first[..], &largest_first]).filter_map(
+        |others| {
+            let mut steps = Vec::new();
+            for other in others {
+                if placement.is_in_the_way(other, vms, host)
+                    && let Some(elsewhere) = placement.nearest_with_room(other, host)
+                {
+                    steps.extend(placement.step(other, elsewhere, Purpose::RoomFor(vms[0])));
+                }
             }
-        }
-        let is_enough = placement.fits(vms, host);
-        placement.undo(&steps);
-        is_enough.then_some(steps)
-    });
+            let is_enough = placement.fits(vms, host);
+            placement.undo(&steps);
+            is_enough.then_some(steps)
+        },
+    );
     let copied = |steps: &[Step]| steps.iter().map(|step| cluster.copied(step.vm)).sum::<u64>();
     let steps = ways.min_by_key(|steps| (copied(steps), steps.len()))?;
     for step in steps.iter() {
@@ -250,7 +255,8 @@ pub(crate) fn best_host(
         )
     };
     if hosts.len() > 4 * MAX_CANDIDATE_HOSTS {
-        let related = vms.iter().copied().chain(reads::partners(cluster, vms[0], MAX_CANDIDATE_HOSTS));
+        let related =
+            vms.iter().copied().chain(reads::partners(cluster, vms[0], MAX_CANDIDATE_HOSTS));
         let wanted: BTreeSet<usize> = related.filter_map(|vm| placement.host_of(vm)).collect();
         let mut keys: Vec<_> = hosts
             .iter()

@@ -41,8 +41,8 @@ pub(super) fn moves(start: &VmPlacement, max_moves: usize) -> SharingMoves {
     {
         return SharingMoves::default();
     }
-    let is_moderate =
-        cluster.classes.iter().map(|class| class.readers.len().pow(2)).sum::<usize>() <= MAX_MODERATE_PAIRS;
+    let is_moderate = cluster.classes.iter().map(|class| class.readers.len().pow(2)).sum::<usize>()
+        <= MAX_MODERATE_PAIRS;
     let mut search = Search::new(start, is_small, is_moderate);
     let mut best = SharingMoves::default();
     let mut by_smio = None;
@@ -56,15 +56,16 @@ pub(super) fn moves(start: &VmPlacement, max_moves: usize) -> SharingMoves {
     };
     let beginning = search.scored.checkpoint();
     // The run without a threshold also joins VMs whose few samples understate what they share.
-let thresholds: &[f64] = if is_moderate { &[cluster.snapshot.policy.similarity_threshold, 0.0] } else { &[] };
-for &threshold in thresholds {
-let greedy = smio::goal(start, threshold);
+    let thresholds: &[f64] =
+        if is_moderate { &[cluster.snapshot.policy.similarity_threshold, 0.0] } else { &[] };
+    for &threshold in thresholds {
+        let greedy = smio::goal(start, threshold);
         by_smio.get_or_insert_with(|| payback::moves_toward(start, &greedy, max_moves));
         consider(&greedy);
         for vm in 0..cluster.vms.len() {
             if let Some(host) = greedy.host_of(vm) {
-search.scored.relocate(&[vm], host);
-}
+                search.scored.relocate(&[vm], host);
+            }
         }
         search.climb();
         consider(&search.scored.placement);
@@ -75,13 +76,13 @@ search.scored.relocate(&[vm], host);
 
     let mut random = Xoshiro256PlusPlus::seed_from_u64(0);
     let restarts = if is_small { RESTARTS } else { 0 };
-for restart in 0..restarts {
+    for restart in 0..restarts {
         let kept = search.scored.checkpoint();
         search.perturb(2 + restart % 4, &mut random);
         search.climb();
         let is_better = consider(&search.scored.placement);
-// Every eighth restart goes on from a worse placement, to leave a local optimum.
-if !is_better && restart % 8 != 7 {
+        // Every eighth restart goes on from a worse placement, to leave a local optimum.
+        if !is_better && restart % 8 != 7 {
             search.scored.roll_back(kept);
         }
     }
@@ -192,8 +193,8 @@ impl<'s, 'a> Search<'s, 'a> {
             .filter_map(|&vm| placement.host_of(vm));
         for host in self.scored.origin(unit[0]).into_iter().chain(partners) {
             if targets.len() <= MAX_TARGETS && !targets.contains(&host) {
-targets.push(host);
-}
+                targets.push(host);
+            }
         }
         // A cache that is too small for its host's VMs is helped by any that leaves.
         let is_tight = self.cluster.snapshot.hosts[home].cache_size.is_some();
@@ -248,10 +249,11 @@ targets.push(host);
         let mut tries = Vec::new();
         for (number, candidates) in candidate_sets.iter().enumerate() {
             for &target in targets.iter().filter(|&&target| target != home || number > 0) {
-                let gain_bound = if self.is_small { f64::MAX } else { self.gain_bound(candidates, target) };
+                let gain_bound =
+                    if self.is_small { f64::MAX } else { self.gain_bound(candidates, target) };
                 if gain_bound > MIN_COST {
-tries.push((gain_bound, candidates, target));
-}
+                    tries.push((gain_bound, candidates, target));
+                }
             }
         }
         tries.sort_by(|a, b| b.0.total_cmp(&a.0));
@@ -278,11 +280,11 @@ tries.push((gain_bound, candidates, target));
         }
         let Some((candidates, target)) = best else {
             // Its similar neighbours would only try the same step again.
-if !self.is_small {
-for other in &candidate_sets[0] {
-self.is_tried[other[0]] = true;
-}
-}
+            if !self.is_small {
+                for other in &candidate_sets[0] {
+                    self.is_tried[other[0]] = true;
+                }
+            }
             return None;
         };
         self.gather(candidates, target);
@@ -309,7 +311,11 @@ self.is_tried[other[0]] = true;
         let mut best = (self.scored.benefit(), self.scored.checkpoint());
         for (number, unit) in candidates.iter().enumerate() {
             let checkpoint = self.scored.checkpoint();
-            if !self.admit(unit, target, if self.is_small { &candidates[..number] } else { candidates }) {
+            if !self.admit(
+                unit,
+                target,
+                if self.is_small { &candidates[..number] } else { candidates },
+            ) {
                 self.scored.roll_back(checkpoint);
             } else if self.scored.benefit() > best.0 {
                 best = (self.scored.benefit(), self.scored.checkpoint());

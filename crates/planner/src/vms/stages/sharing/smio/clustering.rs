@@ -86,8 +86,8 @@ fn ranked_pairs(start: &VmPlacement, groups: &[Group], threshold: f64) -> Vec<Pa
         for &class in classes {
             for &second in readers[class].iter().rev().take_while(|&&second| second > first) {
                 if common_blocks[second] == 0 {
-partners.push(second);
-}
+                    partners.push(second);
+                }
                 common_blocks[second] += cluster.classes[class].count;
             }
         }
@@ -97,8 +97,8 @@ partners.push(second);
             let similarity =
                 Overlap { common, total: sizes[first] + sizes[second] - common }.similarity();
             if similarity > threshold {
-similar.push((similarity, second));
-}
+                similar.push((similarity, second));
+            }
         }
         if similar.len() > MAX_PARTNERS {
             similar.select_nth_unstable_by(MAX_PARTNERS, |a, b| {
