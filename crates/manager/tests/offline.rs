@@ -54,11 +54,17 @@ fn a_plan_has_its_promised_keys() {
     let plan = json("plan --snapshot -", snapshot);
     assert_eq!(
         plan["moves"],
-        json!([{"vm": "a", "from": null, "to": "h1", "reason": "needs a host, and fits there"}])
+        json!([{
+            "vm": "a", "from": null, "to": "h1",
+            "reason": "needs a host, and fits there", "code": "first_placement",
+        }])
     );
     assert_eq!(
         plan["unmet"],
-        json!([{"subject": "b", "reason": "has no host: 1 host lacks memory"}])
+        json!([{
+            "subject": "b", "about": {"vm": "b"},
+            "reason": "has no host: 1 host lacks memory", "code": "no_host",
+        }])
     );
     assert_eq!(
         [&plan["disk_moves"], &plan["saved_bytes_per_epoch"], &plan["moved_bytes"]],

@@ -52,7 +52,7 @@ impl fmt::Display for Note {
             ),
             Self::TightCaches { hosts } => write!(
                 f,
-                "Even after the plan, the cache on {} is barely large enough for its VMs' recurring data, or too small. Storms may then fetch several times the forecast. A larger cache would prevent that.",
+                "Even after the plan, the recurring data of the VMs on {} barely fits in the cache, or does not fit. Storms may then fetch several times the forecast. A larger cache would prevent that.",
                 list(hosts, 4)
             ),
             Self::LatencyImbalance { before, after, threshold } => {

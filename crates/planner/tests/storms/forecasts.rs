@@ -55,7 +55,7 @@ fn a_plan_warns_of_caches_that_stay_tight() {
         snapshot.hosts.iter_mut().for_each(|host| host.cache_size = Some(Bytes::mib(cache_mib)));
         let plan = planner::plan(&snapshot).unwrap();
         assert_eq!(plan.moves.len(), 2);
-        says(&plan, "the cache on h0 and h1 is barely large enough")
+        says(&plan, "data of the VMs on h0 and h1 barely fits")
     };
     assert_eq!([900, 1050, 1200].map(warns), [true, true, false]);
 }
