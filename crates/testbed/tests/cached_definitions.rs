@@ -104,7 +104,7 @@ fn wait_for_problem(site: &Site, words: &str) -> Result<()> {
     site.wait_for_status("hosts", |host| host.to_string().contains(words))
 }
 
-/// Also that the VM's definition stays as it was.
+/// Also asserts that the VM's definition stays as it was.
 fn assert_refused(site: &Site, vm: &str, line: &str, words: &str) -> Result<()> {
     let before = saved(&site.hosts[0], vm)?;
     let refusal = site.json(line).err().with_context(|| format!("`{line}` was done"))?.to_string();
@@ -119,7 +119,7 @@ fn cached_disks(site: &Site) -> Result<String> {
     output(node.arg("--dir").arg(host.folder.join("node")).arg("cached-disks"))
 }
 
-/// With no memory of what it has offered.
+/// Starts a cache that has no record of its exports.
 fn replace_cache(site: &mut Site) -> Result<()> {
     site.kill_caches()?;
     fs::remove_dir_all(site.hosts[0].folder.join("run/kindred/nbd.sock.d"))?;

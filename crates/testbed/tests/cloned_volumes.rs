@@ -19,7 +19,7 @@ const NAMES: [&str; 2] = ["first", "second"];
 /// The store's folder has a link to the one file on each clone.
 struct Clones {
     /// Its mount namespace has the clones.
-    keeper: Process,
+    namespace_holder: Process,
     rig: Rig,
 }
 
@@ -34,17 +34,19 @@ impl Clones {
             exec sleep infinity";
         let mut unshare = Command::new("unshare");
         unshare.args(["--mount", "sh", "-ec", script, "sh"]).args(NAMES).current_dir(rig.path(""));
-        let keeper = rig.spawn(&mut unshare)?;
+        let namespace_holder = rig.spawn(&mut unshare)?;
         wait_for("the mounts", || Ok(fs::metadata(rig.path("mounted"))?))?;
         for name in NAMES {
             symlink(rig.path(name).join("disk"), rig.image(name))?;
         }
-        Ok(Self { keeper, rig })
+        Ok(Self { namespace_holder, rig })
     }
 
     fn command(&self, program: impl Into<PathBuf>) -> Command {
         let mut command = Command::new("nsenter");
-        command.args(["--mount", "--target", &self.keeper.id().to_string()]).arg(program.into());
+        command
+            .args(["--mount", "--target", &self.namespace_holder.id().to_string()])
+            .arg(program.into());
         command
     }
 

@@ -61,9 +61,13 @@ fn act(
             client.request(command::WRITE, flags, at, length, part)?;
         }
         Action::Zero { flags } => {
-            client.request(command::WRITE_ZEROES, flags, at, length, &[]).map(|()| part.fill(0))?
+            client.request(command::WRITE_ZEROES, flags, at, length, &[])?;
+            part.fill(0);
         }
-        Action::Trim => client.request(command::TRIM, 0, at, length, &[]).map(|()| part.fill(0))?,
+        Action::Trim => {
+            client.request(command::TRIM, 0, at, length, &[])?;
+            part.fill(0);
+        }
         Action::Flush => client.request(command::FLUSH, 0, 0, 0, &[])?,
     }
     Ok(())
@@ -182,13 +186,13 @@ fn over_tcp(rig: &Rig, size: &str) -> Result<(Process, TcpProxy, Cache)> {
         "--cache-size",
         "4M",
     ]))?;
-    let relay = TcpProxy::to(address)?;
+    let proxy = TcpProxy::to(address)?;
     let key = rig.path("key").display().to_string();
     let cache = rig.start_cache_with(
         "cache",
-        &["--size", size, "--store", &relay.address.to_string(), "--key", &key],
+        &["--size", size, "--store", &proxy.address.to_string(), "--key", &key],
     )?;
-    Ok((store, relay, cache))
+    Ok((store, proxy, cache))
 }
 
 fn shuffled(content: &[u8], seed: u64) -> Vec<u8> {
@@ -252,9 +256,9 @@ fn known_content_crosses_the_link_only_as_hashes_and_nothing_in_the_clear() {
         fs::write(rig.image(name), shuffled(&content, seed)).unwrap();
     }
     fs::write(rig.image("blank"), vec![0; content.len()]).unwrap();
-    let (_store, relay, cache) = over_tcp(&rig, "64M").unwrap();
+    let (_store, proxy, cache) = over_tcp(&rig, "64M").unwrap();
     cache.read("first").unwrap();
-    let carried = relay.take();
+    let carried = proxy.take();
     assert!(
         carried.len() > content.len()
             && !carried.windows(16).any(|window| window == &content[..16])
@@ -264,7 +268,7 @@ fn known_content_crosses_the_link_only_as_hashes_and_nothing_in_the_clear() {
         assert!(
             read_all(&mut cache.open(name).unwrap(), piece).unwrap() == shuffled(&content, seed)
         );
-        let carried = relay.take().len();
+        let carried = proxy.take().len();
         println!("reading {name} moved {:.2}%", 100.0 * carried as f64 / content.len() as f64);
         assert!(carried < content.len() / 50, "{carried}");
     }
@@ -275,7 +279,7 @@ fn known_content_crosses_the_link_only_as_hashes_and_nothing_in_the_clear() {
         .request(command::WRITE, flag::FUA, 0, copy.len() as u32, &copy)
         .unwrap();
     assert!(
-        relay.take().len() < content.len() / 50 && fs::read(rig.image("blank")).unwrap() == copy
+        proxy.take().len() < content.len() / 50 && fs::read(rig.image("blank")).unwrap() == copy
     );
 }
 
@@ -283,7 +287,7 @@ fn known_content_crosses_the_link_only_as_hashes_and_nothing_in_the_clear() {
 fn a_cache_without_a_key_of_the_store_gets_nothing() {
     let rig = Rig::new().unwrap();
     let other = Rig::new().unwrap();
-    let (_store, relay, _cache) = over_tcp(&rig, "1M").unwrap();
+    let (_store, proxy, _cache) = over_tcp(&rig, "1M").unwrap();
     fs::write(
         other.path("key"),
         output(other.store_command().unwrap().args(["key", "h1"])).unwrap(),
@@ -293,7 +297,7 @@ fn a_cache_without_a_key_of_the_store_gets_nothing() {
         "--size",
         "1M",
         "--store",
-        &relay.address.to_string(),
+        &proxy.address.to_string(),
         "--key",
         &other.path("key").display().to_string(),
     ];
@@ -330,7 +334,7 @@ fn a_vm_gets_only_its_own_disks_and_nothing_of_another_tenant() {
     let content = random_bytes(1, 2 * MIB);
     ["a", "b", "c"].iter().for_each(|name| fs::write(rig.image(name), &content).unwrap());
     fs::write(rig.image("d"), vec![0; content.len()]).unwrap();
-    let (_store, relay, cache) = over_tcp(&rig, "32M").unwrap();
+    let (_store, proxy, cache) = over_tcp(&rig, "32M").unwrap();
     let sockets = Sockets(cache.socket.clone());
     let offers = [(1, "a", "ours"), (2, "b", "ours"), (3, "c", "theirs"), (4, "d", "others")].map(
         |(vm, image, tenant)| CacheExports {
@@ -358,10 +362,10 @@ fn a_vm_gets_only_its_own_disks_and_nothing_of_another_tenant() {
             / content.len()
     };
     assert_eq!([(1, "a"), (2, "b"), (3, "c")].map(fetched_after), [1, 1, 2]);
-    relay.take();
+    proxy.take();
     open(4, "d").unwrap().request(command::WRITE, 0, 0, content.len() as u32, &content).unwrap();
     assert!(
-        relay.take().len() > content.len(),
+        proxy.take().len() > content.len(),
         "the store did not admit to having another tenant's content"
     );
 }
@@ -455,7 +459,7 @@ fn a_cache_that_is_cut_off_serves_nothing_stale_and_its_late_write_is_refused() 
     let late = random_bytes(2, 4096);
     let new = random_bytes(3, 4096);
     fs::write(rig.image("disk"), &old).unwrap();
-    let (_store, relay, cut_off) = over_tcp(&rig, "1M").unwrap();
+    let (_store, proxy, cut_off) = over_tcp(&rig, "1M").unwrap();
     let direct = fs::read_to_string(rig.path("log"))
         .unwrap()
         .split("address=")
@@ -474,14 +478,14 @@ fn a_cache_that_is_cut_off_serves_nothing_stale_and_its_late_write_is_refused() 
     let mut reader = cut_off.open("disk").unwrap();
     assert_eq!(read_all(&mut reader, 4096).unwrap(), old);
 
-    relay.cut(true);
+    proxy.cut(true);
     std::thread::scope(|threads| {
         // This write ends while the link is still cut, or the test would never end.
         healthy.open("disk").unwrap().request(command::WRITE, flag::FUA, 0, 4096, &new).unwrap();
         let reading = threads.spawn(|| read_all(&mut reader, 4096).unwrap());
         std::thread::sleep(std::time::Duration::from_millis(500));
         assert!(!reading.is_finished());
-        relay.cut(false);
+        proxy.cut(false);
         assert_eq!(reading.join().unwrap(), new);
     });
 
@@ -502,12 +506,12 @@ fn a_cache_that_is_cut_off_serves_nothing_stale_and_its_late_write_is_refused() 
         Ok(())
     })
     .unwrap();
-    relay.cut(true);
+    proxy.cut(true);
     (0..80).for_each(|_| order("aio_write -P 2 0 100\n"));
     std::thread::sleep(std::time::Duration::from_millis(300));
     vm.kill().and_then(|()| vm.wait()).unwrap();
     healthy.open("disk").unwrap().request(command::WRITE, flag::FUA, 0, 4096, &late).unwrap();
-    relay.cut(false);
+    proxy.cut(false);
     for _ in 0..10 {
         assert_eq!(cut_off.read("disk").unwrap(), late);
         std::thread::sleep(std::time::Duration::from_millis(100));

@@ -24,14 +24,14 @@ const BLOCKS: usize = 256;
 const MIB: usize = 1 << 20;
 
 /// What may be in each block after a crash: the write that was last flushed, or any later one.
-struct History {
+struct WriteHistory {
     random: Xoshiro256PlusPlus,
     /// Seeds of the content, oldest first.
     writes: Vec<Vec<u64>>,
     acknowledged: Vec<u64>,
 }
 
-impl History {
+impl WriteHistory {
     fn new(seed: u64, image: &Path) -> Result<Self> {
         fs::write(image, random_bytes(0, 4096).repeat(BLOCKS))?;
         File::open(image)?.sync_all()?;
@@ -96,7 +96,7 @@ impl History {
 fn crash_25_times(seed: u64) -> Result<()> {
     let rig = Rig::new()?;
     let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
-    let mut history = History::new(seed, &rig.image("disk"))?;
+    let mut history = WriteHistory::new(seed, &rig.image("disk"))?;
     let mut store = Some(rig.start_store()?);
     let mut cache = Some(rig.start_cache("cache", "512K")?);
     let open = |cache: &Option<Cache>| {
@@ -152,13 +152,13 @@ fn two_hundred_crashes_lose_no_flushed_write_and_leave_no_wrong_digest() {
 }
 
 /// A store on a real ext4 file system of its own, which only the sandbox sees.
-struct OwnDisk {
+struct StoreOnExt4 {
     store: Option<Daemon>,
     rig: Rig,
     sandbox: Sandbox,
 }
 
-impl OwnDisk {
+impl StoreOnExt4 {
     fn new(size: &str) -> Result<Self> {
         let disk = Self { store: None, rig: Rig::new()?, sandbox: Sandbox::temporary()? };
         disk.shell(&format!(r#"mkfs.ext4 -q -m 0 -b 4096 "$1" {size}; mount -o loop "$1" "$2""#))?;
@@ -193,7 +193,9 @@ impl OwnDisk {
 
     /// Stops the file system without writing anything that it had not made durable.
     fn lose_power(&mut self) -> Result<()> {
-        self.store.take().map(|store| store.end(Signal::KILL)).transpose()?;
+        if let Some(store) = self.store.take() {
+            store.end(Signal::KILL)?;
+        }
         self.shell(r#"xfs_io -x -c shutdown "$2"; umount "$2"; mount -o loop "$1" "$2""#).map(drop)
     }
 }
@@ -201,8 +203,8 @@ impl OwnDisk {
 #[test]
 fn power_loss_at_the_store_loses_nothing_while_the_cache_lives_and_nothing_flushed_if_it_dies_too_needs_root()
  {
-    let mut disk = OwnDisk::new("32M").unwrap();
-    let mut history = History::new(1, &disk.file("disk")).unwrap();
+    let mut disk = StoreOnExt4::new("32M").unwrap();
+    let mut history = WriteHistory::new(1, &disk.file("disk")).unwrap();
     disk.shell(r#"sync -f "$2""#).unwrap();
     disk.start_store().unwrap();
     let mut cache = disk.rig.start_cache("cache", "8M").unwrap();
@@ -260,7 +262,7 @@ fn unflushed_writes_are_never_made_again_over_later_ones() {
 
 #[test]
 fn a_full_disk_is_an_error_and_not_a_loss_needs_root() {
-    let mut disk = OwnDisk::new("12M").unwrap();
+    let mut disk = StoreOnExt4::new("12M").unwrap();
     fs::write(disk.file("ballast"), random_bytes(0, 2 * MIB)).unwrap();
     File::create(disk.file("disk")).unwrap().set_len(32 << 20).unwrap();
     disk.start_store().unwrap();
@@ -296,8 +298,8 @@ fn a_full_disk_is_an_error_and_not_a_loss_needs_root() {
 
 #[test]
 fn a_first_write_on_a_full_disk_survives_a_power_loss_needs_root() {
-    let mut disk = OwnDisk::new("12M").unwrap();
-    let mut history = History::new(1, &disk.file("disk")).unwrap();
+    let mut disk = StoreOnExt4::new("12M").unwrap();
+    let mut history = WriteHistory::new(1, &disk.file("disk")).unwrap();
     disk.start_store().unwrap();
     let cache = disk.rig.start_cache("cache", "1M").unwrap();
     let mut client = cache.open("disk").unwrap();
@@ -387,9 +389,10 @@ fn a_read_only_file_needs_no_store_and_a_change_to_it_is_noticed() {
     let rig = Rig::new().unwrap();
     let content = random_bytes(1, MIB + 100);
     let [first, second] = ["first", "second"].map(|name| rig.image(name).display().to_string());
-    [&first, &second]
-        .iter()
-        .for_each(|path| drop((fs::write(path, &content).unwrap(), digest(&[path]).unwrap())));
+    for path in [&first, &second] {
+        fs::write(path, &content).unwrap();
+        digest(&[path]).unwrap();
+    }
     let cache = rig
         .start_cache_with(
             "cache",
@@ -490,7 +493,7 @@ fn a_device_or_an_export_is_taken_only_if_it_cannot_change_needs_root() {
 
 #[test]
 fn a_disk_whose_writes_fail_or_stall_is_a_problem_until_they_go_on_needs_root() {
-    let mut disk = OwnDisk::new("12M").unwrap();
+    let mut disk = StoreOnExt4::new("12M").unwrap();
     File::create(disk.file("disk")).unwrap().set_len(8 << 20).unwrap();
     disk.start_store().unwrap();
     let cache = disk.rig.start_cache("cache", "1M").unwrap();

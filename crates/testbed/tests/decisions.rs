@@ -39,7 +39,7 @@ fn no_part_of_a_rejected_plan_comes_back_until_it_is_asked_for() {
     let (mut cluster, _nodes) = cluster("").unwrap();
     let id = cluster.json(&["drain", "h0"]).unwrap()["id"].to_string();
     cluster.json(&["reject", &id]).unwrap();
-    // Another plan, to other targets, would once have taken the same VMs along.
+    // A plan with other targets must not move the same VMs either.
     let other = cluster.json(&["drain", "h1"]).unwrap();
     assert_eq!(moved(&other), ["v2"]);
     assert!(other["unmet"].to_string().contains(&format!("plan {id} was rejected")), "{other}");

@@ -68,12 +68,12 @@ fn linked_clones_on_hosts_without_kindred_give_an_estimated_plan_over_read_only_
 fn the_doctor_names_each_fault_and_its_remedy() {
     let settings = "epoch_seconds = 2\nmigration_uri = 'test:///absent/{host}'\n[hosts.hh]\n[hosts.h0]\ncache = 'content'";
     let mut cluster = LoopbackCluster::start(settings).unwrap();
-    let examine = |cluster: &LoopbackCluster| {
+    let run_doctor = |cluster: &LoopbackCluster| {
         let result = cluster.kindred(&["doctor"]).unwrap().output().unwrap();
         assert_eq!(result.status.code(), Some(1));
         String::from_utf8(result.stdout).unwrap()
     };
-    assert!(examine(&cluster).contains(
+    assert!(run_doctor(&cluster).contains(
         "FAULT    hosts      No host has joined.\n                    → Run `kindred token`"
     ));
 
@@ -97,7 +97,7 @@ fn the_doctor_names_each_fault_and_its_remedy() {
         status["hosts"][1]["state"] == "online" && status["vms"][0]["reading"]["one_in"] == 64
     };
     cluster.until(&["status"], is_ready).unwrap();
-    let said = examine(&cluster);
+    let said = run_doctor(&cluster);
     println!("{said}");
     for finding in [
         "warning  manager    kindred.toml describes hh, which has not joined",
@@ -117,7 +117,7 @@ fn the_doctor_names_each_fault_and_its_remedy() {
 
     cluster.manager = None;
     fs::write(cluster.path("manager/kindred.toml"), "\nepoch_seconds = 0").unwrap();
-    let said = examine(&cluster);
+    let said = run_doctor(&cluster);
     assert!(
         said.contains("the manager is not running")
             && said.contains("line 2, epoch_seconds: 0 is not between"),

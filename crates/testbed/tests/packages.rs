@@ -51,13 +51,13 @@ fn shell_blocks(page: &str) -> impl Iterator<Item = &str> {
 }
 
 /// Follows the page's blocks of commands. The manager, the host and the storage server are all one machine.
-struct Reader<'a> {
+struct ManualFollower<'a> {
     machine: &'a DebianSystem,
     blocks: Vec<&'static str>,
     token: String,
 }
 
-impl Reader<'_> {
+impl ManualFollower<'_> {
     /// Runs the next block, which must hold `command`.
     fn follow(&mut self, command: &str) -> String {
         let block = self.blocks.remove(0);
@@ -127,7 +127,7 @@ fn the_installation_page_leads_to_a_running_cluster_that_an_upgrade_and_a_remova
     define(machine, "web1", "").unwrap();
     define(machine, "web2", "first=/bare").unwrap();
     run("virsh start web1");
-    let mut reader = Reader { machine, blocks, token: String::new() };
+    let mut reader = ManualFollower { machine, blocks, token: String::new() };
 
     assert!(reader.follow("--connect").contains("Estimated plan: no moves."));
     run("mkdir /var/lib/kindred; echo epoch_seconds = 12 >/var/lib/kindred/kindred.toml");

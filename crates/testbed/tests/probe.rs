@@ -25,14 +25,14 @@ const DISKS: [(&str, &str, &str); 4] = [
 /// Where the device-mapper volume starts on its disk.
 const VOLUME_START: usize = 1 << 20;
 
-struct Bench {
+struct ProbedGuest {
     guest: Guest,
     host: Host,
     blocks: Vec<Block>,
     sandbox: Sandbox,
 }
 
-impl Bench {
+impl ProbedGuest {
     fn start() -> Self {
         let sandbox = Sandbox::temporary().expect("a sandbox");
         Self::fill(sandbox).expect("a guest with its disks mounted")
@@ -192,48 +192,48 @@ const READ: &str = "cat '/virtio/deep/er/known file' >/dev/null";
 
 #[test]
 fn record_gives_name_offset_and_hash_of_every_block_needs_root() {
-    let bench = Bench::start();
+    let probed = ProbedGuest::start();
     for flags in ["bs=64k", "bs=6M iflag=direct", "bs=12k iflag=direct"] {
-        let events = bench.record(&on_every_disk(&format!(
+        let events = probed.record(&on_every_disk(&format!(
             "/usr/bin/dd status=none if='/MOUNT/deep/er/known file' of=/dev/null {flags}"
         )));
         DISKS.into_iter().for_each(|disk| {
-            bench.assert_traced(&events, disk, "deep/er/known file", Direction::Read)
+            probed.assert_traced(&events, disk, "deep/er/known file", Direction::Read)
         });
     }
-    bench.run("cp '/virtio/deep/er/known file' /tmp/source");
+    probed.run("cp '/virtio/deep/er/known file' /tmp/source");
     for (file, flags) in [("buffered", ""), ("direct", "oflag=direct")] {
-        let events = bench.record(&on_every_disk(&format!(
+        let events = probed.record(&on_every_disk(&format!(
             "/usr/bin/dd status=none if=/tmp/source of=/MOUNT/{file} bs=2M conv=fsync {flags}"
         )));
         DISKS
             .into_iter()
-            .for_each(|disk| bench.assert_traced(&events, disk, file, Direction::Write));
+            .for_each(|disk| probed.assert_traced(&events, disk, file, Direction::Write));
     }
 
     // The disk's completions interrupt the loop device's, while the probe is looking at those.
     let through_a_loop_device =
-        bench.record("losetup /dev/loop0 '/scsi/deep/er/known file' && cat /dev/loop0 >/dev/null");
+        probed.record("losetup /dev/loop0 '/scsi/deep/er/known file' && cat /dev/loop0 >/dev/null");
     assert!(through_a_loop_device.iter().all(|event| event.disk != "loop0"));
-    bench.assert_traced(&through_a_loop_device, DISKS[1], "deep/er/known file", Direction::Read);
+    probed.assert_traced(&through_a_loop_device, DISKS[1], "deep/er/known file", Direction::Read);
 
-    let said = bench.beside(
+    let said = probed.beside(
         "record --buffer 64k",
         "recording",
         &format!("kill -STOP $tool && {READ} && kill -CONT $tool"),
     );
     let counts: Vec<usize> = said.split([' ', ';']).filter_map(|word| word.parse().ok()).collect();
     assert!(
-        counts[1] > 1400 && counts[0] + counts[1] >= bench.blocks.len(),
+        counts[1] > 1400 && counts[0] + counts[1] >= probed.blocks.len(),
         "a stopped reader costs blocks, not I/O: {said}"
     );
 }
 
 #[test]
 fn the_agent_reports_exactly_the_blocks_that_the_sampling_function_chooses_needs_root() {
-    let bench = Bench::start();
+    let probed = ProbedGuest::start();
     let chosen = |rate: Level| -> BTreeSet<_> {
-        bench
+        probed
             .blocks
             .iter()
             .filter_map(|block| {
@@ -242,18 +242,18 @@ fn the_agent_reports_exactly_the_blocks_that_the_sampling_function_chooses_needs
             .collect()
     };
     let rate = Level::from_one_in(8).unwrap();
-    let reports = bench
+    let reports = probed
         .reports("--one-in 8 --cpu-percent 100", "cp '/nvme/deep/er/known file' /lvm/copy && sync");
     assert!(reports.iter().all(|report| report.rate == rate && report.dropped == 0));
-    assert_eq!(bench.known_samples(&reports, Direction::Read), chosen(rate));
-    assert_eq!(bench.known_samples(&reports, Direction::Write), chosen(rate));
+    assert_eq!(probed.known_samples(&reports, Direction::Read), chosen(rate));
+    assert_eq!(probed.known_samples(&reports, Direction::Write), chosen(rate));
 
-    let reports = bench.reports("--one-in 8 --cpu-percent 100 --sampling uniform", READ);
-    let sampled = bench.known_samples(&reports, Direction::Read);
+    let reports = probed.reports("--one-in 8 --cpu-percent 100 --sampling uniform", READ);
+    let sampled = probed.known_samples(&reports, Direction::Read);
     assert!(reports.iter().all(|report| report.method == Method::Uniform));
-    assert!((170..=200).contains(&sampled.len()), "{} of {}", sampled.len(), bench.blocks.len());
+    assert!((170..=200).contains(&sampled.len()), "{} of {}", sampled.len(), probed.blocks.len());
 
-    let reports = bench.reports(
+    let reports = probed.reports(
         "--one-in 1 --cpu-percent 0.01",
         &format!("for pass in 1 2 3; do echo 1 >/proc/sys/vm/drop_caches; {READ}; sleep 1; done"),
     );
@@ -263,9 +263,9 @@ fn the_agent_reports_exactly_the_blocks_that_the_sampling_function_chooses_needs
     );
 
     // With nobody at the channel, reads go on, and the losses are reported once somebody is.
-    bench.run(&format!("kindred-guest --interval 1 --one-in 8 --cpu-percent 100 >/tmp/said 2>&1 & until grep -q sampling /tmp/said; do sleep 0.1; done;
+    probed.run(&format!("kindred-guest --interval 1 --one-in 8 --cpu-percent 100 >/tmp/said 2>&1 & until grep -q sampling /tmp/said; do sleep 0.1; done;
                         sleep 2; echo 1 >/proc/sys/vm/drop_caches; {READ}; sleep 3"));
-    let mut channel = UnixStream::connect(bench.host.folder.join("run/channel")).unwrap();
+    let mut channel = UnixStream::connect(probed.host.folder.join("run/channel")).unwrap();
     channel.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
     let mut deframer = Deframer::default();
     let mut dropped = 0;
@@ -281,7 +281,7 @@ fn the_agent_reports_exactly_the_blocks_that_the_sampling_function_chooses_needs
     }
     assert!(dropped >= chosen(rate).len() as u64, "{dropped}");
 
-    let refusal = bench.run("mount -t tmpfs none /sys/kernel/btf; kindred-guest; echo status $?");
+    let refusal = probed.run("mount -t tmpfs none /sys/kernel/btf; kindred-guest; echo status $?");
     assert!(
         refusal.contains("this kernel has no BTF")
             && refusal.contains("CONFIG_DEBUG_INFO_BTF")

@@ -59,7 +59,7 @@ impl TwoVms {
         ]))
     }
 
-    /// Of each cache, in KiB.
+    /// Gives each VM so many KiB of both caches.
     fn give(&self, quotas: [u64; 2], levels: CacheLevels) -> Result<()> {
         let store = self.sockets.status()?.stores.pop().flatten().context("no store")?;
         let quotas = quotas.map(Bytes::kib).into_iter().zip(1..).map(|(size, vm)| VmQuota {
@@ -177,14 +177,15 @@ fn planned_quotas_are_undone_when_latency_rises_and_kept_when_it_falls_needs_roo
         });
         plan.unwrap()["id"].to_string()
     };
-    let verdict = |plan: &str| -> Value {
+    let trial_result = |plan: &str| -> Value {
         let measured = || {
             Some(site.json(&format!("history {plan}")).ok()?["measured_quotas"].take())
                 .filter(Value::is_object)
         };
-        let verdict = wait_for("the trial to end", || measured().context("it goes on")).unwrap();
+        let trial_result =
+            wait_for("the trial to end", || measured().context("it goes on")).unwrap();
         ["status", &format!("history {plan}")].into_iter().for_each(show);
-        verdict
+        trial_result
     };
     let is_limited =
         || host.virsh(&["dumpxml", "plain-heavy"]).unwrap().contains("<read_iops_sec>");
@@ -194,7 +195,7 @@ fn planned_quotas_are_undone_when_latency_rises_and_kept_when_it_falls_needs_roo
     assert!(is_limited());
     let flood = "for n in $(seq 24); do while [ ! -e /tmp/calm ]; do dd if=/dev/vda of=/dev/null bs=4k iflag=direct skip=$((RANDOM % 4000)) count=20; done >/dev/null 2>&1 & done";
     guests[0].run(host, flood).unwrap();
-    assert_eq!(verdict(&first)["undone"], true);
+    assert_eq!(trial_result(&first)["undone"], true);
     guests[0].run(host, "touch /tmp/calm").unwrap();
     wait_for("the limit to go", || (!is_limited()).then_some(()).context("it holds")).unwrap();
     assert!(
@@ -205,7 +206,7 @@ fn planned_quotas_are_undone_when_latency_rises_and_kept_when_it_falls_needs_roo
             .all(|vm| vm["quota"].is_null())
     );
 
-    let kept = verdict(&approve(&["plain-heavy"]));
+    let kept = trial_result(&approve(&["plain-heavy"]));
     let [before, after] = [0, 1].map(|side| kept["latency_ms"][side].as_f64().unwrap());
     assert!(kept["undone"] == json!(false) && after < before, "{kept}");
     // Quotas outlast the manager, and come back after the VM has lost its limit.

@@ -21,7 +21,7 @@ fn classroom() -> Scenario {
     Scenario::new(&RECORDINGS, Work::Boot, Routine::Stopped, 3, 12, 6).expect("boot recordings")
 }
 
-/// Over two weeks, with caches as large as the data of one VM.
+/// Simulates two weeks, with caches as large as the data of one VM.
 fn assert_placed_overnight_and_once_within_5_percent_of_the_best(scenario: &Scenario) {
     let cache_size = scenario.data_per_vm(&RECORDINGS);
     let simulate = |seed| Week::simulate(&RECORDINGS, scenario, cache_size, seed);

@@ -42,7 +42,8 @@ fn add_pair(cluster: &LoopbackCluster) -> Result<Vec<Process>> {
         cluster.start_node(&host)
     });
     let nodes = nodes.collect();
-    cluster.until(&["plan"], |plan| plan["state"] == "pending").and(nodes)
+    cluster.until(&["plan"], |plan| plan["state"] == "pending")?;
+    nodes
 }
 
 #[test]

@@ -241,7 +241,7 @@ impl Mixed {
             in_dom0(host, "cat /sys/block/$(basename $(readlink /dev/kindred/*/cached.img))/stat")
         };
         signal("STOP");
-        // Unchecked, the agent's reports would fill the ring several times over by then.
+        // Without a limit, the agent's reports would fill the ring several times over by then.
         std::thread::sleep(std::time::Duration::from_secs(20));
         let first = writes();
         wait_for("the guest to write", || (writes() != first).then_some(()).context("none"))

@@ -35,7 +35,7 @@ impl Accuracy {
         self.errors.iter().sum::<f64>() / self.errors.len() as f64
     }
 
-    /// The size of error that 95% of the pairs stay within.
+    /// The absolute error that 95% of the pairs stay within.
     pub fn percentile_95(&self) -> f64 {
         let sizes = self.errors.iter().map(|error| error.abs());
         workload::figures::percentile(sizes, 95).unwrap_or(f64::NAN)
@@ -56,7 +56,7 @@ impl fmt::Display for Accuracy {
     }
 }
 
-/// For content sampling at 1 in 64; the same against 1 in 16; and uniform sampling at 1 in 64.
+/// Measures content sampling at 1 in 64, content sampling at mixed rates, and uniform sampling at 1 in 64.
 pub fn measure() -> Result<[Accuracy; 3]> {
     let mut pieces = read_pieces()?;
     let mut random = Xoshiro256PlusPlus::seed_from_u64(1);
@@ -104,7 +104,7 @@ pub fn measure() -> Result<[Accuracy; 3]> {
     Ok(results)
 }
 
-/// Through the node's own index.
+/// Estimates the overlap with the index that a node uses.
 fn estimate(samples: [Vec<Key>; 2], rate: Level) -> Overlap {
     let mut index = SharingIndex::default();
     samples

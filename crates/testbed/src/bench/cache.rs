@@ -39,7 +39,8 @@ pub(super) fn cold() -> Result<Table> {
     let rig = rig()?;
     let mut table = Table::new("Case | Baseline | Its MiB/s | Kindred's | Ratio");
     misses(&rig, &mut table)?;
-    similar_vms(&rig, &mut table).map(|()| table)
+    similar_vms(&rig, &mut table)?;
+    Ok(table)
 }
 
 /// MiB/s of all the jobs together, one for each URI.
@@ -201,7 +202,8 @@ fn misses(rig: &Rig, table: &mut Table) -> Result<()> {
             &[cache.as_ref().map_or(uri(&rig.path("store.sock"), ""), |cache| cache.uri("large"))],
             &pattern,
         );
-        server.end(rustix::process::Signal::KILL).and(measured)
+        server.end(rustix::process::Signal::KILL)?;
+        measured
     };
     let theirs = || {
         measure(

@@ -29,7 +29,9 @@ fn ours() -> f64 {
     let start = Instant::now();
     let mut blocks = 0;
     while start.elapsed() < Duration::from_secs(1) {
-        (0..100).for_each(|_| _ = black_box(Fingerprint::of(black_box(&block))));
+        for _ in 0..100 {
+            black_box(Fingerprint::of(black_box(&block)));
+        }
         blocks += 100;
     }
     (blocks * BLOCK_SIZE) as f64 / MIB / start.elapsed().as_secs_f64()

@@ -42,7 +42,7 @@ fn take_in(index: &mut SharingIndex, batch: &Batch) {
     batch.iter().for_each(|&(vm, key)| index.insert(vm, key));
 }
 
-/// The peak, which has the sets' spare room and the allocator's waste in it.
+/// Prints the peak bytes for each entry, which include the sets' spare capacity and the allocator's waste.
 pub(super) fn print_index_memory(vms: u32, keys: u32) -> Result<()> {
     let memory = |key: &str| memory_in(&std::fs::read_to_string("/proc/self/status")?, key);
     let before = memory("VmRSS:")?;
@@ -66,7 +66,9 @@ pub(super) fn run() -> Result<Table> {
         let [theirs, ours] = interleave(9, || {
             let start = Instant::now();
             let mut set = HashSet::new();
-            plain.iter().for_each(|&key| _ = set.insert(key));
+            for &key in &plain {
+                set.insert(key);
+            }
             let theirs = rate(start);
             let start = Instant::now();
             let mut index = SharingIndex::default();

@@ -16,7 +16,7 @@ use crate::support::wait::not_interrupted;
 
 const GUESTS_PER_HOST: u32 = 100;
 const EPOCH: Duration = Duration::from_secs(45);
-/// Until all are connected, and the planner has three whole epochs to weigh.
+/// The epochs that pass until all nodes are connected and the planner has three whole ones.
 const WARM_UP: usize = 3;
 const ROUNDS: usize = 3;
 const MIB: f64 = (1 << 20) as f64;
@@ -32,7 +32,7 @@ struct ScaleFigures {
     manager_memory: Measurements,
 }
 
-/// With TCP and IP headers: all bytes, those to the manager, and those from it.
+/// Returns all bytes sent, those to the manager and those from it, with TCP and IP headers.
 fn counted_bytes(hub: &Machine) -> Result<[f64; 3]> {
     let listed = hub.script("nft list chain ip bench out", &[])?;
     let counts =
@@ -40,7 +40,7 @@ fn counted_bytes(hub: &Machine) -> Result<[f64; 3]> {
     counts.collect::<Vec<f64>>().try_into().ok().context("nft has lost its counters")
 }
 
-/// Returns the manager's line about it.
+/// Returns the manager's log line about that epoch.
 fn wait_for_epoch(cluster: &LoopbackCluster, count: usize) -> Result<String> {
     let deadline = Instant::now() + 10 * EPOCH;
     loop {
@@ -75,7 +75,7 @@ fn fullest_range(cluster: &LoopbackCluster, hub: &Machine, hosts: u32) -> Result
     Ok(sizes.iter().copied().fold(0.0, f64::max) * f64::from(hosts) / sizes.iter().sum::<f64>())
 }
 
-/// A run that left something out, or found the wrong thing, would be cheap for no good reason.
+/// A run that left VMs out or planned too little would look cheaper than it is.
 fn check_result(cluster: &LoopbackCluster, guests: u32) -> Result<()> {
     let snapshot = cluster.json(&["snapshot"])?;
     let plan = cluster.json(&["plan"])?;
@@ -99,9 +99,9 @@ fn measure(hosts: u32) -> Result<ScaleFigures> {
     let counters = r#"ip link set lo mtu 1500
         nft "table ip bench { chain out { type filter hook output priority 0; counter; tcp dport $1 counter; tcp sport $1 counter; }; }""#;
     hub.script(counters, &[cluster.address.port().to_string().as_ref()])?;
-    let simulated = SimulatedHosts::start(&cluster, hosts, guests, EPOCH)?;
+    let simulated_hosts = SimulatedHosts::start(&cluster, hosts, guests, EPOCH)?;
     let mean = |memory: fn(&Process) -> Result<Bytes>| -> Result<f64> {
-        Ok(simulated.nodes.iter().map(memory).sum::<Result<Bytes>>()?.get() as f64
+        Ok(simulated_hosts.nodes.iter().map(memory).sum::<Result<Bytes>>()?.get() as f64
             / MIB
             / f64::from(hosts))
     };

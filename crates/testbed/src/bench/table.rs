@@ -8,7 +8,7 @@ use anyhow::Result;
 #[derive(Clone, Default)]
 pub(super) struct Measurements(pub(super) Vec<f64>);
 
-/// Each round measures all sides, so that a slow spell of the machine meets them all.
+/// Each round measures all sides, so that a slow spell of the machine affects them alike.
 pub(super) fn interleave<const N: usize>(
     rounds: usize,
     mut round: impl FnMut() -> Result<[f64; N]>,

@@ -1,8 +1,8 @@
 //! Runs in a test guest: keeps a disk busy, and checks every byte that it reads against what it last wrote.
 //!
-//! kindred-load DISK MIB LEAST MOST KIB READ% RANDOM% SEED
+//! kindred-load DISK MIB MIN MAX KIB READ% RANDOM% SEED
 //!
-//! It first fills MIB of the disk. The number of outstanding I/Os then swings between LEAST and MOST. Several times a
+//! It first fills MIB of the disk. The number of outstanding I/Os then swings between MIN and MAX. Several times a
 //! second /tmp/DISK.load gets the requests made, their total latency in microseconds, and the faults seen. When
 //! /tmp/DISK.check exists, it reads everything back and removes that. Once /tmp/stop exists, it does so a last time,
 //! and /tmp/DISK.done gets the faults.
@@ -30,60 +30,59 @@ struct Load {
     disk: File,
     length: usize,
     seed: u64,
-    /// How often each place has been written. Its lock is held for the whole of a request.
+    /// How often each slot of the disk has been written. Its lock is held for the whole of a request.
     versions: Vec<Mutex<u64>>,
     next: AtomicU64,
-    level: AtomicU64,
+    queue_depth: AtomicU64,
     is_over: AtomicBool,
     /// Requests, microseconds and faults.
     counters: [AtomicU64; 3],
 }
 
 impl Load {
-    fn word(&self, place: u64, version: u64) -> [u8; 8] {
-        (self.seed << 56 ^ version << 32 ^ place | 1 << 63).to_le_bytes()
+    fn word(&self, slot: u64, version: u64) -> [u8; 8] {
+        (self.seed << 56 ^ version << 32 ^ slot | 1 << 63).to_le_bytes()
     }
 
-    fn fill(&self, buffer: &mut [u8], place: u64, version: u64) {
-        buffer.as_chunks_mut().0.fill(self.word(place, version));
+    fn fill(&self, buffer: &mut [u8], slot: u64, version: u64) {
+        buffer.as_chunks_mut().0.fill(self.word(slot, version));
     }
 
-    fn holds(&self, buffer: &[u8], place: u64, version: u64) -> bool {
-        let word = self.word(place, version);
+    fn holds(&self, buffer: &[u8], slot: u64, version: u64) -> bool {
+        let word = self.word(slot, version);
         buffer.as_chunks().0.iter().all(|found| *found == word)
     }
 
-    fn work(&self, rank: u64, [read_percent, random_percent]: [u32; 2]) {
-        let mut dice = SmallRng::seed_from_u64(self.seed << 8 | rank);
+    fn work(&self, worker: u64, [read_percent, random_percent]: [u32; 2]) {
+        let mut random = SmallRng::seed_from_u64(self.seed << 8 | worker);
         let mut memory = vec![0; self.length + 4096];
         let aligned = memory.as_ptr().align_offset(4096);
         let buffer = &mut memory[aligned..aligned + self.length];
-        let places = self.versions.len() as u64;
+        let slots = self.versions.len() as u64;
         while !self.is_over.load(Relaxed) {
-            if rank >= self.level.load(Relaxed) {
+            if worker >= self.queue_depth.load(Relaxed) {
                 std::thread::sleep(TICK);
                 continue;
             }
-            if dice.random_ratio(random_percent, 100) {
-                self.next.store(dice.random_range(0..places), Relaxed);
+            if random.random_ratio(random_percent, 100) {
+                self.next.store(random.random_range(0..slots), Relaxed);
             }
-            let place = self.next.fetch_add(1, Relaxed) % places;
-            let Ok(mut version) = self.versions[place as usize].try_lock() else { continue };
-            let offset = place * self.length as u64;
+            let slot = self.next.fetch_add(1, Relaxed) % slots;
+            let Ok(mut version) = self.versions[slot as usize].try_lock() else { continue };
+            let offset = slot * self.length as u64;
             let start = Instant::now();
-            let is_right = if dice.random_ratio(read_percent, 100) {
+            let is_right = if random.random_ratio(read_percent, 100) {
                 self.disk.read_exact_at(buffer, offset).is_ok()
-                    && self.holds(buffer, place, *version)
+                    && self.holds(buffer, slot, *version)
             } else {
                 *version += 1;
-                self.fill(buffer, place, *version);
+                self.fill(buffer, slot, *version);
                 self.disk.write_all_at(buffer, offset).is_ok()
             };
             let amounts = [1, start.elapsed().as_micros() as u64, u64::from(!is_right)];
-            self.counters
-                .iter()
-                .zip(amounts)
-                .for_each(|(sum, amount)| _ = sum.fetch_add(amount, Relaxed));
+            for (sum, amount) in self.counters.iter().zip(amounts) {
+                sum.fetch_add(amount, Relaxed);
+            }
         }
     }
 
@@ -97,13 +96,13 @@ impl Load {
             if !is_writing {
                 self.disk.read_exact_at(&mut bulk.0, offset)?;
             }
-            for ((buffer, version), place) in
+            for ((buffer, version), slot) in
                 bulk.0.chunks_mut(self.length).zip(&versions).zip(first..)
             {
                 let version = **version;
                 if is_writing {
-                    self.fill(buffer, place, version);
-                } else if !self.holds(buffer, place, version) {
+                    self.fill(buffer, slot, version);
+                } else if !self.holds(buffer, slot, version) {
                     self.counters[2].fetch_add(1, Relaxed);
                 }
             }
@@ -123,7 +122,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mut arguments = std::env::args().skip(1);
     let name = arguments.next().ok_or("no disk")?;
     let numbers: Vec<u64> = arguments.map(|word| word.parse()).collect::<Result<_, _>>()?;
-    let [mib, least, most, kib, read_percent, random_percent, seed] = numbers[..] else {
+    let [mib, min_depth, max_depth, kib, read_percent, random_percent, seed] = numbers[..] else {
         return Err("seven numbers".into());
     };
     let direct = rustix::fs::OFlags::DIRECT.bits() as i32;
@@ -137,21 +136,22 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         seed,
         versions: (0..mib * 1024 / kib).map(|_| Mutex::new(0)).collect(),
         next: 0.into(),
-        level: least.into(),
+        queue_depth: min_depth.into(),
         is_over: false.into(),
         counters: Default::default(),
     };
     load.sweep(true)?;
     std::thread::scope(|scope| {
         let load = &load;
-        (0..most).for_each(|rank| {
-            _ = scope.spawn(move || load.work(rank, [read_percent as u32, random_percent as u32]))
-        });
+        for worker in 0..max_depth {
+            scope.spawn(move || load.work(worker, [read_percent as u32, random_percent as u32]));
+        }
         while !Path::new("/tmp/stop").exists() {
             let phase =
                 UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64() / DAY.as_secs_f64() % 1.0;
-            load.level.store(
-                least + ((most - least) as f64 * (2.0 * phase - 1.0).abs()).round() as u64,
+            load.queue_depth.store(
+                min_depth
+                    + ((max_depth - min_depth) as f64 * (2.0 * phase - 1.0).abs()).round() as u64,
                 Relaxed,
             );
             let check = format!("/tmp/{name}.check");

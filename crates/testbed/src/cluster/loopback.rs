@@ -27,7 +27,7 @@ pub struct LoopbackCluster {
     pub address: SocketAddr,
     pub manager: Option<Process>,
     pub folder: TempDir,
-    /// Whose loopback it uses, if not this machine's.
+    /// The sandbox machine whose loopback it uses. With `None` it uses the real host's.
     machine: Option<Machine>,
 }
 
@@ -81,7 +81,7 @@ impl LoopbackCluster {
         wait_for_answer(&arguments.join(" "), || self.json(arguments), holds)
     }
 
-    /// `None` where it uses this machine's loopback.
+    /// `None` if it uses the real host's loopback.
     pub fn machine(&self) -> Option<&Machine> {
         self.machine.as_ref()
     }
@@ -177,13 +177,13 @@ impl LoopbackCluster {
     }
 }
 
-/// What an agent sends that has read the numbered blocks.
+/// The frames that an agent would send after reading the numbered blocks.
 pub fn frames(blocks: Range<u32>, rate: Level) -> Result<Vec<u8>> {
     let samples = blocks.map(|block| sample(&block.to_le_bytes(), Level::EVERY_BLOCK));
     framed(&samples.filter(|sample| sample.level >= rate).collect::<Vec<_>>(), rate)
 }
 
-/// Of a block with this content, which is among those picked at `rate`.
+/// The sample of a block with this content, given that it was picked at `rate`.
 pub fn sample(content: &[u8], rate: Level) -> Sample {
     let fingerprint = Fingerprint::of(content);
     Sample {

@@ -22,7 +22,7 @@ const GUESTS_PER_APPLICATION: u32 = 20;
 const SOURCES: [(u32, f64); 3] = [(250, 0.8), (600, 0.75), (350, 1.0)];
 const REPORTS_PER_EPOCH: usize = 3;
 
-/// About 1,000 of them, which stand for 250 MiB.
+/// About 1,000 samples, which stand for 250 MiB.
 fn reads_of(guest: u32) -> Vec<Sample> {
     let mut random = Xoshiro256PlusPlus::seed_from_u64(guest.into());
     let application = guest / GUESTS_PER_APPLICATION;
@@ -38,7 +38,7 @@ fn reads_of(guest: u32) -> Vec<Sample> {
     samples
 }
 
-/// Either one, so that a guest takes one descriptor.
+/// The listener is closed once it has accepted, so that a guest needs only one file descriptor.
 enum Channel {
     Waiting(UnixListener),
     Open(UnixStream),
@@ -80,7 +80,7 @@ pub struct SimulatedHosts {
 }
 
 impl SimulatedHosts {
-    /// For the manager of a fleet of so many hosts.
+    /// The manager's settings for so many hosts.
     pub fn settings(hosts: u32, epoch: Duration) -> String {
         let caches: String =
             (0..hosts).map(|host| format!("[hosts.h{host}]\ncache = 'content'\n")).collect();
@@ -113,9 +113,9 @@ impl SimulatedHosts {
             output(join.args(["--metrics", "127.0.0.1:0"]))?;
         }
         let nodes = (0..hosts).map(|host| cluster.start_node(&format!("h{host}")));
-        let simulated = Self { nodes: nodes.collect::<Result<_>>()?, _life: Arc::new(()) };
+        let simulated_hosts = Self { nodes: nodes.collect::<Result<_>>()?, _life: Arc::new(()) };
 
-        let life = Arc::downgrade(&simulated._life);
+        let life = Arc::downgrade(&simulated_hosts._life);
         let mut due = Instant::now();
         let pause = epoch / (guests * REPORTS_PER_EPOCH as u32);
         std::thread::spawn(move || -> Result<()> {
@@ -128,6 +128,6 @@ impl SimulatedHosts {
             }
             Ok(())
         });
-        Ok(simulated)
+        Ok(simulated_hosts)
     }
 }

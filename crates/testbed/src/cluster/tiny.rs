@@ -22,12 +22,12 @@ use crate::support::parallel::in_parallel;
 /// One group's data fits, and two groups' does not.
 pub const CACHE_SIZE: Bytes = Bytes::mib(48);
 const DISK_SIZE: Bytes = Bytes::mib(64);
-/// What a group has in common, what each of its guests has of its own, and what the lone guest has.
+/// The sizes of a group's common data, of each member's own data, and of the lone guest's data.
 const DATA: [Bytes; 3] = [Bytes::mib(32), Bytes::kib(1536), Bytes::mib(4)];
-/// With more, a guest inside an emulated host leaves that host no time for anything else.
+/// Xen guests get less data, because they would leave their emulated host no time for anything else.
 const DATA_ON_XEN: [Bytes; 3] = [Bytes::mib(3), Bytes::kib(384), Bytes::kib(512)];
 
-/// One guest, with the truth that Kindred has to find out.
+/// One guest with its true group, which Kindred has to find out.
 pub struct TinyGuest {
     pub guest: Guest,
     /// `None` for the guest that shares nothing.
@@ -161,7 +161,7 @@ impl TinyCluster {
         self.site.sent_by_storage(|| self.site.json("plan --wait").map(drop))
     }
 
-    /// The truth, by name.
+    /// The true groups, as sets of guests' names.
     pub fn groups(&self) -> BTreeSet<BTreeSet<String>> {
         let guests =
             |group: usize| self.guests.iter().filter(move |member| member.group == Some(group));

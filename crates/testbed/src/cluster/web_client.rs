@@ -38,7 +38,7 @@ impl WebClient {
         command_on_network(self.machine.as_ref(), program)
     }
 
-    /// With no token unless `options`, which are curl's, give one.
+    /// Sends a request with curl. It carries no token unless `options` add one.
     pub fn request(&self, path: &str, options: &[&str]) -> Result<HttpResponse> {
         let url =
             if path.contains("://") { path.to_owned() } else { format!("{}{path}", self.url) };
@@ -111,7 +111,7 @@ impl WebClient {
     }
 }
 
-/// It reads `input`, and an error has what it printed.
+/// Runs promtool with `input` on its standard input. An error holds what it printed.
 pub fn promtool(arguments: &[&str], input: &str) -> Result<()> {
     let mut command = Command::new(built("../prometheus/usr/bin/promtool")?);
     let mut child = command

@@ -47,7 +47,7 @@ impl Qemu {
         Ok(monitor)
     }
 
-    /// A command of qemu-io, such as `write -P 7 0 4k`.
+    /// Runs a command of qemu-io, such as `write -P 7 0 4k`.
     pub fn io(&mut self, line: &str) -> Result<()> {
         let before = fs::read(&self.log)?.len();
         let arguments = json!({"command-line": format!("qemu-io disk \"{line}\"")});

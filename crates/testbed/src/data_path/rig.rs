@@ -55,7 +55,7 @@ impl Rig {
         Process::spawn(command, &self.path("log"))
     }
 
-    /// On the socket `name`. Paths in `arguments` start at the rig's folder.
+    /// Starts nbdkit on the socket `name`. Paths in `arguments` start at the rig's folder.
     pub fn start_nbdkit(&self, name: &str, arguments: &str) -> Result<Process> {
         let socket = self.path(name);
         fs::remove_file(&socket).ok();
@@ -69,7 +69,8 @@ impl Rig {
                 .arg(&socket)
                 .args(arguments.split(' ')),
         )?;
-        wait_for("nbdkit", || Ok(fs::metadata(&socket)?)).map(|_| server)
+        wait_for("nbdkit", || Ok(fs::metadata(&socket)?))?;
+        Ok(server)
     }
 
     pub fn start_store(&self) -> Result<Process> {
@@ -86,7 +87,8 @@ impl Rig {
             Command::new(built("kindred-cache")?).arg("--socket").arg(&socket).args(arguments),
         )?;
         let cache = Cache { socket, process };
-        wait_for("the cache", || cache.status()).map(|_| cache)
+        wait_for("the cache", || cache.status())?;
+        Ok(cache)
     }
 }
 
@@ -103,7 +105,7 @@ pub fn uri(socket: &Path, image: &str) -> String {
     format!("nbd+unix:///{image}?socket={}", socket.display())
 }
 
-/// In requests of `piece` bytes.
+/// Reads the whole disk, in requests of `piece` bytes.
 pub fn read_all(client: &mut Client, piece: usize) -> Result<Vec<u8>> {
     let mut content = vec![0; client.size as usize];
     content
@@ -113,7 +115,7 @@ pub fn read_all(client: &mut Client, piece: usize) -> Result<Vec<u8>> {
     Ok(content)
 }
 
-/// The VM `vm<number>`, with one disk that it writes and does not share.
+/// The exports of the VM `vm<number>`: one writable disk that it does not share.
 pub fn vm_exports(number: u128, image: &str) -> Result<CacheExports> {
     let image = image.to_owned();
     let disk = CachedDisk { image, read_only: false, is_device: false, is_shareable: Some(false) };
@@ -145,7 +147,7 @@ impl Cache {
         Ok(Client::connect(&self.uri(image))?)
     }
 
-    /// Over a new connection.
+    /// Reads the whole image over a new connection.
     pub fn read(&self, image: &str) -> Result<Vec<u8>> {
         read_all(&mut self.open(image)?, 1 << 20)
     }

@@ -11,7 +11,7 @@ use crate::machines::sandbox::Machine;
 use crate::support::programs::{built, output};
 use crate::support::wait::wait_for;
 
-/// An nbdkit that comes before the guests where the machine allows that, since they do not slow a real device either.
+/// An nbdkit with real-time priority, where that is allowed, because busy guests do not slow a real device either.
 pub fn server(machine: &Machine) -> Command {
     let mut command = machine.command("sh");
     command.args(["-c", r#"chrt --fifo --pid 1 $$; exec nbdkit "$@""#, "sh"]);

@@ -13,7 +13,7 @@ pub(super) fn run_and_print(line: &str, command: &mut Command) -> Result<String>
     output(command).inspect(|printed| print!("{printed}"))
 }
 
-/// With the terminal, for colours and progress bars.
+/// Gives the command the terminal, so that it shows colours and progress bars.
 pub(super) fn run_on_terminal(line: &str, command: &mut Command) -> Result<String> {
     println!("\n{}", style(format!("$ {line}")).bold());
     let status = command.status()?;

@@ -17,7 +17,7 @@ use crate::support::parallel::in_parallel;
 use crate::support::percent::gain;
 use crate::support::wait::wait_for;
 
-/// Each with the milliseconds that a read takes. It serves one request at a time.
+/// Each datastore serves one request at a time, and a read takes so many milliseconds.
 const DATASTORES: [(&str, u32); 3] = [("bronze", 18), ("silver", 9), ("gold", 6)];
 const GUESTS: usize = 4;
 const TARGETS: [&str; 2] = ["vda", "vdb"];
@@ -30,7 +30,7 @@ const SETTINGS: &str =
 
 pub(crate) struct DatastoreDemo {
     pub site: Site,
-    /// Each with its host, and the workloads of its disks.
+    /// Each guest, with its host and the workloads of its disks.
     guests: Vec<(Guest, usize, [IoProfile; 2])>,
     seed: u64,
 }
@@ -65,19 +65,20 @@ impl DatastoreDemo {
     }
 
     fn boot(&self) -> Result<()> {
-        let started = in_parallel(self.guests.iter().zip(0..), |((guest, host, kinds), number)| {
-            let host = &self.site.hosts[*host];
-            guest.boot(host)?;
-            guest.run(host, "kindred-guest --one-in 1024 --interval 2 >/dev/console 2>&1 &")?;
-            load::start(
-                guest,
-                host,
-                DISK_MIB,
-                &[0, 1].map(|disk| {
-                    (TARGETS[disk], kinds[disk], self.seed << 3 | number << 1 | disk as u64)
-                }),
-            )
-        });
+        let started =
+            in_parallel(self.guests.iter().zip(0..), |((guest, host, profiles), number)| {
+                let host = &self.site.hosts[*host];
+                guest.boot(host)?;
+                guest.run(host, "kindred-guest --one-in 1024 --interval 2 >/dev/console 2>&1 &")?;
+                load::start(
+                    guest,
+                    host,
+                    DISK_MIB,
+                    &[0, 1].map(|disk| {
+                        (TARGETS[disk], profiles[disk], self.seed << 3 | number << 1 | disk as u64)
+                    }),
+                )
+            });
         started.map(drop)
     }
 
@@ -104,7 +105,7 @@ impl DatastoreDemo {
         ])
     }
 
-    /// In the order of [`DATASTORES`], where the manager trusts its fit.
+    /// The fitted performance of each of [`DATASTORES`], or `None` where the manager does not trust the fit yet.
     fn performances(&self) -> Result<Vec<Option<f64>>> {
         let status = self.site.json("datastores")?;
         let all = status["datastores"].as_array().context("no datastores")?;
@@ -141,10 +142,11 @@ impl DatastoreDemo {
         self.guests.iter().try_for_each(|(guest, ..)| {
             site.run_kindred(&run_and_print, &format!("enroll {}", guest.name)).map(drop)
         })?;
-        let kinds = self.guests.iter().flat_map(|(_, _, kinds)| kinds.map(|kind| kind.name));
+        let profiles =
+            self.guests.iter().flat_map(|(_, _, profiles)| profiles.map(|profile| profile.name));
         narrate(&format!(
             "Booting the guests. Their disks run the workloads {}, and check every byte.",
-            model::text::list(kinds, 8)
+            model::text::list(profiles, 8)
         ));
         self.boot()?;
         let before = self.measure()?;

@@ -11,22 +11,22 @@ use crate::support::percent::percent_reduction;
 pub struct StormSavings {
     pub without_cache: Bytes,
     pub from_empty_caches: Bytes,
-    /// From caches that have served one storm, so that their warming is not taken for the plan's saving.
+    /// The caches have served one storm by now, so their warming is not taken for the plan's saving.
     pub cache_alone: Bytes,
     /// The caches still hold what the first placement left in them.
     pub first_after_plan: Bytes,
-    /// From caches that have settled on the new placement.
+    /// The caches have settled on the new placement.
     pub after_plan: Bytes,
     pub forecast: StormForecast,
 }
 
 impl StormSavings {
-    /// In percent, as the plan prints it: of what goes through the caches, and so without overlays and digests.
+    /// The percentage that the plan prints. It counts only what goes through the caches, so no overlays or digests.
     pub fn reduction_in_plan(&self) -> f64 {
         percent_reduction(self.forecast.fetched_bytes, self.forecast.later_bytes)
     }
 
-    /// In percent, of `after_plan` from `cache_alone`.
+    /// The predicted percentage by which `after_plan` is below `cache_alone`.
     pub fn predicted_reduction(&self) -> f64 {
         self.predicted_share(self.forecast.later_bytes)
     }

@@ -19,7 +19,7 @@ use crate::support::parallel::{in_parallel, one_per_core};
 use crate::support::wait::wait_for;
 
 const HOSTS: [Libvirt; 3] = [Libvirt::V9, Libvirt::V11, Libvirt::V11];
-/// Each with what its users do once their VM is up, a case of `shell/golden-work.sh`.
+/// Each image comes with what its users do once their VM is up, a case of `shell/golden-work.sh`.
 const GOLDEN_IMAGES: [(&str, &str); 2] = [("classroom", "classroom"), ("lab", "16s")];
 const CLONES_PER_IMAGE: usize = 3;
 const GUEST_MEMORY: Bytes = Bytes::mib(384);
@@ -271,7 +271,7 @@ impl StormDemo {
         self.cluster.site.run_kindred(&run_on_terminal, line).map(drop)
     }
 
-    /// With each VM's name in place of `VM`.
+    /// Runs the command once for each VM, with its name in place of `VM`.
     fn kindred_for_each_vm(&self, line: &str) -> Result<()> {
         for vm in &self.vms {
             self.cluster.site.run_kindred(&run_and_print, &line.replace("VM", &vm.guest.name))?;

@@ -101,13 +101,9 @@ fn check(cluster: &TinyCluster) -> Result<()> {
     narrate("Checking with libvirt and inside the guests.");
     cluster.verify_guests()?;
     for host in &cluster.site.hosts {
-        println!(
-            "{} runs {}",
-            host.name,
-            Some(host.domains("--state-running")?.join(" "))
-                .filter(|names| !names.is_empty())
-                .unwrap_or("nothing".into())
-        );
+        let running = host.domains("--state-running")?;
+        let names = if running.is_empty() { "nothing".to_owned() } else { running.join(" ") };
+        println!("{} runs {names}", host.name);
     }
     println!("No guest rebooted, and every file reads back as it was written.");
     Ok(())

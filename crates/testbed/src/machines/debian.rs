@@ -12,7 +12,7 @@ use crate::machines::sandbox::{Daemon, Machine, Sandbox, child_of};
 use crate::support::programs::{built, output};
 use crate::support::wait::wait_for;
 
-/// In a cgroup of its own in each hierarchy, which systemd is free to fill.
+/// Boots the container in a new cgroup of each hierarchy, below which its systemd may make others.
 const BOOT: &str = r#"
 root=$1; shift
 for group; do mkdir "$group"; echo $$ >"$group/cgroup.procs"; done
@@ -31,7 +31,7 @@ pub struct DebianSystem {
 }
 
 impl DebianSystem {
-    /// `kind` is one of that script's names. What it writes stays in the sandbox.
+    /// `kind` names a system of `scripts/setup-debian`. What it writes stays in the sandbox.
     pub fn new(sandbox: &Sandbox, kind: &str) -> Result<Self> {
         let folder = sandbox.folder();
         let hub = sandbox.hub().clone();
@@ -50,7 +50,7 @@ impl DebianSystem {
         self.hub.path(&self.root.join(inside.trim_start_matches('/')))
     }
 
-    /// With systemd, as the machine h1, on a network that has only its loopback.
+    /// Boots it with systemd as the machine h1, on a network that has only a loopback.
     pub fn boot(&mut self) -> Result<()> {
         let name = format!("kindred-{:08x}", rand::random::<u32>());
         let hierarchies =
@@ -96,13 +96,13 @@ impl DebianSystem {
             .replace('\r', ""))
     }
 
-    /// As a raw disk with ext4. `image` is a path of `other`.
+    /// Writes this system as a raw ext4 image, to the path `image` inside `other`.
     pub fn copy_into(&self, other: &Self, image: &str) -> Result<()> {
         let image = other.root.join(image.trim_start_matches('/'));
         self.write_image(&image, Bytes::mib(400))
     }
 
-    /// As a raw disk with ext4, whose blocks are the size of those that Kindred compares.
+    /// Writes this system as a raw ext4 image. Its blocks have 4 KiB, like those that Kindred compares.
     pub(crate) fn write_image(&self, image: &Path, size: Bytes) -> Result<()> {
         let make = r#"mkdir -p "$(dirname "$2")"; mkfs.ext4 -q -b 4096 -E lazy_itable_init=0 -d "$1" "$2" "$3""#;
         let blocks = size.blocks().get().to_string();

@@ -28,14 +28,14 @@ pub const GUEST_MEMORY: Bytes = Bytes::mib(192);
 /// The newest machine type that the QEMU of every host has.
 pub(crate) const MACHINE: &str = "pc-i440fx-7.2";
 
-/// What every guest boots.
+/// The kernel and initramfs that every guest boots.
 pub struct BootImage {
     pub kernel: PathBuf,
     pub initramfs: PathBuf,
 }
 
 impl BootImage {
-    /// `modules` and `programs` are beyond what every guest needs. The programs come with their libraries.
+    /// Adds `modules` and `programs` to what every guest needs. The programs come with their libraries.
     pub fn build(folder: &Path, modules: &[&str], programs: &[&str]) -> Result<Self> {
         let package = built("../guest-kernel")?;
         let release = fs::read_dir(package.join("lib/modules"))?
@@ -210,7 +210,7 @@ pub(crate) fn odd_memory_arguments(memory: Bytes) -> String {
     )
 }
 
-/// The same for a domain's XML.
+/// The same arguments as an element of a domain's XML.
 fn odd_memory(memory: Bytes) -> String {
     let line = odd_memory_arguments(memory);
     let arguments: String =

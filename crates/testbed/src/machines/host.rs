@@ -17,7 +17,7 @@ use crate::machines::xen;
 use crate::support::programs::{built, output};
 use crate::support::wait::wait_for;
 
-/// With no isolation between guests and no authentication: fit only for a sandbox.
+/// These settings turn off all isolation between guests, so they are fit only for a sandbox.
 const QEMU_CONF: &str = r#"
 user = "root"
 group = "root"
@@ -107,7 +107,8 @@ impl Host {
             booting: Mutex::default(),
             libvirtd: Mutex::default(),
         };
-        host.start_libvirtd().map(|()| host)
+        host.start_libvirtd()?;
+        Ok(host)
     }
 
     pub(crate) fn start_libvirtd(&self) -> Result<()> {
@@ -119,7 +120,7 @@ impl Host {
         wait_for("libvirtd", || self.virsh(&["list"])).map(drop)
     }
 
-    /// The one that the package installs, for the programs of this build.
+    /// Installs the package's libvirt hook, pointed at this build's kindred-node.
     pub fn install_hook(&self) -> Result<()> {
         let node = built("kindred-node")?;
         let script = include_str!("../../../../packaging/hooks/kindred")
@@ -138,7 +139,7 @@ impl Host {
         daemon.map_or(Ok(()), |daemon| daemon.end(Signal::KILL))
     }
 
-    /// From outside the sandbox, or for Xen from its network.
+    /// The URI of its libvirt. A QEMU host's works from outside the sandbox, and a Xen host's only on its network.
     pub fn uri(&self) -> String {
         match self.driver {
             Driver::Qemu => format!(
@@ -165,7 +166,7 @@ impl Host {
         Ok(size.context("no memory size")?.parse()?)
     }
 
-    /// To a Unix socket in its /run.
+    /// Connects to a Unix socket in the host's /run.
     pub fn connect(&self, socket: &str) -> Result<UnixStream> {
         match self.driver {
             Driver::Qemu => Ok(UnixStream::connect(self.folder.join("run").join(socket))?),
@@ -175,8 +176,12 @@ impl Host {
 
     /// The domains that `virsh list --all` gives with `filter`, by name.
     pub fn domains(&self, filter: &str) -> Result<Vec<String>> {
+        let mut arguments = vec!["list", "--name", "--all"];
+        if filter != "--all" {
+            arguments.push(filter);
+        }
         let mut names: Vec<String> = self
-            .virsh(&["list", "--name", "--all", filter][..if filter == "--all" { 3 } else { 4 }])?
+            .virsh(&arguments)?
             .split_whitespace()
             .filter(|name| *name != "Domain-0")
             .map(str::to_owned)

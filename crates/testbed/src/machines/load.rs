@@ -13,14 +13,14 @@ use crate::support::programs::{built, output};
 #[derive(Debug, Clone, Copy)]
 pub struct IoProfile {
     pub name: &'static str,
-    /// The least and the most.
+    /// The lowest and the highest queue depth.
     pub outstanding: [u32; 2],
     pub size: Bytes,
     pub read_percent: u32,
     pub random_percent: u32,
 }
 
-const fn kind(
+const fn profile(
     name: &'static str,
     outstanding: [u32; 2],
     kib: u64,
@@ -31,10 +31,10 @@ const fn kind(
 }
 
 pub const IO_PROFILES: [IoProfile; 4] = [
-    kind("workstation", [4, 12], 8, 80, 80),
-    kind("exchange", [4, 16], 4, 67, 100),
-    kind("oltp", [12, 16], 8, 70, 100),
-    kind("webserver", [1, 4], 4, 95, 75),
+    profile("workstation", [4, 12], 8, 80, 80),
+    profile("exchange", [4, 16], 4, 67, 100),
+    profile("oltp", [12, 16], 8, 70, 100),
+    profile("webserver", [1, 4], 4, 95, 75),
 ];
 
 /// What all of a guest's loads have done.
@@ -44,7 +44,7 @@ pub struct LoadCounters {
     pub microseconds: u64,
 }
 
-/// A guest image that has the program.
+/// Builds a boot image that holds kindred-load.
 pub fn image(folder: &Path) -> Result<BootImage> {
     let stripped = folder.join("kindred-load");
     output(
@@ -53,7 +53,7 @@ pub fn image(folder: &Path) -> Result<BootImage> {
     BootImage::build(folder, &[], &[&stripped.to_string_lossy()])
 }
 
-/// On the first `mib` of each disk. Returns once they are filled.
+/// Starts a load on the first `mib` of each disk, and returns once they are filled.
 pub fn start(guest: &Guest, host: &Host, mib: u64, disks: &[(&str, IoProfile, u64)]) -> Result<()> {
     let mut line = "rm -f /tmp/stop /tmp/*.load /tmp/*.done;".to_owned();
     for (

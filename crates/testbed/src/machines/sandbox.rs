@@ -22,7 +22,7 @@ pub(crate) const HUB: &str = "10.77.0.1";
 pub struct Machine {
     namespace_pid: u32,
     logs: PathBuf,
-    /// What commands are put behind, to reach an emulated machine.
+    /// The command that reaches an emulated machine, put in front of every other. It is empty for plain namespaces.
     remote_shell: Vec<OsString>,
 }
 
@@ -30,7 +30,7 @@ pub struct Machine {
 pub struct Daemon(Child);
 
 impl Daemon {
-    /// As seen from outside the sandbox.
+    /// Its process ID outside the sandbox.
     pub fn pid(&self) -> Result<u32> {
         child_of(self.0.id())
     }
@@ -41,7 +41,8 @@ impl Daemon {
 
     /// Sends the signal, and waits for the program to end.
     pub fn end(self, signal: Signal) -> Result<()> {
-        self.signal(signal).and_then(|()| self.wait())
+        self.signal(signal)?;
+        self.wait()
     }
 
     pub fn wait(mut self) -> Result<()> {
@@ -67,19 +68,19 @@ impl Machine {
         command
     }
 
-    /// The machine in which this command runs the one that follows it.
+    /// An emulated machine, on which `remote_shell` runs the command that follows it.
     pub fn through(&self, remote_shell: impl Into<Vec<OsString>>) -> Self {
         Self { remote_shell: remote_shell.into(), ..self.clone() }
     }
 
-    /// One that has this place's network alone. It becomes the program itself, so killing it kills that.
+    /// Enters only this machine's network namespace. nsenter then does not fork, so a signal reaches the program.
     pub(crate) fn command_on_its_network(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new("nsenter");
         command.args(["--net", "--target", &self.namespace_pid.to_string(), "--"]).arg(program);
         command
     }
 
-    /// The same with this place's mounts too.
+    /// Enters its network, mount and UTS namespaces. As above, a signal reaches the program.
     pub(crate) fn command_with_its_mounts(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new("nsenter");
         let namespace_pid = self.namespace_pid.to_string();
@@ -87,7 +88,7 @@ impl Machine {
         command
     }
 
-    /// What its network card has sent, headers and all.
+    /// The bytes that its network card has sent, with headers.
     pub(crate) fn bytes_sent(&self) -> Result<u64> {
         let table = fs::read_to_string(format!("/proc/{}/net/dev", self.namespace_pid))?;
         let counters = table
@@ -97,7 +98,7 @@ impl Machine {
         Ok(counters.split_whitespace().nth(8).context("no counter")?.parse()?)
     }
 
-    /// A path as this place sees it, for use from outside.
+    /// The path through /proc by which a process outside reaches a file of this machine.
     pub fn path(&self, inside: &Path) -> PathBuf {
         format!("/proc/{}/root{}", self.namespace_pid, inside.display()).into()
     }
@@ -107,7 +108,7 @@ impl Machine {
         output(self.command("sh").args(["-ec", script, "sh"]).args(arguments))
     }
 
-    /// Starts one of this place's [commands](Self::command), with its output in the log of that name.
+    /// Starts one of this machine's [commands](Self::command), with its output in the log of that name.
     pub fn spawn(&self, log: &str, command: &mut Command) -> Result<Daemon> {
         let log =
             File::options().create(true).append(true).open(self.logs.join(format!("{log}.log")))?;
@@ -139,7 +140,7 @@ impl Sandbox {
     pub fn new(folder: &Path) -> Result<Self> {
         ensure!(
             rustix::process::geteuid().is_root(),
-            "the testbed makes namespaces, which needs root"
+            "the testbed makes namespaces, which needs root. A test that does so must end its name in _needs_root"
         );
         DirBuilder::new()
             .mode(0o700)
@@ -158,7 +159,7 @@ impl Sandbox {
         BufReader::new(supervisor.stdout.take().context("no pipe")?).read_line(&mut greeting)?;
         ensure!(
             greeting == "ready\n",
-            "this machine does not let root make namespaces; try `unshare --pid --net --fork true`"
+            "cannot make namespaces. A test that does so must end its name in _needs_root. If it does, try `unshare --pid --net --fork true`"
         );
         let hub = Machine {
             namespace_pid: child_of(child_of(supervisor.id())?)?,
@@ -185,7 +186,7 @@ impl Sandbox {
         Self::changed_files(folder, "host").join("usr/bin")
     }
 
-    /// One of Kindred's, for the sandbox in `folder`: as its packages are installed there, or else as built.
+    /// Finds one of Kindred's programs: in the packages that are installed in the sandbox, or else in the build folder.
     pub fn program(folder: &Path, name: &str) -> Result<PathBuf> {
         let installed = Self::installed_programs(folder);
         match name {
@@ -218,7 +219,7 @@ impl Sandbox {
         Ok(machine)
     }
 
-    /// Drops all of that machine's packets, or carries them again.
+    /// Takes that machine off the bridge, so that its packets are dropped, or puts it back.
     pub(crate) fn cut_off(&self, machine: &str, is_cut: bool) -> Result<()> {
         let bridge: &[&str] = if is_cut { &["nomaster"] } else { &["master", "lan"] };
         let mut ip = self.hub.command_on_its_network("ip");
@@ -246,7 +247,7 @@ impl Sandbox {
         Ok(fs::remove_dir_all(folder)?)
     }
 
-    /// The end of every log, since they go with the folder.
+    /// Prints the end of every log, because the logs are deleted with the folder.
     pub(crate) fn print_logs(&self) {
         for log in fs::read_dir(&self.hub.logs).into_iter().flatten().flatten() {
             let text = fs::read_to_string(log.path()).unwrap_or_default();
@@ -264,7 +265,7 @@ impl Drop for Sandbox {
             self.print_logs();
         }
         if !self.kept {
-            // This closes its standard input first.
+            // `wait` closes the supervisor's standard input, which tells it to end the sandbox.
             self.supervisor.wait().ok();
         }
     }
@@ -284,7 +285,7 @@ pub(crate) fn child_of(parent: u32) -> Result<u32> {
     })
 }
 
-/// On the network of `machine`, or without one on this machine's.
+/// A command on the network of `machine`, or on the real host's network if there is none.
 pub(crate) fn command_on_network(machine: Option<&Machine>, program: impl AsRef<OsStr>) -> Command {
     machine
         .map_or_else(|| Command::new(&program), |machine| machine.command_on_its_network(&program))

@@ -71,7 +71,8 @@ pub fn boot(sandbox: &Sandbox, name: &str, address: &str, folder: &Path) -> Resu
     hub.spawn(&format!("{name}-machine"), &mut qemu)?;
     wait_for_text(&console, "host ready")?;
     let machine = hub.through(["bash".into(), remote.into(), address.into()]);
-    wait_for("Domain-0's shell", || machine.script("true", &[])).map(|_| machine)
+    wait_for("Domain-0's shell", || machine.script("true", &[]))?;
+    Ok(machine)
 }
 
 /// Connects to a Unix socket inside Domain-0.

@@ -34,13 +34,13 @@ impl Default for Settings {
 pub(super) enum PlacementMethod {
     /// Each VM's host.
     Fixed(Vec<usize>),
-    /// From first fit on.
+    /// The planner moves the VMs, which start where first fit put them.
     Planner(Algorithm, Settings),
 }
 
 #[derive(Default)]
 pub struct Outcome {
-    /// Between the hosts and the storage server, reads and writes, in each [`TICK`].
+    /// The bytes read and written between the hosts and the storage server, in each [`TICK`].
     pub(super) traffic: Vec<Bytes>,
     /// What the server's own cache missed.
     pub(super) from_disk: Bytes,
@@ -105,12 +105,12 @@ impl Comparison {
         ]
     }
 
-    /// From Kindred's first plan on.
+    /// The outcome's traffic from the time of Kindred's first plan.
     pub fn traffic(&self, outcome: &Outcome) -> Bytes {
         outcome.since(self.kindred.first_move.unwrap_or(0))
     }
 
-    /// To Kindred's.
+    /// The outcome's traffic as a multiple of Kindred's.
     pub fn ratio(&self, outcome: &Outcome) -> f64 {
         self.traffic(outcome).get() as f64 / self.traffic(&self.kindred).get().max(1) as f64
     }
@@ -209,7 +209,7 @@ struct Manager<'w> {
     snapshot: Snapshot,
     /// One in 64 of the real blocks, or every simulated one where they are fewer.
     rate: Level,
-    /// Of the open epoch, and of the next, in which late reports land.
+    /// The indexes of the open epoch and of the next, in which late reports land.
     indexes: [SharingIndex; 2],
     epoch_ends: u32,
     moved_at: Vec<Option<u32>>,
@@ -324,7 +324,7 @@ pub(super) fn whole_run(workload: &Workload, method: Method, rate: Level) -> Cla
     index.classes(rate, Some).into()
 }
 
-/// Of the first two VMs of the first group.
+/// The similarity of the first two VMs of the first group.
 pub(super) fn similarity(workload: &Workload, method: Method, rate: Level) -> f64 {
     let members: Vec<u32> =
         (0..workload.groups.len() as u32).filter(|&vm| workload.groups[vm as usize] == 0).collect();

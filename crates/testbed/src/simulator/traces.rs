@@ -15,7 +15,7 @@ const MAX_TRACE_SIZE: Bytes = Bytes::gib(2);
 const MAX_TRACES: usize = 1000;
 const MAX_TRACE_SECONDS: u64 = 60 * 86_400;
 
-/// Through gzip, if the name ends in `.gz`.
+/// Reads a trace, through gzip if its name ends in `.gz`.
 pub(super) fn read_text(path: &Path) -> Result<String> {
     let file = File::open(path)?;
     if path.extension().is_some_and(|extension| extension == "gz") {

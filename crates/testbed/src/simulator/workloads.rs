@@ -13,7 +13,7 @@ pub(super) struct Access {
     pub(super) second: f32,
     pub(super) vm: u16,
     pub(super) direction: Direction,
-    /// Its place in [`Workload::contents`].
+    /// Its index in [`Workload::contents`].
     pub(super) content: u32,
 }
 
@@ -23,7 +23,7 @@ pub struct Workload {
     pub(super) groups: Vec<usize>,
     /// In order of time.
     pub(super) accesses: Vec<Access>,
-    /// As the real sampler sees each.
+    /// The fingerprint and level that the real sampler gives each content.
     pub(super) contents: Vec<(Fingerprint, Level)>,
     /// One simulated block stands for so many real ones.
     pub(super) scale: u64,

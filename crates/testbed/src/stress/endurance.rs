@@ -21,7 +21,7 @@ use crate::support::wait::catch_interrupts;
 
 const VMS_PER_HOST: usize = 4;
 const EPOCHS_PER_VM: u32 = 3;
-/// From the end of the first third, when all that is bounded has filled, to the end.
+/// The growth allowed after the first third of the run, by when every bounded structure has filled.
 const MAX_GROWTH: f64 = 1.1;
 const MAX_MORE_FILES: u64 = 4;
 
@@ -40,7 +40,7 @@ fn footprint(process: &Process) -> Result<[u64; 2]> {
     ])
 }
 
-/// It reports until the result is dropped, and then closes its channel as QEMU would.
+/// The guest reports until the result is dropped, and then closes its channel as QEMU would.
 fn start_guest(cluster: &LoopbackCluster, vm: u32) -> Result<Arc<()>> {
     let path = cluster.path(&format!("v{vm}.sock"));
     let life = Arc::new(());
@@ -51,9 +51,14 @@ fn start_guest(cluster: &LoopbackCluster, vm: u32) -> Result<Arc<()>> {
     std::thread::spawn(move || {
         let mut channel = None;
         while lives.strong_count() > 0 {
-            channel = channel.or_else(|| listener.accept().ok()).and_then(|(mut stream, peer)| {
-                stream.write_all(&frames).ok().map(|()| (stream, peer))
-            });
+            if channel.is_none() {
+                channel = listener.accept().ok();
+            }
+            if let Some((stream, _)) = &mut channel
+                && stream.write_all(&frames).is_err()
+            {
+                channel = None;
+            }
             std::thread::sleep(Duration::from_millis(400));
         }
         fs::remove_file(path).ok();

@@ -33,7 +33,7 @@ pub struct Options {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-enum Move {
+enum MoveKind {
     Migration,
     Copy,
 }
@@ -50,16 +50,16 @@ enum Fault {
     Node(Side),
     Libvirtd(Side),
     Qemu(Side),
-    Cut(Side),
+    Partition(Side),
     StateDisk,
-    /// No fault, but the same rules hold.
+    /// A cancel is no fault, but must leave the VM as sound as one does.
     Cancel,
 }
 
 /// A copy has one host, whose QEMU is the VM's own.
-const CASES: [(Move, Fault); 16] = {
-    use Fault::{Cancel, Cut, Libvirtd, Manager, Node, Qemu, StateDisk};
-    use Move::{Copy, Migration};
+const CASES: [(MoveKind, Fault); 16] = {
+    use Fault::{Cancel, Libvirtd, Manager, Node, Partition, Qemu, StateDisk};
+    use MoveKind::{Copy, Migration};
     use Side::{Source, Target};
     [
         (Migration, Manager),
@@ -72,8 +72,8 @@ const CASES: [(Move, Fault); 16] = {
         (Copy, Node(Source)),
         (Migration, Node(Target)),
         (Migration, Libvirtd(Target)),
-        (Migration, Cut(Target)),
-        (Copy, Cut(Source)),
+        (Migration, Partition(Target)),
+        (Copy, Partition(Source)),
         (Migration, StateDisk),
         (Copy, Qemu(Source)),
         (Migration, Cancel),
@@ -111,15 +111,15 @@ impl MoveFaults {
         let own_disk = r#"cd "$1"; mount -t tmpfs -o size=32m state state-disk; mv manager/state.db* state-disk; ln -s "$1/state-disk/state.db" manager"#;
         site.sandbox.hub().script(own_disk, &[site.sandbox.folder().as_ref()])?;
         site.restart("manager")?;
-        let mut rig = Self { site, guest, boot_id: String::new(), usual: Default::default() };
-        rig.boot(0)?;
-        for kind in [Move::Migration, Move::Copy] {
-            let (plan, _) = rig.begin(kind)?;
+        let mut faults = Self { site, guest, boot_id: String::new(), usual: Default::default() };
+        faults.boot(0)?;
+        for kind in [MoveKind::Migration, MoveKind::Copy] {
+            let (plan, _) = faults.begin(kind)?;
             let start = Instant::now();
-            ensure!(rig.finish(&plan)?["state"] == "done", "a {kind:?} fails with no fault");
-            rig.usual[kind as usize] = start.elapsed();
+            ensure!(faults.finish(&plan)?["state"] == "done", "a {kind:?} fails with no fault");
+            faults.usual[kind as usize] = start.elapsed();
         }
-        Ok(rig)
+        Ok(faults)
     }
 
     fn boot(&mut self, host: usize) -> Result<()> {
@@ -138,14 +138,14 @@ impl MoveFaults {
     }
 
     /// Returns the plan, once its step runs, and what is being drained.
-    fn begin(&self, kind: Move) -> Result<(String, String)> {
+    fn begin(&self, kind: MoveKind) -> Result<(String, String)> {
         self.site.wait_for_status("hosts", |host| host["state"] != "offline")?;
         let places = self.shown()?;
         for name in ["h1", "h2", "a", "b"] {
             self.site.json(&format!("drain {name} --undo"))?;
         }
         let drained = places[kind as usize].clone();
-        // Unchecked, a migration is over before a fault can be aimed at it.
+        // Without a speed limit, the migration would end before the fault is injected.
         self.site.hosts[self.site.placement()?["vm"]].virsh(&["migrate-setspeed", "vm", "40"])?;
         let plan = wait_for("a plan", || {
             Ok(self.site.json(&format!("drain {drained}"))?["id"]
@@ -166,11 +166,15 @@ impl MoveFaults {
         self.until(plan, |plan| plan["state"] != "running")
     }
 
-    /// Breaks it, and mends it after `outage`. Returns whether that has ended a QEMU.
+    /// Injects the fault, and repairs it after `outage`. Returns whether it killed a QEMU.
     fn inject(&self, plan: &str, fault: Fault, source: usize, outage: Duration) -> Result<bool> {
         let site = &self.site;
-        let host =
-            |end: Side| -> &Host { &self.site.hosts[source ^ usize::from(end == Side::Target)] };
+        let host = |side: Side| -> &Host {
+            match side {
+                Side::Source => &site.hosts[source],
+                Side::Target => &site.hosts[1 - source],
+            }
+        };
         let on_hub = |script: &str| {
             site.sandbox
                 .hub()
@@ -182,33 +186,35 @@ impl MoveFaults {
             // It is refused if the plan has just ended.
             Fault::Cancel => drop(site.json(&format!("cancel {plan}"))),
             Fault::Manager => {
-                site.kill("manager").map(|()| pause()).and_then(|()| site.restart("manager"))?
+                site.kill("manager")?;
+                pause();
+                site.restart("manager")?;
             }
-            Fault::Node(end) => site
-                .kill(&host(end).name)
-                .map(|()| pause())
-                .and_then(|()| site.restart(&host(end).name))?,
-            Fault::Libvirtd(end) => host(end)
-                .kill_libvirtd()
-                .map(|()| pause())
-                .and_then(|()| host(end).start_libvirtd())?,
-            Fault::Qemu(end) => {
-                return Ok(host(end)
-                    .machine
-                    .script(r#"kill -9 "$(cat /run/libvirt/qemu/vm.pid)""#, &[])
-                    .is_ok());
+            Fault::Node(side) => {
+                site.kill(&host(side).name)?;
+                pause();
+                site.restart(&host(side).name)?;
             }
-            Fault::Cut(end) => {
+            Fault::Libvirtd(side) => {
+                host(side).kill_libvirtd()?;
+                pause();
+                host(side).start_libvirtd()?;
+            }
+            Fault::Qemu(side) => {
+                let kill = r#"kill -9 "$(cat /run/libvirt/qemu/vm.pid)""#;
+                return Ok(host(side).machine.script(kill, &[]).is_ok());
+            }
+            Fault::Partition(side) => {
                 let cut = "nft 'add table inet cut; add chain inet cut in { type filter hook input priority 0; policy drop; }; add chain inet cut out { type filter hook output priority 0; policy drop; }'";
-                host(end)
-                    .machine
-                    .script(cut, &[])
-                    .map(|_| pause())
-                    .and_then(|()| host(end).machine.script("nft delete table inet cut", &[]))?;
+                host(side).machine.script(cut, &[])?;
+                pause();
+                host(side).machine.script("nft delete table inet cut", &[])?;
             }
-            Fault::StateDisk => on_hub(r#"cat /dev/zero >"$1/filler" || true"#)
-                .map(|()| pause())
-                .and_then(|()| on_hub(r#"rm "$1/filler""#))?,
+            Fault::StateDisk => {
+                on_hub(r#"cat /dev/zero >"$1/filler" || true"#)?;
+                pause();
+                on_hub(r#"rm "$1/filler""#)?;
+            }
         }
         Ok(false)
     }
@@ -219,22 +225,23 @@ impl MoveFaults {
         let (kind, fault) = CASES[seed as usize % CASES.len()];
         let moment = self.usual[kind as usize].mul_f64(random.random_range(0.0..1.0));
         let outage = match fault {
-            Fault::Cut(_) if seed / CASES.len() as u64 % 4 == 1 => LONG_PARTITION,
+            Fault::Partition(_) if seed / CASES.len() as u64 % 4 == 1 => LONG_PARTITION,
             _ => Duration::from_millis(random.random_range(500..4000)),
         };
         if fault == Fault::StateDisk {
-            // Its log then starts small, so that each write needs more room.
-            self.site.stop("manager").and_then(|()| self.site.restart("manager"))?;
+            // A restart truncates SQLite's write-ahead log, so the next write needs space on the full disk.
+            self.site.stop("manager")?;
+            self.site.restart("manager")?;
         }
         let source = self.site.placement()?["vm"];
         let (plan, drained) = self.begin(kind)?;
         std::thread::sleep(moment);
-        let struck_at = jiff::Timestamp::now();
+        let injected_at = jiff::Timestamp::now();
         let has_killed = self.inject(&plan, fault, source, outage)?;
         let step = self.finish(&plan)?["steps"][0].clone();
         let was_late =
-            step["ended_at"].as_str().unwrap_or_default().parse::<jiff::Timestamp>()? < struck_at;
-        // So that the moments keep falling inside the moves as the machine's load changes.
+            step["ended_at"].as_str().unwrap_or_default().parse::<jiff::Timestamp>()? < injected_at;
+        // Moves have become faster, so later faults must come earlier to hit them.
         if was_late {
             self.usual[kind as usize] = self.usual[kind as usize].mul_f64(0.9);
         }
@@ -255,7 +262,7 @@ impl MoveFaults {
         ))
     }
 
-    /// The VM runs once, is defined once, has its data, and is shown truly. Returns whether it had to be started again.
+    /// Checks that the VM runs once, is defined once, has its data, and that `kindred status` agrees. Returns whether it had to be started again.
     fn check(&mut self, may_have_stopped: bool) -> Result<bool> {
         self.site.wait_for_status("hosts", |host| host["state"] != "offline")?;
         let listing = |filter: &str| -> Result<Vec<usize>> {
@@ -285,16 +292,18 @@ impl MoveFaults {
             && shown[0]["state"] == if has_stopped { "stopped" } else { "running" };
         ensure!(is_true && shown[1].is_null(), "`kindred status` shows {shown}");
         if has_stopped {
-            return self.boot(all[0]).map(|()| true);
+            self.boot(all[0])?;
+            return Ok(true);
         }
         ensure!(
             self.guest.run(host, "cat /proc/sys/kernel/random/boot_id")? == self.boot_id,
             "the VM has rebooted"
         );
-        load::check(&self.guest, host).map(|()| false)
+        load::check(&self.guest, host)?;
+        Ok(false)
     }
 
-    /// Both definitions name the image that Kindred shows, and a clean-up leaves that one alone.
+    /// Checks that the live and the persistent XML name the image that Kindred shows, and that only it survives a clean-up.
     fn check_images(&self) -> Result<()> {
         for image in self.site.json("clean")?["old_images"].as_array().into_iter().flatten() {
             self.site.json(&format!("clean {}", image["id"]))?;
@@ -325,11 +334,12 @@ impl MoveFaults {
 
 pub fn run(options: &Options) -> Result<()> {
     catch_interrupts()?;
-    let mut rig = MoveFaults::start(Sandbox::temporary()?)?;
+    let mut faults = MoveFaults::start(Sandbox::temporary()?)?;
     for seed in options.seed..options.seed + options.runs {
-        let outcome = rig
-            .run(seed)
-            .inspect_err(|_| not_interrupted().map_or((), |()| rig.site.sandbox.print_logs()));
+        let outcome = faults.run(seed);
+        if outcome.is_err() && not_interrupted().is_ok() {
+            faults.site.sandbox.print_logs();
+        }
         println!("{seed:>3}. {}", outcome.with_context(|| format!("seed {seed}"))?);
     }
     println!(

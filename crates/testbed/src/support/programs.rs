@@ -9,7 +9,7 @@ use model::Bytes;
 
 use crate::support::wait::not_interrupted;
 
-/// Something that cargo or `scripts/setup` made, by its path from the folder of this build's programs.
+/// Finds a file that cargo or `scripts/setup` made. `relative` starts at the folder of this build's programs.
 pub fn built(relative: &str) -> Result<PathBuf> {
     let program = std::env::current_exe()?;
     let folder = program
@@ -64,7 +64,7 @@ impl Process {
         self.status("VmHWM:")
     }
 
-    /// Without the code and libraries that processes share.
+    /// Its anonymous memory, which leaves out the code and libraries that processes share.
     pub(crate) fn own_memory(&self) -> Result<Bytes> {
         self.status("RssAnon:")
     }
@@ -74,7 +74,7 @@ impl Process {
     }
 }
 
-/// From the text of a process's `status` file.
+/// Reads one memory figure from the text of `/proc/PID/status`.
 pub(crate) fn memory_in(status: &str, key: &str) -> Result<Bytes> {
     let kib = status.lines().find_map(|line| line.strip_prefix(key)?.trim().strip_suffix("kB"));
     Ok(Bytes::from_parts(kib.context("it has ended")?, "KiB")?)

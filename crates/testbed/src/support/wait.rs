@@ -9,7 +9,7 @@ use anyhow::{Result, bail, ensure};
 use serde_json::Value;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-/// Generous, because emulated guests on a busy machine are slow, and only a failure waits this long.
+/// The limit of every wait. It is long because emulated guests on a busy machine are slow.
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(180);
 
 static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);

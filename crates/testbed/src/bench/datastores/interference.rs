@@ -15,8 +15,8 @@ use crate::support::wait::wait_for;
 
 const SECONDS: u32 = 4;
 
-fn fio(device: &[String], kind: &IoProfile) -> Result<Service> {
-    let IoProfile { outstanding: [least, most], size, read_percent, random_percent, .. } = *kind;
+fn fio(device: &[String], profile: &IoProfile) -> Result<Service> {
+    let IoProfile { outstanding: [least, most], size, read_percent, random_percent, .. } = *profile;
     let settings = format!(
         "--name=load --output-format=json --time_based --ramp_time=500ms --runtime={SECONDS} --randrepeat=0 --rw=randrw --bs={} \
          --iodepth={} --rwmixread={read_percent} --percentage_random={random_percent}",
@@ -42,14 +42,14 @@ fn fio(device: &[String], kind: &IoProfile) -> Result<Service> {
 /// For each of the ten pairs, the relative error of the mix, the throughput, and each party's read and write latency.
 fn errors(device: &[String]) -> Result<[Vec<f64>; 4]> {
     let alone: Vec<Service> =
-        IO_PROFILES.iter().map(|kind| fio(device, kind)).collect::<Result<_>>()?;
+        IO_PROFILES.iter().map(|profile| fio(device, profile)).collect::<Result<_>>()?;
     let mut errors = <[Vec<f64>; 4]>::default();
     let error = |predicted: f64, measured: f64| (predicted / measured - 1.0).abs();
     for pair in (0..IO_PROFILES.len())
         .flat_map(|first| (first..IO_PROFILES.len()).map(move |second| [first, second]))
     {
-        let predicted = predict(pair.map(|kind| alone[kind]));
-        let measured = in_parallel(pair, |kind| fio(device, &IO_PROFILES[kind]))?;
+        let predicted = predict(pair.map(|profile| alone[profile]));
+        let measured = in_parallel(pair, |profile| fio(device, &IO_PROFILES[profile]))?;
         let all: f64 = measured.iter().map(|party| party.ios_per_second).sum();
         let reads: f64 =
             measured.iter().map(|party| party.ios_per_second * party.read_percent).sum();

@@ -26,19 +26,22 @@ const RUN: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy)]
 struct Load {
-    kind: IoProfile,
+    profile: IoProfile,
     outstanding: u32,
 }
 
 fn draw(count: usize, random: &mut Random) -> Vec<Load> {
     let load = |_| {
-        let kind = IO_PROFILES[random.random_range(0..IO_PROFILES.len())];
-        Load { kind, outstanding: random.random_range(kind.outstanding[0]..=kind.outstanding[1]) }
+        let profile = IO_PROFILES[random.random_range(0..IO_PROFILES.len())];
+        Load {
+            profile,
+            outstanding: random.random_range(profile.outstanding[0]..=profile.outstanding[1]),
+        }
     };
     (0..count).map(load).collect()
 }
 
-/// Event by event. Each load issues a new request as soon as one of its own completes.
+/// Simulates one device event by event. Each load issues a new request as soon as one of its own completes.
 fn serve(spindles: usize, loads: &[Load]) -> IoCounts {
     let mut random = Random::seed_from_u64(0);
     let mut counts = IoCounts::default();
@@ -48,18 +51,18 @@ fn serve(spindles: usize, loads: &[Load]) -> IoCounts {
     });
     let mut due: BinaryHeap<_> = slots.collect();
     while let Some(Reverse((now, number))) = due.pop().filter(|Reverse((now, _))| *now < RUN) {
-        let kind = loads[number].kind;
-        let [reads, seeks] = [kind.read_percent, kind.random_percent]
+        let profile = loads[number].profile;
+        let [reads, seeks] = [profile.read_percent, profile.random_percent]
             .map(|percent| random.random_ratio(percent, 100));
         let seek = if seeks { random.random_range(0.0..2.0 * MEAN_SEEK_MS) } else { 0.0 };
         let service = Duration::from_secs_f64(
-            (OVERHEAD_MS + seek + kind.size.get() as f64 / BYTES_PER_MS) / 1000.0,
+            (OVERHEAD_MS + seek + profile.size.get() as f64 / BYTES_PER_MS) / 1000.0,
         );
         let spindle = &mut free_at[random.random_range(0..spindles)];
         *spindle = now.max(*spindle) + service;
         counts.count(
             if reads { Direction::Read } else { Direction::Write },
-            kind.size.get(),
+            profile.size.get(),
             *spindle - now,
             seeks,
         );
@@ -98,9 +101,9 @@ fn snapshot(datastores: &[Datastore], loads: &[Load], places: &[usize]) -> Resul
         let place = places.get(number).map(|&store| datastores[store].name.clone());
         Ok(Disk {
             outstanding_ios: Some(load.outstanding.into()),
-            io_size: Some(load.kind.size),
-            read_percent: Some(load.kind.read_percent.into()),
-            random_percent: Some(load.kind.random_percent.into()),
+            io_size: Some(load.profile.size),
+            read_percent: Some(load.profile.read_percent.into()),
+            random_percent: Some(load.profile.random_percent.into()),
             ..Disk::new(number.to_string().parse()?, Bytes::gib(10), place)
         })
     });
@@ -125,12 +128,12 @@ fn start(seed: u64, placed: usize) -> (Vec<Load>, Vec<usize>) {
 
 pub struct Balanced {
     pub gain: [f64; 2],
-    /// That of the placement which gives each device outstanding I/Os in the best proportion.
+    /// The gain of the placement that gives each device outstanding I/Os in the best proportion.
     pub best_gain: [f64; 2],
     pub moves: usize,
 }
 
-/// Of all 6,561, by the exact throughput of such a device with equal requests.
+/// Tries all 6,561 placements, and ranks them by the exact throughput of such devices with equal requests.
 fn best_places(loads: &[Load]) -> Vec<usize> {
     let places = |code: usize| {
         (0..DISKS as u32).map(|disk| code / 3_usize.pow(disk) % 3).collect::<Vec<_>>()

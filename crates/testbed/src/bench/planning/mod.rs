@@ -174,7 +174,7 @@ pub fn quality(cases: u64) -> Result<Quality> {
     Ok(sums)
 }
 
-/// Through the real program: the plan, the seconds that it took, and its peak memory.
+/// Runs `kindred plan`, and returns the plan, the seconds that it took and its peak memory.
 fn timed_plan(snapshot: &Snapshot) -> Result<(Plan, f64, Bytes)> {
     let folder = tempfile::tempdir()?;
     let [input, peak] = ["snapshot.json", "peak"].map(|name| folder.path().join(name));

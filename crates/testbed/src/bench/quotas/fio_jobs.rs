@@ -19,7 +19,7 @@ use crate::support::programs::built;
 use crate::support::random_data::random_bytes;
 use crate::support::wait::{TIMEOUT, not_interrupted, wait_for};
 
-/// Of the host and of the store.
+/// The size of the host's cache, and of the store's.
 pub(super) const CACHE_SIZE: Bytes = Bytes::mib(2);
 const IMAGE_SIZE: Bytes = Bytes::mib(16);
 const IMAGES: [&str; 2] = ["first", "second"];
@@ -35,7 +35,7 @@ pub(super) struct FioJobs {
     _sandbox: Sandbox,
 }
 
-/// As fio sees each job.
+/// Each job's IOPS and mean latency, as fio reports them.
 pub(super) struct Measured {
     pub(super) rates: [f64; 2],
     latencies_ms: [f64; 2],
@@ -146,7 +146,7 @@ impl FioJobs {
         Ok(Self { sockets, store, reports, _sandbox: sandbox })
     }
 
-    /// The first is for VM 1.
+    /// Sets the quotas. The first is for VM 1.
     pub(super) fn enforce(&self, quotas: &[Quota], levels: CacheLevels) -> Result<()> {
         let quotas = quotas.iter().zip(1..).map(
             |(&Quota { host_cache, store_cache, disk_percent, .. }, vm)| VmQuota {
@@ -179,7 +179,7 @@ impl FioJobs {
         })
     }
 
-    /// What the manager would make of the time since the last call.
+    /// The snapshot that the manager would build from the usage since the last call.
     pub(super) fn snapshot(&self) -> Result<Snapshot> {
         let Response::Usage(usage) = self.sockets.ask(&Request::Usage)? else {
             bail!("the cache gave no usage")

@@ -45,7 +45,7 @@ fn settled_latency(jobs: &FioJobs, quotas: &[Quota], levels: CacheLevels) -> Res
     Ok(jobs.measure(MEASURING_SECONDS)?.mean_latency_ms())
 }
 
-/// As the manager does it, from the `first` quotas: plan, try, and keep or undo.
+/// Starts from the `first` quotas, and does as the manager does: plans, tries, and keeps or undoes.
 fn allocate(jobs: &FioJobs, first: &[Quota], levels: CacheLevels) -> Result<(f64, Vec<Quota>)> {
     let mut best = (settled_latency(jobs, first, levels)?, first.to_vec());
     let mut trials = [Vec::new(), Vec::new()];
@@ -98,7 +98,7 @@ fn compare(title: &str, workloads: [&str; 2]) -> Result<()> {
 
     let mut grid = Vec::new();
     for (row, host) in CACHE_GRID.into_iter().enumerate() {
-        // To and fro, so that the caches have little to change.
+        // Every other row runs backwards, so that the caches change little from one point to the next.
         for store in CACHE_GRID.map(|store| if row % 2 == 0 { store } else { 1.0 - store }) {
             jobs.enforce(&split([host, store, 0.5]), lru)?;
             jobs.measure(SETTLING_SECONDS / 2.0)?;

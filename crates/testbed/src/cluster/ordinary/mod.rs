@@ -35,7 +35,7 @@ pub struct CloneSpec<'a> {
     pub name: &'a str,
     pub golden_image: &'a str,
     pub memory: Bytes,
-    /// These two are beyond what every clone has.
+    /// These arguments and options are added to those that every clone has.
     pub kernel_arguments: &'a str,
     pub virt_install_options: &'a [String],
 }
@@ -69,7 +69,7 @@ impl OrdinaryCluster {
         Ok(())
     }
 
-    /// As the hosts see it.
+    /// The folder of the golden images, by the path that the hosts use.
     pub fn golden_folder(&self) -> PathBuf {
         self.shared.path().join(GOLDEN_POOL)
     }

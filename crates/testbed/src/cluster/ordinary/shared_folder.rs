@@ -42,7 +42,7 @@ impl SharedFolder {
         &self.export
     }
 
-    /// As the sandbox's machines see it.
+    /// The mount point on the sandbox's machines.
     pub fn path(&self) -> &Path {
         &self.mount_point
     }

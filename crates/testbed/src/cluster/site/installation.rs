@@ -88,7 +88,7 @@ impl Site {
         Ok(command)
     }
 
-    /// "manager", or a host's name for its node.
+    /// `name` is "manager", or a host's name for that host's node.
     pub fn kill(&self, name: &str) -> Result<()> {
         self.end(name, Signal::KILL)
     }

@@ -33,7 +33,7 @@ pub struct Site {
     store_options: &'static [&'static str],
     /// These four go into kindred.toml when Kindred is installed.
     pub epoch_seconds: u32,
-    /// What each QEMU host has for VMs.
+    /// The memory that each QEMU host has for VMs.
     pub host_memory: Bytes,
     pub policy: String,
     pub settings: String,

@@ -37,7 +37,8 @@ impl NbdDatastore {
 impl Site {
     fn new_folder(&self, name: &str) -> Result<PathBuf> {
         let folder = self.sandbox.folder().join(name);
-        Ok(fs::create_dir(&folder).map(|()| folder)?)
+        fs::create_dir(&folder)?;
+        Ok(folder)
     }
 
     /// A device with one queue, on which a read takes so many milliseconds. Writes only wait their turn, as in an array's cache.
@@ -60,7 +61,7 @@ impl Site {
         Ok(NbdDatastore { folder, port })
     }
 
-    /// One that the nodes are told is shared.
+    /// Adds a folder as a datastore, and declares it shared.
     pub fn add_folder_datastore(&mut self, name: &str) -> Result<PathBuf> {
         let folder = self.new_folder(name)?;
         self.settings +=
@@ -69,12 +70,12 @@ impl Site {
         Ok(folder)
     }
 
-    /// For the nodes that join after this.
+    /// Nodes that join after this get the folder as `--shared-path`.
     pub fn declare_shared(&mut self, folder: &Path) {
         self.shared_folders.push(folder.to_owned());
     }
 
-    /// One more kindred-store, for the caches that start after this. Returns its folder.
+    /// Starts another kindred-store, which caches use if they start after this. Returns its folder.
     pub fn add_store(&mut self, name: &str) -> Result<PathBuf> {
         let folder = self.new_folder(name)?;
         let socket = self.sandbox.folder().join(format!("{name}.sock"));
@@ -97,7 +98,7 @@ impl Site {
         self.sandbox.folder().join("disks")
     }
 
-    /// What the caches are given as `--images`.
+    /// The folder that the caches get as `--images`.
     pub fn read_only_images(&self) -> PathBuf {
         self.sandbox.folder().join("images")
     }
@@ -110,7 +111,7 @@ impl Site {
         )
     }
 
-    /// The same for a guest of `host`, whichever its hypervisor. `letter` ends the disk's name.
+    /// The XML of such a disk for a guest of `host`, on QEMU or Xen. `letter` ends the disk's name.
     pub fn shared_disk(&self, host: &Host, image: &str, letter: &str) -> Result<String> {
         if host.driver == Driver::Qemu {
             return Ok(Self::disk_xml(image, &format!("vd{letter}")));
@@ -125,23 +126,25 @@ impl Site {
         ))
     }
 
-    /// By the storage server's own network card.
+    /// The bytes that the storage server's network card sends while `work` runs.
     pub(crate) fn sent_by_storage(&self, work: impl FnOnce() -> Result<()>) -> Result<Bytes> {
         let before = self.storage.bytes_sent()?;
         work()?;
         Ok(Bytes::new(self.storage.bytes_sent()? - before))
     }
 
-    /// Kills the one that runs, if any.
+    /// Starts the store, after killing the one that runs.
     pub fn start_store(&mut self) -> Result<()> {
-        self.store.take().map(|store| store.end(Signal::KILL)).transpose()?;
+        if let Some(store) = self.store.take() {
+            store.end(Signal::KILL)?;
+        }
         let mut store = self.storage.command(self.program("kindred-store")?);
         store.arg("--dir").arg(self.disks()).args(["--listen", &format!("{STORAGE}:{STORE_PORT}")]);
         self.store = Some(self.storage.spawn("store", store.args(self.store_options))?);
         Ok(())
     }
 
-    /// For a store that starts after this: these images lie on a slow device, and little is cached in front of it.
+    /// Puts these images on a slow device. A store that starts after this caches little in front of it.
     pub fn slow_store_down(&mut self, images: &[&str], delay_ms: u32) -> Result<()> {
         self.store_options = &["--cache-size", "2M", "--no-page-cache"];
         slow_device::slow_down(
@@ -153,7 +156,7 @@ impl Site {
         )
     }
 
-    /// Pulls that host's cable, or puts it back. Neither end is told.
+    /// Cuts that host off the network, or reconnects it. No connection is closed.
     pub fn cut_off(&self, host: &Host, is_cut: bool) -> Result<()> {
         self.sandbox.cut_off(&host.name, is_cut)
     }
@@ -162,7 +165,7 @@ impl Site {
         self.caches.drain(..).try_for_each(|cache| cache.end(Signal::KILL))
     }
 
-    /// Kills those that run, if any.
+    /// Starts a cache on each host, after killing those that run.
     pub fn start_caches(&mut self, size: Bytes) -> Result<()> {
         self.kill_caches()?;
         for host in &self.hosts {
@@ -191,7 +194,7 @@ impl Site {
         self.wait_for_caches()
     }
 
-    /// Caches with no store, for the digested images in `folder`. Kills those that run, if any.
+    /// Starts caches that have no store and serve the digested images in `folder`. Kills those that run, if any.
     pub fn start_image_caches(&mut self, size: Bytes, folder: &Path) -> Result<()> {
         self.kill_caches()?;
         for host in &self.hosts {

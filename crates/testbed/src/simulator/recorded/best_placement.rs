@@ -66,7 +66,7 @@ struct Search<'a> {
     first_day: usize,
     /// The VMs of each group.
     members: Vec<Vec<usize>>,
-    /// For a VM of each group.
+    /// The cost of moving one VM of each group.
     move_costs: Vec<Bytes>,
     /// The hosts as the week begins.
     first: Vec<Mix>,

@@ -27,7 +27,7 @@ const CPUS_PER_HOST: u32 = 1000;
 pub(super) struct EpochEvents<'a> {
     pub(super) ends: u32,
     pub(super) reads: &'a [Read],
-    /// By each host's cache.
+    /// The bytes that each host's cache fetched.
     pub(super) fetched: &'a [Bytes],
     /// Each VM's host.
     pub(super) placement: &'a [usize],

@@ -13,7 +13,7 @@ use super::timeline::{Daily, Read, Timeline};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Replacement {
-    /// That of kindred-cache.
+    /// The replacement policy of kindred-cache.
     ScanResistant,
     Lru,
 }
@@ -89,7 +89,7 @@ impl<'a> HostCache<'a> {
         }
     }
 
-    /// Of what the VM has read.
+    /// How much of what the VM has read is in the cache now.
     pub(super) fn held_for(&self, vm: usize) -> Option<Bytes> {
         let Entries::ScanResistant(pool) = &self.entries else { return None };
         Some(self.timeline.block_bytes().scaled(pool.held_for(owner(vm))? as f64))

@@ -51,17 +51,17 @@ pub(super) struct DiskBlock {
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Operation {
     ReadImage,
-    /// Of a cluster that the guest writes to. No other VM has it, and it passes no host cache.
+    /// A read of a qcow2 cluster that the guest writes to. No other VM has it, and it passes no host cache.
     ReadOverlay,
     Write,
 }
 
 #[derive(Clone, Copy)]
 pub(super) struct RecordedAccess {
-    /// Since the recording's first event.
+    /// The time since the recording's first event.
     pub(super) millisecond: u32,
     pub(super) operation: Operation,
-    /// Its place in [`Recordings::blocks`].
+    /// Its index in [`Recordings::blocks`].
     pub(super) block: u32,
 }
 
@@ -75,7 +75,7 @@ pub(super) struct Recording {
     pub(super) totals: Totals,
 }
 
-/// Of the whole recording, before sampling.
+/// The totals of the whole recording, before sampling.
 pub(super) struct Totals {
     pub(super) duration: Duration,
     pub(super) read: Bytes,
@@ -193,7 +193,7 @@ impl Recordings {
         block
     }
 
-    /// The first run of each variant of this work, by its place in [`Self::all`]. There is at least one.
+    /// The first run of each variant of this work, by its index in [`Self::all`]. There is at least one.
     pub(super) fn variants(&self, work: Work) -> Result<Vec<usize>> {
         let mut variants: Vec<usize> =
             (0..self.all.len()).filter(|&place| self.all[place].work == work).collect();

@@ -20,7 +20,7 @@ const CACHE_OVERHEAD: f64 = 1.1;
 /// Each is the percentage of the reads with no host cache that the storage is spared, once the caches have settled.
 #[derive(Debug)]
 pub struct Savings {
-    /// With the VMs where they arrived.
+    /// The VMs stay where they arrived.
     pub cache_alone: f64,
     /// With the moves that Kindred made.
     pub with_placement: f64,

@@ -32,7 +32,7 @@ impl fmt::Display for Routine {
 /// VMs that replay one recording, at one time of day.
 #[derive(Clone)]
 pub(super) struct VmGroup {
-    /// Its place in [`Recordings::all`].
+    /// Its index in [`Recordings::all`].
     pub(super) recording: usize,
     pub(super) vms: usize,
     pub(super) routine: Routine,

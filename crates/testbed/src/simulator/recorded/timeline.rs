@@ -39,13 +39,13 @@ impl Activity {
 #[derive(Clone, Copy)]
 pub(super) struct Read {
     pub(super) time: u32,
-    /// Its place in [`Recordings::blocks`].
+    /// Its index in [`Recordings::blocks`].
     pub(super) block: u32,
     pub(super) vm: u16,
 }
 
 pub(super) struct SimulatedVm {
-    /// Its place in [`Scenario::groups`].
+    /// Its index in [`Scenario::groups`].
     pub(super) group: usize,
     pub(super) first_host: usize,
     uptimes: Vec<Range<u32>>,

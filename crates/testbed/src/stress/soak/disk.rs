@@ -51,7 +51,7 @@ pub(super) struct Disk<'a> {
     conditions: &'a Conditions,
     vm_exports: CacheExports,
     workers: Vec<Mutex<Worker>>,
-    /// Of each client.
+    /// How many requests each client has completed.
     pub(super) requests: [AtomicU64; CLIENTS],
 }
 
@@ -112,7 +112,7 @@ impl<'a> Disk<'a> {
         }
     }
 
-    /// The flush is for writes that the ended cache can no longer make again. Each fault waits for it.
+    /// The new cache cannot replay the old one's unflushed writes, so they are flushed before the next fault.
     fn reconnect(&self, worker: &mut Worker) -> Result<()> {
         let host = worker.host;
         worker.client = wait_for("a cache to come back", || {
@@ -217,7 +217,7 @@ impl<'a> Disk<'a> {
         Ok(())
     }
 
-    /// Through the cache, and in the file itself.
+    /// Checks every byte, through the cache and in the file itself.
     pub(super) fn check_all(&self) -> Result<()> {
         let mut expected = Vec::new();
         for worker in &self.workers {

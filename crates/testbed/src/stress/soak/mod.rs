@@ -18,7 +18,7 @@ use crate::support::parallel::in_parallel;
 use crate::support::wait::{catch_interrupts, not_interrupted};
 
 const DISKS: usize = 4;
-/// From the end of a fault.
+/// The time that requests get after a fault has ended.
 const RECOVERY_TIMEOUT: Duration = Duration::from_secs(10);
 /// The longest time-out that a request can meet is a minute.
 const MAX_OUTAGE: Duration = Duration::from_secs(70);
@@ -44,7 +44,7 @@ pub enum Fault {
     Cut(usize),
     PowerLoss,
     FullDisk,
-    /// Of this disk.
+    /// This and the next hold the number of a disk.
     HandOver(usize),
     SecondStart(usize),
 }
@@ -87,7 +87,7 @@ impl Fault {
         }
     }
 
-    /// Left out are the pairs that may rightly lose unflushed writes, or fail a migration or a start.
+    /// Two faults may not overlap if they could then rightly lose unflushed writes, or fail a migration or a start.
     fn can_overlap(self, other: Self) -> bool {
         let ends_cache = |fault| matches!(fault, Self::Kill(0 | 1) | Self::Terminate(0 | 1));
         let clash = |first: Self, second: Self| match first {
@@ -147,7 +147,9 @@ impl Soak<'_> {
         let servers = self.servers;
         let outage = || std::thread::sleep(length);
         let end_daemon = |machine: usize, signal: Signal| {
-            self.conditions.cache_ends.get(machine).map(|ends| ends.fetch_add(1, SeqCst));
+            if let Some(ends) = self.conditions.cache_ends.get(machine) {
+                ends.fetch_add(1, SeqCst);
+            }
             servers.end_daemon(machine, signal)
         };
         match fault {
@@ -180,8 +182,14 @@ impl Soak<'_> {
                 servers.free_disk()?;
                 self.conditions.full_disk_edges.fetch_add(1, SeqCst);
             }
-            Fault::HandOver(disk) => return self.disks[disk].hand_over().map(|()| None),
-            Fault::SecondStart(disk) => return self.disks[disk].try_second_start().map(|()| None),
+            Fault::HandOver(disk) => {
+                self.disks[disk].hand_over()?;
+                return Ok(None);
+            }
+            Fault::SecondStart(disk) => {
+                self.disks[disk].try_second_start()?;
+                return Ok(None);
+            }
         }
         Ok(Some(Instant::now()))
     }
@@ -237,11 +245,15 @@ impl Soak<'_> {
             end();
             if played.is_err() {
                 self.servers.print_logs();
-                // So that no client waits on.
-                (0..STORE).for_each(|host| _ = self.servers.end_daemon(host, Signal::KILL));
+                // Killing the caches frees every client that still waits for an answer.
+                for host in 0..STORE {
+                    self.servers.end_daemon(host, Signal::KILL).ok();
+                }
             }
             let worked = working.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
-            played.and_then(|slowest| worked.map(|_| slowest))
+            let slowest = played?;
+            worked?;
+            anyhow::Ok(slowest)
         })?;
         self.disks.iter().try_for_each(Disk::check_all)?;
         self.servers.verify_digests()?;

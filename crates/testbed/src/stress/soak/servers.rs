@@ -19,11 +19,11 @@ use crate::support::wait::{TIMEOUT, wait_for};
 const STORE_ADDRESS: &str = "10.77.0.2:7430";
 const MACHINES: [(&str, &str); 3] =
     [("h1", "10.77.0.11"), ("h2", "10.77.0.12"), ("storage", "10.77.0.2")];
-/// Its place among the machines, after the hosts.
+/// The storage server's index in `MACHINES`.
 pub(super) const STORE: usize = 2;
 
 pub(super) struct Servers {
-    /// One on each machine.
+    /// The cache or store of each machine.
     daemons: [Mutex<Option<Process>>; 3],
     machines: Vec<Machine>,
     sandbox: Sandbox,
@@ -87,14 +87,14 @@ impl Servers {
         self.daemons[machine].lock().as_ref().context("it does not run")?.signal(signal)
     }
 
-    /// It must end on the signal alone.
+    /// Sends the signal, and fails unless the daemon then exits.
     pub(super) fn end_daemon(&self, machine: usize, signal: Signal) -> Result<()> {
         let mut daemon = self.daemons[machine].lock().take().context("it does not run")?;
         daemon.signal(signal)?;
         wait_for("a daemon to end", || daemon.exit_status()?.context("it runs on")).map(drop)
     }
 
-    /// A deadlock ends a daemon, too.
+    /// Fails if a daemon has exited, or has logged a panic or a deadlock.
     pub(super) fn check_daemons(&self) -> Result<()> {
         for (daemon, (name, _)) in self.daemons.iter().zip(MACHINES) {
             let status = daemon.lock().as_mut().map(Process::exit_status).transpose()?.flatten();
@@ -110,7 +110,7 @@ impl Servers {
         self.sandbox.cut_off(MACHINES[machine].0, is_cut)
     }
 
-    /// With the store ended. It drops all that was not durable.
+    /// Drops every write that was not durable. The store must have ended before.
     pub(super) fn lose_power(&self) -> Result<()> {
         self.on_storage(r#"xfs_io -x -c shutdown "$2"; umount "$2"; mount -o loop "$1" "$2""#)
             .map(drop)
