@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 use std::fmt::Write;
-use std::path::Path;
 use std::{fs, io};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -27,8 +26,8 @@ The code `other` stands for a user's own words, and for a sentence that was stor
 ";
 
 /// Fails if the page is out of date.
-pub fn check_page(root: &Path) -> Result<()> {
-    let (old, new) = old_and_new_page(root)?;
+pub fn check_page(workspace: &Workspace) -> Result<()> {
+    let (old, new) = old_and_new_page(workspace)?;
     ensure!(
         old == new,
         "{PAGE} is out of date: run KINDRED_UPDATE_DOCS=1 cargo test -p architecture"
@@ -36,18 +35,18 @@ pub fn check_page(root: &Path) -> Result<()> {
     Ok(())
 }
 
-pub fn update_page(root: &Path) -> Result<()> {
-    let (_, new) = old_and_new_page(root)?;
-    fs::write(root.join(PAGE), new).with_context(|| format!("cannot write {PAGE}"))
+pub fn update_page(workspace: &Workspace) -> Result<()> {
+    let (_, new) = old_and_new_page(workspace)?;
+    fs::write(workspace.root.join(PAGE), new).with_context(|| format!("cannot write {PAGE}"))
 }
 
 /// Fails if the new page would lack a code of the old one.
-fn old_and_new_page(root: &Path) -> Result<(String, String)> {
-    let old = match fs::read_to_string(root.join(PAGE)) {
+fn old_and_new_page(workspace: &Workspace) -> Result<(String, String)> {
+    let old = match fs::read_to_string(workspace.root.join(PAGE)) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => String::new(),
         other => other.with_context(|| format!("cannot read {PAGE}"))?,
     };
-    let new = page(&Workspace::read(root)?)?;
+    let new = page(workspace)?;
     let dropped: Vec<_> = listed_codes(&old).difference(&listed_codes(&new)).copied().collect();
     ensure!(
         dropped.is_empty(),

@@ -16,6 +16,7 @@ pub(crate) type ModulePath = Vec<String>;
 
 /// The crates under `crates/`, and the page that gives their order.
 pub struct Workspace {
+    pub(crate) root: PathBuf,
     pub(crate) crates: Vec<Crate>,
     pub(crate) architecture_page: String,
 }
@@ -62,7 +63,7 @@ impl Workspace {
             .filter(|folder| root.join(folder).join("Cargo.toml").exists())
             .map(|folder| Crate::read(root, folder))
             .collect::<Result<_>>()?;
-        Ok(Self { crates, architecture_page })
+        Ok(Self { root: root.to_owned(), crates, architecture_page })
     }
 
     /// The crates that users get, which are all but those of the group Proof.

@@ -292,21 +292,22 @@ fn the_page_of_codes_follows_the_enums_and_never_loses_a_code() {
         "#[doc = \" Its CPU differs.\"] OtherCPU { cpu: u8 }, #[strum(transparent)] Lacks(Need),";
     let tree = Tree::new("model", &library(variants));
     let root = tree.0.path();
+    let workspace = || Workspace::read(root).unwrap();
     let page = || fs::read_to_string(root.join("docs/codes.md")).unwrap();
-    assert!(codes::check_page(root).is_err());
-    codes::update_page(root).unwrap();
-    codes::check_page(root).unwrap();
+    assert!(codes::check_page(&workspace()).is_err());
+    codes::update_page(&workspace()).unwrap();
+    codes::check_page(&workspace()).unwrap();
     let first = page();
     let section = "## Obstacle (model)\n\nWhy a VM stays.\n\n| Code | Meaning |\n|---|---|\n\
                    | `other_cpu` | Its CPU differs. |\n\nIt passes on the codes of `Need`.\n";
     assert!(first.ends_with(section), "{first}");
 
     tree.add_crate("model", "", &library("WrongCpu"));
-    assert!(codes::update_page(root).unwrap_err().to_string().contains("other_cpu"));
+    assert!(codes::update_page(&workspace()).unwrap_err().to_string().contains("other_cpu"));
     assert_eq!(page(), first);
 
     tree.add_crate("model", "", &library("#[strum(serialize = \"other_cpu\")] WrongCpu, Pinned"));
-    assert!(codes::check_page(root).is_err());
-    codes::update_page(root).unwrap();
+    assert!(codes::check_page(&workspace()).is_err());
+    codes::update_page(&workspace()).unwrap();
     assert!(page().ends_with("| `other_cpu` |  |\n| `pinned` |  |\n"));
 }

@@ -1,9 +1,11 @@
 //! Kindred's own source keeps the rules. `KINDRED_CHECKOUT` names another checkout to check.
 
-use std::env;
 use std::path::PathBuf;
+use std::sync::LazyLock;
+use std::sync::mpsc::{self, Sender};
+use std::{env, thread};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use architecture::{Finding, Workspace, codes, rules};
 
 fn root() -> Result<PathBuf> {
@@ -15,11 +17,36 @@ fn root() -> Result<PathBuf> {
     Ok(root.context("run this inside a checkout, or set KINDRED_CHECKOUT")?.to_owned())
 }
 
+type Check = Box<dyn FnOnce(&Result<Workspace>) + Send>;
+
+/// Parsing takes most of the time, and a syntax tree cannot leave its thread. So one thread parses and runs all checks.
+static CHECKER: LazyLock<Sender<Check>> = LazyLock::new(|| {
+    let (sender, checks) = mpsc::channel::<Check>();
+    thread::spawn(move || {
+        let workspace = root().and_then(|root| Workspace::read(&root));
+        for check in checks {
+            check(&workspace);
+        }
+    });
+    sender
+});
+
+fn with_workspace(check: impl FnOnce(&Workspace) -> Result<()> + Send + 'static) -> Result<()> {
+    let (sender, result) = mpsc::channel();
+    let check: Check = Box::new(move |workspace| {
+        let workspace = workspace.as_ref().map_err(|error| anyhow!("{error:#}"));
+        sender.send(workspace.and_then(check)).ok();
+    });
+    ensure!(CHECKER.send(check).is_ok(), "another check has panicked");
+    result.recv()?
+}
+
 fn holds(rule: fn(&Workspace) -> Vec<Finding>) -> Result<()> {
-    let findings = rule(&Workspace::read(&root()?)?);
-    let lines: Vec<_> = findings.iter().map(Finding::to_string).collect();
-    ensure!(lines.is_empty(), "docs/contributing.md explains the rule\n{}", lines.join("\n"));
-    Ok(())
+    with_workspace(move |workspace| {
+        let lines: Vec<_> = rule(workspace).iter().map(Finding::to_string).collect();
+        ensure!(lines.is_empty(), "docs/contributing.md explains the rule\n{}", lines.join("\n"));
+        Ok(())
+    })
 }
 
 #[test]
@@ -50,7 +77,7 @@ fn every_code_is_explained() -> Result<()> {
 #[test]
 fn the_page_of_codes_is_up_to_date() -> Result<()> {
     if env::var_os("KINDRED_UPDATE_DOCS").is_some_and(|value| value == "1") {
-        codes::update_page(&root()?)?;
+        with_workspace(codes::update_page)?;
     }
-    codes::check_page(&root()?)
+    with_workspace(codes::check_page)
 }

@@ -354,8 +354,10 @@ fn a_plan_waits_for_its_window_through_a_restart_until_it_is_cancelled() {
     assert_eq!(cluster.json(&["plan", "--wait"]).unwrap()["state"], "running");
     cluster.json(&["cancel", &id]).unwrap();
     let plan = cluster.until(&["history", &id], |plan| plan["state"] == "cancelled").unwrap();
+    let user = output(Command::new("id").arg("-un")).unwrap();
     assert!(
-        plan["steps"][0]["state"] == "skipped" && plan["cancelled_by"].to_string().contains("root"),
+        plan["steps"][0]["state"] == "skipped"
+            && plan["cancelled_by"].to_string().contains(user.trim()),
         "{plan}"
     );
 }

@@ -224,8 +224,9 @@ fn a_qcow2_file_is_not_offered_for_writing_but_a_guest_may_write_its_header() {
     assert!(!Client::connect(&uri).unwrap().is_read_only);
 }
 
+/// Only a store that runs as root can open the read-only file for writing again.
 #[test]
-fn a_running_vm_keeps_its_right_to_write_through_restarts_of_store_and_cache() {
+fn a_running_vm_keeps_its_right_to_write_through_restarts_of_store_and_cache_needs_root() {
     let rig = Rig::new().unwrap();
     let (store, [cache, _]) = two_hosts(&rig).unwrap();
     let uri = cache.prepare(&vm_exports(1, "disk").unwrap()).unwrap();

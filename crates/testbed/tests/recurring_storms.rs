@@ -112,7 +112,7 @@ fn a_storm_is_remembered_across_a_restart_and_planned_for_when_it_comes_back() {
 }
 
 #[test]
-fn an_approved_move_waits_for_the_end_of_a_burst_that_meets_its_window() {
+fn an_approved_move_waits_for_the_end_of_a_burst_that_meets_its_window_needs_minutes() {
     let mut cluster = LoopbackCluster::start(SETTINGS).unwrap();
     let guests = [0, 1].map(|vm| idle_guest(&cluster, vm).unwrap());
     let _nodes = [cluster.add_host("h0", &[0]).unwrap(), cluster.add_host("h1", &[1]).unwrap()];

@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use model::inventory::CHANNEL_NAME;
 use model::sampling::{self, Level, Method, Sample};
 use model::{Direction, Fingerprint, VmId};
@@ -21,7 +21,10 @@ use tempfile::TempDir;
 
 use crate::machines::sandbox::{Machine, command_on_network};
 use crate::support::programs::{Process, built, output};
-use crate::support::wait::{wait_for, wait_for_answer};
+use crate::support::wait::{poll, wait_for};
+
+/// Each question starts a `kindred`, so asking more often would take the cores from tests that run beside this one.
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
 pub struct LoopbackCluster {
     pub address: SocketAddr,
@@ -78,7 +81,11 @@ impl LoopbackCluster {
 
     /// Asks until the answer satisfies `holds`.
     pub fn until(&self, arguments: &[&str], holds: impl Fn(&Value) -> bool) -> Result<Value> {
-        wait_for_answer(&arguments.join(" "), || self.json(arguments), holds)
+        poll(&arguments.join(" "), POLL_INTERVAL, || {
+            let answer = self.json(arguments)?;
+            ensure!(holds(&answer), "{answer}");
+            Ok(answer)
+        })
     }
 
     /// `None` if it uses the real host's loopback.

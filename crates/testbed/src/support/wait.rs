@@ -11,6 +11,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 /// The limit of every wait. It is long because emulated guests on a busy machine are slow.
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(180);
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 
@@ -28,7 +29,15 @@ pub(crate) fn not_interrupted() -> Result<()> {
 }
 
 /// Tries until `attempt` succeeds.
-pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+pub fn wait_for<T>(what: &str, attempt: impl FnMut() -> Result<T>) -> Result<T> {
+    poll(what, POLL_INTERVAL, attempt)
+}
+
+pub(crate) fn poll<T>(
+    what: &str,
+    interval: Duration,
+    mut attempt: impl FnMut() -> Result<T>,
+) -> Result<T> {
     let deadline = Instant::now() + TIMEOUT;
     loop {
         not_interrupted()?;
@@ -37,7 +46,7 @@ pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Result<T>) -> Result
             Err(error) if Instant::now() > deadline => {
                 bail!("gave up waiting for {what}: {error:#}")
             }
-            Err(_) => std::thread::sleep(Duration::from_millis(50)),
+            Err(_) => std::thread::sleep(interval),
         }
     }
 }
