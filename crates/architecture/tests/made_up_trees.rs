@@ -236,6 +236,7 @@ fn logs_failures_and_languages_for_machines_are_no_findings() {
         r#"fn f() { select! { a = b => bail!("too late"), } }"#,
         r#"fn f() { metrics.gauge("vms", "How many there are.", 1) }"#,
         r#"fn f() { let help = "How many there are."; blake3::derive_key("kindred tenant 1", x) }"#,
+        r#"#[deprecated] pub const WHY: &str = "not shared";"#,
         r#"impl V { fn expecting(f: F) { f.write_str("a size") } }"#,
         r#"keywords! { enum K as "a kind" { A = "a", } }"#,
         r#"const Q: [&str; 3] = ["SELECT id, body FROM plans", "<a b='c'>d e</a>", "{a} {b}"];"#,

@@ -159,8 +159,8 @@ impl DatastoreDemo {
             let approved = kindred(&format!("approve {}", plan["id"]));
             if site.json(&format!("history {}", plan["id"]))?["state"] != "superseded" {
                 approved?;
-                plans = plans + 1;
-                moves = moves + plan["disk_moves"].as_array().map_or(0, Vec::len);
+                plans += 1;
+                moves += plan["disk_moves"].as_array().map_or(0, Vec::len);
             }
         }
         narrate("Nothing is left to move. Measuring again.");

@@ -241,7 +241,10 @@ impl Visit<'_> for Scanner<'_> {
     fn visit_attribute(&mut self, _: &syn::Attribute) {}
 
     fn visit_item(&mut self, item: &syn::Item) {
-        if is_test_only(item_attributes(item)) || self.reads_foreign_text(item) {
+        let attributes = item_attributes(item);
+        // A deprecated item stays only because a release had it, and rustc warns of every use.
+        let is_deprecated = attributes.iter().any(|it| it.path().is_ident("deprecated"));
+        if is_test_only(attributes) || is_deprecated || self.reads_foreign_text(item) {
             return;
         }
         match item {

@@ -167,8 +167,8 @@ pub fn quality(cases: u64) -> Result<Quality> {
         };
         let search = achieved(Algorithm::Search)?;
         let smio = achieved(Algorithm::Smio)?;
-        sums.search = sums.search + search;
-        sums.smio = sums.smio + smio;
+        sums.search += search;
+        sums.smio += smio;
         sums.cases_below_smio += usize::from(search < smio - 1e-6);
     }
     Ok(sums)
