@@ -35,9 +35,9 @@ fn assert_requires_exactly_the_keys_of<T: JsonSchema + Serialize>(value: &T, tit
 fn a_key_is_required_if_it_is_always_written() {
     assert_requires_exactly_the_keys_of(&Plan::default(), "Plan");
     assert_requires_exactly_the_keys_of(&Progress::default(), "Progress");
-let image = Image { location: Location::Store("s".into()), name: "a".into() };
-assert_requires_exactly_the_keys_of(&image, "Image");
-assert_requires_exactly_the_keys_of(&Quota::default(), "Quota");
+    let image = Image { location: Location::Store("s".into()), name: "a".into() };
+    assert_requires_exactly_the_keys_of(&image, "Image");
+    assert_requires_exactly_the_keys_of(&Quota::default(), "Quota");
     assert_requires_exactly_the_keys_of(
         &Datastore::new("s".parse().unwrap(), Bytes::ZERO),
         "Datastore",

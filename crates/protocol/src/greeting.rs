@@ -17,6 +17,8 @@ pub enum Feature {
     Jobs,
     /// Cache and store keep an image to one writer, and carry writes on channels of their own.
     Claims,
+    /// An inventory gives needs and obstacles as types. A manager would overlook those of a node without this.
+    TypedNeeds,
     /// One of a later release.
     #[serde(other)]
     Unknown,
@@ -30,7 +32,8 @@ pub struct Greeting {
 
 impl Greeting {
     pub fn own() -> Self {
-        let features = [Feature::JsonControl, Feature::Jobs, Feature::Claims].into();
+        let features =
+            [Feature::JsonControl, Feature::Jobs, Feature::Claims, Feature::TypedNeeds].into();
         Self { release: env!("CARGO_PKG_VERSION").to_owned(), features }
     }
 

@@ -164,6 +164,7 @@ impl Command {
     pub fn feature(&self) -> Feature {
         match self {
             Self::Availability(_) | Self::Watch(_) | Self::Abort(_) => Feature::Jobs,
+            Self::Inventory { .. } => Feature::TypedNeeds,
             _ => Feature::JsonControl,
         }
     }

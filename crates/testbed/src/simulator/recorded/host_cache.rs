@@ -55,7 +55,9 @@ impl<'a> HostCache<'a> {
         let blocks = setup.size.get() / timeline.block_bytes().get();
         let capacity = NonZeroUsize::new(blocks as usize).unwrap_or(NonZeroUsize::MIN);
         let entries = match setup.replacement {
-            Replacement::ScanResistant => Entries::ScanResistant(BlockPool::new(capacity.get())?.into()),
+            Replacement::ScanResistant => {
+                Entries::ScanResistant(BlockPool::new(capacity.get())?.into())
+            }
             Replacement::Lru => {
                 Entries::Lru(LruCache::with_hasher(capacity, FixedState::default()))
             }

@@ -1,0 +1,257 @@
+//! One disk's move: create the image, run a block copy, pivot, and read both of the VM's definitions back.
+//!
+//! Until the pivot is in the journal, the new image is worth nothing and is deleted on any failure. From then on the
+//! guest may have written to it, and only an operator deletes either image.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use model::Bytes;
+use model::images::{Copying, DiskState};
+use model::inventory::Progress;
+use protocol::network::RequestError;
+use protocol::peer::DiskAction;
+use tokio::time::{Instant, sleep};
+use vmm_bridge::recovery::{CopyFailure, CopyOutcome, CopyPhase, judge_copy};
+
+use super::step::{StepContext, StepEnd, StepOutcome, StepStart};
+use super::{POLL_INTERVAL, RETRY_INTERVAL};
+use crate::reasons::{StepDetail, WaitCause};
+use crate::records::{DiskMoveJob, OrphanKind, OrphanedImage, StepJob};
+
+/// A copy that makes no progress for this long is aborted. After twice as long, the step fails in any case.
+const STALL_TIMEOUT: Duration = Duration::from_secs(300);
+/// The same goes for a host that refuses so many actions.
+const MAX_REFUSALS: usize = 10;
+
+pub(super) async fn run(step: StepContext<'_>, job: DiskMoveJob) -> Result<StepEnd> {
+    let mut monitor = CopyMonitor {
+        step,
+        job,
+        abort_cause: None,
+        refusals: 0,
+        last_progress: (Bytes::ZERO, Instant::now()),
+        first_progress: None,
+    };
+    if step.start == StepStart::New
+        && let Err(error) = monitor.start_copy().await
+    {
+        monitor.abort_cause = Some(AbortCause::NotStarted(error));
+    }
+    let mut next_action = DiskAction::Query;
+    let mut heard_at = Instant::now();
+    loop {
+        if let Some(by) = step.cancelled_by()? {
+            monitor.abort_cause.get_or_insert(AbortCause::Cancelled { by });
+        }
+        // After a failure, only a fresh look tells what to do next.
+        let action = std::mem::replace(&mut next_action, DiskAction::Query);
+        match monitor.act(action).await {
+            Ok(state) => {
+                match monitor.next(state).await? {
+                    Next::End(outcome) => return Ok(StepEnd::Ended(outcome)),
+                    Next::Act(action) => next_action = action,
+                }
+                heard_at = Instant::now();
+            }
+            Err(RequestError::Refused(refusal)) if action != DiskAction::Query => {
+                monitor.refusals += 1;
+                if monitor.refusals >= 2 * MAX_REFUSALS {
+                    let detail = StepDetail::DiskActionsRefused(refusal);
+                    return Ok(StepEnd::Ended(monitor.failure(detail).into()));
+                }
+                sleep(RETRY_INTERVAL).await;
+            }
+            Err(error) => {
+                step.show_waiting(Some(monitor.wait_cause(error)));
+                if let Some(detail) = step.revoked_host(&[&monitor.job.host]) {
+                    return Ok(StepEnd::Ended(monitor.failure(detail).into()));
+                }
+                if step.is_silent_too_long(heard_at)? {
+                    return Ok(StepEnd::LeftOpen);
+                }
+                sleep(RETRY_INTERVAL).await;
+                // A copy that could not be watched has not been seen to stall.
+                monitor.last_progress.1 = Instant::now();
+            }
+        }
+        sleep(POLL_INTERVAL).await;
+    }
+}
+
+/// libvirt gives no rate for a copy, so this is the mean over the time for which the copy has been followed.
+fn with_rate(progress: Progress, done_before: Bytes, followed: Duration) -> Progress {
+    let per_second = (progress.done_bytes - done_before).get() as f64 / followed.as_secs_f64();
+    if followed < Duration::from_secs(1) || per_second < 1.0 {
+        return progress;
+    }
+    let remaining = progress.total_bytes - progress.done_bytes;
+    Progress {
+        bytes_per_second: Some(Bytes::new(per_second as u64)),
+        seconds_left: Some((remaining.get() as f64 / per_second).ceil() as u64),
+        ..progress
+    }
+}
+
+enum Next {
+    Act(DiskAction),
+    End(Box<StepOutcome>),
+}
+
+enum AbortCause {
+    Cancelled { by: String },
+    NotStarted(RequestError),
+    Stalled,
+}
+
+struct CopyMonitor<'a> {
+    step: StepContext<'a>,
+    job: DiskMoveJob,
+    abort_cause: Option<AbortCause>,
+    refusals: usize,
+    /// How much had been copied when that last changed, and when that was.
+    last_progress: (Bytes, Instant),
+    /// How much had been copied when the copy was first seen, and when that was.
+    first_progress: Option<(Bytes, Instant)>,
+}
+
+impl CopyMonitor<'_> {
+    async fn act(&self, action: DiskAction) -> Result<DiskState, RequestError> {
+        self.step.fleet().act_on_disk(&self.job.host, &self.job.relocation, action).await
+    }
+
+    async fn start_copy(&self) -> Result<(), RequestError> {
+        self.act(DiskAction::Create).await?;
+        self.act(DiskAction::Copy(self.step.executor.config.copy_bandwidth)).await?;
+        Ok(())
+    }
+
+    fn wait_cause(&self, error: RequestError) -> WaitCause {
+        let host = self.job.host.clone();
+        match error {
+            RequestError::Refused(refusal) => WaitCause::RefusingHost { host, refusal },
+            _ => WaitCause::UnreachableHost(host),
+        }
+    }
+
+    fn enter(&mut self, phase: CopyPhase) -> Result<()> {
+        if self.job.phase < phase {
+            self.job.phase = phase;
+            let job = StepJob::DiskMove(self.job.clone().into());
+            self.step.executor.journal.update_job(self.step.id, &job)?;
+        }
+        Ok(())
+    }
+
+    async fn next(&mut self, state: DiskState) -> Result<Next> {
+        self.enter(self.job.phase.advanced_by(state))?;
+        let outcome = match judge_copy(self.job.phase, state) {
+            CopyOutcome::Running(copy) => return self.follow(copy),
+            CopyOutcome::NeedsDefinitionUpdate => {
+                return Ok(Next::Act(DiskAction::UpdateDefinition));
+            }
+            CopyOutcome::Done => self.leaving(OrphanKind::Old, StepOutcome::done(None)),
+            CopyOutcome::Failed(failure) if failure.may_delete_new_image() => {
+                self.discard_copy(failure).await
+            }
+            CopyOutcome::Failed(failure) => {
+                let outcome = StepOutcome::failed(StepDetail::CopyLeftInDoubt(failure));
+                self.leaving(OrphanKind::Doubtful, outcome)
+            }
+        };
+        Ok(Next::End(outcome.into()))
+    }
+
+    fn follow(&mut self, Copying { progress, is_ready }: Copying) -> Result<Next> {
+        let now = (progress.done_bytes, Instant::now());
+        let (done_at_first, first_seen_at) = *self.first_progress.get_or_insert(now);
+        self.step.show_progress(with_rate(progress, done_at_first, first_seen_at.elapsed()));
+        if progress.done_bytes != self.last_progress.0 {
+            self.last_progress = now;
+        }
+        let idle_time = self.last_progress.1.elapsed();
+        if idle_time > 2 * STALL_TIMEOUT {
+            return Ok(Next::End(self.failure(StepDetail::CopyStuck).into()));
+        }
+        let is_refused_too_often = self.refusals >= MAX_REFUSALS;
+        if idle_time > STALL_TIMEOUT || is_refused_too_often {
+            self.abort_cause.get_or_insert(AbortCause::Stalled);
+        }
+        // Once a pivot has been ordered, finishing is safer than aborting, unless libvirt keeps refusing.
+        let may_abort = self.job.phase == CopyPhase::Copying || is_refused_too_often;
+        Ok(Next::Act(if self.abort_cause.is_some() && may_abort {
+            DiskAction::Cancel
+        } else if is_ready {
+            self.enter(CopyPhase::Pivoting)?;
+            DiskAction::Pivot
+        } else {
+            DiskAction::Query
+        }))
+    }
+
+    async fn discard_copy(&mut self, failure: CopyFailure) -> StepOutcome {
+        let [stays_on, _] = self.job.datastores.clone();
+        let outcome = match self.abort_cause.take() {
+            Some(AbortCause::Cancelled { by }) => {
+                StepOutcome::skipped(StepDetail::CopyCancelled { by, stays_on })
+            }
+            Some(AbortCause::NotStarted(error)) => {
+                StepOutcome::failed(StepDetail::CopyNotStarted { error, stays_on })
+            }
+            Some(AbortCause::Stalled) => StepOutcome::failed(StepDetail::CopyStalled { stays_on }),
+            None => StepOutcome::failed(StepDetail::CopyFailed { failure, stays_on }),
+        };
+        let relocation = &self.job.relocation;
+        let folders = relocation.folders.clone();
+        match self.step.fleet().remove_image(&self.job.host, &relocation.new, folders).await {
+            Ok(()) => outcome,
+            Err(_) => self.leaving(OrphanKind::Unfinished, outcome),
+        }
+    }
+
+    /// Ends the step without knowing how the copy stands, so the new image is kept.
+    fn failure(&self, detail: StepDetail) -> StepOutcome {
+        let may_have_pivoted = self.job.phase != CopyPhase::Copying;
+        let kind = if may_have_pivoted { OrphanKind::Doubtful } else { OrphanKind::Unfinished };
+        self.leaving(kind, StepOutcome::failed(detail))
+    }
+
+    /// Adds to the outcome the image that the step leaves behind.
+    fn leaving(&self, kind: OrphanKind, outcome: StepOutcome) -> StepOutcome {
+        let job = &self.job;
+        let [source, target] = &job.datastores;
+        let (datastore, image) = match kind {
+            OrphanKind::Old => (source, &job.relocation.old),
+            OrphanKind::Unfinished | OrphanKind::Doubtful => (target, &job.relocation.new),
+        };
+        let orphan = OrphanedImage {
+            kind,
+            disk: job.disk.clone(),
+            datastore: datastore.clone(),
+            host: job.host.clone(),
+            image: image.clone(),
+            size_bytes: job.size,
+        };
+        StepOutcome { orphan: Some(orphan), ..outcome }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_copys_rate_counts_only_what_was_seen_to_be_copied() {
+        let progress = Progress {
+            done_bytes: Bytes::mib(70),
+            total_bytes: Bytes::mib(100),
+            ..Progress::default()
+        };
+        let after = |seconds| with_rate(progress, Bytes::mib(50), Duration::from_secs(seconds));
+        assert_eq!(
+            (after(10).bytes_per_second, after(10).seconds_left),
+            (Some(Bytes::mib(2)), Some(15))
+        );
+        assert_eq!(after(0), progress);
+    }
+}
