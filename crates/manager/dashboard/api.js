@@ -11,7 +11,9 @@
  * @typedef {{epoch: number | null, epoch_ended_at: string | null, epoch_seconds: number, automatic: boolean,
  *   hosts: Host[], vms: Vm[], notes: string[], faults: {problem: string, remedy: string}[]}} Status
  * @typedef {{from: string | null, to: string, reason: string}} Route
- * @typedef {{state: string, detail: string | null, waits_for: string | null,
+ * @typedef {{vm: string, from: Quota | null, to: Quota | null, reason: string}} QuotaChange
+ * @typedef {{migrate?: Route & {vm: string}, move_disk?: Route & {disk: string}, set_quota?: QuotaChange}} Action
+ * @typedef {{number: number, action: Action | null, state: string, detail: string | null, waits_for: string | null,
  *   progress: Progress | null, times_out_in_seconds: number | null}} Step
  * @typedef {{done_bytes: number, total_bytes: number, bytes_per_second: number | null,
  *   seconds_left: number | null}} Progress
@@ -19,12 +21,11 @@
  *   next_bytes: number, later_bytes: number, saved_bytes: number}} Storm
  * @typedef {Pick<Storm, "saved_bytes" | "later_bytes">} StormSaving
  * @typedef {{storm: number, fetched_bytes: number, before_bytes: number | null}} MeasuredStorm
- * @typedef {{epoch: number, moves: (Route & {vm: string})[], disk_moves: (Route & {disk: string})[],
- *   quota_changes: {vm: string, from: Quota | null, to: Quota | null, reason: string}[],
+ * @typedef {{epoch: number, moves: (Route & {vm: string})[],
  *   advice: (Route & {disk: string})[], unmet: {subject: string, reason: string}[], notes: string[],
  *   datastores: {name: string, used_bytes: number[], latency_ms: number[] | null, forecast: {warning: string | null} | null}[],
- *   fetched_bytes_per_epoch: number, saved_bytes_per_epoch: number, moved_bytes: number, storms?: Storm[]}} Findings
- * @typedef {Findings & {id: number, state: string, made_at: string, expires_at: string, decided_by: string | null,
+ *   fetched_bytes_per_epoch: number, saved_bytes_per_epoch: number, moved_bytes: number, storms?: Storm[]}} Proposal
+ * @typedef {Proposal & {id: number, state: string, made_at: string, expires_at: string, decided_by: string | null,
  *   cancelled_by: string | null, steps: Step[], measured: {before_bytes: number, after_bytes: number} | null,
  *   measured_storm: MeasuredStorm | null}} Plan
  * @typedef {Pick<Plan, "id" | "state" | "made_at" | "decided_by" | "fetched_bytes_per_epoch" | "saved_bytes_per_epoch"
@@ -52,7 +53,7 @@ export class Refusal extends Error {
 }
 
 /** How long a view waits for a fresh answer, where it has an older one. */
-const PATIENCE_MS = 1000;
+const FRESH_ANSWER_TIMEOUT_MS = 1000;
 
 /** `at` is when it came. @type {Map<string, {at: number, answer: Promise<unknown>, older?: Promise<unknown>}>} */
 const answers = new Map();
@@ -97,7 +98,7 @@ function get(path, seconds) {
     });
     // The status asks every host, and one whose libvirt hangs must not hold up a decision.
     const late = path === "status" && known && (known.older ?? known.answer);
-    const fresh = { at: Infinity, answer, older: late ? after(PATIENCE_MS).then(() => late) : undefined };
+    const fresh = { at: Infinity, answer, older: late ? after(FRESH_ANSWER_TIMEOUT_MS).then(() => late) : undefined };
     const arrive = () => Object.assign(fresh, { at: Math.min(fresh.at, performance.now()), older: undefined });
     answer.then(arrive, arrive);
     known = fresh;
@@ -122,8 +123,8 @@ export const heatMap = (epoch) => {
   return get("heat-map", Infinity);
 };
 let mappedEpoch = 0;
-/** @type {() => Promise<Findings | null>} */
-export const findings = () => get("plan", 15);
+/** @type {() => Promise<Proposal | null>} */
+export const proposal = () => get("plan", 15);
 /** @type {(most: number) => Promise<{plans: PlanSummary[]}>} */
 export const plans = (most) => get(`plans?most=${most}`, most === 1 ? 1 : 15);
 /** @type {(id: number, isRunning?: boolean) => Promise<Plan>} */

@@ -11,7 +11,7 @@ import { html, svg } from "./dom.js";
 const COLOURS = ["#3b82f6", "#e8710a", "#12a372", "#c558d3", "#d9453c", "#1aa5b8", "#a38c00", "#8a8fa3"];
 const DASHES = ["", "7 4", "2 4", "10 3 2 3"];
 const [HEIGHT, LEFT, RIGHT, TOP, BOTTOM] = [250, 84, 32, 22, 26];
-export const MOST_LINES = COLOURS.length;
+export const MAX_LINES = COLOURS.length;
 
 /** Where each chart was last read, by its id. @type {Map<string, number>} */
 const cursors = new Map();

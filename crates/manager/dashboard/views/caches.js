@@ -1,7 +1,7 @@
 // Miss-ratio curves, and what each host's cache fetches.
 
 import * as api from "../api.js";
-import { chart, fromZero, MOST_LINES } from "../chart.js";
+import { chart, fromZero, MAX_LINES } from "../chart.js";
 import { empty, html, search, table } from "../dom.js";
 import { byName, bytes, count, milliseconds, quota } from "../format.js";
 
@@ -35,7 +35,7 @@ export async function caches() {
   const matching = measured
     .filter((vm) => `${vm.name}\n${vm.host}`.toLowerCase().includes(wanted.trim().toLowerCase()))
     .sort((a, b) => read(b) - read(a));
-  const drawn = matching.slice(0, MOST_LINES).sort((a, b) => byName(a.name, b.name));
+  const drawn = matching.slice(0, MAX_LINES).sort((a, b) => byName(a.name, b.name));
   const hosts = status.hosts
     .filter((host) => host.cache !== "none")
     .sort((a, b) => (b.fetched_bytes ?? 0) - (a.fetched_bytes ?? 0) || byName(a.name, b.name));

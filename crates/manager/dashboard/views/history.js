@@ -5,12 +5,12 @@ import { badge, empty, html, table } from "../dom.js";
 import { bytes, moment, share } from "../format.js";
 import { describe, measuredSaving, stormSaving } from "./plan.js";
 
-const MOST_PLANS = 50;
+const MAX_PLANS = 50;
 
 /** @param {string} id Of one plan, or empty. */
 export async function history(id) {
   if (/^\d+$/.test(id)) return describe(await api.plan(Number(id)), "h1");
-  const { plans } = await api.plans(MOST_PLANS);
+  const { plans } = await api.plans(MAX_PLANS);
   const headings = ["Plan", "Made", "State", "Steps made", "Predicted saving", "Measured", "Copies", "Decided by"];
   return [
     html("h1", {}, "History"),

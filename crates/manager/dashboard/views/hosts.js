@@ -3,7 +3,7 @@
 import * as api from "../api.js";
 import { badge, empty, figures, html, notes, paged, prose, search, table } from "../dom.js";
 import { byName, bytes, clock, count } from "../format.js";
-import { groupChoice, groupNumbers, groupTile, MOST_NAMED, tiles } from "./tiles.js";
+import { groupChoice, groupNumbers, groupTile, MAX_NAMED, tiles } from "./tiles.js";
 
 const filter = { text: "", group: groupChoice("group", "Group") };
 
@@ -47,7 +47,7 @@ export async function hosts() {
     .filter((host) => residents.has(host.name) || (!chosen && matches(host.name)))
     .sort((a, b) => troubled(b) - troubled(a) || byName(a.name, b.name));
   const [shown, more] = paged("hosts", listed, 120);
-  const isNamed = vms.length <= MOST_NAMED;
+  const isNamed = vms.length <= MAX_NAMED;
   return [
     title,
     ...status.faults.map((fault) => html("p", { class: "card problem" }, prose(`${fault.problem} ${fault.remedy}`))),

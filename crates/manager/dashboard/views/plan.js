@@ -15,7 +15,7 @@ import {
   share,
   span,
 } from "../format.js";
-import { groupNumbers, MOST_NAMED, tiles } from "./tiles.js";
+import { groupNumbers, MAX_NAMED, tiles } from "./tiles.js";
 
 /** Why the last decision failed. */
 let refusal = { id: 0, text: "" };
@@ -36,7 +36,7 @@ export function measuredSaving({ measured, measured_storm: storm }) {
 /** @param {api.StormSaving} storm */
 export const stormSaving = (storm) => `${share(storm.saved_bytes, storm.later_bytes + storm.saved_bytes)} per storm`;
 
-/** @type {(findings: api.Findings, measured: api.MeasuredStorm | null) => import("../dom.js").Child[]} */
+/** @type {(proposal: api.Proposal, measured: api.MeasuredStorm | null) => import("../dom.js").Child[]} */
 function storms({ storms = [] }, measured) {
   if (storms.length === 0) return [];
   const headings = ["VMs", "Seen", "Reads", "Fetches", "Next, with the plan", "Measured", "Later"];
@@ -52,13 +52,24 @@ function storms({ storms = [] }, measured) {
   return [html("h2", {}, "Storms"), rows].flat();
 }
 
-/** @param {api.Plan} record */
-function routes({ moves, disk_moves, quota_changes }) {
-  return [
-    ...moves.map((move) => ({ ...move, name: move.vm })),
-    ...disk_moves.map((move) => ({ ...move, name: move.disk })),
-    ...quota_changes.map(({ vm, from, to, reason }) => ({ name: vm, from: quota(from), to: quota(to), reason })),
-  ];
+/**
+ * The cells that say what a step does and why. They are empty if the plan's record was damaged.
+ * @param {api.Action | null} action
+ */
+function actionCells(action) {
+  if (action?.migrate) {
+    const { vm, from, to, reason } = action.migrate;
+    return [vm, `${from ?? "(new)"} → ${to}`, reason];
+  }
+  if (action?.move_disk) {
+    const { disk, from, to, reason } = action.move_disk;
+    return [disk, `${from ?? "(new)"} → ${to}`, reason];
+  }
+  if (action?.set_quota) {
+    const { vm, from, to, reason } = action.set_quota;
+    return [vm, `${quota(from)} → ${quota(to)}`, reason];
+  }
+  return [null, null, null];
 }
 
 /** @type {(record: api.Plan, user: api.User) => HTMLElement} */
@@ -123,7 +134,7 @@ function beforeAndAfter({ moves }, status, found) {
   );
   const touched = [...new Set(moves.flatMap((move) => (move.from ? [move.from, move.to] : [move.to])))].sort(byName);
   const [shown, more] = paged("before", touched, 8);
-  const isNamed = shown.reduce((sum, host) => sum + (sides[0]?.get(host)?.length ?? 0), 0) <= MOST_NAMED;
+  const isNamed = shown.reduce((sum, host) => sum + (sides[0]?.get(host)?.length ?? 0), 0) <= MAX_NAMED;
   return [
     html("h2", {}, `Before and after, on ${count(touched.length, "host")}`),
     table(
@@ -139,7 +150,7 @@ function beforeAndAfter({ moves }, status, found) {
 }
 
 /** @param {api.Progress | null} progress */
-function headway(progress) {
+function progressText(progress) {
   if (!progress?.total_bytes) return null;
   const { done_bytes, total_bytes, bytes_per_second: rate, seconds_left: left } = progress;
   const amounts = ` ${bytes(done_bytes)} of ${bytes(total_bytes)}`;
@@ -148,29 +159,29 @@ function headway(progress) {
   return `${amounts}, ${bytes(rate)}/s, ${span(left)} left`;
 }
 
-/** @type {(record: api.Plan, step: api.Step | undefined) => import("../dom.js").Child[]} */
+/** @type {(record: api.Plan, step: api.Step) => import("../dom.js").Child[]} */
 function outcome(record, step) {
-  if (!step || (step.state === "waiting" && !isOpen(record))) return ["not made", step?.detail && `: ${step.detail}`];
+  if (step.state === "waiting" && !isOpen(record)) return ["not made", step.detail && `: ${step.detail}`];
   const { state, detail, waits_for, progress, times_out_in_seconds: allowed } = step;
   const warning = allowed !== null && `, but it times out in ${span(allowed)}`;
   const bar =
     progress &&
     html("progress", { value: progress.done_bytes, max: progress.total_bytes || 1, "aria-label": "Copied" });
   const waiting = waits_for && ` waiting for ${waits_for}`;
-  return [badge(state), detail && ` ${detail}`, waiting, bar, headway(progress), warning];
+  return [badge(state), detail && ` ${detail}`, waiting, bar, progressText(progress), warning];
 }
 
-/** @param {api.Findings} findings */
-function remarks(findings) {
+/** @param {api.Proposal} proposal */
+function remarks(proposal) {
   const lines = [
-    ...findings.datastores.flatMap(({ name, forecast }) =>
+    ...proposal.datastores.flatMap(({ name, forecast }) =>
       forecast?.warning ? [`Warning: on ${name}, ${forecast.warning}.`] : [],
     ),
-    ...findings.unmet.map(({ subject, reason }) => `Unmet: ${subject} ${reason}.`),
-    ...findings.advice.map(({ disk, from, to, reason }) => `Advice: ${disk}: ${from} → ${to}, ${reason}.`),
+    ...proposal.unmet.map(({ subject, reason }) => `Unmet: ${subject} ${reason}.`),
+    ...proposal.advice.map(({ disk, from, to, reason }) => `Advice: ${disk}: ${from} → ${to}, ${reason}.`),
   ];
   const [shown, more] = paged("remarks", lines);
-  return [...shown.map((line) => html("p", { class: "pending" }, line)), more, ...notes(findings.notes)];
+  return [...shown.map((line) => html("p", { class: "pending" }, line)), more, ...notes(proposal.notes)];
 }
 
 /** @type {(record: api.Plan, heading: "h1" | "h2") => Promise<(import("../dom.js").Child | import("../dom.js").Child[])[]>} */
@@ -211,12 +222,10 @@ export async function describe(record, heading) {
       change.latency_ms?.map(milliseconds).join(" → "),
     ]),
     html("h2", {}, "Steps"),
-    table("steps", ["#", "What", "Route", "Why", "State"], routes(record), (step, place) => [
-      String(place + 1),
-      step.name,
-      `${step.from ?? "(new)"} → ${step.to}`,
-      step.reason,
-      outcome(record, record.steps[place]),
+    table("steps", ["#", "What", "Route", "Why", "State"], record.steps, (step) => [
+      String(step.number),
+      ...actionCells(step.action),
+      outcome(record, step),
     ]),
   ];
 }
@@ -225,16 +234,16 @@ export async function plan() {
   const [summary] = (await api.plans(1)).plans;
   const latest = summary && (await api.plan(summary.id, summary.state === "running"));
   if (latest && isOpen(latest)) return describe(latest, "h1");
-  const [status, findings] = await Promise.all([api.status(), api.findings()]);
+  const [status, proposal] = await Promise.all([api.status(), api.proposal()]);
   const why = !status.hosts.length
     ? "No host has joined. Run `kindred token` on the manager, and `kindred-node join TOKEN` on a host."
-    : !findings
+    : !proposal
       ? `No epoch has ended yet. One takes ${status.epoch_seconds} s.`
       : "Nothing waits for approval. The next epoch plans again.";
   return [
     html("h1", {}, "No plan waits"),
     latest ? html("p", {}, prose(why)) : empty(why),
-    findings && remarks(findings),
+    proposal && remarks(proposal),
     ...(latest ? await describe(latest, "h2") : []),
   ];
 }

@@ -8,7 +8,7 @@ import { groupChoice, groupNumbers, groupTile, paint } from "./tiles.js";
 /** @typedef {(row: number, column: number) => number} Cells In percent. */
 
 /** With more, the cells lose their numbers. */
-const MOST_IN_TABLE = 30;
+const MAX_IN_TABLE = 30;
 const CANVAS_PIXELS = 640;
 
 const zoom = groupChoice("zoom", "Show");
@@ -151,7 +151,7 @@ export async function sharing() {
     return [groupTile(place + 1), list(members, 3), list(hosts, 3)];
   });
   const drawn =
-    vms.length <= MOST_IN_TABLE
+    vms.length <= MAX_IN_TABLE
       ? asTable(
           labels,
           vms.map((vm) => numbers.get(vm)),

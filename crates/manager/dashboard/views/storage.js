@@ -1,7 +1,7 @@
 // Traffic and latency over time, with the moves marked.
 
 import * as api from "../api.js";
-import { chart, fromZero, MOST_LINES } from "../chart.js";
+import { chart, fromZero, MAX_LINES } from "../chart.js";
 import { badge, choice, empty, html, notes, table } from "../dom.js";
 import { bytes, clock, count, milliseconds } from "../format.js";
 
@@ -54,7 +54,7 @@ function charts(traffic) {
   // By the sum, so that one spike does not displace a datastore that is slow all day.
   const sum = (/** @type {(number | null)[]} */ values) =>
     values.reduce((/** @type {number} */ total, value) => total + (value ?? 0), 0);
-  const slowest = traffic.datastores.toSorted((a, b) => sum(b.latency_ms) - sum(a.latency_ms)).slice(0, MOST_LINES);
+  const slowest = traffic.datastores.toSorted((a, b) => sum(b.latency_ms) - sum(a.latency_ms)).slice(0, MAX_LINES);
   const latencyAxis = fromZero(peak([...slowest.flatMap(({ latency_ms }) => latency_ms), 0.1]), milliseconds);
   return [
     html("h2", {}, "Traffic of all datastores"),

@@ -7,7 +7,7 @@ import { bytes, count, list } from "../format.js";
 /** @typedef {import("../api.js").Groups} Groups */
 
 /** With more, tiles lose their names, and keep their group's number. */
-export const MOST_NAMED = 150;
+export const MAX_NAMED = 150;
 
 /** Each VM's group, from 1. @param {Groups | null} found */
 export const groupNumbers = (found) =>

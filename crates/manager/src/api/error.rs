@@ -1,4 +1,4 @@
-//! Why a call fails. `render/errors.rs` has the sentences.
+//! Why a call fails. `render/sentences/errors.rs` has the sentences.
 
 use std::ops::RangeInclusive;
 

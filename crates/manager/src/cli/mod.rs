@@ -78,7 +78,7 @@ enum Command {
     /// Say who may use the dashboard and the HTTP API
     #[command(subcommand)]
     User(user::Options),
-    /// Check the installation, and say how to mend what is wrong
+    /// Check the installation, and say how to fix what is wrong
     Doctor,
     /// Show the hosts and their VMs
     Status,
