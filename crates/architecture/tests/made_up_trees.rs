@@ -242,6 +242,7 @@ fn logs_failures_and_languages_for_machines_are_no_findings() {
         r#"const Q: [&str; 3] = ["SELECT id, body FROM plans", "<a b='c'>d e</a>", "{a} {b}"];"#,
         r#"#[cfg(test)] fn f() { x.contains("not shared") }"#,
         "// Foreign text: libvirt has no code for it.\n/// Docs.\nfn f() { x.contains(\"not shared\") }",
+        "// Stored key: a release has it.\nfn f() { format!(\"{path} on {host}\") }",
         "fn f() {\n// Foreign text: libvirt has no code for it.\nlet y = x == \"not shared\";\n}",
     ] {
         assert_eq!(prose_in("model", code), [""; 0], "{code}");

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use model::sampling::Level;
 use protocol::identity::{Identity, PeerId};
-use protocol::network::{Network, RequestError, Settings};
-use protocol::peer::{Hello, OrderStamp, Request, Response, Term};
+use protocol::network::{Network, Settings};
+use protocol::peer::{Hello, OrderStamp, Request, RequestError, Response, Term};
 use protocol::token::Token;
 use rustix::process::Signal;
 use serde_json::{Value, json};

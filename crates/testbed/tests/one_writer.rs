@@ -293,7 +293,9 @@ fn what_was_written_before_a_vm_started_or_in_its_sight_does_not_fence_it_later(
     let mut vm = Qemu::start(&rig, &uri, &[]).unwrap();
     drop(store);
     let store = rig.start_store().unwrap();
+    // The first block is still cached, so only the last shows that the new store has opened the file.
     vm.io("read -P 2 0 4k").unwrap();
+    vm.io(&format!("read -P 2 {} 4k", SIZE - 4096)).unwrap();
 
     File::open(rig.image("disk")).unwrap().set_modified(SystemTime::now()).unwrap();
     std::thread::sleep(Duration::from_secs(3));

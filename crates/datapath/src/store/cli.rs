@@ -48,7 +48,7 @@ struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     /// Make and print the key with which one host's cache connects over TCP
-    PresharedKey { host: String },
+    Key { host: String },
     /// Build digests ahead of the first read
     Digest {
         /// [default: all]
@@ -76,7 +76,7 @@ pub fn main() -> ExitCode {
                 }
                 serve(&dir, &listen.context("--listen is missing")?, store)
             }
-            Some(Command::PresharedKey { host }) => make_key(&dir, &host, json),
+            Some(Command::Key { host }) => make_key(&dir, &host, json),
             Some(Command::Digest { images }) => maintenance::digest(&dir, images, json),
             Some(Command::Verify { images }) => maintenance::verify(&dir, images, json),
         }

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use anyhow::{Context, Result, anyhow};
 use model::HostName;
 use protocol::identity::Identity;
-use protocol::network::{Network, RequestError, Settings};
-use protocol::peer::Request;
+use protocol::network::{Network, Settings};
+use protocol::peer::{Request, RequestError};
 use protocol::token::Token;
 use vmm_bridge::Hypervisor;
 

@@ -10,8 +10,10 @@ use std::time::Duration;
 use model::sampling::Key;
 use parking_lot::Mutex;
 use protocol::identity::PeerId;
-use protocol::network::{Network, RequestError};
-use protocol::peer::{Batch, Epoch, KEYS_PER_BATCH, MAX_REPORTING_VMS, Request, Response};
+use protocol::network::Network;
+use protocol::peer::{
+    Batch, Epoch, KEYS_PER_BATCH, MAX_REPORTING_VMS, Request, RequestError, Response,
+};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use protocol::identity::PeerId;
-use protocol::network::{Network, RequestError};
-use protocol::peer::{Hello, Request, Response};
+use protocol::network::Network;
+use protocol::peer::{Hello, Request, RequestError, Response};
 
 use crate::events::{DEBOUNCE, Revision, wait_for_event};
 

@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 
 use model::{Code, HostName, Need, Sentence, Snapshot, VmName};
-use protocol::network::RequestError;
+use protocol::peer::RequestError;
 use schemars::JsonSchema;
 use serde::Serialize;
 use strum::IntoStaticStr;

@@ -12,7 +12,7 @@ use crate::records::{HoldCause, Holds, Subject};
 
 fn view_with(config: &str, hosts: &[HostInventory], duplicates: Vec<DuplicateVm>) -> ClusterView {
     let view = cluster_view(Inputs {
-        config: &Config::read(config.as_bytes()).unwrap(),
+        config: &Config::with(config),
         hosts,
         duplicates,
         drained_datastores: &HashSet::new(),
@@ -156,8 +156,7 @@ fn names_that_kindred_toml_has_and_the_cluster_lacks_get_notes_and_break_no_rule
     "#;
     let view = view_with(config, &[host("h1", &[(1, "a", Running), (2, "b", Running)])], vec![]);
     assert_eq!(view.snapshot.rules[0].vms.len(), 2);
-    let notes =
-        [view.config_notes(&Config::read(config.as_bytes()).unwrap()), view.storage_notes()];
+    let notes = [view.config_notes(&Config::with(config)), view.storage_notes()];
     assert_eq!(
         codes(&notes.iter().flatten().map(Code::of).collect::<Vec<_>>()),
         [

@@ -93,6 +93,12 @@ impl Config {
         document::read_checked(source, MAX_FILE_SIZE, VERSION, validate::validate)
     }
 
+    /// The defaults, apart from these lines of kindred.toml.
+    #[cfg(test)]
+    pub(crate) fn with(settings: &str) -> Self {
+        Self::read(format!("version = {VERSION}\n{settings}").as_bytes()).expect("valid settings")
+    }
+
     pub(crate) fn epoch(&self) -> Duration {
         seconds(self.epoch_seconds)
     }

@@ -6,8 +6,7 @@ mod vms;
 use std::net::SocketAddr;
 
 use model::HostName;
-use protocol::network::RequestError;
-use protocol::peer::HostDiagnostics;
+use protocol::peer::{HostDiagnostics, RequestError};
 
 use crate::api::Check;
 use crate::assemble::ClusterView;

@@ -9,8 +9,7 @@ use anyhow::Result;
 use model::Bytes;
 use model::images::{Copying, DiskState};
 use model::inventory::Progress;
-use protocol::network::RequestError;
-use protocol::peer::DiskAction;
+use protocol::peer::{DiskAction, RequestError};
 use tokio::time::{Instant, sleep};
 use vmm_bridge::recovery::{CopyFailure, CopyOutcome, CopyPhase, judge_copy};
 

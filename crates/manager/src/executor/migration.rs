@@ -5,8 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use model::inventory::{Activity, Availability, JobKind, Presence, Progress, Repair};
 use model::{Bytes, HostName};
-use protocol::network::RequestError;
-use protocol::peer::{MigrationRef, MigrationState, MigrationStatus};
+use protocol::peer::{MigrationRef, MigrationState, MigrationStatus, RequestError};
 use tokio::time::{Instant, sleep};
 use vmm_bridge::recovery::{
     self, MigrationEnd, MigrationFailure, MigrationOutcome, MigrationStart, Remedy,

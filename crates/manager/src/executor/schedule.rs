@@ -172,7 +172,7 @@ mod tests {
         let record = PlanRecord::pending(plan).with_states(PlanState::Running, states);
         let snapshot = Snapshot::new(Vec::new(), Vec::new());
         let tasks = Task::all(&record, &snapshot).unwrap();
-        let config = Config::read(config.as_bytes()).unwrap().moves;
+        let config = Config::with(config).moves;
         turn(&config, &tasks, tasks.last().unwrap(), jiff::civil::date(2024, 1, 1).at(12, 0, 0, 0))
     }
 

@@ -7,8 +7,7 @@ use model::HostName;
 use model::inventory::Inventory;
 use protocol::greeting::Greeting;
 use protocol::identity::PeerId;
-use protocol::network::RequestError;
-use protocol::peer::{Command, Hello, NodeRefusal};
+use protocol::peer::{Command, Hello, NodeRefusal, RequestError};
 use tokio::time::Instant;
 
 use crate::reasons::HostProblem;

@@ -7,8 +7,7 @@ use std::time::Duration;
 use futures::future::join_all;
 use model::HostName;
 use model::inventory::{CpuNeed, Inventory};
-use protocol::network::RequestError;
-use protocol::peer::{Command, Response};
+use protocol::peer::{Command, RequestError, Response};
 use tokio::time::Instant;
 
 use super::Fleet;

@@ -16,8 +16,7 @@ use model::images::ExportFolders;
 use model::inventory::CpuNeed;
 use parking_lot::Mutex;
 use protocol::identity::PeerId;
-use protocol::network::RequestError;
-use protocol::peer::{Command, OrderStamp, Request, Response, Term};
+use protocol::peer::{Command, OrderStamp, Request, RequestError, Response, Term};
 use tokio::time::Instant;
 
 pub(crate) use self::host::HELLO_TIMEOUT;

@@ -6,10 +6,9 @@ use model::sampling::{ContentSample, Level};
 use model::sharing::RangeClasses;
 use model::{HostName, Need, VmId};
 use protocol::cache::{SwitchResult, Usage, VmQuota};
-use protocol::network::RequestError;
 use protocol::peer::{
     Attachment, Command, DiskAction, Epoch, EpochReport, HostDiagnostics, MigrationOrder,
-    MigrationRef, MigrationStatus, OrderId, Response,
+    MigrationRef, MigrationStatus, OrderId, RequestError, Response,
 };
 
 use super::Fleet;

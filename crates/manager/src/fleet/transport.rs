@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use futures::future::BoxFuture;
 use protocol::identity::{Identity, PeerId};
-use protocol::network::{Incoming, Network, RequestError, Settings};
-use protocol::peer::{Request, Response};
+use protocol::network::{Incoming, Network, Settings};
+use protocol::peer::{Request, RequestError, Response};
 use tokio::sync::mpsc;
 
 /// This is libp2p, except in tests, whose network loses, delays and doubles messages.

@@ -3,8 +3,7 @@
 use std::net::SocketAddr;
 
 use model::{HostName, Need, Sentence, VmName};
-use protocol::network::RequestError;
-use protocol::peer::ProbeFailure;
+use protocol::peer::{ProbeFailure, RequestError};
 use strum::IntoStaticStr;
 
 use super::errors::FileDamage;

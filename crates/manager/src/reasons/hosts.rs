@@ -3,8 +3,7 @@
 use std::time::Duration;
 
 use model::sampling::Level;
-use protocol::network::RequestError;
-use protocol::peer::{ChannelFault, NodeRefusal};
+use protocol::peer::{ChannelFault, NodeRefusal, RequestError};
 use strum::IntoStaticStr;
 
 /// A host's `problem` in `kindred status`.

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use model::{HostName, VmName};
-use protocol::network::RequestError;
+use protocol::peer::RequestError;
 use strum::IntoStaticStr;
 
 use super::hosts::HostProblem;

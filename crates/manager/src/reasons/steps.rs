@@ -5,8 +5,7 @@ use std::time::Duration;
 use model::inventory::{Availability, JobKind};
 use model::{Bytes, DatastoreName, DiskName, HostName, Sentence, VmName, VmState};
 use planner::Violation;
-use protocol::network::RequestError;
-use protocol::peer::NodeRefusal;
+use protocol::peer::{NodeRefusal, RequestError};
 use strum::IntoStaticStr;
 use vmm_bridge::recovery::{CopyFailure, MigrationFailure};
 

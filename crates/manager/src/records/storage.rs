@@ -18,7 +18,8 @@ pub(crate) const MAX_LATENCY_POINTS: usize = 2880;
 pub(crate) struct DatastoreKey(pub(crate) String);
 
 impl DatastoreKey {
-    /// `seen` are the host's datastores. Keys are stored, so their spelling never changes.
+    /// `seen` are the host's datastores.
+    // Stored key: the database of release 0.1.0 has this spelling. Keys are compared whole, and never taken apart.
     pub(crate) fn new(host: &HostName, location: &Location, seen: &[HostDatastore]) -> Self {
         let datastore = seen.iter().find(|datastore| datastore.location == *location);
         Self(match datastore.map(|datastore| &datastore.shared_as) {

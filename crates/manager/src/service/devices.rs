@@ -5,8 +5,7 @@ use std::sync::Arc;
 use model::inventory::{Activity, Domain, Enrolment};
 use model::{HostName, HostState, VmName};
 use protocol::cache::SwitchResult;
-use protocol::network::RequestError;
-use protocol::peer::Attachment;
+use protocol::peer::{Attachment, RequestError};
 
 use super::Wiring;
 use super::observer::Observer;

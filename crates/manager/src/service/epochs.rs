@@ -9,8 +9,7 @@ use futures::future::join_all;
 use model::HostName;
 use protocol::cache::Usage;
 use protocol::identity::PeerId;
-use protocol::network::RequestError;
-use protocol::peer::{Epoch, EpochReport};
+use protocol::peer::{Epoch, EpochReport, RequestError};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 

@@ -16,7 +16,7 @@ use tokio::sync::{mpsc, oneshot};
 use self::framing::{WireRequest, WireResponse};
 use self::swarm_task::{SwarmCommand, SwarmTask};
 use crate::identity::Identity;
-use crate::peer::{NodeRefusal, Request, Response};
+use crate::peer::{Request, RequestError, Response};
 
 /// Says who may connect. It is asked once the peer has proved its identity, for both directions.
 pub type Admission = Arc<dyn Fn(&PeerId) -> bool + Send + Sync>;
@@ -28,27 +28,6 @@ pub struct Settings {
     /// The one peer whose address is given and not looked up.
     pub bootstrap: Option<(PeerId, SocketAddr)>,
     pub admission: Admission,
-}
-
-#[derive(Debug, Clone, PartialEq, thiserror::Error)]
-pub enum RequestError {
-    #[error("no connection could be made")]
-    Unreachable,
-    #[error("another peer answers at that address")]
-    WrongPeer,
-    #[error("the connection was closed")]
-    Closed,
-    #[error("no answer came in time")]
-    Timeout,
-    #[error("it speaks another version of the protocol")]
-    Incompatible,
-    #[error("it is release 0.1.0, which this one does not work with")]
-    Outdated,
-    /// The peer has read the request, and says why it does not carry it out.
-    #[error("{0}")]
-    Refused(NodeRefusal),
-    #[error("its answer does not fit the question")]
-    Unexpected,
 }
 
 pub struct Incoming {

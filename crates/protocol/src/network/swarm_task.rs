@@ -19,9 +19,9 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::framing::{Framing, WireRequest, WireResponse};
 use super::gate::Gate;
-use super::{Admission, Incoming, RequestError, Settings, first_release, transport};
+use super::{Admission, Incoming, Settings, first_release, transport};
 use crate::greeting::Greeting;
-use crate::peer::{Hello, NodeRefusal, Request, Response};
+use crate::peer::{Hello, NodeRefusal, Request, RequestError, Response};
 
 const REQUESTS: StreamProtocol = StreamProtocol::new("/kindred/requests/1");
 const KADEMLIA: StreamProtocol = StreamProtocol::new("/kindred/kademlia/1");

@@ -4,6 +4,7 @@
 //! [feature](Command::feature), and nothing is renamed.
 
 mod refusal;
+mod request_error;
 
 use std::time::Duration;
 
@@ -18,6 +19,7 @@ use model::{Bytes, HostName, Need, Sentence, VmId};
 use serde::{Deserialize, Serialize};
 
 pub use self::refusal::{ChannelFault, NodeRefusal, ProbeFailure};
+pub use self::request_error::RequestError;
 use crate::cache::{ComparisonProgress, Usage, VmQuota};
 use crate::codec::Message;
 use crate::greeting::{Feature, Greeting};

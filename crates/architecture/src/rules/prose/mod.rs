@@ -1,7 +1,8 @@
 //! English is not data. Only a module named `render` builds sentences, and no code compares or parses one.
 //!
 //! Code that must read another program's message says why, in a comment above the item, statement
-//! or match arm that starts with `// Foreign text:`.
+//! or match arm that starts with `// Foreign text:`. `// Stored key:` does the same for an identifier
+//! that a release has stored, and that only looks like English.
 
 mod english;
 mod scan;

@@ -10,7 +10,7 @@ use syn::{BinOp, Block, Expr, Lit, Pat, Token};
 use super::english::is_prose;
 use crate::source::{Module, impl_item_attributes, is_test_only, item_attributes};
 
-const FOREIGN_TEXT: &str = "// Foreign text:";
+const EXEMPTIONS: [&str; 2] = ["// Foreign text:", "// Stored key:"];
 
 /// The text of these macros goes to a log or into a failure that no caller tells apart.
 const MACROS_WITH_TEXT: [&str; 21] = [
@@ -106,7 +106,7 @@ pub(super) struct Scan {
 pub(super) fn module(module: &Module) -> Scan {
     let mut scanner = Scanner {
         module,
-        has_foreign_text: module.text.contains(FOREIGN_TEXT),
+        has_exemptions: EXEMPTIONS.iter().any(|mark| module.text.contains(mark)),
         position: Position::Code,
         constant: None,
         scan: Scan::default(),
@@ -128,7 +128,7 @@ enum Position {
 
 struct Scanner<'a> {
     module: &'a Module,
-    has_foreign_text: bool,
+    has_exemptions: bool,
     position: Position,
     /// The constant whose value is being visited.
     constant: Option<String>,
@@ -147,9 +147,10 @@ impl Scanner<'_> {
         if allows_text { Position::AllowedText } else { self.position }
     }
 
-    /// Whether the comments and attributes at the top of the node give a reason to read foreign text.
-    fn reads_foreign_text(&self, node: &impl Spanned) -> bool {
-        self.has_foreign_text && self.module.is_marked(node.span().start().line, FOREIGN_TEXT)
+    /// Whether the comments and attributes at the top of the node exempt it, and give a reason.
+    fn is_exempt(&self, node: &impl Spanned) -> bool {
+        let is_marked = |mark: &&str| self.module.is_marked(node.span().start().line, mark);
+        self.has_exemptions && EXEMPTIONS.iter().any(is_marked)
     }
 
     fn visit_constant(&mut self, name: &syn::Ident, value: &Expr) {
@@ -244,7 +245,7 @@ impl Visit<'_> for Scanner<'_> {
         let attributes = item_attributes(item);
         // A deprecated item stays only because a release had it, and rustc warns of every use.
         let is_deprecated = attributes.iter().any(|it| it.path().is_ident("deprecated"));
-        if is_test_only(attributes) || is_deprecated || self.reads_foreign_text(item) {
+        if is_test_only(attributes) || is_deprecated || self.is_exempt(item) {
             return;
         }
         match item {
@@ -255,7 +256,7 @@ impl Visit<'_> for Scanner<'_> {
     }
 
     fn visit_impl_item(&mut self, item: &syn::ImplItem) {
-        if is_test_only(impl_item_attributes(item)) || self.reads_foreign_text(item) {
+        if is_test_only(impl_item_attributes(item)) || self.is_exempt(item) {
             return;
         }
         match item {
@@ -268,7 +269,7 @@ impl Visit<'_> for Scanner<'_> {
     }
 
     fn visit_stmt(&mut self, statement: &syn::Stmt) {
-        if !self.reads_foreign_text(statement) {
+        if !self.is_exempt(statement) {
             visit::visit_stmt(self, statement);
         }
     }
@@ -279,13 +280,13 @@ impl Visit<'_> for Scanner<'_> {
     }
 
     fn visit_field_value(&mut self, field: &syn::FieldValue) {
-        if !self.reads_foreign_text(field) {
+        if !self.is_exempt(field) {
             visit::visit_field_value(self, field);
         }
     }
 
     fn visit_arm(&mut self, arm: &syn::Arm) {
-        if !self.reads_foreign_text(arm) {
+        if !self.is_exempt(arm) {
             visit::visit_arm(self, arm);
         }
     }

@@ -54,7 +54,7 @@ fn milliseconds(world: &Shared, range: std::ops::Range<u64>) -> Duration {
 }
 
 fn wire(config: &str, world: &Shared, database: &Database) -> Option<(Service, Loops)> {
-    let config = Config::read(config.as_bytes()).unwrap();
+    let config = Config::with(config);
     super::start(config, database, Box::new(Lossy(world.clone())), DashboardState::Off).ok()
 }
 

@@ -4,8 +4,7 @@ use std::time::Duration;
 
 use futures::future::BoxFuture;
 use protocol::identity::PeerId;
-use protocol::network::RequestError;
-use protocol::peer::{Request, Response};
+use protocol::peer::{Request, RequestError, Response};
 use rand::RngExt;
 use tokio::sync::oneshot;
 use tokio::time::sleep;
