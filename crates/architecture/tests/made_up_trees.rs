@@ -313,3 +313,17 @@ fn the_page_of_codes_follows_the_enums_and_never_loses_a_code() {
     codes::update_page(&workspace()).unwrap();
     assert!(page().ends_with("| `other_cpu` |  |\n| `pinned` |  |\n"));
 }
+
+#[test]
+fn a_path_in_the_table_of_changes_must_exist_in_the_crate_named_before_it() {
+    let tree = Tree::new("model", "");
+    tree.add_crate("manager", "", "mod cli;");
+    tree.write("crates/manager/src/cli.rs", "");
+    let row = "| Add | `manager`: a `Command` in `cli.rs`. `model`: `lib.rs` and `cli.rs` |";
+    let page = format!("## Where to change what\n\n| To | Change |\n|---|---|\n{row}\n");
+    tree.write("docs/architecture.md", &page);
+    assert_eq!(
+        tree.findings(rules::signposts::check),
+        ["docs/architecture.md:5: crates/model/src/cli.rs does not exist"]
+    );
+}

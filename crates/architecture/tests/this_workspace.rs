@@ -70,6 +70,11 @@ fn only_render_builds_sentences_and_nothing_parses_them() -> Result<()> {
 }
 
 #[test]
+fn the_table_of_where_to_change_what_leads_to_files() -> Result<()> {
+    holds(rules::signposts::check)
+}
+
+#[test]
 fn every_code_is_explained() -> Result<()> {
     holds(codes::check_doc_comments)
 }

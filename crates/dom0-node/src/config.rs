@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use model::{Bytes, document};
-use protocol::fence::Fence;
+use protocol::fence::OrderFence;
 use protocol::identity::PeerId;
 use protocol::peer::Term;
 use serde::{Deserialize, Serialize};
@@ -81,12 +81,12 @@ struct SavedTerm {
 }
 
 /// A fence that starts from the last term that this node has seen, and saves each new one.
-pub(crate) fn fence(dir: &Path) -> Result<Fence> {
+pub(crate) fn fence(dir: &Path) -> Result<OrderFence> {
     let path = dir.join(TERM_FILE);
     let read = |file: File| document::read::<SavedTerm>(file, MAX_FILE_SIZE, VERSION);
     let saved =
         File::open(&path).ok().map(read).transpose().with_context(|| path.display().to_string())?;
-    Ok(Fence::new(saved.map(|saved| saved.term).unwrap_or_default(), move |term| {
+    Ok(OrderFence::new(saved.map(|saved| saved.term).unwrap_or_default(), move |term| {
         replace(&path, "", &SavedTerm { version: VERSION, term })
             .unwrap_or_else(|error| tracing::warn!("{error:#}"))
     }))

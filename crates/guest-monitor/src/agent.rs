@@ -12,7 +12,7 @@ use protocol::sample_set::SampleSet;
 use rustix::time::{ClockId, clock_gettime};
 
 use crate::channel::Channel;
-use crate::disks::Disks;
+use crate::disk_counts::DiskCounters;
 use crate::governor::Governor;
 use crate::probe::Probe;
 use crate::render;
@@ -65,7 +65,7 @@ pub(crate) fn run(options: &Options, stop: &AtomicBool) -> Result<()> {
     let interval = Duration::from_secs(options.interval);
     let max_samples = channel.max_samples(interval).min(MAX_SAMPLES);
     let mut samples = SampleSet::new(options.sampling, rate, max_samples);
-    let mut disks = Disks::from_now_on();
+    let mut disks = DiskCounters::from_now_on();
     let mut accounted = Instant::now();
     let mut due = Instant::now() + interval;
     let mut discarded = 0;

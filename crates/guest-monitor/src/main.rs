@@ -2,7 +2,7 @@
 
 mod agent;
 mod channel;
-mod disks;
+mod disk_counts;
 mod governor;
 mod kernel;
 mod probe;

@@ -9,7 +9,7 @@ use tokio::time::sleep;
 use ureq::tls::{RootCerts, TlsConfig};
 use url::Url;
 
-use crate::api::{Event, EventKind, Plan};
+use crate::api::{WebhookEvent, EventKind, Plan};
 use crate::config::Config;
 use crate::records::PlanState;
 use crate::render;
@@ -55,14 +55,14 @@ impl Webhook {
     }
 }
 
-fn event(plan: Plan) -> Event {
+fn event(plan: Plan) -> WebhookEvent {
     let is_waiting = plan.state == PlanState::Pending;
     let kind = if is_waiting { EventKind::PlanWaiting } else { EventKind::PlanFailed };
-    Event { version: VERSION, event: kind, text: render::plan::event_text(kind, &plan), plan }
+    WebhookEvent { version: VERSION, event: kind, text: render::plan::event_text(kind, &plan), plan }
 }
 
 /// Gives up after the last attempt, or when the event is no longer true.
-async fn deliver(url: &Url, event: &Event, announcements: &Announcements) -> Result<()> {
+async fn deliver(url: &Url, event: &WebhookEvent, announcements: &Announcements) -> Result<()> {
     for delay in DELAYS_SECONDS {
         sleep(Duration::from_secs(delay)).await;
         if !announcements.is_current(&event.plan)? {

@@ -1,4 +1,14 @@
 //! The words that every part of Kindred shares. Nothing here opens a file or a socket.
+//!
+//! | Module | Holds |
+//! |---|---|
+//! | `snapshot`, `plan` | The planner's input and its result |
+//! | [`inventory`], [`images`], `needs`, `progress` | What a node reports of its host: VMs, disks, needs and obstacles |
+//! | `fingerprint`, [`sampling`], [`sharing`] | The hashes of blocks, which of them are sampled, and who shares them |
+//! | [`history`] | Bursts and storms, remembered across epochs |
+//! | `names`, `units`, [`io`] | Names, sizes and I/O counters |
+//! | [`document`], `scalars`, [`text`] | Reading the JSON and TOML that people write, and wording figures |
+//! | `code`, `render` | Stable codes, and the sentences beside them |
 
 pub mod document;
 pub mod history;

@@ -22,13 +22,13 @@ struct VmOrders {
     last_obeyed: Arc<Mutex<Sequence>>,
 }
 
-pub struct Fence {
+pub struct OrderFence {
     term: Mutex<Term>,
     save: Box<dyn Fn(Term) + Send + Sync>,
     vms: Mutex<HashMap<VmId, VmOrders>>,
 }
 
-impl Fence {
+impl OrderFence {
     /// `save` is to keep each new term for the node's next start.
     pub fn new(term: Term, save: impl Fn(Term) + Send + Sync + 'static) -> Self {
         Self { term: term.into(), save: Box::new(save), vms: Mutex::default() }
@@ -88,7 +88,7 @@ mod tests {
 
     #[test]
     fn a_stale_manager_a_twin_and_a_late_or_doubled_order_are_refused() {
-        let fence = Fence::new(Term { count: 5, run: 1 }, drop);
+        let fence = OrderFence::new(Term { count: 5, run: 1 }, drop);
         let pass = |count, run, number, vm: u128| {
             fence.pass(OrderStamp { term: Term { count, run }, number }, Some(vm.into()), || ())
         };

@@ -49,6 +49,6 @@ pub use inventory::read_only::{LinkedClone, ReadOnlyInventory, read_only_invento
 pub use migration::jobs::{JobInfo, JobState};
 pub use storage::Storage;
 pub use storage::datastores::CacheNames;
-pub use storage::relocation::BlockCopy;
+pub use storage::block_copy::BlockCopy;
 pub use xml::definition::Definition;
 pub use xml::error::{DefinitionError, EditError};

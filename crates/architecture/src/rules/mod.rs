@@ -4,3 +4,4 @@ pub mod circles;
 pub mod crate_groups;
 pub mod manager_modules;
 pub mod prose;
+pub mod signposts;

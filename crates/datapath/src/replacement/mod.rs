@@ -57,7 +57,7 @@ pub struct BlockPool<K, V> {
     victims: Victims<K, V>,
     readers: Readers,
     /// Blocks whose last reader has left. Some may have found a new one since.
-    orphans: Vec<K>,
+    unowned: Vec<K>,
     evicted: Vec<(K, V)>,
 }
 
@@ -68,7 +68,7 @@ impl<K: Copy + Eq + Hash, V: Copy> BlockPool<K, V> {
             queues: queues(blocks, &victims)?,
             victims,
             readers: Readers::default(),
-            orphans: Vec::new(),
+            unowned: Vec::new(),
             evicted: Vec::new(),
         })
     }
@@ -106,7 +106,7 @@ impl<K: Copy + Eq + Hash, V: Copy> BlockPool<K, V> {
 
     /// The block must not be in the pool yet.
     pub fn insert(&mut self, key: K, value: V, reader: Owner) {
-        self.evict_orphans_down_to(self.capacity().saturating_sub(1));
+        self.evict_unowned_down_to(self.capacity().saturating_sub(1));
         let readers = ReaderSet::default();
         self.readers.add(&readers, reader);
         self.queues.insert(key, Entry { value, readers });
@@ -134,17 +134,17 @@ impl<K: Copy + Eq + Hash, V: Copy> BlockPool<K, V> {
     /// What only this VM has read stays until the room is needed, as it may come back, and then goes first.
     pub fn note_departure(&mut self, reader: Owner) {
         let Some(departed) = self.readers.release(reader) else { return };
-        self.orphans.clear();
+        self.unowned.clear();
         for (key, entry) in self.queues.iter() {
             entry.readers.remove(departed);
             if entry.readers.is_empty() {
-                self.orphans.push(*key);
+                self.unowned.push(*key);
             }
         }
     }
 
     pub(crate) fn shrink(&mut self, blocks: usize) {
-        self.evict_orphans_down_to(blocks);
+        self.evict_unowned_down_to(blocks);
         self.queues.set_capacity(blocks as u64);
         self.collect_victims();
     }
@@ -161,12 +161,12 @@ impl<K: Copy + Eq + Hash, V: Copy> BlockPool<K, V> {
     pub(crate) fn clear(&mut self) {
         self.queues.clear();
         self.readers = Readers::default();
-        self.orphans.clear();
+        self.unowned.clear();
     }
 
-    fn evict_orphans_down_to(&mut self, blocks: usize) {
+    fn evict_unowned_down_to(&mut self, blocks: usize) {
         while self.len() > blocks
-            && let Some(key) = self.orphans.pop()
+            && let Some(key) = self.unowned.pop()
         {
             if let Some((_, entry)) = self.queues.remove_if(&key, |entry| entry.readers.is_empty())
             {

@@ -13,7 +13,7 @@ use model::Bytes;
 use serde_json::json;
 
 use super::folder::keys_folder;
-use super::{Store, maintenance, render, session};
+use super::{Store, digest_commands, render, session};
 use crate::files::is_image_name;
 use crate::input_error::InputError;
 use crate::link::{Address, Link, PresharedKey};
@@ -77,8 +77,8 @@ pub fn main() -> ExitCode {
                 serve(&dir, &listen.context("--listen is missing")?, store)
             }
             Some(Command::Key { host }) => make_key(&dir, &host, json),
-            Some(Command::Digest { images }) => maintenance::digest(&dir, images, json),
-            Some(Command::Verify { images }) => maintenance::verify(&dir, images, json),
+            Some(Command::Digest { images }) => digest_commands::digest(&dir, images, json),
+            Some(Command::Verify { images }) => digest_commands::verify(&dir, images, json),
         }
     })
 }

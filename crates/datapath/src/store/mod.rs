@@ -8,7 +8,7 @@ mod cli;
 mod counters;
 mod folder;
 mod image;
-mod maintenance;
+mod digest_commands;
 mod metrics;
 mod registry;
 mod render;

@@ -14,7 +14,7 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
 use protocol::cache::Sockets;
-use protocol::fence::Fence;
+use protocol::fence::OrderFence;
 use protocol::identity::{Identity, PeerId};
 use protocol::network::{Incoming, Network, Settings, local_address_toward};
 use tokio::signal::unix::{SignalKind, signal};
@@ -34,7 +34,7 @@ struct Node {
     network: Network,
     hypervisor: Hypervisor,
     epochs: Arc<Epochs>,
-    fence: Fence,
+    fence: OrderFence,
     migrations: Migrations,
     cache: LocalCache,
     usage: Mutex<UsageHistory>,

@@ -157,7 +157,8 @@ model::keywords! {
 
 /// What the webhook is sent.
 #[derive(Debug, Serialize, JsonSchema)]
-pub(crate) struct Event {
+#[schemars(rename = "Event")]
+pub(crate) struct WebhookEvent {
     pub(crate) version: u32,
     pub(crate) event: EventKind,
     /// One line for a chat, with no name that a user chose.

@@ -37,6 +37,7 @@ pub(crate) struct Config {
     epoch_seconds: u32,
     #[serde(deserialize_with = "whole")]
     plan_expiry_seconds: u32,
+    /// A VM's cooldown.
     #[serde(deserialize_with = "whole")]
     rest_seconds: u32,
     pub(crate) automatic: bool,

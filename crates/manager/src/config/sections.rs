@@ -56,8 +56,10 @@ pub(crate) struct MovesConfig {
     pub(crate) per_host: u32,
     #[serde(deserialize_with = "whole")]
     pub(crate) per_cluster: u32,
+    /// For one migration. The copy of a disk has no time-out while it makes progress.
     #[serde(deserialize_with = "whole")]
     pub(super) timeout_seconds: u32,
+    /// How long a hold lasts.
     #[serde(deserialize_with = "whole")]
     pub(super) retry_seconds: u32,
     /// Per second, for each disk.
@@ -99,6 +101,7 @@ pub(crate) struct StorageConfig {
     pub(super) sample_seconds: u32,
     #[serde(deserialize_with = "whole")]
     pub(super) window_seconds: u32,
+    /// A disk's cooldown.
     #[serde(deserialize_with = "whole")]
     pub(super) rest_seconds: u32,
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use rusqlite::{Connection, OpenFlags};
 
-use super::rules::Table;
+use super::row_checks::Table;
 use super::schema::MIGRATIONS;
 use super::{Database, file};
 use crate::records::Actor;

@@ -8,7 +8,7 @@ use rusqlite::types::{Value, ValueRef};
 use rusqlite::{Connection, Row};
 
 use super::file::{self, Flaw};
-use super::rules::{ColumnRule, Table, TableRules};
+use super::row_checks::{ColumnRule, Table, TableRules};
 use super::{DamageLog, Database, Session};
 use crate::reasons::{DamagedRow, FileDamage};
 

@@ -6,7 +6,7 @@ use anyhow::Result;
 use model::HostName;
 
 use super::Drains;
-use super::rules::Table;
+use super::row_checks::Table;
 use crate::records::DatastoreKey;
 
 impl Drains {

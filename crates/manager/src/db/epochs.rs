@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::Epochs;
 use super::rows::{json, time};
-use super::rules::Table;
+use super::row_checks::Table;
 use crate::records::EpochRecord;
 
 const KEPT_EPOCHS: i64 = 10;

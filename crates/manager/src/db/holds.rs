@@ -8,7 +8,7 @@ use rusqlite::Row;
 
 use super::HoldTable;
 use super::rows::{parsed, subject};
-use super::rules::Table;
+use super::row_checks::Table;
 use crate::records::{Action, Hold, HoldCause, Holds, PlanState, StepId, StepState};
 
 impl HoldTable {

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use workload::device::Point;
 
 use super::rows::{json, time};
-use super::rules::Table;
+use super::row_checks::Table;
 use super::{IoLog, Session};
 use crate::records::{DatastoreKey, IoSample, MAX_LATENCY_POINTS, TrafficSample};
 

@@ -6,7 +6,7 @@ use anyhow::Result;
 use model::{Sentence, Snapshot};
 use rusqlite::OptionalExtension;
 
-use super::rules::Table;
+use super::row_checks::Table;
 use super::{Journal, old_images, rows};
 use crate::records::{
     OrphanedImage, PlanRecord, PlanState, StepId, StepJob, StepState, Transition,

@@ -9,7 +9,7 @@ use protocol::peer::Term;
 
 use super::Members;
 use super::rows::parsed;
-use super::rules::Table;
+use super::row_checks::Table;
 use crate::records::HostRecord;
 
 const MAX_TOKEN_LIFETIME: Duration = Duration::from_hours(30 * 24);

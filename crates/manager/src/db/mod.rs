@@ -17,7 +17,7 @@ mod old_images;
 mod plans;
 mod quotas;
 mod rows;
-mod rules;
+mod row_checks;
 mod schema;
 mod sharing_history;
 #[cfg(test)]
@@ -36,7 +36,7 @@ use rusqlite::{Connection, OpenFlags, Transaction, TransactionBehavior};
 pub(crate) use self::backup::HomeFiles;
 use self::clock::ClockState;
 pub(crate) use self::file::sidecar_files;
-use self::rules::Table;
+use self::row_checks::Table;
 use crate::reasons::FileDamage;
 
 #[derive(Clone)]

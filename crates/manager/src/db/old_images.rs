@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::rows::{json, time};
-use super::rules::Table;
+use super::row_checks::Table;
 use super::{OldImages, Session};
 use crate::records::{OrphanRecord, OrphanedImage};
 

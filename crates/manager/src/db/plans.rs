@@ -10,7 +10,7 @@ use rusqlite::{OptionalExtension, Params, Row};
 use serde::Serialize;
 
 use super::rows::{self, STEP_COUNT, StepKind, json, optional_time, parsed, time};
-use super::rules::Table;
+use super::row_checks::Table;
 use super::{Plans, Session};
 use crate::records::{
     DatastoreOutcome, EpochRecord, EpochSaving, PlanRecord, PlanState, QuotaOutcome, StepEffect,

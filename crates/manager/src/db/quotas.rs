@@ -8,7 +8,7 @@ use model::{Trial, VmId};
 
 use super::Quotas;
 use super::rows::{json, vm_id};
-use super::rules::Table;
+use super::row_checks::Table;
 use crate::records::{QuotaGrant, QuotaOutcome};
 
 /// An older trial says little about today's load.

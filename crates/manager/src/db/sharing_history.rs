@@ -6,7 +6,7 @@ use parking_lot::{MappedMutexGuard, MutexGuard};
 
 use super::SharingHistory;
 use super::rows::{SHARING_HISTORY_VERSION, check_history_version, json};
-use super::rules::Table;
+use super::row_checks::Table;
 
 impl SharingHistory {
     /// A history that cannot be read is reported and begun anew, since the storms will come again.

@@ -5,7 +5,7 @@ use rusqlite::Params;
 
 use super::Users;
 use super::rows::{parsed, time};
-use super::rules::Table;
+use super::row_checks::Table;
 use crate::records::{Role, UserRecord};
 
 /// A token has 256 random bits. So a fast hash is enough, and the time that a lookup takes gives nothing away.

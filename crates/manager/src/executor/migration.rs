@@ -20,7 +20,7 @@ use crate::records::MigrationJob;
 /// A switch-over takes well under a second, so a longer pause is shown as a wait for the target.
 const LONG_PAUSE: Duration = Duration::from_secs(3);
 /// A migration that copies nothing for this long is shown as stalled.
-const STALL_TIME: Duration = Duration::from_secs(10);
+const SHOW_STALLED_AFTER: Duration = Duration::from_secs(10);
 const BLOCKED_INTERVAL: Duration = Duration::from_millis(750);
 const MAX_REFUSED_REPAIRS: usize = 12;
 /// How often an order is sent that may have been lost.
@@ -246,7 +246,7 @@ impl<'a> MigrationMonitor<'a> {
             && idle_time.is_none_or(|time| time > LONG_PAUSE);
         let waits_for = if is_stuck_in_pause {
             WaitCause::TargetToTakeOver(target.clone())
-        } else if idle_time.is_some_and(|time| time > STALL_TIME) {
+        } else if idle_time.is_some_and(|time| time > SHOW_STALLED_AFTER) {
             WaitCause::StalledMigration { target: target.clone() }
         } else {
             let times_out_in = self.timeout_ahead(progress);

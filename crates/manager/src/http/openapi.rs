@@ -7,7 +7,7 @@ use serde_json::{Map, Value, json};
 use super::API_PREFIX;
 use super::errors::status;
 use super::routes::{Parameter, Route};
-use crate::api::{ErrorBody, ErrorKind, Event};
+use crate::api::{ErrorBody, ErrorKind, WebhookEvent};
 use crate::render::openapi as text;
 
 /// The errors that routes can give, each with its name in the description.
@@ -38,7 +38,7 @@ pub(super) fn describe(routes: &[Route]) -> Value {
         "operationId": "planEvent",
         "summary": text::WEBHOOK,
         "security": [],
-        "requestBody": {"content": content(generator.subschema_for::<Event>())},
+        "requestBody": {"content": content(generator.subschema_for::<WebhookEvent>())},
         "responses": {"2XX": {"description": text::WEBHOOK_SUCCESS}},
     });
     let license = env!("CARGO_PKG_LICENSE");

@@ -17,4 +17,4 @@ pub(crate) use self::savings::{
     awaits_epoch_saving, epoch_saving, has_burst, is_negligible, is_saving_due, storm_saving,
 };
 pub(crate) use self::succession::{FreshPlan, Succession, succession};
-pub(crate) use self::transition::{Event, final_state, transition};
+pub(crate) use self::transition::{PlanEvent, final_state, transition};

@@ -3,7 +3,7 @@
 use model::{Plan, Snapshot};
 
 use super::staleness::staleness;
-use super::transition::Event;
+use super::transition::PlanEvent;
 use crate::reasons::Supersession;
 use crate::records::PlanRecord;
 
@@ -19,7 +19,7 @@ pub(crate) enum Succession {
     /// The open plan will still do, and the fresh one is dropped.
     Keep,
     /// The fresh plan is offered if this event ends the open one.
-    Replace(Event),
+    Replace(PlanEvent),
 }
 
 /// `is_blocked` says that the open plan is approved, and only waits for something outside itself, such as a window.
@@ -28,9 +28,9 @@ pub(crate) fn succession(open: &PlanRecord, is_blocked: bool, fresh: &FreshPlan)
         return Succession::Keep;
     };
     Succession::Replace(match (fresh.is_for_drain, is_blocked) {
-        (true, true) => Event::Preempted,
-        (true, false) => Event::Superseded(Supersession::ReplacedByDrain),
-        (false, _) => Event::Superseded(cause),
+        (true, true) => PlanEvent::Preempted,
+        (true, false) => PlanEvent::Superseded(Supersession::ReplacedByDrain),
+        (false, _) => PlanEvent::Superseded(cause),
     })
 }
 
@@ -63,7 +63,7 @@ mod tests {
     fn cause(snapshot: &Snapshot) -> Option<Supersession> {
         match after(snapshot, false, true) {
             Succession::Keep => None,
-            Succession::Replace(Event::Superseded(cause)) => Some(cause),
+            Succession::Replace(PlanEvent::Superseded(cause)) => Some(cause),
             other => panic!("{other:?}"),
         }
     }
@@ -83,10 +83,10 @@ mod tests {
     #[test]
     fn only_a_drain_preempts_and_only_a_plan_that_is_blocked() {
         let news = sharing(300);
-        assert!(matches!(after(&news, true, true), Succession::Replace(Event::Preempted)));
+        assert!(matches!(after(&news, true, true), Succession::Replace(PlanEvent::Preempted)));
         assert!(matches!(
             after(&news, true, false),
-            Succession::Replace(Event::Superseded(Supersession::ReplacedByDrain))
+            Succession::Replace(PlanEvent::Superseded(Supersession::ReplacedByDrain))
         ));
         assert!(matches!(after(&sharing(100), true, true), Succession::Keep));
     }

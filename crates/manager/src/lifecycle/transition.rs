@@ -13,7 +13,7 @@ use crate::reasons::Supersession;
 use crate::records::{Actor, PlanRecord, PlanState, StepEffect, StepState, Transition};
 
 #[derive(Debug)]
-pub(crate) enum Event {
+pub(crate) enum PlanEvent {
     Approved(Actor),
     Rejected(Actor),
     /// The plan goes on running until its steps have stopped.
@@ -25,25 +25,25 @@ pub(crate) enum Event {
 }
 
 /// `None` if the plan's state does not allow the event.
-pub(crate) fn transition(record: &PlanRecord, event: &Event) -> Option<Transition> {
+pub(crate) fn transition(record: &PlanRecord, event: &PlanEvent) -> Option<Transition> {
     use PlanState::{Pending, Rejected, Running, Superseded};
     let to = |state| Transition::new(record.state, state);
     Some(match (record.state, event) {
-        (Pending, Event::Approved(by)) => {
+        (Pending, PlanEvent::Approved(by)) => {
             Transition { decided_by: Some(by.to_string()), ..to(Running) }
         }
-        (Pending, Event::Rejected(by)) => {
+        (Pending, PlanEvent::Rejected(by)) => {
             Transition { decided_by: Some(by.to_string()), steps: StepEffect::Hold, ..to(Rejected) }
         }
-        (Pending, Event::Superseded(cause)) => {
+        (Pending, PlanEvent::Superseded(cause)) => {
             Transition { steps: StepEffect::Explain(Sentence::of(cause)), ..to(Superseded) }
         }
-        (Running, Event::Cancelled(by)) => Transition {
+        (Running, PlanEvent::Cancelled(by)) => Transition {
             cancelled_by: Some(by.to_string()),
             steps: StepEffect::Hold,
             ..to(Running)
         },
-        (Running, Event::Preempted)
+        (Running, PlanEvent::Preempted)
             if record.cancelled_by.is_none() && !record.has_step(StepState::Running) =>
         {
             let detail = Sentence::of(&Supersession::ReplacedByDrain);
@@ -98,11 +98,11 @@ mod tests {
     fn only_a_pending_plan_is_decided_and_only_a_running_one_is_stopped() {
         use PlanState::*;
         let events = [
-            Event::Approved(ann()),
-            Event::Rejected(ann()),
-            Event::Superseded(Supersession::NoMoveWanted),
-            Event::Cancelled(ann()),
-            Event::Preempted,
+            PlanEvent::Approved(ann()),
+            PlanEvent::Rejected(ann()),
+            PlanEvent::Superseded(Supersession::NoMoveWanted),
+            PlanEvent::Cancelled(ann()),
+            PlanEvent::Preempted,
         ];
         let next = |state| {
             let record = record(state, [StepState::Waiting; 2]);
@@ -118,13 +118,13 @@ mod tests {
     #[test]
     fn what_an_operator_turns_down_is_held_and_bears_their_name() {
         let pending = record(PlanState::Pending, [StepState::Waiting; 2]);
-        let rejected = transition(&pending, &Event::Rejected(ann())).unwrap();
+        let rejected = transition(&pending, &PlanEvent::Rejected(ann())).unwrap();
         assert_eq!(
             (rejected.steps, rejected.decided_by.as_deref()),
             (StepEffect::Hold, Some("ann"))
         );
         let running = record(PlanState::Running, [StepState::Waiting; 2]);
-        let cancelled = transition(&running, &Event::Cancelled(ann())).unwrap();
+        let cancelled = transition(&running, &PlanEvent::Cancelled(ann())).unwrap();
         assert_eq!(cancelled.steps, StepEffect::Hold);
         assert_eq!((cancelled.decided_by, cancelled.cancelled_by.as_deref()), (None, Some("ann")));
     }
@@ -132,7 +132,7 @@ mod tests {
     #[test]
     fn a_drain_preempts_no_plan_with_a_running_step_and_keeps_what_one_has_done() {
         use StepState::{Done, Failed, Running, Waiting};
-        let preempted = |record: PlanRecord| transition(&record, &Event::Preempted).map(|it| it.to);
+        let preempted = |record: PlanRecord| transition(&record, &PlanEvent::Preempted).map(|it| it.to);
         let after = |first| preempted(record(PlanState::Running, [first, Waiting]));
         assert_eq!(
             [Running, Done, Failed].map(after),

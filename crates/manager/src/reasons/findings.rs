@@ -135,7 +135,8 @@ pub(crate) struct DamagedRow {
     pub(crate) columns: String,
 }
 
-/// The `name` of each check of `kindred doctor`. The fields say what holds if it finds nothing.
+/// The `name` of each check of `kindred doctor`.
+// The fields say what holds if the check finds nothing.
 #[derive(Debug, IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub(crate) enum CheckSummary {
@@ -155,7 +156,8 @@ pub(crate) enum CheckSummary {
     Caches { hosts: usize },
     /// The VMs' channels.
     Channels { running_vms: usize },
-    /// The VMs' samples. `reporting` is `None` before the first epoch has ended.
+    /// The VMs' samples.
+    // `reporting` is `None` before the first epoch has ended.
     Agents { reporting: Option<usize> },
     /// QEMUs and mounts that do not answer.
     Hangs,

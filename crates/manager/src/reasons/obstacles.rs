@@ -72,7 +72,8 @@ pub(crate) enum KeptImageCause {
     HostOutOfReach(HostName),
     /// A VM's definition cannot be read, and may name it.
     VmUnreadable { host: HostName },
-    /// A VM's definition names it. `name` is `None` if the host does not list that VM.
+    /// A VM's definition names it.
+    // `name` is `None` if the host does not list that VM.
     InUse { vm: model::VmId, name: Option<VmName>, host: HostName },
     /// Its host could not delete it.
     RemovalFailed { host: HostName, error: RequestError },

@@ -8,7 +8,7 @@ use super::{Wiring, views};
 use crate::api::{self, Error, SnapshotDocument};
 use crate::db::{Plans, Transactions};
 use crate::executor::{Disturbance, ExecutorHandle};
-use crate::lifecycle::{self, Event};
+use crate::lifecycle::{self, PlanEvent};
 use crate::records::{Actor, PlanRecord};
 
 pub(super) struct Decisions {
@@ -55,20 +55,20 @@ impl Decisions {
         self.find(id)?;
         // A plan whose snapshot is damaged could not be carried out. Reading the snapshot ends such a plan.
         self.plans.snapshot(id)?;
-        let record = self.decide(id, Event::Approved(by.clone()), by)?;
+        let record = self.decide(id, PlanEvent::Approved(by.clone()), by)?;
         self.disturbance.disturb_epoch();
         self.executor.wake();
         Ok(views::plan(record, &self.executor))
     }
 
     pub(super) fn reject(&self, id: i64, by: &Actor) -> Result<api::Plan, Error> {
-        let record = self.decide(id, Event::Rejected(by.clone()), by)?;
+        let record = self.decide(id, PlanEvent::Rejected(by.clone()), by)?;
         Ok(views::plan(record, &self.executor))
     }
 
     /// The steps that wait are skipped, and those that run are stopped where that is still safe.
     pub(super) fn cancel(&self, id: i64, by: &Actor) -> Result<api::Plan, Error> {
-        let (is_applied, record) = self.apply(id, &Event::Cancelled(by.clone()))?;
+        let (is_applied, record) = self.apply(id, &PlanEvent::Cancelled(by.clone()))?;
         if !is_applied {
             return Err(Error::PlanNotRunning { id, state: record.state });
         }
@@ -77,7 +77,7 @@ impl Decisions {
         Ok(views::plan(record, &self.executor))
     }
 
-    fn decide(&self, id: i64, decision: Event, by: &Actor) -> Result<PlanRecord, Error> {
+    fn decide(&self, id: i64, decision: PlanEvent, by: &Actor) -> Result<PlanRecord, Error> {
         let (is_applied, record) = self.apply(id, &decision)?;
         if !is_applied {
             let supersession = record.supersession().cloned();
@@ -88,7 +88,7 @@ impl Decisions {
     }
 
     /// Returns whether the plan's state allowed the event, and the plan as it is then.
-    fn apply(&self, id: i64, event: &Event) -> Result<(bool, PlanRecord), Error> {
+    fn apply(&self, id: i64, event: &PlanEvent) -> Result<(bool, PlanRecord), Error> {
         // This repairs any damage outside the transaction, so that the repair stays even if the change fails.
         self.find(id)?;
         // The change is stored only if the plan can be read afterwards.
@@ -98,7 +98,7 @@ impl Decisions {
 }
 
 /// Call this within a transaction. Returns whether the plan's state allowed the event.
-pub(super) fn apply_event(plans: &Plans, id: i64, event: &Event) -> anyhow::Result<bool> {
+pub(super) fn apply_event(plans: &Plans, id: i64, event: &PlanEvent) -> anyhow::Result<bool> {
     match plans.get(id)?.and_then(|record| lifecycle::transition(&record, event)) {
         Some(transition) => plans.apply(id, &transition),
         None => Ok(false),

@@ -18,7 +18,7 @@ mod outcomes;
 mod planning;
 mod ports;
 #[cfg(test)]
-mod schedules;
+mod fault_tests;
 mod sharing;
 mod status;
 mod storms;

@@ -209,8 +209,9 @@ impl Classifier<'_> {
     }
 }
 
-/// Those of the best of the last storms, as a one-time burst may have emptied the caches, and they take two storms to
-/// recover. A storm from cold caches says less, and is taken only if there is no other.
+/// What the caches fetched in the best of the last storms. The best one counts because a one-time burst may have emptied
+/// the caches, and they take two storms to recover. A storm from cold caches says less, and is taken only if
+/// there is no other.
 fn fetches(
     history: &History,
     snapshot: &Snapshot,

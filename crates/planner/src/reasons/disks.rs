@@ -67,7 +67,7 @@ pub(crate) enum DatastoreRefusal {
 
 /// Why a disk cannot move to any datastore.
 #[derive(Clone)]
-pub(crate) enum DiskHold {
+pub(crate) enum DiskImmobility {
     DatastoreOffline,
     HostOffline,
     VmMigrating,
@@ -80,11 +80,11 @@ pub(crate) enum DiskHold {
 /// Why no datastore is found for a disk.
 #[derive(IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
-pub(crate) enum DiskObstacle {
+pub(crate) enum NoDatastoreCause {
     /// The disk cannot move at all.
-    Immovable(DiskHold),
+    Immovable(DiskImmobility),
     /// One of the disks that a together rule binds cannot move.
-    GroupImmovable { disk: DiskName, hold: DiskHold },
+    GroupImmovable { disk: DiskName, hold: DiskImmobility },
     /// Every other datastore refuses it.
     DatastoresRefuse(Vec<(DatastoreRefusal, usize)>),
     /// The cluster has no other datastore.
@@ -103,7 +103,7 @@ pub(crate) enum DiskObstacle {
 pub(crate) enum DiskExplanation {
     /// No other datastore is open to it.
     #[strum(transparent)]
-    Blocked(DiskObstacle),
+    Blocked(NoDatastoreCause),
     /// It is in its cooldown after a move, or after a plan that was turned down.
     Cooldown,
     /// Its load is not measured yet.

@@ -3,8 +3,8 @@
 use model::{Bytes, DatastoreName, HostName, RuleKind, Sentence, Unmet, UnmetSubject, VmName};
 use strum::IntoStaticStr;
 
-use super::disks::DiskObstacle;
-use super::vms::VmObstacle;
+use super::disks::NoDatastoreCause;
+use super::vms::NoHostCause;
 use crate::resources::{DatastoreResource, HostResource};
 
 /// What a plan leaves undone: the `code` of an entry in `unmet`.
@@ -12,9 +12,9 @@ use crate::resources::{DatastoreResource, HostResource};
 #[strum(serialize_all = "snake_case")]
 pub(crate) enum UnmetReason {
     /// A VM still has no host.
-    NoHost(VmObstacle),
+    NoHost(NoHostCause),
     /// A VM stays on a host in maintenance.
-    VmNotDrained { host: HostName, obstacle: VmObstacle },
+    VmNotDrained { host: HostName, obstacle: NoHostCause },
     /// A rule for VMs is still broken.
     RuleBroken { offenders: Vec<(HostName, Vec<VmName>)> },
     /// A pin rule names hosts that the cluster does not have.
@@ -24,11 +24,11 @@ pub(crate) enum UnmetReason {
     /// If the host failed, some of its VMs would find no room on the others.
     NoFailoverRoom { memory: Bytes },
     /// A disk still has no datastore.
-    NoDatastore(DiskObstacle),
+    NoDatastore(NoDatastoreCause),
     /// A disk stays on a datastore in maintenance.
-    DiskNotDrained { datastore: DatastoreName, obstacle: DiskObstacle },
+    DiskNotDrained { datastore: DatastoreName, obstacle: NoDatastoreCause },
     /// A disk still breaks a rule.
-    DiskBreaksRule { datastore: DatastoreName, rule: RuleKind, obstacle: DiskObstacle },
+    DiskBreaksRule { datastore: DatastoreName, rule: RuleKind, obstacle: NoDatastoreCause },
     /// A pin rule names datastores that the cluster does not have.
     UnknownDatastores(Vec<DatastoreName>),
     /// A datastore is still past its limit of space or bandwidth.

@@ -111,7 +111,7 @@ pub(crate) struct HostRefusals(pub(crate) Vec<(HostRefusal, usize)>);
 
 /// Why a VM cannot move to any host.
 #[derive(Clone)]
-pub(crate) enum VmHold {
+pub(crate) enum VmImmobility {
     HostOffline,
     Migrating,
     Ignored,
@@ -136,9 +136,9 @@ pub(crate) enum StormHold {
 /// Why no host is found for a VM.
 #[derive(IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
-pub(crate) enum VmObstacle {
+pub(crate) enum NoHostCause {
     /// The VM cannot move at all.
-    Immovable(VmHold),
+    Immovable(VmImmobility),
     /// Every host refuses it.
     HostsRefuse(HostRefusals),
     /// The cluster has no host.
@@ -181,7 +181,7 @@ pub(crate) struct OtherHost {
 #[strum(serialize_all = "snake_case")]
 pub(crate) enum VmExplanation {
     /// The VM cannot move at all.
-    Immovable(VmHold),
+    Immovable(VmImmobility),
     /// It is in its cooldown after a move, or after a move that was turned down.
     Cooldown,
     /// Its reads were not measured in this epoch.

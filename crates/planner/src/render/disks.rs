@@ -7,8 +7,8 @@ use model::{Code, DiskMove, DiskName, Sentence};
 
 use super::{HAS, IS, LACKS, Predicate, names};
 use crate::reasons::{
-    DatastoreMerit, DatastoreRefusal, DiskExplanation, DiskHold, DiskMoveCause, DiskMoveReason,
-    DiskObstacle, ForecastWarning, Slowdown,
+    DatastoreMerit, DatastoreRefusal, DiskExplanation, DiskImmobility, DiskMoveCause, DiskMoveReason,
+    NoDatastoreCause, ForecastWarning, Slowdown,
 };
 
 pub(crate) fn disk_stays(disk: &DiskName, explanation: &DiskExplanation) -> Sentence {
@@ -97,7 +97,7 @@ fn predicate(refusal: DatastoreRefusal) -> Predicate {
     }
 }
 
-impl fmt::Display for DiskHold {
+impl fmt::Display for DiskImmobility {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::DatastoreOffline => "its datastore is offline",
@@ -110,7 +110,7 @@ impl fmt::Display for DiskHold {
     }
 }
 
-impl fmt::Display for DiskObstacle {
+impl fmt::Display for NoDatastoreCause {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Immovable(hold) => hold.fmt(f),

@@ -7,7 +7,7 @@ use model::text::list;
 use super::{HAS, IS, LACKS, Predicate, names};
 use crate::reasons::{
     HostMerit, HostRefusal, HostRefusals, MoveCause, MoveReason, MoveSaving, OtherHost, Payback,
-    Period, Requirement, SharedReads, StormHold, VmExplanation, VmHold, VmObstacle,
+    Period, Requirement, SharedReads, StormHold, VmExplanation, VmImmobility, NoHostCause,
 };
 
 /// "h2 is in maintenance; reads 82% the same as web1; copies 2 GiB once".
@@ -116,7 +116,7 @@ impl fmt::Display for HostRefusals {
     }
 }
 
-impl fmt::Display for VmHold {
+impl fmt::Display for VmImmobility {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::HostOffline => f.write_str("its host is offline"),
@@ -128,7 +128,7 @@ impl fmt::Display for VmHold {
     }
 }
 
-impl fmt::Display for VmObstacle {
+impl fmt::Display for NoHostCause {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Immovable(hold) => hold.fmt(f),

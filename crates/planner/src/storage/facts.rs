@@ -7,7 +7,7 @@ use model::{
     DatastoreName, Disk, DiskName, HostName, HostState, LoadModel, Move, RuleKind, Snapshot,
 };
 
-use crate::reasons::DiskHold;
+use crate::reasons::DiskImmobility;
 use crate::resources::DatastoreResource;
 use crate::rules::{connected, ignored_vms};
 
@@ -53,7 +53,7 @@ pub(crate) struct DiskFacts<'a> {
     /// Where its VM runs once the VMs have moved.
     pub(crate) host: Option<&'a HostName>,
     /// Why it cannot move once it has a datastore.
-    pub(crate) hold: Option<DiskHold>,
+    pub(crate) hold: Option<DiskImmobility>,
     pub(crate) rules: Vec<usize>,
     unit: usize,
 }
@@ -113,7 +113,7 @@ impl<'a> StorageFacts<'a> {
             for &disk in members {
                 disks[disk].rules.push(number);
                 if rule.kind == RuleKind::Ignore {
-                    disks[disk].hold = Some(DiskHold::Ignored);
+                    disks[disk].hold = Some(DiskImmobility::Ignored);
                 }
             }
         }
@@ -178,16 +178,16 @@ fn disk_facts<'a>(snapshot: &'a Snapshot, moves: &'a [Move]) -> Vec<DiskFacts<'a
         let vm = number.map(|vm| &snapshot.vms[vm]);
         let host = vm.and_then(|vm| destinations.get(&vm.name).copied().or(vm.host.as_ref()));
         let hold = if let Some(obstacle) = &disk.immovable {
-            Some(DiskHold::Immovable(obstacle.clone()))
+            Some(DiskImmobility::Immovable(obstacle.clone()))
         } else if origin.is_some_and(|store| snapshot.datastores[store].state == HostState::Offline)
         {
-            Some(DiskHold::DatastoreOffline)
+            Some(DiskImmobility::DatastoreOffline)
         } else if host.is_some_and(|host| offline.contains(host)) {
-            Some(DiskHold::HostOffline)
+            Some(DiskImmobility::HostOffline)
         } else if vm.is_some_and(|vm| vm.moving_to.is_some()) {
-            Some(DiskHold::VmMigrating)
+            Some(DiskImmobility::VmMigrating)
         } else if number.is_some_and(|vm| ignored.contains(&vm)) {
-            Some(DiskHold::VmIgnored)
+            Some(DiskImmobility::VmIgnored)
         } else {
             None
         };

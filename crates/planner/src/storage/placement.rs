@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashMap};
 use model::{Plan, RuleKind};
 
 use super::facts::{Demand, StorageFacts};
-use crate::reasons::{DatastoreRefusal, DiskHold};
+use crate::reasons::{DatastoreRefusal, DiskImmobility};
 use crate::resources::{DATASTORE_RESOURCES, DatastoreResource};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -143,7 +143,7 @@ impl<'a> DiskPlacement<'a> {
     }
 
     /// Why the disk cannot move now. Only an ignore rule stops a first placement.
-    pub(crate) fn hold(&self, disk: usize) -> Option<&'a DiskHold> {
+    pub(crate) fn hold(&self, disk: usize) -> Option<&'a DiskImmobility> {
         let facts = &self.facts.disks[disk];
         let rules = &self.facts.snapshot.disk_rules;
         let is_ignored = || facts.rules.iter().any(|&rule| rules[rule].kind == RuleKind::Ignore);

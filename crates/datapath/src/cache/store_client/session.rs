@@ -21,7 +21,7 @@ use crate::link::{LinkReader, LinkWriter, Socket};
 
 const MAX_WAITING_NOTICES: usize = 16 * MAX_NOTICES;
 
-/// The blocks that the cache has gained and lost, queued for the store. NoticeQueue past the limit are dropped.
+/// The blocks that the cache has gained and lost, queued for the store. Notices past the limit are dropped.
 #[derive(Default)]
 pub(crate) struct NoticeQueue(Mutex<Vec<Notice>>);
 

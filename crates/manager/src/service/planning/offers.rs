@@ -11,7 +11,7 @@ use super::amendment::{Amendment, DrainChange};
 use crate::db::{Drains, HoldTable, Plans, SharingHistory, Transactions};
 use crate::executor::{Disturbance, ExecutorHandle};
 use crate::fleet::Fleet;
-use crate::lifecycle::{self, Event, FreshPlan, Succession};
+use crate::lifecycle::{self, PlanEvent, FreshPlan, Succession};
 use crate::records::{Actor, EpochRecord, Holds, PlanRecord, PlanState, Subject};
 use crate::service::Wiring;
 use crate::service::decisions::apply_event;
@@ -92,7 +92,7 @@ impl Offers {
             let approved = self.approve_automatically(&holds)?;
             Ok((offered, approved, self.plans.open()?))
         })?;
-        if let Some((_, Succession::Replace(Event::Preempted))) = succession {
+        if let Some((_, Succession::Replace(PlanEvent::Preempted))) = succession {
             self.executor.wake();
         }
         if let Some(id) = offered {
@@ -137,7 +137,7 @@ impl Offers {
         if self.is_automatic
             && let Some(open) = self.plans.open()?
             && !lifecycle::needs_operator(&open.plan, holds)
-            && apply_event(&self.plans, open.id, &Event::Approved(Actor::AutomaticMode))?
+            && apply_event(&self.plans, open.id, &PlanEvent::Approved(Actor::AutomaticMode))?
         {
             return Ok(Some(open.id));
         }

@@ -3,7 +3,7 @@
 use model::{DiskMove, Plan, Sentence, Snapshot};
 
 use super::{moves, unmet};
-use crate::reasons::{DiskExplanation, DiskObstacle};
+use crate::reasons::{DiskExplanation, NoDatastoreCause};
 use crate::storage::facts::StorageFacts;
 use crate::storage::placement::{DiskPlacement, Purpose};
 use crate::storage::stages::basil::{self, MIN_QUEUE_DEPTH};
@@ -23,7 +23,7 @@ pub fn find_datastore(snapshot: &Snapshot, disk: usize) -> Result<Placed<DiskMov
     let mut end = start.clone();
     end.shift(&[disk], target, Purpose::FirstPlacement);
     let Some(step) = end.steps().first() else {
-        return Err(Sentence::of(&DiskObstacle::AlreadyPlaced));
+        return Err(Sentence::of(&NoDatastoreCause::AlreadyPlaced));
     };
     Ok(Placed {
         step: moves::describe(&start, &end, step, None),

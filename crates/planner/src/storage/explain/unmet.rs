@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use model::{DiskRule, Snapshot, Unmet, UnmetSubject};
 
 use super::bytes;
-use crate::reasons::{DatastoreRefusal, DiskObstacle, UnmetReason};
+use crate::reasons::{DatastoreRefusal, NoDatastoreCause, UnmetReason};
 use crate::resources::DATASTORE_RESOURCES;
 use crate::storage::placement::{DiskPlacement, Purpose};
 use crate::storage::stages::required;
@@ -64,31 +64,31 @@ fn unknown_datastores(snapshot: &Snapshot, rule: &DiskRule) -> Option<Unmet> {
 }
 
 /// Why disks that have to move were not moved.
-pub(super) fn obstacle(end: &DiskPlacement, disks: &[usize]) -> DiskObstacle {
+pub(super) fn obstacle(end: &DiskPlacement, disks: &[usize]) -> NoDatastoreCause {
     let otherwise = if end.steps_left() < disks.len() {
-        DiskObstacle::MaxMoves
+        NoDatastoreCause::MaxMoves
     } else {
-        DiskObstacle::ConflictingRules
+        NoDatastoreCause::ConflictingRules
     };
     blocker(end, disks).unwrap_or(otherwise)
 }
 
 /// `None` if the disks can move, and some other datastore would take them.
-pub(super) fn blocker(end: &DiskPlacement, disks: &[usize]) -> Option<DiskObstacle> {
+pub(super) fn blocker(end: &DiskPlacement, disks: &[usize]) -> Option<NoDatastoreCause> {
     hold(end, disks).or_else(|| refusals(end, disks))
 }
 
-fn hold(end: &DiskPlacement, disks: &[usize]) -> Option<DiskObstacle> {
+fn hold(end: &DiskPlacement, disks: &[usize]) -> Option<NoDatastoreCause> {
     let (disk, hold) = disks.iter().find_map(|&disk| Some((disk, end.hold(disk)?.clone())))?;
     Some(match disks {
-        [_] => DiskObstacle::Immovable(hold),
+        [_] => NoDatastoreCause::Immovable(hold),
         _ => {
-            DiskObstacle::GroupImmovable { disk: end.facts.snapshot.disks[disk].name.clone(), hold }
+            NoDatastoreCause::GroupImmovable { disk: end.facts.snapshot.disks[disk].name.clone(), hold }
         }
     })
 }
 
-fn refusals(end: &DiskPlacement, disks: &[usize]) -> Option<DiskObstacle> {
+fn refusals(end: &DiskPlacement, disks: &[usize]) -> Option<NoDatastoreCause> {
     let is_other = |&store: &usize| end.arriving(disks, store).next().is_some();
     let mut counts: BTreeMap<DatastoreRefusal, usize> = BTreeMap::new();
     for store in (0..end.facts.stores.len()).filter(is_other) {
@@ -96,8 +96,8 @@ fn refusals(end: &DiskPlacement, disks: &[usize]) -> Option<DiskObstacle> {
         *counts.entry(refusal).or_default() += 1;
     }
     Some(if counts.is_empty() {
-        DiskObstacle::NoOtherDatastore
+        NoDatastoreCause::NoOtherDatastore
     } else {
-        DiskObstacle::DatastoresRefuse(counts.into_iter().collect())
+        NoDatastoreCause::DatastoresRefuse(counts.into_iter().collect())
     })
 }

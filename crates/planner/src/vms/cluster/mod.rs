@@ -19,7 +19,7 @@ use model::{
 use self::reads::{BlockSet, ReadModel};
 use self::requirements::Requirements;
 use self::storms::Storms;
-use crate::reasons::{Payback, Period, StormHold, VmHold};
+use crate::reasons::{Payback, Period, StormHold, VmImmobility};
 use crate::resources::{HostResource, Load};
 use crate::rules::connected;
 
@@ -36,7 +36,7 @@ pub(crate) struct VmFacts {
     /// The host to which it is migrating. It counts there too.
     pub(crate) moving_to: Option<usize>,
     /// Why it cannot move.
-    pub(crate) hold: Option<VmHold>,
+    pub(crate) hold: Option<VmImmobility>,
     /// The hosts that all of its pin rules allow.
     pub(crate) pinned_to: Option<BTreeSet<usize>>,
     pub(crate) apart_rules: Vec<usize>,
@@ -253,7 +253,7 @@ impl VmFacts {
     fn apply_rule(&mut self, number: usize, rule: &Rule, hosts: &BTreeSet<usize>) {
         match rule.kind {
             RuleKind::Apart => self.apart_rules.push(number),
-            RuleKind::Ignore => self.hold = Some(VmHold::Ignored),
+            RuleKind::Ignore => self.hold = Some(VmImmobility::Ignored),
             RuleKind::Pin => {
                 self.pinned_to =
                     Some(self.pinned_to.as_ref().map_or(hosts.clone(), |old| old & hosts))
@@ -310,9 +310,9 @@ fn vm_facts(
         demand.add(HostResource::Network, vm.network_used.get());
     }
     let hold = match origin {
-        Some(host) if snapshot.hosts[host].state == HostState::Offline => Some(VmHold::HostOffline),
-        _ if moving_to.is_some() => Some(VmHold::Migrating),
-        _ => origin.and(vm.immovable.clone()).map(VmHold::Immovable),
+        Some(host) if snapshot.hosts[host].state == HostState::Offline => Some(VmImmobility::HostOffline),
+        _ if moving_to.is_some() => Some(VmImmobility::Migrating),
+        _ => origin.and(vm.immovable.clone()).map(VmImmobility::Immovable),
     };
     let moving_to = moving_to.filter(|&host| Some(host) != origin);
     VmFacts { demand, origin, moving_to, hold, storm_weight, ..VmFacts::default() }

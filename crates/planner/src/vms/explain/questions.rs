@@ -3,7 +3,7 @@
 use model::{Move, Plan, Sentence, Snapshot, VmState};
 
 use super::{moves, storm_notes, unmet};
-use crate::reasons::{MoveSaving, OtherHost, VmExplanation, VmObstacle};
+use crate::reasons::{MoveSaving, OtherHost, VmExplanation, NoHostCause};
 use crate::vms::cluster::Cluster;
 use crate::vms::overlap::OverlapIndex;
 use crate::vms::placement::{Purpose, VmPlacement};
@@ -22,7 +22,7 @@ pub fn find_host(snapshot: &Snapshot, vm: usize) -> Result<Placed<Move>, Sentenc
         return Err(Sentence::of(&why_no_host(&placement, vm)));
     };
     let Some(step) = placement.step(&[vm], host, Purpose::FirstPlacement).pop() else {
-        return Err(Sentence::of(&VmObstacle::AlreadyPlaced));
+        return Err(Sentence::of(&NoHostCause::AlreadyPlaced));
     };
     let mut overlaps = OverlapIndex::new(&cluster);
     let shared_reads = moves::shared_reads(&placement, &mut overlaps, vm, host);
@@ -32,11 +32,11 @@ pub fn find_host(snapshot: &Snapshot, vm: usize) -> Result<Placed<Move>, Sentenc
     })
 }
 
-fn why_no_host(placement: &VmPlacement, vm: usize) -> VmObstacle {
+fn why_no_host(placement: &VmPlacement, vm: usize) -> NoHostCause {
     if placement.hosts_with_room(&[vm]).next().is_some() {
-        return VmObstacle::NoRoomBeside { vms: placement.cluster.tied_vm_names(vm) };
+        return NoHostCause::NoRoomBeside { vms: placement.cluster.tied_vm_names(vm) };
     }
-    unmet::refusals(placement, &[vm], None).map_or(VmObstacle::NoHosts, VmObstacle::HostsRefuse)
+    unmet::refusals(placement, &[vm], None).map_or(NoHostCause::NoHosts, NoHostCause::HostsRefuse)
 }
 
 /// Why `snapshot.vms[vm]` stays where it is under this plan, as whole sentences.

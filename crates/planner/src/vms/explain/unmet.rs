@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use model::{Bytes, HostName, Rule, RuleKind, Unmet, UnmetSubject, VmName};
 
-use crate::reasons::{HostRefusal, HostRefusals, UnmetReason, VmHold, VmObstacle};
+use crate::reasons::{HostRefusal, HostRefusals, UnmetReason, VmImmobility, NoHostCause};
 use crate::resources::HOST_RESOURCES;
 use crate::vms::cluster::Cluster;
 use crate::vms::placement::{Purpose, VmPlacement};
@@ -22,10 +22,10 @@ pub(super) fn all(end: &mut VmPlacement) -> Vec<Unmet> {
 }
 
 /// Why the unit of this VM cannot move at all.
-pub(super) fn hold(cluster: &Cluster, vm: usize) -> Option<VmHold> {
+pub(super) fn hold(cluster: &Cluster, vm: usize) -> Option<VmImmobility> {
     cluster.vms[vm].hold.clone().or_else(|| {
         let held = cluster.unit_of(vm).iter().find(|&&other| cluster.vms[other].hold.is_some())?;
-        Some(VmHold::TiedTo(cluster.vm_name(*held)))
+        Some(VmImmobility::TiedTo(cluster.vm_name(*held)))
     })
 }
 
@@ -73,18 +73,18 @@ fn stranded_vms(end: &VmPlacement) -> Vec<Unmet> {
     unmet.collect()
 }
 
-fn obstacle(end: &VmPlacement, vm: usize) -> VmObstacle {
+fn obstacle(end: &VmPlacement, vm: usize) -> NoHostCause {
     let cluster = end.cluster;
     let unit = cluster.unit_of(vm);
     if let Some(hold) = hold(cluster, vm) {
-        VmObstacle::Immovable(hold)
+        NoHostCause::Immovable(hold)
     } else if end.hosts_with_room(unit).next().is_none() {
         refusals(end, unit, end.host_of(vm))
-            .map_or(VmObstacle::NoOtherHost, VmObstacle::HostsRefuse)
+            .map_or(NoHostCause::NoOtherHost, NoHostCause::HostsRefuse)
     } else if cluster.snapshot.policy.max_moves.is_some() {
-        VmObstacle::MaxMoves
+        NoHostCause::MaxMoves
     } else {
-        VmObstacle::ConflictingRules
+        NoHostCause::ConflictingRules
     }
 }
 

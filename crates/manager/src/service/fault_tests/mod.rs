@@ -25,7 +25,7 @@ use super::{Loops, Service};
 use crate::config::Config;
 use crate::db::Database;
 use crate::doctor::DashboardState;
-use crate::lifecycle::Event;
+use crate::lifecycle::PlanEvent;
 use crate::records::{Actor, PlanState, StepState};
 
 const USUAL_SCHEDULES: u64 = 400;
@@ -61,7 +61,7 @@ fn wire(config: &str, world: &Shared, database: &Database) -> Option<(Service, L
 fn cancel_open_plan(database: &Database) {
     let plans = database.plans();
     if let Some(open) = plans.open().unwrap() {
-        apply_event(&plans, open.id, &Event::Cancelled(Actor::Unknown)).unwrap();
+        apply_event(&plans, open.id, &PlanEvent::Cancelled(Actor::Unknown)).unwrap();
     }
 }
 

@@ -14,7 +14,7 @@ use model::inventory::{Availability, Inventory, Presence, Progress, Repair};
 use model::sharing::ClassCounter;
 use model::{Bytes, Sentence, VmId};
 use parking_lot::Mutex;
-use protocol::fence::Fence;
+use protocol::fence::OrderFence;
 use protocol::peer::{
     Command, DiskAction, EpochReport, MigrationOrder, MigrationRef, MigrationState,
     MigrationStatus, NodeRefusal, OrderId, Response, Term,
@@ -41,7 +41,7 @@ pub(super) struct Host {
     pub(super) revision: u64,
     /// How many it has been asked for.
     pub(super) inventories: usize,
-    pub(super) fence: Arc<Fence>,
+    pub(super) fence: Arc<OrderFence>,
     saved_term: Arc<Mutex<Term>>,
     orders: HashMap<OrderId, MigrationState>,
     epoch: Option<u64>,
@@ -78,9 +78,9 @@ fn refusal() -> Response {
     Response::Refused(NodeRefusal::Libvirt { cause: Sentence::other("libvirt says no") })
 }
 
-fn fence(saved: &Arc<Mutex<Term>>) -> Arc<Fence> {
+fn fence(saved: &Arc<Mutex<Term>>) -> Arc<OrderFence> {
     let (term, saved) = (*saved.lock(), saved.clone());
-    Fence::new(term, move |term| *saved.lock() = term).into()
+    OrderFence::new(term, move |term| *saved.lock() = term).into()
 }
 
 impl World {
