@@ -9,7 +9,7 @@ use tokio::time::sleep;
 use ureq::tls::{RootCerts, TlsConfig};
 use url::Url;
 
-use crate::api::{WebhookEvent, EventKind, Plan};
+use crate::api::{EventKind, Plan, WebhookEvent};
 use crate::config::Config;
 use crate::records::PlanState;
 use crate::render;
@@ -58,7 +58,12 @@ impl Webhook {
 fn event(plan: Plan) -> WebhookEvent {
     let is_waiting = plan.state == PlanState::Pending;
     let kind = if is_waiting { EventKind::PlanWaiting } else { EventKind::PlanFailed };
-    WebhookEvent { version: VERSION, event: kind, text: render::plan::event_text(kind, &plan), plan }
+    WebhookEvent {
+        version: VERSION,
+        event: kind,
+        text: render::plan::event_text(kind, &plan),
+        plan,
+    }
 }
 
 /// Gives up after the last attempt, or when the event is no longer true.

@@ -76,6 +76,9 @@ fn each_new_key_raises_the_version_and_survives_json_and_toml() {
         {
             assert_eq!(Snapshot::read(text.as_bytes()).unwrap(), snapshot, "{text}");
         }
+        snapshot.remove_codes();
+        assert_eq!(snapshot.version, 1);
+        assert!(!serde_json::to_string(&snapshot).unwrap().contains("_code"));
     }
 }
 

@@ -47,6 +47,25 @@ fn add_pair(cluster: &LoopbackCluster) -> Result<Vec<Process>> {
 }
 
 #[test]
+fn a_snapshot_keeps_version_1_unless_its_codes_are_asked_for() {
+    let cluster = LoopbackCluster::start(&settings("")).unwrap();
+    let viewer = user(&cluster, "viewer");
+    let _nodes = add_pair(&cluster).unwrap();
+    let over_http = |route: &str| -> Value {
+        serde_json::from_str(&viewer.call("GET", route).unwrap().body).unwrap()
+    };
+    for plain in [cluster.json(&["snapshot"]).unwrap(), over_http("api/v1/snapshot")] {
+        assert_eq!(plain["version"], 1);
+        assert!(!plain.to_string().contains("_code"), "{plain}");
+    }
+    let with_codes = cluster.json(&["snapshot", "--codes"]).unwrap();
+    for coded in [with_codes, over_http("api/v1/snapshot?codes=1")] {
+        assert_eq!(coded["version"], 2);
+        assert!(coded["need_codes"][0]["need"]["code"].is_string(), "{coded}");
+    }
+}
+
+#[test]
 fn the_dashboard_works_empty_and_with_markup_in_names_and_only_an_approver_decides_needs_root() {
     let sandbox = Sandbox::temporary().unwrap();
     let cluster = LoopbackCluster::start_in(Some(sandbox.hub().clone()), &settings("")).unwrap();

@@ -48,7 +48,7 @@ pub use inventory::identity::HostIdentity;
 pub use inventory::read_only::{LinkedClone, ReadOnlyInventory, read_only_inventory};
 pub use migration::jobs::{JobInfo, JobState};
 pub use storage::Storage;
-pub use storage::datastores::CacheNames;
 pub use storage::block_copy::BlockCopy;
+pub use storage::datastores::CacheNames;
 pub use xml::definition::Definition;
 pub use xml::error::{DefinitionError, EditError};

@@ -6,9 +6,9 @@
 mod backend;
 mod cli;
 mod counters;
+mod digest_commands;
 mod folder;
 mod image;
-mod digest_commands;
 mod metrics;
 mod registry;
 mod render;

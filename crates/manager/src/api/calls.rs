@@ -96,8 +96,8 @@ calls! {
     /// Whose token this is
     "user": GetUser() -> User;
 
-    /// The last epoch's snapshot
-    "snapshot": GetSnapshot() -> SnapshotDocument;
+    /// The last epoch's snapshot. With `codes` it has a stable code beside each sentence, and version 2
+    "snapshot": GetSnapshot { codes: bool } -> SnapshotDocument;
     /// The cluster as it is now, with what the last epoch measured
     "outlook": GetCurrentSnapshot() -> SnapshotDocument;
     /// The snapshot from which a plan was made

@@ -33,7 +33,7 @@ pub(super) struct Options {
 pub(super) fn run(options: Options, console: &Console) -> Result<()> {
     let snapshot = match options.saved.read()? {
         Some(saved) => saved,
-        None => console.call(GetSnapshot)?.0,
+        None => console.call(GetSnapshot { codes: true })?.0,
     };
     let max_rows = options.most.unwrap_or(if console.is_json { 1000 } else { 30 });
     let period = match (options.storms, options.epoch) {

@@ -21,6 +21,9 @@ pub(super) struct Options {
     /// Save the snapshot from which this plan was made, instead of the last epoch's
     #[arg(long, value_name = "ID")]
     plan: Option<i64>,
+    /// Add the stable code beside each sentence, which takes version 2 of the format
+    #[arg(long)]
+    codes: bool,
     /// Read these hosts through libvirt alone, read-only and with no manager, and estimate sharing from backing files
     #[arg(long, value_name = "URI", num_args = 1.., conflicts_with = "plan")]
     connect: Vec<String>,
@@ -33,11 +36,15 @@ pub(super) struct Options {
 }
 
 pub(super) fn run(options: Options, console: &Console) -> Result<()> {
-    let snapshot = match options.plan {
+    let mut snapshot = match options.plan {
         _ if !options.connect.is_empty() => estimate(&options)?,
         Some(id) => console.call(GetPlanSnapshot(id))?.0,
-        None => console.call(GetSnapshot)?.0,
+        None => console.call(GetSnapshot { codes: true })?.0,
     };
+    // Programs that were written for version 1 refuse a snapshot with codes.
+    if !options.codes {
+        snapshot.remove_codes();
+    }
     let Some(path) = options.output else { return print_json(&snapshot) };
     let is_toml = path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("toml"));
     let text = if is_toml {

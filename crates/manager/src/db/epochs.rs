@@ -5,8 +5,8 @@ use std::sync::Arc;
 use anyhow::Result;
 
 use super::Epochs;
-use super::rows::{json, time};
 use super::row_checks::Table;
+use super::rows::{json, time};
 use crate::records::EpochRecord;
 
 const KEPT_EPOCHS: i64 = 10;

@@ -7,8 +7,8 @@ use anyhow::Result;
 use rusqlite::Row;
 
 use super::HoldTable;
-use super::rows::{parsed, subject};
 use super::row_checks::Table;
+use super::rows::{parsed, subject};
 use crate::records::{Action, Hold, HoldCause, Holds, PlanState, StepId, StepState};
 
 impl HoldTable {

@@ -6,8 +6,8 @@ use anyhow::Result;
 use jiff::Timestamp;
 use workload::device::Point;
 
-use super::rows::{json, time};
 use super::row_checks::Table;
+use super::rows::{json, time};
 use super::{IoLog, Session};
 use crate::records::{DatastoreKey, IoSample, MAX_LATENCY_POINTS, TrafficSample};
 

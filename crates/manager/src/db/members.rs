@@ -8,8 +8,8 @@ use protocol::identity::PeerId;
 use protocol::peer::Term;
 
 use super::Members;
-use super::rows::parsed;
 use super::row_checks::Table;
+use super::rows::parsed;
 use crate::records::HostRecord;
 
 const MAX_TOKEN_LIFETIME: Duration = Duration::from_hours(30 * 24);

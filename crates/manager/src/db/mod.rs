@@ -16,8 +16,8 @@ mod members;
 mod old_images;
 mod plans;
 mod quotas;
-mod rows;
 mod row_checks;
+mod rows;
 mod schema;
 mod sharing_history;
 #[cfg(test)]

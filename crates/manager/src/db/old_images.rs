@@ -2,8 +2,8 @@
 
 use anyhow::Result;
 
-use super::rows::{json, time};
 use super::row_checks::Table;
+use super::rows::{json, time};
 use super::{OldImages, Session};
 use crate::records::{OrphanRecord, OrphanedImage};
 

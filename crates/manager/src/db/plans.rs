@@ -9,8 +9,8 @@ use model::{MeasuredStorm, Snapshot};
 use rusqlite::{OptionalExtension, Params, Row};
 use serde::Serialize;
 
-use super::rows::{self, STEP_COUNT, StepKind, json, optional_time, parsed, time};
 use super::row_checks::Table;
+use super::rows::{self, STEP_COUNT, StepKind, json, optional_time, parsed, time};
 use super::{Plans, Session};
 use crate::records::{
     DatastoreOutcome, EpochRecord, EpochSaving, PlanRecord, PlanState, QuotaOutcome, StepEffect,

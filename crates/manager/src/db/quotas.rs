@@ -7,8 +7,8 @@ use anyhow::Result;
 use model::{Trial, VmId};
 
 use super::Quotas;
-use super::rows::{json, vm_id};
 use super::row_checks::Table;
+use super::rows::{json, vm_id};
 use crate::records::{QuotaGrant, QuotaOutcome};
 
 /// An older trial says little about today's load.

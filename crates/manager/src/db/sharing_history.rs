@@ -5,8 +5,8 @@ use model::history::History;
 use parking_lot::{MappedMutexGuard, MutexGuard};
 
 use super::SharingHistory;
-use super::rows::{SHARING_HISTORY_VERSION, check_history_version, json};
 use super::row_checks::Table;
+use super::rows::{SHARING_HISTORY_VERSION, check_history_version, json};
 
 impl SharingHistory {
     /// A history that cannot be read is reported and begun anew, since the storms will come again.

@@ -4,8 +4,8 @@ use anyhow::Result;
 use rusqlite::Params;
 
 use super::Users;
-use super::rows::{parsed, time};
 use super::row_checks::Table;
+use super::rows::{parsed, time};
 use crate::records::{Role, UserRecord};
 
 /// A token has 256 random bits. So a fast hash is enough, and the time that a lookup takes gives nothing away.

@@ -20,7 +20,10 @@ pub(super) fn all() -> Vec<Route> {
         Route::get("/user", "getUser", |_| GetUser),
         Route::get("/status", "getStatus", |_| GetStatus).one_at_a_time(),
         Route::get("/datastores", "getDatastores", |_| GetDatastores).one_at_a_time(),
-        Route::get("/snapshot", "getSnapshot", |_| GetSnapshot).one_at_a_time().needs_an_epoch(),
+        Route::get("/snapshot", "getSnapshot", |codes| GetSnapshot { codes: codes == 1 })
+            .with_query("codes", 0..=1, 0)
+            .one_at_a_time()
+            .needs_an_epoch(),
         Route::get("/sharing", "getSharing", |most| GetSharing { most: most as usize })
             .with_query("most", 1..=max_vms, 100)
             .one_at_a_time()

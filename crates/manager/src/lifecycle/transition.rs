@@ -132,7 +132,8 @@ mod tests {
     #[test]
     fn a_drain_preempts_no_plan_with_a_running_step_and_keeps_what_one_has_done() {
         use StepState::{Done, Failed, Running, Waiting};
-        let preempted = |record: PlanRecord| transition(&record, &PlanEvent::Preempted).map(|it| it.to);
+        let preempted =
+            |record: PlanRecord| transition(&record, &PlanEvent::Preempted).map(|it| it.to);
         let after = |first| preempted(record(PlanState::Running, [first, Waiting]));
         assert_eq!(
             [Running, Done, Failed].map(after),

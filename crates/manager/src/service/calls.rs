@@ -23,7 +23,7 @@ handlers! {
     GetDashboardUrl => |service, _, _| service.doctor.dashboard_url();
     GetUser => |service, _, by| service.user(by)?;
 
-    GetSnapshot => |service, _, _| service.sharing.snapshot()?;
+    GetSnapshot => |service, call, _| service.sharing.snapshot(call.codes)?;
     GetCurrentSnapshot => |service, _, _| SnapshotDocument(service.planning.current_snapshot().await?);
     GetPlanSnapshot => |service, GetPlanSnapshot(id), _| service.decisions.snapshot(id)?;
     AwaitEpoch => |service, _, _| service.epochs.wait_for_next().await?;

@@ -10,6 +10,8 @@ mod decisions;
 mod devices;
 mod doctor;
 mod epochs;
+#[cfg(test)]
+mod fault_tests;
 mod io_monitor;
 mod metrics;
 mod observer;
@@ -17,8 +19,6 @@ mod old_images;
 mod outcomes;
 mod planning;
 mod ports;
-#[cfg(test)]
-mod fault_tests;
 mod sharing;
 mod status;
 mod storms;

@@ -30,8 +30,12 @@ impl SharingReports {
         self.epochs.last()?.ok_or(Error::NoEpochYet { epoch_seconds: self.epoch_seconds })
     }
 
-    pub(super) fn snapshot(&self) -> Result<SnapshotDocument, Error> {
-        Ok(SnapshotDocument(self.last_epoch()?.snapshot.clone()))
+    pub(super) fn snapshot(&self, with_codes: bool) -> Result<SnapshotDocument, Error> {
+        let mut snapshot = self.last_epoch()?.snapshot.clone();
+        if !with_codes {
+            snapshot.remove_codes();
+        }
+        Ok(SnapshotDocument(snapshot))
     }
 
     pub(super) fn pairs(&self, max_vms: usize) -> Result<Sharing, Error> {

@@ -273,14 +273,16 @@ pub struct Copying {
     pub progress: Progress,
 }
 
-#[deprecated(since = "0.2.0", note = "renamed to `MeterCaveat`")]
-pub type Blur = MeterCaveat;
 #[deprecated(since = "0.2.0", note = "renamed to `HostDisk`")]
 pub type SeenDisk = HostDisk;
 #[deprecated(since = "0.2.0", note = "renamed to `HostDatastore`")]
 pub type SeenDatastore = HostDatastore;
+
+// The enums' old names are re-exports, because variants cannot be imported through a type alias.
+#[deprecated(since = "0.2.0", note = "renamed to `MeterCaveat`")]
+pub use MeterCaveat as Blur;
 #[deprecated(since = "0.2.0", note = "renamed to `NamedImage`")]
-pub type Side = NamedImage;
+pub use NamedImage as Side;
 
 #[cfg(test)]
 mod tests {

@@ -115,6 +115,25 @@ impl Snapshot {
         self.version = if has_newer_keys { Self::VERSION } else { first_version() };
     }
 
+    /// Leaves only the sentences, for a reader that does not know the codes. A snapshot from the manager has one wording
+    /// for each need, so it then gives the same moves.
+    pub fn remove_codes(&mut self) {
+        self.need_codes = NeedTable::default();
+        for vm in &mut self.vms {
+            vm.immovable_codes.clear();
+        }
+        for disk in &mut self.disks {
+            disk.immovable_codes.clear();
+        }
+        for datastore in &mut self.datastores {
+            datastore.closed_code = None;
+        }
+        if let Some(measurement) = &mut self.measurement {
+            measurement.note_codes.clear();
+        }
+        self.update_version();
+    }
+
     /// The words of the VM's first need that the host does not provide. Needs are compared as typed values.
     pub fn missing_need<'v>(&self, vm: &'v Vm, host: &Host) -> Option<&'v str> {
         let is_provided = |words: &String| {

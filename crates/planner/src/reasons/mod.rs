@@ -9,13 +9,13 @@ mod unmet;
 mod vms;
 
 pub(crate) use self::disks::{
-    DatastoreMerit, DatastoreRefusal, DiskExplanation, DiskImmobility, DiskMoveCause, DiskMoveReason,
-    NoDatastoreCause, ForecastWarning, Slowdown,
+    DatastoreMerit, DatastoreRefusal, DiskExplanation, DiskImmobility, DiskMoveCause,
+    DiskMoveReason, ForecastWarning, NoDatastoreCause, Slowdown,
 };
 pub(crate) use self::notes::{CacheSaving, DiskFigure, LatencyGain, Note};
 pub(crate) use self::quotas::QuotaReason;
 pub(crate) use self::unmet::UnmetReason;
 pub(crate) use self::vms::{
-    HostMerit, HostRefusal, HostRefusals, MoveCause, MoveReason, MoveSaving, OtherHost, Payback,
-    Period, Requirement, SharedReads, StormHold, VmExplanation, VmImmobility, NoHostCause,
+    HostMerit, HostRefusal, HostRefusals, MoveCause, MoveReason, MoveSaving, NoHostCause,
+    OtherHost, Payback, Period, Requirement, SharedReads, StormHold, VmExplanation, VmImmobility,
 };

@@ -7,8 +7,8 @@ use model::{Code, DiskMove, DiskName, Sentence};
 
 use super::{HAS, IS, LACKS, Predicate, names};
 use crate::reasons::{
-    DatastoreMerit, DatastoreRefusal, DiskExplanation, DiskImmobility, DiskMoveCause, DiskMoveReason,
-    NoDatastoreCause, ForecastWarning, Slowdown,
+    DatastoreMerit, DatastoreRefusal, DiskExplanation, DiskImmobility, DiskMoveCause,
+    DiskMoveReason, ForecastWarning, NoDatastoreCause, Slowdown,
 };
 
 pub(crate) fn disk_stays(disk: &DiskName, explanation: &DiskExplanation) -> Sentence {

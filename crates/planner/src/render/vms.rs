@@ -6,8 +6,8 @@ use model::text::list;
 
 use super::{HAS, IS, LACKS, Predicate, names};
 use crate::reasons::{
-    HostMerit, HostRefusal, HostRefusals, MoveCause, MoveReason, MoveSaving, OtherHost, Payback,
-    Period, Requirement, SharedReads, StormHold, VmExplanation, VmImmobility, NoHostCause,
+    HostMerit, HostRefusal, HostRefusals, MoveCause, MoveReason, MoveSaving, NoHostCause,
+    OtherHost, Payback, Period, Requirement, SharedReads, StormHold, VmExplanation, VmImmobility,
 };
 
 /// "h2 is in maintenance; reads 82% the same as web1; copies 2 GiB once".

@@ -27,6 +27,7 @@ pub enum Request {
     Collect,
     /// These are all of the host's VMs: keep their sockets open. Any other that is not connected has left, and its
     /// socket is closed after ten minutes.
+    #[serde(rename = "Offer")]
     Exports(Vec<CacheExports>),
     /// Open this VM's socket, and make sure that its disks open.
     Prepare(CacheExports),

@@ -1,7 +1,7 @@
 //! The disks of a host's VMs: where their images lie, what they do, and how they move.
 
-pub(crate) mod datastores;
 pub(crate) mod block_copy;
+pub(crate) mod datastores;
 
 mod image_files;
 mod inventory;

@@ -11,7 +11,7 @@ use super::amendment::{Amendment, DrainChange};
 use crate::db::{Drains, HoldTable, Plans, SharingHistory, Transactions};
 use crate::executor::{Disturbance, ExecutorHandle};
 use crate::fleet::Fleet;
-use crate::lifecycle::{self, PlanEvent, FreshPlan, Succession};
+use crate::lifecycle::{self, FreshPlan, PlanEvent, Succession};
 use crate::records::{Actor, EpochRecord, Holds, PlanRecord, PlanState, Subject};
 use crate::service::Wiring;
 use crate::service::decisions::apply_event;

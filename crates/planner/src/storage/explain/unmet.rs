@@ -82,9 +82,10 @@ fn hold(end: &DiskPlacement, disks: &[usize]) -> Option<NoDatastoreCause> {
     let (disk, hold) = disks.iter().find_map(|&disk| Some((disk, end.hold(disk)?.clone())))?;
     Some(match disks {
         [_] => NoDatastoreCause::Immovable(hold),
-        _ => {
-            NoDatastoreCause::GroupImmovable { disk: end.facts.snapshot.disks[disk].name.clone(), hold }
-        }
+        _ => NoDatastoreCause::GroupImmovable {
+            disk: end.facts.snapshot.disks[disk].name.clone(),
+            hold,
+        },
     })
 }
 

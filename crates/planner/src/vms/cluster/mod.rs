@@ -310,7 +310,9 @@ fn vm_facts(
         demand.add(HostResource::Network, vm.network_used.get());
     }
     let hold = match origin {
-        Some(host) if snapshot.hosts[host].state == HostState::Offline => Some(VmImmobility::HostOffline),
+        Some(host) if snapshot.hosts[host].state == HostState::Offline => {
+            Some(VmImmobility::HostOffline)
+        }
         _ if moving_to.is_some() => Some(VmImmobility::Migrating),
         _ => origin.and(vm.immovable.clone()).map(VmImmobility::Immovable),
     };

@@ -3,7 +3,7 @@
 use model::{Move, Plan, Sentence, Snapshot, VmState};
 
 use super::{moves, storm_notes, unmet};
-use crate::reasons::{MoveSaving, OtherHost, VmExplanation, NoHostCause};
+use crate::reasons::{MoveSaving, NoHostCause, OtherHost, VmExplanation};
 use crate::vms::cluster::Cluster;
 use crate::vms::overlap::OverlapIndex;
 use crate::vms::placement::{Purpose, VmPlacement};

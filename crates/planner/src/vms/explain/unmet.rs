@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use model::{Bytes, HostName, Rule, RuleKind, Unmet, UnmetSubject, VmName};
 
-use crate::reasons::{HostRefusal, HostRefusals, UnmetReason, VmImmobility, NoHostCause};
+use crate::reasons::{HostRefusal, HostRefusals, NoHostCause, UnmetReason, VmImmobility};
 use crate::resources::HOST_RESOURCES;
 use crate::vms::cluster::Cluster;
 use crate::vms::placement::{Purpose, VmPlacement};
