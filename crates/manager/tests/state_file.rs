@@ -179,3 +179,22 @@ fn a_command_that_runs_out_of_room_or_cannot_print_leaves_nothing() -> Result<()
     assert!(cluster.files()? == before);
     Ok(())
 }
+
+#[test]
+fn no_command_migrates_the_state_under_a_manager_of_an_earlier_release() -> Result<()> {
+    let folder = Folder::empty()?;
+    let released = concat!(env!("CARGO_MANIFEST_DIR"), "/../../fixtures/0.1.0/manager");
+    folder.succeed(&format!("mkdir a && cp -r '{released}' a"))?;
+    let earlier_manager = fs::File::open(folder.0.path().join("a/manager/manager.key"))?;
+    earlier_manager.lock()?;
+    for command in ["kindred token", "kindred user add bob", "kindred user list"] {
+        assert!(folder.fail(command)?.contains("runs another release"), "{command}");
+    }
+    folder.succeed("kindred backup saved.db && kindred restore saved.db --dir restored")?;
+    assert_eq!(folder.number("PRAGMA user_version")?, 2);
+
+    earlier_manager.unlock()?;
+    folder.succeed("kindred user add bob")?;
+    assert!(folder.number("PRAGMA user_version")? > 2);
+    Ok(())
+}

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::os::unix::fs::symlink;
+use std::process::Command;
 
 use anyhow::{Result, ensure};
 use model::Bytes;
@@ -10,7 +11,7 @@ use testbed::cluster::site::{Site, run_quietly};
 use testbed::machines::guest::{AGENT, BootImage, GUEST_MEMORY, Guest};
 use testbed::machines::sandbox::Sandbox;
 use testbed::support::parallel::in_parallel;
-use testbed::support::programs::built;
+use testbed::support::programs::{built, output};
 use testbed::support::random_data::random_bytes;
 use testbed::support::wait::{wait_for, wait_for_text};
 
@@ -77,7 +78,11 @@ impl Cluster {
         fs::remove_file(&link)?;
         symlink(built(name)?, link)?;
         match program {
-            Program::Manager => self.site.restart("manager")?,
+            Program::Manager => {
+                let refusal = self.site.json("drain h1").expect_err("the earlier manager runs");
+                assert!(refusal.to_string().contains("runs another release"), "{refusal}");
+                self.site.restart("manager")?
+            }
             Program::Nodes => {
                 ["h1", "h2"].into_iter().try_for_each(|host| self.site.restart(host))?
             }
@@ -122,6 +127,13 @@ impl Cluster {
         self.assert_writing()
     }
 
+    fn assert_release_reads_snapshot(&self) -> Result<()> {
+        let file = self.site.sandbox.folder().join("snapshot.json");
+        self.site.run_kindred(&run_quietly, &format!("snapshot --output {}", file.display()))?;
+        let mut release = Command::new(built(LAST_RELEASE)?.join("kindred"));
+        output(release.args(["plan", "--snapshot"]).arg(file)).map(drop)
+    }
+
     fn plans_done(&self) -> Result<usize> {
         let history = self.site.json("history")?;
         let plans = history["plans"].as_array().into_iter().flatten();
@@ -141,6 +153,7 @@ fn the_manager_and_the_store_can_be_upgraded_first_needs_root() {
     cluster.upgrade(Program::Caches).unwrap();
     cluster.upgrade(Program::Nodes).unwrap();
     cluster.assert_working("h2").unwrap();
+    cluster.assert_release_reads_snapshot().unwrap();
     assert_eq!(cluster.plans_done().unwrap(), 2);
 }
 

@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 pub(crate) use self::client::Client;
 pub(crate) use self::server::serve;
 
-const VERSION: u32 = 1;
+/// Raise it when an answer changes its shape. Otherwise a call could act, and then be reported as failed.
+const VERSION: u32 = 2;
 
 #[derive(Serialize, Deserialize)]
 struct Envelope<T> {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use serde_json::{Value, json};
+use serde_json::Value;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::unix::UCred;
 use tokio::net::{UnixListener, UnixStream};
@@ -55,11 +55,6 @@ async fn run(line: &str, peer: &UCred, service: &Service) -> Result<Value, Error
 
 fn decode(line: &str) -> Option<Request> {
     let Envelope::<Value> { version, body } = serde_json::from_str(line).ok()?;
-    // Release 0.1.0 sends a call without arguments as its bare name.
-    let body = match body {
-        Value::String(name) => json!({name: null}),
-        body => body,
-    };
     serde_json::from_value(body).ok().filter(|_| version == VERSION)
 }
 
@@ -82,16 +77,13 @@ fn user_name(uid: u32) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::api::{Drain, Retry};
+    use crate::api::Retry;
 
     #[test]
-    fn the_first_releases_calls_are_understood() {
-        let call = |body: &str| decode(&format!(r#"{{"version": 1, "body": {body}}}"#));
-        assert!(matches!(call(r#""await_epoch""#), Some(Request::AwaitEpoch(_))));
-        assert!(matches!(call(r#"{"retry": 7}"#), Some(Request::Retry(Retry(Some(7))))));
-        let drain = call(r#"{"drain": {"name": "h1", "is_datastore": false, "drained": true}}"#);
-        assert!(matches!(drain, Some(Request::Drain(Drain { drained: true, .. }))));
-        assert!(call(r#""teleport""#).is_none());
-        assert!(decode(r#"{"version": 2, "body": "status"}"#).is_none());
+    fn a_call_of_another_version_is_not_carried_out() {
+        let retry =
+            |version: u32| decode(&format!(r#"{{"version": {version}, "body": {{"retry": 7}}}}"#));
+        assert!(matches!(retry(VERSION), Some(Request::Retry(Retry(Some(7))))));
+        assert!(retry(VERSION - 1).is_none() && retry(VERSION + 1).is_none());
     }
 }

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use rusqlite::{Connection, OpenFlags};
 
 use super::row_checks::Table;
-use super::schema::MIGRATIONS;
+use super::schema::{MIGRATIONS, migrate};
 use super::{Database, file};
 use crate::records::Actor;
 
@@ -30,9 +30,12 @@ impl Database {
     /// `to` must be an empty file. The manager may be running. Returns how many damaged rows the copy goes without.
     pub(crate) fn back_up(from: &Path, to: &Path, files: &HomeFiles) -> Result<usize> {
         Self::check(from)?;
-        copy(&Self::open(from)?.session(), to)?;
+        // Only the copy is migrated, because the manager that runs may be of an earlier release.
+        copy(&file::open_read_only(from)?, to)?;
         let flaws = file::check_pages(to)?;
-        let backup = Self::new(Connection::open(to)?, to);
+        let mut connection = Connection::open(to)?;
+        migrate(&mut connection, &MIGRATIONS)?;
+        let backup = Self::new(connection, to);
         let damaged = backup.repair_all(&flaws, &Table::ALL)?;
         backup.write(|session| {
             session.execute_batch("CREATE TABLE backup (version INTEGER NOT NULL, key BLOB NOT NULL, config BLOB NOT NULL) STRICT")?;

@@ -122,6 +122,15 @@ impl Database {
         open().map_err(|error| cannot_open(path, error))
     }
 
+    /// Whether [`open`](Self::open) would change the schema.
+    pub(crate) fn needs_migration(path: &Path) -> Result<bool> {
+        let is_behind = || {
+            file::check_header(path)?;
+            schema::is_behind(&file::open_read_only(path)?)
+        };
+        is_behind().map_err(|error| cannot_open(path, error))
+    }
+
     /// Like [`open`](Self::open), but reads every page first, and then repairs damaged rows.
     pub(crate) fn open_checked(path: &Path) -> Result<Self> {
         let flaws = Self::check_file(path)?;

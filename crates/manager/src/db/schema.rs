@@ -12,6 +12,11 @@ pub(super) const MIGRATIONS: [&str; 5] = [
     include_str!("schema-5.sql"),
 ];
 
+pub(super) fn is_behind(connection: &Connection) -> Result<bool> {
+    let version: u32 = connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
+    Ok((version as usize) < MIGRATIONS.len())
+}
+
 /// Applies all the migrations that are due, in one transaction.
 pub(super) fn migrate(connection: &mut Connection, migrations: &[&str]) -> Result<()> {
     let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;

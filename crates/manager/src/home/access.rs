@@ -33,14 +33,23 @@ impl Home {
             None => Config::load(&self.config())?.advertised(),
         };
         let token = Token { manager, address, identity: Identity::generate() };
-        let members = Database::open(&self.database())?.members();
+        let members = self.open_database()?.members();
         members.add_token(token.identity.id(), lifetime)?;
         report(&token).inspect_err(|_| _ = members.remove_token(token.identity.id()))
     }
 
     fn open_users(&self) -> Result<Users> {
         self.require_cluster()?;
-        Ok(Database::open(&self.database())?.users())
+        Ok(self.open_database()?.users())
+    }
+
+    /// The schema must not change under a manager of an earlier release, which would go on writing rows in its own way.
+    fn open_database(&self) -> Result<Database> {
+        if !Database::needs_migration(&self.database())? {
+            return Database::open(&self.database());
+        }
+        let _no_manager_meanwhile = self.lock().map_err(|_| Error::OtherRelease)?;
+        Database::open(&self.database())
     }
 
     pub(crate) fn users(&self) -> Result<Vec<User>> {

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use program::metrics::Metrics;
 
-use crate::api::{self, StoredMetrics};
+use crate::api::{self, PlanMetrics, StorageMetrics};
 use crate::records::PlanState;
 
 pub(crate) fn metrics(values: &api::Metrics) -> Result<Metrics> {
@@ -18,14 +18,20 @@ pub(crate) fn metrics(values: &api::Metrics) -> Result<Metrics> {
     metrics.gauge("state_file_damaged", help, values.is_state_damaged)?;
     let help = "Whether the last call of the webhook failed.";
     metrics.gauge("webhook_failing", help, values.is_webhook_failing)?;
-    if let Some(stored) = &values.stored {
-        add_plans(&metrics, stored)?;
-        add_storage(&metrics, stored)?;
+    if let Some(plans) = &values.plans {
+        add_plans(&metrics, plans)?;
+    }
+    if let Some(storage) = &values.storage {
+        add_storage(&metrics, storage)?;
+    }
+    if let Some(rows) = values.damaged_rows {
+        let help = "Damaged rows that were found in the state in the last day.";
+        metrics.gauge("state_damaged_rows", help, rows as f64)?;
     }
     Ok(metrics)
 }
 
-fn add_plans(metrics: &Metrics, stored: &StoredMetrics) -> Result<()> {
+fn add_plans(metrics: &Metrics, stored: &PlanMetrics) -> Result<()> {
     if let Some(ended_at) = stored.last_epoch_ended_at {
         let help = "When the last epoch was measured and planned.";
         metrics.gauge("last_epoch_timestamp_seconds", help, ended_at.as_second() as f64)?;
@@ -54,7 +60,7 @@ fn add_plans(metrics: &Metrics, stored: &StoredMetrics) -> Result<()> {
     metrics.gauge("last_plan_failed", "Whether a step of it failed or was skipped.", has_failed)
 }
 
-fn add_storage(metrics: &Metrics, stored: &StoredMetrics) -> Result<()> {
+fn add_storage(metrics: &Metrics, stored: &StorageMetrics) -> Result<()> {
     let help = "Images that wait for `kindred clean`.";
     metrics.gauge("old_images_bytes", help, stored.old_image_bytes.get() as f64)?;
     if let Some([read, written]) = stored.traffic {
@@ -65,6 +71,5 @@ fn add_storage(metrics: &Metrics, stored: &StoredMetrics) -> Result<()> {
         let latencies = stored.latency_ms.iter().map(|(name, ms)| (name, ms / 1000.0));
         metrics.gauges("datastore_latency_seconds", help, "datastore", latencies)?;
     }
-    let help = "Damaged rows that were found in the state in the last day.";
-    metrics.gauge("state_damaged_rows", help, stored.damaged_rows as f64)
+    Ok(())
 }
