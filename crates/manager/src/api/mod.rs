@@ -19,7 +19,7 @@ pub(crate) use self::calls::*;
 pub(crate) use self::doctor::{Check, DoctorReport, Finding, Severity};
 pub(crate) use self::error::{Error, ErrorBody, ErrorKind};
 pub(crate) use self::local::*;
-pub(crate) use self::metrics::{Metrics, StoredMetrics};
+pub(crate) use self::metrics::{Metrics, PlanMetrics, StorageMetrics};
 pub(crate) use self::notes::Notes;
 pub(crate) use self::plans::*;
 pub(crate) use self::sharing::*;

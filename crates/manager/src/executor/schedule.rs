@@ -120,8 +120,17 @@ pub(super) fn turn(config: &MovesConfig, tasks: &[Task], task: &Task, now: DateT
         let windows = windows.iter().map(Window::to_string).collect();
         return Turn::Later(Some(WaitCause::Window(windows)));
     }
-    let must_wait = earlier(tasks, task).any(Task::is_open) || is_at_a_limit(config, tasks, task);
+    let must_wait = earlier(tasks, task).any(Task::is_open)
+        || follows_open_quota_change(tasks, task)
+        || is_at_a_limit(config, tasks, task);
     if must_wait { Turn::Later(None) } else { Turn::Now }
+}
+
+/// A change of quota names only the one before it, which may have been skipped ahead of its turn.
+fn follows_open_quota_change(tasks: &[Task], task: &Task) -> bool {
+    let is_quota_change = |task: &Task| matches!(task.action, Action::SetQuota(_));
+    let mut before = tasks.iter().take(task.number as usize);
+    is_quota_change(task) && before.any(|other| is_quota_change(other) && other.is_open())
 }
 
 /// The steps that this one waits for.
@@ -163,12 +172,15 @@ mod tests {
     use super::*;
     use crate::config::Config;
     use crate::records::PlanState;
-    use crate::records::examples::migration;
+    use crate::records::examples::{migration, quota_change};
 
     /// The turn of the last move, at noon, while the ones before are in these states.
     fn last_turn(config: &str, moves: &[[&str; 3]], states: &[StepState]) -> Turn {
         let moves = moves.iter().map(|[vm, from, to]| migration(vm, from, to)).collect();
-        let plan = Plan { moves, ..Plan::default() };
+        last_turn_in(config, Plan { moves, ..Plan::default() }, states)
+    }
+
+    fn last_turn_in(config: &str, plan: Plan, states: &[StepState]) -> Turn {
         let record = PlanRecord::pending(plan).with_states(PlanState::Running, states);
         let snapshot = Snapshot::new(Vec::new(), Vec::new());
         let tasks = Task::all(&record, &snapshot).unwrap();
@@ -185,6 +197,14 @@ mod tests {
         assert_eq!(after(["a", "h3", "h4"], Waiting), Turn::Now);
         let missed = StepDetail::EarlierStepNotMade(StepName::Vm("b".parse().unwrap()));
         assert_eq!(after(["b", "h3", "h2"], Skipped), Turn::Never(missed));
+    }
+
+    #[test]
+    fn a_quota_waits_for_every_earlier_one() {
+        let quota_changes = ["a", "b", "c"].map(quota_change).into();
+        let plan = Plan { quota_changes, ..Plan::default() };
+        assert_eq!(last_turn_in("", plan.clone(), &[Running, Skipped]), Turn::Later(None));
+        assert_eq!(last_turn_in("", plan, &[Done, Skipped]), Turn::Now);
     }
 
     #[test]

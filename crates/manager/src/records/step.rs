@@ -167,7 +167,7 @@ impl StepRecord {
 fn dependencies(steps: &[StepRecord]) -> Vec<Vec<u32>> {
     let mut of_vm: HashMap<VmId, Vec<u32>> = HashMap::new();
     let mut leaving: HashMap<Site, Vec<u32>> = HashMap::new();
-    let mut quota_changes: Vec<u32> = Vec::new();
+    let mut last_quota_change = None;
     let mut all = Vec::new();
     for step in steps {
         let number = step.id.number;
@@ -181,8 +181,8 @@ fn dependencies(steps: &[StepRecord]) -> Vec<Vec<u32>> {
                 leaving.entry(source).or_default().push(number);
             }
             if matches!(action, Action::SetQuota(_)) {
-                after.extend(&quota_changes);
-                quota_changes.push(number);
+                after.extend(last_quota_change);
+                last_quota_change = Some(number);
             }
         }
         after.sort_unstable();
@@ -214,7 +214,7 @@ mod tests {
     fn quotas_change_one_at_a_time() {
         let quota_changes = ["a", "b", "c"].map(quota_change).into();
         let record = PlanRecord::pending(Plan { quota_changes, ..Plan::default() });
-        assert_eq!(after(&record), [&[][..], &[0], &[0, 1]]);
+        assert_eq!(after(&record), [&[][..], &[0], &[1]]);
     }
 
     #[test]
