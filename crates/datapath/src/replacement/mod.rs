@@ -1,4 +1,4 @@
-//! Which blocks a cache keeps. The simulator's caches are made of this too.
+//! Which blocks a cache keeps for the VMs without a quota. The simulator's caches are made of this too.
 //!
 //! A new block enters a small queue, and reaches the main one only when it is read again, so a scan evicts little. By
 //! that rule alone, the data of a VM that has left would outlast the first readings of the VM that took its place. So

@@ -1,4 +1,4 @@
-//! Finds damaged rows, repairs or removes them by the [rules of their tables](super::rules), and keeps a record.
+//! Finds damaged rows, repairs or removes them by the [rules of their tables](super::row_checks), and keeps a record.
 
 use std::collections::BTreeMap;
 use std::time::Duration;

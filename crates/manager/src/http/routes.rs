@@ -39,9 +39,9 @@ pub(super) fn all() -> Vec<Route> {
             20,
         ),
         Route::get("/plans/{id}", "getPlan", GetPlan).with_plan_id(),
-        Route::decision("/plans/{id}/approve", "approvePlan", Approve),
-        Route::decision("/plans/{id}/reject", "rejectPlan", Reject),
-        Route::decision("/plans/{id}/cancel", "cancelPlan", Cancel),
+        Route::decision("/plans/{id}/approve", "approvePlan", Approve).with_plan_id(),
+        Route::decision("/plans/{id}/reject", "rejectPlan", Reject).with_plan_id(),
+        Route::decision("/plans/{id}/cancel", "cancelPlan", Cancel).with_plan_id(),
     ]
 }
 
@@ -94,12 +94,13 @@ impl Route {
         }
     }
 
+    /// A POST that only an approver may make.
     fn decision<C>(path: &'static str, operation_id: &'static str, make_call: fn(i64) -> C) -> Self
     where
         C: Call<Output: JsonSchema>,
         Service: Handle<C>,
     {
-        let route = Self::get(path, operation_id, make_call).with_plan_id();
+        let route = Self::get(path, operation_id, make_call);
         Self { is_decision: true, may_conflict: true, ..route }
     }
 

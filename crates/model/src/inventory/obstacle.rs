@@ -32,7 +32,7 @@ pub enum Obstacle {
     HostGpu,
     /// A device of the host is passed through to it.
     PassthroughDevice { kind: PassthroughKind },
-    /// It has a `<filesystem>`.
+    /// It mounts a folder of its host, as with virtiofs or 9p.
     HostFilesystem,
     /// It has a `<shmem>` whose role is not `master`.
     SharedMemory,

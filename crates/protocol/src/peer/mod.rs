@@ -167,7 +167,24 @@ impl Command {
         match self {
             Self::Availability(_) | Self::Watch(_) | Self::Abort(_) => Feature::Jobs,
             Self::Inventory { .. } => Feature::TypedNeeds,
-            _ => Feature::JsonControl,
+            // These are named one by one, so that a new command cannot go to older nodes by default.
+            Self::Advance(_)
+            | Self::Classes { .. }
+            | Self::ContentSamples { .. }
+            | Self::Migrate(_)
+            | Self::Repair(..)
+            | Self::EnableAutostart(_)
+            | Self::Definition(_)
+            | Self::Enroll(_)
+            | Self::Prepare { .. }
+            | Self::Attach(_)
+            | Self::Detach { .. }
+            | Self::Meters
+            | Self::Relocate(..)
+            | Self::Remove(..)
+            | Self::Quotas { .. }
+            | Self::Usage
+            | Self::Diagnose(_) => Feature::JsonControl,
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Builds a host's inventory, domain by domain. Nothing here asks a QEMU, so one that hangs holds nothing up.
+//! Builds a host's inventory: its size, and then each domain. Nothing here asks a QEMU, so one that hangs holds nothing up.
 
 use std::collections::HashSet;
 use std::path::Path;

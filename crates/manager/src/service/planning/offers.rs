@@ -1,4 +1,5 @@
-//! Offers a fresh plan for approval, in place of the open one if that must give way.
+//! Offers a fresh plan for approval, in place of the open one if that must give way. In automatic mode it also
+//! approves it.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
