@@ -1,4 +1,5 @@
-//! The host's disks, from what libvirt, the cache and the agents each know of them.
+//! The host's disks, from what libvirt, the cache and the agents each know of them. It also carries out the orders to move
+//! and delete images.
 
 use std::collections::HashMap;
 use std::time::Duration;

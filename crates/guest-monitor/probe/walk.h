@@ -1,5 +1,6 @@
 /*
- * Walks the memory of a completed request and hands on one 4 KiB block at a time.
+ * Chooses the devices and requests that count, walks the memory of each completed one, and hands on
+ * one 4 KiB block at a time.
  *
  * The functions that are not static are verified once and not at every call, which keeps the
  * loops within the verifier's limits. Such functions take no pointers, so the state is in a map.

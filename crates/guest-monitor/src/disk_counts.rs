@@ -20,7 +20,7 @@ impl DiskCounters {
         Self(names.map(|name| (name.clone(), by_kernel(&name))).collect())
     }
 
-    /// What each disk has done since the last call. DiskCounters for which the probe saw no request are left out.
+    /// What each disk has done since the last call. Disks for which the probe saw no request are left out.
     pub(crate) fn take(&mut self, seeks: Vec<(String, Seeks)>) -> Vec<(String, IoCounts)> {
         let grown = seeks.into_iter().map(|(name, seeks)| {
             let all = IoCounts { seeks, ..by_kernel(&name) };

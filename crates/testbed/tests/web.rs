@@ -5,7 +5,7 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpListener;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use model::sampling::Level;
 use serde_json::{Value, json};
 use testbed::cluster::loopback::LoopbackCluster;
@@ -178,11 +178,7 @@ fn the_webhook_tells_of_a_plan_that_waits_and_fails_and_promtool_accepts_metrics
         .map(|log| fs::read_to_string(log).unwrap())
         .concat();
     let urls = logs.lines().filter_map(|line| Some(line.split_once("offering metrics url=")?.1));
-    let scrapes: Vec<String> =
-        urls.chain(["metrics"]).map(|url| web.call("GET", url).unwrap().body).collect();
-    scrapes.iter().for_each(|scrape| promtool(&["check", "metrics"], scrape).unwrap());
-    let all = scrapes.concat();
-    for line in [
+    let expected = [
         "cache_read_bytes_total 2097152",
         "cache_fetched_bytes_total 1048576",
         "store_sent_bytes_total 1048576",
@@ -191,9 +187,21 @@ fn the_webhook_tells_of_a_plan_that_waits_and_fails_and_promtool_accepts_metrics
         "node_reporting_vms 1",
         "manager_host_up{host=\"h1\"} 1",
         "manager_last_plan_failed 1",
-    ] {
-        assert!(all.contains(&format!("\nkindred_{line}\n")), "{line}: {all}");
-    }
+    ];
+    // On a busy machine, a guest's report can miss one of these short epochs.
+    let scrapes = wait_for("the expected metrics", || {
+        let scrape = |url| Ok(web.call("GET", url)?.body);
+        let scrapes: Vec<String> =
+            urls.clone().chain(["metrics"]).map(scrape).collect::<Result<_>>()?;
+        let all = scrapes.concat();
+        for line in expected {
+            ensure!(all.contains(&format!("\nkindred_{line}\n")), "{line}: {all}");
+        }
+        Ok(scrapes)
+    })
+    .unwrap();
+    scrapes.iter().for_each(|scrape| promtool(&["check", "metrics"], scrape).unwrap());
+    let all = scrapes.concat();
     assert_eq!(web.request("metrics", &[]).unwrap().status, 401);
 
     promtool(&["check", "rules", ALERTS], "").unwrap();

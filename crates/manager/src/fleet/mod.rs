@@ -1,4 +1,4 @@
-//! The only user of the network: which hosts have joined, which are alive, and what their libvirt last said.
+//! The only user of libp2p: which hosts have joined, which are alive, and what their libvirt last said.
 
 mod duplicates;
 mod host;

@@ -1,4 +1,4 @@
-//! Where the disks lie at some point of a plan, and the steps that led there.
+//! Where the disks lie at some point of a plan, the steps that led there, and where a disk may go next.
 
 use std::collections::{BTreeSet, HashMap};
 

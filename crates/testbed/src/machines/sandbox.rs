@@ -176,7 +176,7 @@ impl Sandbox {
         &self.folder
     }
 
-    /// Where a [Debian system](crate::machines::debian::System) in it keeps the files that it has changed.
+    /// Where a [Debian system](crate::machines::debian::DebianSystem) in it keeps the files that it has changed.
     pub(crate) fn changed_files(folder: &Path, system: &str) -> PathBuf {
         folder.join(format!("{system}.changes"))
     }

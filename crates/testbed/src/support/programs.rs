@@ -6,6 +6,8 @@ use std::process::{Child, Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 use model::Bytes;
+use rustix::io::retry_on_intr;
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 
 use crate::support::wait::not_interrupted;
 
@@ -47,8 +49,15 @@ impl Process {
         self.0.id()
     }
 
-    pub fn signal(&self, signal: rustix::process::Signal) -> Result<()> {
-        Ok(rustix::process::kill_process(rustix::process::Pid::from_child(&self.0), signal)?)
+    pub fn signal(&self, signal: Signal) -> Result<()> {
+        let pid = Pid::from_child(&self.0);
+        kill_process(pid, signal)?;
+        // Its other threads go on serving until the one that gets the signal is scheduled, which takes long under load.
+        if signal == Signal::STOP {
+            let options = WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
+            retry_on_intr(|| waitid(WaitId::Pid(pid), options))?;
+        }
+        Ok(())
     }
 
     /// `None` while it runs.
