@@ -460,15 +460,7 @@ fn a_cache_that_is_cut_off_serves_nothing_stale_and_its_late_write_is_refused() 
     let new = random_bytes(3, 4096);
     fs::write(rig.image("disk"), &old).unwrap();
     let (_store, proxy, cut_off) = over_tcp(&rig, "1M").unwrap();
-    let direct = fs::read_to_string(rig.path("log"))
-        .unwrap()
-        .split("address=")
-        .nth(1)
-        .unwrap()
-        .lines()
-        .next()
-        .unwrap()
-        .to_owned();
+    let direct = proxy.server.to_string();
     let healthy = rig
         .start_cache_with(
             "healthy",

@@ -18,13 +18,14 @@ struct Link {
 
 pub struct TcpProxy {
     pub address: SocketAddr,
+    pub server: SocketAddr,
     link: Arc<Link>,
 }
 
 impl TcpProxy {
     pub fn to(server: SocketAddr) -> Result<Self> {
         let listener = TcpListener::bind("127.0.0.1:0")?;
-        let proxy = Self { address: listener.local_addr()?, link: Arc::default() };
+        let proxy = Self { address: listener.local_addr()?, server, link: Arc::default() };
         let link = proxy.link.clone();
         std::thread::spawn(move || {
             for near in listener.incoming().flatten() {
