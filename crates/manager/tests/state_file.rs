@@ -192,6 +192,8 @@ fn no_command_migrates_the_state_under_a_manager_of_an_earlier_release() -> Resu
     }
     folder.succeed("kindred backup saved.db && kindred restore saved.db --dir restored")?;
     assert_eq!(folder.number("PRAGMA user_version")?, 2);
+    let backup = Connection::open(folder.0.path().join("saved.db"))?;
+    assert_eq!(backup.query_row("PRAGMA user_version", [], |row| row.get::<_, u32>(0))?, 2);
 
     earlier_manager.unlock()?;
     folder.succeed("kindred user add bob")?;

@@ -92,3 +92,30 @@ fn words_may_stand_for_only_one_need() {
     let error = Snapshot::read(text.as_bytes()).unwrap_err().to_string();
     assert!(error.ends_with(r#"need_codes: "lan" stands twice; remove one"#), "{error}");
 }
+
+#[test]
+fn a_written_need_is_read_in_any_case_and_refused_with_a_wrong_key() {
+    let read = |need: &str| {
+        let entry = format!(r#"{{"words": "lan", "need": {need}}}"#);
+        let text = format!(r#"{{"hosts": [], "vms": [], "need_codes": [{entry}]}}"#);
+        let snapshot = Snapshot::read(text.as_bytes()).map_err(|error| error.to_string());
+        snapshot.map(|snapshot| snapshot.need_codes.resolve("lan").into_owned())
+    };
+    let network = Need::Network { name: "Lan".into() };
+    assert_eq!(read(r#"{"Code": "NETWORK", "Name": "Lan"}"#), Ok(network));
+    assert!(matches!(read(r#"{"code": "gpu", "count": 2}"#), Ok(Need::Unknown(_))));
+    for (need, complaint) in [
+        (r#"{"code": "network", "nmae": "x"}"#, "a key of the need \"network\" is missing"),
+        (r#"{"name": "x"}"#, "missing field `code`"),
+        (r#""network""#, "expected a map"),
+    ] {
+        let error = read(need).unwrap_err();
+        assert!(error.contains("need_codes[0].need") && error.contains(complaint), "{error}");
+    }
+}
+
+#[test]
+fn a_question_gets_no_full_stop() {
+    assert_eq!(model::text::with_full_stop("did you mean it?"), "did you mean it?");
+    assert_eq!(model::text::with_full_stop("it stays"), "it stays.");
+}

@@ -178,8 +178,8 @@ fn a_host_in_maintenance_is_emptied_as_far_as_there_is_room() {
     assert_eq!(
         unmet,
         [
-            "b stays on h1, which is in maintenance: 1 host lacks memory and 1 host is not online",
-            "new has no host: 1 host lacks memory and 2 hosts are not online",
+            "b stays on h1, which is in maintenance: 1 host lacks memory and 1 host is offline or in maintenance",
+            "new has no host: 1 host lacks memory and 2 hosts are offline or in maintenance",
         ]
     );
 }

@@ -320,7 +320,7 @@ fn drain_why_and_place_heed_rules_from_the_configuration_and_from_metadata() {
     assert_fails(
         cluster.kindred(&["place", "--memory", "1T"]),
         1,
-        "2 hosts lack memory and 1 host is not online",
+        "2 hosts lack memory and 1 host is offline or in maintenance",
     );
     assert_fails(cluster.kindred(&["drain", "H0"]), 2, "did you mean \"h0\"?");
 

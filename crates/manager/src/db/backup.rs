@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use rusqlite::{Connection, OpenFlags};
 
 use super::row_checks::Table;
-use super::schema::{MIGRATIONS, migrate};
+use super::schema::{MIGRATIONS, is_behind, migrate};
 use super::{Database, file};
 use crate::records::Actor;
 
@@ -26,26 +26,29 @@ fn copy(connection: &Connection, to: &Path) -> Result<()> {
     Ok(())
 }
 
+fn add_files(backup: &Connection, files: &HomeFiles) -> Result<()> {
+    backup.execute_batch("CREATE TABLE backup (version INTEGER NOT NULL, key BLOB NOT NULL, config BLOB NOT NULL) STRICT")?;
+    backup.execute("INSERT INTO backup VALUES (?, ?, ?)", (VERSION, &files.key, &files.config))?;
+    Ok(())
+}
+
 impl Database {
     /// `to` must be an empty file. The manager may be running. Returns how many damaged rows the copy goes without.
     pub(crate) fn back_up(from: &Path, to: &Path, files: &HomeFiles) -> Result<usize> {
         Self::check(from)?;
-        // Only the copy is migrated, because the manager that runs may be of an earlier release.
+        // The manager that runs may be of an earlier release, so its file is not migrated.
         copy(&file::open_read_only(from)?, to)?;
         let flaws = file::check_pages(to)?;
         let mut connection = Connection::open(to)?;
-        migrate(&mut connection, &MIGRATIONS)?;
-        let backup = Self::new(connection, to);
-        let damaged = backup.repair_all(&flaws, &Table::ALL)?;
-        backup.write(|session| {
-            session.execute_batch("CREATE TABLE backup (version INTEGER NOT NULL, key BLOB NOT NULL, config BLOB NOT NULL) STRICT")?;
-            session.execute(
-                "INSERT INTO backup VALUES (?, ?, ?)",
-                (VERSION, &files.key, &files.config),
-            )?;
-            Ok(())
-        })?;
-        drop(backup);
+        // A sound copy keeps an earlier schema, so that its own release can restore it.
+        let damaged = if is_behind(&connection)? && flaws.is_empty() {
+            drop(connection);
+            0
+        } else {
+            migrate(&mut connection, &MIGRATIONS)?;
+            Self::new(connection, to).repair_all(&flaws, &Table::ALL)?
+        };
+        add_files(&Connection::open(to)?, files)?;
         ensure!(Self::read_backup(to)? == *files, "it does not read back as it was written");
         Ok(damaged)
     }

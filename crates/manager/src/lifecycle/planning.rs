@@ -101,7 +101,7 @@ pub(crate) fn add_vms_left_behind(plan: &mut Plan, now: &Snapshot, drained: &[Ho
         if let Some(host) = host
             && !plan.unmet.iter().any(|unmet| unmet.is_about_vm(&vm.name))
         {
-            let reason = UnmetDrain::LeftOnDrainedHost {
+            let reason = UnmetDrain::VmNotDrained {
                 host: host.name.clone(),
                 immovable: vm.immovable.clone(),
             };

@@ -19,7 +19,7 @@ pub(crate) enum Problem {
     NoCluster(anyhow::Error),
     /// kindred.toml has a mistake.
     ConfigInvalid(anyhow::Error),
-    /// The manager does not answer.
+    /// The manager does not answer, or runs another release.
     ManagerDown(anyhow::Error),
     /// kindred.toml names a host or a VM that the cluster lacks.
     ConfigNamesUnknown(StatusNote),

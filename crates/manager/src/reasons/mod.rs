@@ -21,5 +21,5 @@ pub(crate) use self::obstacles::{
     ClosedDatastore, DiskRemark, HoldObstacle, KeptImageCause, UnmetDrain,
 };
 pub(crate) use self::steps::{
-    MigrationError, QuotaError, StepDetail, StepName, Supersession, WaitCause,
+    MigrationError, MoveStatus, QuotaError, StepDetail, StepName, Supersession, WaitCause,
 };

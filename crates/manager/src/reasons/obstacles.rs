@@ -58,8 +58,9 @@ pub(crate) enum DiskRemark {
 pub(crate) enum UnmetDrain {
     /// A drained host does not answer, and may still run VMs.
     DrainedHostOutOfReach(HostProblem),
-    /// A VM is still on a drained host. `immovable` is the VM's.
-    LeftOnDrainedHost { host: HostName, immovable: Option<String> },
+    /// A VM is still on a drained host.
+    // The planner has the same code for this.
+    VmNotDrained { host: HostName, immovable: Option<String> },
 }
 
 /// Why `kindred clean` did not delete an image.

@@ -56,6 +56,14 @@ impl WaitCause {
     }
 }
 
+/// What `kindred why` says of an approved move that has no `waits_for` and no `detail`.
+#[derive(IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub(crate) enum MoveStatus {
+    /// The VM's move is approved. It waits for its turn, runs, or has been made.
+    MoveApproved,
+}
+
 /// How people refer to a step.
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) enum StepName {

@@ -51,7 +51,9 @@ pub(crate) fn plan_still_open(plan: &Plan) -> String {
 }
 
 pub(crate) fn plan_preempted(id: i64) -> String {
-    format!("Plan {id} was approved, and has ended. What it had left to do needs approval again.")
+    format!(
+        "Plan {id} was approved, and has ended early. Any of its steps that are still wanted need approval again."
+    )
 }
 
 // The cluster and its users.

@@ -1,7 +1,7 @@
 //! What `kindred plan` and `kindred approve` print, and the webhook's line.
 
 use jiff::Timestamp;
-use model::text::{count, list, milliseconds, span};
+use model::text::{count, list, milliseconds, span, with_full_stop};
 use model::{Bytes, DatastoreChange, Plan, Snapshot};
 
 use super::figures::{between, cell, service, share};
@@ -128,8 +128,10 @@ pub(super) fn saving_per_storm(plan: &Plan) -> Option<String> {
 }
 
 fn unmet(page: &mut Page, plan: &Plan) {
-    let lines =
-        plan.unmet.iter().map(|unmet| format!("Unmet: {} {}.", unmet.subject, unmet.reason));
+    let lines = plan
+        .unmet
+        .iter()
+        .map(|unmet| format!("Unmet: {} {}", unmet.subject, with_full_stop(&unmet.reason)));
     page.paragraph(lines);
 }
 

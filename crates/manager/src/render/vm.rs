@@ -1,6 +1,6 @@
 //! What `kindred why`, `kindred place` and `kindred inspect` print about one VM or disk.
 
-use model::text::count;
+use model::text::{count, with_full_stop};
 use model::{Code, DiskMove, DiskName, Move, Sentence, VmName};
 use planner::Placed;
 
@@ -9,6 +9,7 @@ use super::page::Page;
 use super::plan::explained;
 use super::steps::outcome;
 use crate::api::{DomainReport, Explanation, Step};
+use crate::reasons::MoveStatus;
 use crate::records::Action;
 
 /// A planned move, under the code of its reason.
@@ -20,7 +21,7 @@ pub(crate) fn planned_move(action: &Action) -> Sentence {
 pub(crate) fn approved_move(planned: &Move, step: &Step) -> Sentence {
     let text = format!("Its move to {} is approved: {}.", planned.to, outcome(step));
     let code = step.waits_for_code.clone().or(step.detail_code.clone());
-    Sentence { code: code.unwrap_or(Code::OTHER), text }
+    Sentence { code: code.unwrap_or(Code::of(&MoveStatus::MoveApproved)), text }
 }
 
 /// For a VM that a drain `is_left_behind`, the first reason says already where it stays.
@@ -79,5 +80,10 @@ pub(crate) fn domain(page: &mut Page, domain: &DomainReport) {
     if domain.immovable.is_empty() {
         page.paragraph(["It can migrate, between hosts that share its disks."]);
     }
-    page.paragraph(domain.immovable.iter().map(|reason| format!("It cannot migrate: {reason}.")));
+    page.paragraph(
+        domain
+            .immovable
+            .iter()
+            .map(|reason| format!("It cannot migrate: {}", with_full_stop(reason))),
+    );
 }

@@ -4,6 +4,8 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use serde_json::{Map, Value};
+use strum::VariantNames;
 
 use crate::Need;
 
@@ -18,10 +20,29 @@ pub struct NeedTable(BTreeMap<String, Need>);
 #[serde(remote = "Self")]
 struct NeedEntry {
     words: String,
+    #[serde(deserialize_with = "written_need")]
     need: Need,
 }
 
 crate::tables!(NeedEntry);
+
+/// A need as people write it, with its keys and its code in any letter case.
+fn written_need<'de, D: Deserializer<'de>>(reader: D) -> Result<Need, D::Error> {
+    let written = Map::deserialize(reader)?;
+    let mut fields: Map<_, _> =
+        written.into_iter().map(|(key, value)| (key.to_lowercase(), value)).collect();
+    let code = fields.get("code").and_then(Value::as_str).map(str::to_lowercase);
+    let code = code.ok_or_else(|| de::Error::missing_field("code"))?;
+    fields.insert("code".to_owned(), code.clone().into());
+    let need = Need::deserialize(Value::Object(fields)).map_err(de::Error::custom)?;
+    // Only a code of a later release may have keys that are not known here.
+    if matches!(need, Need::Unknown(_)) && Need::VARIANTS.contains(&code.as_str()) {
+        return Err(de::Error::custom(format!(
+            "a key of the need \"{code}\" is missing, misspelt or not a string; `kindred snapshot --codes` shows its keys"
+        )));
+    }
+    Ok(need)
+}
 
 impl NeedTable {
     /// Records the need, and returns the words to put in `needs` or `provides`.

@@ -8,7 +8,7 @@ use std::io::Read;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
-pub use self::render::{count, list, milliseconds, span, suggest};
+pub use self::render::{count, list, milliseconds, span, suggest, with_full_stop};
 use crate::Bytes;
 
 #[derive(Debug, thiserror::Error)]

@@ -18,6 +18,12 @@ pub fn suggest<'a>(unknown: &str, known: impl IntoIterator<Item = &'a str>) -> S
     }
 }
 
+/// Ends a sentence, unless its last clause has done so with a question or a full stop of its own.
+pub fn with_full_stop(clause: impl Display) -> String {
+    let clause = clause.to_string();
+    if clause.ends_with(['.', '?']) { clause } else { clause + "." }
+}
+
 /// "a, b and c", or "a, b and 7 more" when there are more than `max`.
 pub fn list(items: impl IntoIterator<Item = impl Display>, max: usize) -> String {
     let mut items = items.into_iter();

@@ -205,7 +205,7 @@ pub(crate) enum VmExplanation {
     SingleBurst,
     /// It is stopped, and reads nothing.
     Stopped,
-    /// No reads of it were seen.
+    /// No steady reads of it were sampled.
     NoReads,
     /// It has no lasting share of data with a VM on another host.
     NoSharing,

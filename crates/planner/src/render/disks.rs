@@ -85,7 +85,7 @@ impl fmt::Display for DatastoreMerit {
 
 fn predicate(refusal: DatastoreRefusal) -> Predicate {
     match refusal {
-        DatastoreRefusal::NotOnline => Predicate::new(IS, "not online"),
+        DatastoreRefusal::NotOnline => Predicate::new(IS, "offline or in maintenance"),
         DatastoreRefusal::Closed => Predicate::new(IS, "closed to new disks"),
         DatastoreRefusal::OutOfReach => Predicate::new(IS, "out of its host's reach"),
         DatastoreRefusal::BehindCache => {
@@ -101,7 +101,7 @@ impl fmt::Display for DiskImmobility {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::DatastoreOffline => "its datastore is offline",
-            Self::HostOffline => "its VM's host is offline",
+            Self::HostOffline => "its VM is on a host that is offline, or is to move to one",
             Self::VmMigrating => "its VM is migrating",
             Self::VmIgnored => "a rule says to ignore its VM",
             Self::Ignored => "a rule says to ignore it",

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use model::text::{list, milliseconds};
+use model::text::{list, milliseconds, with_full_stop};
 use model::{DiskName, RuleKind, Sentence, Unmet};
 
 use super::names;
@@ -11,12 +11,12 @@ use crate::reasons::UnmetReason;
 
 /// A plan's entry as a whole sentence about "it", with the entry's code.
 pub(crate) fn unmet_of_vm(unmet: &Unmet) -> Sentence {
-    Sentence { code: unmet.code.clone(), text: format!("It {}.", unmet.reason) }
+    Sentence { code: unmet.code.clone(), text: format!("It {}", with_full_stop(&unmet.reason)) }
 }
 
 /// A plan's entry as a whole sentence about the disk, with the entry's code.
 pub(crate) fn unmet_of_disk(disk: &DiskName, unmet: &Unmet) -> Sentence {
-    Sentence { code: unmet.code.clone(), text: format!("{disk} {}.", unmet.reason) }
+    Sentence { code: unmet.code.clone(), text: format!("{disk} {}", with_full_stop(&unmet.reason)) }
 }
 
 /// It fits after the name of the VM, host, disk, datastore or rule.

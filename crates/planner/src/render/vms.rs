@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use model::text::list;
+use model::text::{list, with_full_stop};
 
 use super::{HAS, IS, LACKS, Predicate, names};
 use crate::reasons::{
@@ -103,11 +103,11 @@ fn predicate(refusal: &HostRefusal) -> Predicate {
         HostRefusal::Apart => Predicate::new(HAS, "a VM that it must stay apart from"),
         HostRefusal::Pinned => Predicate::new(IS, "outside its pin rule"),
         HostRefusal::Lacks(requirement) => Predicate::new(LACKS, requirement),
-        HostRefusal::NotOnline => Predicate::new(IS, "not online"),
+        HostRefusal::NotOnline => Predicate::new(IS, "offline or in maintenance"),
     }
 }
 
-/// "3 hosts lack memory and 1 host is not online".
+/// "3 hosts lack memory and 1 host is offline or in maintenance".
 impl fmt::Display for HostRefusals {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let phrases =
@@ -172,7 +172,7 @@ impl fmt::Display for OtherHost {
 impl fmt::Display for VmExplanation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Immovable(hold) => write!(f, "It cannot move: {hold}."),
+            Self::Immovable(hold) => write!(f, "It cannot move: {}", with_full_stop(hold)),
             Self::Cooldown => f.write_str("It is in its cooldown: it moved less than rest_seconds ago, or a move to its host was turned down less than moves.retry_seconds ago."),
             Self::Unmeasured => f.write_str("Its reads were not measured in this epoch, so it moves only if it must."),
             Self::Storm(hold) => hold.fmt(f),
@@ -191,7 +191,7 @@ impl fmt::Display for VmExplanation {
             ),
             Self::SingleBurst => f.write_str("It shared one burst of reads, and moves for that only if it comes back."),
             Self::Stopped => f.write_str("It is stopped, and reads nothing."),
-            Self::NoReads => f.write_str("No reads of it were seen."),
+            Self::NoReads => f.write_str("No steady reads of it were sampled, by an agent or by a cache."),
             Self::NoSharing => f.write_str("It has no lasting share of data with a VM on another host."),
             Self::HostsRefuse(refusals) => write!(f, "Of the other hosts, {refusals}."),
         }

@@ -3,17 +3,24 @@
 use std::fmt::{Display, Formatter, Result};
 
 use model::text::{list, shell_word};
+use protocol::peer::RequestError;
 
 use super::advice;
 use crate::api::Error;
 use crate::reasons::{
     CalibrationObstacle, CommandError, ConfigMistake, FileDamage, FileDamageKind, InputError,
-    NameKind,
+    NameKind, UnknownName,
 };
 use crate::records::PlanState;
 
 pub(super) const RESTORE_ADVICE: &str = "stop the manager, move its folder aside and run `kindred restore FILE`. \
     With no backup, run `kindred init` and join the hosts again";
+
+/// VMs of one name are told apart by their UUIDs, which follow in brackets.
+fn namesakes(unknown: &UnknownName) -> impl Iterator<Item = &String> {
+    let start = format!("{} (", unknown.name);
+    unknown.known.iter().filter(move |known| known.starts_with(&start))
+}
 
 impl Display for Error {
     fn fmt(&self, f: &mut Formatter<'_>) -> Result {
@@ -43,12 +50,23 @@ impl Display for Error {
             }
             Self::OtherLocalUser => write!(f, "only root and the manager's user may do this"),
             Self::NoSuchRoute => write!(f, "no such route; /api/v1/openapi.json lists them"),
-            Self::WrongMethod => write!(f, "this route takes another method"),
+            Self::WrongMethod => write!(
+                f,
+                "this route takes another method: POST to decide on a plan, and GET for all else"
+            ),
             Self::NoSuchPlan(id) => {
                 write!(f, "there is no plan {id}; `kindred plan` shows the one that waits")
             }
             Self::NoSuchImage(id) => {
                 write!(f, "there is no old image {id}; `kindred clean` lists them")
+            }
+            Self::UnknownName(kind, unknown) if namesakes(unknown).count() > 1 => {
+                let choices = list(namesakes(unknown).map(|name| format!("\"{name}\"")), 12);
+                write!(
+                    f,
+                    "more than one {kind} is named \"{}\"; choose from {choices}",
+                    unknown.name
+                )
             }
             Self::UnknownName(kind, unknown) => {
                 let caveat = match kind {
@@ -82,6 +100,12 @@ impl Display for Error {
             }
             Self::VmNotCached(vm) => write!(f, "{vm} has no disk behind the cache"),
             Self::HostLacksNeeds { host, needs } => write!(f, "{host} lacks {}", list(needs, 3)),
+            Self::HostFailed { vm, host, error: RequestError::Unreachable } => {
+                write!(
+                    f,
+                    "{vm} is on {host}, whose node does not answer; `kindred doctor` says what to do"
+                )
+            }
             Self::HostFailed { vm, host, error } => write!(f, "{vm} on {host}: {error}"),
             Self::StateDamaged(damage) => damage.fmt(f),
             Self::SnapshotDamaged(id) => write!(f, "the snapshot of plan {id} was damaged"),
@@ -248,5 +272,19 @@ impl Display for CommandError {
                 write!(f, "no datastore can take {disk}: {cause}")
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_of_two_vms_is_called_ambiguous() {
+        let error = Error::unknown(NameKind::Vm, "twin", ["twin (1)", "twin (2)", "twine"]);
+        assert_eq!(
+            error.to_string(),
+            r#"more than one VM is named "twin"; choose from "twin (1)" and "twin (2)""#
+        );
     }
 }

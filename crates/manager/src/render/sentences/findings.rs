@@ -55,6 +55,9 @@ impl Display for Problem {
             }
 
             Self::NoHostJoined => write!(f, "No host has joined."),
+            Self::HostsOffline { hosts, problem } if hosts.len() > 1 => {
+                write!(f, "Each of {}: {problem}.", names(hosts))
+            }
             Self::HostsOffline { hosts, problem } => write!(f, "{}: {problem}.", names(hosts)),
             Self::DiagnosticsFailed { hosts, error } => write!(f, "{}: {error}.", names(hosts)),
             Self::ReleaseDiffers { program, release, hosts } => {

@@ -63,7 +63,7 @@ impl Display for UnmetDrain {
             Self::DrainedHostOutOfReach(problem) => {
                 write!(f, "cannot be emptied, and may still run VMs: {problem}")
             }
-            Self::LeftOnDrainedHost { host, immovable } => {
+            Self::VmNotDrained { host, immovable } => {
                 write!(f, "stays on {host}, which is in maintenance")?;
                 immovable.iter().try_for_each(|obstacle| write!(f, ": {obstacle}"))
             }
