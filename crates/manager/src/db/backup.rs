@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use rusqlite::{Connection, OpenFlags};
 
 use super::row_checks::Table;
-use super::schema::{MIGRATIONS, is_behind, migrate};
+use super::schema::{self, MIGRATIONS, is_behind, migrate};
 use super::{Database, file};
 use crate::records::Actor;
 
@@ -59,8 +59,7 @@ impl Database {
         let version: u32 = backup
             .query_row("SELECT version FROM backup", [], |row| row.get(0))
             .context("it is not a backup of Kindred, or is cut off")?;
-        let schema: usize =
-            backup.pragma_query_value(None, "user_version", |row| row.get::<_, u32>(0))? as usize;
+        let schema = schema::version(&backup)?;
         ensure!(
             version <= VERSION && schema <= MIGRATIONS.len(),
             "it is from a newer Kindred; upgrade to restore it"

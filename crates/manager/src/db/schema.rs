@@ -12,20 +12,25 @@ pub(super) const MIGRATIONS: [&str; 5] = [
     include_str!("schema-5.sql"),
 ];
 
-pub(super) fn is_behind(connection: &Connection) -> Result<bool> {
+/// How many migrations the database has had.
+pub(super) fn version(connection: &Connection) -> Result<usize> {
     let version: u32 = connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
-    Ok((version as usize) < MIGRATIONS.len())
+    Ok(version as usize)
+}
+
+pub(super) fn is_behind(connection: &Connection) -> Result<bool> {
+    Ok(version(connection)? < MIGRATIONS.len())
 }
 
 /// Applies all the migrations that are due, in one transaction.
 pub(super) fn migrate(connection: &mut Connection, migrations: &[&str]) -> Result<()> {
     let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-    let version: u32 = transaction.pragma_query_value(None, "user_version", |row| row.get(0))?;
+    let version = version(&transaction)?;
     ensure!(
-        version as usize <= migrations.len(),
+        version <= migrations.len(),
         "its schema, version {version}, is from a newer Kindred; upgrade to open it"
     );
-    for (migration, reached) in migrations.iter().zip(1u32..).skip(version as usize) {
+    for (migration, reached) in migrations.iter().zip(1u32..).skip(version) {
         transaction.execute_batch(migration)?;
         transaction.pragma_update(None, "user_version", reached)?;
     }
