@@ -103,7 +103,7 @@ impl Display for Error {
             Self::HostFailed { vm, host, error: RequestError::Unreachable } => {
                 write!(
                     f,
-                    "{vm} is on {host}, whose node does not answer; `kindred doctor` says what to do"
+                    "{vm}: the node on {host} does not answer; `kindred doctor` says what to do"
                 )
             }
             Self::HostFailed { vm, host, error } => write!(f, "{vm} on {host}: {error}"),
