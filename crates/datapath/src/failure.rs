@@ -27,6 +27,8 @@ pub(crate) enum Failure {
     WritesLost { image: String },
     #[error("the storage fails to keep the writes to {image}")]
     ReplayFailed { image: String },
+    #[error("the image has been written since it was opened")]
+    BaseChanged,
 
     // Raised by the store.
     #[error("the file that was open as {image} has been deleted or replaced, or is not mounted")]

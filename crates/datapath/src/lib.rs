@@ -7,6 +7,7 @@
 //! | `nbd` | The NBD server and client, and Linux's NBD devices |
 //! | `link` | The connection between a cache and a store |
 //! | `content`, `replacement` | Blocks in memory by digest, and which of them to evict |
+//! | `chain` | An image with its backing files, read through qemu-nbd |
 //! | `files` | Raw image files, their digest files, identities and locks |
 //!
 //! Both programs use plain threads. The thread that reads a request answers a hit, and a pool does everything else.
@@ -22,6 +23,7 @@ pub mod store;
 
 mod blocks;
 mod budget;
+mod chain;
 mod content;
 mod daemon;
 mod failure;

@@ -26,10 +26,12 @@ pub(crate) fn gather(
     let cache_release = cache.greeting().ok().map(|greeting| greeting.release);
     // A cache that has not answered is not waited for a second time.
     let store_releases = cache_release.as_ref().and_then(|_| cache.store_releases().ok());
+    let is_xen = hypervisor.driver()? == model::inventory::Driver::Xen;
     Ok(HostDiagnostics {
         release: program::RELEASE.to_owned(),
         cache_release,
         store_releases: store_releases.unwrap_or_default(),
+        relay_obstacle: crate::relays::host_obstacle().filter(|_| !is_xen),
         hypervisor_version: own.hypervisor_version,
         uuid: own.uuid,
         probes,

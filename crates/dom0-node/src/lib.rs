@@ -15,6 +15,7 @@
 //! | `service` | Starts the parts, and answers requests |
 //! | `cli` | The command line |
 
+mod bases;
 mod cache;
 mod cli;
 mod config;
@@ -24,6 +25,7 @@ mod epoch;
 mod events;
 mod guests;
 mod migrations;
+mod relays;
 mod service;
 
 #[doc(hidden)]

@@ -12,7 +12,8 @@
  *   hosts: Host[], vms: Vm[], notes: string[], faults: {problem: string, remedy: string}[]}} Status
  * @typedef {{from: string | null, to: string, reason: string}} Route
  * @typedef {{vm: string, from: Quota | null, to: Quota | null, reason: string}} QuotaChange
- * @typedef {{migrate?: Route & {vm: string}, move_disk?: Route & {disk: string}, set_quota?: QuotaChange}} Action
+ * @typedef {{migrate?: Route & {vm: string}, move_disk?: Route & {disk: string}, set_quota?: QuotaChange,
+ *   change_cache?: {vm: string, action: string, reason: string}}} Action
  * @typedef {{number: number, action: Action | null, state: string, detail: string | null, waits_for: string | null,
  *   progress: Progress | null, times_out_in_seconds: number | null}} Step
  * @typedef {{done_bytes: number, total_bytes: number, bytes_per_second: number | null,

@@ -39,8 +39,8 @@ pub use fingerprint::{Direction, Fingerprint};
 pub use names::{DatastoreName, DiskName, HostName, NameError, RackName, TenantName, VmId, VmName};
 pub use needs::Need;
 pub use plan::{
-    DatastoreChange, DiskMove, Forecast, MeasuredStorm, Move, Plan, QuotaChange, Service,
-    StormForecast, Unmet, UnmetSubject,
+    CacheAction, CacheChange, DatastoreChange, DiskMove, Forecast, MeasuredStorm, Move, Plan,
+    QuotaChange, Service, StormForecast, Unmet, UnmetSubject,
 };
 #[cfg(feature = "schema")]
 #[doc(hidden)]

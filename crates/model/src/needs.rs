@@ -41,6 +41,8 @@ pub enum Need {
     CpuModel { model: String, digest: String },
     /// A kindred-cache that listens on this socket.
     Cache { socket: String },
+    /// libvirt's hook, which starts the relays of attached disks beside the cache's socket.
+    Relay { socket: String },
     /// A read-only image that the cache serves by itself.
     CacheImage { name: String, identity: String },
     /// A kindred-store that the cache reaches.

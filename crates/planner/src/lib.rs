@@ -2,7 +2,7 @@
 //!
 //! | Module | Its job |
 //! |---|---|
-//! | `vms` | Chooses the VMs' hosts. It runs first |
+//! | `vms` | Chooses the VMs' hosts, which comes first, and whose disks go behind the cache |
 //! | `storage` | Chooses the disks' datastores |
 //! | `quotas` | Shares out cache and disk time, once nothing is left to move |
 //! | `check` | Judges any plan, independently of those three |
@@ -21,7 +21,8 @@ mod vms;
 use model::{DiskMove, Move, Plan, Sentence, Snapshot};
 
 pub use check::{
-    DiskMoveViolation, MoveViolation, QuotaViolation, Violation, check, check_disk_move, check_move,
+    CacheViolation, DiskMoveViolation, MoveViolation, QuotaViolation, Violation, check,
+    check_disk_move, check_move,
 };
 pub use quotas::{is_harm, latency_cost};
 #[doc(hidden)]
@@ -46,6 +47,7 @@ pub struct Placed<Step> {
 pub fn plan(snapshot: &Snapshot) -> Result<Plan, Violation> {
     let mut plan = vms::plan(snapshot);
     storage::extend(snapshot, &mut plan);
+    vms::cache_changes::extend(snapshot, &mut plan);
     quotas::extend(snapshot, &mut plan);
     check(snapshot, &plan)?;
     Ok(plan)

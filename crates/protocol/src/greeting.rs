@@ -19,6 +19,8 @@ pub enum Feature {
     Claims,
     /// An inventory gives needs and obstacles as types. A manager would overlook those of a node without this.
     TypedNeeds,
+    /// Cache and node serve backing files through relays, and attach disks while they run.
+    Bases,
     /// One of a later release.
     #[serde(other)]
     Unknown,
@@ -32,8 +34,14 @@ pub struct Greeting {
 
 impl Greeting {
     pub fn own() -> Self {
-        let features =
-            [Feature::JsonControl, Feature::Jobs, Feature::Claims, Feature::TypedNeeds].into();
+        let features = [
+            Feature::JsonControl,
+            Feature::Jobs,
+            Feature::Claims,
+            Feature::TypedNeeds,
+            Feature::Bases,
+        ]
+        .into();
         Self { release: env!("CARGO_PKG_VERSION").to_owned(), features }
     }
 

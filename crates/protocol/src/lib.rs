@@ -16,6 +16,7 @@ pub mod codec;
 pub mod fence;
 pub mod greeting;
 pub mod guest;
+pub mod relay;
 pub mod sample_set;
 pub mod store;
 

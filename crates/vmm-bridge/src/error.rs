@@ -3,6 +3,8 @@
 use std::io;
 use std::path::PathBuf;
 
+use backing::ChainError;
+use backing::survey::CacheObstacle;
 use model::images::{DiskObstacle, Image, Location};
 use model::inventory::{Activity, Obstacle};
 use model::text::printable;
@@ -73,6 +75,18 @@ impl From<Refusal> for LibvirtError {
     }
 }
 
+impl From<ChainError> for LibvirtError {
+    fn from(error: ChainError) -> Self {
+        Refusal::Chain(error).into()
+    }
+}
+
+impl From<CacheObstacle> for LibvirtError {
+    fn from(obstacle: CacheObstacle) -> Self {
+        Refusal::Obstacle(obstacle).into()
+    }
+}
+
 impl From<EditError> for LibvirtError {
     fn from(error: EditError) -> Self {
         Refusal::Edit(error).into()
@@ -132,6 +146,20 @@ pub enum Refusal {
         .named.as_deref().unwrap_or("no backing file")
     )]
     DoubtfulBase { overlay: String, named: Option<String>, pinned: String, cause: CallbackError },
+
+    // Attach, refresh and detach through a relay.
+    #[error("{0}")]
+    Obstacle(CacheObstacle),
+    #[error(transparent)]
+    Chain(ChainError),
+    #[error("the file system of {} does not answer", .0.display())]
+    StorageUnresponsive(PathBuf),
+    #[error("cannot change {}: {cause}", .path.display())]
+    ChangeFailed { path: PathBuf, cause: ImageError },
+    #[error("its block job ended without its result, as it does when the storage is full or fails")]
+    JobFailed,
+    #[error("another program has given the disk other files meanwhile")]
+    ChangedByOthers,
 
     // I/O limits, block copies and images.
     #[error("the QEMU of {0} cannot take a limit now")]

@@ -5,13 +5,15 @@
 //! | Module | Its job |
 //! |---|---|
 //! | `lanes` | Deadlines for calls that cannot be interrupted |
-//! | `host` | This machine's mounts and image headers, without libvirt |
 //! | `xml` | Reads and edits libvirt's XML. No I/O |
+//! | `host` | This machine's mounts and pools, without libvirt |
 //! | `error` | What a call can fail with |
+//! | `qemu_img` | Runs qemu-img |
 //! | `connection` | Connections to libvirtd, what its driver can do, and its events |
 //! | `channels` | The channels through which guests' agents report |
 //! | `migration` | Starts, watches, aborts and repairs migrations |
-//! | `cache` | Disks behind the host cache: attach, detach, exports and the hook's checks |
+//! | `bases` | Disks whose base is behind the host cache: live attach, refresh and detach |
+//! | `cache` | Disks on the cache's named images: attach, detach, exports and the hook's checks |
 //! | `storage` | Datastores, disk statistics, I/O limits and block copies |
 //! | `inventory` | The host and its VMs, with their needs and obstacles |
 //! | [`recovery`] | Judges an interrupted migration or block copy. No I/O |
@@ -19,6 +21,7 @@
 
 pub mod recovery;
 
+mod bases;
 mod cache;
 mod channels;
 mod connection;
@@ -27,10 +30,14 @@ mod host;
 mod inventory;
 mod lanes;
 mod migration;
+mod qemu_img;
 mod render;
 mod storage;
 mod xml;
 
+pub use bases::hook::{RelayedBases, StartRefusal, named_relays, relayed_bases};
+pub use bases::review::{BaseFindings, BaseReview};
+pub use bases::switch::{SwitchEnd, SwitchHost};
 pub use cache::attach::OriginalDisk;
 pub use cache::changed_bases::{ChangedBase, changed_bases};
 pub use cache::corrections::{Correction, CorrectionReport, DefinitionProblem};
@@ -43,9 +50,10 @@ pub use connection::events::Event;
 pub use connection::hypervisor::Hypervisor;
 pub use connection::session::Session;
 pub use error::{CallbackError, DuplicateImage, ImageError, LibvirtError, Refusal};
+pub use inventory::content::{ContentSample, cacheable_part, sample_content};
 pub use inventory::counters::VmCounters;
 pub use inventory::identity::HostIdentity;
-pub use inventory::read_only::{LinkedClone, ReadOnlyInventory, read_only_inventory};
+pub use inventory::read_only::{DiskImage, LinkedClone, ReadOnlyInventory, read_only_inventory};
 pub use migration::jobs::{JobInfo, JobState};
 pub use storage::Storage;
 pub use storage::block_copy::BlockCopy;

@@ -7,22 +7,21 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
+use backing::access::QEMU_ACCOUNTS;
 use clap::{Parser, Subcommand};
 use model::Bytes;
 use model::sampling::Level;
 use protocol::cache::{Request, Sockets};
+use protocol::relay::Relay;
 use serde_json::json;
 
 use super::disks::read_only::make_digest::make_digest;
 use super::host::HostCache;
-use super::render;
-use super::sockets::{VmSockets, admin, control};
+use super::sockets::{VmSockets, admin, control, relays};
+use super::{relay, render};
 use crate::input_error::InputError;
 use crate::link::{Address, PresharedKey};
 use crate::{daemon, workers};
-
-/// As Debian and Red Hat call the group that QEMU runs in.
-const QEMU_GROUPS: [&str; 2] = ["libvirt-qemu", "qemu"];
 
 /// Offers disks to this host's VMs over NBD, and serves equal blocks from one memory cache.
 #[derive(Parser)]
@@ -46,7 +45,7 @@ struct Serving {
     #[arg(long, required = true, value_parser = daemon::parse_cache_size)]
     size: Option<Bytes>,
     /// The kindred-store: HOST:PORT or unix:PATH. May be repeated; further stores' images are named IDENTITY/IMAGE
-    #[arg(long, value_name = "ADDR", required_unless_present = "images")]
+    #[arg(long, value_name = "ADDR")]
     store: Vec<Address>,
     /// A file with what `kindred-store key` printed. One for each store on TCP, in their order
     #[arg(long, value_name = "FILE")]
@@ -54,6 +53,9 @@ struct Serving {
     /// Offer, read-only, each image that has a NAME.kdigest in this folder. May be repeated
     #[arg(long, value_name = "DIR")]
     images: Vec<PathBuf>,
+    /// How much to read per second to build the digests of attached disks
+    #[arg(long, value_name = "SIZE", default_value = "64 MiB", value_parser = daemon::parse_cache_size)]
+    digest_rate: Bytes,
     /// Sample one in N of the blocks that each VM reads, a power of two
     #[arg(long, value_name = "N", default_value = "64")]
     one_in: Level,
@@ -81,6 +83,8 @@ enum Command {
     Status,
     /// Make the running cache forget all content, as before a measurement
     Empty,
+    /// For libvirt's hook: serve one VM's bases on this socket, through the cache if it runs
+    Relay { vm_socket: PathBuf },
 }
 
 pub fn main() -> ExitCode {
@@ -94,14 +98,23 @@ pub fn main() -> ExitCode {
             daemon::show(json.then(|| json!({"digest": path, "size_bytes": size})), [line]);
             Ok(())
         }
+        Some(Command::Relay { vm_socket }) => relay::run(Relay(vm_socket), qemu_group()),
         Some(Command::Status) => status(&sockets, json),
         Some(Command::Empty) => Ok(sockets.ask(&Request::Empty).map(drop)?),
     })
 }
 
+fn group_id(name: &str) -> Option<u32> {
+    uzers::get_group_by_name(name).map(|group| group.gid())
+}
+
+fn qemu_group() -> Option<u32> {
+    QEMU_ACCOUNTS.into_iter().find_map(group_id)
+}
+
 fn serve(
     sockets: Sockets,
-    Serving { size, store, key, images, one_in, vm_group, metrics }: Serving,
+    Serving { size, store, key, images, digest_rate, one_in, vm_group, metrics }: Serving,
 ) -> Result<()> {
     let load = |path: PathBuf| {
         PresharedKey::load(&path).map_err(|cause| InputError::UnusableKey { path, cause })
@@ -113,10 +126,9 @@ fn serve(
     if let Some(missing) = images.iter().find(|folder| !folder.is_dir()) {
         bail!(InputError::NotAFolder(missing.clone()));
     }
-    let group_id = |name: &str| uzers::get_group_by_name(name).map(|group| group.gid());
     let group = match vm_group {
         Some(name) => Some(group_id(&name).ok_or(InputError::UnknownGroup(name))?),
-        None => QEMU_GROUPS.into_iter().find_map(group_id),
+        None => qemu_group(),
     };
 
     // Mode 0711: QEMU must reach its own socket, and need not list the others.
@@ -127,12 +139,15 @@ fn serve(
         .create(&folder)
         .with_context(|| format!("cannot create {}", folder.display()))?;
     let listener = daemon::listen(&sockets.0, None)?;
+    // Relays take the group for their sockets from here.
+    std::os::unix::fs::chown(&folder, None, group).ok();
     let mut stores = Vec::new();
     for address in store {
         let key = if is_tcp(&address) { keys.next() } else { None };
         stores.push((address, key));
     }
-    let host = HostCache::start(size.context("--size is missing")?, stores, images)?;
+    let size = size.context("--size is missing")?;
+    let host = HostCache::start(size, stores, images, folder, digest_rate)?;
     let vms = Arc::new(VmSockets::restore(host.clone(), sockets.clone(), group, one_in)?);
     if let Some(address) = metrics {
         let host = host.clone();
@@ -147,6 +162,14 @@ fn serve(
         move || listener.accept(),
         move |(stream, _)| admin::serve(stream, &served),
     );
+    let relayed = vms.clone();
+    match daemon::listen(&sockets.bases(), None) {
+        Ok(listener) => daemon::accept_each(
+            move || listener.accept(),
+            move |(stream, _)| relays::serve(stream, &relayed),
+        ),
+        Err(error) => tracing::warn!("attached disks are read uncached: {error:#}"),
+    }
     match daemon::listen(&sockets.control(), None) {
         Ok(listener) => daemon::accept_each(
             move || listener.accept(),
@@ -167,6 +190,7 @@ fn serve(
 
 fn status(sockets: &Sockets, json: bool) -> Result<()> {
     let status = sockets.status()?;
+    let bases = sockets.base_states()?;
 
     let images: Vec<&String> = status.images.iter().map(|(name, _)| name).collect();
     let result = json!({
@@ -177,8 +201,9 @@ fn status(sockets: &Sockets, json: bool) -> Result<()> {
         "store": status.stores.first(),
         "stores": status.stores,
         "images": images,
+        "bases": bases.iter().map(|(path, digests)| json!({"path": path, "digests": digests})).collect::<Vec<_>>(),
         "problems": status.problems,
     });
-    daemon::show(json.then_some(result), render::status(&status));
+    daemon::show(json.then_some(result), render::status(&status, &bases));
     Ok(())
 }

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+use backing::Base;
 use model::images::Space;
 use model::inventory::store_export;
 use model::{Bytes, CacheLevels, TenantName};
@@ -16,6 +17,7 @@ use protocol::store::claims::{Arrival, FileId};
 use protocol::store::{Answer, Call, Fault, MAX_OWNERS, Notice, Owner, StoreQuota};
 
 use super::compare::Comparisons;
+use super::disks::base::Bases;
 use super::disks::read_only::{self, ReadOnlyDisk};
 use super::disks::store::StoreDisk;
 use super::disks::store::claimed::ClaimedDisk;
@@ -29,6 +31,7 @@ use super::store_client::claims::Claimant;
 use super::store_client::session::NoticeQueue;
 use crate::blocks::SECTOR;
 use crate::budget::Budget;
+use crate::chain::ChainFault;
 use crate::content::{ContentCache, Role};
 use crate::failure::Failure;
 use crate::files::digests::SUFFIX;
@@ -69,6 +72,7 @@ pub(super) struct HostCache {
     image_memory: Arc<Budget>,
     store_disks: Open<StoreDisk>,
     read_only_disks: Open<ReadOnlyDisk>,
+    pub(super) bases: Arc<Bases>,
     pub(super) comparisons: Comparisons,
     run: u32,
 }
@@ -104,6 +108,8 @@ impl HostCache {
         size: Bytes,
         stores: Vec<(Address, Option<PresharedKey>)>,
         image_folders: Vec<PathBuf>,
+        own_folder: PathBuf,
+        digest_rate: Bytes,
     ) -> anyhow::Result<Arc<Self>> {
         let notices: Vec<Arc<NoticeQueue>> = stores.iter().map(|_| Arc::default()).collect();
         let told = notices.clone();
@@ -119,6 +125,7 @@ impl HostCache {
                     StoreClient::start(address, key, shared.clone(), notices)
                 })
                 .collect(),
+            bases: Bases::new(shared.clone(), own_folder, digest_rate),
             shared,
             image_folders,
             image_memory: Budget::new(SharedCache::allowance(size)),
@@ -205,6 +212,15 @@ impl HostCache {
             self.open_in_store(request)
         };
         open().map_err(|fault| OpenError { name: name.to_owned(), fault })
+    }
+
+    pub(super) fn open_base(
+        &self,
+        base: &Base,
+        tenant: Option<&TenantName>,
+    ) -> Result<Export, ChainFault> {
+        let file = FileId::from_inode(base.layers.first().map_or(0, |layer| layer.version.inode));
+        Ok(Export::new(self.bases.open(base, tenant)?, base.size, file, self.shared.clone()))
     }
 
     fn open_image(
@@ -387,6 +403,7 @@ impl HostCache {
             .filter_map(|store_client| store_client.problem())
             .chain(all(&self.read_only_disks).iter().filter_map(|disk| disk.problem()))
             .chain(all(&self.store_disks).iter().filter_map(|disk| disk.problem()))
+            .chain(self.bases.problems())
             .collect();
         let mut images = Vec::new();
         for (name, path) in self.images() {

@@ -37,6 +37,11 @@ pub(crate) enum Problem {
         location: PathBuf,
         is_file: bool,
     },
+    /// The digests of a base cannot be built.
+    BaseUncached {
+        path: PathBuf,
+        cause: String,
+    },
     DigestFileUnreadable {
         path: PathBuf,
         cause: Arc<io::Error>,

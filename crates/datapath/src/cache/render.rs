@@ -1,8 +1,9 @@
 //! The cache's sentences, other than logs and errors.
 
 use std::fmt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
+use backing::survey::DigestState;
 use model::Bytes;
 use model::text::list;
 use protocol::cache::Status;
@@ -44,6 +45,13 @@ impl fmt::Display for Problem {
                     f,
                     "{} has changed, and {effect} until `kindred-cache digest` is run again",
                     location.display()
+                )
+            }
+            Self::BaseUncached { path, cause } => {
+                write!(
+                    f,
+                    "{} is read uncached, as far as it has no digests: {cause}",
+                    path.display()
                 )
             }
             Self::DigestFileUnreadable { path, cause } => {
@@ -114,7 +122,7 @@ pub(super) fn digested(size: Bytes, path: &Path) -> String {
     )
 }
 
-pub(super) fn status(status: &Status) -> Vec<String> {
+pub(super) fn status(status: &Status, bases: &[(PathBuf, DigestState)]) -> Vec<String> {
     let read = status.counters.read_bytes;
     let fetched = status.counters.fetched_bytes;
     let mut lines = vec![
@@ -125,6 +133,7 @@ pub(super) fn status(status: &Status) -> Vec<String> {
         let names: Vec<&String> = status.images.iter().map(|(name, _)| name).collect();
         lines.push(format!("Read-only images: {}.", list(&names, 20)));
     }
+    lines.extend(bases.iter().map(|(path, state)| format!("{}: {state}.", path.display())));
     lines.extend(status.problems.iter().map(|problem| format!("Problem: {problem}.")));
     lines
 }

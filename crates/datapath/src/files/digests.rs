@@ -70,6 +70,11 @@ impl DigestFile {
     }
 
     pub(crate) fn header(&self) -> io::Result<Header> {
+        self.read_header()
+    }
+
+    /// The digests of a base have another kind of header.
+    pub(crate) fn read_header<H: Message>(&self) -> io::Result<H> {
         let mut bytes = [0; HEADER_SIZE];
         files::read_padded(&self.0, 0, &mut bytes)?;
         let body = bytes.strip_prefix(MAGIC).and_then(|rest| {
@@ -84,6 +89,13 @@ impl DigestFile {
 
     /// Syncs the header. One that declares the digests valid is written only after they have been synced.
     pub(crate) fn set_header(&self, header: &Header) -> io::Result<()> {
+        if header.stamp.is_some() || header.source.is_some() {
+            self.0.sync_data()?;
+        }
+        self.write_header(header)
+    }
+
+    pub(crate) fn write_header(&self, header: &impl Message) -> io::Result<()> {
         let body = codec::encode(header).map_err(io::Error::other)?;
         let bytes = [
             &MAGIC[..],
@@ -92,9 +104,6 @@ impl DigestFile {
             &body,
         ]
         .concat();
-        if header.stamp.is_some() || header.source.is_some() {
-            self.0.sync_data()?;
-        }
         self.0.write_all_at(&bytes, 0)?;
         self.0.sync_data()
     }

@@ -2,7 +2,6 @@
 
 pub(crate) mod digests;
 pub(crate) mod file_id;
-pub(crate) mod image_lock;
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
@@ -11,6 +10,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use backing::FileVersion;
 use model::Block;
 use protocol::store::{Digest, Extent};
 use rustix::fs::{AtFlags, CWD, FallocateFlags, SeekFrom, StatxFlags, fallocate, seek, statx};
@@ -56,6 +56,11 @@ impl Stamp {
         let [modified, changed] =
             [found.stx_mtime, found.stx_ctime].map(|time| (time.tv_sec, time.tv_nsec));
         Ok(Self { inode: found.stx_ino, size: found.stx_size, modified, changed })
+    }
+
+    /// The stamp without the ctime.
+    pub(crate) fn version(self) -> FileVersion {
+        FileVersion { inode: self.inode, size: self.size, modified: self.modified }
     }
 
     /// Two paths with the same digest lead to the same file, even from different hosts over NFS.

@@ -6,13 +6,12 @@ use model::BLOCK_SIZE;
 
 use super::export::{ExportList, NbdExport};
 use super::{
-    ALLOCATION_CONTEXT, FIXED_NEWSTYLE, MAX_PAYLOAD, NO_ZEROES, OPTION_MAGIC, OPTION_REPLY_MAGIC,
-    ProtocolError, SERVER_MAGIC, array, counted, export_flag, option, read_counted, read_u16,
-    read_u32, reply, require,
+    ALLOCATION, ALLOCATION_CONTEXT, FIXED_NEWSTYLE, MAX_PAYLOAD, NO_ZEROES, OPTION_MAGIC,
+    OPTION_REPLY_MAGIC, ProtocolError, SERVER_MAGIC, array, counted, export_flag, option,
+    read_counted, read_u16, read_u32, reply, require,
 };
 
 const MAX_OPTIONS: usize = 4096;
-const ALLOCATION: &[u8] = b"base:allocation";
 const INFO_EXPORT: u16 = 0;
 const INFO_BLOCK_SIZE: u16 = 3;
 

@@ -7,6 +7,7 @@ pub mod client;
 pub(crate) mod export;
 pub(crate) mod handshake;
 pub(crate) mod kernel;
+pub(crate) mod pool;
 pub(crate) mod server;
 mod standby;
 pub(crate) mod transmission;
@@ -22,6 +23,8 @@ const STRUCTURED_REPLY_MAGIC: u32 = 0x668e_33ef;
 
 const FIXED_NEWSTYLE: u16 = 1;
 const NO_ZEROES: u16 = 2;
+const ALLOCATION: &[u8] = b"base:allocation";
+const CHUNK_BLOCK_STATUS: u16 = 5;
 const ALLOCATION_CONTEXT: u32 = 1;
 /// The largest request that the specification lets a client send without asking.
 const MAX_PAYLOAD: u32 = 32 << 20;
@@ -124,6 +127,8 @@ enum ProtocolError {
     BadServerMagic,
     #[error("the reply is not NBD")]
     BadReplyMagic,
+    #[error("the server does not say where its data is")]
+    NoBlockStatus,
 }
 
 fn require(holds: bool, otherwise: ProtocolError) -> io::Result<()> {

@@ -15,8 +15,9 @@ use super::export::{Change, NbdExport};
 use super::handshake::Negotiated;
 use super::standby::{Reader, Standby};
 use super::{
-    ALLOCATION_CONTEXT, MAX_PAYLOAD, ProtocolError, REQUEST_MAGIC, SIMPLE_REPLY_MAGIC,
-    STRUCTURED_REPLY_MAGIC, command, flag, read_u16, read_u32, read_u64, require,
+    ALLOCATION_CONTEXT, CHUNK_BLOCK_STATUS, MAX_PAYLOAD, ProtocolError, REQUEST_MAGIC,
+    SIMPLE_REPLY_MAGIC, STRUCTURED_REPLY_MAGIC, command, flag, read_u16, read_u32, read_u64,
+    require,
 };
 use crate::blocks::BLOCK;
 use crate::budget::{Budget, Permit};
@@ -38,7 +39,6 @@ const REQUEST_SIZE: usize = 28;
 
 const CHUNK_NONE: u16 = 0;
 const CHUNK_DATA: u16 = 1;
-const CHUNK_BLOCK_STATUS: u16 = 5;
 const CHUNK_ERROR: u16 = 1 << 15 | 1;
 const HOLE_OF_ZEROES: u32 = 3;
 

@@ -8,6 +8,7 @@ use model::{Bytes, Need, VmId};
 use protocol::cache::{Request, Status};
 
 use super::LocalCache;
+use crate::relays;
 
 impl LocalCache {
     pub(crate) fn add_to_inventory(&self, inventory: &mut Inventory) {
@@ -16,14 +17,24 @@ impl LocalCache {
         let holdings = status.as_ref().and_then(|_| self.sockets.holdings().ok());
         let holdings: HashMap<VmId, Bytes> = holdings.into_iter().flatten().collect();
         let cache = Need::Cache { socket: self.sockets.0.display().to_string() };
-        for domain in inventory.domains.iter_mut().filter(|domain| !domain.cached_disks.is_empty())
-        {
-            domain.held_in_cache = holdings.get(&domain.id).copied();
+        for domain in inventory.domains.iter_mut() {
+            domain.held_in_cache = holdings
+                .get(&domain.id)
+                .copied()
+                .filter(|_| domain.is_cached || !domain.cached_disks.is_empty());
+            if domain.cached_disks.is_empty() {
+                continue;
+            }
             let need = |disk: &CachedDisk| source_of(status.as_ref()?, &disk.image);
             match domain.cached_disks.iter().map(need).collect::<Option<Vec<Need>>>() {
                 Some(needs) => domain.add_requirements(needs.into_iter().chain([cache.clone()])),
                 None => domain.add_obstacles([Obstacle::CacheUnresponsive]),
             }
+        }
+        // A relay needs no running cache.
+        if relays::host_obstacle().is_none() {
+            inventory
+                .add_capabilities([Need::Relay { socket: self.sockets.0.display().to_string() }]);
         }
         if let Some(status) = status {
             inventory.add_capabilities(all_sources(&status).into_iter().chain([cache]));

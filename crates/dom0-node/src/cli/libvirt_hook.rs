@@ -1,13 +1,16 @@
-//! `kindred-node libvirt-hook`: tells the cache of each VM that libvirt starts or takes in. It needs no running node.
+//! `kindred-node libvirt-hook`: gives each VM that libvirt starts or takes in its relay, and tells the cache of it. It needs no running node.
 
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use model::Bytes;
 use model::text::{printable, shell_word};
 use protocol::cache::{Sockets, Startup};
+use protocol::relay::Relay;
 use vmm_bridge::{ChangedBase, NamedSocket};
+
+use crate::relays;
 
 /// libvirt waits for its hook, so a cache that hangs is left to QEMU's own error.
 const CACHE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -55,11 +58,29 @@ fn check_launch(vm: &str, xml: &str, socket: &NamedSocket) -> Result<()> {
     Ok(())
 }
 
-/// An error makes libvirt refuse to start the VM. So it fails only if the VM would read wrong data, and never over a
-/// problem of Kindred's own.
+fn follow_with_relays(operation: &str, xml: &str) -> Result<()> {
+    match operation {
+        "prepare" => {
+            for relayed in vmm_bridge::relayed_bases(xml)? {
+                relays::serve(relayed).context("its attached disks have no relay")?;
+            }
+        }
+        "release" => {
+            for (vm, socket) in vmm_bridge::named_relays(xml) {
+                Relay(socket).revoke(vm).ok();
+            }
+        }
+        _ => {}
+    }
+    Ok(())
+}
+
+/// An error makes libvirt refuse to start the VM. So it fails only if the VM would read wrong data or could not start
+/// anyway, and never because the cache is away.
 pub(crate) fn run(options: &Options) -> Result<()> {
     let Some(startup) = startup(options) else { return Ok(()) };
     let Ok(xml) = model::text::read(std::io::stdin(), MAX_XML) else { return Ok(()) };
+    follow_with_relays(&options.operation, &xml)?;
     let sockets = vmm_bridge::named_sockets(&xml).unwrap_or_default();
     if startup == Startup::Launch && !sockets.is_empty() {
         check_launch(&options.vm, &xml, &sockets[0])?;

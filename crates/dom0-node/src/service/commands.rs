@@ -91,6 +91,11 @@ impl Node {
                     SwitchResult::Comparing(progress) => Response::Comparing(progress),
                 }
             }
+            Command::SurveyDisks { finds_clones } => {
+                Response::Survey(self.bases.survey(finds_clones)?)
+            }
+            Command::Switch(order) => Response::Switch(self.bases.start_switch(&order)?),
+            Command::WatchSwitch(order) => Response::Switch(self.bases.watch_switch(&order)?),
             Command::Availability(vm) => Response::Availability(migrations.availability(vm)?),
             Command::Migrate(order) => migrations.start(order)?,
             Command::Watch(migration) => Response::Migration(migrations.watch(migration)?),

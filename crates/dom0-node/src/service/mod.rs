@@ -20,6 +20,7 @@ use protocol::network::{Incoming, Network, Settings, local_address_toward};
 use tokio::signal::unix::{SignalKind, signal};
 use vmm_bridge::Hypervisor;
 
+use crate::bases::Bases;
 use crate::cache::LocalCache;
 use crate::config::{self, Config, KEY_FILE};
 use crate::epoch::Epochs;
@@ -36,6 +37,7 @@ struct Node {
     epochs: Arc<Epochs>,
     fence: OrderFence,
     migrations: Migrations,
+    bases: Arc<Bases>,
     cache: LocalCache,
     usage: Mutex<UsageHistory>,
     guest_disks: Arc<GuestDisks>,
@@ -74,6 +76,7 @@ pub(crate) async fn run(dir: &Path) -> Result<()> {
         network,
         fence: config::fence(dir)?,
         migrations: Migrations::new(hypervisor.clone()),
+        bases: Bases::new(sockets.clone(), hypervisor.clone()).into(),
         cache: LocalCache::new(sockets, hypervisor.clone(), epochs.clone()),
         hypervisor,
         epochs,
@@ -119,6 +122,10 @@ impl Node {
             self.epochs.clone(),
             self.guest_disks.clone(),
         ));
+
+        tokio::spawn(self.bases.clone().review_forever(revision.clone()));
+        let bases = self.bases.clone();
+        std::thread::spawn(move || bases.guard_relays_forever());
 
         let node = self.clone();
         let on_answer = move |answered: bool| node.manager_answers.store(answered, Relaxed);

@@ -69,6 +69,10 @@ function actionCells(action) {
     const { vm, from, to, reason } = action.set_quota;
     return [vm, `${quota(from)} → ${quota(to)}`, reason];
   }
+  if (action?.change_cache) {
+    const { vm, action: change, reason } = action.change_cache;
+    return [vm, change === "freeze" ? "attach, freezing its image" : change, reason];
+  }
   return [null, null, null];
 }
 

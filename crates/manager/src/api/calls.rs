@@ -1,11 +1,13 @@
 //! Every call, with the type of its result. `service/calls.rs` answers them.
 
+use backing::survey::{SwitchOrder, SwitchState};
 use model::inventory::Enrolment;
-use model::{DatastoreName, HostName, Snapshot, VmName};
+use model::{CacheAction, DatastoreName, HostName, Snapshot, VmName};
 use protocol::cache::SwitchResult;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::cache::CacheProspect;
 use super::doctor::Check;
 use super::error::Error;
 use super::plans::{Plan, PlanSummaries, Proposal};
@@ -138,7 +140,11 @@ calls! {
     "clean": Clean { ids: Vec<i64>, forget: bool } -> Vec<OldImage>;
     /// Give a VM the channel through which its agent reports
     "enroll": Enroll(VmName) -> Enrolment;
-    /// Put a disk behind its host's cache
+    /// What this would do to the disks of the VMs with these names or patterns, or with none of all VMs
+    "survey_cache": SurveyCache { action: CacheAction, vms: Vec<VmName>, disk: Option<String> } -> Vec<CacheProspect>;
+    /// Start to attach, refresh or detach a disk, or with `watches` only say how that stands
+    "switch_disk": SwitchDisk { host: HostName, order: SwitchOrder, watches: bool } -> SwitchState;
+    /// Put a disk on one of its host's cache's named images
     "attach": Attach { vm: VmName, disk: String, image: Option<String>, unchecked: bool } -> SwitchResult<Attached>;
     /// Give a disk back the source that it had
     "detach": Detach { vm: VmName, disk: String, unchecked: bool } -> SwitchResult<Detached>;

@@ -3,6 +3,7 @@
 //! The fields are the keys of `--json` and of the HTTP API, and their comments go into the OpenAPI description. Add
 //! to them, and never rename one. Beside each sentence stands its stable code.
 
+mod cache;
 mod calls;
 mod doctor;
 mod error;
@@ -15,6 +16,7 @@ mod status;
 mod storage;
 mod users;
 
+pub(crate) use self::cache::{CacheDisk, CacheProspect, DiskOutcome};
 pub(crate) use self::calls::*;
 pub(crate) use self::doctor::{Check, DoctorReport, Finding, Severity};
 pub(crate) use self::error::{Error, ErrorBody, ErrorKind};

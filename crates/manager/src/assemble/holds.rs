@@ -97,7 +97,7 @@ fn hold_by_name(snapshot: &mut Snapshot, hold: &Hold) {
                 disk.set_immovable([obstacle(hold)]);
             }
         }
-        Some(Action::SetQuota(_)) | None => {}
+        Some(Action::SetQuota(_) | Action::ChangeCache(_)) | None => {}
     }
 }
 

@@ -2,7 +2,7 @@
 
 use model::{Bytes, CacheKind, Host, HostState, NeedTable};
 
-use crate::config::Config;
+use crate::config::{Config, DEFAULT_RESERVE};
 use crate::records::HostInventory;
 
 pub(super) fn host(config: &Config, reported: &HostInventory, needs: &mut NeedTable) -> Host {
@@ -20,6 +20,9 @@ pub(super) fn host(config: &Config, reported: &HostInventory, needs: &mut NeedTa
     if let Some(inventory) = &reported.inventory {
         host.memory = inventory.memory;
         host.cpus = inventory.cpus;
+        if let Some(cache) = inventory.cache.as_ref().filter(|_| inventory.own_memory.is_zero()) {
+            host.reserved_memory = reserve_with_cache(settings.reserved_memory, cache.size);
+        }
         host.reserved_memory += inventory.own_memory;
         host.huge_pages = inventory.huge_pages.clone();
         host.provides = inventory.capabilities.iter().map(|need| needs.add(need)).collect();
@@ -35,4 +38,22 @@ pub(super) fn host(config: &Config, reported: &HostInventory, needs: &mut NeedTa
     }
     host.cache_size = settings.cache_size.or(host.cache_size);
     host
+}
+
+/// `configured` is all that is not for VMs, and has the cache in it if it is large enough for that. Under Xen the cache
+/// lives in Domain-0's memory, which is counted anyway.
+fn reserve_with_cache(configured: Bytes, cache_size: Bytes) -> Bytes {
+    let cache = cache_size.scaled(1.1) + Bytes::mib(32);
+    configured.max(configured.min(DEFAULT_RESERVE) + cache)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_cache_is_reserved_once() {
+        let reserve = |mib| reserve_with_cache(Bytes::mib(mib), Bytes::mib(1000)).get() >> 20;
+        assert_eq!([0, 1024, 2000, 2156, 8192].map(reserve), [1132, 2156, 2156, 2156, 8192]);
+    }
 }

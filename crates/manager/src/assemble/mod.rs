@@ -3,6 +3,7 @@
 //! All of this is pure: it asks no host, reads no file and has no clock. [`cluster_view`] gives what the hosts show now.
 //! The other functions add to that what an epoch has measured, and what must not move.
 
+mod cache_survey;
 mod estimate;
 mod holds;
 mod hosts;
@@ -22,7 +23,8 @@ use std::collections::{HashMap, HashSet};
 use anyhow::Result;
 use model::{Snapshot, VmId};
 
-pub(crate) use self::estimate::estimated_snapshot;
+pub(crate) use self::cache_survey::{CacheSurvey, Prospect, SurveyedDisk};
+pub(crate) use self::estimate::{SampledImages, estimated_snapshot};
 pub(crate) use self::holds::{Restrictions, add_holds, add_restrictions};
 pub(crate) use self::io_history::{IoHistory, MIN_INTERVALS};
 pub(crate) use self::io_interval::{HostMeters, IntervalSummary};

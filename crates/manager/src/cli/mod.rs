@@ -110,7 +110,7 @@ enum Command {
     Snapshot(snapshot::Options),
     /// Give a VM the channel through which its agent reports
     Enroll(enroll::Options),
-    /// Put a VM's disk behind its host's cache, or take it out
+    /// Put VMs' disks behind their hosts' caches, or take them out
     #[command(subcommand)]
     Cache(cache::Options),
     /// Show a libvirt domain as the planner sees it

@@ -3,12 +3,13 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
-use model::{HostName, Snapshot};
-use vmm_bridge::ReadOnlyInventory;
+use backing::Base;
+use model::{Bytes, HostName, Snapshot};
+use vmm_bridge::{DiskImage, ReadOnlyInventory};
 
 use super::console::{Console, print_json};
 use crate::api::{GetPlanSnapshot, GetSnapshot};
-use crate::assemble::estimated_snapshot;
+use crate::assemble::{SampledImages, estimated_snapshot};
 use crate::home::replace_file;
 use crate::reasons::InputError;
 use crate::render::messages;
@@ -33,6 +34,10 @@ pub(super) struct Options {
     /// With --connect: take every host to have Kindred's cache
     #[arg(long, requires = "connect")]
     with_cache: bool,
+    /// With --connect: read so much of each running VM's image, where this machine has it under the same path, to find
+    /// what full copies share [default: 4 GiB]
+    #[arg(long, value_name = "SIZE", requires = "connect", num_args = 0..=1, default_missing_value = "4 GiB")]
+    sample: Option<Bytes>,
 }
 
 pub(super) fn run(options: Options, console: &Console) -> Result<()> {
@@ -75,7 +80,37 @@ fn estimate(options: &Options) -> Result<Snapshot> {
         program::remark(messages::host_read(&name, host.inventory.domains.len()));
         hosts.push((name, host));
     }
-    let snapshot = estimated_snapshot(hosts, options.with_cache);
+    let disks: Vec<&DiskImage> = hosts.iter().flat_map(|(_, host)| &host.images).collect();
+    let sampled = options.sample.map(|limit| sample_images(&disks, limit));
+    let snapshot = estimated_snapshot(hosts, options.with_cache, sampled);
     snapshot.validate().context("libvirt's answers make no sound snapshot")?;
     Ok(snapshot)
+}
+
+/// A base that several VMs have is read once.
+fn sample_images(disks: &[&DiskImage], limit: Bytes) -> SampledImages {
+    let mut errors = Vec::new();
+    let mut bases: Vec<(Base, Vec<_>)> = Vec::new();
+    for disk in disks {
+        let reader = (disk.vm, disk.read);
+        match vmm_bridge::cacheable_part(&disk.image) {
+            Ok(base) => match bases.iter_mut().find(|(known, _)| *known == base) {
+                Some((_, readers)) => readers.push(reader),
+                None => bases.push((base, vec![reader])),
+            },
+            Err(error) => errors.push(error.to_string()),
+        }
+    }
+    let mut images = Vec::new();
+    let count = bases.len();
+    for ((base, readers), number) in bases.into_iter().zip(1..) {
+        base.top()
+            .iter()
+            .for_each(|top| program::remark(messages::sampling(&top.path, number, count)));
+        match vmm_bridge::sample_content(&base, SampledImages::RATE, limit) {
+            Ok(sample) => images.push((sample, readers)),
+            Err(error) => errors.push(error.to_string()),
+        }
+    }
+    SampledImages { images, unread: errors.first().map(|first| (errors.len(), first.clone())) }
 }

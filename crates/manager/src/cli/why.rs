@@ -28,6 +28,9 @@ pub(super) fn run(Options { vm, saved }: Options, console: &Console) -> Result<(
     } else {
         moves.iter().map(|it| render::vm::planned_move(&Action::Migrate(it.clone()))).collect()
     };
+    let cache_changes = plan.cache_changes.iter().filter(|change| change.vm == vm).cloned();
+    reasons
+        .extend(cache_changes.map(|change| render::vm::planned_move(&Action::ChangeCache(change))));
     for step in &steps {
         if let Some(Action::Migrate(planned)) = &step.action
             && planned.vm == vm

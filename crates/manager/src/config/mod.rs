@@ -17,7 +17,9 @@ use model::images::ExportFolders;
 use model::{Bytes, DatastoreName, DiskRule, HostName, Policy, Rule};
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::sections::{DashboardConfig, DatastoreConfig, MovesConfig, StorageConfig};
+pub(crate) use self::sections::{
+    CacheConfig, DEFAULT_RESERVE, DashboardConfig, DatastoreConfig, MovesConfig, StorageConfig,
+};
 use self::sections::{HostConfig, QuotasConfig, WebhookConfig, seconds};
 pub(crate) use self::window::Window;
 
@@ -44,6 +46,7 @@ pub(crate) struct Config {
     pub(crate) policy: Policy,
     pub(crate) rules: Vec<Rule>,
     pub(crate) hosts: BTreeMap<HostName, HostConfig>,
+    pub(crate) cache: CacheConfig,
     pub(crate) moves: MovesConfig,
     pub(crate) storage: StorageConfig,
     pub(crate) quotas: QuotasConfig,
@@ -68,6 +71,7 @@ impl Default for Config {
             automatic: false,
             policy: Policy::default(),
             hosts: BTreeMap::new(),
+            cache: CacheConfig::default(),
             moves: MovesConfig::default(),
             storage: StorageConfig::default(),
             quotas: QuotasConfig::default(),

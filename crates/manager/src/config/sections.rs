@@ -13,7 +13,10 @@ use super::window::Window;
 use crate::reasons::ConfigMistake;
 
 model::tables!(HostConfig, MovesConfig, StorageConfig, DatastoreConfig, QuotasConfig, Goal);
-model::tables!(DashboardConfig, WebhookConfig);
+model::tables!(DashboardConfig, WebhookConfig, CacheConfig);
+
+/// What a host keeps for itself, its cache aside.
+pub(crate) const DEFAULT_RESERVE: Bytes = Bytes::gib(1);
 
 pub(super) fn seconds(count: u32) -> Duration {
     Duration::from_secs(count.into())
@@ -40,10 +43,45 @@ impl Default for HostConfig {
             cache_size: None,
             rack: None,
             network: None,
-            reserved_memory: Bytes::gib(1),
+            reserved_memory: DEFAULT_RESERVE,
             state: HostState::Online,
             migration_uri: None,
         }
+    }
+}
+
+/// `[cache]`. Each list has names of VMs, or patterns.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(remote = "Self", default)]
+pub(crate) struct CacheConfig {
+    /// Plans may attach and refresh these.
+    pub(crate) plan: Vec<VmName>,
+    /// These are attached without approval if they are linked clones of an image that is attached already.
+    pub(crate) follow: Vec<VmName>,
+    /// Nothing attaches these, and plans detach them.
+    pub(crate) exclude: Vec<VmName>,
+}
+
+fn is_among(patterns: &[VmName], vm: &VmName) -> bool {
+    patterns.iter().any(|pattern| pattern.matches(vm))
+}
+
+impl CacheConfig {
+    pub(crate) fn excludes(&self, vm: &VmName) -> bool {
+        is_among(&self.exclude, vm)
+    }
+
+    pub(crate) fn plans(&self, vm: &VmName) -> bool {
+        is_among(&self.plan, vm) && !self.excludes(vm)
+    }
+
+    pub(crate) fn follows(&self, vm: &VmName) -> bool {
+        is_among(&self.follow, vm) && !self.excludes(vm)
+    }
+
+    /// Whether any plan can hold a change of the cache.
+    pub(crate) fn affects_plans(&self) -> bool {
+        !self.plan.is_empty() || !self.exclude.is_empty()
     }
 }
 

@@ -48,6 +48,7 @@ model::keywords! {
         Vm = "vm",
         Disk = "disk",
         Quota = "quota",
+        Cache = "cache",
     }
 }
 
@@ -57,6 +58,7 @@ pub(super) fn subject(step: &Row) -> Result<Subject> {
         StepKind::Vm => Subject::Vm(vm),
         StepKind::Disk => Subject::Disk { vm, target: step.get("disk")? },
         StepKind::Quota => Subject::Quota(vm),
+        StepKind::Cache => Subject::Cache(vm),
     })
 }
 
@@ -66,6 +68,7 @@ pub(super) fn subject_columns(subject: &Subject) -> (StepKind, Option<&str>) {
         Subject::Vm(_) => (StepKind::Vm, None),
         Subject::Disk { target, .. } => (StepKind::Disk, Some(target)),
         Subject::Quota(_) => (StepKind::Quota, None),
+        Subject::Cache(_) => (StepKind::Cache, None),
     }
 }
 

@@ -63,7 +63,7 @@ pub(crate) fn check_cluster(
         hosts::clocks(diagnosed),
         hosts::migration_uris(diagnosed),
         vms::shared_storage(view, inventories),
-        vms::caches(view, inventories),
+        vms::caches(view, inventories, diagnosed),
         vms::channels(view, inventories),
         vms::agents(view, inventories, last_epoch),
         vms::hangs(inventories),

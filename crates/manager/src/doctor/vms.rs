@@ -2,10 +2,11 @@
 
 use std::collections::{BTreeMap, HashSet};
 
+use backing::survey::CacheObstacle;
 use model::inventory::{Activity, Domain};
 use model::{CacheKind, Code, HostName, HostState, Need, Vm, VmName};
 
-use super::{by_cause, if_any};
+use super::{DiagnosedHost, by_cause, if_any};
 use crate::api::Check;
 use crate::assemble::ClusterView;
 use crate::reasons::{AgentTrouble, CheckSummary, Problem, SampleExclusion};
@@ -57,7 +58,11 @@ fn needs_not_provided(view: &ClusterView, hosts: &[HostInventory]) -> Vec<Proble
     problems.collect()
 }
 
-pub(super) fn caches(view: &ClusterView, hosts: &[HostInventory]) -> Check {
+pub(super) fn caches(
+    view: &ClusterView,
+    hosts: &[HostInventory],
+    diagnosed: &[DiagnosedHost],
+) -> Check {
     let complaints = hosts.iter().flat_map(|host| {
         let cache = host.current().and_then(|inventory| inventory.cache.as_ref());
         cache.into_iter().flat_map(|cache| &cache.problems).map(|text| (text.clone(), &host.name))
@@ -70,6 +75,20 @@ pub(super) fn caches(view: &ClusterView, hosts: &[HostInventory]) -> Check {
     };
     let without_cache = online.clone().filter(|host| host.cache == CacheKind::None);
     let (needed, optional) = without_cache.map(|host| host.name.clone()).partition(has_cached_vm);
+    let mut needs = view.vms().flat_map(|(_, domain)| &domain.requirements);
+    let is_any_attached = needs.any(|need| matches!(need, Need::Relay { .. }));
+    let has_cache = |name: &HostName| {
+        online.clone().any(|host| host.name == *name && host.cache != CacheKind::None)
+    };
+    let obstacles = diagnosed.iter().filter_map(|host| {
+        let obstacle = host.diagnostics.as_ref().ok()?.relay_obstacle.clone()?;
+        // SELinux is named ahead of the first attach. A hook may be missing on purpose until then.
+        let is_ahead = obstacle == CacheObstacle::SelinuxModuleMissing && has_cache(&host.name);
+        (is_any_attached || is_ahead).then_some((obstacle, &host.name))
+    });
+    problems.extend(
+        by_cause(obstacles).map(|(obstacle, hosts)| Problem::RelayUnavailable { hosts, obstacle }),
+    );
     problems.extend(if_any(needed, Problem::CacheDown));
     problems.extend(if_any(optional, Problem::NoCache));
     Check::new(CheckSummary::Caches { hosts: online.count() }, problems)

@@ -3,6 +3,7 @@
 //! A step is written to the journal before any host hears of it, and ends only on what libvirt shows. So all of this
 //! may be dropped at any await, by a crash or a failed write, and go on from the journal.
 
+mod cache_change;
 mod disk_move;
 mod enforcer;
 mod image_name;
@@ -94,6 +95,7 @@ async fn run_step(step: StepContext<'_>, job: StepJob) -> Result<StepEnd> {
     match job {
         StepJob::Migration(job) => migration::run(step, &job).await,
         StepJob::DiskMove(job) => disk_move::run(step, *job).await,
+        StepJob::Cache(job) => cache_change::run(step, &job).await,
         StepJob::Quota(job) => Ok(StepEnd::Ended(quota::run(step, &job).await?.into())),
     }
 }

@@ -5,17 +5,17 @@ use std::collections::HashMap;
 use anyhow::Result;
 use model::images::{Image, Relocation};
 use model::inventory::Availability;
-use model::{Bytes, DiskMove, HostName, Move, QuotaChange, Snapshot};
+use model::{Bytes, CacheAction, DiskMove, HostName, Move, QuotaChange, Snapshot, VmId};
 use vmm_bridge::recovery::CopyPhase;
 
 use super::image_name::new_name;
 use super::schedule::Task;
 use super::step::StepContext;
-use crate::assemble::ClusterView;
+use crate::assemble::{CacheSurvey, ClusterView, Prospect};
 use crate::reasons::{StepDetail, WaitCause};
 use crate::records::{
-    Action, DatastoreKey, DiskMoveJob, HostInventory, MigrationJob, QuotaGrant, QuotaJob, StepJob,
-    StepState,
+    Action, CacheJob, DatastoreKey, DiskMoveJob, HostInventory, MigrationJob, QuotaGrant, QuotaJob,
+    StepJob, StepState,
 };
 
 pub(super) enum Readiness {
@@ -58,6 +58,11 @@ pub(super) async fn check(
                 step.executor.cluster.before_disk_move(step.id.plan, &view)?;
             }
             checked
+        }
+        Action::ChangeCache(change) => {
+            let (_, view) = preflight.observe(None).await?;
+            let survey = CacheSurvey::new(&view, step.fleet().survey_disks(true).await);
+            check_cache_change(&survey, task.vm, change.action)
         }
         Action::SetQuota(change) => {
             let in_force = step.executor.quotas.grant(task.vm)?;
@@ -238,6 +243,20 @@ impl Preflight<'_> {
     }
 }
 
+fn check_cache_change(survey: &CacheSurvey, vm: VmId, action: CacheAction) -> Checked<Readiness> {
+    let disks = || survey.disks.iter().filter(|disk| disk.survey.vm == vm);
+    let mut orders = survey.orders(vm, action);
+    survey.mark_last_detachments(&mut orders.iter_mut().collect::<Vec<_>>());
+    if let Some(disk) = disks().next().filter(|_| !orders.is_empty()) {
+        return Ok(Readiness::Ready(StepJob::Cache(CacheJob { host: disk.host.clone(), orders })));
+    }
+    let obstacle = disks().find_map(|disk| match survey.prospect(disk, action) {
+        Prospect::Left(obstacle) => Some(obstacle),
+        _ => None,
+    });
+    Err(obstacle.map_or(StepDetail::NoDiskToChange, StepDetail::CacheChangeRefused).into())
+}
+
 fn check_answers(host: &HostInventory) -> Checked<()> {
     match host.problem.clone() {
         Some(problem) => Err(StepDetail::HostProblem { host: host.name.clone(), problem }.into()),
@@ -258,7 +277,7 @@ fn reserve_target(snapshot: &mut Snapshot, action: &Action) {
                 disk.datastore = Some(planned.to.clone());
             }
         }
-        Action::SetQuota(_) => {}
+        Action::SetQuota(_) | Action::ChangeCache(_) => {}
     }
 }
 

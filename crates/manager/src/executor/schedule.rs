@@ -54,6 +54,10 @@ impl<'a> Task<'a> {
                 Action::Migrate(it) => (it.from.as_ref(), moved_for_storms.contains(&it.vm)),
                 Action::MoveDisk(it) => (host_of_disk(it, plan, planned), false),
                 Action::SetQuota(_) => (None, false),
+                Action::ChangeCache(it) => {
+                    let vm = planned.vms.iter().find(|vm| vm.name == it.vm);
+                    (vm.and_then(|vm| vm.host.as_ref()), false)
+                }
             };
             Some(Self {
                 number: step.id.number,
@@ -74,6 +78,7 @@ impl<'a> Task<'a> {
             Action::Migrate(planned) => StepName::Vm(planned.vm.clone()),
             Action::MoveDisk(planned) => StepName::Disk(planned.disk.clone()),
             Action::SetQuota(change) => StepName::Quota(change.vm.clone()),
+            Action::ChangeCache(change) => StepName::Vm(change.vm.clone()),
         }
     }
 
@@ -87,7 +92,7 @@ impl<'a> Task<'a> {
             Action::MoveDisk(planned) => {
                 [planned.from.as_ref(), Some(&planned.to)].map(|it| it.map(Resource::Datastore))
             }
-            Action::SetQuota(_) => [None, None],
+            Action::SetQuota(_) | Action::ChangeCache(_) => [None, None],
         };
         self.host.map(Resource::Host).into_iter().chain(others.into_iter().flatten())
     }
@@ -113,7 +118,7 @@ pub(super) fn turn(config: &MovesConfig, tasks: &[Task], task: &Task, now: DateT
     }
     let windows: &[Window] = match task.action {
         Action::Migrate(_) => &config.vm_windows,
-        Action::MoveDisk(_) => &config.disk_windows,
+        Action::MoveDisk(_) | Action::ChangeCache(_) => &config.disk_windows,
         Action::SetQuota(_) => &[],
     };
     if !windows.is_empty() && !windows.iter().any(|window| window.contains(now)) {

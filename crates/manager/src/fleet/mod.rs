@@ -33,6 +33,7 @@ pub(crate) struct Fleet {
     /// Each order is stamped with the term and its number, by which a node refuses one that is stale.
     term: Term,
     orders_given: AtomicU64,
+    switch_answers: AtomicU64,
     started_at: Instant,
     hosts: Mutex<BTreeMap<HostName, JoinedHost>>,
     /// The CPUs of all guests. Each host is asked which of them it can provide.
@@ -55,6 +56,7 @@ impl Fleet {
             term: store.begin_term()?,
             store,
             orders_given: 0.into(),
+            switch_answers: 0.into(),
             started_at: Instant::now(),
             hosts: Mutex::new(hosts.collect()),
             guest_cpus: Mutex::default(),
@@ -126,6 +128,11 @@ impl Fleet {
 fn is_part_of_a_move(command: &Command) -> bool {
     matches!(
         command,
-        Command::Migrate(_) | Command::Watch(_) | Command::Repair(..) | Command::Relocate(..)
+        Command::Migrate(_)
+            | Command::Watch(_)
+            | Command::Repair(..)
+            | Command::Relocate(..)
+            | Command::Switch(_)
+            | Command::WatchSwitch(_)
     )
 }

@@ -1,5 +1,9 @@
 //! The orders that the manager gives to a node, each with the type of its answer.
 
+use std::sync::atomic::Ordering;
+
+use backing::survey::{HostSurvey, SwitchOrder, SwitchState};
+use futures::future::join_all;
 use model::images::{DiskMeter, DiskState, Image, ReadLimit, Relocation};
 use model::inventory::{Availability, CacheExports, Enrolment, Repair};
 use model::sampling::{ContentSample, Level};
@@ -201,5 +205,39 @@ impl Fleet {
         needs: Vec<Need>,
     ) -> Answer<()> {
         self.send(host, Command::Prepare { exports, needs }).await.map(drop)
+    }
+}
+
+/// Attaching, refreshing and detaching.
+impl Fleet {
+    /// Asks all hosts at once.
+    pub(crate) async fn survey_disks(
+        &self,
+        finds_clones: bool,
+    ) -> Vec<(HostName, Answer<HostSurvey>)> {
+        let ask = async |host: &HostName| {
+            expect!(self.send(host, Command::SurveyDisks { finds_clones }).await?, Survey)
+        };
+        let hosts = self.host_names();
+        let answers = join_all(hosts.iter().map(ask)).await;
+        hosts.into_iter().zip(answers).collect()
+    }
+
+    /// With `watches`, it starts nothing.
+    pub(crate) async fn switch_disk(
+        &self,
+        host: &HostName,
+        order: SwitchOrder,
+        watches: bool,
+    ) -> Answer<SwitchState> {
+        let command = if watches { Command::WatchSwitch(order) } else { Command::Switch(order) };
+        let response = self.send(host, command).await;
+        self.switch_answers.fetch_add(1, Ordering::SeqCst);
+        expect!(response?, Switch)
+    }
+
+    /// A survey that began at another value of this may be out of date.
+    pub(crate) fn switch_generation(&self) -> u64 {
+        self.switch_answers.load(Ordering::SeqCst)
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use jiff::Timestamp;
-use model::{Plan, Sentence, Snapshot, Unmet, UnmetSubject, VmId, VmName};
+use model::{CacheAction, Plan, Sentence, Snapshot, Unmet, UnmetSubject, VmId, VmName};
 
 use crate::assemble::ClusterView;
 use crate::reasons::{PlanNote, UnmetDrain};
@@ -24,7 +24,9 @@ pub(crate) fn make_plan(
         Plan::default()
     });
     notes.extend(notes_on_holds(holds));
-    if is_automatic && needs_operator(&plan, holds) {
+    if freezes(&plan) {
+        notes.push(PlanNote::ImagesFrozen);
+    } else if is_automatic && needs_operator(&plan, holds) {
         notes.push(PlanNote::LeftToOperator);
     }
     for note in &notes {
@@ -61,7 +63,12 @@ fn drain_out_of_reach(host: &HostInventory) -> Option<Unmet> {
 /// The planner may keep a rule by moving another VM off the same host. Whoever stopped the first would want to be asked.
 pub(crate) fn needs_operator(plan: &Plan, holds: &Holds) -> bool {
     let sources: HashSet<_> = holds.refused_migrations().map(|refused| &refused.from).collect();
-    plan.moves.iter().any(|planned| sources.contains(&planned.from))
+    plan.moves.iter().any(|planned| sources.contains(&planned.from)) || freezes(plan)
+}
+
+/// Freezing changes what a copy of an image holds, so it always takes an operator's yes.
+fn freezes(plan: &Plan) -> bool {
+    plan.cache_changes.iter().any(|change| change.action == CacheAction::Freeze)
 }
 
 /// What each step changes. The plan must have been made from this view.
@@ -73,6 +80,7 @@ pub(crate) fn subjects(plan: &Plan, view: &ClusterView) -> Vec<Subject> {
         Action::Migrate(planned) => Subject::Vm(vms[&planned.vm]),
         Action::MoveDisk(planned) => disks[&planned.disk].subject(),
         Action::SetQuota(change) => Subject::Quota(vms[&change.vm]),
+        Action::ChangeCache(change) => Subject::Cache(vms[&change.vm]),
     });
     subjects.collect()
 }

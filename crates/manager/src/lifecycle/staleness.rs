@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use model::{Plan, Snapshot, StormForecast};
+use model::{CacheChange, Plan, Snapshot, StormForecast};
 
 use crate::reasons::Supersession;
 
@@ -20,7 +20,14 @@ pub(super) fn staleness(waiting: &Plan, fresh: &Plan, snapshot: &Snapshot) -> Op
     // A VM that has stopped or started since would be skipped.
     let has_vm_changed =
         are_same && waiting.disk_moves.is_empty() && waiting.moved_bytes != fresh.moved_bytes;
-    let cause = if has_vm_changed {
+    let is_about_cache = !waiting.cache_changes.is_empty() || !fresh.cache_changes.is_empty();
+    let cause = if is_about_cache {
+        let key = |change: &CacheChange| (change.vm.clone(), change.action);
+        if same_steps(&waiting.cache_changes, &fresh.cache_changes, key) {
+            return None;
+        }
+        Supersession::OtherCacheChangesWanted
+    } else if has_vm_changed {
         Supersession::VmChanged
     } else if !moves_still_good(waiting, fresh, snapshot, are_same) {
         if are_same { Supersession::SavingChanged } else { Supersession::OtherMovesWanted }

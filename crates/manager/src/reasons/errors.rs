@@ -59,6 +59,8 @@ pub(crate) enum InputError {
         uri: String,
         host: HostName,
     },
+    NeedsVmAndDisk,
+    FreezingUnconfirmed,
     VmExists(VmName),
     DiskExists(DiskName),
     CannotCalibrate {
@@ -95,6 +97,9 @@ pub(crate) enum CommandError {
     FailedInManager(String),
     DoctorFoundFaults,
     ImagesKept,
+    FreezingDeclined,
+    DisksLeft,
+    CacheChangeLost,
     NoPlanApproved,
     PlanNotApproved(i64),
     PlanIncomplete(i64),

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use backing::survey::CacheObstacle;
 use model::{HostName, Need, Sentence, VmName};
 use protocol::peer::{ProbeFailure, RequestError};
 use strum::IntoStaticStr;
@@ -72,6 +73,8 @@ pub(crate) enum Problem {
     CacheUnhealthy { hosts: Vec<HostName>, text: String },
     /// No cache answers on hosts where VMs have disks behind it.
     CacheDown(Vec<HostName>),
+    /// An attached VM could not start on these hosts, or migrate there.
+    RelayUnavailable { hosts: Vec<HostName>, obstacle: CacheObstacle },
     /// The hosts have no cache.
     NoCache(Vec<HostName>),
     /// A shared mount does not answer.

@@ -17,6 +17,8 @@ pub(crate) enum PlanNote {
     PlanningFailed(anyhow::Error),
     /// Automatic mode does not approve this plan.
     LeftToOperator,
+    /// The plan freezes full copies, which matters to scripts that copy image files. It always waits for an operator.
+    ImagesFrozen,
     /// The moves of a rejected plan are not offered again yet.
     RejectedMovesHeld { plan: i64, time_left: Duration },
     /// The moves of a cancelled plan are not offered again yet.
@@ -53,6 +55,10 @@ pub(crate) enum SharingNote {
     CacheAssumed,
     /// The reads are those of the storms, and not of the last epoch.
     ReadsOfStorms,
+    /// Sharing is an estimate from samples of the images' content.
+    SharingSampled { images: usize },
+    /// Some images could not be read for samples.
+    ImagesNotSampled { images: usize, cause: String },
 }
 
 /// Further `notes` of `kindred status` and `kindred datastores`.
@@ -69,6 +75,10 @@ pub(crate) enum StatusNote {
     UnknownDatastoreInConfig(DatastoreName),
     /// Old images wait for `kindred clean`.
     OldImagesKept { count: usize, size: Bytes },
+    /// Much of these full copies' data is in their overlays, and bypasses the cache.
+    RefreshWorthwhile { vms: Vec<VmName>, size: Bytes },
+    /// The bases of these VMs are still being digested.
+    DigestsIncomplete { vms: Vec<VmName> },
     /// Damaged rows were found in the database in the last day.
     RowsDamaged { count: usize, tables: Vec<String> },
 }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use backing::survey::CacheObstacle;
 use model::inventory::{Availability, JobKind};
 use model::{Bytes, DatastoreName, DiskName, HostName, Sentence, VmName, VmState};
 use planner::Violation;
@@ -43,6 +44,8 @@ pub(crate) enum WaitCause {
     MigrationJobToEnd(HostName),
     /// The migration has left something that libvirt may still clean up.
     LibvirtCleanup(HostName),
+    /// The node cannot go on with an attach, a refresh or a detach just now.
+    CacheChangeToGoOn { cause: String },
 }
 
 impl WaitCause {
@@ -79,6 +82,12 @@ pub(crate) enum StepDetail {
     // The step never started.
     /// The plan was cancelled before the step started.
     Cancelled { by: String },
+    /// None of the VM's disks can be attached, refreshed or detached any more.
+    CacheChangeRefused(CacheObstacle),
+    /// The VM's disks are as the step would leave them, or the VM has gone.
+    NoDiskToChange,
+    /// The node gave up attaching, refreshing or detaching a disk. The disk has all its writes.
+    CacheChangeFailed { disk: String, cause: String },
     /// It is not known how an earlier step of the same VM ended.
     EarlierStepUnsettled(StepName),
     /// An earlier step of the same VM was not made.
@@ -198,6 +207,8 @@ pub(crate) enum Supersession {
     OtherDiskMovesWanted,
     /// A later epoch called for other quotas.
     OtherQuotasWanted,
+    /// A later epoch called for other changes of the cache.
+    OtherCacheChangesWanted,
     /// A drain, or the end of one, has replaced it.
     ReplacedByDrain,
 }

@@ -78,6 +78,7 @@ impl PlanRecord {
             subject: match action {
                 Action::Migrate(planned) => Subject::Vm(vm_id(&planned.vm)),
                 Action::SetQuota(change) => Subject::Quota(vm_id(&change.vm)),
+                Action::ChangeCache(change) => Subject::Cache(vm_id(&change.vm)),
                 Action::MoveDisk(_) => unreachable!(),
             },
             action: None,

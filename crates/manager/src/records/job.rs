@@ -1,5 +1,6 @@
 //! What a step writes to the journal before it acts, so that it can be settled after a restart.
 
+use backing::survey::SwitchOrder;
 use model::images::Relocation;
 use model::inventory::Activity;
 use model::{Bytes, DatastoreName, DiskName, HostName, Quota, VmId};
@@ -15,6 +16,14 @@ pub(crate) enum StepJob {
     #[serde(rename = "relocation")]
     DiskMove(Box<DiskMoveJob>),
     Quota(QuotaJob),
+    Cache(CacheJob),
+}
+
+/// The node keeps its own journal of each order, in the VM's definition.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct CacheJob {
+    pub(crate) host: HostName,
+    pub(crate) orders: Vec<SwitchOrder>,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -16,7 +16,7 @@ mod user;
 pub(crate) use self::epoch::{EpochRecord, SampleSummaries, SampleSummary};
 pub(crate) use self::hold::{Hold, HoldCause, Holds};
 pub(crate) use self::inventory::{DuplicateVm, HostInventory, HostRecord};
-pub(crate) use self::job::{DiskMoveJob, MigrationJob, QuotaGrant, QuotaJob, StepJob};
+pub(crate) use self::job::{CacheJob, DiskMoveJob, MigrationJob, QuotaGrant, QuotaJob, StepJob};
 pub(crate) use self::plan::{
     DatastoreOutcome, EpochSaving, PlanRecord, PlanState, QuotaOutcome, StepEffect, Transition,
 };

@@ -3,7 +3,9 @@
 use std::collections::HashMap;
 
 use jiff::Timestamp;
-use model::{Code, DatastoreName, DiskMove, HostName, Move, Plan, QuotaChange, Sentence, VmId};
+use model::{
+    CacheChange, Code, DatastoreName, DiskMove, HostName, Move, Plan, QuotaChange, Sentence, VmId,
+};
 use protocol::peer::OrderId;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -43,6 +45,7 @@ pub(crate) enum Subject {
     Vm(VmId),
     Disk { vm: VmId, target: String },
     Quota(VmId),
+    Cache(VmId),
 }
 
 impl Subject {
@@ -53,7 +56,7 @@ impl Subject {
 
     pub(crate) fn vm(&self) -> VmId {
         match self {
-            Self::Vm(vm) | Self::Disk { vm, .. } | Self::Quota(vm) => *vm,
+            Self::Vm(vm) | Self::Disk { vm, .. } | Self::Quota(vm) | Self::Cache(vm) => *vm,
         }
     }
 
@@ -70,6 +73,7 @@ pub(crate) enum Action {
     Migrate(Move),
     MoveDisk(DiskMove),
     SetQuota(QuotaChange),
+    ChangeCache(CacheChange),
 }
 
 /// Where a step can free room that a later step needs.
@@ -85,7 +89,8 @@ impl Action {
         let migrations = plan.moves.iter().cloned().map(Self::Migrate);
         let disk_moves = plan.disk_moves.iter().cloned().map(Self::MoveDisk);
         let quota_changes = plan.quota_changes.iter().cloned().map(Self::SetQuota);
-        migrations.chain(disk_moves).chain(quota_changes)
+        let cache_changes = plan.cache_changes.iter().cloned().map(Self::ChangeCache);
+        migrations.chain(disk_moves).chain(quota_changes).chain(cache_changes)
     }
 
     /// Why the planner chose it.
@@ -94,6 +99,7 @@ impl Action {
             Self::Migrate(planned) => &planned.reason,
             Self::MoveDisk(planned) => &planned.reason,
             Self::SetQuota(change) => &change.reason,
+            Self::ChangeCache(change) => &change.reason,
         }
     }
 
@@ -103,6 +109,7 @@ impl Action {
             Self::Migrate(planned) => &planned.code,
             Self::MoveDisk(planned) => &planned.code,
             Self::SetQuota(change) => &change.code,
+            Self::ChangeCache(change) => &change.code,
         }
     }
 
@@ -120,7 +127,7 @@ impl Action {
         match self {
             Self::Migrate(planned) => planned.from.as_ref().map(Site::Host),
             Self::MoveDisk(planned) => planned.from.as_ref().map(Site::Datastore),
-            Self::SetQuota(_) => None,
+            Self::SetQuota(_) | Self::ChangeCache(_) => None,
         }
     }
 
@@ -128,7 +135,7 @@ impl Action {
         match self {
             Self::Migrate(planned) => Some(Site::Host(&planned.to)),
             Self::MoveDisk(planned) => Some(Site::Datastore(&planned.to)),
-            Self::SetQuota(_) => None,
+            Self::SetQuota(_) | Self::ChangeCache(_) => None,
         }
     }
 }

@@ -184,6 +184,10 @@ pub(crate) fn host_read(host: &HostName, vms: usize) -> String {
     format!("{host}: {}.", count(vms, "VM"))
 }
 
+pub(crate) fn sampling(image: &std::path::Path, number: usize, count: usize) -> String {
+    format!("[{number}/{count}] Sampling {}.", model::text::printable(&image.to_string_lossy()))
+}
+
 pub(crate) fn writing_scratch_file(size: Bytes) -> String {
     format!("Writing a scratch file of {size}.")
 }

@@ -3,6 +3,7 @@
 //! `sentences` has the `Display` of each type of `reasons`, which is how the other modules get a sentence. The other
 //! files have what each command prints.
 
+pub(crate) mod cache;
 pub(crate) mod datastores;
 pub(crate) mod doctor;
 mod figures;

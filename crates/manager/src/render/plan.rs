@@ -95,7 +95,7 @@ fn headline(plan: &Plan) -> String {
     let per_epoch = saving_per_epoch(plan);
     if plan.step_count() == 0 {
         "no moves.".to_owned()
-    } else if !plan.quota_changes.is_empty() {
+    } else if !plan.quota_changes.is_empty() || !plan.cache_changes.is_empty() {
         format!("{steps}.")
     } else if let Some(per_storm) = saving_per_storm(plan) {
         let is_steady = !is_negligible(plan.saved_bytes_per_epoch);
@@ -110,9 +110,12 @@ fn headline(plan: &Plan) -> String {
     }
 }
 
-/// "2 moves", or "2 changes of quota". No plan has both.
+/// "2 moves", "2 changes of quota" or "2 changes of the cache". No plan mixes them.
 pub(super) fn step_count(plan: &Plan) -> String {
     match plan.quota_changes.len() {
+        0 if !plan.cache_changes.is_empty() => {
+            format!("{} of the cache", count(plan.step_count(), "change"))
+        }
         0 => count(plan.step_count(), "move"),
         changes => format!("{} of quota", count(changes, "change")),
     }

@@ -45,6 +45,8 @@ handlers! {
     Revoke => |service, Revoke(host), by| service.epochs.revoke(&host, by)?;
     Clean => |service, call, by| service.cleaner.clean(&call, by).await?;
     Enroll => |service, Enroll(vm), _| service.devices.enroll(&vm).await?;
+    SurveyCache => |service, call, _| service.cache.survey(call).await?;
+    SwitchDisk => |service, call, by| service.cache.switch(call, by).await;
     Attach => |service, call, _| service.devices.attach(call).await?;
     Detach => |service, call, _| service.devices.detach(call).await?;
     Prepare => |service, call, _| service.devices.prepare(&call).await?;

@@ -99,7 +99,10 @@ impl DatastoreReports {
 
 /// `None` unless the step is a migration or a copy that has run since then.
 fn marked_move(step: &StepRecord, since: Timestamp) -> Option<MarkedMove> {
-    let action = step.action.as_ref().filter(|action| !matches!(action, Action::SetQuota(_)))?;
+    let action = step
+        .action
+        .as_ref()
+        .filter(|action| !matches!(action, Action::SetQuota(_) | Action::ChangeCache(_)))?;
     let started_at = step.started_at?;
     step.ended_at.is_none_or(|ended_at| ended_at > since).then(|| MarkedMove {
         plan: step.id.plan,

@@ -63,13 +63,17 @@ impl Devices {
         if known().all(|name| name != host.as_str()) {
             return Err(Error::unknown(NameKind::Host, host.as_str(), known()));
         }
-        let exports = domain.cache_exports().ok_or_else(|| Error::VmNotCached(vm.clone()))?;
+        if !domain.is_cached && domain.cached_disks.is_empty() {
+            return Err(Error::VmNotCached(vm.clone()));
+        }
         let inventory = self.fleet.last_inventory(host).inventory;
         let mut lacking = domain.requirements.clone();
         lacking.retain(|need| inventory.as_ref().is_none_or(|it| !it.capabilities.contains(need)));
         if !lacking.is_empty() {
             return Err(Error::HostLacksNeeds { host: host.clone(), needs: lacking });
         }
+        // A base behind a relay needs nothing prepared.
+        let Some(exports) = domain.cache_exports() else { return Ok(()) };
         let needs = domain.requirements.clone();
         self.fleet.prepare_cache(host, exports, needs).await.map_err(host_failed(vm, host))
     }

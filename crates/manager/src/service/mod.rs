@@ -4,6 +4,8 @@
 
 mod announcements;
 mod audit;
+mod cache_commands;
+mod cache_surveys;
 mod calls;
 mod datastores;
 mod decisions;
@@ -31,6 +33,8 @@ use tokio::task::JoinSet;
 
 pub(crate) use self::announcements::Announcements;
 use self::audit::Audit;
+use self::cache_commands::CacheCommands;
+use self::cache_surveys::CacheSurveys;
 use self::datastores::DatastoreReports;
 use self::decisions::Decisions;
 use self::devices::Devices;
@@ -63,6 +67,7 @@ pub(crate) struct Service {
     planning: Arc<Planning>,
     decisions: Decisions,
     devices: Devices,
+    cache: CacheCommands,
     cleaner: ImageCleaner,
     epochs: Arc<EpochClock>,
     announcements: Arc<Announcements>,
@@ -76,6 +81,7 @@ pub(crate) struct Loops {
     executor: Executor,
     io_monitor: IoMonitor,
     audit: Audit,
+    surveys: Arc<CacheSurveys>,
 }
 
 /// What the parts are built from. Only their constructors see this.
@@ -84,6 +90,7 @@ struct Wiring<'a> {
     database: &'a Database,
     fleet: Arc<Fleet>,
     observer: Arc<Observer>,
+    surveys: Arc<CacheSurveys>,
     executor: Arc<ExecutorHandle>,
     disturbance: Arc<Disturbance>,
 }
@@ -98,6 +105,7 @@ pub(crate) fn start(
     let fleet = Arc::new(Fleet::new(&config, transport, Box::new(database.members()))?);
     let observer = Arc::new(Observer::new(config.clone(), database, fleet.clone())?);
     let wiring = &Wiring {
+        surveys: CacheSurveys::new(config.clone(), fleet.clone(), observer.clone()).into(),
         config,
         database,
         fleet,
@@ -133,6 +141,7 @@ pub(crate) fn start(
         },
         io_monitor: IoMonitor::new(wiring, outcomes),
         audit: Audit::new(wiring),
+        surveys: wiring.surveys.clone(),
     };
     let service = Service {
         status: StatusReports::new(wiring),
@@ -143,6 +152,7 @@ pub(crate) fn start(
         planning,
         decisions: Decisions::new(wiring),
         devices: Devices::new(wiring),
+        cache: CacheCommands::new(wiring),
         cleaner: ImageCleaner::new(wiring),
         epochs,
         announcements,
@@ -159,6 +169,7 @@ impl Loops {
         tasks.spawn(self.executor.run());
         tasks.spawn(self.io_monitor.run());
         tasks.spawn(self.audit.run());
+        tasks.spawn(self.surveys.run());
     }
 }
 

@@ -8,6 +8,7 @@ use anyhow::Result;
 use futures::future::join_all;
 use model::{Bytes, HostName, Sentence, Snapshot};
 
+use super::cache_surveys::CacheSurveys;
 use super::observer::Observer;
 use super::{Wiring, views};
 use crate::api::{self, Error, HostStatus, Proposal, Status, VmStatus};
@@ -30,6 +31,7 @@ pub(super) struct StatusReports {
     config: Arc<Config>,
     fleet: Arc<Fleet>,
     observer: Arc<Observer>,
+    surveys: Arc<CacheSurveys>,
     executor: Arc<ExecutorHandle>,
     clock: StoredClock,
     damage: DamageLog,
@@ -54,6 +56,7 @@ impl StatusReports {
             config: wiring.config.clone(),
             fleet: wiring.fleet.clone(),
             observer: wiring.observer.clone(),
+            surveys: wiring.surveys.clone(),
             executor: wiring.executor.clone(),
             clock: database.clock(),
             damage: database.damage(),
@@ -71,6 +74,7 @@ impl StatusReports {
         let measurement = epoch.and_then(|epoch| epoch.snapshot.measurement.as_ref());
         let mut notes: Vec<Sentence> = measurement.iter().flat_map(|it| it.coded_notes()).collect();
         notes.extend(self.notes(&look.view)?.iter().map(Sentence::of));
+        notes.extend(self.surveys.notes(&look.view).await.iter().map(Sentence::of));
         let serve = |record: PlanRecord| views::plan(record, &self.executor);
         let plan = self.plans.open()?.map(serve);
         let last_plan = self.plans.last_run()?.map(serve);

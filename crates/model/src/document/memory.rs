@@ -19,7 +19,7 @@ const MAX_WORD: Bytes = Bytes::mib(1);
 const RESERVE: Bytes = Bytes::mib(64);
 
 /// An upper bound on the size in memory of any table that has a `name`. The largest is a VM.
-pub(crate) const MAX_NAMED_ENTRY_SIZE: usize = 408;
+pub(crate) const MAX_NAMED_ENTRY_SIZE: usize = 416;
 const JSON_STRING: u64 = 64;
 const JSON_LIST_OR_OBJECT: u64 = 128;
 /// A token and an event have this size each.

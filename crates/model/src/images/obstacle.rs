@@ -39,6 +39,8 @@ pub enum DiskObstacle {
     VmHasSnapshots,
     /// Its saved definition names another image for the next start.
     PendingImageChange,
+    /// It is being attached, refreshed or detached.
+    CacheChangeUnderWay,
     /// Another VM names its image too. The manager adds this, since that VM may be on another host.
     SharedImage,
     /// An obstacle of a later release. It holds the disk like any other.

@@ -54,6 +54,8 @@ pub enum Obstacle {
     // Only its host shows these.
     /// A disk has a block copy running.
     DiskBeingCopied { disk: String },
+    /// A disk is being attached, refreshed or detached.
+    CacheChangeUnderWay { disk: String },
     /// It is a copy of another VM, and still reads through that VM's socket at the cache.
     ForeignCacheSocket { disk: String },
     /// The file system of a disk does not answer.

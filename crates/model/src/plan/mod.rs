@@ -1,10 +1,12 @@
 //! What to do. A plan holds every decision, and never changes once made.
 
+mod cache;
 mod storms;
 mod unmet;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::cache::{CacheAction, CacheChange};
 pub use self::storms::{MeasuredStorm, StormForecast};
 pub use self::unmet::{Unmet, UnmetSubject};
 use crate::code::{push_sentence, zip_sentences};
@@ -21,6 +23,9 @@ pub struct Plan {
     /// The last steps. Changes that free some cache come before those that take it.
     #[serde(default)]
     pub quota_changes: Vec<QuotaChange>,
+    /// A plan with these has no other steps. Moves for the caches' sake come in the next.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub cache_changes: Vec<CacheChange>,
     /// Further moves of disks, which Kindred cannot make and an operator can.
     #[serde(default)]
     pub advice: Vec<DiskMove>,
@@ -60,7 +65,10 @@ impl Plan {
     }
 
     pub fn step_count(&self) -> usize {
-        self.moves.len() + self.disk_moves.len() + self.quota_changes.len()
+        self.moves.len()
+            + self.disk_moves.len()
+            + self.quota_changes.len()
+            + self.cache_changes.len()
     }
 
     /// The storm on which it saves most, if it saves on any.

@@ -28,6 +28,9 @@ impl fmt::Display for Obstacle {
                 write!(f, "its metadata has an overlong name in its {rule} rule")
             }
             Self::DiskBeingCopied { disk } => write!(f, "disk {disk} is being copied"),
+            Self::CacheChangeUnderWay { disk } => {
+                write!(f, "disk {disk} is being attached, refreshed or detached")
+            }
             Self::ForeignCacheSocket { disk } => write!(
                 f,
                 "disk {disk} is on the cache's socket of the VM that it was copied from, until its next start"
@@ -102,6 +105,7 @@ impl fmt::Display for DiskObstacle {
             Self::PendingImageChange => {
                 "its saved definition names another image for the next start"
             }
+            Self::CacheChangeUnderWay => "it is being attached, refreshed or detached",
             Self::SharedImage => "another VM names its image too",
             Self::Unknown(unknown) => {
                 return write!(f, "its node, of a later release, reports {unknown}");

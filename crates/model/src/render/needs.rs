@@ -17,6 +17,7 @@ impl fmt::Display for Need {
             Self::SameCpu { model, digest } => write!(f, "the very same {model} CPU ({digest})"),
             Self::CpuModel { model, digest } => write!(f, "a CPU that can be {model} ({digest})"),
             Self::Cache { socket } => write!(f, "a cache at {socket}"),
+            Self::Relay { socket } => write!(f, "Kindred's hook for the cache at {socket}"),
             Self::CacheImage { name, identity } => write!(f, "the image {name} ({identity})"),
             Self::Store { identity } => write!(f, "the store {identity}"),
             Self::FirstStore { identity } => write!(f, "the store {identity} as its cache's first"),

@@ -108,7 +108,10 @@ impl Snapshot {
         let has_newer_keys = self.history.is_some()
             || self.policy.has_storm_settings()
             || !self.need_codes.is_empty()
-            || self.vms.iter().any(|vm| !vm.immovable_codes.is_empty())
+            || self
+                .vms
+                .iter()
+                .any(|vm| !vm.immovable_codes.is_empty() || vm.cache_action.is_some())
             || self.disks.iter().any(|disk| !disk.immovable_codes.is_empty())
             || self.datastores.iter().any(|datastore| datastore.closed_code.is_some())
             || self.measurement.iter().any(|measurement| !measurement.note_codes.is_empty());

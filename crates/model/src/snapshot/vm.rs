@@ -4,7 +4,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::code::join_sentences;
 use crate::document::{MAX_NAMED_ENTRY_SIZE, whole};
-use crate::{Bytes, Code, HostName, MissRatio, Quota, Reads, Sentence, TenantName, VmName};
+use crate::{
+    Bytes, CacheAction, Code, HostName, MissRatio, Quota, Reads, Sentence, TenantName, VmName,
+};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(remote = "Self")]
@@ -35,6 +37,9 @@ pub struct Vm {
     /// Whether its disks go through a host's content cache, where there is one.
     #[serde(default = "default_cached")]
     pub cached: bool,
+    /// What a plan may do to its disks. Attaching is planned where it saves, and the others always.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cache_action: Option<CacheAction>,
     /// The share of its blocks that is new in each epoch, and so warm in no cache.
     #[serde(default)]
     pub fresh_percent: f64,
@@ -104,6 +109,7 @@ impl Vm {
             immovable_codes: Vec::new(),
             unmeasured: false,
             cached: true,
+            cache_action: None,
             fresh_percent: 0.0,
             image: None,
             image_size: None,

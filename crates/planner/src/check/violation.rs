@@ -13,6 +13,8 @@ pub enum Violation {
     DiskMove { disk: DiskName, to: DatastoreName, cause: DiskMoveViolation },
     #[error(transparent)]
     Quota(QuotaViolation),
+    #[error("the disks of {vm} must stay as they are: {cause}")]
+    Cache { vm: VmName, cause: CacheViolation },
 }
 
 impl Violation {
@@ -28,8 +30,28 @@ impl From<&Violation> for &'static str {
             Violation::Move { cause, .. } => cause.into(),
             Violation::DiskMove { cause, .. } => cause.into(),
             Violation::Quota(cause) => cause.into(),
+            Violation::Cache { cause, .. } => cause.into(),
         }
     }
+}
+
+/// Why the checker refuses to attach, refresh or detach a VM's disks.
+#[derive(Debug, Clone, PartialEq, thiserror::Error, IntoStaticStr)]
+#[strum(serialize_all = "snake_case", prefix = "cache_change_")]
+#[non_exhaustive]
+pub enum CacheViolation {
+    /// The plan has more steps than `max_moves` allows.
+    #[error("the plan has more steps than max_moves allows")]
+    MaxMoves,
+    /// The VM no longer exists.
+    #[error("the VM no longer exists")]
+    UnknownVm,
+    /// The VM's `cache_action` is another, an ignore rule covers it, or the plan changes it twice.
+    #[error("that change is not open to it")]
+    NotAllowed,
+    /// The VM has no host, or one that is offline.
+    #[error("its host is offline")]
+    HostOffline,
 }
 
 /// Why the checker refuses the move of a VM.

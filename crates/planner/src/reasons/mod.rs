@@ -12,10 +12,11 @@ pub(crate) use self::disks::{
     DatastoreMerit, DatastoreRefusal, DiskExplanation, DiskImmobility, DiskMoveCause,
     DiskMoveReason, ForecastWarning, NoDatastoreCause, Slowdown,
 };
-pub(crate) use self::notes::{CacheSaving, DiskFigure, LatencyGain, Note};
+pub(crate) use self::notes::{CacheReason, CacheSaving, DiskFigure, LatencyGain, Note};
 pub(crate) use self::quotas::QuotaReason;
 pub(crate) use self::unmet::UnmetReason;
 pub(crate) use self::vms::{
     HostMerit, HostRefusal, HostRefusals, MoveCause, MoveReason, MoveSaving, NoHostCause,
-    OtherHost, Payback, Period, Requirement, SharedReads, StormHold, VmExplanation, VmImmobility,
+    OtherHost, Payback, Period, Requirement, SharedReads, StormHold, UncachedCause, VmExplanation,
+    VmImmobility,
 };

@@ -15,6 +15,8 @@ pub(crate) enum Note {
     HostsWithoutCache { hosts: Vec<HostName>, saving: CacheSaving },
     /// Putting some VMs' disks behind the cache would save traffic.
     VmsWithoutCache { vms: Vec<VmName>, saving: CacheSaving },
+    /// What the plan's attaching saves where the VMs are, and with the moves that a later plan would bring.
+    AttachingSaves { at_once: CacheSaving, in_the_end: CacheSaving },
     /// A burst of shared reads was seen once. Nothing moves for it unless it recurs.
     SingleBurst { age_seconds: u64, vms: Vec<VmName>, shared: Bytes, partly_seen: bool },
     /// A burst of reads is under way, and moves for it wait until it ends.
@@ -40,6 +42,7 @@ pub(crate) enum Note {
 }
 
 /// What caches that do not exist yet would save.
+#[derive(Clone, Copy)]
 pub(crate) struct CacheSaving {
     pub(crate) per_epoch: Bytes,
     /// Summed over one occurrence of each storm.
@@ -47,6 +50,19 @@ pub(crate) struct CacheSaving {
     pub(crate) storms: usize,
     /// Of the plan that would be made with those caches.
     pub(crate) moves: usize,
+}
+
+/// Why a plan attaches, refreshes or detaches a VM's disks: the `code` of an entry of `cache_changes`.
+#[derive(IntoStaticStr)]
+#[strum(serialize_all = "snake_case", prefix = "cache_")]
+pub(crate) enum CacheReason {
+    /// Other VMs read the same data.
+    SharesReads { shared: Bytes, saving: CacheSaving },
+    /// Much of its data is in its overlay, and so bypasses the cache.
+    OverlayGrown,
+    /// The operator wants it kept from the cache.
+    #[strum(serialize = "not_wanted")]
+    Excluded,
 }
 
 #[derive(Clone, Copy)]

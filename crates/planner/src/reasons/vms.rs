@@ -193,6 +193,9 @@ pub(crate) enum VmExplanation {
     SharesDataHere { shared_reads: SharedReads, after_moves: bool },
     /// It shares data with VMs on another host, but a move would save nothing.
     MoveSavesNothing(OtherHost),
+    /// No cache would serve what it shares with other VMs.
+    #[strum(transparent)]
+    Uncached(UncachedCause),
     /// A move would save less than it costs.
     MoveUnprofitable(OtherHost, Payback),
     /// A move would pay, but the target refuses the VM.
@@ -211,4 +214,20 @@ pub(crate) enum VmExplanation {
     NoSharing,
     /// Some of the other hosts would refuse it.
     HostsRefuse(HostRefusals),
+}
+
+/// Why no cache serves what a VM shares with others: one of the codes of `kindred why`.
+#[derive(IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub(crate) enum UncachedCause {
+    /// The host has no cache.
+    HostHasNoCache { host: HostName },
+    /// The host has a content cache, and the VM's disks are not behind it.
+    NotAttached,
+    /// The host has only its page cache, which the VM's disk bypasses with `cache='none'` or `directsync`.
+    PageCacheBypassed,
+    /// The host has only its page cache, and the VM has no backing file in common with those that share its data.
+    NoCommonBackingFileForPageCache,
+    /// The VM can use the host's cache, and none of those that share its data there can.
+    PartnersUncached { vms: Vec<VmName> },
 }

@@ -6,7 +6,7 @@ use model::Disk;
 use model::text::{count, list, milliseconds, span};
 
 use super::names;
-use crate::reasons::{CacheSaving, DiskFigure, LatencyGain, Note, Payback};
+use crate::reasons::{CacheReason, CacheSaving, DiskFigure, LatencyGain, Note, Payback};
 
 impl fmt::Display for Note {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -22,6 +22,16 @@ impl fmt::Display for Note {
             Self::VmsWithoutCache { vms, saving } => {
                 write!(f, "Putting the disks of {} behind the cache {saving}", list(vms, 5))
             }
+            Self::AttachingSaves { at_once, in_the_end } if in_the_end.moves == 0 => {
+                write!(f, "Attaching saves {} of storage reads.", at_once.amounts())
+            }
+            Self::AttachingSaves { at_once, in_the_end } => write!(
+                f,
+                "Attaching saves {} of storage reads where the VMs are now, and {} with the {} of a later plan.",
+                at_once.amounts(),
+                in_the_end.amounts(),
+                count(in_the_end.moves, "move")
+            ),
             Self::SingleBurst { age_seconds, vms, shared, partly_seen } => {
                 let outlook = if *partly_seen {
                     "It has come twice, but Kindred missed part of it. Nothing moves for it unless it comes again."
@@ -95,13 +105,37 @@ impl fmt::Display for Note {
     }
 }
 
-/// The rest of a note that begins with what is missing.
-impl fmt::Display for CacheSaving {
+impl fmt::Display for CacheReason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::SharesReads { shared, saving } => write!(
+                f,
+                "reads {shared} that other VMs read too; its part of the saving is {}",
+                saving.amounts()
+            ),
+            Self::OverlayGrown => {
+                f.write_str("over a tenth of its data is in its overlay, and bypasses the cache")
+            }
+            Self::Excluded => f.write_str("cache.exclude names it"),
+        }
+    }
+}
+
+impl CacheSaving {
+    /// "2 GiB per epoch and 5 GiB per storm".
+    fn amounts(&self) -> String {
         let per_storm = if self.storms > 1 { "per round of all storms" } else { "per storm" };
         let savings = [(self.per_epoch, "per epoch"), (self.in_storms, per_storm)];
         let savings = savings.iter().filter(|(bytes, _)| !bytes.is_zero());
         let saved = list(savings.map(|(bytes, period)| format!("{bytes} {period}")), 2);
+        if (self.per_epoch + self.in_storms).is_zero() { "nothing".to_owned() } else { saved }
+    }
+}
+
+/// The rest of a note that begins with what is missing.
+impl fmt::Display for CacheSaving {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let saved = self.amounts();
         match self.moves {
             0 => write!(f, "would save {saved}, and no VM would have to move."),
             moves => write!(

@@ -7,7 +7,8 @@ use model::text::{list, with_full_stop};
 use super::{HAS, IS, LACKS, Predicate, names};
 use crate::reasons::{
     HostMerit, HostRefusal, HostRefusals, MoveCause, MoveReason, MoveSaving, NoHostCause,
-    OtherHost, Payback, Period, Requirement, SharedReads, StormHold, VmExplanation, VmImmobility,
+    OtherHost, Payback, Period, Requirement, SharedReads, StormHold, UncachedCause, VmExplanation,
+    VmImmobility,
 };
 
 /// "h2 is in maintenance; reads 82% the same as web1; copies 2 GiB once".
@@ -179,6 +180,7 @@ impl fmt::Display for VmExplanation {
             Self::SharesDataHere { shared_reads, after_moves: false } => write!(f, "Where it is, it {shared_reads}."),
             Self::SharesDataHere { shared_reads, after_moves: true } => write!(f, "After the plan's moves, it {shared_reads}."),
             Self::MoveSavesNothing(other) => write!(f, "{other}, but a move there would save nothing."),
+            Self::Uncached(cause) => cause.fmt(f),
             Self::MoveUnprofitable(other, Payback { saved, cost, period }) => write!(
                 f,
                 "{other}, but that saves {saved} {period}, and would have to save {cost} to pay for the copying."
@@ -194,6 +196,18 @@ impl fmt::Display for VmExplanation {
             Self::NoReads => f.write_str("No steady reads of it were sampled, by an agent or by a cache."),
             Self::NoSharing => f.write_str("It has no lasting share of data with a VM on another host."),
             Self::HostsRefuse(refusals) => write!(f, "Of the other hosts, {refusals}."),
+        }
+    }
+}
+
+impl fmt::Display for UncachedCause {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::HostHasNoCache { host } => write!(f, "{host} has no cache, so its VMs each fetch what they have in common."),
+            Self::NotAttached => f.write_str("Its disks are not behind the cache. `kindred cache attach` puts them there."),
+            Self::PageCacheBypassed => f.write_str("Its disk has cache=none or directsync, so the host's page cache keeps nothing of its backing file. Kindred's cache would."),
+            Self::NoCommonBackingFileForPageCache => f.write_str("The host's page cache shares only a common backing file, and it has none with the VMs that hold the same data. Kindred's cache goes by content."),
+            Self::PartnersUncached { vms } => write!(f, "The reads of {} bypass the cache, so it has nobody to share with there.", super::names(vms)),
         }
     }
 }

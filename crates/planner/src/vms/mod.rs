@@ -3,6 +3,7 @@
 //! `cluster` prepares the snapshot, and `placement` assigns its VMs to hosts. The `stages` change a placement, and
 //! `explain` turns their steps into a plan. The other modules are tools that the stages share.
 
+pub(crate) mod cache_changes;
 mod cluster;
 mod explain;
 mod order;

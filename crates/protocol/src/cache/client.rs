@@ -5,6 +5,8 @@ use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use backing::Base;
+use backing::survey::DigestState;
 use model::inventory::CacheExports;
 use model::{Bytes, TenantName, VmId};
 
@@ -35,6 +37,11 @@ impl Sockets {
         self.folder().join("control")
     }
 
+    /// Where relays ask for bases.
+    pub fn bases(&self) -> PathBuf {
+        self.folder().join("bases")
+    }
+
     pub fn of_vm(&self, vm: VmId) -> PathBuf {
         model::inventory::vm_socket(&self.folder(), vm)
     }
@@ -60,6 +67,23 @@ impl Sockets {
             Some(Response::Holdings(holdings)) => Ok(holdings),
             Some(_) => Err(io::Error::other(ControlError::UnexpectedResponse)),
             None => Ok(Vec::new()),
+        }
+    }
+
+    /// Nothing from a cache of release 0.1.0.
+    pub fn digest(&self, bases: Vec<Base>) -> io::Result<Vec<Option<DigestState>>> {
+        match self.ask_in_version_2(&Request::Digest(bases), TIMEOUT)? {
+            Some(Response::Digests(states)) => Ok(states),
+            Some(_) => Err(io::Error::other(ControlError::UnexpectedResponse)),
+            None => Ok(Vec::new()),
+        }
+    }
+
+    /// None from a cache of release 0.1.0.
+    pub fn base_states(&self) -> io::Result<Vec<(PathBuf, DigestState)>> {
+        match self.ask_in_version_2(&Request::BaseStates, TIMEOUT)? {
+            Some(Response::BaseStates(states)) => Ok(states),
+            _ => Ok(Vec::new()),
         }
     }
 

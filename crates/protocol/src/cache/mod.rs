@@ -3,8 +3,12 @@
 mod client;
 
 use std::io::{self, Read, Write};
+use std::ops::Range;
+use std::path::PathBuf;
 use std::time::Duration;
 
+use backing::Base;
+use backing::survey::DigestState;
 use model::images::{Image, Space};
 use model::inventory::CacheExports;
 use model::io::{Flow, IoCounts};
@@ -73,6 +77,16 @@ pub enum Request {
     Fenced,
     /// The release of each store that it has reached, by the store's identity.
     StoreReleases,
+    /// Build the digests that these lack, and say how far each is.
+    Digest(Vec<Base>),
+    /// The bases that are open.
+    BaseStates,
+    /// An overlay with data in these byte ranges was folded into the base. Its other digests still hold.
+    CarryDigests {
+        before: Base,
+        after: Base,
+        changed: Vec<Range<u64>>,
+    },
 }
 
 /// What libvirt is doing with a VM on this host.
@@ -176,6 +190,10 @@ pub enum Response {
     Comparing(ComparisonProgress),
     Fenced(Vec<VmId>),
     StoreReleases(Vec<(String, String)>),
+    /// In the order of the request. `None` for a base whose storage has not answered yet.
+    Digests(Vec<Option<DigestState>>),
+    /// By the path of the top file.
+    BaseStates(Vec<(PathBuf, DigestState)>),
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

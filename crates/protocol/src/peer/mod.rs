@@ -8,6 +8,7 @@ mod request_error;
 
 use std::time::Duration;
 
+use backing::survey::{CacheObstacle, HostSurvey, SwitchOrder, SwitchState};
 use libp2p::PeerId;
 use model::images::{DiskMeter, DiskState, ExportFolders, Image, ReadLimit, Relocation};
 use model::inventory::{
@@ -144,6 +145,14 @@ pub enum Command {
         vms: Vec<VmId>,
         max_keys: u32,
     },
+    /// Every disk with its backing chain. With `finds_clones`, also look for other images on the frozen ones.
+    SurveyDisks {
+        finds_clones: bool,
+    },
+    /// Start to attach, refresh or detach a disk, unless that is under way or done. Say how it stands.
+    Switch(SwitchOrder),
+    /// Say how that stands, and start nothing.
+    WatchSwitch(SwitchOrder),
 }
 
 impl Command {
@@ -167,6 +176,7 @@ impl Command {
         match self {
             Self::Availability(_) | Self::Watch(_) | Self::Abort(_) => Feature::Jobs,
             Self::Inventory { .. } => Feature::TypedNeeds,
+            Self::SurveyDisks { .. } | Self::Switch(_) | Self::WatchSwitch(_) => Feature::Bases,
             // These are named one by one, so that a new command cannot go to older nodes by default.
             Self::Advance(_)
             | Self::Classes { .. }
@@ -230,6 +240,8 @@ pub enum Response {
     ContentSamples(Vec<(VmId, ContentSample)>),
     /// Nothing is attached or detached yet: ask again.
     Comparing(ComparisonProgress),
+    Survey(HostSurvey),
+    Switch(SwitchState),
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -239,6 +251,9 @@ pub struct HostDiagnostics {
     /// The identity and the release of each of that cache's stores.
     #[serde(default)]
     pub store_releases: Vec<(String, String)>,
+    /// What would keep an attached VM from starting there.
+    #[serde(default)]
+    pub relay_obstacle: Option<CacheObstacle>,
     pub hypervisor_version: String,
     /// The host's UUID, from libvirt's capabilities.
     pub uuid: Option<String>,

@@ -22,3 +22,10 @@ pub enum RequestError {
     #[error("its answer does not fit the question")]
     Unexpected,
 }
+
+impl RequestError {
+    /// Whether the peer has answered that it does not carry the request out. Otherwise it may yet take effect.
+    pub fn is_final(&self) -> bool {
+        matches!(self, Self::Refused(refusal) if *refusal != NodeRefusal::Unfinished)
+    }
+}

@@ -146,15 +146,8 @@ impl StormDemo {
         self.step(&format!(
             "The golden images go behind a kindred-cache of {CACHE_SIZE} on each host."
         ));
-        let site = &self.cluster.site;
-        for (name, _) in GOLDEN_IMAGES {
-            let mut digest = site.cache(&site.hosts[0])?;
-            digest.arg("digest").arg(self.cluster.golden_image(name));
-            run_and_print(&format!("kindred-cache digest {name}.raw"), &mut digest)?;
-        }
-        let folder = self.cluster.golden_folder();
-        self.cluster.site.start_image_caches(CACHE_SIZE, &folder)?;
-        self.kindred_for_each_vm("cache attach VM vda")
+        self.cluster.site.start_plain_caches(CACHE_SIZE)?;
+        self.kindred("cache attach --all --yes")
     }
 
     /// Approves the waiting plan, and checks that its migrations were live.

@@ -111,7 +111,7 @@ impl Host {
         Ok(host)
     }
 
-    pub(crate) fn start_libvirtd(&self) -> Result<()> {
+    pub fn start_libvirtd(&self) -> Result<()> {
         let daemon = self.machine.spawn(
             &format!("{}-libvirtd", self.name),
             self.machine.command("libvirtd").arg("--listen"),
@@ -134,9 +134,21 @@ impl Host {
     }
 
     /// Its guests run on.
-    pub(crate) fn kill_libvirtd(&self) -> Result<()> {
+    pub fn kill_libvirtd(&self) -> Result<()> {
         let daemon = self.libvirtd.lock().take();
         daemon.map_or(Ok(()), |daemon| daemon.end(Signal::KILL))
+    }
+
+    /// Kills libvirtd and every QEMU, empties what they keep in /run, and starts libvirtd as at a boot.
+    pub fn lose_power(&self) -> Result<()> {
+        self.kill_libvirtd()?;
+        let end = "for file in /run/libvirt/qemu/*.pid; do
+            case $file in */driver.pid) continue ;; esac
+            read -r pid <\"$file\" || true; kill -9 \"$pid\"
+            while grep -qs . \"/proc/$pid/cmdline\"; do sleep 0.05; done
+        done; rm -r /run/libvirt/qemu";
+        self.machine.script(end, &[])?;
+        self.start_libvirtd()
     }
 
     /// The URI of its libvirt. A QEMU host's works from outside the sandbox, and a Xen host's only on its network.

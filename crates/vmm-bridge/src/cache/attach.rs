@@ -41,7 +41,7 @@ impl Session {
         let saved = self.saved_xml(domain)?;
         let mut xml = saved.clone();
         let definition = Definition::parse(&saved)?;
-        if self.has_cached_layer(&definition, target) {
+        if self.has_cached_layer(&definition, target) || definition.relays.contains_key(target) {
             return Err(Refusal::AlreadyAttached.into());
         }
         // A copy of an attached VM's definition has our settings, which must not be recorded as its own.

@@ -5,8 +5,8 @@
 use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
-use super::pool_files::volume_path;
 use crate::host::mounts;
+use crate::host::pool_files::volume_path;
 use crate::xml::attach_record::{AttachRecord, Origin};
 use crate::xml::definition::Definition;
 use crate::xml::source::Source;

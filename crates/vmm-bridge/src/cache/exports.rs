@@ -57,7 +57,7 @@ impl Hypervisor {
         &self,
     ) -> Result<(Vec<CacheExports>, Vec<String>), LibvirtError> {
         let (mut own, mut unread) = (Vec::new(), Vec::new());
-        for (vm, answer) in self.read_each(self.vms(ALL_VMS)?, Session::cache_exports)? {
+        for (vm, answer) in self.read_each(self.vms(ALL_VMS)?, Session::cache_exports_and_bases)? {
             match answer {
                 Some(sockets) => own.extend(sockets.into_iter().find(|exports| exports.vm == vm)),
                 None => unread.push(self.name_or_uuid(vm)),
@@ -130,8 +130,34 @@ impl Session {
 
     fn cache_exports(&self, domain: &Domain) -> Result<Vec<CacheExports>, LibvirtError> {
         let current = read_definition(domain, CURRENT_XML)?;
-        let by_socket = self.disks_by_socket(domain, &current)?;
-        Ok(exports_by_socket(VmId(domain.uuid()?), &current, by_socket))
+        let vm = VmId(domain.uuid()?);
+        let mut by_socket = self.disks_by_socket(domain, &current)?;
+        // The cache takes a VM that it is not told of for one that has left.
+        if !current.relays.is_empty() {
+            by_socket.entry(vm).or_default();
+        }
+        Ok(exports_by_socket(vm, &current, by_socket))
+    }
+
+    /// The same with the bases behind its relay, by their paths, which is for showing only.
+    fn cache_exports_and_bases(&self, domain: &Domain) -> Result<Vec<CacheExports>, LibvirtError> {
+        let mut sockets = self.cache_exports(domain)?;
+        let current = read_definition(domain, CURRENT_XML)?;
+        let bases = current.relays.keys().map(|target| CachedDisk {
+            image: current
+                .chain(target)
+                .last()
+                .map(|layer| layer.source.name())
+                .unwrap_or_default(),
+            read_only: true,
+            is_device: false,
+            is_shareable: None,
+        });
+        let vm = VmId(domain.uuid()?);
+        if let Some(own) = sockets.iter_mut().find(|exports| exports.vm == vm) {
+            own.disks.extend(bases);
+        }
+        Ok(sockets)
     }
 
     /// What the VM's own socket must export once it has the saved definition `next`.

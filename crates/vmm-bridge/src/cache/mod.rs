@@ -9,5 +9,4 @@ pub(crate) mod hook;
 pub(crate) mod pinned_chain;
 
 mod exports;
-mod pool_files;
 mod resume;

@@ -8,14 +8,14 @@ use std::io::ErrorKind;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 
+use backing::Image;
 use model::images::NBD_PORT;
 use model::text::{printable, shell_word};
 use percent_encoding::percent_decode_str;
 use roxmltree::Node;
 
-use super::pool_files::volume_path;
 use crate::host::mounts;
-use crate::host::qcow2::Header;
+use crate::host::pool_files::volume_path;
 use crate::xml::attach_record::{AttachRecord, Origin};
 use crate::xml::disk::{backing_chain, format_of};
 use crate::xml::edit::with_disk;
@@ -159,7 +159,9 @@ impl PinnedLayer<'_> {
             _ => return Link::NeedsDefinition,
         };
         let path = path.filter(|_| format_of(overlay) == "qcow2");
-        let Some((header, path)) = path.and_then(|path| Some((Header::read(&path)?, path))) else {
+        let read =
+            |path: &Path| mounts::call(path, |path| Image::qcow2(path.into()).header().ok())?;
+        let Some((header, path)) = path.and_then(|path| Some((read(&path)?, path))) else {
             return Link::Unknown;
         };
         let Some(name) = header.backing_file else { return Link::Differs(None) };

@@ -122,6 +122,31 @@ pub(crate) fn start_copy(
     .map(drop)
 }
 
+/// Commits `top`, or else the layer that the VM writes, into the layer under it.
+pub(crate) fn start_commit(
+    domain: &Domain,
+    target: &str,
+    top: Option<&str>,
+) -> Result<(), LibvirtError> {
+    let target = c_string(target);
+    let top = top.map(c_string);
+    let mut flags = sys::VIR_DOMAIN_BLOCK_COMMIT_SHALLOW;
+    if top.is_none() {
+        flags |= sys::VIR_DOMAIN_BLOCK_COMMIT_ACTIVE;
+    }
+    let top = top.as_deref().map_or(std::ptr::null(), CStr::as_ptr);
+    // SAFETY: the domain and the strings outlive the call, which takes null for a layer that is not named.
+    check_status(unsafe {
+        sys::virDomainBlockCommit(domain.as_ptr(), target.as_ptr(), std::ptr::null(), top, 0, flags)
+    })
+    .map(drop)
+}
+
+pub(crate) fn has_checkpoints(domain: &Domain) -> bool {
+    // SAFETY: the domain outlives the call. Without a list to fill, libvirt only counts.
+    unsafe { sys::virDomainListAllCheckpoints(domain.as_ptr(), std::ptr::null_mut(), 0) > 0 }
+}
+
 /// `None` if the disk has no block job.
 pub(crate) fn progress(domain: &Domain, target: &str) -> Result<Option<Progress>, LibvirtError> {
     let target = c_string(target);

@@ -263,6 +263,10 @@ impl Hypervisor {
         known.clone()
     }
 
+    pub fn driver(&self) -> Result<model::inventory::Driver, LibvirtError> {
+        self.query_host(|session| Ok(session.features.driver))
+    }
+
     pub fn host_name(&self) -> Result<String, LibvirtError> {
         self.query_host(|session| Ok(session.connection.hostname()?))
     }

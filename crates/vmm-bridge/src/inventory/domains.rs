@@ -1,6 +1,6 @@
 //! Builds a host's inventory: its size, and then each domain. Nothing here asks a QEMU, so one that hangs holds nothing up.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -162,6 +162,7 @@ impl Session {
         let cached_disks = self.cached_disks(domain, &current)?;
         let mut obstacles = current.obstacles.clone();
         obstacles.extend(self.storage_obstacles(id, &current, pools));
+        obstacles.extend(change_under_way(domain, &current)?);
         let activity = activity(domain)?;
         obstacles.extend(self.state_obstacles(domain, &current, activity));
         let image = base_image(&current);
@@ -174,7 +175,8 @@ impl Session {
             is_incoming: is_incoming(domain, activity)?,
             has_channel: current.has_channel,
             autostart: domain.autostart().unwrap_or(false),
-            is_cached: current.layers.iter().any(|layer| self.is_cached(&layer.source)),
+            is_cached: !current.relays.is_empty()
+                || current.layers.iter().any(|layer| self.is_cached(&layer.source)),
             cached_disks,
             image,
             cpu: current.cpu,
@@ -252,6 +254,11 @@ impl Session {
         for layer in current.layers.iter().filter(|layer| !self.is_cached(&layer.source)) {
             needs.extend(host.need_for(&layer.source, &self.settings.shared_paths));
         }
+        let caches = current.relays.values().filter_map(|relay| relay.socket.parent());
+        let caches: BTreeSet<_> = caches.map(|folder| folder.with_extension("")).collect();
+        needs.extend(
+            caches.iter().map(|socket| Need::Relay { socket: socket.display().to_string() }),
+        );
         // A stopped VM takes whatever CPU it finds when it starts.
         if current.passes_cpu_through && activity != Activity::Stopped {
             needs.push(host.same_cpu.clone());
@@ -259,6 +266,19 @@ impl Session {
         needs.extend(current.cpu.iter().map(|cpu| cpu.need()));
         needs
     }
+}
+
+/// A running VM gets its record when a change begins, so no other's saved definition has to be read.
+fn change_under_way(
+    domain: &virt::domain::Domain,
+    current: &Definition,
+) -> Result<Option<Obstacle>, LibvirtError> {
+    if current.base_records.is_empty() {
+        return Ok(None);
+    }
+    let saved = read_definition(domain, virt::sys::VIR_DOMAIN_XML_INACTIVE)?;
+    let disk = saved.disks_in_change().next().cloned();
+    Ok(disk.map(|disk| Obstacle::CacheChangeUnderWay { disk }))
 }
 
 /// See [`Domain::image`].

@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use backing::Image;
 use model::inventory::{Activity, Inventory};
 use model::{Bytes, Need, VmId};
 
@@ -10,6 +11,7 @@ use crate::connection::monitor::is_monitor_stuck;
 use crate::connection::session::{CURRENT_XML, ConnectionSettings, Session, read_definition};
 use crate::error::LibvirtError;
 use crate::xml::pool::shared_pool_folder;
+use crate::xml::source::Source;
 
 pub struct ReadOnlyInventory {
     pub host_name: String,
@@ -17,6 +19,15 @@ pub struct ReadOnlyInventory {
     /// Without the needs that only a node can check.
     pub inventory: Inventory,
     pub clones: Vec<LinkedClone>,
+    pub images: Vec<DiskImage>,
+}
+
+/// A raw or qcow2 file that a running VM writes, by its path on the host.
+pub struct DiskImage {
+    pub vm: VmId,
+    pub image: Image,
+    /// What the VM has read from that disk since it started on this host.
+    pub read: Option<Bytes>,
 }
 
 /// A running VM with a backing file.
@@ -48,13 +59,20 @@ pub fn read_only_inventory(
 
     let mut inventory = hypervisor.inventory()?;
     let mut clones = Vec::new();
+    let mut images = Vec::new();
     for domain in &mut inventory.domains {
         // Only a node can check a CPU model or list the host's interfaces.
         domain.cpu = None;
         let needs = std::mem::take(&mut domain.requirements).into_iter();
-        domain.add_requirements(
-            needs.filter(|need| !matches!(need, Need::CpuModel { .. } | Need::Interface { .. })),
-        );
+        domain.add_requirements(needs.filter(|need| {
+            !matches!(need, Need::CpuModel { .. } | Need::Interface { .. } | Need::Relay { .. })
+        }));
+        if domain.activity != Activity::Stopped {
+            let vm = domain.id;
+            images.extend(
+                hypervisor.read(vm, move |session| session.disk_images(vm)).unwrap_or_default(),
+            );
+        }
         if let Some((path, _)) = &domain.image
             && domain.activity != Activity::Stopped
         {
@@ -67,10 +85,40 @@ pub fn read_only_inventory(
             }
         }
     }
-    Ok(ReadOnlyInventory { host_name, uuid: hypervisor.identity()?.uuid, inventory, clones })
+    Ok(ReadOnlyInventory {
+        host_name,
+        uuid: hypervisor.identity()?.uuid,
+        inventory,
+        clones,
+        images,
+    })
 }
 
 impl Session {
+    fn disk_images(&self, vm: VmId) -> Result<Vec<DiskImage>, LibvirtError> {
+        let domain = self.domain(vm)?;
+        let can_answer = !is_monitor_stuck(self, &domain);
+        let drives = read_definition(&domain, CURRENT_XML)?.drives.into_iter();
+        let images =
+            drives.filter(|drive| drive.is_writable && !drive.is_removable).filter_map(|drive| {
+                let path = match drive.source {
+                    Source::File(path) => path,
+                    Source::Volume { pool, volume } => {
+                        let pool = self.connection.lookup_storage_pool_by_name(&pool).ok()?;
+                        pool.lookup_storage_vol_by_name(&volume).ok()?.path().ok()?.into()
+                    }
+                    _ => return None,
+                };
+                let counts = can_answer.then(|| domain.block_stats(&drive.target).ok()).flatten();
+                Some(DiskImage {
+                    vm,
+                    image: Image { path, format: drive.format.parse().ok()? },
+                    read: counts.and_then(|counts| counts.rd_bytes.try_into().ok()).map(Bytes::new),
+                })
+            });
+        Ok(images.collect())
+    }
+
     fn linked_clone(&self, vm: VmId, image: &Path) -> Result<LinkedClone, LibvirtError> {
         let domain = self.domain(vm)?;
         let path = image.to_string_lossy();

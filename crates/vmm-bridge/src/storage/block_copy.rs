@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use backing::{Format, names};
 use model::Bytes;
 use model::images::{Copying, DiskObstacle, DiskState, Location, NamedImage, Relocation};
 use virt::domain::Domain;
@@ -108,8 +109,13 @@ impl StorageSession<'_> {
             }
             domain => domain?,
         };
+        let is_overlay_on_old = |source: &Source| {
+            let Source::File(path) = source else { return false };
+            names::image_under(path)
+                .is_some_and(|it| self.image(&Source::File(it)) == relocation.old)
+        };
         let named = |source: &Source| match self.image(source) {
-            image if image == relocation.old => NamedImage::Old,
+            image if image == relocation.old || is_overlay_on_old(source) => NamedImage::Old,
             image if image == relocation.new => NamedImage::New,
             _ => NamedImage::Neither,
         };
@@ -165,6 +171,9 @@ impl StorageSession<'_> {
         }
         let live = read_definition(&domain, CURRENT_XML)?;
         let saved = read_definition(&domain, SAVED_XML)?;
+        if saved.disks_in_change().next().is_some() {
+            return Err(Refusal::ImmovableDisk(DiskObstacle::CacheChangeUnderWay).into());
+        }
         if self.has_switch_pending(&live, &saved, &relocation.target) {
             return Err(Refusal::ImmovableDisk(DiskObstacle::PendingImageChange).into());
         }
@@ -172,6 +181,16 @@ impl StorageSession<'_> {
             Some(obstacle) => Err(Refusal::ImmovableDisk(obstacle).into()),
             None => Ok((domain, drive)),
         }
+    }
+
+    /// The format of the old image, if that is frozen under Kindred's overlay. The copy then takes both.
+    fn frozen_format(
+        &self,
+        domain: &Domain,
+        relocation: &Relocation,
+    ) -> Result<Option<Format>, LibvirtError> {
+        let live = read_definition(domain, CURRENT_XML)?;
+        Ok(live.frozen_image(&relocation.target).map(|image| image.format))
     }
 
     fn new_source(&self, relocation: &Relocation) -> Result<Source, LibvirtError> {
@@ -185,7 +204,13 @@ impl StorageSession<'_> {
         relocation: &Relocation,
         in_store: impl FnOnce(Bytes) -> Result<(), CallbackError>,
     ) -> Result<(), LibvirtError> {
-        let (domain, drive) = self.movable_disk(relocation)?;
+        let (domain, mut drive) = self.movable_disk(relocation)?;
+        if let Some(format) = self.frozen_format(&domain, relocation)? {
+            // This refuses an overlay with snapshots or bitmaps, which the copy would lose.
+            let failed = |cause| Refusal::CreateFailed { path: drive.source.name().into(), cause };
+            ImageFormat::like_qcow2(&drive.source).map_err(failed)?;
+            drive.format = format.to_string();
+        }
         let capacity = Bytes::new(domain.block_info(&relocation.target, 0)?.capacity);
         if let Location::Store(_) = relocation.new.location {
             if drive.format != "raw" {
@@ -227,6 +252,7 @@ impl StorageSession<'_> {
             &domain.xml_desc(CURRENT_XML)?,
             &relocation.target,
             &self.new_source(relocation)?,
+            self.frozen_format(&domain, relocation)?,
         )?;
         let flags = sys::VIR_DOMAIN_BLOCK_COPY_REUSE_EXT
             | sys::VIR_DOMAIN_BLOCK_COPY_TRANSIENT_JOB

@@ -61,7 +61,7 @@ impl DatastoreMap {
         Self { cache, cache_folder, folders, mounts: mounts::table(), declared }
     }
 
-    fn in_folder(&self, path: &Path) -> Image {
+    pub(super) fn in_folder(&self, path: &Path) -> Image {
         let real = mounts::real_path(path);
         let declared =
             self.declared.iter().map(|(root, written)| (root.as_path(), written.as_path()));

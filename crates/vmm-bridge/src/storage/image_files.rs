@@ -9,10 +9,9 @@ use std::time::Duration;
 use model::Bytes;
 use model::images::Space;
 
-use super::qemu_img;
-use super::qemu_img::BackingFile;
 use crate::error::ImageError;
 use crate::host::mounts;
+use crate::qemu_img::{self, BackingFile};
 use crate::xml::source::Source;
 
 /// Deleting a large file takes a while.

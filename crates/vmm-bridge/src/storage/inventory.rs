@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use backing::Format;
 use model::images::{DiskObstacle, HostDisk, HostStorage, Location};
 use model::{Bytes, VmId};
 use virt::domain::Domain;
@@ -96,12 +97,17 @@ impl StorageSession<'_> {
         let saved = read_definition(domain, sys::VIR_DOMAIN_XML_INACTIVE)?;
         let has_snapshots = self.session.has_snapshots(domain);
         let disks = live.drives.iter().filter(|drive| !drive.is_removable).map(|drive| {
-            let image = self.image(&drive.source);
+            let written = self.image(&drive.source);
+            // A frozen image moves together with its overlay, as the one image that they were.
+            let frozen = live.frozen_image(&drive.target);
+            let frozen = frozen.map(|image| self.image(&Source::File(image.path.clone())));
             let next = saved.drives.iter().find(|same| same.target == drive.target);
-            let has_pending_change = next.is_some_and(|next| self.image(&next.source) != image)
+            let has_pending_change = next.is_some_and(|next| self.image(&next.source) != written)
                 || self.has_switch_pending(&live, &saved, &drive.target);
-            let is_unsupported = matches!(image.location, Location::Other(_));
+            let is_unsupported = matches!(written.location, Location::Other(_));
+            let is_in_change = saved.disks_in_change().any(|target| *target == drive.target);
             let obstacles = [
+                is_in_change.then_some(DiskObstacle::CacheChangeUnderWay),
                 self.copy_obstacle(drive),
                 is_unsupported.then_some(DiskObstacle::UnsupportedStorage),
                 (!is_active).then_some(DiskObstacle::VmStopped),
@@ -109,19 +115,21 @@ impl StorageSession<'_> {
                 has_pending_change.then_some(DiskObstacle::PendingImageChange),
             ];
             let capacity = capacities.and_then(|known| known.get(&drive.target)).copied();
-            let size = self
-                .datastore_map
-                .file(&image)
-                .and_then(|path| image_files::allocated(&path))
+            let allocated = |image| image_files::allocated(&self.datastore_map.file(image)?);
+            let size = allocated(&written)
+                .map(|size| size + frozen.as_ref().and_then(allocated).unwrap_or_default())
                 .or(capacity)
                 .or_else(|| image_files::device_size(&drive.source))
                 .unwrap_or_default();
+            let is_frozen_raw =
+                live.frozen_image(&drive.target).is_some_and(|it| it.format == Format::Raw);
+            let copies_sparsely = drive.copies_sparsely && !is_frozen_raw;
             let disk = HostDisk {
                 vm,
                 target: drive.target.clone(),
-                image,
+                image: frozen.unwrap_or(written),
                 size,
-                filled_size: capacity.filter(|_| may_fill_holes && !drive.copies_sparsely),
+                filled_size: capacity.filter(|_| may_fill_holes && !copies_sparsely),
                 is_writable: drive.is_writable,
                 obstacle: None,
                 immovable: None,

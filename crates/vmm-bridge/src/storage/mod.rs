@@ -7,7 +7,6 @@ mod image_files;
 mod inventory;
 mod limits;
 mod meters;
-mod qemu_img;
 mod removal;
 
 use std::sync::Arc;

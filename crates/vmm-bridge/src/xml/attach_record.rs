@@ -6,10 +6,11 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use model::VmId;
-use roxmltree::{Document, Node};
+use roxmltree::Node;
 
 use super::error::EditError;
-use super::reader::{child, child_attribute, children, devices, parse_document};
+use super::metadata::{self, entry, namespace};
+use super::reader::{child_attribute, devices, parse_document};
 use super::source::Source;
 use super::writer::{escape, tag};
 
@@ -60,16 +61,6 @@ impl Origin {
     pub(crate) fn is_served_by(&self, cached: &Source) -> bool {
         self.image.as_ref().is_none_or(|image| *image == cached.name())
     }
-}
-
-fn namespace(prefix: &str, target: &str) -> String {
-    format!("{prefix}{}", target.replace(|c: char| !c.is_ascii_alphanumeric(), "-"))
-}
-
-fn entry<'a, 'x>(domain: Node<'a, 'x>, prefix: &str, target: &str) -> Option<Node<'a, 'x>> {
-    let namespace = namespace(prefix, target);
-    let mut entries = children(domain, "metadata").flat_map(|metadata| metadata.children());
-    entries.find(|node| node.tag_name().namespace() == Some(&namespace))
 }
 
 impl AttachRecord {
@@ -145,34 +136,12 @@ impl AttachRecord {
 
     /// Returns the definition with this record in place of any that the disk has.
     pub(crate) fn save(&self, xml: &str, target: &str) -> Result<String, EditError> {
-        replace(xml, target, &self.element(target))
+        metadata::replace(xml, &[WITH_ORIGIN, WITHOUT_ORIGIN], target, &self.element(target))
     }
 
     pub(crate) fn remove(xml: &str, target: &str) -> Result<String, EditError> {
-        replace(xml, target, "")
+        metadata::replace(xml, &[WITH_ORIGIN, WITHOUT_ORIGIN], target, "")
     }
-}
-
-fn replace(xml: &str, target: &str, element: &str) -> Result<String, EditError> {
-    let document = Document::parse(xml)?;
-    let domain = document.root_element();
-    let Some(metadata) = child(domain, "metadata") else {
-        let start = domain.first_child().ok_or(EditError::EmptyDefinition)?.range().start;
-        let added =
-            if element.is_empty() { "" } else { &format!("<metadata>{element}</metadata>") };
-        return Ok([&xml[..start], added, &xml[start..]].concat());
-    };
-    let old = [WITH_ORIGIN, WITHOUT_ORIGIN].map(|prefix| entry(domain, prefix, target));
-    let others = metadata.children().filter(|node| !old.contains(&Some(*node)));
-    let content: String = others.map(|node| &xml[node.range()]).chain([element]).collect();
-    // Its start tag may declare the namespaces of other programs' entries.
-    let start_tag = match metadata.first_child() {
-        Some(first) => &xml[metadata.range().start..first.range().start],
-        None => "<metadata>",
-    };
-    let new =
-        if content.trim().is_empty() { "" } else { &format!("{start_tag}{content}</metadata>") };
-    Ok([&xml[..metadata.range().start], new, &xml[metadata.range().end..]].concat())
 }
 
 #[cfg(test)]

@@ -1,14 +1,18 @@
 //! Reads a domain's XML.
 
+use std::collections::BTreeMap;
 use std::io::Read;
 use std::path::PathBuf;
 
+use backing::Image;
 use model::inventory::{CpuNeed, DomainDisk, Obstacle};
 use model::text;
-use model::{Bytes, Need, RuleKind, TenantName, VmName};
+use model::{Bytes, Need, RuleKind, TenantName, VmId, VmName};
 use roxmltree::Node;
 
 use super::attach_record::AttachRecord;
+use super::base_record::BaseRecord;
+use super::chain::RelayExport;
 use super::channel::own_channel;
 use super::disk::{DiskDescription, backing_chain, uses_page_cache};
 use super::error::{DefinitionError, InvalidVcpus};
@@ -24,6 +28,7 @@ const MAX_FILE_SIZE: Bytes = Bytes::mib(10);
 #[derive(Debug, Clone, PartialEq)]
 pub struct Definition {
     pub name: Option<VmName>,
+    pub(crate) id: Option<VmId>,
     pub memory: Bytes,
     pub vcpus: u32,
     pub tenant: Option<TenantName>,
@@ -44,7 +49,11 @@ pub struct Definition {
     pub(crate) has_any_channel: bool,
     /// Whether it has UEFI variables or an emulated TPM, which only a live migration carries along.
     pub(crate) has_firmware_state: bool,
-    /// The backing chains of all disks, each from the top.
+    /// By target.
+    pub(crate) base_records: BTreeMap<String, BaseRecord>,
+    /// The relays that its disks read through, by target.
+    pub(crate) relays: BTreeMap<String, RelayExport>,
+    /// The backing chains of all disks, each from the top. A base behind a relay is listed as its top file.
     pub(crate) layers: Vec<Layer>,
     /// The disks that are not empty drives.
     pub(crate) drives: Vec<DiskDescription>,
@@ -74,6 +83,19 @@ impl Definition {
     /// Where its running block copies write.
     pub(crate) fn copy_destinations(&self) -> impl Iterator<Item = &Source> {
         self.drives.iter().filter_map(|drive| drive.mirror.as_ref()?.source.as_ref())
+    }
+
+    /// The image that Kindred has frozen, if the disk writes the overlay on it.
+    pub(crate) fn frozen_image(&self, target: &str) -> Option<&Image> {
+        let record = self.base_records.get(target).filter(|record| record.is_frozen)?;
+        let top = &self.chain(target).next()?.source;
+        (*top == Source::File(record.overlay().path)).then_some(&record.base)
+    }
+
+    /// The disks that are being attached, refreshed or detached. Only a saved definition tells.
+    pub(crate) fn disks_in_change(&self) -> impl Iterator<Item = &String> {
+        let records = self.base_records.iter();
+        records.filter(|(_, record)| record.journal.is_some()).map(|(target, _)| target)
     }
 
     /// The layers of one disk, from the top.
@@ -114,6 +136,7 @@ impl Definition {
         let channel = own_channel(domain, uuid);
         Ok(Self {
             name,
+            id: uuid.parse().ok().map(VmId),
             memory,
             vcpus: vcpus(domain)?,
             tenant,
@@ -137,6 +160,13 @@ impl Definition {
                 .filter(|channel| channel.attribute("type") == Some("unix"))
                 .and_then(|channel| child_attribute(channel, "source", "path"))
                 .map(PathBuf::from),
+            base_records: devices(domain, "disk")
+                .map(target_of)
+                .filter_map(|target| Some((target.to_owned(), BaseRecord::read(domain, target)?)))
+                .collect(),
+            relays: devices(domain, "disk")
+                .filter_map(|disk| Some((target_of(disk).to_owned(), relay_of(disk)?)))
+                .collect(),
             layers: devices(domain, "disk")
                 .flat_map(|disk| layers_of(domain, disk, uuid))
                 .collect(),
@@ -157,19 +187,28 @@ fn domain_disk(disk: Node) -> DomainDisk {
     }
 }
 
+fn relay_of(disk: Node) -> Option<RelayExport> {
+    backing_chain(disk).skip(1).find_map(|layer| RelayExport::of(&Source::of(layer)?))
+}
+
 fn layers_of(domain: Node, disk: Node, uuid: &str) -> Vec<Layer> {
     let target = target_of(disk);
     let read_only = child(disk, "readonly").is_some();
     let own_image = AttachRecord::read(domain, target).and_then(|record| record.own_image(uuid));
     let layer = |node: Node| {
-        let source = Source::of(node)?;
+        let mut source = Source::of(node)?;
         let is_backing = node != disk;
+        let is_relayed = is_backing && RelayExport::of(&source).is_some();
+        if is_relayed {
+            source = Source::File(BaseRecord::read(domain, target)?.base.path);
+        }
         Some(Layer {
             target: target.to_owned(),
             read_only: read_only || is_backing,
             is_shareable: !is_backing && child(disk, "shareable").is_some(),
             is_commit_target: is_backing && !read_only && own_image == Some(source.name()),
             is_page_cached_backing: is_backing
+                && !is_relayed
                 && uses_page_cache(disk)
                 && matches!(source, Source::File(_)),
             source,

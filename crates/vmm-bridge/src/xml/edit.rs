@@ -2,6 +2,7 @@
 //!
 //! All other text stays as libvirt wrote it.
 
+use backing::Format;
 use roxmltree::{Document, Node};
 
 use super::attach_record::{AttachRecord, Origin, RECORDED_SETTINGS};
@@ -24,7 +25,7 @@ fn is_origin(node: &Node) -> bool {
 }
 
 /// Calls `rewrite` with the disk, and puts the text that it returns in place of the node that it returns.
-fn edit_disk(
+pub(super) fn edit_disk(
     xml: &str,
     target: &str,
     rewrite: impl for<'a, 'x> FnOnce(Node<'a, 'x>) -> Result<(Node<'a, 'x>, String), EditError>,
@@ -154,7 +155,7 @@ fn source_element(source: &Source, extra: &str) -> (&'static str, String) {
 }
 
 /// Like [`source_element`], with the security labels of the disk's present source.
-fn source_element_like(disk: Node, source: &Source) -> (&'static str, String) {
+pub(super) fn source_element_like(disk: Node, source: &Source) -> (&'static str, String) {
     let labels = child(disk, "source").into_iter().flat_map(|old| children(old, "seclabel"));
     source_element(source, &labels.map(text_of).collect::<String>())
 }
@@ -167,16 +168,17 @@ pub(crate) fn with_source(xml: &str, target: &str, source: &Source) -> Result<St
 }
 
 /// The `<disk>` that describes a block copy's destination, and whether the disk has a backing chain, which the copy
-/// then shares.
+/// then shares. With `whole_as`, the copy takes the whole chain, and has that format.
 pub(crate) fn copy_destination(
     live: &str,
     target: &str,
     source: &Source,
+    whole_as: Option<Format>,
 ) -> Result<(String, bool), EditError> {
     with_disk(live, target, |disk| {
         let (kind, origin) = source_element_like(disk, source);
-        let format = format_of(disk);
-        let chain = backing_chain(disk).nth(1).map(text_of);
+        let format = whole_as.map_or(format_of(disk), |format| format.as_str());
+        let chain = backing_chain(disk).nth(1).filter(|_| whole_as.is_none()).map(text_of);
         let content = format!(
             "<driver type='{}'/>{origin}{}",
             escape(format),

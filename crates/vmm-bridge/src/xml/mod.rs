@@ -1,6 +1,8 @@
 //! Reads and edits libvirt's XML. Everything here is a function of text alone.
 
 pub(crate) mod attach_record;
+pub(crate) mod base_record;
+pub(crate) mod chain;
 pub(crate) mod channel;
 pub(crate) mod definition;
 pub(crate) mod disk;
@@ -11,5 +13,6 @@ pub(crate) mod pool;
 pub(crate) mod reader;
 pub(crate) mod source;
 
+mod metadata;
 mod obstacles;
 mod writer;

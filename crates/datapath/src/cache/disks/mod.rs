@@ -1,5 +1,6 @@
-//! The two kinds of disk: a read-only image on the user's own storage, and an image of a store.
+//! The kinds of disk: the base of an attached disk, a read-only image of an `--images` folder, and an image of a store.
 
+pub(crate) mod base;
 mod deadline;
 pub(crate) mod read_only;
 pub(crate) mod store;

@@ -48,6 +48,11 @@ fn answer(request: Request, host: &HostCache, vms: &VmSockets) -> Result<Respons
         }
         Request::Announce(exports, startup) => vms.announce(exports, startup)?,
         Request::StoreReleases => return Ok(Response::StoreReleases(host.store_releases())),
+        Request::Digest(bases) => return Ok(Response::Digests(host.bases.digest(&bases))),
+        Request::CarryDigests { before, after, changed } => {
+            host.bases.carry_digests(&before, &after, &changed)?
+        }
+        Request::BaseStates => return Ok(Response::BaseStates(host.bases.states())),
         Request::Fenced => return Ok(Response::Fenced(vms.fenced())),
         Request::Compare { image, tenant, original } => {
             if let Some(ComparisonProgress { done, total }) =

@@ -1,11 +1,13 @@
 //! The cache's sockets. Each VM has its own, which exports only that VM's disks and tells the cache whose reads these
-//! are. The administrator's socket and the control socket are in `admin` and `control`.
+//! are. The administrator's socket, the control socket and the one for relays are in `admin`, `control` and `relays`.
 
 pub(crate) mod admin;
 mod block_devices;
 pub(crate) mod control;
+pub(crate) mod relays;
 mod vm_exports;
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::os::unix::net::UnixListener;
@@ -19,6 +21,7 @@ use model::{Bytes, VmId};
 use parking_lot::Mutex;
 use protocol::cache::{Sockets, Startup, VmQuota, VmUsage};
 use protocol::guest::Report;
+use protocol::relay::Reader;
 use protocol::store::Owner;
 use serde::{Deserialize, Serialize};
 
@@ -137,6 +140,7 @@ impl VmSockets {
         {
             rustix::net::shutdown(&unused.listener, rustix::net::Shutdown::Both).ok();
             fs::remove_file(self.sockets.of_vm(id)).ok();
+            fs::remove_file(self.confined_socket(id)).ok();
             self.host.content().note_departure(unused.vm.monitor.owner);
         }
         let all_exports = all(&by_vm);
@@ -153,8 +157,18 @@ impl VmSockets {
         Ok(())
     }
 
+    /// Definitions name a link to this. AppArmor goes by the real path, and opens that to this VM alone.
+    fn confined_socket(&self, vm: VmId) -> std::path::PathBuf {
+        backing::names::confined_socket(&self.sockets.folder(), vm, "disks")
+    }
+
     fn listen(&self, exports: CacheExports) -> Result<VmSocket> {
-        let listener = daemon::listen(&self.sockets.of_vm(exports.vm), self.group)?;
+        let socket = self.confined_socket(exports.vm);
+        let listener = daemon::listen(&socket, self.group)?;
+        let link = self.sockets.of_vm(exports.vm);
+        fs::remove_file(&link).ok();
+        std::os::unix::fs::symlink(socket.file_name().unwrap_or_default(), &link)
+            .with_context(|| format!("cannot create {}", link.display()))?;
         let monitor = VmMonitor::new(exports.vm, self.rate, self.host.size());
         let open_files = OpenFiles::load(self.sockets.of_vm(exports.vm).with_extension("open"));
         let vm = Arc::new(VmExports::new(self.host.clone(), exports, monitor, open_files));
@@ -162,6 +176,18 @@ impl VmSockets {
         let served = vm.clone();
         daemon::accept_each(move || accepting.accept(), move |(stream, _)| served.serve(stream));
         Ok(VmSocket { vm, listener, devices: BlockDevices::default(), named_at: Instant::now() })
+    }
+
+    /// What measures the VM's reads, whether they come through its relay or its socket.
+    fn monitor(&self, Reader { vm, name, tenant }: Reader) -> Result<Arc<VmMonitor>> {
+        let mut by_vm = self.by_vm.lock();
+        let known = match by_vm.entry(vm) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(slot) => {
+                slot.insert(self.listen(CacheExports { vm, name, tenant, disks: Vec::new() })?)
+            }
+        };
+        Ok(known.vm.monitor.clone())
     }
 
     /// Opens the VM's socket, and waits until its block devices are there too.

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use backing::lock::{Access, ImageLock};
 use protocol::codec::{self, Message};
 use protocol::store::Holder;
 use protocol::store::claims::{Claim, ClaimId, FileId, ImageRefusal, Intent};
@@ -16,7 +17,6 @@ use serde::{Deserialize, Serialize};
 use super::claims::{Claims, Liveness, SavedClaims};
 use super::formats::{GrowingFormat, growing_format};
 use crate::files::Stamp;
-use crate::files::image_lock::{Access, ImageLock};
 
 /// The record is overwritten in place, which also works on a full disk. It has room for over a hundred VMs that share a
 /// disk.
@@ -109,7 +109,7 @@ impl ImageAccess {
         holder: Holder,
         liveness: Arc<Liveness>,
     ) -> Result<(), ImageRefusal> {
-        self.lock.raise_to(Access::Read)?;
+        self.lock.raise_to(Access::Read).map_err(|_| ImageRefusal::Locked)?;
         self.holders.insert(holder, liveness);
         Ok(())
     }
@@ -153,7 +153,7 @@ impl ImageAccess {
                 Ok(Vec::new())
             };
         }
-        self.lock.raise_to(access)?;
+        self.lock.raise_to(access).map_err(|_| ImageRefusal::Locked)?;
         let fenced = self.claims.grant(claim, holder, liveness, takes_over);
         self.save(true);
         Ok(fenced)

@@ -214,6 +214,14 @@ impl Display for InputError {
             Self::CannotCalibrate { folder, obstacle } => {
                 write!(f, "cannot calibrate in {}: {obstacle}", folder.display())
             }
+            Self::NeedsVmAndDisk => write!(
+                f,
+                "--image and --unchecked take one VM and one of its disks, as in `web1 vda`"
+            ),
+            Self::FreezingUnconfirmed => write!(
+                f,
+                "nothing was changed: with no terminal to ask on, pass --yes to freeze them, or --clones-only to leave them"
+            ),
             Self::RefusedByManager(text) => f.write_str(text),
         }
     }
@@ -260,6 +268,14 @@ impl Display for CommandError {
             Self::PlanNotApproved(id) => {
                 write!(f, "plan {id} is not approved; `kindred approve {id}` runs and follows it")
             }
+            Self::FreezingDeclined => {
+                write!(f, "nothing was changed; --clones-only attaches the linked clones alone")
+            }
+            Self::DisksLeft => write!(f, "some disks are not as was asked"),
+            Self::CacheChangeLost => write!(
+                f,
+                "lost sight of a change, which its node finishes by itself; give the command again for the rest"
+            ),
             Self::PlanIncomplete(id) => {
                 write!(f, "plan {id} was not carried out in full; `kindred history {id}` says why")
             }

@@ -2,6 +2,7 @@
 
 use std::fmt::{Display, Formatter, Result};
 
+use backing::survey::CacheObstacle;
 use model::text::{count, list, shell_word, span};
 use program::RELEASE;
 
@@ -113,6 +114,16 @@ impl Display for Problem {
             Self::CacheDown(hosts) => {
                 write!(f, "No cache answers on {}, where VMs have disks behind it.", names(hosts))
             }
+            Self::RelayUnavailable { hosts, obstacle } => {
+                let cause = match obstacle {
+                    CacheObstacle::SelinuxModuleMissing => {
+                        "SELinux is enforced, and would keep QEMU from its relay".to_owned()
+                    }
+                    CacheObstacle::NoHook => "libvirt lacks Kindred's hook".to_owned(),
+                    other => other.to_string(),
+                };
+                write!(f, "An attached VM could not start on {}: {cause}.", names(hosts))
+            }
             Self::NoCache(hosts) => {
                 write!(
                     f,
@@ -221,6 +232,12 @@ impl Display for RemedyFor<'_> {
                 "Do what it says. For a store out of reach, check that kindred-store runs and knows the host's key."
             }
             CacheDown(_) => "Run `systemctl start kindred-cache` there. VMs that have paused then go on.",
+            RelayUnavailable { obstacle: CacheObstacle::SelinuxModuleMissing, .. } => {
+                "Run `semodule -i /usr/share/kindred/kindred.cil` there."
+            }
+            RelayUnavailable { .. } => {
+                "Restore /etc/libvirt/hooks/qemu.d/kindred from the package kindred-node, and reload libvirtd."
+            }
             NoCache(_) => {
                 "Set up /etc/default/kindred-cache and start kindred-cache. For linked clones, cache = \"image\" under [hosts.NAME] in kindred.toml counts the page cache."
             }

@@ -23,6 +23,11 @@ impl Display for PlanNote {
                 )
             }
             Self::PlanningFailed(error) => write!(f, "No plan could be made: {error}."),
+            Self::ImagesFrozen => write!(
+                f,
+                "{} Such a plan always waits for an operator.",
+                crate::render::cache::FREEZING
+            ),
             Self::LeftToOperator => write!(
                 f,
                 "Automatic mode leaves this plan to you, as you turned down another move off the same host."
@@ -68,17 +73,29 @@ impl Display for SharingNote {
                 f,
                 "Sharing is an estimate from common backing files, not a measurement. Each linked clone is taken to \
                  read in every epoch as much of that file as it has read since it started, so savings are those of a \
-                 boot storm, and VMs that are full copies show none. Bridges and CPU models were not compared."
+                 boot storm, and VMs that are full copies show none without --sample. Bridges and CPU models were not compared."
             ),
             Self::NoCommonBackingFile => write!(
                 f,
-                "No two running VMs have read a common backing file. The agent or the cache finds sharing by content."
+                "No two running VMs have read a common backing file. --sample, the agent or the cache finds sharing by content."
             ),
             Self::UnsharedDisks { vms } => write!(
                 f,
                 "A disk is not known to be shared for {}, and no such VM moves. If every host mounts the same storage, \
                  name its folder with --shared-path.",
                 list(vms, 5)
+            ),
+            Self::SharingSampled { images } => write!(
+                f,
+                "Sharing is an estimate from what {} hold, not a measurement of reads. Each VM is taken to read in every \
+                 epoch as much of its image as it has read since it started, so savings are those of a boot storm. \
+                 Bridges and CPU models were not compared.",
+                count(*images, "image")
+            ),
+            Self::ImagesNotSampled { images, cause } => write!(
+                f,
+                "{} could not be sampled, which takes this machine to have the hosts' storage under the same paths: {cause}.",
+                count(*images, "image")
             ),
             Self::CacheAssumed => write!(f, "Every host is taken to have Kindred's cache."),
             Self::ReadsOfStorms => {
@@ -91,6 +108,16 @@ impl Display for SharingNote {
 impl Display for StatusNote {
     fn fmt(&self, f: &mut Formatter<'_>) -> Result {
         match self {
+            Self::RefreshWorthwhile { vms, size } => write!(
+                f,
+                "{size} that {} wrote since attaching bypasses the cache. `kindred cache refresh` is worth it there.",
+                list(vms, 5)
+            ),
+            Self::DigestsIncomplete { vms } => write!(
+                f,
+                "The images of {} are not yet digested in full, and are partly read uncached. `kindred cache status` shows how far they are.",
+                list(vms, 5)
+            ),
             Self::UnknownHostInConfig(host) => {
                 write!(
                     f,

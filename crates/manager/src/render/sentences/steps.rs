@@ -2,9 +2,9 @@
 
 use std::fmt::{Display, Formatter, Result};
 
-use model::Quota;
 use model::inventory::JobKind;
 use model::text::list;
+use model::{CacheAction, Quota};
 
 use crate::reasons::{MigrationError, QuotaError, StepDetail, StepName, Supersession, WaitCause};
 use crate::records::{Action, Actor};
@@ -20,6 +20,17 @@ impl Display for Action {
             Self::Migrate(step) => write!(f, "{}: {} → {}", step.vm, or_new(&step.from), step.to),
             Self::MoveDisk(step) => {
                 write!(f, "{}: {} → {}", step.disk, or_new(&step.from), step.to)
+            }
+            Self::ChangeCache(step) => {
+                let change = match step.action {
+                    CacheAction::Attach => "attach to the cache",
+                    CacheAction::Freeze => {
+                        "attach to the cache, freezing its image under an overlay"
+                    }
+                    CacheAction::Refresh => "fold its overlay and refresh",
+                    CacheAction::Detach => "detach from the cache",
+                };
+                write!(f, "{}: {change}", step.vm)
             }
             Self::SetQuota(step) => {
                 write!(f, "{}: {} → {}", step.vm, quota(step.from), quota(step.to))
@@ -57,6 +68,7 @@ impl Display for WaitCause {
     fn fmt(&self, f: &mut Formatter<'_>) -> Result {
         let pause = |is_paused: &bool| if *is_paused { "; the VM is paused meanwhile" } else { "" };
         match self {
+            Self::CacheChangeToGoOn { cause } => write!(f, "its node to go on: {cause}"),
             Self::NodesToConnect => write!(f, "the nodes to connect"),
             Self::BurstToEnd => write!(f, "the end of its burst of reads"),
             Self::Window(windows) => write!(f, "its window, {}", list(windows, 3)),
@@ -121,6 +133,9 @@ impl Display for StepDetail {
             Self::VmStateChanged(state) => write!(f, "it is now {state}"),
             Self::MemoryOrTenantChanged => write!(f, "its memory or its tenant has changed"),
             Self::NoLongerFits(violation) => violation.fmt(f),
+            Self::CacheChangeRefused(obstacle) => obstacle.fmt(f),
+            Self::NoDiskToChange => write!(f, "it has no disk left to change"),
+            Self::CacheChangeFailed { disk, cause } => write!(f, "disk {disk}: {cause}"),
             Self::CacheNotPrepared { host, error } => {
                 write!(f, "the cache on {host} cannot offer its disks: {error}")
             }
@@ -220,6 +235,7 @@ impl Display for Supersession {
             Self::OtherMovesWanted => "a later epoch called for other moves",
             Self::SavingChanged => "newer figures gave the plan another saving",
             Self::OtherDiskMovesWanted => "a later epoch called for other moves of disks",
+            Self::OtherCacheChangesWanted => "a later epoch called for other changes of the cache",
             Self::OtherQuotasWanted => "a later epoch called for other quotas",
             Self::ReplacedByDrain => "a drain, or the end of one, has replaced the plan",
         })

@@ -306,7 +306,7 @@ impl World {
                 Action::MoveDisk(made) => {
                     datastores.insert(made.disk.to_string(), Location::nbd(made.to.as_str(), None));
                 }
-                Action::SetQuota(_) => unreachable!(),
+                Action::SetQuota(_) | Action::ChangeCache(_) => unreachable!(),
             }
         }
         let mut accounted: BTreeSet<Image> = self

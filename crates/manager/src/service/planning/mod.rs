@@ -11,6 +11,7 @@ use model::{Plan, Sentence, Snapshot};
 use self::amendment::Amendment;
 pub(super) use self::offers::Generation;
 use self::offers::{Offer, Offers};
+use super::cache_surveys::CacheSurveys;
 use super::observer::Observer;
 use super::outcomes::Outcomes;
 use super::{Wiring, views};
@@ -24,7 +25,11 @@ use crate::lifecycle;
 use crate::reasons::PlanNote;
 use crate::records::{Actor, EpochRecord, Holds, SampleSummaries, Subject};
 
+/// The disks are surveyed once in an epoch, and that may take this long.
+const MAX_SURVEY_DELAY: std::time::Duration = std::time::Duration::from_secs(60);
+
 pub(super) struct Planning {
+    surveys: Arc<CacheSurveys>,
     config: Arc<Config>,
     fleet: Arc<Fleet>,
     observer: Arc<Observer>,
@@ -46,6 +51,7 @@ impl Planning {
     pub(super) fn new(wiring: &Wiring, outcomes: Arc<Outcomes>) -> Self {
         let database = wiring.database;
         Self {
+            surveys: wiring.surveys.clone(),
             config: wiring.config.clone(),
             fleet: wiring.fleet.clone(),
             observer: wiring.observer.clone(),
@@ -194,6 +200,9 @@ impl Planning {
             trials: self.quotas.trials()?,
         };
         assemble::add_restrictions(view, &restrictions);
+        if let Some(survey) = self.surveys.recent(config.epoch() + MAX_SURVEY_DELAY) {
+            survey.add_cache_actions(view, &config.cache, &restrictions.holds.subjects());
+        }
         Ok(restrictions.holds)
     }
 }

@@ -63,11 +63,11 @@ fn saving(snapshot: &Snapshot, plan: &Plan, replan: fn(&Snapshot) -> Plan) -> Ca
 }
 
 /// Per epoch, after the plan.
-fn steady_traffic(plan: &Plan) -> Bytes {
+pub(crate) fn steady_traffic(plan: &Plan) -> Bytes {
     plan.fetched_bytes_per_epoch - plan.saved_bytes_per_epoch
 }
 
 /// In one occurrence of each storm, after the plan.
-fn storm_traffic(plan: &Plan) -> Bytes {
+pub(crate) fn storm_traffic(plan: &Plan) -> Bytes {
     plan.storms.iter().map(|storm| storm.later_bytes).sum()
 }

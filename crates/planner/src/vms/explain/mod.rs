@@ -6,6 +6,7 @@ pub(super) mod questions;
 mod savings;
 pub(super) mod storm_forecast;
 pub(super) mod storm_notes;
+mod uncached;
 mod unmet;
 
 use model::{Bytes, Plan};

@@ -2,7 +2,7 @@
 
 use model::{Move, Plan, Sentence, Snapshot, VmState};
 
-use super::{moves, storm_notes, unmet};
+use super::{moves, storm_notes, uncached, unmet};
 use crate::reasons::{MoveSaving, NoHostCause, OtherHost, VmExplanation};
 use crate::vms::cluster::Cluster;
 use crate::vms::overlap::OverlapIndex;
@@ -71,11 +71,18 @@ fn why_it_stays(
     }
     reasons.extend(cluster.vms[vm].storm_hold.map(VmExplanation::Storm));
     let mut overlaps = OverlapIndex::new(cluster);
+    let mut uncached = None;
     if let Some(shared_reads) = moves::shared_reads(end, &mut overlaps, vm, home) {
         reasons.push(VmExplanation::SharesDataHere { shared_reads, after_moves });
+        uncached = uncached::cause(end, vm, home);
     }
     let best_move = why_not_the_best_move(end, &mut overlaps, vm, home);
+    if let Some(VmExplanation::MoveSavesNothing(other)) = &best_move {
+        let host = cluster.snapshot.host_numbers()[&other.name];
+        uncached = uncached::cause(end, vm, host).or(uncached);
+    }
     reasons.push(best_move.unwrap_or_else(|| why_no_sharing(cluster, vm)));
+    reasons.extend(uncached.map(VmExplanation::Uncached));
     reasons.extend(
         unmet::refusals(end, cluster.unit_of(vm), Some(home)).map(VmExplanation::HostsRefuse),
     );

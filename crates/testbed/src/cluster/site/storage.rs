@@ -194,16 +194,19 @@ impl Site {
         self.wait_for_caches()
     }
 
-    /// Starts caches that have no store and serve the digested images in `folder`. Kills those that run, if any.
-    pub fn start_image_caches(&mut self, size: Bytes, folder: &Path) -> Result<()> {
+    /// Starts caches that have no store, and so serve only attached disks. Kills those that run, if any.
+    pub fn start_plain_caches(&mut self, size: Bytes) -> Result<()> {
         self.kill_caches()?;
         for host in &self.hosts {
             let mut cache = self.cache_daemon(host, size)?;
-            cache.arg("--images").arg(folder);
             self.caches.push(host.machine.spawn(&format!("{}-cache", host.name), &mut cache)?);
             wait_for("a cache", || output(self.cache(host)?.arg("status")))?;
         }
         Ok(())
+    }
+
+    pub fn signal_caches(&self, signal: Signal) -> Result<()> {
+        self.caches.iter().try_for_each(|cache| cache.signal(signal))
     }
 
     fn cache_daemon(&self, host: &Host, size: Bytes) -> Result<Command> {

@@ -4,16 +4,13 @@ use std::fs::{self, File};
 use std::io::{self, Seek, SeekFrom};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 
-use model::{BLOCK_SIZE, Block};
-use parking_lot::Mutex;
+use model::Block;
 use protocol::store::{Digest, Extent};
 use rustix::fs::{major, minor};
 
-use crate::budget::Budget;
 use crate::files::{self, Stamp};
 use crate::nbd::client::Client;
-
-const MAX_CONNECTIONS: usize = 16;
+use crate::nbd::pool::ClientPool;
 
 pub(crate) struct BackingImage {
     pub(crate) size: u64,
@@ -23,7 +20,7 @@ pub(crate) struct BackingImage {
 enum Kind {
     File(File),
     Device(File),
-    Nbd { uri: String, idle: Mutex<Vec<Client>>, connections: std::sync::Arc<Budget> },
+    Nbd { uri: String, pool: ClientPool },
 }
 
 pub(crate) fn is_uri(location: &str) -> bool {
@@ -33,16 +30,11 @@ pub(crate) fn is_uri(location: &str) -> bool {
 impl BackingImage {
     pub(crate) fn open(location: &str) -> io::Result<Self> {
         if is_uri(location) {
-            let client = Client::connect(location)?;
-            let connections =
-                Budget::new(if client.allows_many_connections { MAX_CONNECTIONS } else { 1 });
+            let uri = location.to_owned();
+            let pool = ClientPool::new(move |_| Client::connect(&uri))?;
             return Ok(Self {
-                size: client.size,
-                kind: Kind::Nbd {
-                    uri: location.to_owned(),
-                    idle: vec![client].into(),
-                    connections,
-                },
+                size: pool.size,
+                kind: Kind::Nbd { uri: location.to_owned(), pool },
             });
         }
         let kind = fs::metadata(location)?.file_type();
@@ -90,29 +82,10 @@ impl BackingImage {
     }
 
     pub(crate) fn read(&self, first: u64, out: &mut [Block]) -> io::Result<()> {
-        let (uri, idle, connections) = match &self.kind {
-            Kind::File(file) | Kind::Device(file) => return files::read_blocks(file, first, out),
-            Kind::Nbd { uri, idle, connections } => (uri, idle, connections),
-        };
-        let offset = first * BLOCK_SIZE as u64;
-        let out = out.as_flattened_mut();
-        let (present, past_the_end) =
-            out.split_at_mut(self.size.saturating_sub(offset).min(out.len() as u64) as usize);
-        past_the_end.fill(0);
-        let _connection = connections.take(1);
-        let spare = idle.lock().pop();
-        let mut read = |mut client: Client| -> io::Result<()> {
-            client.read(offset, present)?;
-            idle.lock().push(client);
-            Ok(())
-        };
-        // An idle connection may be to a server that has restarted since, so try a new one if it fails.
-        if let Some(client) = spare
-            && read(client).is_ok()
-        {
-            return Ok(());
+        match &self.kind {
+            Kind::File(file) | Kind::Device(file) => files::read_blocks(file, first, out),
+            Kind::Nbd { pool, .. } => pool.read(first, out),
         }
-        read(Client::connect(uri)?)
     }
 
     pub(crate) fn extents(&self, offset: u64, length: u32) -> Vec<Extent> {

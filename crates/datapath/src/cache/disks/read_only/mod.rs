@@ -13,9 +13,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use ::backing::lock::{Access, ImageLock};
 use model::{BLOCK_SIZE, Block, TenantName};
 use parking_lot::RwLock;
-use protocol::store::claims::FileId;
+use protocol::store::claims::{FileId, ImageRefusal};
 use protocol::store::{Digest, Extent, Fault, Owner};
 
 use self::backing::BackingImage;
@@ -29,7 +30,6 @@ use crate::cache::shared::SharedCache;
 use crate::cache::shared::addresses::{AddressMap, PAGE};
 use crate::content::{LoadError, Scope};
 use crate::files::digests::{self, DigestFile, Header};
-use crate::files::image_lock::{Access, ImageLock};
 use crate::files::{Stamp, file_id, is_image_name};
 use crate::input_error::InputError;
 use crate::nbd::export::{Change, StillWanted};
@@ -92,7 +92,7 @@ impl OpenedImage {
         };
         let mut lock = backing.file().map(ImageLock::new).transpose()?;
         if let Some(lock) = &mut lock {
-            lock.raise_to(Access::Read).map_err(io::Error::other)?;
+            lock.raise_to(Access::Read).map_err(|_| io::Error::other(ImageRefusal::Locked))?;
         }
         let by_location =
             FileId::from_inode(file_id::short_hash(location.as_os_str().as_encoded_bytes()));

@@ -1,9 +1,13 @@
-//! Runs qemu-img under a deadline.
+//! Runs qemu-img.
 
+use std::ffi::OsStr;
+use std::fs::File;
 use std::io::{self, Read};
-use std::process::{Command, Stdio};
+use std::path::Path;
+use std::process::{Command, Output, Stdio};
 use std::time::Duration;
 
+use backing::access;
 use model::Bytes;
 use serde_json::Value;
 use wait_timeout::ChildExt;
@@ -15,17 +19,17 @@ use crate::xml::source::Source;
 const TIMEOUT: Duration = Duration::from_secs(8);
 
 /// The name and the format of a qcow2 image's backing file.
-pub(super) struct BackingFile {
-    pub(super) name: String,
-    pub(super) format: String,
+pub(crate) struct BackingFile {
+    pub(crate) name: String,
+    pub(crate) format: String,
 }
 
-pub(super) fn info(source: &Source, format: &str) -> Result<Value, ImageError> {
+pub(crate) fn info(source: &Source, format: &str) -> Result<Value, ImageError> {
     run(&["info", "--force-share", "--output=json", "-f", format, &source.uri()])
 }
 
 /// It does not open the backing file.
-pub(super) fn create_qcow2(
+pub(crate) fn create_qcow2(
     path: &str,
     capacity: Bytes,
     options: &str,
@@ -41,11 +45,33 @@ pub(super) fn create_qcow2(
 }
 
 /// The size in bytes of such a qcow2 image once every cluster has been written.
-pub(super) fn fully_allocated_size(capacity: Bytes, options: &str) -> Result<u64, ImageError> {
+pub(crate) fn fully_allocated_size(capacity: Bytes, options: &str) -> Result<u64, ImageError> {
     let size = capacity.get().to_string();
     let measured =
         run(&["measure", "--output=json", "-O", "qcow2", "-o", options, "--size", &size])?;
     measured["fully-allocated"].as_u64().ok_or(ImageError::NoSize)
+}
+
+/// For work that takes as long as the image is large, and so has no deadline. It runs as a user who may write `image`.
+pub(crate) fn run_to_its_end(image: &Path, arguments: &[&OsStr]) -> Result<Value, ImageError> {
+    let output = access::permitted(image, || {
+        File::options().read(true).write(true).open(image)?;
+        Ok(Command::new("qemu-img").args(arguments).stdin(Stdio::null()).output())
+    })?;
+    json_of(output)
+}
+
+/// The same for work that only reads.
+pub(crate) fn read_to_its_end(arguments: &[&str]) -> Result<Value, ImageError> {
+    json_of(Command::new("qemu-img").args(arguments).stdin(Stdio::null()).output())
+}
+
+fn json_of(output: io::Result<Output>) -> Result<Value, ImageError> {
+    let Output { status, stdout, stderr } = output.map_err(ImageError::QemuImgNotStarted)?;
+    if !status.success() {
+        return Err(ImageError::QemuImgFailed(String::from_utf8_lossy(&stderr).trim().to_owned()));
+    }
+    Ok(serde_json::from_slice(&stdout).unwrap_or_default())
 }
 
 /// Returns the JSON that it printed, or null.

@@ -7,8 +7,6 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
 
-use protocol::store::claims::ImageRefusal;
-
 const USES: i64 = 100;
 const DENIES: i64 = 200;
 const READ: i64 = 0;
@@ -16,7 +14,7 @@ const WRITE: i64 = 1;
 const RESIZE: i64 = 3;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Access {
+pub enum Access {
     None,
     /// Nobody else may write either, since digests would then be wrong.
     Read,
@@ -37,18 +35,22 @@ fn opposite(byte: i64) -> i64 {
     if byte < DENIES { byte - USES + DENIES } else { byte - DENIES + USES }
 }
 
-pub(crate) struct ImageLock {
+#[derive(Debug, thiserror::Error)]
+#[error("another program has the file open, and its locks keep this one out")]
+pub struct Locked;
+
+pub struct ImageLock {
     file: File,
     access: Access,
 }
 
 impl ImageLock {
-    pub(crate) fn new(file: &File) -> io::Result<Self> {
+    pub fn new(file: &File) -> io::Result<Self> {
         Ok(Self { file: file.try_clone()?, access: Access::None })
     }
 
     /// Whether another program's locks rule this access out.
-    pub(crate) fn is_denied(&self, access: Access) -> bool {
+    pub fn is_denied(&self, access: Access) -> bool {
         access.bytes().iter().any(|&byte| {
             let found = byte_lock(&self.file, libc::F_OFD_GETLK, libc::F_WRLCK, opposite(byte));
             found.is_ok_and(|kind| kind != libc::F_UNLCK)
@@ -57,7 +59,7 @@ impl ImageLock {
 
     /// Takes the locks for `access`, unless they are held already. On a file system without locks it succeeds, as QEMU
     /// does.
-    pub(crate) fn raise_to(&mut self, access: Access) -> Result<(), ImageRefusal> {
+    pub fn raise_to(&mut self, access: Access) -> Result<(), Locked> {
         let before = self.access;
         if access <= before {
             return Ok(());
@@ -69,12 +71,12 @@ impl ImageLock {
         });
         if is_taken || self.is_denied(access) {
             self.lower_to(before);
-            return Err(ImageRefusal::Locked);
+            return Err(Locked);
         }
         Ok(())
     }
 
-    pub(crate) fn lower_to(&mut self, access: Access) {
+    pub fn lower_to(&mut self, access: Access) {
         if access >= self.access {
             return;
         }
