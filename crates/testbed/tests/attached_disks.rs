@@ -242,7 +242,7 @@ fn without_any_daemon(versions: [Libvirt; 2]) -> Result<()> {
         let status = estate.site.json("cache status linked")?;
         ensure!(status["disks"][0]["digests"] == "complete", "{status}");
         ensure!(linked.virsh(second, "dumpxml --inactive VM")?.contains("new.raw"));
-        ensure!(!virsh(second, "dumpxml --inactive full-clone")?.contains("kindred"));
+        ensure!(!virsh(second, "dumpxml --inactive full-clone")?.contains("nbd"));
         Ok(())
     })?;
 

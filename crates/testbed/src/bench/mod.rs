@@ -8,6 +8,7 @@ pub mod planning;
 pub mod quotas;
 
 mod agent;
+mod attached;
 mod cache;
 mod hashing;
 mod intake;
@@ -49,6 +50,9 @@ enum Part {
     CacheMisses,
     CacheMemory,
     CacheNeighbours,
+    AttachedStorms,
+    AttachedWrites,
+    AttachedPauses,
 }
 
 impl Part {
@@ -62,6 +66,9 @@ impl Part {
             Self::CacheMisses => vec![cache::cold()?],
             Self::CacheMemory => vec![cache::memory()?],
             Self::CacheNeighbours => vec![neighbours::run()?],
+            Self::AttachedStorms => attached::storms::run()?,
+            Self::AttachedWrites => vec![attached::writes::run()?],
+            Self::AttachedPauses => vec![attached::pauses::run()?],
         })
     }
 }

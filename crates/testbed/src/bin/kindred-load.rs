@@ -5,7 +5,7 @@
 //! It first fills MIB of the disk. The number of outstanding I/Os then swings between MIN and MAX. Several times a
 //! second /tmp/DISK.load gets the requests made, their total latency in microseconds, and the faults seen. When
 //! /tmp/DISK.check exists, it reads everything back and removes that. Once /tmp/stop exists, it does so a last time,
-//! and /tmp/DISK.done gets the faults.
+//! and /tmp/DISK.done gets the faults. /tmp/DISK.longest has the longest request since it was last removed, in microseconds.
 
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
@@ -37,6 +37,7 @@ struct Load {
     is_over: AtomicBool,
     /// Requests, microseconds and faults.
     counters: [AtomicU64; 3],
+    longest: AtomicU64,
 }
 
 impl Load {
@@ -80,6 +81,7 @@ impl Load {
                 self.disk.write_all_at(buffer, offset).is_ok()
             };
             let amounts = [1, start.elapsed().as_micros() as u64, u64::from(!is_right)];
+            self.longest.fetch_max(amounts[1], Relaxed);
             for (sum, amount) in self.counters.iter().zip(amounts) {
                 sum.fetch_add(amount, Relaxed);
             }
@@ -139,6 +141,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         queue_depth: min_depth.into(),
         is_over: false.into(),
         counters: Default::default(),
+        longest: 0.into(),
     };
     load.sweep(true)?;
     std::thread::scope(|scope| {
@@ -163,6 +166,11 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
                 load.counters.each_ref().map(|sum| sum.load(Relaxed));
             publish(&format!("/tmp/{name}.load"), &format!("{requests} {microseconds} {faults}\n"))
                 .ok();
+            let longest = format!("/tmp/{name}.longest");
+            if !Path::new(&longest).exists() {
+                load.longest.store(0, Relaxed);
+            }
+            publish(&longest, &format!("{}\n", load.longest.load(Relaxed))).ok();
             if is_asked {
                 fs::remove_file(check).ok();
             }

@@ -21,6 +21,7 @@ use crate::support::wait::wait_for;
 const HOSTS: [Libvirt; 3] = [Libvirt::V9, Libvirt::V11, Libvirt::V11];
 /// Each image comes with what its users do once their VM is up, a case of `shell/golden-work.sh`.
 const GOLDEN_IMAGES: [(&str, &str); 2] = [("classroom", "classroom"), ("lab", "16s")];
+/// The last of them is a full copy.
 const CLONES_PER_IMAGE: usize = 3;
 const GUEST_MEMORY: Bytes = Bytes::mib(384);
 /// Room for three guests.
@@ -32,6 +33,13 @@ const EPOCH_SECONDS: u32 = 5;
 /// These save an emulated guest some time, and change nothing that it reads from its disk.
 const FASTER_EMULATION: &str = "mitigations=off init_on_alloc=0 cryptomgr.notests";
 const BOOT_ID: &str = "cat /proc/sys/kernel/random/boot_id";
+/// Writes a file past the guest's page cache and reads it back, until it is told to stop. It then leaves its rounds.
+const SCRIBBLE: &str = "rm -f /run/stop /run/rounds; { round=0; cd /run; \
+    until [ -e stop ]; do head -c 64k /dev/urandom >piece; place=$((round % 16)); \
+    dd if=piece of=/var/tmp/scribble bs=64k seek=$place oflag=direct conv=notrunc,fsync status=none && \
+    dd if=/var/tmp/scribble bs=64k skip=$place count=1 iflag=direct status=none | cmp -s - piece || { round=0; break; }; \
+    round=$((round + 1)); sleep 0.5; done; echo $round >rounds; } >/dev/null 2>&1 &";
+const END_SCRIBBLE: &str = "touch /run/stop; until [ -s /run/rounds ]; do sleep 0.2; done; rm /var/tmp/scribble; [ $(cat /run/rounds) -gt 0 ]";
 
 struct Vm {
     guest: Guest,
@@ -68,13 +76,15 @@ impl StormDemo {
                 let clone = CloneSpec {
                     name: &name,
                     golden_image,
+                    is_full_copy: number == CLONES_PER_IMAGE,
                     memory: GUEST_MEMORY,
                     kernel_arguments: FASTER_EMULATION,
                     virt_install_options: &[],
                 };
                 let guest = cluster.define_clone(host, &clone)?;
+                let kind = if clone.is_full_copy { "full copy" } else { "linked clone" };
                 println!(
-                    "virt-install defined {name} on {}, as a qcow2 clone of {golden_image}.raw",
+                    "virt-install defined {name} on {}, as a {kind} of {golden_image}.qcow2",
                     host.name
                 );
                 vms.push(Vm { guest, golden_image, work });
@@ -111,6 +121,7 @@ impl StormDemo {
 
         self.step("Storm 5 is to the plan what storm 3 was to the cache: it shows what is saved from now on.");
         let after_plan = self.storm()?;
+        self.leave_caches()?;
 
         self.step("What the storage server read in each storm, by its own log: images, overlays and digests.");
         let savings = StormSavings {
@@ -144,10 +155,39 @@ impl StormDemo {
 
     fn put_images_behind_caches(&mut self) -> Result<()> {
         self.step(&format!(
-            "The golden images go behind a kindred-cache of {CACHE_SIZE} on each host."
+            "Each host gets a kindred-cache of {CACHE_SIZE}, and one command puts the running guests behind them."
         ));
         self.cluster.site.start_plain_caches(CACHE_SIZE)?;
-        self.kindred("cache attach --all --yes")
+        self.kindred_while_guests_write("cache attach --all --yes")?;
+        self.progress("Waiting for the digests.");
+        wait_for("the digests", || {
+            std::thread::sleep(std::time::Duration::from_secs(1));
+            let status = self.cluster.site.json("cache status")?;
+            let mut disks = status["disks"].as_array().into_iter().flatten();
+            ensure!(disks.all(|disk| disk["digests"] == "complete"), "{status}");
+            Ok(())
+        })?;
+        self.kindred("cache status")
+    }
+
+    fn kindred_while_guests_write(&self, line: &str) -> Result<()> {
+        let boot_ids =
+            self.in_each_vm(|vm, host| vm.guest.run(host, &format!("{BOOT_ID}; {SCRIBBLE}")))?;
+        self.kindred(line)?;
+        let after =
+            self.in_each_vm(|vm, host| vm.guest.run(host, &format!("{BOOT_ID}; {END_SCRIBBLE}")))?;
+        ensure!(after == boot_ids, "a guest has rebooted");
+        println!("No guest rebooted, and each read back what it wrote meanwhile.");
+        Ok(())
+    }
+
+    fn leave_caches(&self) -> Result<()> {
+        self.step("Leaving takes one command too.");
+        self.kindred_while_guests_write("cache detach --all")?;
+        self.shut_down_guests()?;
+        self.cluster.check_images(self.vms.len(), GOLDEN_IMAGES.len())?;
+        println!("Each guest has its one image again, and `qemu-img check` finds no fault in any.");
+        Ok(())
     }
 
     /// Approves the waiting plan, and checks that its migrations were live.
@@ -228,7 +268,7 @@ impl StormDemo {
             println!("  {what:<28}{data:>10}   a cache is {percent:.0}% of that");
         };
         for (name, _) in GOLDEN_IMAGES {
-            describe(&format!("The clones of {name}.raw"), &|vm| vm.golden_image == name);
+            describe(&format!("The clones of {name}"), &|vm| vm.golden_image == name);
         }
         describe("All guests", &|_| true);
         println!("No host keeps the shared folder in its page cache, with or without Kindred.");

@@ -1,6 +1,7 @@
 //! The host's side of kindred-load.
 
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use model::Bytes;
@@ -90,6 +91,19 @@ pub fn counters(guest: &Guest, host: &Host) -> Result<LoadCounters> {
             microseconds: all.microseconds + microseconds,
         })
     })
+}
+
+/// The longest that any request took while `work` ran.
+pub fn longest_request(
+    guest: &Guest,
+    host: &Host,
+    work: impl FnOnce() -> Result<()>,
+) -> Result<Duration> {
+    guest.run(host, "rm /tmp/*.longest; sleep 0.6")?;
+    work()?;
+    let lines = guest.run(host, "sleep 0.6; cat /tmp/*.longest")?;
+    let microseconds = lines.lines().map(str::parse).collect::<Result<Vec<u64>, _>>()?;
+    Ok(Duration::from_micros(microseconds.into_iter().max().context("no load runs")?))
 }
 
 /// Has each load read all its data back, and waits until it has gone on with its work.

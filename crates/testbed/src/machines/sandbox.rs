@@ -42,6 +42,8 @@ impl Daemon {
     /// Sends the signal, and waits for the program to end.
     pub fn end(self, signal: Signal) -> Result<()> {
         self.signal(signal)?;
+        // nsenter stops whenever its program does, and would then never see it end.
+        kill_process(Pid::from_child(&self.0), Signal::CONT)?;
         self.wait()
     }
 

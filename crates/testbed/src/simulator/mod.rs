@@ -4,8 +4,8 @@ mod engine;
 mod figures;
 pub mod recorded;
 pub mod recorder;
-mod traces;
-mod workloads;
+pub(crate) mod traces;
+pub(crate) mod workloads;
 
 use std::path::PathBuf;
 

@@ -83,6 +83,7 @@ fn record(cluster: &OrdinaryCluster, recording: &Recording) -> Result<String> {
         trace_file.display()
     );
     let clone = CloneSpec {
+        is_full_copy: false,
         name: recording.name,
         golden_image: recording.golden_image,
         memory: GUEST_MEMORY,

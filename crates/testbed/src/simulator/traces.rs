@@ -16,7 +16,7 @@ const MAX_TRACES: usize = 1000;
 const MAX_TRACE_SECONDS: u64 = 60 * 86_400;
 
 /// Reads a trace, through gzip if its name ends in `.gz`.
-pub(super) fn read_text(path: &Path) -> Result<String> {
+pub(crate) fn read_text(path: &Path) -> Result<String> {
     let file = File::open(path)?;
     if path.extension().is_some_and(|extension| extension == "gz") {
         return Ok(model::text::read(MultiGzDecoder::new(file), MAX_TRACE_SIZE)?);
@@ -24,7 +24,7 @@ pub(super) fn read_text(path: &Path) -> Result<String> {
     Ok(model::text::read(file, MAX_TRACE_SIZE)?)
 }
 
-pub(super) fn parse(text: &str) -> Result<Vec<Event>> {
+pub(crate) fn parse(text: &str) -> Result<Vec<Event>> {
     let is_native = text.trim_start().starts_with("# kindred-trace");
     ensure!(
         !is_native || text.trim_start().lines().next() == Some(native::SIGNATURE),

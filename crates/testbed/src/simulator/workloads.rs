@@ -38,7 +38,7 @@ impl Workload {
 }
 
 /// A block for the sampler to look at, since a trace has only the hash of the real one.
-pub(super) fn synthetic_block(content: u64) -> Block {
+pub(crate) fn synthetic_block(content: u64) -> Block {
     let mut block: Block = [0; BLOCK_SIZE];
     // Filled with a period that puts a different word at each place that the sampler looks at.
     let mut period = [0; 8 * 31];

@@ -42,6 +42,15 @@ impl Estate {
     ) -> Result<Self> {
         let sandbox = Sandbox::temporary()?;
         let shared = SharedFolder::mount(&sandbox)?;
+        Self::start_on(sandbox, shared, versions, configure)
+    }
+
+    pub fn start_on(
+        sandbox: Sandbox,
+        shared: SharedFolder,
+        versions: &[Libvirt],
+        configure: impl FnOnce(&mut Site) -> Result<()>,
+    ) -> Result<Self> {
         let mut site = Site::start_with_libvirt(sandbox, versions)?;
         site.declare_shared(shared.path());
         site.epoch_seconds = 3600;

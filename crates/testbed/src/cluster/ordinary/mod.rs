@@ -1,10 +1,12 @@
-//! An ordinary cluster: storage pools on a shared folder, and Debian guests that virt-install defines as linked clones.
+//! An ordinary cluster: storage pools on a shared folder, and Debian guests that virt-install defines as linked clones
+//! or full copies.
 
 mod golden;
 mod shared_folder;
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use anyhow::{Result, ensure};
 use model::Bytes;
@@ -30,10 +32,12 @@ pub struct OrdinaryCluster {
     boot: BootImage,
 }
 
-/// What tells one linked clone from another.
+/// What tells one clone from another.
 pub struct CloneSpec<'a> {
     pub name: &'a str,
     pub golden_image: &'a str,
+    /// Its disk is a qcow2 copy of the image, and no overlay on it.
+    pub is_full_copy: bool,
     pub memory: Bytes,
     /// These arguments and options are added to those that every clone has.
     pub kernel_arguments: &'a str,
@@ -52,14 +56,18 @@ impl OrdinaryCluster {
         fs::create_dir(cluster.shared.export().join(GOLDEN_POOL))?;
         fs::create_dir(cluster.shared.export().join(CLONE_POOL))?;
         in_parallel(golden_images, |name| {
-            let image = cluster.shared.export().join(GOLDEN_POOL).join(format!("{name}.raw"));
-            golden::build(&cluster.site.sandbox, name, &image)
+            let image = cluster.shared.export().join(GOLDEN_POOL).join(format!("{name}.qcow2"));
+            let raw = cluster.site.sandbox.folder().join(format!("{name}.raw"));
+            golden::build(&cluster.site.sandbox, name, &raw)?;
+            convert_to_qcow2(&raw, &image)?;
+            Ok(fs::remove_file(raw)?)
         })?;
         in_parallel(&cluster.site.hosts, |host| cluster.start_pools(host))?;
         Ok(cluster)
     }
 
     fn start_pools(&self, host: &Host) -> Result<()> {
+        host.install_hook()?;
         for pool in [GOLDEN_POOL, CLONE_POOL] {
             let folder = self.shared.path().join(pool);
             host.virsh(&["pool-define-as", pool, "dir", "--target", &folder.to_string_lossy()])?;
@@ -75,17 +83,28 @@ impl OrdinaryCluster {
     }
 
     pub fn golden_image(&self, name: &str) -> PathBuf {
-        self.golden_folder().join(format!("{name}.raw"))
+        self.golden_folder().join(format!("{name}.qcow2"))
     }
 
-    /// Makes the clone's qcow2 overlay and defines it, without starting it.
+    /// Makes the clone's disk and defines it, without starting it.
     pub fn define_clone(&self, host: &Host, clone: &CloneSpec) -> Result<Guest> {
         let name = clone.name;
-        let disk = format!(
-            "pool={CLONE_POOL},size={},format=qcow2,backing_store={},backing_format=raw,bus=virtio,cache=none",
-            golden::SIZE.get() >> 30,
-            self.golden_image(clone.golden_image).display(),
-        );
+        let image = if clone.is_full_copy {
+            let copy = format!("{CLONE_POOL}/{name}.qcow2");
+            let golden = format!("{GOLDEN_POOL}/{}.qcow2", clone.golden_image);
+            convert_to_qcow2(
+                &self.shared.export().join(golden),
+                &self.shared.export().join(&copy),
+            )?;
+            format!("path={}", self.shared.path().join(copy).display())
+        } else {
+            format!(
+                "pool={CLONE_POOL},size={},backing_store={},backing_format=qcow2",
+                golden::SIZE.get() >> 30,
+                self.golden_image(clone.golden_image).display(),
+            )
+        };
+        let disk = format!("{image},format=qcow2,bus=virtio,cache=none");
         let boot = format!(
             "kernel={},initrd={},kernel_args=\"{KERNEL_ARGUMENTS} {}\"",
             self.boot.kernel.display(),
@@ -111,6 +130,22 @@ impl OrdinaryCluster {
         Ok(Guest { name: name.to_owned() })
     }
 
+    /// Fails unless `qemu-img check` is content with every VM's image, and the pools have no other file. No VM may run.
+    pub fn check_images(&self, vms: usize, golden_images: usize) -> Result<()> {
+        for (pool, expected) in [(CLONE_POOL, vms), (GOLDEN_POOL, golden_images)] {
+            let names: Vec<_> = fs::read_dir(self.shared.export().join(pool))?
+                .flatten()
+                .map(|it| it.file_name())
+                .collect();
+            ensure!(names.len() == expected, "the pool {pool} has {names:?}");
+            for name in names {
+                let mut check = self.site.sandbox.hub().command("qemu-img");
+                output(check.arg("check").arg(self.shared.path().join(pool).join(name)))?;
+            }
+        }
+        Ok(())
+    }
+
     /// Has each host find the overlays that the others have made.
     pub fn refresh_pools(&self) -> Result<()> {
         for host in &self.site.hosts {
@@ -118,6 +153,10 @@ impl OrdinaryCluster {
         }
         Ok(())
     }
+}
+
+fn convert_to_qcow2(from: &Path, to: &Path) -> Result<()> {
+    output(Command::new("qemu-img").args(["convert", "-O", "qcow2"]).args([from, to])).map(drop)
 }
 
 /// Has a Debian guest power itself off, and waits for that.

@@ -13,6 +13,8 @@ use crate::support::wait::wait_for;
 /// libvirt takes a FUSE mount for shared storage if its subtype says so. With `direct_io` the hosts keep nothing of it
 /// in their page cache, which here would be one for all of them. With `debug` the server logs each request.
 const MOUNT_OPTIONS: &str = "subtype=glusterfs,attr_timeout=0,entry_timeout=0,direct_io,debug";
+/// For a single host, which keeps files and their attributes as an NFS client does.
+const PAGE_CACHE_OPTIONS: &str = "subtype=glusterfs,kernel_cache,debug";
 
 pub struct SharedFolder {
     export: PathBuf,
@@ -23,13 +25,21 @@ pub struct SharedFolder {
 impl SharedFolder {
     /// The machines that are added to the sandbox after this have it mounted.
     pub fn mount(sandbox: &Sandbox) -> Result<Self> {
+        Self::mount_with(sandbox, MOUNT_OPTIONS)
+    }
+
+    pub fn mount_with_page_cache(sandbox: &Sandbox) -> Result<Self> {
+        Self::mount_with(sandbox, PAGE_CACHE_OPTIONS)
+    }
+
+    fn mount_with(sandbox: &Sandbox, options: &str) -> Result<Self> {
         let export = sandbox.folder().join("export");
         let mount_point = sandbox.folder().join("shared");
         fs::create_dir(&export)?;
         fs::create_dir(&mount_point)?;
         let hub = sandbox.hub();
         let mut server = hub.command("bindfs");
-        server.args(["-f", "--multithreaded", "-o", MOUNT_OPTIONS]).arg(&export).arg(&mount_point);
+        server.args(["-f", "--multithreaded", "-o", options]).arg(&export).arg(&mount_point);
         hub.spawn("bindfs", &mut server)?;
         wait_for("the shared folder", || {
             hub.script(r#"mountpoint "$1""#, &[mount_point.as_ref()])
