@@ -20,8 +20,8 @@ systemctl mask systemd-networkd-wait-online apt-daily.timer apt-daily-upgrade.ti
 dpkg --install kindred_*.deb kindred-node_*.deb
 rm -r ./*.deb guest
 
-# Only QEMU's user may use the export, and root is nobody there.
-install -d -o libvirt-qemu -g libvirt-qemu -m 700 /srv/vms
+# Only QEMU's user may write the export and read its images, and root is nobody there.
+install -d -o libvirt-qemu -g libvirt-qemu -m 755 /srv/vms
 mkdir /vms
 echo '/srv/vms 10.77.0.0/24(rw,sync,root_squash,no_subtree_check)' >/etc/exports
 printf '[nfsd]\ngrace-time=10\nlease-time=90\n' >/etc/nfs.conf.d/grace.conf

@@ -16,6 +16,7 @@ const MIGRATE: &str = "migrate VM --live --p2p --persistent --undefinesource";
 fn start(versions: &[Libvirt]) -> Result<(Estate, [BareVm; 2])> {
     let estate = Estate::start(versions, |site| {
         site.add_folder_datastore("second")?;
+        site.settings += "[moves]\ncopy_bandwidth = '1M'\n";
         site.policy += "space_limit_percent = 100\n";
         Ok(())
     })?;
@@ -284,10 +285,22 @@ fn plans_move_attached_vms_and_their_disks_needs_root() -> Result<()> {
     carry_out("drain h1")?;
     let host = &site.hosts[1];
     let datastore = site.json("datastores")?["disks"][0]["disk"]["datastore"].clone();
-    carry_out(&format!("drain --datastore {}", datastore.as_str().context("no datastore")?))?;
+    let drain = format!("drain --datastore {}", datastore.as_str().context("no datastore")?);
+    let [linked, full] = &mut vms;
+    // Writes of a part of a cluster during the copy must leave the base's data around them.
+    linked.write_at(host, MIB, MIB)?;
+    std::thread::scope(|threads| {
+        let moves = threads.spawn(|| carry_out(&drain));
+        while !moves.is_finished() {
+            if linked.virsh(host, "dumpxml VM")?.contains("<mirror") {
+                linked.write(host)?;
+                std::thread::sleep(std::time::Duration::from_millis(300));
+            }
+        }
+        moves.join().unwrap()
+    })?;
 
     // The linked clone keeps its base. The full copy has moved whole, and so left the cache.
-    let [linked, full] = &mut vms;
     for vm in [&mut *linked, &mut *full] {
         vm.write(host)?;
         vm.restart(host)?;

@@ -116,7 +116,9 @@ fn the_main_job_runs_on_debian_13_with_apparmor_tls_and_squashed_nfs_needs_root(
          kindred init --listen 10.77.0.21:7420; printf 'listen = \"10.77.0.21:7420\"\n{SETTINGS}\n' >/var/lib/kindred/kindred.toml
          systemctl restart kindred"
     ))?;
-    hosts[1].run("mount -t nfs4 e1:/srv/vms /vms; ! ls /vms")?;
+    hosts[1].run(
+        "mount -t nfs4 e1:/srv/vms /vms; if cat /vms/a1.img || touch /vms/root; then false; fi",
+    )?;
     in_parallel(hosts.iter().enumerate(), |(number, host)| {
         let token = hosts[0].run("kindred token 2>/dev/null")?;
         host.run(&format!(

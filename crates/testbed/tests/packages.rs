@@ -143,6 +143,9 @@ fn the_installation_page_leads_to_a_running_cluster_that_an_upgrade_and_a_remova
     wait_for("the agent to start and report", reports).unwrap();
     assert!(run("curl -sS http://127.0.0.1:7422/").contains("<title>Kindred</title>"));
 
+    reader.follow("kindred-cache");
+    assert!(reader.follow("kindred cache attach").contains("1 disk attached"));
+    assert_at_work(machine, "web1");
     reader.follow("kindred-store");
     reader.follow("kindred-cache");
     reader.follow("kindred cache attach");
@@ -198,12 +201,13 @@ fn the_installation_page_leads_to_a_running_cluster_that_an_upgrade_and_a_remova
         json("status")["epoch"].as_u64() >= epoch
             && json("user list")["users"][0]["name"] == json!("admin")
     );
-    assert_at_work(machine, "web2");
+    ["web1", "web2"].iter().for_each(|vm| assert_at_work(machine, vm));
 
     let removal = reader.follow("apt-get remove")
         + &run("apt-get purge -y kindred kindred-node kindred-store");
     assert!(
-        removal.contains("still use kindred-cache:\nweb2: web2.img")
+        removal.contains("still use kindred-cache:\nweb1: ")
+            && removal.contains("\nweb2: web2.img")
             && removal.contains("open:\n/srv/images/web2.img"),
         "{removal}"
     );

@@ -132,7 +132,8 @@ impl Rig {
             }
             None => load::check(&self.guest, &hosts[0])?,
         }
-        self.check_files(command != "detach", &name)
+        // A deleted file stays under a hidden name until its last reader has closed it, as it does on NFS.
+        wait_for("no file to be left", || self.check_files(command != "detach", &name))
     }
 
     /// Returns whether the VM is stopped afterwards.

@@ -98,6 +98,9 @@ pub(crate) fn limit_reads(
 }
 
 /// `destination` is a `<disk>`, and `bandwidth` is per second.
+///
+/// A shallow copy into an existing image must not have synchronous writes. libvirt gives that image its backing files
+/// only at the pivot, so QEMU would fill the rest of each cluster that the guest writes with zeroes.
 pub(crate) fn start_copy(
     domain: &Domain,
     target: &str,

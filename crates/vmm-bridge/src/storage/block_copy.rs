@@ -254,11 +254,13 @@ impl StorageSession<'_> {
             &self.new_source(relocation)?,
             self.frozen_format(&domain, relocation)?,
         )?;
-        let flags = sys::VIR_DOMAIN_BLOCK_COPY_REUSE_EXT
-            | sys::VIR_DOMAIN_BLOCK_COPY_TRANSIENT_JOB
-            // Without this, a busy guest could write faster than the copy for ever.
-            | sys::VIR_DOMAIN_BLOCK_COPY_SYNCHRONOUS_WRITES
-            | if has_backing { sys::VIR_DOMAIN_BLOCK_COPY_SHALLOW } else { 0 };
+        // Synchronous writes keep a busy guest from outrunning the copy, but they would damage a shallow one.
+        let mode = match has_backing {
+            true => sys::VIR_DOMAIN_BLOCK_COPY_SHALLOW,
+            false => sys::VIR_DOMAIN_BLOCK_COPY_SYNCHRONOUS_WRITES,
+        };
+        let flags =
+            sys::VIR_DOMAIN_BLOCK_COPY_REUSE_EXT | sys::VIR_DOMAIN_BLOCK_COPY_TRANSIENT_JOB | mode;
         block::start_copy(&domain, &relocation.target, &destination, bandwidth, flags)
     }
 

@@ -48,6 +48,8 @@ pub(crate) struct Journal {
     /// A step has failed, and the disk only has to get off its temporary overlays.
     pub(crate) is_undoing: bool,
     pub(crate) removes_digests: bool,
+    /// The VM is paused while a job starts, so a pause that outlasts the node is Kindred's to end.
+    pub(crate) pauses: bool,
 }
 
 impl Goal {
@@ -84,6 +86,7 @@ impl BaseRecord {
                 top: image("top", "top_format")?,
                 is_undoing: is_set("undoing"),
                 removes_digests: is_set("removes_digests"),
+                pauses: is_set("pauses"),
             })
         };
         Some(Self {
@@ -103,11 +106,15 @@ impl BaseRecord {
             ("format", self.base.format.to_string()),
         ];
         let mut flags = vec![("frozen", self.is_frozen), ("kept_out", self.is_kept_out)];
-        if let Some(Journal { goal, top, is_undoing, removes_digests }) = &self.journal {
+        if let Some(Journal { goal, top, is_undoing, removes_digests, pauses }) = &self.journal {
             attributes.push(("goal", goal.to_string()));
             attributes.push(("top", path(top)));
             attributes.push(("top_format", top.format.to_string()));
-            flags.extend([("undoing", *is_undoing), ("removes_digests", *removes_digests)]);
+            flags.extend([
+                ("undoing", *is_undoing),
+                ("removes_digests", *removes_digests),
+                ("pauses", *pauses),
+            ]);
         }
         let set = flags.into_iter().filter(|(_, is_set)| *is_set);
         attributes.extend(set.map(|(name, _)| (name, "yes".to_owned())));
@@ -148,7 +155,13 @@ mod tests {
     fn a_record_keeps_any_name_and_leaves_nothing_behind() {
         let plain = "<domain><name>a</name></domain>";
         let top = Image::qcow2("/'\"<&\n top".into());
-        let journal = Journal { goal: Goal::Fold, top, is_undoing: true, removes_digests: true };
+        let journal = Journal {
+            goal: Goal::Fold,
+            top,
+            is_undoing: true,
+            removes_digests: true,
+            pauses: true,
+        };
         let base = Image { path: "/a&b".into(), format: Format::Raw };
         let record = BaseRecord {
             is_frozen: true,

@@ -158,17 +158,23 @@ impl VmSockets {
     }
 
     /// Definitions name a link to this. AppArmor goes by the real path, and opens that to this VM alone.
+    ///
+    /// It ends in `.sock`, because operators' own rules for release 0.1.0 allow only such names.
     fn confined_socket(&self, vm: VmId) -> std::path::PathBuf {
-        backing::names::confined_socket(&self.sockets.folder(), vm, "disks")
+        let confined = backing::names::confined_socket(&self.sockets.folder(), vm, "disks.sock");
+        let fits = std::os::unix::net::SocketAddr::from_pathname(&confined).is_ok();
+        if fits { confined } else { self.sockets.of_vm(vm) }
     }
 
     fn listen(&self, exports: CacheExports) -> Result<VmSocket> {
         let socket = self.confined_socket(exports.vm);
         let listener = daemon::listen(&socket, self.group)?;
         let link = self.sockets.of_vm(exports.vm);
-        fs::remove_file(&link).ok();
-        std::os::unix::fs::symlink(socket.file_name().unwrap_or_default(), &link)
-            .with_context(|| format!("cannot create {}", link.display()))?;
+        if link != socket {
+            fs::remove_file(&link).ok();
+            std::os::unix::fs::symlink(socket.file_name().unwrap_or_default(), &link)
+                .with_context(|| format!("cannot create {}", link.display()))?;
+        }
         let monitor = VmMonitor::new(exports.vm, self.rate, self.host.size());
         let open_files = OpenFiles::load(self.sockets.of_vm(exports.vm).with_extension("open"));
         let vm = Arc::new(VmExports::new(self.host.clone(), exports, monitor, open_files));

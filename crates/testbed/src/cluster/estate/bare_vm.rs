@@ -80,9 +80,18 @@ impl BareVm {
     /// Fails unless its QEMU reads all that was written, and all that the image had.
     pub fn check(&self, host: &Host) -> Result<()> {
         let read = fs::read(self.back_up(host, "raw", "")?)?;
-        let wrong = read.iter().zip(&self.content).position(|(read, expected)| read != expected);
         ensure!(read.len() == self.content.len(), "{} has {} bytes", self.name, read.len());
-        ensure!(wrong.is_none(), "{} reads a wrong byte at {wrong:?}", self.name);
+        let sectors = read.chunks(512).zip(self.content.chunks(512)).enumerate();
+        let wrong = sectors.filter(|(_, (read, expected))| read != expected);
+        let wrong: Vec<_> = wrong.map(|(at, (read, right))| (at, read[0], right[0])).collect();
+        ensure!(
+            wrong.is_empty(),
+            "after write {}, {} reads {} wrong sectors (number, first byte, right byte): {:?}",
+            self.writes,
+            self.name,
+            wrong.len(),
+            &wrong[..wrong.len().min(40)]
+        );
         Ok(())
     }
 

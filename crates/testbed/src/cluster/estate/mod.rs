@@ -163,7 +163,7 @@ impl Estate {
                 for entry in fs::read_dir(host.folder.join("run/kindred/nbd.sock.d"))? {
                     let name = entry?.file_name().to_string_lossy().into_owned();
                     ensure!(
-                        !name.starts_with("libvirt-") || name.ends_with(".disks"),
+                        !name.starts_with("libvirt-") || name.ends_with(".disks.sock"),
                         "{name} is left"
                     );
                 }

@@ -23,10 +23,10 @@ const SNAPSHOT_FLAGS: u32 = sys::VIR_DOMAIN_SNAPSHOT_CREATE_DISK_ONLY
     | sys::VIR_DOMAIN_SNAPSHOT_CREATE_NO_METADATA
     | sys::VIR_DOMAIN_SNAPSHOT_CREATE_REUSE_EXT
     | sys::VIR_DOMAIN_SNAPSHOT_CREATE_ATOMIC;
+/// Synchronous writes would damage the copy: see [`block::start_copy`].
 const COPY_FLAGS: u32 = sys::VIR_DOMAIN_BLOCK_COPY_SHALLOW
     | sys::VIR_DOMAIN_BLOCK_COPY_REUSE_EXT
-    | sys::VIR_DOMAIN_BLOCK_COPY_TRANSIENT_JOB
-    | sys::VIR_DOMAIN_BLOCK_COPY_SYNCHRONOUS_WRITES;
+    | sys::VIR_DOMAIN_BLOCK_COPY_TRANSIENT_JOB;
 
 impl Switch<'_> {
     pub(super) fn take(&mut self, step: Step, now: &Observation) -> Result<(), LibvirtError> {
@@ -40,7 +40,7 @@ impl Switch<'_> {
             Step::Fold => self.fold(now, folded),
             Step::Commit => {
                 self.remove_unfinished_overlay(now)?;
-                self.call(|_, domain, target| block::start_commit(domain, target, None))
+                self.start_mirror(now, |domain, target| block::start_commit(domain, target, None))
             }
             Step::CommitStopped => self.commit_stopped(now),
             Step::FreezeStopped => self.freeze_stopped(now),
@@ -56,7 +56,7 @@ impl Switch<'_> {
         }
     }
 
-    fn call<T: Send + 'static>(
+    pub(super) fn call<T: Send + 'static>(
         &self,
         call: impl FnOnce(&Session, &Domain, &str) -> Result<T, LibvirtError> + Send + 'static,
     ) -> Result<T, LibvirtError> {
@@ -154,7 +154,7 @@ impl Switch<'_> {
         }
         let destination =
             self.chain(now, &next_top, is_relayed)?.copy_destination(live, self.target)?;
-        self.call(move |_, domain, target| {
+        self.start_mirror(now, move |domain, target| {
             block::start_copy(domain, target, &destination, Bytes::ZERO, COPY_FLAGS)
         })
     }

@@ -4,6 +4,7 @@
 //! VM's writes, so the work can be dropped at any moment, and taken up by whichever node has the VM then.
 
 mod actions;
+mod mirror_start;
 mod observation;
 mod steps;
 
@@ -129,10 +130,16 @@ impl Hypervisor {
         // This refuses what a relay could not serve.
         headers::base(&base)?;
         let top = disk.images[0].clone();
+        // A VM that an operator has paused needs no pause, and must not be resumed.
+        let pauses = self.read(vm, move |session| {
+            let is_faulty =
+                mirror_start::misses_early_writes(session.connection.hyp_version()?.into());
+            Ok(is_faulty && !mirror_start::is_suspended(&session.domain(vm)?)?)
+        })?;
         let record = BaseRecord {
             is_frozen: goal == Goal::Freeze || disk.survey.overlay.is_some(),
             is_kept_out: keeps_out,
-            journal: Some(Journal { goal, top, is_undoing: false, removes_digests }),
+            journal: Some(Journal { goal, top, is_undoing: false, removes_digests, pauses }),
             ..BaseRecord::new(vm, base)
         };
         self.change(vm, move |session| {
@@ -182,6 +189,9 @@ impl Switch<'_> {
             let situation = now.situation();
             let step = steps::next(goal, is_undoing, &situation);
             if matches!(end, SwitchEnd::NothingToDo) {
+                if now.journal.pauses {
+                    self.end_earlier_pause()?;
+                }
                 end = if is_undoing { SwitchEnd::Undone(None) } else { SwitchEnd::Done };
             }
             self.host.show_progress(now.progress);
