@@ -79,7 +79,7 @@ pub fn create_like(path: &Path, template: &Path) -> io::Result<File> {
         let is_open_to_all = wanted.mode() & 0o006 == 0o006;
         if let Err(error) = fchown(&file, Some(wanted.uid()), Some(wanted.gid()))
             && !is_open_to_all
-            && wanted.uid() != 0
+            && rustix::process::geteuid().is_root()
             && file.metadata()?.uid() != wanted.uid()
         {
             // The file belongs to nobody, so QEMU could not open it.

@@ -76,6 +76,8 @@ pub enum ChainError {
     NoBackingFormat(PathBuf),
     #[error("{} has more than {MAX_LAYERS} backing files", shown(.0))]
     TooDeep(PathBuf),
+    #[error("{} is a file of the host's own, and is not served as a backing file", shown(.0))]
+    SystemFile(PathBuf),
 }
 
 fn shown(path: &Path) -> String {
@@ -184,6 +186,23 @@ fn names_a_relay(name: &str) -> bool {
     socket.is_some_and(|socket| names::relay_owner(socket.as_ref()).is_some())
 }
 
+/// A QEMU can write any path into its overlay's header. libvirt's helper for AppArmor refuses such folders too.
+fn is_system_file(file: &File) -> bool {
+    const FOLDERS: [&str; 9] = [
+        "/boot",
+        "/etc",
+        "/proc",
+        "/root/.ssh",
+        "/sys",
+        "/usr",
+        "/var/lib/kindred",
+        "/var/lib/kindred-cache",
+        "/var/lib/kindred-node",
+    ];
+    let link = format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(file));
+    std::fs::read_link(link).is_ok_and(|path| FOLDERS.iter().any(|it| path.starts_with(it)))
+}
+
 impl Base {
     /// Follows the headers from this image down.
     pub fn read(top: &Image) -> Result<Self, ChainError> {
@@ -191,6 +210,9 @@ impl Base {
         let mut image = top.clone();
         while base.layers.len() < MAX_LAYERS {
             let file = image.open()?;
+            if is_system_file(&file) {
+                return Err(ChainError::SystemFile(image.path));
+            }
             let version = FileVersion::of(&file).map_err(unreadable(&image.path))?;
             let header = image.header_in(&file)?;
             if header.is_encrypted || header.has_data_file {
@@ -245,9 +267,11 @@ mod tests {
         assert_eq!(base.size, 3 << 20);
         assert_eq!(Base::read(&base.layers[2].image).unwrap().size, 1024);
 
-        qemu_img(folder, "create -q -f qcow2 -u -b circle -F qcow2 circle 1M");
+        qemu_img(folder, "create -q -f qcow2 -u -b ./circle -F qcow2 circle 1M");
         qemu_img(folder, "create -q -f qcow2 -u -b nbd://server/disk -F raw remote 1M");
         qemu_img(folder, "create -q -f qcow2 -o data_file=data split 1M");
+        qemu_img(folder, "create -q -f qcow2 -b /etc/passwd -F raw prying 1M");
+        assert!(matches!(read("prying"), Err(ChainError::SystemFile(_))));
         assert!(matches!(read("circle"), Err(ChainError::TooDeep(_))));
         assert!(matches!(read("remote"), Err(ChainError::UnsupportedBacking(_))));
         assert!(matches!(read("split"), Err(ChainError::EncryptedOrDataFile(_))));

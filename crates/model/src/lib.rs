@@ -19,6 +19,7 @@ pub mod sampling;
 pub mod sharing;
 pub mod text;
 
+mod cache_action;
 mod code;
 
 mod fingerprint;
@@ -32,6 +33,7 @@ mod snapshot;
 mod units;
 mod unknown_variant;
 
+pub use cache_action::CacheAction;
 pub use code::{Code, Sentence};
 #[doc(hidden)]
 pub use document::within;
@@ -39,8 +41,8 @@ pub use fingerprint::{Direction, Fingerprint};
 pub use names::{DatastoreName, DiskName, HostName, NameError, RackName, TenantName, VmId, VmName};
 pub use needs::Need;
 pub use plan::{
-    CacheAction, CacheChange, DatastoreChange, DiskMove, Forecast, MeasuredStorm, Move, Plan,
-    QuotaChange, Service, StormForecast, Unmet, UnmetSubject,
+    CacheChange, DatastoreChange, DiskMove, Forecast, MeasuredStorm, Move, Plan, QuotaChange,
+    Service, StormForecast, Unmet, UnmetSubject,
 };
 #[cfg(feature = "schema")]
 #[doc(hidden)]

@@ -227,6 +227,8 @@ fn what_would_lose_a_snapshot_or_change_anothers_image_is_refused_needs_root() -
     )?;
     estate.add_clone("template.qcow2", "db.qcow2")?;
     assert_refused("detach --all", "template.qcow2")?;
+    estate.add_clone("template.qcow2", "db.qcow2.kindred.qcow2")?;
+    assert_refused("detach --all", "template.qcow2")?;
     estate.shell("rm template.qcow2")?;
 
     // An old copy of the definition neither starts on the frozen image, nor lets it be folded into.
@@ -236,6 +238,26 @@ fn what_would_lose_a_snapshot_or_change_anothers_image_is_refused_needs_root() -
     assert!(start.contains("which is frozen"), "{start}");
     assert_refused("refresh db", "old uses its image too")?;
     virsh(host, "undefine old")?;
+
+    // Nor does one that knows nothing of a change under way.
+    let temporary = ".db.qcow2.kindred.qcow2.kindred-1";
+    estate.add_clone(temporary, "db.qcow2.kindred.qcow2")?;
+    let start = db.virsh(host, "start VM").unwrap_err().to_string();
+    assert!(start.contains("amid a change"), "{start}");
+    fs::remove_file(estate.stored(temporary))?;
+
+    // A disk that is given another target is still known to be frozen.
+    for (old, new) in [("vda", "vdb"), ("vdb", "vda")] {
+        let xml = db.virsh(host, "dumpxml --inactive VM")?;
+        let renamed = xml.replace(&format!("dev='{old}'"), &format!("dev='{new}'"));
+        host.define(&renamed, &old_definition)?;
+        wait_for("the node's correction", || {
+            ensure!(db.virsh(host, "dumpxml VM")?.contains(&format!("name='{new}'")));
+            Ok(())
+        })?;
+        let status = estate.site.json("cache status db")?;
+        assert!(status["disks"][0]["overlay_bytes"].is_number(), "{status}");
+    }
 
     // The bitmap of a checkpoint goes into the image with the data, also while the VM is stopped.
     db.virsh(host, "start VM")?;

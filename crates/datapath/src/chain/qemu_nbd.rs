@@ -22,6 +22,7 @@ use crate::nbd::pool::ClientPool;
 const LISTENER_FD: i32 = 3;
 const FIRST_IMAGE_FD: i32 = 4;
 /// Only the shell knows the process ID that socket activation asks for.
+// Foreign text: it is a line for the shell.
 const ACTIVATE: &str = r#"LISTEN_PID=$$ LISTEN_FDS=1 exec qemu-nbd "$@""#;
 
 #[derive(Debug, thiserror::Error)]

@@ -129,9 +129,9 @@ impl Bases {
         let postponed = match known {
             Some(SwitchRun::Working(progress)) => return Ok(SwitchState::Running(progress)),
             Some(SwitchRun::Ended(Some(cause))) => return Ok(SwitchState::Failed(cause)),
-            Some(SwitchRun::Ended(None)) => return Ok(SwitchState::Done),
             Some(SwitchRun::Postponed(cause)) => Some(cause),
-            None => None,
+            // What has ended may be an earlier order's work.
+            Some(SwitchRun::Ended(None)) | None => None,
         };
         let (has_journal, is_as_ordered) = self.hypervisor.switch_standing(order)?;
         Ok(match (has_journal, is_as_ordered) {

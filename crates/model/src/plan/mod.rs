@@ -6,7 +6,7 @@ mod unmet;
 
 use serde::{Deserialize, Serialize};
 
-pub use self::cache::{CacheAction, CacheChange};
+pub use self::cache::CacheChange;
 pub use self::storms::{MeasuredStorm, StormForecast};
 pub use self::unmet::{Unmet, UnmetSubject};
 use crate::code::{push_sentence, zip_sentences};

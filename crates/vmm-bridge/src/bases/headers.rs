@@ -87,6 +87,16 @@ pub(super) fn chain(top: &Image, recorded: Option<&Image>) -> Result<Vec<Image>,
     Ok(images)
 }
 
+/// The file of the definition's chain whose header names a relay.
+pub(super) fn naming_relay(disk: &DiskChain) -> Result<Option<Image>, LibvirtError> {
+    for image in disk.links.iter().filter_map(image_of) {
+        if backing(&image)? == Backing::Relay {
+            return Ok(Some(image));
+        }
+    }
+    Ok(None)
+}
+
 /// What a relay must serve for a disk whose definition names it.
 #[derive(Debug, PartialEq)]
 pub(super) enum Expected {

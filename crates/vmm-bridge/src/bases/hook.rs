@@ -1,7 +1,7 @@
 //! What libvirt's hook needs to give a VM its relays. It must not call libvirt.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use backing::{Backing, Base, Image, names};
 use model::text::printable;
@@ -39,6 +39,16 @@ pub enum StartRefusal {
         printable(.disk), .image.display(), .overlay.display()
     )]
     FrozenImage { disk: String, image: PathBuf, overlay: PathBuf },
+    #[error(
+        "disk {} is amid a change of the cache, and {} may have newer data than its image. Start the VM on the host where that change began, or let kindred-node end it there",
+        printable(.disk), .overlay.display()
+    )]
+    AmidChange { disk: String, overlay: PathBuf },
+    #[error(
+        "disk {} would read another disk's base. A running kindred-node corrects that within a minute, and at once after `virsh define`",
+        printable(.disk)
+    )]
+    SharedExport { disk: String },
 }
 
 impl RelayedBases {
@@ -66,12 +76,13 @@ pub fn relayed_bases(domain_xml: &str) -> Result<Vec<RelayedBases>, StartRefusal
     let Ok(definition) = Definition::parse(domain_xml) else { return Ok(Vec::new()) };
     let mut by_socket = BTreeMap::new();
     for disk in DiskChain::all(domain_xml).unwrap_or_default() {
-        let Some(relay) = disk.relay.clone() else {
-            check_not_frozen(&disk)?;
-            continue;
-        };
+        check_is_newest(&disk)?;
+        let Some(relay) = disk.relay.clone() else { continue };
         let bases: &mut BTreeMap<String, Base> = by_socket.entry(relay.socket).or_default();
-        bases.insert(relay.name, base_of(&disk)?);
+        let base = base_of(&disk)?;
+        if bases.insert(relay.name, base.clone()).is_some_and(|other| other != base) {
+            return Err(StartRefusal::SharedExport { disk: disk.drive.target });
+        }
     }
     let relayed = by_socket.into_iter().filter_map(|(socket, bases)| {
         Some(RelayedBases { bases, ..RelayedBases::none_yet(socket, &definition)? })
@@ -99,19 +110,22 @@ fn base_of(disk: &DiskChain) -> Result<Base, StartRefusal> {
 /// An old copy of a definition, or a saved state, would lose the overlay's writes and damage its base.
 ///
 /// This is asked of every VM, so what cannot be read within seconds is no reason to refuse.
-fn check_not_frozen(disk: &DiskChain) -> Result<(), StartRefusal> {
+fn check_is_newest(disk: &DiskChain) -> Result<(), StartRefusal> {
     let is_in_change = disk.record.as_ref().is_some_and(|record| record.journal.is_some());
     let written = disk.links.first().filter(|_| disk.drive.is_writable && !is_in_change);
-    let Some(image) = written.and_then(headers::image_of) else { return Ok(()) };
-    let overlay = names::overlay_of(&image.path);
-    match mounts::call(&overlay, |overlay| Image::qcow2(overlay.to_owned()).backing()) {
-        Some(Ok(Backing::File(under))) if under.path == image.path => {
-            Err(StartRefusal::FrozenImage {
-                disk: disk.drive.target.clone(),
-                image: image.path,
-                overlay,
-            })
+    let Some(Image { path: image, .. }) = written.and_then(headers::image_of) else {
+        return Ok(());
+    };
+    let disk = disk.drive.target.clone();
+    let find_refusal = move |image: &Path| {
+        let overlay = names::overlay_of(image);
+        let backing = |overlay: &PathBuf| Image::qcow2(overlay.clone()).backing();
+        if matches!(backing(&overlay), Ok(Backing::File(under)) if under.path == image) {
+            return Some(StartRefusal::FrozenImage { disk, image: image.to_owned(), overlay });
         }
-        _ => Ok(()),
-    }
+        let mut temporary = names::temporary_overlays(image).into_iter();
+        let overlay = temporary.find(|overlay| backing(overlay).is_ok())?;
+        Some(StartRefusal::AmidChange { disk, overlay })
+    };
+    mounts::call(&image, find_refusal).flatten().map_or(Ok(()), Err)
 }

@@ -5,7 +5,7 @@
 
 use std::collections::HashMap;
 
-use backing::{Backing, Base, names};
+use backing::{Base, names};
 use model::inventory::{Activity, Availability};
 use model::{VmId, VmName};
 use virt::domain::Domain;
@@ -140,21 +140,25 @@ fn true_record(
         _ => return Ok(None),
     };
     let mut record = BaseRecord::new(vm, base);
-    if let Some(old) = &disk.record {
-        let top = disk.links.first().and_then(image_of).filter(|_| old.is_frozen);
-        let chain = top.map(|top| headers::chain(&top, Some(&old.base))).transpose()?;
-        record.is_frozen =
-            chain.is_some_and(|chain| chain.ends_with(&[old.overlay(), old.base.clone()]));
-        record.is_kept_out = old.is_kept_out && old.vm == vm && disk.relay.is_none();
-    }
-    Ok((disk.relay.is_some() || record.is_frozen || record.is_kept_out).then_some(record))
+    let old = disk.record.as_ref();
+    // A disk that was given another target has left its record behind.
+    let may_be_frozen = old.is_some_and(|old| old.is_frozen) || disk.relay.is_some();
+    let top = disk.links.first().and_then(image_of).filter(|_| may_be_frozen);
+    let chain = top.map(|top| headers::chain(&top, Some(&record.base))).transpose()?;
+    record.is_frozen =
+        chain.is_some_and(|chain| chain.ends_with(&[record.overlay(), record.base.clone()]));
+    record.is_kept_out =
+        old.is_some_and(|old| old.is_kept_out && old.vm == vm) && disk.relay.is_none();
+    record.was_listed = old.is_some_and(|old| old.was_listed);
+    let is_needed = disk.relay.is_some() || record.is_frozen || record.is_kept_out;
+    Ok((is_needed || headers::naming_relay(disk)?.is_some()).then_some(record))
 }
 
 fn expected_if_relayed(disk: &DiskChain) -> Result<Option<Expected>, LibvirtError> {
     disk.relay.as_ref().map(|_| headers::expected(disk)).transpose()
 }
 
-/// The saved definition with the disk's own socket, or with no relay if its files have no use for one.
+/// The saved definition with the disk's own socket and export, or with no relay if its files have no use for one.
 fn with_true_chain(
     xml: &str,
     vm: VmId,
@@ -165,9 +169,11 @@ fn with_true_chain(
     let (Some(relay), Some(top)) = (&disk.relay, files.next()) else { return Ok(xml.to_owned()) };
     let backing = match expected {
         Some(Expected::Nothing | Expected::BrokenAt(_)) => None,
-        Some(Expected::Base(_)) if names::relay_owner(&relay.socket) != Some(vm) => {
+        Some(Expected::Base(_))
+            if names::relay_owner(&relay.socket) != Some(vm) || relay.name != disk.drive.target =>
+        {
             let socket = names::relay_socket(relay.socket.parent().unwrap_or(&relay.socket), vm);
-            Some((files.collect(), Some(RelayExport { socket, name: relay.name.clone() })))
+            Some((files.collect(), Some(RelayExport { socket, name: disk.drive.target.clone() })))
         }
         _ => return Ok(xml.to_owned()),
     };
@@ -185,20 +191,21 @@ impl Hypervisor {
         for disk in saved {
             let expected = expected_if_relayed(disk)?;
             xml = with_true_chain(&xml, vm, disk, expected.as_ref())?;
+            // libvirt names the relay in the header of a shallow copy, and no tool could follow that.
+            if let Some(BaseRecord { base, .. }) = disk.record.clone()
+                && *activity == Activity::Stopped
+                && let Some(overlay) = headers::naming_relay(disk)?
+            {
+                let path = overlay.path.clone();
+                headers::on_storage(&path, move || overlays::name_base(&overlay, &base))??;
+            }
             let record = true_record(vm, disk, expected.as_ref())?;
             if record != disk.record {
                 xml = BaseRecord::save(record.as_ref(), &xml, &disk.drive.target)?;
             }
-            let Some(Expected::Base(base)) = expected else { continue };
-            // libvirt names the relay in the header of a shallow copy, and no tool could follow that.
-            if let Some(overlay) = disk.links.last().and_then(image_of)
-                && *activity == Activity::Stopped
-                && headers::backing(&overlay)? == Backing::Relay
-            {
-                let (renamed, base) = (overlay.clone(), base.clone());
-                headers::on_storage(&overlay.path, move || overlays::name_base(&renamed, &base))??;
+            if let Some(Expected::Base(base)) = expected {
+                bases.push(headers::base(&base)?);
             }
-            bases.push(headers::base(&base)?);
         }
         let mut live_records = Vec::new();
         for disk in live.iter().flatten() {

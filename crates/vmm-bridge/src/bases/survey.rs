@@ -112,6 +112,21 @@ impl Hypervisor {
         facts.current.iter().map(|disk| survey(facts, is_busy, disk)).collect()
     }
 
+    fn find_clones(&self, images: &[&Path]) -> Result<Clones, LibvirtError> {
+        let pools = self.pools().into_iter().filter_map(|pool| kind_and_folder(&pool.xml)?.1);
+        let pools: Vec<PathBuf> = pools.filter(|folder| !folder.starts_with("/dev")).collect();
+        Clones::find(images, &pools)
+    }
+
+    /// A command may reach a disk hours after its survey, so this is asked again before each fold.
+    pub(super) fn check_has_no_clones(&self, image: &Image) -> Result<(), LibvirtError> {
+        let real_path = describe(image, false)?.0.real_path;
+        match self.find_clones(&[&image.path])?.other_than_ours(&image.path, &real_path) {
+            Some(path) => Err(CacheObstacle::ImageUsedByFile { path }.into()),
+            None => Ok(()),
+        }
+    }
+
     fn add_clones(&self, disks: &mut [DiskSurvey]) {
         let is_full_copy = |disk: &&mut DiskSurvey| {
             let has_one_image = disk.files.len() == 1 || disk.overlay.is_some();
@@ -123,9 +138,7 @@ impl Hypervisor {
         if images.is_empty() {
             return;
         }
-        let pools = self.pools().into_iter().filter_map(|pool| kind_and_folder(&pool.xml)?.1);
-        let pools: Vec<PathBuf> = pools.filter(|folder| !folder.starts_with("/dev")).collect();
-        let clones = Clones::find(&images, &pools);
+        let clones = self.find_clones(&images);
         for disk in full_copies {
             let obstacle = match (&clones, disk.files.last()) {
                 (Ok(clones), Some(image)) => clones
@@ -233,6 +246,10 @@ fn survey(facts: &VmFacts, is_busy: bool, disk: &DiskChain) -> Result<SurveyedDi
         let are_tops_same = matches!(&tops, [Some(saved), Some(live)] if are_same(saved, live));
         !are_tops_same || saved.relay.is_some() != disk.relay.is_some()
     });
+    // After its disks were renamed, the VM reads by the old names until it is started again.
+    let is_export_taken = facts.current.iter().any(|other| {
+        other.drive.target != *target && other.relay.as_ref().is_some_and(|it| it.name == *target)
+    });
     let is_vm_in_change = facts
         .saved
         .iter()
@@ -250,7 +267,7 @@ fn survey(facts: &VmFacts, is_busy: bool, disk: &DiskChain) -> Result<SurveyedDi
         chain_obstacle,
         facts.saved.is_none().then_some(CacheObstacle::TransientVm),
         facts.has_managed_save.then_some(CacheObstacle::ManagedSave),
-        other_at_next_start.then_some(CacheObstacle::OtherImageAtNextStart),
+        (other_at_next_start || is_export_taken).then_some(CacheObstacle::OtherImageAtNextStart),
     ];
     let mut survey = DiskSurvey {
         vm: facts.id,

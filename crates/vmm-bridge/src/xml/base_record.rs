@@ -22,6 +22,8 @@ pub(crate) struct BaseRecord {
     pub(crate) is_frozen: bool,
     /// An operator has detached the disk, so no rule attaches it again.
     pub(crate) is_kept_out: bool,
+    /// The definition listed the backing files before, as AppArmor needs where NFS squashes root.
+    pub(crate) was_listed: bool,
     pub(crate) journal: Option<Journal>,
 }
 
@@ -65,7 +67,7 @@ impl Goal {
 
 impl BaseRecord {
     pub(crate) fn new(vm: VmId, base: Image) -> Self {
-        Self { vm, base, is_frozen: false, is_kept_out: false, journal: None }
+        Self { vm, base, is_frozen: false, is_kept_out: false, was_listed: false, journal: None }
     }
 
     /// Where Kindred's overlay is, or would be.
@@ -94,6 +96,7 @@ impl BaseRecord {
             base: image("file", "format")?,
             is_frozen: is_set("frozen"),
             is_kept_out: is_set("kept_out"),
+            was_listed: is_set("listed"),
             journal: journal(),
         })
     }
@@ -105,7 +108,11 @@ impl BaseRecord {
             ("file", path(&self.base)),
             ("format", self.base.format.to_string()),
         ];
-        let mut flags = vec![("frozen", self.is_frozen), ("kept_out", self.is_kept_out)];
+        let mut flags = vec![
+            ("frozen", self.is_frozen),
+            ("kept_out", self.is_kept_out),
+            ("listed", self.was_listed),
+        ];
         if let Some(Journal { goal, top, is_undoing, removes_digests, pauses }) = &self.journal {
             attributes.push(("goal", goal.to_string()));
             attributes.push(("top", path(top)));

@@ -40,7 +40,8 @@ impl Switch<'_> {
             Step::Fold => self.fold(now, folded),
             Step::Commit => {
                 self.remove_unfinished_overlay(now)?;
-                self.start_mirror(now, |domain, target| block::start_commit(domain, target, None))
+                self.remove_folded_overlay(now)?;
+                self.start_mirror(|domain, target| block::start_commit(domain, target, None))
             }
             Step::CommitStopped => self.commit_stopped(now),
             Step::FreezeStopped => self.freeze_stopped(now),
@@ -52,7 +53,7 @@ impl Switch<'_> {
                 self.save(now, None, Some(Journal { goal: Goal::Freeze, ..now.journal.clone() }))
             }
             Step::Finish => self.finish(now),
-            Step::Abandon => self.clean_up(now, None),
+            Step::Abandon => self.clean_up(now, Some(now.record.clone())),
         }
     }
 
@@ -154,7 +155,7 @@ impl Switch<'_> {
         }
         let destination =
             self.chain(now, &next_top, is_relayed)?.copy_destination(live, self.target)?;
-        self.start_mirror(now, move |domain, target| {
+        self.start_mirror(move |domain, target| {
             block::start_copy(domain, target, &destination, Bytes::ZERO, COPY_FLAGS)
         })
     }
@@ -181,6 +182,7 @@ impl Switch<'_> {
         now: &Observation,
         earlier: Option<FoldedRanges>,
     ) -> Result<(), LibvirtError> {
+        self.hypervisor.check_has_no_clones(&now.record.base)?;
         self.folded = earlier.or_else(|| self.ranges_to_fold(now));
         let overlay = now.record.overlay().path.to_string_lossy().into_owned();
         self.call(move |_, domain, target| block::start_commit(domain, target, Some(&overlay)))
@@ -196,6 +198,17 @@ impl Switch<'_> {
         Ok(())
     }
 
+    /// It must be gone before the VM writes the image again, or the hook would take that for frozen.
+    fn remove_folded_overlay(&self, now: &Observation) -> Result<(), LibvirtError> {
+        let (overlay, top) = (now.record.overlay(), now.top()?);
+        let is_unused = !headers::chain(&top, Some(&now.record.base))?.contains(&overlay);
+        if matches!(now.journal.goal, Goal::Fold | Goal::Refresh) && is_unused {
+            self.save_chain(now, &top)?;
+            overlays::remove(&overlay.path)?;
+        }
+        Ok(())
+    }
+
     fn commit_stopped(&self, now: &Observation) -> Result<(), LibvirtError> {
         let top = now.top()?;
         let under = headers::chain(&top, Some(&now.record.base))?.split_off(1);
@@ -205,6 +218,9 @@ impl Switch<'_> {
             return Err(CacheObstacle::OpenElsewhere.into());
         }
         let is_fold = now.role(&top) == Role::Overlay;
+        if is_fold {
+            self.hypervisor.check_has_no_clones(&now.record.base)?;
+        }
         let folded = is_fold.then(|| self.ranges_to_fold(now)).flatten();
         self.remove_unfinished_overlay(now)?;
         overlays::commit(&top, &under)?;
@@ -243,7 +259,7 @@ impl Switch<'_> {
         };
         let mut chain = self.chain(now, &top, is_relayed)?;
         let images = headers::chain(&top, Some(&now.record.base))?;
-        if !is_relayed && self.do_headers_name_files(now, &images)? {
+        if !is_relayed && self.do_headers_name_files(now, &images)? && !now.record.was_listed {
             chain.backing = None;
         }
         self.save(now, Some(&chain), Some(now.journal.clone()))?;
@@ -268,7 +284,9 @@ impl Switch<'_> {
         if is_relayed {
             self.host.digest(headers::base(&record.base)?);
         }
-        let is_needed = is_relayed || record.is_frozen || record.is_kept_out;
+        // A header that names the relay is corrected from the record, once the VM has stopped.
+        let names_relay = headers::naming_relay(&then.saved)?.is_some();
+        let is_needed = is_relayed || record.is_frozen || record.is_kept_out || names_relay;
         self.clean_up(&then, is_needed.then_some(record))
     }
 
@@ -298,7 +316,7 @@ impl Switch<'_> {
                 overlays::remove(&overlay.path)?;
             }
         }
-        if now.live.as_ref().is_none_or(|(_, live)| live.relay.is_none()) {
+        if now.current().relay.is_none() {
             let RelayExport { socket, name } = self.own_relay();
             self.host.withdraw(&socket, self.vm, &name);
         }

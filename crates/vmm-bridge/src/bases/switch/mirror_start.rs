@@ -10,8 +10,8 @@ use virt::domain::{Domain, DomainPausedReason, DomainState, DomainStateReason};
 use virt::enumutil::Enum::Known;
 
 use super::Switch;
-use super::observation::Observation;
 use crate::connection::block;
+use crate::connection::session::Session;
 use crate::error::LibvirtError;
 use crate::xml::chain::DiskChain;
 
@@ -19,8 +19,12 @@ const SCAN_TIMEOUT: Duration = Duration::from_secs(10);
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
 /// QEMU's commit 0f51f9c3420b has mended that. `version` is libvirt's number for QEMU's.
-pub(super) fn misses_early_writes(version: u64) -> bool {
+fn misses_early_writes(version: u64) -> bool {
     matches!(version, 8_001_000..10_000_009 | 10_001_000..10_001_005 | 10_002_000..10_002_002)
+}
+
+pub(super) fn needs_pause(session: &Session) -> Result<bool, LibvirtError> {
+    Ok(misses_early_writes(session.connection.hyp_version()?.into()))
 }
 
 pub(super) fn is_suspended(domain: &Domain) -> Result<bool, LibvirtError> {
@@ -51,12 +55,10 @@ fn wait_for_scan(domain: &Domain, target: &str) -> Result<(), LibvirtError> {
 impl Switch<'_> {
     pub(super) fn start_mirror(
         &self,
-        now: &Observation,
         start: impl FnOnce(&Domain, &str) -> Result<(), LibvirtError> + Send + 'static,
     ) -> Result<(), LibvirtError> {
-        let pauses = now.journal.pauses;
-        self.call(move |_, domain, target| {
-            if !pauses || !matches!(domain.state()?.0, Known(DomainState::Running)) {
+        self.call(move |session, domain, target| {
+            if !needs_pause(session)? || !matches!(domain.state()?.0, Known(DomainState::Running)) {
                 return start(domain, target);
             }
             domain.suspend()?;

@@ -25,6 +25,7 @@ use super::survey::SurveyedDisk;
 use crate::connection::hypervisor::Hypervisor;
 use crate::error::{CallbackError, LibvirtError, Refusal};
 use crate::xml::base_record::{BaseRecord, Goal, Journal};
+use crate::xml::chain::DiskChain;
 
 /// A relay lets go of its locks a moment after QEMU has closed its connection, so a first attempt may fail.
 const MAX_ATTEMPTS: u32 = 4;
@@ -130,13 +131,15 @@ impl Hypervisor {
         // This refuses what a relay could not serve.
         headers::base(&base)?;
         let top = disk.images[0].clone();
-        // A VM that an operator has paused needs no pause, and must not be resumed.
+        if matches!(goal, Goal::Fold | Goal::Refresh) {
+            self.check_has_no_clones(&base)?;
+        }
+        // A VM that an operator has paused must not be resumed.
         let pauses = self.read(vm, move |session| {
-            let is_faulty =
-                mirror_start::misses_early_writes(session.connection.hyp_version()?.into());
-            Ok(is_faulty && !mirror_start::is_suspended(&session.domain(vm)?)?)
+            let is_suspended = mirror_start::is_suspended(&session.domain(vm)?)?;
+            Ok(!is_suspended && mirror_start::needs_pause(session)?)
         })?;
-        let record = BaseRecord {
+        let mut record = BaseRecord {
             is_frozen: goal == Goal::Freeze || disk.survey.overlay.is_some(),
             is_kept_out: keeps_out,
             journal: Some(Journal { goal, top, is_undoing: false, removes_digests, pauses }),
@@ -145,6 +148,10 @@ impl Hypervisor {
         self.change(vm, move |session| {
             let domain = session.domain(vm)?;
             let saved = session.saved_xml(&domain)?;
+            record.was_listed = DiskChain::find(&saved, &target)?.is_some_and(|disk| match goal {
+                Goal::Attach => disk.links.len() > 1,
+                _ => disk.record.is_some_and(|record| record.was_listed),
+            });
             session.redefine(
                 &domain,
                 &saved,
@@ -189,7 +196,7 @@ impl Switch<'_> {
             let situation = now.situation();
             let step = steps::next(goal, is_undoing, &situation);
             if matches!(end, SwitchEnd::NothingToDo) {
-                if now.journal.pauses {
+                if now.journal.pauses && step != Step::Postpone {
                     self.end_earlier_pause()?;
                 }
                 end = if is_undoing { SwitchEnd::Undone(None) } else { SwitchEnd::Done };

@@ -86,8 +86,13 @@ pub(super) fn next(goal: Goal, is_undoing: bool, now: &Situation) -> Step {
         None => {}
     }
     if now.top == Role::Other {
-        // Somebody has taken a snapshot in between, and will commit it.
-        return if now.under.iter().any(is_temporary) { Step::Postpone } else { Step::Abandon };
+        return match (is_temporary(&now.saved_top), now.under.iter().any(is_temporary)) {
+            // libvirt has not followed the other's change there, and the VM would start without its writes.
+            (true, _) => Step::Save,
+            // Somebody has taken a snapshot in between, and will commit it.
+            (false, true) => Step::Postpone,
+            (false, false) => Step::Abandon,
+        };
     }
     if now.saved_top != now.top && now.saved_top != Role::Other {
         return Step::Save;
@@ -181,8 +186,10 @@ mod tests {
         let step = |now: Situation| next(Goal::Attach, false, &now);
         assert_eq!(step(Situation { job: Some(Job::Foreign), ..plain.clone() }), Step::Postpone);
         assert_eq!(step(Situation { saved_top: Own, ..plain.clone() }), Step::Save);
-        let snapshot = Situation { top: Role::Other, under: vec![First, Own], ..plain.clone() };
-        assert_eq!(step(snapshot), Step::Postpone);
-        assert_eq!(step(Situation { top: Role::Other, under: Vec::new(), ..plain }), Step::Abandon);
+        let copied = Situation { top: Role::Other, under: Vec::new(), ..plain };
+        assert_eq!(step(copied.clone()), Step::Save);
+        let saved = Situation { saved_top: Role::Other, ..copied };
+        assert_eq!(step(Situation { under: vec![First, Own], ..saved.clone() }), Step::Postpone);
+        assert_eq!(step(saved), Step::Abandon);
     }
 }
