@@ -18,7 +18,7 @@ const GUESTS: [(&str, usize, &str); 4] =
 const IMAGES: &str = "cd /vms; umask 077
     for data in a b; do head -c 6M /dev/urandom >$data.raw; qemu-img convert -O qcow2 $data.raw $data.qcow2; done
     qemu-img create -q -f qcow2 -b a.qcow2 -F qcow2 a1.img; cp a.qcow2 a2.img
-    qemu-img create -q -f qcow2 -b b.qcow2 -F qcow2 b2.img; cp b.raw b1.img; rm a.raw b.raw; chmod 644 b2.img";
+    qemu-img create -q -f qcow2 -b b.qcow2 -F qcow2 b2.img; cp b.raw b1.img; rm a.raw b.raw";
 const AS_QEMU: &str = "setpriv --reuid libvirt-qemu --regid libvirt-qemu --clear-groups sh -ec";
 /// A cache holds the 5 MiB of one kind of guest, and not those of both.
 const CACHE_OPTIONS: &str = "--size 7M --one-in 4";
@@ -30,11 +30,13 @@ const WORK: &str = "rest() { dd if=/dev/vda bs=256k skip=4 iflag=direct status=n
     /var/tmp/*/kindred-load vda 1 1 1 64 50 100 1 >/dev/null 2>&1 & load=$!; \
     until [ -e /tmp/vda.load ]; do sleep 1; done; echo $load >/tmp/load.pid; kill -STOP $load";
 
-/// libvirt's helper for AppArmor runs as root, and cannot read a1's header. So its definition lists the backing file.
-const LISTED: &str = "<backingStore type='file'><format type='qcow2'/><source file='/vms/a.qcow2'/><backingStore/></backingStore>";
-
+/// libvirt's helper for AppArmor runs as root, and cannot read the headers. So a clone's definition lists its backing file.
 fn domain(name: &str, format: &str) -> String {
-    let backing = if name == "a1" { LISTED } else { "" };
+    let listed = format!(
+        "<backingStore type='file'><format type='qcow2'/><source file='/vms/{}.qcow2'/><backingStore/></backingStore>",
+        &name[..1]
+    );
+    let backing = if ["a1", "b2"].contains(&name) { &listed } else { "" };
     format!(
         "<domain type='kvm'><name>{name}</name><memory unit='MiB'>160</memory><cpu mode='host-model'/>
            <os><type machine='pc'>hvm</type><kernel>/var/lib/libvirt/boot/kernel</kernel><initrd>/var/lib/libvirt/boot/initramfs</initrd>
@@ -214,15 +216,7 @@ fn the_main_job_runs_on_debian_13_with_apparmor_tls_and_squashed_nfs_needs_root(
     let check = "cd /vms; for image in a1 a2 b2; do qemu-img check -q $image.img; done; stat -c \"%n %U %a\" $(ls -A)";
     let files = hosts[0].run(&format!("{AS_QEMU} '{check}'"))?;
     let expected = ["a.qcow2", "a1.img", "a2.img", "b.qcow2", "b1.img", "b2.img"];
-    assert_eq!(
-        files,
-        expected
-            .map(|name| format!(
-                "{name} libvirt-qemu {}\n",
-                if name == "b2.img" { 644 } else { 600 }
-            ))
-            .concat()
-    );
+    assert_eq!(files, expected.map(|name| format!("{name} libvirt-qemu 600\n")).concat());
     progress("All are detached.");
     Ok(())
 }
