@@ -42,6 +42,7 @@ impl fmt::Display for CacheObstacle {
             Self::UnderSnapshot => f.write_str("it is under an external snapshot, as during a backup; commit that first"),
             Self::Snapshots => f.write_str("it has snapshots, which would stop working; delete them first"),
             Self::Checkpoints => f.write_str("it has checkpoints, which would stop working; delete them first, and make the next backup a full one"),
+            Self::NewerData { path } => write!(f, "its definition does not name {}, which may have its newest writes; do not delete that, and see \"A definition that was replaced\" in docs/cache.md", path.display()),
             Self::FileInTheWay { path } => write!(f, "{} is in the way; remove it if nothing needs it", path.display()),
             Self::ImageUsedByVm { vm } => write!(f, "{vm} uses its image too"),
             Self::ImageUsedByFile { path } => write!(f, "its image is the backing file of {} too", path.display()),

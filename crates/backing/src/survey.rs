@@ -71,12 +71,13 @@ pub struct OverlaySize {
     pub overlay_bytes: Bytes,
     /// The space that the frozen image takes.
     pub image_bytes: Bytes,
+    /// Whether the overlay has any of the VM's writes.
+    pub is_written: bool,
 }
 
 impl OverlaySize {
-    /// An overlay's tables alone take a few hundred KiB.
     pub fn is_empty(self) -> bool {
-        self.overlay_bytes < Bytes::mib(1)
+        !self.is_written
     }
 
     /// What is in the overlay bypasses the cache, and takes its space a second time.
@@ -168,6 +169,8 @@ pub enum CacheObstacle {
     Checkpoints,
     /// A file is where Kindred would put one of its own.
     FileInTheWay { path: PathBuf },
+    /// An overlay of Kindred's is beside its image, and its definition does not name it.
+    NewerData { path: PathBuf },
     /// Another VM uses the image.
     ImageUsedByVm { vm: VmName },
     /// The image is the backing file of another image.

@@ -237,6 +237,7 @@ fn what_would_lose_a_snapshot_or_change_anothers_image_is_refused_needs_root() -
     let start = virsh(host, "start old").unwrap_err().to_string();
     assert!(start.contains("which is frozen"), "{start}");
     assert_refused("refresh db", "old uses its image too")?;
+    assert_refused("detach old", "may have its newest writes")?;
     virsh(host, "undefine old")?;
 
     // Nor does one that knows nothing of a change under way.
@@ -274,6 +275,34 @@ fn what_would_lose_a_snapshot_or_change_anothers_image_is_refused_needs_root() -
             && increment[..MIB] == [0; MIB]
     );
     assert_eq!(Vec::from_iter(estate.files()?), ["db.qcow2"]);
+    Ok(())
+}
+
+#[test]
+fn old_xml_that_is_defined_amid_a_fold_loses_no_write_needs_root() -> Result<()> {
+    let estate = Estate::start(&[Libvirt::V11], |_| Ok(()))?;
+    let host = &estate.site.hosts[0];
+    let data = random_bytes(3, 4 * MIB);
+    estate.add_image("db.raw", "-O raw", &data)?;
+    let mut db = running(&estate, host, "db", "db.raw", &data)?;
+    estate.cache("attach db --yes")?;
+    db.write_at(host, 512, 512)?;
+    assert_eq!(estate.cache("refresh db")?, ["db/vda done"]);
+    assert!(fs::read(estate.stored("db.raw"))? == db.content);
+    assert_eq!(estate.cache("refresh db")?, ["db/vda unchanged"]);
+
+    db.write_at(host, 0, 2 * MIB)?;
+    let attached = db.virsh(host, "dumpxml --inactive VM")?;
+    let mut detach = estate.site.kindred(&["cache", "detach", "db"])?.spawn()?;
+    while !db.virsh(host, "domblklist VM")?.contains(".kindred-") {
+        ensure!(detach.try_wait()?.is_none(), "the change has ended unseen");
+    }
+    host.define(&attached, &host.folder.join("old.xml"))?;
+    db.write(host)?;
+    assert!(detach.wait()?.success());
+    db.restart(host)?;
+    db.check(host)?;
+    assert_eq!(Vec::from_iter(estate.files()?), ["db.raw"]);
     Ok(())
 }
 

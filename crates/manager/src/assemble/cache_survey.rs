@@ -175,7 +175,8 @@ impl CacheSurvey {
             CacheAction::Refresh => survey.overlay.is_none_or(|overlay| overlay.is_empty()),
             CacheAction::Detach => survey.route == Route::Direct && survey.overlay.is_none(),
         };
-        if is_done && survey.under_way.is_none() {
+        let has_lost_overlay = matches!(survey.obstacle, Some(CacheObstacle::NewerData { .. }));
+        if is_done && survey.under_way.is_none() && !has_lost_overlay {
             return Prospect::AlreadySo;
         }
         self.order(disk, action).map_or_else(Prospect::Left, Prospect::Change)

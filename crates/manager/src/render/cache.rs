@@ -27,7 +27,7 @@ pub(crate) fn label(disk: &CacheDisk) -> String {
 
 pub(crate) fn freezing(full_copies: &[&CacheDisk]) -> String {
     let labels = list(full_copies.iter().map(|disk| label(disk)), 20);
-    format!("This freezes the image of each full copy: {labels}.\n{FREEZING}")
+    format!("This freezes the image of each full copy: {labels}. {FREEZING}")
 }
 
 pub(crate) fn waiting_for(disk: &CacheDisk) -> String {

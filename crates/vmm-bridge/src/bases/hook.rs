@@ -1,13 +1,14 @@
 //! What libvirt's hook needs to give a VM its relays. It must not call libvirt.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use backing::{Backing, Base, Image, names};
+use backing::{Base, Image, names};
 use model::text::printable;
 use model::{TenantName, VmId, VmName};
 
 use super::headers::{self, Expected};
+use super::overlays;
 use crate::error::LibvirtError;
 use crate::host::mounts;
 use crate::xml::chain::DiskChain;
@@ -40,7 +41,7 @@ pub enum StartRefusal {
     )]
     FrozenImage { disk: String, image: PathBuf, overlay: PathBuf },
     #[error(
-        "disk {} is amid a change of the cache, and {} may have newer data than its image. Start the VM on the host where that change began, or let kindred-node end it there",
+        "disk {} is amid a change of the cache, and {} may have newer data than its image. Start the VM on the host where that change began, or see \"A definition that was replaced\" in docs/cache.md",
         printable(.disk), .overlay.display()
     )]
     AmidChange { disk: String, overlay: PathBuf },
@@ -117,15 +118,11 @@ fn check_is_newest(disk: &DiskChain) -> Result<(), StartRefusal> {
         return Ok(());
     };
     let disk = disk.drive.target.clone();
-    let find_refusal = move |image: &Path| {
-        let overlay = names::overlay_of(image);
-        let backing = |overlay: &PathBuf| Image::qcow2(overlay.clone()).backing();
-        if matches!(backing(&overlay), Ok(Backing::File(under)) if under.path == image) {
-            return Some(StartRefusal::FrozenImage { disk, image: image.to_owned(), overlay });
+    match mounts::call(&image, overlays::over).flatten() {
+        Some(overlay) if overlay == names::overlay_of(&image) => {
+            Err(StartRefusal::FrozenImage { disk, image, overlay })
         }
-        let mut temporary = names::temporary_overlays(image).into_iter();
-        let overlay = temporary.find(|overlay| backing(overlay).is_ok())?;
-        Some(StartRefusal::AmidChange { disk, overlay })
-    };
-    mounts::call(&image, find_refusal).flatten().map_or(Ok(()), Err)
+        Some(overlay) => Err(StartRefusal::AmidChange { disk, overlay }),
+        None => Ok(()),
+    }
 }

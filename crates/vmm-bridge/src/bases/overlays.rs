@@ -4,10 +4,10 @@ use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use backing::lock::{Access, ImageLock};
-use backing::{Image, access};
+use backing::{Backing, Image, access, names};
 use serde_json::Value;
 
 use crate::error::{ImageError, LibvirtError, Refusal};
@@ -15,6 +15,8 @@ use crate::qemu_img::run_to_its_end;
 
 /// With subclusters of 4 KiB, a guest's first write to a block copies nothing from the base.
 const OPTIONS: &str = "compat=1.1,extended_l2=on,cluster_size=128k";
+/// The header and three tables take a cluster each, for a disk of up to 16 TiB. The first write adds another.
+pub(super) const EMPTY_LENGTH: model::Bytes = model::Bytes::kib(4 * 128);
 /// More ranges than this are merged with their neighbours, which bounds the message that carries them.
 const MAX_RANGES: usize = 100_000;
 
@@ -51,6 +53,16 @@ pub(super) fn is_any_in_use(paths: &[&Path]) -> Result<bool, LibvirtError> {
 
 pub(super) fn exists(path: &Path) -> Result<bool, LibvirtError> {
     access::exists(path).map_err(failed(path))
+}
+
+/// An overlay that Kindred has made over this image: the one that froze it, or else a temporary one.
+pub(super) fn over(image: &Path) -> Option<PathBuf> {
+    let backing = |overlay: &PathBuf| Image::qcow2(overlay.clone()).backing();
+    let overlay = names::overlay_of(image);
+    if matches!(backing(&overlay), Ok(Backing::File(under)) if under.path == image) {
+        return Some(overlay);
+    }
+    names::temporary_overlays(image).into_iter().rfind(|overlay| backing(overlay).is_ok())
 }
 
 /// It refuses a file that is in use.
@@ -159,7 +171,7 @@ fn merged(mut ranges: Vec<Range<u64>>, limit: usize) -> Vec<Range<u64>> {
 mod tests {
     use std::process::Command;
 
-    use backing::{Backing, Format};
+    use backing::Format;
 
     use super::*;
 
@@ -177,6 +189,8 @@ mod tests {
         create(&overlay, &image, 8 << 20).unwrap();
         assert_eq!(overlay.backing().unwrap(), Backing::File(image.clone()));
         assert!(written_ranges(&overlay).unwrap().is_empty());
+        assert!(overlay.path.metadata().unwrap().len() <= EMPTY_LENGTH.get());
+        assert_eq!(over(&image.path), Some(overlay.path.clone()));
 
         run("qemu-img", &["bitmap", "--add"], &overlay, &["monday"]);
         run("qemu-io", &["-c", "write -P 2 4k 8k", "-c", "write -z 1M 1M"], &overlay, &[]);

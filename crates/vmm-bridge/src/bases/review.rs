@@ -58,15 +58,14 @@ impl Session {
         })
     }
 
-    /// The live definition never has the journal, since a snapshot or a save would bring that back later.
+    /// The live definition has the journal as it began, in case somebody replaces the saved one.
     pub(super) fn set_live_record(
         &self,
         domain: &Domain,
         target: &str,
         record: Option<&BaseRecord>,
     ) -> Result<(), LibvirtError> {
-        let element =
-            record.map(|record| BaseRecord { journal: None, ..record.clone() }.bare_element());
+        let element = record.map(BaseRecord::bare_element);
         Ok(domain.set_metadata(
             virt::sys::VIR_DOMAIN_METADATA_ELEMENT as i32,
             element.as_deref(),
@@ -94,7 +93,8 @@ impl BaseReview {
             else {
                 continue;
             };
-            let in_change = definitions.saved.iter().find(|disk| {
+            let mut disks = definitions.saved.iter().chain(definitions.live.iter().flatten());
+            let in_change = disks.find(|disk| {
                 disk.record
                     .as_ref()
                     .is_some_and(|record| record.vm == vm && record.journal.is_some())

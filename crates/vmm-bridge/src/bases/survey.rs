@@ -187,8 +187,8 @@ fn files_of(
     Ok((named, None))
 }
 
-/// A file, with the space that it takes.
-fn describe(image: &Image, was_written: bool) -> Result<(SurveyedFile, Bytes), LibvirtError> {
+/// A file, with the space that it takes and its length.
+fn describe(image: &Image, was_written: bool) -> Result<(SurveyedFile, [Bytes; 2]), LibvirtError> {
     let path = image.path.clone();
     let look =
         move || access::permitted(&path, || Ok((path.canonicalize()?, path.metadata()?))).ok();
@@ -200,7 +200,8 @@ fn describe(image: &Image, was_written: bool) -> Result<(SurveyedFile, Bytes), L
         is_write_protected: found.as_ref().is_some_and(|found| found.permissions().readonly()),
         was_written,
     };
-    Ok((file, Bytes::new(found.map_or(0, |found| found.blocks().saturating_mul(512)))))
+    let sizes = found.map_or([0; 2], |found| [found.blocks().saturating_mul(512), found.len()]);
+    Ok((file, sizes.map(Bytes::new)))
 }
 
 /// Whether the VM wrote the disk's file at this position until it got an overlay.
@@ -220,6 +221,12 @@ fn survey(facts: &VmFacts, is_busy: bool, disk: &DiskChain) -> Result<SurveyedDi
     let target = &disk.drive.target;
     let saved = facts.saved.iter().flatten().find(|saved| saved.drive.target == *target);
     let record = saved.and_then(|saved| saved.record.as_ref()).or(disk.record.as_ref());
+    // The running VM keeps a journal that its saved definition has lost.
+    let record = [record, disk.record.as_ref()]
+        .into_iter()
+        .flatten()
+        .find(|it| it.journal.is_some())
+        .or(record);
     let own_record = record.filter(|record| record.vm == facts.id);
     let (images, chain_obstacle) = files_of(disk, record)?;
     let described = images
@@ -238,8 +245,11 @@ fn survey(facts: &VmFacts, is_busy: bool, disk: &DiskChain) -> Result<SurveyedDi
         record.is_frozen && images.ends_with(&[record.overlay(), record.base.clone()])
     });
     let overlay = sizes.last_chunk().filter(|_| is_frozen);
-    let overlay =
-        overlay.map(|&[overlay_bytes, image_bytes]| OverlaySize { overlay_bytes, image_bytes });
+    let overlay = overlay.map(|&[[overlay_bytes, length], [image_bytes, _]]| OverlaySize {
+        overlay_bytes,
+        image_bytes,
+        is_written: length > overlays::EMPTY_LENGTH,
+    });
 
     let other_at_next_start = saved.is_none_or(|saved| {
         let tops = [saved, disk].map(|chain| chain.links.first().and_then(image_of));
@@ -302,7 +312,10 @@ fn add_obstacles_of_files(
     };
     let written = top.path.clone();
     let is_open = || on_storage(&top.path, move || overlays::is_in_use(&written).unwrap_or(false));
+    let image = top.path.clone();
+    let unnamed = on_storage(&top.path, move || overlays::over(&image))?;
     survey.obstacle = match facts.activity {
+        _ if let Some(path) = unnamed => Some(CacheObstacle::NewerData { path }),
         Activity::Stopped if is_open()? => Some(CacheObstacle::OpenElsewhere),
         _ => first_existing(names::temporary_overlays(&top.path).into())?,
     };

@@ -36,8 +36,11 @@ fn attached(disk: DiskSurvey) -> DiskSurvey {
 }
 
 fn frozen(vm: u128, image: &str, overlay_mib: u64) -> DiskSurvey {
-    let overlay =
-        OverlaySize { overlay_bytes: Bytes::mib(overlay_mib), image_bytes: Bytes::gib(1) };
+    let overlay = OverlaySize {
+        overlay_bytes: Bytes::mib(overlay_mib),
+        image_bytes: Bytes::gib(1),
+        is_written: overlay_mib > 0,
+    };
     DiskSurvey { overlay: Some(overlay), ..attached(disk(vm, &[&format!("{image}.o"), image])) }
 }
 

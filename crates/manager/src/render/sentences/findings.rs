@@ -231,7 +231,7 @@ impl Display for RemedyFor<'_> {
             CacheUnhealthy { .. } => {
                 "Do what it says. For a store out of reach, check that kindred-store runs and knows the host's key."
             }
-            CacheDown(_) => "Run `systemctl start kindred-cache` there. VMs that have paused then go on.",
+            CacheDown(_) => "Run `systemctl start kindred-cache` there. Attached VMs read uncached until then, and those on named images wait.",
             RelayUnavailable { obstacle: CacheObstacle::SelinuxModuleMissing, .. } => {
                 "Run `semodule -i /usr/share/kindred/kindred.cil` there."
             }

@@ -194,7 +194,10 @@ impl Switch<'_> {
         while let Some(now) = self.hypervisor.observe(self.vm, self.target)? {
             let Journal { goal, is_undoing, .. } = now.journal;
             let situation = now.situation();
-            let step = steps::next(goal, is_undoing, &situation);
+            let step = match now.is_journal_saved {
+                true => steps::next(goal, is_undoing, &situation),
+                false => Step::Save,
+            };
             if matches!(end, SwitchEnd::NothingToDo) {
                 if now.journal.pauses && step != Step::Postpone {
                     self.end_earlier_pause()?;

@@ -23,6 +23,8 @@ pub(super) struct Observation {
     /// Without the journal.
     pub(super) record: BaseRecord,
     pub(super) journal: Journal,
+    /// False if somebody has replaced the saved definition, so that only the running VM has the journal.
+    pub(super) is_journal_saved: bool,
     /// Of the disk's block job.
     pub(super) progress: Option<Progress>,
     is_occupied: bool,
@@ -50,13 +52,18 @@ impl Hypervisor {
             let live_xml = domain.xml_desc(CURRENT_XML)?;
             let saved_xml = session.saved_xml(&domain)?;
             let Some(saved) = DiskChain::find(&saved_xml, &target)? else { return Ok(None) };
-            let Some(mut record) = saved.record.clone() else { return Ok(None) };
-            let Some(journal) = record.journal.take() else { return Ok(None) };
             if domain.is_active()? != is_running {
                 return Err(Refusal::DefinitionChanged.into());
             }
             // A disk that was unplugged from the running VM is as good as that of a stopped one.
             let live = DiskChain::find(&live_xml, &target)?.filter(|_| is_running);
+            let with_journal = |disk: &DiskChain| {
+                let mut record = disk.record.clone().filter(|record| record.vm == vm)?;
+                record.journal.take().map(|journal| (record, journal))
+            };
+            let is_journal_saved = with_journal(&saved).is_some();
+            let found = with_journal(&saved).or_else(|| with_journal(live.as_ref()?));
+            let Some((record, journal)) = found else { return Ok(None) };
             let has_save = !matches!(session.managed_save(&domain)?, ManagedSave::Absent);
             Ok(Some(Observation {
                 progress: if live.is_some() { progress? } else { None },
@@ -65,6 +72,7 @@ impl Hypervisor {
                 saved,
                 record,
                 journal,
+                is_journal_saved,
                 is_occupied: has_save || activity == Activity::Migrating,
             }))
         })
