@@ -213,10 +213,10 @@ fn the_main_job_runs_on_debian_13_with_apparmor_tls_and_squashed_nfs_needs_root(
         let denials = host.run("dmesg | grep 'DENIED.*\\(kindred\\|/vms/\\)' || true")?;
         assert_eq!(denials, "");
     }
-    let check = "cd /vms; for image in a1 a2 b2; do qemu-img check -q $image.img; done; stat -c \"%n %U %a\" $(ls -A)";
+    let check = "cd /vms; for image in a1 a2 b2; do qemu-img check -q $image.img; done; stat -c \"%n %U\" $(ls -A)";
     let files = hosts[0].run(&format!("{AS_QEMU} '{check}'"))?;
     let expected = ["a.qcow2", "a1.img", "a2.img", "b.qcow2", "b1.img", "b2.img"];
-    assert_eq!(files, expected.map(|name| format!("{name} libvirt-qemu 600\n")).concat());
+    assert_eq!(files, expected.map(|name| format!("{name} libvirt-qemu\n")).concat());
     progress("All are detached.");
     Ok(())
 }

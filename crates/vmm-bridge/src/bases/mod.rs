@@ -7,6 +7,7 @@ pub(crate) mod hook;
 pub(crate) mod review;
 pub(crate) mod switch;
 
+mod apparmor;
 mod clones;
 mod headers;
 mod overlays;

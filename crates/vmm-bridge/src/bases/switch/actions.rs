@@ -11,7 +11,7 @@ use super::steps::{Role, Step};
 use super::{FoldedRanges, Switch};
 use crate::bases::headers::{self, are_same, image_of};
 use crate::bases::hook::RelayedBases;
-use crate::bases::overlays;
+use crate::bases::{apparmor, overlays};
 use crate::connection::block;
 use crate::connection::session::Session;
 use crate::error::{LibvirtError, Refusal};
@@ -41,6 +41,8 @@ impl Switch<'_> {
             Step::Commit => {
                 self.remove_unfinished_overlay(now)?;
                 self.remove_folded_overlay(now)?;
+                let under = headers::under(&now.top()?, Some(&now.record.base))?;
+                apparmor::allow_commit_into(self.vm, &under.ok_or(Refusal::ChangedByOthers)?.path)?;
                 self.start_mirror(|domain, target| block::start_commit(domain, target, None))
             }
             Step::CommitStopped => self.commit_stopped(now),
@@ -183,6 +185,7 @@ impl Switch<'_> {
         earlier: Option<FoldedRanges>,
     ) -> Result<(), LibvirtError> {
         self.hypervisor.check_has_no_clones(&now.record.base)?;
+        apparmor::allow_commit_into(self.vm, &now.record.base.path)?;
         self.folded = earlier.or_else(|| self.ranges_to_fold(now));
         let overlay = now.record.overlay().path.to_string_lossy().into_owned();
         self.call(move |_, domain, target| block::start_commit(domain, target, Some(&overlay)))
