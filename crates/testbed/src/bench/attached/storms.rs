@@ -85,9 +85,10 @@ fn recording(name: &str) -> Result<Vec<Request>> {
     Ok(requests)
 }
 
-/// A raw image with what the recording read before it wrote there.
+/// A qcow2 image with what the recording read before it wrote there.
 fn write_image(path: &Path, requests: &[Request]) -> Result<()> {
-    let image = File::create(path)?;
+    let raw = path.with_extension("raw");
+    let image = File::create(&raw)?;
     image.set_len(IMAGE_SIZE.get())?;
     let mut touched = HashSet::new();
     for request in requests {
@@ -99,7 +100,9 @@ fn write_image(path: &Path, requests: &[Request]) -> Result<()> {
             }
         }
     }
-    Ok(())
+    let mut convert = std::process::Command::new("qemu-img");
+    output(convert.args(["convert", "-f", "raw", "-O", "qcow2"]).args([&raw, path]))?;
+    Ok(std::fs::remove_file(raw)?)
 }
 
 /// Returns each read's latency.
@@ -133,6 +136,7 @@ struct Host {
     estate: Estate,
     recordings: Vec<Vec<Request>>,
     images: Vec<String>,
+    are_clones: bool,
 }
 
 fn name(vm: usize) -> String {
@@ -148,24 +152,24 @@ impl Host {
             systems.iter().map(|name| recording(name)).collect::<Result<_>>()?;
         let mut images = Vec::new();
         if are_clones {
-            write_image(&estate.stored("golden.raw"), &recordings[0])?;
+            write_image(&estate.stored("golden.qcow2"), &recordings[0])?;
         }
         for (vm, requests) in (0..VMS).zip(recordings.iter().cycle()) {
-            let image = format!("{}.{}", name(vm), if are_clones { "qcow2" } else { "raw" });
+            let image = format!("{}.qcow2", name(vm));
             if !are_clones {
                 write_image(&estate.stored(&image), requests)?;
             }
             images.push(image);
         }
-        Ok(Self { estate, recordings, images })
+        Ok(Self { estate, recordings, images, are_clones })
     }
 
     /// A linked clone gets a new overlay, so that each storm finds the same.
     fn define(&self, cache_mode: &str) -> Result<()> {
         for (vm, image) in self.images.iter().enumerate() {
             virsh(&self.estate.site.hosts[0], &format!("undefine {}", name(vm))).ok();
-            if image.ends_with("qcow2") {
-                self.estate.add_clone(image, "golden.raw")?;
+            if self.are_clones {
+                self.estate.add_clone(image, "golden.qcow2")?;
             }
             define(&self.estate, &name(vm), image, cache_mode)?;
         }
@@ -222,6 +226,7 @@ impl Host {
     fn storms(&mut self) -> Result<[Storm; 3]> {
         // The attached storm comes first, since it alone leaves a full copy's image as it is.
         self.define("none")?;
+        self.estate.site.start_plain_caches_with(CACHE_SIZE, &["--digest-rate", "4G"])?;
         attach_all(&self.estate, "--all")?;
         let attached = self.storm()?;
         self.estate.cache("detach --all")?;

@@ -196,9 +196,14 @@ impl Site {
 
     /// Starts caches that have no store, and so serve only attached disks. Kills those that run, if any.
     pub fn start_plain_caches(&mut self, size: Bytes) -> Result<()> {
+        self.start_plain_caches_with(size, &[])
+    }
+
+    pub fn start_plain_caches_with(&mut self, size: Bytes, options: &[&str]) -> Result<()> {
         self.kill_caches()?;
         for host in &self.hosts {
             let mut cache = self.cache_daemon(host, size)?;
+            cache.args(options);
             self.caches.push(host.machine.spawn(&format!("{}-cache", host.name), &mut cache)?);
             wait_for("a cache", || output(self.cache(host)?.arg("status")))?;
         }
