@@ -1,6 +1,6 @@
 //! The read-only images under an overlay, as their headers name them.
 
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -90,9 +90,14 @@ fn unreadable(path: &Path) -> impl FnOnce(io::Error) -> ChainError {
 
 impl FileVersion {
     pub fn of(file: &File) -> io::Result<Self> {
-        let found = file.metadata()?;
+        Ok(Self::from(&file.metadata()?))
+    }
+}
+
+impl From<&Metadata> for FileVersion {
+    fn from(found: &Metadata) -> Self {
         let modified = (found.mtime(), found.mtime_nsec() as u32);
-        Ok(Self { inode: found.ino(), size: found.len(), modified })
+        Self { inode: found.ino(), size: found.len(), modified }
     }
 }
 

@@ -8,6 +8,8 @@ use model::{Bytes, CacheAction, HostName, UnknownVariant, VmId, VmName};
 use serde::{Deserialize, Serialize};
 use strum::IntoStaticStr;
 
+use crate::FileVersion;
+
 /// The disks of one host's VMs.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct HostSurvey {
@@ -52,6 +54,8 @@ pub struct SurveyedFile {
     pub is_write_protected: bool,
     /// The VM wrote it until a snapshot was taken, so it may be committed into.
     pub was_written: bool,
+    /// `None` if it cannot be looked at.
+    pub version: Option<FileVersion>,
 }
 
 /// How a disk is read.
@@ -104,10 +108,20 @@ pub struct SwitchOrder {
     pub action: CacheAction,
     /// The file that goes behind the cache or leaves it, with those under it.
     pub base: PathBuf,
+    /// The base as the survey found it.
+    pub base_version: Option<FileVersion>,
     /// After a detach, no rule is to attach it again.
     pub keeps_out: bool,
     /// After a detach, no disk reads the base through a cache, so its digests can go.
     pub removes_digests: bool,
+}
+
+impl SwitchOrder {
+    /// Whether the frozen image has the writes that its overlay had when this order was made.
+    pub fn is_folded_in(&self, disk: &DiskSurvey) -> bool {
+        let is_empty = disk.overlay.is_none_or(OverlaySize::is_empty);
+        is_empty || disk.files.last().is_some_and(|image| image.version != self.base_version)
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -151,6 +165,8 @@ pub enum CacheObstacle {
     PinnedElsewhere,
     /// Its saved definition names another image for the next start.
     OtherImageAtNextStart,
+    /// It is a copy of an attached disk that has all its data, and its VM was started before its definition was corrected.
+    EmptyRelay,
     /// Its VM has no saved definition.
     TransientVm,
     /// Its VM has a managed save.

@@ -247,7 +247,11 @@ fn without_any_daemon(versions: [Libvirt; 2]) -> Result<()> {
         Ok(())
     })?;
 
-    // It is then written again in place, so that its digests and the cache's blocks are stale.
+    // That clone has started with no node to correct its definition.
+    let left = estate.cache("detach full-clone").unwrap_err().to_string();
+    assert!(left.contains("cache_empty_relay"), "{left}");
+
+    // The new golden image is then written again in place, so that its digests and the cache's blocks are stale.
     goes_on(linked, second)?;
     linked.virsh(second, "destroy VM")?;
     linked.content = random_bytes(3, 5 * MIB);

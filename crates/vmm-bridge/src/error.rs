@@ -158,6 +158,10 @@ pub enum Refusal {
     ChangeFailed { path: PathBuf, cause: ImageError },
     #[error("its block job ended without its result, as it does when the storage is full or fails")]
     JobFailed,
+    #[error(
+        "the guest writes faster than its new writes are copied; wait for a quieter time, or slow the disk with `virsh blkdeviotune`"
+    )]
+    Outpaced,
     #[error("another program has given the disk other files meanwhile")]
     ChangedByOthers,
 

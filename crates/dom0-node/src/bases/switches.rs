@@ -19,6 +19,8 @@ use crate::relays;
 #[derive(Clone)]
 pub(super) enum SwitchRun {
     Working(Option<Progress>),
+    /// It is being worked on, but cannot end while this cause lasts.
+    Stalled(String),
     /// With the cause.
     Postponed(String),
     /// `None` if it was done, and else the cause.
@@ -60,13 +62,23 @@ impl SwitchHost for DiskSwitch<'_> {
     fn show_progress(&self, progress: Option<Progress>) {
         self.bases.switches.lock().insert(self.disk.clone(), SwitchRun::Working(progress));
     }
+
+    fn show_stall(&self, cause: LibvirtError) {
+        self.bases.switches.lock().insert(self.disk.clone(), SwitchRun::Stalled(cause.to_string()));
+    }
+
+    fn announce_pause(&self) {
+        let (vm, disk) = &self.disk;
+        tracing::info!(%vm, disk, "it is paused for an instant, so that its copy can catch up");
+    }
 }
 
 impl Bases {
     /// Marks the disk as being worked on. Returns what was known before, or `None` if it is being worked on already.
     fn claim(&self, disk: &(VmId, String)) -> Option<Option<SwitchRun>> {
         let mut switches = self.switches.lock();
-        let is_working = matches!(switches.get(disk), Some(SwitchRun::Working(_)));
+        let is_working =
+            matches!(switches.get(disk), Some(SwitchRun::Working(_) | SwitchRun::Stalled(_)));
         (!is_working).then(|| switches.insert(disk.clone(), SwitchRun::Working(None)))
     }
 
@@ -128,6 +140,7 @@ impl Bases {
         let known = self.switches.lock().get(&(order.vm, order.target.clone())).cloned();
         let postponed = match known {
             Some(SwitchRun::Working(progress)) => return Ok(SwitchState::Running(progress)),
+            Some(SwitchRun::Stalled(cause)) => return Ok(SwitchState::Waiting(cause)),
             Some(SwitchRun::Ended(Some(cause))) => return Ok(SwitchState::Failed(cause)),
             Some(SwitchRun::Postponed(cause)) => Some(cause),
             // What has ended may be an earlier order's work.

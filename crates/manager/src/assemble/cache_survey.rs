@@ -175,8 +175,12 @@ impl CacheSurvey {
             CacheAction::Refresh => survey.overlay.is_none_or(|overlay| overlay.is_empty()),
             CacheAction::Detach => survey.route == Route::Direct && survey.overlay.is_none(),
         };
-        let has_lost_overlay = matches!(survey.obstacle, Some(CacheObstacle::NewerData { .. }));
-        if is_done && survey.under_way.is_none() && !has_lost_overlay {
+        let must_be_told = match survey.obstacle {
+            Some(CacheObstacle::NewerData { .. }) => true,
+            Some(CacheObstacle::EmptyRelay) => action == CacheAction::Detach,
+            _ => false,
+        };
+        if is_done && survey.under_way.is_none() && !must_be_told {
             return Prospect::AlreadySo;
         }
         self.order(disk, action).map_or_else(Prospect::Left, Prospect::Change)
@@ -211,11 +215,13 @@ impl CacheSurvey {
             }
             (CacheAction::Refresh | CacheAction::Detach, _) => disk.base(),
         };
+        let base = base.ok_or(CacheObstacle::UnderSnapshot)?;
         Ok(SwitchOrder {
             vm: survey.vm,
             target: survey.target.clone(),
             action,
-            base: base.ok_or(CacheObstacle::UnderSnapshot)?.to_owned(),
+            base: base.to_owned(),
+            base_version: survey.files.iter().find(|it| it.path == base).and_then(|it| it.version),
             keeps_out: false,
             removes_digests: false,
         })

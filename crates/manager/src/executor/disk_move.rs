@@ -18,7 +18,7 @@ use super::{POLL_INTERVAL, RETRY_INTERVAL};
 use crate::reasons::{StepDetail, WaitCause};
 use crate::records::{DiskMoveJob, OrphanKind, OrphanedImage, StepJob};
 
-/// A copy that makes no progress for this long is aborted. After twice as long, the step fails in any case.
+/// A copy that comes no closer to its end for this long is aborted. After twice as long, the step fails in any case.
 const STALL_TIMEOUT: Duration = Duration::from_secs(300);
 /// The same goes for a host that refuses so many actions.
 const MAX_REFUSALS: usize = 10;
@@ -29,7 +29,7 @@ pub(super) async fn run(step: StepContext<'_>, job: DiskMoveJob) -> Result<StepE
         job,
         abort_cause: None,
         refusals: 0,
-        last_progress: (Bytes::ZERO, Instant::now()),
+        last_advance: (Progress::default(), Instant::now()),
         first_progress: None,
     };
     if step.start == StepStart::New
@@ -71,7 +71,7 @@ pub(super) async fn run(step: StepContext<'_>, job: DiskMoveJob) -> Result<StepE
                 }
                 sleep(RETRY_INTERVAL).await;
                 // A copy that could not be watched has not been seen to stall.
-                monitor.last_progress.1 = Instant::now();
+                monitor.last_advance.1 = Instant::now();
             }
         }
         sleep(POLL_INTERVAL).await;
@@ -92,6 +92,16 @@ fn with_rate(progress: Progress, done_before: Bytes, followed: Duration) -> Prog
     }
 }
 
+/// A copy that its guest outpaces is busy for ever, so until the pivot only a smaller rest counts.
+fn has_advanced(phase: CopyPhase, before: Progress, now: Progress) -> bool {
+    let left = |progress: Progress| progress.total_bytes - progress.done_bytes;
+    // libvirt may not know the total before the first byte is copied.
+    if phase != CopyPhase::Copying || before.done_bytes == Bytes::ZERO {
+        return now.done_bytes != before.done_bytes;
+    }
+    left(now) < left(before)
+}
+
 enum Next {
     Act(DiskAction),
     End(Box<StepOutcome>),
@@ -108,8 +118,8 @@ struct CopyMonitor<'a> {
     job: DiskMoveJob,
     abort_cause: Option<AbortCause>,
     refusals: usize,
-    /// How much had been copied when that last changed, and when that was.
-    last_progress: (Bytes, Instant),
+    /// How the copy stood when it last advanced, and when that was.
+    last_advance: (Progress, Instant),
     /// How much had been copied when the copy was first seen, and when that was.
     first_progress: Option<(Bytes, Instant)>,
 }
@@ -165,10 +175,10 @@ impl CopyMonitor<'_> {
         let now = (progress.done_bytes, Instant::now());
         let (done_at_first, first_seen_at) = *self.first_progress.get_or_insert(now);
         self.step.show_progress(with_rate(progress, done_at_first, first_seen_at.elapsed()));
-        if progress.done_bytes != self.last_progress.0 {
-            self.last_progress = now;
+        if has_advanced(self.job.phase, self.last_advance.0, progress) {
+            self.last_advance = (progress, Instant::now());
         }
-        let idle_time = self.last_progress.1.elapsed();
+        let idle_time = self.last_advance.1.elapsed();
         if idle_time > 2 * STALL_TIMEOUT {
             return Ok(Next::End(self.failure(StepDetail::CopyStuck).into()));
         }
@@ -252,5 +262,20 @@ mod tests {
             (Some(Bytes::mib(2)), Some(15))
         );
         assert_eq!(after(0), progress);
+    }
+
+    #[test]
+    fn a_copy_that_its_guest_outpaces_does_not_advance() {
+        let mib = |done, total| Progress {
+            done_bytes: Bytes::mib(done),
+            total_bytes: Bytes::mib(total),
+            ..Progress::default()
+        };
+        assert!(has_advanced(CopyPhase::Copying, mib(0, 0), mib(1, 100)));
+        assert!(!has_advanced(CopyPhase::Copying, mib(0, 0), mib(0, 100)));
+        assert!(has_advanced(CopyPhase::Copying, mib(50, 100), mib(70, 110)));
+        assert!(!has_advanced(CopyPhase::Copying, mib(50, 100), mib(70, 120)));
+        // A pivot that has been ordered is waited for as long as QEMU works on it.
+        assert!(has_advanced(CopyPhase::Pivoting, mib(50, 100), mib(70, 120)));
     }
 }

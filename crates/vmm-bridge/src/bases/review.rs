@@ -145,12 +145,11 @@ fn true_record(
     let may_be_frozen = old.is_some_and(|old| old.is_frozen) || disk.relay.is_some();
     let top = disk.links.first().and_then(image_of).filter(|_| may_be_frozen);
     let chain = top.map(|top| headers::chain(&top, Some(&record.base))).transpose()?;
-    record.is_frozen =
-        chain.is_some_and(|chain| chain.ends_with(&[record.overlay(), record.base.clone()]));
+    record.is_frozen = chain.is_some_and(|chain| record.has_overlay_in(&chain));
     record.is_kept_out =
         old.is_some_and(|old| old.is_kept_out && old.vm == vm) && disk.relay.is_none();
     record.was_listed = old.is_some_and(|old| old.was_listed);
-    let is_needed = disk.relay.is_some() || record.is_frozen || record.is_kept_out;
+    let is_needed = disk.relay.is_some() || record.outlives_relay();
     Ok((is_needed || headers::naming_relay(disk)?.is_some()).then_some(record))
 }
 

@@ -5,7 +5,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use backing::survey::{CacheObstacle, DiskSurvey, HostSurvey, OverlaySize, Route, SurveyedFile};
-use backing::{Base, Format, Image, access, names};
+use backing::{Base, FileVersion, Format, Image, access, names};
 use model::images::DiskObstacle;
 use model::inventory::{Activity, Availability};
 use model::{Bytes, VmId};
@@ -120,7 +120,7 @@ impl Hypervisor {
 
     /// A command may reach a disk hours after its survey, so this is asked again before each fold.
     pub(super) fn check_has_no_clones(&self, image: &Image) -> Result<(), LibvirtError> {
-        let real_path = describe(image, false)?.0.real_path;
+        let real_path = describe(image, false)?.file.real_path;
         match self.find_clones(&[&image.path])?.other_than_ours(&image.path, &real_path) {
             Some(path) => Err(CacheObstacle::ImageUsedByFile { path }.into()),
             None => Ok(()),
@@ -187,8 +187,14 @@ fn files_of(
     Ok((named, None))
 }
 
-/// A file, with the space that it takes and its length.
-fn describe(image: &Image, was_written: bool) -> Result<(SurveyedFile, [Bytes; 2]), LibvirtError> {
+struct DescribedFile {
+    file: SurveyedFile,
+    /// The space that it takes.
+    allocated: Bytes,
+    length: Bytes,
+}
+
+fn describe(image: &Image, was_written: bool) -> Result<DescribedFile, LibvirtError> {
     let path = image.path.clone();
     let look =
         move || access::permitted(&path, || Ok((path.canonicalize()?, path.metadata()?))).ok();
@@ -199,9 +205,15 @@ fn describe(image: &Image, was_written: bool) -> Result<(SurveyedFile, [Bytes; 2
         is_raw: image.format == Format::Raw,
         is_write_protected: found.as_ref().is_some_and(|found| found.permissions().readonly()),
         was_written,
+        version: found.as_ref().map(FileVersion::from),
     };
-    let sizes = found.map_or([0; 2], |found| [found.blocks().saturating_mul(512), found.len()]);
-    Ok((file, sizes.map(Bytes::new)))
+    let sectors = found.as_ref().map_or(0, MetadataExt::blocks);
+    let length = found.map_or(0, |found| found.len());
+    Ok(DescribedFile {
+        file,
+        allocated: Bytes::new(sectors.saturating_mul(512)),
+        length: Bytes::new(length),
+    })
 }
 
 /// Whether the VM wrote the disk's file at this position until it got an overlay.
@@ -233,7 +245,7 @@ fn survey(facts: &VmFacts, is_busy: bool, disk: &DiskChain) -> Result<SurveyedDi
         .iter()
         .enumerate()
         .map(|(position, image)| describe(image, was_written(facts, disk, position, image)));
-    let (files, sizes): (Vec<_>, Vec<_>) = described.collect::<Result<_, _>>()?;
+    let described: Vec<DescribedFile> = described.collect::<Result<_, _>>()?;
 
     let is_named_image = disk.links.iter().any(|link| link.source.cache_owner().is_some());
     let route = match disk.relay {
@@ -241,15 +253,13 @@ fn survey(facts: &VmFacts, is_busy: bool, disk: &DiskChain) -> Result<SurveyedDi
         Some(_) if images.len() > disk.links.len() => Route::Relay(disk.links.len()),
         _ => Route::Direct,
     };
-    let is_frozen = record.is_some_and(|record| {
-        record.is_frozen && images.ends_with(&[record.overlay(), record.base.clone()])
-    });
-    let overlay = sizes.last_chunk().filter(|_| is_frozen);
-    let overlay = overlay.map(|&[[overlay_bytes, length], [image_bytes, _]]| OverlaySize {
-        overlay_bytes,
-        image_bytes,
-        is_written: length > overlays::EMPTY_LENGTH,
-    });
+    let is_frozen = record.is_some_and(|record| record.is_frozen && record.has_overlay_in(&images));
+    let overlay =
+        described.last_chunk().filter(|_| is_frozen).map(|[overlay, image]| OverlaySize {
+            overlay_bytes: overlay.allocated,
+            image_bytes: image.allocated,
+            is_written: overlay.length > overlays::EMPTY_LENGTH,
+        });
 
     let other_at_next_start = saved.is_none_or(|saved| {
         let tops = [saved, disk].map(|chain| chain.links.first().and_then(image_of));
@@ -266,6 +276,8 @@ fn survey(facts: &VmFacts, is_busy: bool, disk: &DiskChain) -> Result<SurveyedDi
         .flatten()
         .filter_map(|it| it.record.as_ref())
         .any(|it| it.journal.is_some());
+    let has_empty_relay =
+        facts.activity != Activity::Stopped && disk.relay.is_some() && route == Route::Direct;
     let is_special = disk.links.iter().any(|link| link.is_special);
     let uncopyable =
         disk.drive.obstacle.clone().or(is_special.then_some(DiskObstacle::NeedsSecret));
@@ -277,13 +289,14 @@ fn survey(facts: &VmFacts, is_busy: bool, disk: &DiskChain) -> Result<SurveyedDi
         chain_obstacle,
         facts.saved.is_none().then_some(CacheObstacle::TransientVm),
         facts.has_managed_save.then_some(CacheObstacle::ManagedSave),
+        has_empty_relay.then_some(CacheObstacle::EmptyRelay),
         (other_at_next_start || is_export_taken).then_some(CacheObstacle::OtherImageAtNextStart),
     ];
     let mut survey = DiskSurvey {
         vm: facts.id,
         target: target.clone(),
         is_writable: disk.drive.is_writable && !disk.drive.is_removable,
-        files,
+        files: described.into_iter().map(|it| it.file).collect(),
         route,
         overlay,
         under_way: own_record.and_then(|record| Some(record.journal.as_ref()?.goal.action())),

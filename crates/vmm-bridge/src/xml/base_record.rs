@@ -50,7 +50,7 @@ pub(crate) struct Journal {
     /// A step has failed, and the disk only has to get off its temporary overlays.
     pub(crate) is_undoing: bool,
     pub(crate) removes_digests: bool,
-    /// The VM is paused while a job starts, so a pause that outlasts the node is Kindred's to end.
+    /// The VM is paused as a job starts or ends, so a pause that outlasts the node is Kindred's to end.
     pub(crate) pauses: bool,
 }
 
@@ -73,6 +73,16 @@ impl BaseRecord {
     /// Where Kindred's overlay is, or would be.
     pub(crate) fn overlay(&self) -> Image {
         Image::qcow2(names::overlay_of(&self.base.path))
+    }
+
+    /// Whether these files of a disk, from its top, end in Kindred's overlay and the base.
+    pub(crate) fn has_overlay_in(&self, chain: &[Image]) -> bool {
+        chain.ends_with(&[self.overlay(), self.base.clone()])
+    }
+
+    /// Whether a disk that has no relay, in its definition or in a header, must still keep this record.
+    pub(crate) fn outlives_relay(&self) -> bool {
+        self.is_frozen || self.is_kept_out
     }
 
     pub(crate) fn read(domain: Node, target: &str) -> Option<Self> {

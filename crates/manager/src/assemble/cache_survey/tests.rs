@@ -1,3 +1,4 @@
+use backing::FileVersion;
 use backing::survey::{OverlaySize, SurveyedFile};
 use model::Bytes;
 use model::inventory::{Activity, Domain};
@@ -14,6 +15,7 @@ fn disk(vm: u128, files: &[&str]) -> DiskSurvey {
         is_raw: false,
         is_write_protected: false,
         was_written: name.ends_with('*'),
+        version: None,
     };
     DiskSurvey {
         vm: vm.into(),
@@ -149,4 +151,17 @@ fn rules_and_plans_take_only_the_vms_that_the_configuration_names() {
         .map(|vm| vm.cache_action.map_or("", CacheAction::as_str))
         .collect();
     assert_eq!(actions, ["detach", "attach", "", "", "freeze", "refresh", ""]);
+}
+
+#[test]
+fn a_refresh_counts_as_done_only_once_the_image_has_been_written() {
+    let at = |second, mut disk: DiskSurvey| {
+        disk.files[1].version = Some(FileVersion { inode: 1, size: 1, modified: (second, 0) });
+        disk
+    };
+    let (_, survey) = cluster(vec![at(1, frozen(1, "a", 200))], Some(Vec::new()));
+    let [order] = &survey.orders(1.into(), CacheAction::Refresh)[..] else { panic!() };
+    assert!(!order.is_folded_in(&at(1, frozen(1, "a", 300))));
+    assert!(order.is_folded_in(&at(2, frozen(1, "a", 300))));
+    assert!(order.is_folded_in(&at(1, frozen(1, "a", 0))));
 }

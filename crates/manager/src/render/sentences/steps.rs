@@ -170,7 +170,10 @@ impl Display for StepDetail {
                 write!(f, "{error}; the disk stays on {stays_on}")
             }
             Self::CopyStalled { stays_on } => {
-                write!(f, "the copy has stalled; the disk stays on {stays_on}")
+                write!(
+                    f,
+                    "the copy has stalled, or cannot catch up with the guest; the disk stays on {stays_on}"
+                )
             }
             Self::CopyFailed { failure, stays_on } => {
                 write!(f, "{failure}; the disk stays on {stays_on}")

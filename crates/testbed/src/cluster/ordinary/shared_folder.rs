@@ -32,6 +32,11 @@ impl SharedFolder {
         Self::mount_with(sandbox, PAGE_CACHE_OPTIONS)
     }
 
+    /// The server writes this much in a second, for all hosts together.
+    pub fn mount_with_write_rate(sandbox: &Sandbox, rate: Bytes) -> Result<Self> {
+        Self::mount_with(sandbox, &format!("{MOUNT_OPTIONS},write-rate={}", rate.get()))
+    }
+
     fn mount_with(sandbox: &Sandbox, options: &str) -> Result<Self> {
         let export = sandbox.folder().join("export");
         let mount_point = sandbox.folder().join("shared");

@@ -39,8 +39,7 @@ impl Switch<'_> {
             Step::Pivot => self.call(|_, domain, target| block::end_job(domain, target, true)),
             Step::Fold => self.fold(now, folded),
             Step::Commit => {
-                self.remove_unfinished_overlay(now)?;
-                self.remove_folded_overlay(now)?;
+                self.remove_unused_overlay(now)?;
                 let under = headers::under(&now.top()?, Some(&now.record.base))?;
                 apparmor::allow_commit_into(self.vm, &under.ok_or(Refusal::ChangedByOthers)?.path)?;
                 self.start_mirror(|domain, target| block::start_commit(domain, target, None))
@@ -191,25 +190,19 @@ impl Switch<'_> {
         self.call(move |_, domain, target| block::start_commit(domain, target, Some(&overlay)))
     }
 
-    /// A copy into Kindred's overlay that has broken off has left old data there.
-    fn remove_unfinished_overlay(&self, now: &Observation) -> Result<(), LibvirtError> {
-        let overlay = now.record.overlay();
-        let is_unused = !headers::chain(&now.top()?, Some(&now.record.base))?.contains(&overlay);
-        if now.journal.goal == Goal::Freeze && is_unused {
-            overlays::remove(&overlay.path)?;
-        }
-        Ok(())
-    }
-
-    /// It must be gone before the VM writes the image again, or the hook would take that for frozen.
-    fn remove_folded_overlay(&self, now: &Observation) -> Result<(), LibvirtError> {
+    /// Kindred's overlay must be gone before the VM writes the image again, or the hook would take that for frozen.
+    /// It is out of the chain once it is folded, or when a copy into it has broken off.
+    fn remove_unused_overlay(&self, now: &Observation) -> Result<(), LibvirtError> {
         let (overlay, top) = (now.record.overlay(), now.top()?);
-        let is_unused = !headers::chain(&top, Some(&now.record.base))?.contains(&overlay);
-        if matches!(now.journal.goal, Goal::Fold | Goal::Refresh) && is_unused {
-            self.save_chain(now, &top)?;
-            overlays::remove(&overlay.path)?;
+        let is_linked_clone = matches!(now.journal.goal, Goal::Attach | Goal::Detach);
+        if is_linked_clone || headers::chain(&top, Some(&now.record.base))?.contains(&overlay) {
+            return Ok(());
         }
-        Ok(())
+        if now.journal.goal != Goal::Freeze {
+            // The saved definition may still list it.
+            self.save_chain(now, &top)?;
+        }
+        overlays::remove(&overlay.path)
     }
 
     fn commit_stopped(&self, now: &Observation) -> Result<(), LibvirtError> {
@@ -225,7 +218,9 @@ impl Switch<'_> {
             self.hypervisor.check_has_no_clones(&now.record.base)?;
         }
         let folded = is_fold.then(|| self.ranges_to_fold(now)).flatten();
-        self.remove_unfinished_overlay(now)?;
+        if now.journal.goal == Goal::Freeze {
+            self.remove_unused_overlay(now)?;
+        }
         overlays::commit(&top, &under)?;
         if is_fold {
             overlays::copy_bitmaps(&top, target)?;
@@ -289,7 +284,7 @@ impl Switch<'_> {
         }
         // A header that names the relay is corrected from the record, once the VM has stopped.
         let names_relay = headers::naming_relay(&then.saved)?.is_some();
-        let is_needed = is_relayed || record.is_frozen || record.is_kept_out || names_relay;
+        let is_needed = is_relayed || record.outlives_relay() || names_relay;
         self.clean_up(&then, is_needed.then_some(record))
     }
 

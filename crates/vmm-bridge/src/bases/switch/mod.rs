@@ -4,19 +4,21 @@
 //! VM's writes, so the work can be dropped at any moment, and taken up by whichever node has the VM then.
 
 mod actions;
-mod mirror_start;
+mod convergence;
 mod observation;
+mod pauses;
 mod steps;
 
 use std::ops::Range;
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use backing::survey::{CacheObstacle, Route, SwitchOrder};
 use backing::{Base, Image};
 use model::inventory::Progress;
 use model::{CacheAction, VmId};
 
+use self::convergence::{Convergence, Pace};
 use self::observation::Observation;
 use self::steps::Step;
 use super::headers;
@@ -44,6 +46,10 @@ pub trait SwitchHost {
     /// The base is behind the cache now.
     fn digest(&self, base: Base);
     fn show_progress(&self, progress: Option<Progress>);
+    /// The work goes on, but cannot end while this cause lasts.
+    fn show_stall(&self, cause: LibvirtError);
+    /// The VM is paused next, so that its copy can catch up.
+    fn announce_pause(&self);
 }
 
 #[derive(Debug)]
@@ -71,6 +77,23 @@ struct Switch<'a> {
     target: &'a str,
     /// Kept only while nothing but that fold can have written the image.
     folded: Option<FoldedRanges>,
+}
+
+/// The wait for one block job.
+struct JobWait {
+    began_at: Instant,
+    poll_interval: Duration,
+    convergence: Convergence,
+}
+
+impl JobWait {
+    fn new() -> Self {
+        Self {
+            began_at: Instant::now(),
+            poll_interval: MIN_POLL_INTERVAL,
+            convergence: Convergence::default(),
+        }
+    }
 }
 
 /// The goal and the base of an order. `None` if the disk is as the order wants it.
@@ -136,8 +159,8 @@ impl Hypervisor {
         }
         // A VM that an operator has paused must not be resumed.
         let pauses = self.read(vm, move |session| {
-            let is_suspended = mirror_start::is_suspended(&session.domain(vm)?)?;
-            Ok(!is_suspended && mirror_start::needs_pause(session)?)
+            let is_suspended = pauses::is_suspended(&session.domain(vm)?)?;
+            Ok(!is_suspended && pauses::needs_pause(session)?)
         })?;
         let mut record = BaseRecord {
             is_frozen: goal == Goal::Freeze || disk.survey.overlay.is_some(),
@@ -172,7 +195,8 @@ impl Hypervisor {
         let is_relayed = matches!(survey.route, Route::Relay(_));
         let is_as_ordered = match order.action {
             CacheAction::Detach => !is_relayed && survey.overlay.is_none(),
-            _ => is_relayed,
+            CacheAction::Refresh => is_relayed && order.is_folded_in(&survey),
+            CacheAction::Attach | CacheAction::Freeze => is_relayed,
         };
         Ok((survey.under_way.is_some(), is_as_ordered))
     }
@@ -190,7 +214,7 @@ impl Switch<'_> {
         let mut attempts = 0;
         let mut error = None;
         let mut end = SwitchEnd::NothingToDo;
-        let mut poll_interval = MIN_POLL_INTERVAL;
+        let mut wait = JobWait::new();
         while let Some(now) = self.hypervisor.observe(self.vm, self.target)? {
             let Journal { goal, is_undoing, .. } = now.journal;
             let situation = now.situation();
@@ -204,17 +228,16 @@ impl Switch<'_> {
                 }
                 end = if is_undoing { SwitchEnd::Undone(None) } else { SwitchEnd::Done };
             }
-            self.host.show_progress(now.progress);
             match step {
                 Step::Postpone => return Err(CacheObstacle::Busy.into()),
                 Step::WaitForJob => {
-                    std::thread::sleep(poll_interval);
-                    poll_interval = MAX_POLL_INTERVAL.min(poll_interval.mul_f64(1.3));
+                    self.wait_for_job(&now, &mut wait)?;
                     continue;
                 }
                 Step::Abandon => end = SwitchEnd::Undone(Some(Refusal::ChangedByOthers.into())),
-                _ => poll_interval = MIN_POLL_INTERVAL,
+                _ => wait = JobWait::new(),
             }
+            self.host.show_progress(now.progress);
 
             // These two come between the attempts at another step, and must not hide that it is repeated.
             let attempt = Some((step, situation.top));
@@ -243,6 +266,26 @@ impl Switch<'_> {
             }
         }
         Ok(end)
+    }
+
+    fn wait_for_job(&self, now: &Observation, wait: &mut JobWait) -> Result<(), LibvirtError> {
+        // A fold has no mirror: it copies an overlay that the guest no longer writes.
+        let mirrored = now.progress.filter(|_| now.current().drive.mirror.is_some());
+        match mirrored.map(|progress| wait.convergence.judge(wait.began_at.elapsed(), progress)) {
+            Some(Pace::JustBehind) => {
+                if !now.journal.pauses {
+                    self.save(now, None, Some(Journal { pauses: true, ..now.journal.clone() }))?;
+                }
+                wait.convergence.note_pause();
+                self.host.announce_pause();
+                return self.catch_up();
+            }
+            Some(Pace::Outpaced) => self.host.show_stall(Refusal::Outpaced.into()),
+            Some(Pace::Gaining) | None => self.host.show_progress(now.progress),
+        }
+        std::thread::sleep(wait.poll_interval);
+        wait.poll_interval = MAX_POLL_INTERVAL.min(wait.poll_interval.mul_f64(1.3));
+        Ok(())
     }
 
     fn begin_undoing(&self, now: &Observation) -> Result<(), LibvirtError> {
