@@ -44,7 +44,7 @@ pub(super) fn cold() -> Result<Table> {
 }
 
 /// MiB/s of all the jobs together, one for each URI.
-pub(super) fn fio(uris: &[String], options: &str) -> Result<f64> {
+fn fio(uris: &[String], options: &str) -> Result<f64> {
     let mut fio = Command::new("fio");
     fio.args(["--ioengine=nbd", "--output-format=json", "--group_reporting", "--thread"])
         .args(options.split(' '));

@@ -33,10 +33,14 @@ impl Measurements {
         self.median() / baseline.median()
     }
 
+    /// Each round's figure over its baseline's. A drift of the machine's speed cancels out in these.
+    pub(super) fn ratios(&self, baseline: &Self) -> Self {
+        Self(self.0.iter().zip(&baseline.0).map(|(ours, theirs)| ours / theirs).collect())
+    }
+
     /// The mean percentage by which each round fell short of its baseline, and the half-width of its 95% interval.
     pub(super) fn loss(&self, baseline: &Self) -> (f64, f64) {
-        let losses =
-            self.0.iter().zip(&baseline.0).map(|(ours, theirs)| 100.0 * (1.0 - ours / theirs));
+        let losses = self.ratios(baseline).0.into_iter().map(|ratio| 100.0 * (1.0 - ratio));
         let rounds = self.0.len() as f64;
         let mean = losses.clone().sum::<f64>() / rounds;
         let variance = losses.map(|loss| (loss - mean).powi(2)).sum::<f64>() / (rounds - 1.0);

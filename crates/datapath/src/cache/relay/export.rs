@@ -12,6 +12,7 @@ use parking_lot::RwLock;
 use protocol::relay::{BaseRequest, Reader, Relay};
 use protocol::store::{Extent, Fault};
 
+use super::extent_map::ExtentMap;
 use crate::blocks::BLOCK;
 use crate::budget::Budget;
 use crate::chain::OpenChain;
@@ -31,7 +32,13 @@ struct CacheLink {
     socket: PathBuf,
     export: String,
     /// `None` while the cache does not answer.
-    pool: RwLock<Option<Arc<ClientPool>>>,
+    session: RwLock<Option<Arc<CacheSession>>>,
+}
+
+/// The cache refuses a base that has been written, so what it has said of the base ends with its connections.
+struct CacheSession {
+    pool: ClientPool,
+    extents: ExtentMap,
 }
 
 impl CacheLink {
@@ -43,16 +50,16 @@ impl CacheLink {
             client.set_timeout(REPLY_TIMEOUT)?;
             Ok(client)
         })?;
-        *self.pool.write() = Some(pool.into());
+        *self.session.write() = Some(CacheSession { pool, extents: ExtentMap::default() }.into());
         Ok(())
     }
 
     /// `None` if the cache gives no answer.
-    fn request<T>(&self, request: impl FnOnce(&ClientPool) -> io::Result<T>) -> Option<T> {
-        let pool = self.pool.read().clone()?;
-        let outcome = request(&pool);
+    fn request<T>(&self, request: impl FnOnce(&CacheSession) -> io::Result<T>) -> Option<T> {
+        let session = self.session.read().clone()?;
+        let outcome = request(&session);
         if let Err(error) = &outcome
-            && self.pool.write().take_if(|current| Arc::ptr_eq(current, &pool)).is_some()
+            && self.session.write().take_if(|current| Arc::ptr_eq(current, &session)).is_some()
         {
             tracing::warn!("the files are read uncached until the cache answers again: {error}");
         }
@@ -70,7 +77,7 @@ fn keep_connected(sources: &Weak<Sources>) {
     loop {
         std::thread::sleep(RECONNECT_INTERVAL);
         let Some(sources) = sources.upgrade() else { return };
-        let is_connected = sources.cache.pool.read().is_some();
+        let is_connected = sources.cache.session.read().is_some();
         if !is_connected && sources.cache.connect().is_ok() {
             tracing::info!("the cache answers");
             sources.files.rest();
@@ -91,7 +98,7 @@ impl RelayedBase {
         let cache = CacheLink {
             socket: relay.cache().bases(),
             export: serde_json::to_string(&request)?,
-            pool: RwLock::default(),
+            session: RwLock::default(),
         };
         if let Err(error) = cache.connect() {
             tracing::warn!("the files are read uncached until the cache answers: {error}");
@@ -146,13 +153,15 @@ impl NbdExport for RelayedBase {
 
     fn read(&self, first: u64, out: &mut [Block], _: Instant, _: StillWanted) -> Result<(), Fault> {
         let Sources { cache, files } = &*self.sources;
-        let cached = cache.request(|pool| pool.read(first, out));
+        let cached = cache.request(|session| session.pool.read(first, out));
         Ok(cached.map_or_else(|| files.read(first, out), Ok)?)
     }
 
     fn extents(&self, offset: u64, length: u32, _: StillWanted) -> Result<Vec<Extent>, Fault> {
         let Sources { cache, files } = &*self.sources;
-        let cached = cache.request(|pool| pool.extents(offset, length));
+        let cached = cache.request(|CacheSession { pool, extents }| {
+            extents.get(self.size(), offset, length, |offset, length| pool.extents(offset, length))
+        });
         Ok(cached.map_or_else(|| files.extents(offset, length), Ok)?)
     }
 }

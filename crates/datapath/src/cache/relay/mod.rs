@@ -4,6 +4,7 @@
 //! holds the files and their locks, and reads them itself whenever the cache does not answer.
 
 mod export;
+mod extent_map;
 
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
