@@ -35,6 +35,7 @@ impl fmt::Display for CacheObstacle {
             Self::PinnedElsewhere => f.write_str("its definition has other backing files than its images name; correct one of them, with `virsh edit` or `qemu-img rebase -u`"),
             Self::OtherImageAtNextStart => f.write_str("its saved definition has another disk for the next start; restart the VM first"),
             Self::EmptyRelay => f.write_str("it is a whole copy of an attached disk, but its VM needs a relay until it is next started; stop and start the VM first"),
+            Self::AttachedAtNextStart => f.write_str("it runs on its own files, but its saved definition on this host is attached; stop the VM, and detach it then"),
             Self::TransientVm => f.write_str("its VM has no saved definition; `virsh define` gives it one"),
             Self::ManagedSave => f.write_str("its VM has a managed save, which would bring the disk back as it is now; start the VM first"),
             Self::Busy => f.write_str("its VM is being migrated, backed up or saved, or has a block job; try again when that has ended"),

@@ -33,6 +33,8 @@ pub struct DiskSurvey {
     pub overlay: Option<OverlaySize>,
     /// What has begun and not ended.
     pub under_way: Option<CacheAction>,
+    /// Why that cannot end just now.
+    pub wait_cause: Option<String>,
     /// An operator has detached it, so no rule attaches it again.
     pub is_kept_out: bool,
     /// What keeps it from being attached, refreshed and detached alike.
@@ -167,6 +169,8 @@ pub enum CacheObstacle {
     OtherImageAtNextStart,
     /// It is a copy of an attached disk that has all its data, and its VM was started before its definition was corrected.
     EmptyRelay,
+    /// It runs on its own files, but its saved definition is attached.
+    AttachedAtNextStart,
     /// Its VM has no saved definition.
     TransientVm,
     /// Its VM has a managed save.

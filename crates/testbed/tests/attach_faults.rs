@@ -2,15 +2,16 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use model::Bytes;
-use testbed::cluster::estate::{Estate, virsh};
+use testbed::cluster::estate::{BareVm, Estate, virsh};
 use testbed::cluster::ordinary::SharedFolder;
 use testbed::machines::guest::{GUEST_MEMORY, Guest};
-use testbed::machines::host::Libvirt;
+use testbed::machines::host::{Host, Libvirt};
 use testbed::machines::load::{self, IO_PROFILES, IoProfile};
 use testbed::machines::sandbox::Sandbox;
 use testbed::stress::attach_faults::run;
+use testbed::support::programs::{built, output};
 use testbed::support::random_data::random_bytes;
 use testbed::support::wait::wait_for;
 
@@ -61,8 +62,9 @@ fn a_copy_that_stays_just_behind_the_guest_ends_in_a_short_pause_needs_root() ->
             load::check(&guest, host)?;
         }
         load::verify(&guest, host)?;
-        let log = std::fs::read_to_string(estate.site.sandbox.folder().join("logs/h1-node.log"))?;
-        assert!(log.contains("paused for an instant"), "{log}");
+        let pauses = estate.pauses(host)?;
+        println!("{version:?}: {pauses:?}");
+        assert!(!pauses.is_empty());
         assert_eq!(Vec::from_iter(estate.files()?), ["db.qcow2"]);
     }
     Ok(())
@@ -73,9 +75,17 @@ fn a_copy_that_stays_just_behind_the_guest_ends_in_a_short_pause_needs_root() ->
 fn a_guest_that_outpaces_its_copy_is_named_and_done_once_it_is_slowed_needs_root() -> Result<()> {
     let (estate, guest) = busy_guest(Libvirt::V9, 64)?;
     let host = &estate.site.hosts[0];
-    let said = estate.cache("attach db --yes").unwrap_err().to_string();
+    let said = std::thread::scope(|threads| {
+        let attach = threads.spawn(|| estate.cache("attach db --yes"));
+        // Left alone, the copy would crowd this guest out of the storage.
+        wait_for("the copy", || virsh(host, "blockjob db vda --bandwidth 1")).unwrap();
+        attach.join().unwrap().unwrap_err().to_string()
+    });
     assert!(said.contains("the guest writes faster"), "{said}");
+    let status = estate.site.json("cache status")?;
+    assert!(status["disks"][0]["wait_cause"].is_string(), "{status}");
     virsh(host, "blkdeviotune db vda --write-iops-sec 50 --live")?;
+    virsh(host, "blockjob db vda --bandwidth 0")?;
     wait_for("the node to finish", || {
         std::thread::sleep(Duration::from_secs(1));
         let status = estate.site.json("cache status")?;
@@ -86,4 +96,71 @@ fn a_guest_that_outpaces_its_copy_is_named_and_done_once_it_is_slowed_needs_root
     assert_eq!(estate.cache("detach db")?, ["db/vda done"]);
     assert_eq!(Vec::from_iter(estate.files()?), ["db.qcow2"]);
     Ok(())
+}
+
+#[test]
+#[ignore = "slow"]
+fn a_guest_at_its_write_limit_is_switched_in_pauses_needs_root() -> Result<()> {
+    const LIMIT: u64 = 40;
+    for version in [Libvirt::V9, Libvirt::V11] {
+        let (estate, guest) = busy_guest(version, 1)?;
+        let host = &estate.site.hosts[0];
+        virsh(host, &format!("blkdeviotune db vda --write-iops-sec {LIMIT} --live"))?;
+        let longest = load::longest_request(&guest, host, || {
+            for command in ["attach db --yes", "refresh db", "detach db"].repeat(4) {
+                assert_eq!(estate.cache(command)?, ["db/vda done"]);
+                // A refresh needs a write to fold.
+                std::thread::sleep(Duration::from_secs(1));
+            }
+            Ok(())
+        })?;
+        let pauses = estate.pauses(host)?;
+        println!("{version:?}: the longest request took {longest:?}, with pauses of {pauses:?}");
+        assert!(pauses.len() >= 20);
+        load::verify(&guest, host)?;
+        assert_eq!(Vec::from_iter(estate.files()?), ["db.qcow2"]);
+    }
+    Ok(())
+}
+
+#[test]
+#[ignore = "slow"]
+fn a_change_follows_its_vm_and_no_attached_definition_goes_unseen_needs_root() -> Result<()> {
+    let estate = Estate::start(&[Libvirt::V9, Libvirt::V11], |_| Ok(()))?;
+    let [first, second] = &estate.site.hosts[..] else { unreachable!() };
+    let to = |host: &Host| format!("qemu+tcp://{}/system", host.address);
+    let data = random_bytes(1, 4 << 20);
+    estate.add_image("golden.qcow2", "-O qcow2", &data)?;
+    estate.add_clone("web.qcow2", "golden.qcow2")?;
+    let mut web = BareVm::define(first, "web", &estate.disk("vda", "web.qcow2"), &data)?;
+    web.virsh(first, "start VM")?;
+    wait_for("the manager to know it", || estate.cache("status web"))?;
+
+    // The node is killed once the journal is written, and the VM leaves with that.
+    let mut attach = estate.site.kindred(&["cache", "attach", "web"])?.spawn()?;
+    let definition = first.folder.join("etc/qemu/web.xml");
+    while !std::fs::read_to_string(&definition)?.contains(" goal=") {
+        ensure!(attach.try_wait()?.is_none(), "the change has ended unseen");
+    }
+    estate.site.kill("h1")?;
+    let moves = format!("migrate VM --live --p2p --persistent --undefinesource {}", to(second));
+    web.virsh(first, &moves)?;
+    estate.site.restart("h1")?;
+    assert!(attach.wait()?.success());
+    assert!(web.is_attached(second)?);
+    web.write(second)?;
+
+    // The second host keeps its attached definition, and the VM comes back to that.
+    web.virsh(second, &format!("migrate VM --live --p2p --persistent {}", to(first)))?;
+    wait_for("the detach", || estate.cache("detach web"))?;
+    web.virsh(first, &format!("migrate VM --live --p2p --undefinesource {}", to(second)))?;
+    wait_for("the refusal", || {
+        let said = estate.cache("detach web").err().context("all seems done")?.to_string();
+        ensure!(said.contains("cache_attached_at_next_start"), "{said}");
+        Ok(())
+    })?;
+    let mut node = second.machine.command(built("kindred-node")?);
+    let listed = output(node.arg("--dir").arg(second.folder.join("node")).arg("cached-disks"))?;
+    assert!(listed.contains("golden.qcow2"), "{listed}");
+    web.check(second)
 }

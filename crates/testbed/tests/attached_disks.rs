@@ -248,7 +248,7 @@ fn without_any_daemon(versions: [Libvirt; 2]) -> Result<()> {
     })?;
 
     // That clone has started with no node to correct its definition.
-    let left = estate.cache("detach full-clone").unwrap_err().to_string();
+    let left = estate.cache("detach full-clone").err().context("all seems done")?.to_string();
     assert!(left.contains("cache_empty_relay"), "{left}");
 
     // The new golden image is then written again in place, so that its digests and the cache's blocks are stale.
@@ -293,6 +293,8 @@ fn plans_move_attached_vms_and_their_disks_needs_root() -> Result<()> {
     let [linked, full] = &mut vms;
     // Writes of a part of a cluster during the copy must leave the base's data around them.
     linked.write_at(host, MIB, MIB)?;
+    // With a limit, the disk is switched in a pause.
+    linked.virsh(host, "blkdeviotune VM vda --write-iops-sec 1000 --live")?;
     std::thread::scope(|threads| {
         let moves = threads.spawn(|| carry_out(&drain));
         while !moves.is_finished() {
@@ -303,6 +305,8 @@ fn plans_move_attached_vms_and_their_disks_needs_root() -> Result<()> {
         }
         moves.join().unwrap()
     })?;
+
+    assert_eq!(linked.virsh(host, "domstate VM --reason")?, "running (unpaused)");
 
     // The linked clone keeps its base. The full copy has moved whole, and so left the cache.
     for vm in [&mut *linked, &mut *full] {

@@ -162,6 +162,8 @@ pub enum Refusal {
         "the guest writes faster than its new writes are copied; wait for a quieter time, or slow the disk with `virsh blkdeviotune`"
     )]
     Outpaced,
+    #[error("QEMU waits for a gap in the guest's writes to switch to its copy")]
+    PivotWaits,
     #[error("another program has given the disk other files meanwhile")]
     ChangedByOthers,
 

@@ -38,6 +38,9 @@ impl Bases {
     pub(crate) fn survey(&self, finds_clones: bool) -> Result<HostSurvey> {
         let (mut survey, bases) = self.hypervisor.survey_disks(finds_clones)?;
         survey.obstacle = self.obstacle();
+        for disk in survey.disks.iter_mut().filter(|disk| disk.under_way.is_some()) {
+            disk.wait_cause = self.wait_cause(&(disk.vm, disk.target.clone()));
+        }
         // A cache that has not answered is not waited for a second time.
         if survey.obstacle != Some(CacheObstacle::NotRunning) {
             let states = self.sockets.digest(bases.clone()).unwrap_or_default();

@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Result;
 use backing::Base;
@@ -67,9 +68,10 @@ impl SwitchHost for DiskSwitch<'_> {
         self.bases.switches.lock().insert(self.disk.clone(), SwitchRun::Stalled(cause.to_string()));
     }
 
-    fn announce_pause(&self) {
+    fn report_pause(&self, length: Duration) {
         let (vm, disk) = &self.disk;
-        tracing::info!(%vm, disk, "it is paused for an instant, so that its copy can catch up");
+        let paused_ms = length.as_millis();
+        tracing::info!(%vm, disk, paused_ms, "it was paused, so that its copy could catch up");
     }
 }
 
@@ -79,7 +81,12 @@ impl Bases {
         let mut switches = self.switches.lock();
         let is_working =
             matches!(switches.get(disk), Some(SwitchRun::Working(_) | SwitchRun::Stalled(_)));
-        (!is_working).then(|| switches.insert(disk.clone(), SwitchRun::Working(None)))
+        // A change that is tried again keeps its cause until a job gets under way.
+        let run = match switches.get(disk) {
+            Some(SwitchRun::Postponed(cause)) => SwitchRun::Stalled(cause.clone()),
+            _ => SwitchRun::Working(None),
+        };
+        (!is_working).then(|| switches.insert(disk.clone(), run))
     }
 
     pub(crate) fn start_switch(self: &Arc<Self>, order: &SwitchOrder) -> Result<SwitchState> {
@@ -120,7 +127,11 @@ impl Bases {
                 // The routine has seen the journal just before its last writer removed it.
                 SwitchEnd::NothingToDo => before.unwrap_or(SwitchRun::Ended(None)),
                 SwitchEnd::Undone(cause) => {
-                    let cause = cause.map_or(CauseUnknown.to_string(), |cause| cause.to_string());
+                    let cause = match (cause, before) {
+                        (Some(cause), _) => cause.to_string(),
+                        (None, Some(SwitchRun::Postponed(cause))) => cause,
+                        (None, _) => CauseUnknown.to_string(),
+                    };
                     tracing::warn!(%vm, disk = target, "a change of the cache was given up: {cause}");
                     SwitchRun::Ended(Some(cause))
                 }
@@ -134,6 +145,13 @@ impl Bases {
             };
             bases.switches.lock().insert(disk, run);
         });
+    }
+
+    pub(super) fn wait_cause(&self, disk: &(VmId, String)) -> Option<String> {
+        match self.switches.lock().get(disk)? {
+            SwitchRun::Stalled(cause) | SwitchRun::Postponed(cause) => Some(cause.clone()),
+            SwitchRun::Working(_) | SwitchRun::Ended(_) => None,
+        }
     }
 
     pub(crate) fn watch_switch(&self, order: &SwitchOrder) -> Result<SwitchState> {

@@ -35,6 +35,8 @@ pub(crate) struct CacheDisk {
     pub(crate) overlay_bytes: Option<Bytes>,
     pub(crate) refresh_is_worth_it: bool,
     pub(crate) under_way: Option<CacheAction>,
+    /// Why that cannot end just now.
+    pub(crate) wait_cause: Option<String>,
     pub(crate) outcome: DiskOutcome,
     /// Why it is skipped, or has failed.
     pub(crate) reason: Option<String>,

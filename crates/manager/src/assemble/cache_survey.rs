@@ -177,7 +177,9 @@ impl CacheSurvey {
         };
         let must_be_told = match survey.obstacle {
             Some(CacheObstacle::NewerData { .. }) => true,
-            Some(CacheObstacle::EmptyRelay) => action == CacheAction::Detach,
+            Some(CacheObstacle::EmptyRelay | CacheObstacle::AttachedAtNextStart) => {
+                action == CacheAction::Detach
+            }
             _ => false,
         };
         if is_done && survey.under_way.is_none() && !must_be_told {

@@ -2,13 +2,15 @@
 
 use anyhow::Result;
 use backing::survey::{SwitchOrder, SwitchState};
-use model::HostName;
+use model::inventory::Activity;
+use model::{HostName, VmId};
+use protocol::peer::RequestError;
 use tokio::time::{Instant, sleep};
 
-use super::POLL_INTERVAL;
 use super::step::{StepContext, StepEnd, StepOutcome, StepStart};
+use super::{POLL_INTERVAL, RETRY_INTERVAL};
 use crate::reasons::{StepDetail, WaitCause};
-use crate::records::CacheJob;
+use crate::records::{CacheJob, HostInventory};
 
 pub(super) async fn run(step: StepContext<'_>, job: &CacheJob) -> Result<StepEnd> {
     for (position, order) in job.orders.iter().enumerate() {
@@ -18,17 +20,26 @@ pub(super) async fn run(step: StepContext<'_>, job: &CacheJob) -> Result<StepEnd
         {
             return Ok(StepEnd::Ended(StepOutcome::skipped(StepDetail::Cancelled { by }).into()));
         }
-        if let Some(end) = follow(step, &job.host, order).await? {
+        if let Some(end) = follow(step, job.host.clone(), order).await? {
             return Ok(end);
         }
     }
     Ok(StepEnd::Ended(StepOutcome::done(None).into()))
 }
 
+/// The journal migrates with the VM, and the new host's node finishes it.
+async fn running_host(step: StepContext<'_>, vm: VmId) -> Option<HostName> {
+    let runs_it = |host: &HostInventory| {
+        host.domains().iter().any(|domain| domain.id == vm && domain.activity != Activity::Stopped)
+    };
+    let hosts = step.fleet().fetch_inventories().await;
+    hosts.into_iter().filter(|host| host.problem.is_none()).find(runs_it).map(|host| host.name)
+}
+
 /// `None` once it is done.
 async fn follow(
     step: StepContext<'_>,
-    host: &HostName,
+    mut host: HostName,
     order: &SwitchOrder,
 ) -> Result<Option<StepEnd>> {
     let failed = |cause| {
@@ -38,7 +49,7 @@ async fn follow(
     let mut watches = step.start != StepStart::New;
     let mut heard_at = Instant::now();
     loop {
-        let answer = step.fleet().switch_disk(host, order.clone(), watches).await;
+        let answer = step.fleet().switch_disk(&host, order.clone(), watches).await;
         if answer.is_ok() {
             heard_at = Instant::now();
         }
@@ -52,10 +63,15 @@ async fn follow(
                 step.show_waiting(Some(WaitCause::CacheChangeToGoOn { cause }))
             }
             Err(error) if was_ordered && error.is_final() => return failed(error.to_string()),
-            Err(_) if let Some(revoked) = step.revoked_host(&[host]) => {
+            Err(_) if let Some(revoked) = step.revoked_host(&[&host]) => {
                 return Ok(Some(StepEnd::Ended(StepOutcome::failed(revoked).into())));
             }
             Err(_) if step.is_silent_too_long(heard_at)? => return Ok(Some(StepEnd::LeftOpen)),
+            Err(RequestError::Refused(refusal)) => {
+                step.show_waiting(Some(WaitCause::RefusingHost { host: host.clone(), refusal }));
+                sleep(RETRY_INTERVAL).await;
+                host = running_host(step, order.vm).await.unwrap_or(host);
+            }
             Err(_) => step.show_waiting(Some(WaitCause::UnreachableHost(host.clone()))),
         }
         sleep(POLL_INTERVAL).await;

@@ -31,7 +31,15 @@ pub(crate) fn freezing(full_copies: &[&CacheDisk]) -> String {
 }
 
 pub(crate) fn waiting_for(disk: &CacheDisk) -> String {
-    format!("Waiting for an earlier change of {} to end.", label(disk))
+    format!("Waiting for an earlier change of {} to end{}.", label(disk), wait_cause(disk))
+}
+
+fn wait_cause(disk: &CacheDisk) -> String {
+    cell(disk.wait_cause.as_ref().map(|cause| format!(", which waits: {cause}")))
+}
+
+pub(crate) fn waits(disk: &CacheDisk, cause: &str) -> String {
+    format!("{} waits: {}.", label(disk), printable(cause))
 }
 
 pub(crate) fn progress(disk: &CacheDisk, progress: Progress) -> String {
@@ -40,7 +48,7 @@ pub(crate) fn progress(disk: &CacheDisk, progress: Progress) -> String {
 
 pub(crate) fn left_to_node(cause: &str) -> String {
     format!(
-        "it has not ended: {cause}. Its node finishes it when it can, and `kindred cache status` shows how it stands"
+        "{cause}. Its node finishes it when it can, and `kindred cache status` shows how it stands"
     )
 }
 
@@ -54,7 +62,11 @@ fn participle(action: CacheAction) -> &'static str {
 
 /// "[2/5] web1/vda: attached".
 pub(crate) fn news(disk: &CacheDisk, action: CacheAction, number: usize, total: usize) -> String {
-    let outcome = if disk.outcome == DiskOutcome::Done { participle(action) } else { "failed" };
+    let outcome = match disk.outcome {
+        DiskOutcome::Done => participle(action),
+        _ if disk.under_way.is_some() => "not ended",
+        _ => "failed",
+    };
     format!("[{number}/{total}] {}: {outcome}", label(disk))
 }
 
@@ -80,8 +92,11 @@ pub(crate) fn outcome(page: &mut Page, action: CacheAction, disks: &[CacheDisk],
     page.table(["DISK", "HOST", "KIND", "BASE", "TO FOLD"], rows);
     let left = with(DiskOutcome::Skipped).chain(with(DiskOutcome::Failed));
     page.paragraph(left.map(|disk| {
-        let verdict =
-            if disk.outcome == DiskOutcome::Failed { "has failed" } else { "is left as it is" };
+        let verdict = match (disk.outcome, disk.under_way) {
+            (DiskOutcome::Failed, Some(_)) => "has not ended",
+            (DiskOutcome::Failed, None) => "has failed",
+            _ => "is left as it is",
+        };
         format!("{} {verdict}: {}.", label(disk), cell(disk.reason.as_ref()))
     }));
     let would_freeze =
@@ -109,11 +124,12 @@ pub(crate) fn outcome(page: &mut Page, action: CacheAction, disks: &[CacheDisk],
 
 pub(crate) fn status(page: &mut Page, disks: &[CacheDisk]) {
     let note = |disk: &CacheDisk| match (disk.under_way, &disk.digests, &disk.reason) {
-        (Some(action), ..) => format!("it is being {}", participle(action)),
+        (Some(action), ..) => format!("it is being {}{}", participle(action), wait_cause(disk)),
         (_, Some(DigestState::Failed(cause)), _) => cause.clone(),
         (_, None, None) if disk.cached && disk.base.is_some() => {
             "read uncached while its host's cache does not answer".to_owned()
         }
+        (.., Some(reason)) if disk.disk.is_none() => format!("unknown: {reason}"),
         (.., Some(reason)) => format!("cannot be attached: {reason}"),
         _ if disk.refresh_is_worth_it => "`kindred cache refresh` is worth it".to_owned(),
         _ => String::new(),

@@ -52,6 +52,7 @@ fn unknown_disks(vm: &VmName, host: &HostName) -> CacheDisk {
         overlay_bytes: None,
         refresh_is_worth_it: false,
         under_way: None,
+        wait_cause: None,
         outcome: DiskOutcome::Unchanged,
         reason: None,
         code: None,
@@ -70,6 +71,7 @@ fn described(disk: &SurveyedDisk) -> CacheDisk {
         overlay_bytes: survey.overlay.map(|overlay| overlay.overlay_bytes),
         refresh_is_worth_it: survey.overlay.is_some_and(|overlay| overlay.is_worth_refreshing()),
         under_way: survey.under_way,
+        wait_cause: survey.wait_cause.clone(),
         ..unknown_disks(&disk.vm, &disk.host)
     }
 }

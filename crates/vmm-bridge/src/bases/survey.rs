@@ -278,6 +278,8 @@ fn survey(facts: &VmFacts, is_busy: bool, disk: &DiskChain) -> Result<SurveyedDi
         .any(|it| it.journal.is_some());
     let has_empty_relay =
         facts.activity != Activity::Stopped && disk.relay.is_some() && route == Route::Direct;
+    let is_attached_at_next_start =
+        disk.relay.is_none() && saved.is_some_and(|saved| saved.relay.is_some());
     let is_special = disk.links.iter().any(|link| link.is_special);
     let uncopyable =
         disk.drive.obstacle.clone().or(is_special.then_some(DiskObstacle::NeedsSecret));
@@ -290,6 +292,7 @@ fn survey(facts: &VmFacts, is_busy: bool, disk: &DiskChain) -> Result<SurveyedDi
         facts.saved.is_none().then_some(CacheObstacle::TransientVm),
         facts.has_managed_save.then_some(CacheObstacle::ManagedSave),
         has_empty_relay.then_some(CacheObstacle::EmptyRelay),
+        is_attached_at_next_start.then_some(CacheObstacle::AttachedAtNextStart),
         (other_at_next_start || is_export_taken).then_some(CacheObstacle::OtherImageAtNextStart),
     ];
     let mut survey = DiskSurvey {
@@ -300,6 +303,7 @@ fn survey(facts: &VmFacts, is_busy: bool, disk: &DiskChain) -> Result<SurveyedDi
         route,
         overlay,
         under_way: own_record.and_then(|record| Some(record.journal.as_ref()?.goal.action())),
+        wait_cause: None,
         is_kept_out: own_record.is_some_and(|record| record.is_kept_out),
         obstacle: obstacles.into_iter().flatten().next(),
         freeze_obstacle: None,

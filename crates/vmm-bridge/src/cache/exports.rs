@@ -139,25 +139,25 @@ impl Session {
         Ok(exports_by_socket(vm, &current, by_socket))
     }
 
-    /// The same with the bases behind its relay, by their paths, which is for showing only.
+    /// The same with the bases behind its relay, now or at its next start, by their paths. That is for showing only.
     fn cache_exports_and_bases(&self, domain: &Domain) -> Result<Vec<CacheExports>, LibvirtError> {
-        let mut sockets = self.cache_exports(domain)?;
         let current = read_definition(domain, CURRENT_XML)?;
-        let bases = current.relays.keys().map(|target| CachedDisk {
-            image: current
-                .chain(target)
-                .last()
-                .map(|layer| layer.source.name())
-                .unwrap_or_default(),
-            read_only: true,
-            is_device: false,
-            is_shareable: None,
-        });
+        let saved = read_definition(domain, sys::VIR_DOMAIN_XML_INACTIVE)?;
         let vm = VmId(domain.uuid()?);
-        if let Some(own) = sockets.iter_mut().find(|exports| exports.vm == vm) {
-            own.disks.extend(bases);
+        let mut by_socket = self.disks_by_socket(domain, &current)?;
+        for definition in [&current, &saved] {
+            for target in definition.relays.keys() {
+                let base = definition.chain(target).last().map(|layer| layer.source.name());
+                let disk = CachedDisk {
+                    image: base.unwrap_or_default(),
+                    read_only: true,
+                    is_device: false,
+                    is_shareable: None,
+                };
+                add_disks(by_socket.entry(vm).or_default(), [disk]);
+            }
         }
-        Ok(sockets)
+        Ok(exports_by_socket(vm, &current, by_socket))
     }
 
     /// What the VM's own socket must export once it has the saved definition `next`.

@@ -10,8 +10,8 @@ use virt::sys;
 
 use super::image_files::{ImageFormat, NewImage};
 use super::{Storage, StorageSession};
-use crate::connection::block;
 use crate::connection::session::{CURRENT_XML, SAVED_XML, read_definition};
+use crate::connection::{block, pivot};
 use crate::error::{CallbackError, LibvirtError, Refusal};
 use crate::xml::attach_record::AttachRecord;
 use crate::xml::definition::Definition;
@@ -265,13 +265,26 @@ impl StorageSession<'_> {
     }
 
     /// Switches to the new image if the copy is ready, or gives the copy up. Another block job is left alone.
-    fn end_copy(&self, relocation: &Relocation, pivot: bool) -> Result<(), LibvirtError> {
-        match self.state(relocation)?.copy {
-            Some(copy) if copy.is_ready || !pivot => {
-                block::end_job(&self.session.domain(relocation.vm)?, &relocation.target, pivot)
-            }
-            _ => Ok(()),
+    fn end_copy(&self, relocation: &Relocation, pivots: bool) -> Result<(), LibvirtError> {
+        let Some(copy) = self.state(relocation)?.copy.filter(|copy| copy.is_ready || !pivots)
+        else {
+            return Ok(());
+        };
+        let domain = self.session.domain(relocation.vm)?;
+        if !pivots || !Self::is_limited_clone(&domain, &relocation.target)? {
+            return block::end_job(&domain, &relocation.target, pivots);
         }
+        if copy.progress.total_bytes - copy.progress.done_bytes <= pivot::MAX_REST {
+            pivot::in_pause(&domain, &relocation.target)?;
+        }
+        Ok(())
+    }
+
+    /// Whether it has an I/O limit, and is copied without synchronous writes.
+    fn is_limited_clone(domain: &Domain, target: &str) -> Result<bool, LibvirtError> {
+        let live = read_definition(domain, CURRENT_XML)?;
+        let is_limited = live.drives.iter().any(|it| it.target == target && it.limits.is_some());
+        Ok(is_limited && live.chain(target).count() > 1 && live.frozen_image(target).is_none())
     }
 
     /// Whether the saved definition leaves it to libvirt to find the disk's backing files.

@@ -28,6 +28,8 @@ pub(crate) struct DiskDescription {
 pub(crate) struct Mirror {
     pub(crate) source: Option<Source>,
     pub(crate) is_ready: bool,
+    /// A pivot or an abort has been ordered.
+    pub(crate) is_ending: bool,
 }
 
 impl DiskDescription {
@@ -50,6 +52,7 @@ impl DiskDescription {
             mirror: child(disk, "mirror").map(|mirror| Mirror {
                 source: Source::of(mirror),
                 is_ready: mirror.attribute("ready") == Some("yes"),
+                is_ending: matches!(mirror.attribute("ready"), Some("pivot" | "abort")),
             }),
             source,
         })

@@ -25,6 +25,7 @@ fn disk(vm: u128, files: &[&str]) -> DiskSurvey {
         route: Route::Direct,
         overlay: None,
         under_way: None,
+        wait_cause: None,
         is_kept_out: false,
         obstacle: None,
         freeze_obstacle: None,

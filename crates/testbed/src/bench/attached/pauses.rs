@@ -45,6 +45,7 @@ pub(crate) fn run() -> Result<Table> {
             for (command, (seconds, longest)) in
                 [None].into_iter().chain(COMMANDS.map(Some)).zip(&mut rows)
             {
+                let earlier_pauses = estate.pauses(host)?.len();
                 let waited = load::longest_request(&guest, host, || {
                     let began = Instant::now();
                     match command {
@@ -54,6 +55,8 @@ pub(crate) fn run() -> Result<Table> {
                     seconds.0.push(began.elapsed().as_secs_f64());
                     Ok(())
                 })?;
+                let paused = estate.pauses(host)?.into_iter().skip(earlier_pauses).max();
+                let waited = waited + paused.unwrap_or_default();
                 longest.0.push(waited.as_secs_f64() * 1000.0);
             }
         }

@@ -6,6 +6,7 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use model::Bytes;
@@ -142,6 +143,14 @@ impl Estate {
         let status = output(self.site.cache(host)?.args(["status", "--json"]))?;
         let status: Value = serde_json::from_str(&status)?;
         Ok(["read_bytes", "fetched_bytes"].map(|key| Bytes::new(status[key].as_u64().unwrap_or(0))))
+    }
+
+    /// How long the host's node has paused a VM, each time. An emulated guest's own clock stands still meanwhile.
+    pub fn pauses(&self, host: &Host) -> Result<Vec<Duration>> {
+        let path = self.site.sandbox.folder().join(format!("logs/{}-node.log", host.name));
+        let log = fs::read_to_string(path)?;
+        let lengths = log.lines().filter_map(|line| Some(line.split_once("paused_ms=")?.1));
+        lengths.map(|length| Ok(Duration::from_millis(length.parse()?))).collect()
     }
 
     /// Kills the relay that the host has started for this VM.

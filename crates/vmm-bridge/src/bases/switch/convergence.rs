@@ -7,11 +7,15 @@ use std::time::Duration;
 use model::Bytes;
 use model::inventory::Progress;
 
+use crate::connection::pivot::MAX_REST;
+
 /// A copy that has come no closer to its end for so long is stalled.
 const STALL_TIME: Duration = Duration::from_secs(5);
+/// One that has come no closer for so long is ready only by luck, and may not be so lucky again.
+const TRAILING_TIME: Duration = Duration::from_millis(300);
 /// The guest is paused only for a rest that is copied in this time.
 const MAX_CATCH_UP_TIME: Duration = Duration::from_millis(250);
-/// More pauses than this would be felt, and would not help either.
+/// For a copy that has never been ready, more pauses than this would not help either.
 const MAX_PAUSES: u32 = 3;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -35,14 +39,20 @@ struct Best {
 #[derive(Default)]
 pub(super) struct Convergence {
     best: Option<Best>,
+    has_trailed: bool,
     pauses: u32,
+    paused_at: Option<Duration>,
 }
 
 impl Convergence {
     /// `at` is the time since any fixed moment.
-    pub(super) fn judge(&mut self, at: Duration, progress: Progress) -> Pace {
+    pub(super) fn judge(&mut self, at: Duration, progress: Progress, is_ready: bool) -> Pace {
         let done = progress.done_bytes;
         let left = progress.total_bytes - done;
+        let is_rested = self.paused_at.is_none_or(|paused_at| at >= paused_at + STALL_TIME);
+        if is_ready && left <= MAX_REST && is_rested {
+            return Pace::JustBehind;
+        }
         // The totals of a job that has copied nothing yet say nothing of its end.
         let stalled = self.best.filter(|best| left >= best.left && best.done > Bytes::ZERO);
         let Some(best) = stalled else {
@@ -52,7 +62,11 @@ impl Convergence {
         let stall_time = at.saturating_sub(best.at);
         let copied = done - best.done;
         // A job that copies nothing waits for its storage, and not for the guest.
-        if stall_time < STALL_TIME || copied == Bytes::ZERO {
+        if copied == Bytes::ZERO {
+            return Pace::Gaining;
+        }
+        self.has_trailed |= stall_time >= TRAILING_TIME;
+        if stall_time < STALL_TIME {
             return Pace::Gaining;
         }
         let within_reach = copied.scaled(MAX_CATCH_UP_TIME.div_duration_f64(stall_time));
@@ -64,9 +78,14 @@ impl Convergence {
     }
 
     /// The next pause has to wait for a new stall.
-    pub(super) fn note_pause(&mut self) {
+    pub(super) fn note_pause(&mut self, at: Duration) {
         self.pauses += 1;
+        self.paused_at = Some(at);
         self.best = None;
+    }
+
+    pub(super) fn has_trailed(&self) -> bool {
+        self.has_trailed
     }
 }
 
@@ -79,11 +98,14 @@ mod tests {
         let mut convergence = Convergence::default();
         let judge = |second| {
             let (done, left) = mib(second);
-            let progress =
-                Progress { done_bytes: Bytes::mib(done), total_bytes: Bytes::mib(done + left) };
-            let pace = convergence.judge(Duration::from_secs(second), progress);
+            let progress = Progress {
+                done_bytes: Bytes::mib(done),
+                total_bytes: Bytes::mib(done + left),
+                ..Progress::default()
+            };
+            let pace = convergence.judge(Duration::from_secs(second), progress, false);
             if pace == Pace::JustBehind {
-                convergence.note_pause();
+                convergence.note_pause(Duration::from_secs(second));
             }
             pace
         };
@@ -106,6 +128,33 @@ mod tests {
         let pauses = (0..paces.len()).filter(|second| paces[*second] == Pace::JustBehind);
         assert_eq!(Vec::from_iter(pauses), [5, 11, 17]);
         assert_eq!(paces[59], Pace::Outpaced);
+    }
+
+    #[test]
+    fn a_ready_copy_gets_its_pause_at_once_and_the_next_one_later() {
+        let mut convergence = Convergence::default();
+        let [now, soon, later] = [0, 4, 5].map(Duration::from_secs);
+        let copied = Progress::default();
+        assert_eq!(convergence.judge(now, copied, true), Pace::JustBehind);
+        convergence.note_pause(now);
+        assert_eq!(convergence.judge(soon, copied, true), Pace::Gaining);
+        assert_eq!(convergence.judge(later, copied, true), Pace::JustBehind);
+    }
+
+    #[test]
+    fn a_copy_that_has_once_trailed_its_guest_is_remembered() {
+        let mut convergence = Convergence::default();
+        let mut trails_at = |milliseconds, done, total| {
+            let progress = Progress {
+                done_bytes: Bytes::mib(done),
+                total_bytes: Bytes::mib(total),
+                ..Progress::default()
+            };
+            convergence.judge(Duration::from_millis(milliseconds), progress, false);
+            convergence.has_trailed()
+        };
+        assert!(!trails_at(0, 1, 9) && !trails_at(500, 8, 9) && !trails_at(600, 9, 11));
+        assert!(trails_at(900, 20, 22) && trails_at(1000, 30, 30));
     }
 
     #[test]

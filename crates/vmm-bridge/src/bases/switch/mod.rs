@@ -5,20 +5,21 @@
 
 mod actions;
 mod convergence;
+mod job_wait;
+mod mirror_start;
 mod observation;
-mod pauses;
 mod steps;
 
 use std::ops::Range;
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use backing::survey::{CacheObstacle, Route, SwitchOrder};
 use backing::{Base, Image};
 use model::inventory::Progress;
 use model::{CacheAction, VmId};
 
-use self::convergence::{Convergence, Pace};
+use self::job_wait::JobWait;
 use self::observation::Observation;
 use self::steps::Step;
 use super::headers;
@@ -32,8 +33,6 @@ use crate::xml::chain::DiskChain;
 /// A relay lets go of its locks a moment after QEMU has closed its connection, so a first attempt may fail.
 const MAX_ATTEMPTS: u32 = 4;
 const RETRY_DELAY: Duration = Duration::from_millis(300);
-const MIN_POLL_INTERVAL: Duration = Duration::from_millis(10);
-const MAX_POLL_INTERVAL: Duration = Duration::from_millis(500);
 
 /// What a change needs of the host's relays and cache.
 pub trait SwitchHost {
@@ -48,8 +47,8 @@ pub trait SwitchHost {
     fn show_progress(&self, progress: Option<Progress>);
     /// The work goes on, but cannot end while this cause lasts.
     fn show_stall(&self, cause: LibvirtError);
-    /// The VM is paused next, so that its copy can catch up.
-    fn announce_pause(&self);
+    /// The VM was paused for at most this long, so that its copy could catch up.
+    fn report_pause(&self, length: Duration);
 }
 
 #[derive(Debug)]
@@ -77,23 +76,6 @@ struct Switch<'a> {
     target: &'a str,
     /// Kept only while nothing but that fold can have written the image.
     folded: Option<FoldedRanges>,
-}
-
-/// The wait for one block job.
-struct JobWait {
-    began_at: Instant,
-    poll_interval: Duration,
-    convergence: Convergence,
-}
-
-impl JobWait {
-    fn new() -> Self {
-        Self {
-            began_at: Instant::now(),
-            poll_interval: MIN_POLL_INTERVAL,
-            convergence: Convergence::default(),
-        }
-    }
 }
 
 /// The goal and the base of an order. `None` if the disk is as the order wants it.
@@ -159,8 +141,8 @@ impl Hypervisor {
         }
         // A VM that an operator has paused must not be resumed.
         let pauses = self.read(vm, move |session| {
-            let is_suspended = pauses::is_suspended(&session.domain(vm)?)?;
-            Ok(!is_suspended && pauses::needs_pause(session)?)
+            let is_suspended = mirror_start::is_suspended(&session.domain(vm)?)?;
+            Ok(!is_suspended && mirror_start::needs_pause(session)?)
         })?;
         let mut record = BaseRecord {
             is_frozen: goal == Goal::Freeze || disk.survey.overlay.is_some(),
@@ -234,10 +216,17 @@ impl Switch<'_> {
                     self.wait_for_job(&now, &mut wait)?;
                     continue;
                 }
+                Step::Pivot if wait.pivots_in_pause(&now) => {
+                    self.wait_for_job(&now, &mut wait)?;
+                    continue;
+                }
                 Step::Abandon => end = SwitchEnd::Undone(Some(Refusal::ChangedByOthers.into())),
                 _ => wait = JobWait::new(),
             }
-            self.host.show_progress(now.progress);
+            // A step that is tried for ever keeps the cause of its last failure on show.
+            if !is_undoing && step != Step::Finish {
+                self.host.show_progress(None);
+            }
 
             // These two come between the attempts at another step, and must not hide that it is repeated.
             let attempt = Some((step, situation.top));
@@ -266,26 +255,6 @@ impl Switch<'_> {
             }
         }
         Ok(end)
-    }
-
-    fn wait_for_job(&self, now: &Observation, wait: &mut JobWait) -> Result<(), LibvirtError> {
-        // A fold has no mirror: it copies an overlay that the guest no longer writes.
-        let mirrored = now.progress.filter(|_| now.current().drive.mirror.is_some());
-        match mirrored.map(|progress| wait.convergence.judge(wait.began_at.elapsed(), progress)) {
-            Some(Pace::JustBehind) => {
-                if !now.journal.pauses {
-                    self.save(now, None, Some(Journal { pauses: true, ..now.journal.clone() }))?;
-                }
-                wait.convergence.note_pause();
-                self.host.announce_pause();
-                return self.catch_up();
-            }
-            Some(Pace::Outpaced) => self.host.show_stall(Refusal::Outpaced.into()),
-            Some(Pace::Gaining) | None => self.host.show_progress(now.progress),
-        }
-        std::thread::sleep(wait.poll_interval);
-        wait.poll_interval = MAX_POLL_INTERVAL.min(wait.poll_interval.mul_f64(1.3));
-        Ok(())
     }
 
     fn begin_undoing(&self, now: &Observation) -> Result<(), LibvirtError> {

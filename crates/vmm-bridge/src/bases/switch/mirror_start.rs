@@ -1,22 +1,20 @@
-//! Pauses the VM for an instant, where a copy or a commit of the image that it writes needs that.
+//! Starts a copy or a commit of the image that the VM writes.
 //!
 //! Some releases of QEMU miss writes that come while such a job scans its source. There the VM is paused for the scan,
-//! which is short, since the source is a temporary overlay. And a job that stays just behind the guest ends in a pause.
+//! which is short, since the source is a temporary overlay.
 
 use std::time::{Duration, Instant};
 
 use model::Bytes;
-use virt::domain::{Domain, DomainPausedReason, DomainState, DomainStateReason};
+use virt::domain::{Domain, DomainPausedReason, DomainStateReason};
 use virt::enumutil::Enum::Known;
 
 use super::Switch;
-use crate::connection::block;
 use crate::connection::session::Session;
+use crate::connection::{block, pivot};
 use crate::error::LibvirtError;
-use crate::xml::chain::DiskChain;
 
 const SCAN_TIMEOUT: Duration = Duration::from_secs(10);
-const CATCH_UP_TIMEOUT: Duration = Duration::from_millis(500);
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
 /// QEMU's commit 0f51f9c3420b has mended that. `version` is libvirt's number for QEMU's.
@@ -33,19 +31,11 @@ pub(super) fn is_suspended(domain: &Domain) -> Result<bool, LibvirtError> {
     Ok(matches!(reason, Known(DomainStateReason::Paused(Known(DomainPausedReason::User)))))
 }
 
-fn is_ready(domain: &Domain, target: &str) -> Result<bool, LibvirtError> {
-    let disk = DiskChain::find(&domain.xml_desc(0)?, target)?;
-    Ok(disk.and_then(|disk| disk.drive.mirror).is_some_and(|mirror| mirror.is_ready))
-}
-
-fn is_running(domain: &Domain) -> Result<bool, LibvirtError> {
-    Ok(matches!(domain.state()?.0, Known(DomainState::Running)))
-}
-
 /// Until QEMU knows how much there is to copy, libvirt gives a total of one byte or none.
 fn has_scanned(domain: &Domain, target: &str) -> Result<bool, LibvirtError> {
     let Some(progress) = block::progress(domain, target)? else { return Ok(true) };
-    Ok(progress.total_bytes > Bytes::new(1) || is_ready(domain, target)?)
+    let is_ready = pivot::mirror(domain, target)?.is_some_and(|mirror| mirror.is_ready);
+    Ok(is_ready || progress.total_bytes > Bytes::new(1))
 }
 
 /// A job that is not done with its scan in time is given up, so that nothing switches to its copy.
@@ -60,38 +50,13 @@ fn wait_for_scan(domain: &Domain, target: &str) -> Result<(), LibvirtError> {
     Ok(())
 }
 
-/// Switches to the copy as soon as it is ready. Past the deadline the job goes on as it did.
-fn end_job_by(deadline: Instant, domain: &Domain, target: &str) -> Result<(), LibvirtError> {
-    while Instant::now() < deadline && block::progress(domain, target)?.is_some() {
-        if is_ready(domain, target)? {
-            block::end_job(domain, target, true)?;
-        }
-        std::thread::sleep(POLL_INTERVAL);
-    }
-    Ok(())
-}
-
 impl Switch<'_> {
-    /// The journal must say that the VM may be paused.
-    pub(super) fn catch_up(&self) -> Result<(), LibvirtError> {
-        self.call(|_, domain, target| {
-            if !is_running(domain)? {
-                return Ok(());
-            }
-            let deadline = Instant::now() + CATCH_UP_TIMEOUT;
-            domain.suspend()?;
-            let ended = end_job_by(deadline, domain, target);
-            domain.resume()?;
-            ended
-        })
-    }
-
     pub(super) fn start_mirror(
         &self,
         start: impl FnOnce(&Domain, &str) -> Result<(), LibvirtError> + Send + 'static,
     ) -> Result<(), LibvirtError> {
         self.call(move |session, domain, target| {
-            if !needs_pause(session)? || !is_running(domain)? {
+            if !needs_pause(session)? || !pivot::is_running(domain)? {
                 return start(domain, target);
             }
             domain.suspend()?;
