@@ -1,6 +1,7 @@
 //! What people do with virsh and virt-clone works on attached disks as it does on plain ones, on libvirt 9 and 11.
 
 use std::fs;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use testbed::cluster::estate::{BareVm, CACHE_SIZE, Estate, virsh};
@@ -260,7 +261,20 @@ fn without_any_daemon(versions: [Libvirt; 2]) -> Result<()> {
     linked.virsh(second, "start VM")?;
     goes_on(linked, second)?;
     estate.wait_for_digests()?;
-    goes_on(linked, second)
+    goes_on(linked, second)?;
+
+    // An overlay that stays without a backing file needs no relay.
+    linked.virsh(second, "destroy VM")?;
+    let made_at = Instant::now();
+    estate.shell("qemu-img create -q -f qcow2 linked.qcow2 5M")?;
+    estate.site.restart("h2")?;
+    wait_for("the relay to go", || {
+        ensure!(!linked.is_attached(second)?);
+        Ok(())
+    })?;
+    // But the node must not take an overlay that qemu-img is still making for such a one.
+    assert!(made_at.elapsed() >= Duration::from_secs(2));
+    Ok(())
 }
 
 #[test]
@@ -300,7 +314,7 @@ fn plans_move_attached_vms_and_their_disks_needs_root() -> Result<()> {
         while !moves.is_finished() {
             if linked.virsh(host, "dumpxml VM")?.contains("<mirror") {
                 linked.write(host)?;
-                std::thread::sleep(std::time::Duration::from_millis(300));
+                std::thread::sleep(Duration::from_millis(300));
             }
         }
         moves.join().unwrap()

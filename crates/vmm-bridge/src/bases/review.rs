@@ -4,6 +4,7 @@
 //! keeps the record true, by which Kindred knows what a VM needs of another host.
 
 use std::collections::HashMap;
+use std::time::{Duration, Instant};
 
 use backing::{Base, names};
 use model::inventory::{Activity, Availability};
@@ -19,11 +20,16 @@ use crate::xml::base_record::BaseRecord;
 use crate::xml::chain::{DiskChain, NewChain, RelayExport};
 use crate::xml::definition::Definition;
 
+/// An overlay that is being made anew names no backing file for a moment. One that names none for so long is whole.
+const SETTLING_TIME: Duration = Duration::from_secs(2);
+
 /// What one pass has found.
 #[derive(Default)]
 pub struct BaseFindings {
     /// The disks whose attach, refresh or detach has begun and not ended.
     pub unfinished: Vec<(VmId, String)>,
+    /// Whether a disk must soon be looked at again.
+    pub has_doubts: bool,
     pub corrected: Vec<VmName>,
     pub failures: Vec<(VmName, LibvirtError)>,
     /// The bases of the VMs that were looked at.
@@ -36,6 +42,8 @@ pub struct BaseFindings {
 #[derive(Default)]
 pub struct BaseReview {
     known: HashMap<VmId, (Vec<DiskChain>, Option<Vec<DiskChain>>)>,
+    /// Since when an attached disk of each VM has named no backing file.
+    baseless_since: HashMap<VmId, Instant>,
 }
 
 struct Definitions {
@@ -85,6 +93,7 @@ impl BaseReview {
     pub fn run(&mut self, hypervisor: &Hypervisor) -> Result<BaseFindings, LibvirtError> {
         let mut findings = BaseFindings::default();
         let mut known = HashMap::new();
+        let baseless_before = std::mem::take(&mut self.baseless_since);
         for (vm, definitions) in hypervisor.read_each(hypervisor.vms(ALL_VMS)?, Session::chains)? {
             if definitions.as_ref().is_none_or(|it| it.activity != Activity::Stopped) {
                 findings.active.push(vm);
@@ -108,10 +117,17 @@ impl BaseReview {
             let is_news = self.known.get(&vm) != Some(&disks);
             if is_news && disks.0.iter().chain(disks.1.iter().flatten()).any(is_ours) {
                 let Some(name) = Definition::parse(&definitions.saved_xml)?.name else { continue };
-                match hypervisor.correct_bases(vm, &definitions, &mut findings.bases) {
+                let since = baseless_before.get(&vm).copied().unwrap_or_else(Instant::now);
+                let has_settled = since.elapsed() >= SETTLING_TIME;
+                match hypervisor.correct_bases(vm, &definitions, has_settled, &mut findings.bases) {
                     Ok(Outcome::Right) => {}
                     Ok(Outcome::Corrected) => findings.corrected.push(name),
                     Ok(Outcome::Postponed) => continue,
+                    Ok(Outcome::Baseless) => {
+                        self.baseless_since.insert(vm, since);
+                        findings.has_doubts = true;
+                        continue;
+                    }
                     Err(error) => findings.failures.push((name, error)),
                 }
             }
@@ -126,6 +142,8 @@ enum Outcome {
     Right,
     Corrected,
     Postponed,
+    /// A disk of its own would lose its relay, but its overlay may be just being made.
+    Baseless,
 }
 
 /// The record that the disk should have, given what its relay must serve.
@@ -184,11 +202,17 @@ impl Hypervisor {
         &self,
         vm: VmId,
         Definitions { activity, saved_xml, saved, live }: &Definitions,
+        has_settled: bool,
         bases: &mut Vec<Base>,
     ) -> Result<Outcome, LibvirtError> {
         let mut xml = saved_xml.clone();
         for disk in saved {
             let expected = expected_if_relayed(disk)?;
+            // A clone's record is its original's, and its copy was made before it was defined.
+            let is_own = disk.record.as_ref().is_some_and(|record| record.vm == vm);
+            if is_own && expected == Some(Expected::Nothing) && !has_settled {
+                return Ok(Outcome::Baseless);
+            }
             xml = with_true_chain(&xml, vm, disk, expected.as_ref())?;
             // libvirt names the relay in the header of a shallow copy, and no tool could follow that.
             if let Some(BaseRecord { base, .. }) = disk.record.clone()
