@@ -217,6 +217,8 @@ impl Rig {
             );
             Ok(())
         })?;
+        // A manager that has just restarted lists no VM of a host that is not back yet.
+        self.estate.site.wait_for_status("hosts", |host| host["state"] == "online")?;
         self.estate.wait_for_disks("the hosts to answer", |disk| disk["disk"].is_string())
     }
 
