@@ -29,6 +29,8 @@ pub struct DiskSurvey {
     /// Its files from the top, also those behind the cache.
     pub files: Vec<SurveyedFile>,
     pub route: Route,
+    /// Its live or its saved definition names a relay, and yet it does not read through one.
+    pub has_unused_relay: bool,
     /// Set if Kindred has frozen its image.
     pub overlay: Option<OverlaySize>,
     /// What has begun and not ended.

@@ -93,6 +93,11 @@ fn send_to_cache(sockets: &Sockets, request: &Request) -> Result<(), CallbackErr
     Ok(())
 }
 
+pub(crate) fn log_pause(vm: VmId, disk: &str, length: Duration) {
+    let paused_ms = length.as_millis();
+    tracing::info!(%vm, disk, paused_ms, "it was paused, so that its copy could catch up");
+}
+
 /// Does one part of a disk's move, and returns how the disk then stands.
 pub(crate) fn relocate(
     cache: &LocalCache,
@@ -115,7 +120,11 @@ pub(crate) fn relocate(
             cache.with_extra_export(relocation.vm, export, || Ok(copy.start(bandwidth)?))?
         }
         (DiskAction::Cancel, _) => copy.cancel()?,
-        (DiskAction::Pivot, _) => copy.pivot()?,
+        (DiskAction::Pivot, _) => {
+            if let Some(length) = copy.pivot()? {
+                log_pause(relocation.vm, &relocation.target, length);
+            }
+        }
         (DiskAction::UpdateDefinition, _) => copy.update_definition()?,
     }
     Ok(copy.state()?)

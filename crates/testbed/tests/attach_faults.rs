@@ -11,7 +11,6 @@ use testbed::machines::host::{Host, Libvirt};
 use testbed::machines::load::{self, IO_PROFILES, IoProfile};
 use testbed::machines::sandbox::Sandbox;
 use testbed::stress::attach_faults::run;
-use testbed::support::programs::{built, output};
 use testbed::support::random_data::random_bytes;
 use testbed::support::wait::wait_for;
 
@@ -159,8 +158,7 @@ fn a_change_follows_its_vm_and_no_attached_definition_goes_unseen_needs_root() -
         ensure!(said.contains("cache_attached_at_next_start"), "{said}");
         Ok(())
     })?;
-    let mut node = second.machine.command(built("kindred-node")?);
-    let listed = output(node.arg("--dir").arg(second.folder.join("node")).arg("cached-disks"))?;
+    let listed = second.cached_disks()?;
     assert!(listed.contains("golden.qcow2"), "{listed}");
     web.check(second)
 }

@@ -113,12 +113,6 @@ fn assert_refused(site: &Site, vm: &str, line: &str, words: &str) -> Result<()> 
     Ok(())
 }
 
-fn cached_disks(site: &Site) -> Result<String> {
-    let host = &site.hosts[0];
-    let mut node = host.machine.command(built("kindred-node")?);
-    output(node.arg("--dir").arg(host.folder.join("node")).arg("cached-disks"))
-}
-
 /// Starts a cache that has no record of its exports.
 fn replace_cache(site: &mut Site) -> Result<()> {
     site.kill_caches()?;
@@ -182,7 +176,7 @@ fn no_save_or_snapshot_takes_a_vm_back_to_a_source_that_it_has_left_needs_root()
     boot(host, "a")?;
     site.json("cache detach a vda --unchecked")?;
     virsh(host, "managedsave a")?;
-    assert_eq!(cached_disks(&site)?, "a: a.img\n");
+    assert_eq!(site.hosts[0].cached_disks()?, "a: a.img\n");
     replace_cache(&mut site)?;
     restart_node(&site)?;
     assert_eq!(wait_for("its socket", || boot(&site.hosts[0], "a"))?, 1);
@@ -332,7 +326,11 @@ fn a_virt_clone_outlives_the_vm_that_it_was_made_from_needs_root() -> Result<()>
     assert!(saved(host, "flat")?.contains(&first_socket));
     virsh(host, "start running --paused")?;
     virsh(host, "undefine a")?;
-    assert!(cached_disks(&site)?.contains("linked: gold.raw\nraw: raw.img\nrunning: gold.raw\n"));
+    assert!(
+        site.hosts[0]
+            .cached_disks()?
+            .contains("linked: gold.raw\nraw: raw.img\nrunning: gold.raw\n")
+    );
     site.kill_caches()?;
     virsh(&site.hosts[0], "resume running")?;
     wait_for_state(&site.hosts[0], "running", "paused (I/O error)")?;

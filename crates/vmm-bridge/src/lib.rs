@@ -8,6 +8,7 @@
 //! | `xml` | Reads and edits libvirt's XML. No I/O |
 //! | `host` | This machine's mounts and pools, without libvirt |
 //! | `error` | What a call can fail with |
+//! | [`recovery`] | Judges how a migration or a block copy stands. No I/O |
 //! | `qemu_img` | Runs qemu-img |
 //! | `connection` | Connections to libvirtd, what its driver can do, and its events |
 //! | `channels` | The channels through which guests' agents report |
@@ -16,7 +17,6 @@
 //! | `cache` | Disks on the cache's named images: attach, detach, exports and the hook's checks |
 //! | `storage` | Datastores, disk statistics, I/O limits and block copies |
 //! | `inventory` | The host and its VMs, with their needs and obstacles |
-//! | [`recovery`] | Judges an interrupted migration or block copy. No I/O |
 //! | `render` | Sentences |
 
 pub mod recovery;

@@ -52,10 +52,13 @@ impl Bases {
             routine.review.forget();
             routine.full_review_at = Instant::now();
         }
-        let BaseFindings { unfinished, has_doubts, corrected, failures, bases, active } =
+        let BaseFindings { unfinished, has_doubts, resumed, corrected, failures, bases, active } =
             routine.review.run(&self.hypervisor)?;
         let is_settled = unfinished.is_empty() && !has_doubts;
         unfinished.into_iter().for_each(|disk| self.resume_switch(disk));
+        for vm in resumed {
+            tracing::warn!(%vm, "a change of its disks had left it paused, so it was resumed");
+        }
         for vm in corrected {
             tracing::info!(%vm, "its definition was brought into step with its images");
         }

@@ -15,7 +15,7 @@ use protocol::relay::Relay;
 use vmm_bridge::{CallbackError, LibvirtError, RelayedBases, SwitchEnd, SwitchHost};
 
 use super::Bases;
-use crate::relays;
+use crate::{disks, relays};
 
 #[derive(Clone)]
 pub(super) enum SwitchRun {
@@ -70,8 +70,7 @@ impl SwitchHost for DiskSwitch<'_> {
 
     fn report_pause(&self, length: Duration) {
         let (vm, disk) = &self.disk;
-        let paused_ms = length.as_millis();
-        tracing::info!(%vm, disk, paused_ms, "it was paused, so that its copy could catch up");
+        disks::log_pause(*vm, disk, length);
     }
 }
 

@@ -142,8 +142,8 @@ calls! {
     "enroll": Enroll(VmName) -> Enrolment;
     /// What this would do to the disks of the VMs with these names or patterns, or with none of all VMs
     "survey_cache": SurveyCache { action: CacheAction, vms: Vec<VmName>, disk: Option<String> } -> Vec<CacheProspect>;
-    /// Start to attach, refresh or detach a disk, or with `watches` only say how that stands
-    "switch_disk": SwitchDisk { host: HostName, order: SwitchOrder, watches: bool } -> SwitchState;
+    /// Start to attach, refresh or detach a disk, or with `watches` only say how that stands, with the host to ask next
+    "switch_disk": SwitchDisk { host: HostName, order: SwitchOrder, watches: bool } -> (HostName, SwitchState);
     /// Put a disk on one of its host's cache's named images
     "attach": Attach { vm: VmName, disk: String, image: Option<String>, unchecked: bool } -> SwitchResult<Attached>;
     /// Give a disk back the source that it had

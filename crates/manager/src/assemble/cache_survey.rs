@@ -173,15 +173,13 @@ impl CacheSurvey {
         let is_done = match action {
             CacheAction::Attach | CacheAction::Freeze => survey.route != Route::Direct,
             CacheAction::Refresh => survey.overlay.is_none_or(|overlay| overlay.is_empty()),
-            CacheAction::Detach => survey.route == Route::Direct && survey.overlay.is_none(),
-        };
-        let must_be_told = match survey.obstacle {
-            Some(CacheObstacle::NewerData { .. }) => true,
-            Some(CacheObstacle::EmptyRelay | CacheObstacle::AttachedAtNextStart) => {
-                action == CacheAction::Detach
+            CacheAction::Detach => {
+                survey.route == Route::Direct
+                    && survey.overlay.is_none()
+                    && !survey.has_unused_relay
             }
-            _ => false,
         };
+        let must_be_told = matches!(survey.obstacle, Some(CacheObstacle::NewerData { .. }));
         if is_done && survey.under_way.is_none() && !must_be_told {
             return Prospect::AlreadySo;
         }

@@ -2,15 +2,14 @@
 
 use anyhow::Result;
 use backing::survey::{SwitchOrder, SwitchState};
-use model::inventory::Activity;
-use model::{HostName, VmId};
+use model::HostName;
 use protocol::peer::RequestError;
 use tokio::time::{Instant, sleep};
 
 use super::step::{StepContext, StepEnd, StepOutcome, StepStart};
 use super::{POLL_INTERVAL, RETRY_INTERVAL};
 use crate::reasons::{StepDetail, WaitCause};
-use crate::records::{CacheJob, HostInventory};
+use crate::records::CacheJob;
 
 pub(super) async fn run(step: StepContext<'_>, job: &CacheJob) -> Result<StepEnd> {
     for (position, order) in job.orders.iter().enumerate() {
@@ -27,15 +26,6 @@ pub(super) async fn run(step: StepContext<'_>, job: &CacheJob) -> Result<StepEnd
     Ok(StepEnd::Ended(StepOutcome::done(None).into()))
 }
 
-/// The journal migrates with the VM, and the new host's node finishes it.
-async fn running_host(step: StepContext<'_>, vm: VmId) -> Option<HostName> {
-    let runs_it = |host: &HostInventory| {
-        host.domains().iter().any(|domain| domain.id == vm && domain.activity != Activity::Stopped)
-    };
-    let hosts = step.fleet().fetch_inventories().await;
-    hosts.into_iter().filter(|host| host.problem.is_none()).find(runs_it).map(|host| host.name)
-}
-
 /// `None` once it is done.
 async fn follow(
     step: StepContext<'_>,
@@ -49,7 +39,7 @@ async fn follow(
     let mut watches = step.start != StepStart::New;
     let mut heard_at = Instant::now();
     loop {
-        let answer = step.fleet().switch_disk(&host, order.clone(), watches).await;
+        let answer = step.fleet().follow_switch(&mut host, order.clone(), watches).await;
         if answer.is_ok() {
             heard_at = Instant::now();
         }
@@ -70,7 +60,6 @@ async fn follow(
             Err(RequestError::Refused(refusal)) => {
                 step.show_waiting(Some(WaitCause::RefusingHost { host: host.clone(), refusal }));
                 sleep(RETRY_INTERVAL).await;
-                host = running_host(step, order.vm).await.unwrap_or(host);
             }
             Err(_) => step.show_waiting(Some(WaitCause::UnreachableHost(host.clone()))),
         }

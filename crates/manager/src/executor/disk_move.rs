@@ -11,7 +11,7 @@ use model::images::{Copying, DiskState};
 use model::inventory::Progress;
 use protocol::peer::{DiskAction, RequestError};
 use tokio::time::{Instant, sleep};
-use vmm_bridge::recovery::{CopyFailure, CopyOutcome, CopyPhase, judge_copy};
+use vmm_bridge::recovery::{Convergence, CopyFailure, CopyOutcome, CopyPhase, Pace, judge_copy};
 
 use super::step::{StepContext, StepEnd, StepOutcome, StepStart};
 use super::{POLL_INTERVAL, RETRY_INTERVAL};
@@ -31,6 +31,8 @@ pub(super) async fn run(step: StepContext<'_>, job: DiskMoveJob) -> Result<StepE
         refusals: 0,
         last_advance: (Progress::default(), Instant::now()),
         first_progress: None,
+        convergence: Convergence::default(),
+        began_at: Instant::now(),
     };
     if step.start == StepStart::New
         && let Err(error) = monitor.start_copy().await
@@ -47,6 +49,9 @@ pub(super) async fn run(step: StepContext<'_>, job: DiskMoveJob) -> Result<StepE
         let action = std::mem::replace(&mut next_action, DiskAction::Query);
         match monitor.act(action).await {
             Ok(state) => {
+                if action == DiskAction::Pivot && state.copy.is_some_and(|copy| copy.is_undecided) {
+                    monitor.note_missed_pivot()?;
+                }
                 match monitor.next(state).await? {
                     Next::End(outcome) => return Ok(StepEnd::Ended(outcome)),
                     Next::Act(action) => next_action = action,
@@ -122,6 +127,8 @@ struct CopyMonitor<'a> {
     last_advance: (Progress, Instant),
     /// How much had been copied when the copy was first seen, and when that was.
     first_progress: Option<(Bytes, Instant)>,
+    convergence: Convergence,
+    began_at: Instant,
 }
 
 impl CopyMonitor<'_> {
@@ -144,12 +151,30 @@ impl CopyMonitor<'_> {
     }
 
     fn enter(&mut self, phase: CopyPhase) -> Result<()> {
-        if self.job.phase < phase {
+        if self.job.phase != phase {
             self.job.phase = phase;
             let job = StepJob::DiskMove(self.job.clone().into());
             self.step.executor.journal.update_job(self.step.id, &job)?;
         }
         Ok(())
+    }
+
+    /// The copy did not catch up in its pause. The guest has never been on the new image, so the step can be given up.
+    fn note_missed_pivot(&mut self) -> Result<()> {
+        self.convergence.note_pause(self.began_at.elapsed());
+        match self.job.phase {
+            CopyPhase::Pivoting => self.enter(CopyPhase::Copying),
+            CopyPhase::Copying | CopyPhase::Pivoted => Ok(()),
+        }
+    }
+
+    fn is_time_to_pivot(&mut self, copy: Copying) -> bool {
+        if self.job.phase == CopyPhase::Pivoting || !copy.is_undecided {
+            // An order that got no answer is repeated. A node of 0.1.0 pauses no VM, and pivots only a ready copy.
+            return copy.is_ready || copy.is_undecided;
+        }
+        self.convergence.judge(self.began_at.elapsed(), copy.progress, copy.is_ready)
+            == Pace::JustBehind
     }
 
     async fn next(&mut self, state: DiskState) -> Result<Next> {
@@ -171,7 +196,8 @@ impl CopyMonitor<'_> {
         Ok(Next::End(outcome.into()))
     }
 
-    fn follow(&mut self, Copying { progress, is_ready }: Copying) -> Result<Next> {
+    fn follow(&mut self, copy: Copying) -> Result<Next> {
+        let progress = copy.progress;
         let now = (progress.done_bytes, Instant::now());
         let (done_at_first, first_seen_at) = *self.first_progress.get_or_insert(now);
         self.step.show_progress(with_rate(progress, done_at_first, first_seen_at.elapsed()));
@@ -190,7 +216,7 @@ impl CopyMonitor<'_> {
         let may_abort = self.job.phase == CopyPhase::Copying || is_refused_too_often;
         Ok(Next::Act(if self.abort_cause.is_some() && may_abort {
             DiskAction::Cancel
-        } else if is_ready {
+        } else if self.is_time_to_pivot(copy) {
             self.enter(CopyPhase::Pivoting)?;
             DiskAction::Pivot
         } else {

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use backing::survey::{HostSurvey, SwitchOrder, SwitchState};
 use futures::future::join_all;
 use model::images::{DiskMeter, DiskState, Image, ReadLimit, Relocation};
-use model::inventory::{Availability, CacheExports, Enrolment, Repair};
+use model::inventory::{Activity, Availability, CacheExports, Enrolment, Repair};
 use model::sampling::{ContentSample, Level};
 use model::sharing::RangeClasses;
 use model::{HostName, Need, VmId};
@@ -16,6 +16,7 @@ use protocol::peer::{
 };
 
 use super::Fleet;
+use crate::records::HostInventory;
 
 type Answer<T> = Result<T, RequestError>;
 
@@ -234,6 +235,33 @@ impl Fleet {
         let response = self.send(host, command).await;
         self.switch_answers.fetch_add(1, Ordering::SeqCst);
         expect!(response?, Switch)
+    }
+
+    /// The same, and `host` becomes the one to ask next. The journal migrates with its VM, whose new node finishes it.
+    pub(crate) async fn follow_switch(
+        &self,
+        host: &mut HostName,
+        order: SwitchOrder,
+        watches: bool,
+    ) -> Answer<SwitchState> {
+        let vm = order.vm;
+        let answer = self.switch_disk(host, order, watches).await;
+        if watches && matches!(answer, Ok(SwitchState::Waiting(_)) | Err(_)) {
+            let running = self.hosts_running(vm).await;
+            if let Some(other) = running.first().filter(|_| !running.contains(host)) {
+                *host = other.clone();
+            }
+        }
+        answer
+    }
+
+    /// There are two while it migrates.
+    async fn hosts_running(&self, vm: VmId) -> Vec<HostName> {
+        let runs_it = |host: &HostInventory| {
+            host.domains().iter().any(|it| it.id == vm && it.activity != Activity::Stopped)
+        };
+        let hosts = self.refresh_inventories(|_| false).await.into_iter();
+        hosts.filter(|host| host.problem.is_none()).filter(runs_it).map(|host| host.name).collect()
     }
 
     /// A survey that began at another value of this may be out of date.

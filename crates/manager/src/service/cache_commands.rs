@@ -150,15 +150,16 @@ impl CacheCommands {
         Ok(prospects)
     }
 
-    pub(super) async fn switch(&self, call: SwitchDisk, by: &Actor) -> SwitchState {
-        let SwitchDisk { host, order, watches } = call;
+    pub(super) async fn switch(&self, call: SwitchDisk, by: &Actor) -> (HostName, SwitchState) {
+        let SwitchDisk { mut host, order, watches } = call;
         if !watches {
             tracing::info!(%by, vm = %order.vm, disk = order.target, action = %order.action, "a change of the cache was asked for");
         }
-        match self.fleet.switch_disk(&host, order, watches).await {
+        let state = match self.fleet.follow_switch(&mut host, order, watches).await {
             Ok(state) => state,
             Err(error) if error.is_final() && !watches => SwitchState::Failed(error.to_string()),
             Err(error) => SwitchState::Waiting(error.to_string()),
-        }
+        };
+        (host, state)
     }
 }

@@ -271,6 +271,9 @@ pub struct Copying {
     /// Both images are the same, and every write goes to both.
     pub is_ready: bool,
     pub progress: Progress,
+    /// QEMU has been told neither to pivot nor to abort. A node of 0.1.0 never says so.
+    #[serde(default)]
+    pub is_undecided: bool,
 }
 
 #[deprecated(since = "0.2.0", note = "renamed to `HostDisk`")]

@@ -178,6 +178,12 @@ impl Host {
         Ok(size.context("no memory size")?.parse()?)
     }
 
+    /// What its node prints for `cached-disks`.
+    pub fn cached_disks(&self) -> Result<String> {
+        let mut node = self.machine.command(built("kindred-node")?);
+        output(node.arg("--dir").arg(self.folder.join("node")).arg("cached-disks"))
+    }
+
     /// Connects to a Unix socket in the host's /run.
     pub fn connect(&self, socket: &str) -> Result<UnixStream> {
         match self.driver {

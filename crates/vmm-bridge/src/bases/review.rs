@@ -14,11 +14,12 @@ use virt::domain::Domain;
 use super::headers::{self, Expected, image_of};
 use super::overlays;
 use crate::connection::hypervisor::{ALL_VMS, Hypervisor};
-use crate::connection::session::{CURRENT_XML, SAVED_XML, Session, activity};
+use crate::connection::session::{CURRENT_XML, SAVED_XML, Session, activity, set_live_metadata};
 use crate::error::LibvirtError;
 use crate::xml::base_record::BaseRecord;
 use crate::xml::chain::{DiskChain, NewChain, RelayExport};
 use crate::xml::definition::Definition;
+use crate::xml::pause_record;
 
 /// An overlay that is being made anew names no backing file for a moment. One that names none for so long is whole.
 const SETTLING_TIME: Duration = Duration::from_secs(2);
@@ -28,8 +29,10 @@ const SETTLING_TIME: Duration = Duration::from_secs(2);
 pub struct BaseFindings {
     /// The disks whose attach, refresh or detach has begun and not ended.
     pub unfinished: Vec<(VmId, String)>,
-    /// Whether a disk must soon be looked at again.
+    /// Whether a VM must soon be looked at again.
     pub has_doubts: bool,
+    /// The VMs that an earlier run of the node had left paused.
+    pub resumed: Vec<VmId>,
     pub corrected: Vec<VmName>,
     pub failures: Vec<(VmName, LibvirtError)>,
     /// The bases of the VMs that were looked at.
@@ -52,6 +55,7 @@ struct Definitions {
     saved: Vec<DiskChain>,
     /// `None` unless it runs.
     live: Option<Vec<DiskChain>>,
+    has_pause_record: bool,
 }
 
 impl Session {
@@ -62,6 +66,12 @@ impl Session {
             activity: activity(domain)?,
             saved: if domain.is_persistent()? { DiskChain::all(&saved_xml)? } else { Vec::new() },
             live: live.as_deref().map(DiskChain::all).transpose()?,
+            has_pause_record: live
+                .as_deref()
+                .map(pause_record::target)
+                .transpose()?
+                .flatten()
+                .is_some(),
             saved_xml,
         })
     }
@@ -74,13 +84,7 @@ impl Session {
         record: Option<&BaseRecord>,
     ) -> Result<(), LibvirtError> {
         let element = record.map(BaseRecord::bare_element);
-        Ok(domain.set_metadata(
-            virt::sys::VIR_DOMAIN_METADATA_ELEMENT as i32,
-            element.as_deref(),
-            Some("kindred"),
-            Some(&BaseRecord::namespace(target)),
-            virt::sys::VIR_DOMAIN_AFFECT_LIVE,
-        )?)
+        set_live_metadata(domain, &BaseRecord::namespace(target), element.as_deref())
     }
 }
 
@@ -102,6 +106,13 @@ impl BaseReview {
             else {
                 continue;
             };
+            if definitions.has_pause_record {
+                // After a failure the record stays, and the next pass tries again.
+                findings.has_doubts = true;
+                if hypervisor.end_stray_pause(vm).unwrap_or(false) {
+                    findings.resumed.push(vm);
+                }
+            }
             let mut disks = definitions.saved.iter().chain(definitions.live.iter().flatten());
             let in_change = disks.find(|disk| {
                 disk.record
@@ -201,7 +212,7 @@ impl Hypervisor {
     fn correct_bases(
         &self,
         vm: VmId,
-        Definitions { activity, saved_xml, saved, live }: &Definitions,
+        Definitions { activity, saved_xml, saved, live, .. }: &Definitions,
         has_settled: bool,
         bases: &mut Vec<Base>,
     ) -> Result<Outcome, LibvirtError> {

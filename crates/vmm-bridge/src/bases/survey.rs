@@ -301,6 +301,7 @@ fn survey(facts: &VmFacts, is_busy: bool, disk: &DiskChain) -> Result<SurveyedDi
         is_writable: disk.drive.is_writable && !disk.drive.is_removable,
         files: described.into_iter().map(|it| it.file).collect(),
         route,
+        has_unused_relay: has_empty_relay || is_attached_at_next_start,
         overlay,
         under_way: own_record.and_then(|record| Some(record.journal.as_ref()?.goal.action())),
         wait_cause: None,

@@ -98,15 +98,19 @@ impl Session {
         domain: &Domain,
         current: &Definition,
     ) -> Result<DisksBySocket, LibvirtError> {
-        let other = match domain.is_active()? {
-            true => Some(read_definition(domain, sys::VIR_DOMAIN_XML_INACTIVE)?),
-            false => self.managed_save(domain)?.definition(),
-        };
         let mut by_socket = DisksBySocket::new();
-        for definition in other.iter().chain([current]) {
+        for definition in self.other_definition(domain)?.iter().chain([current]) {
             self.add_disks_of(definition, &mut by_socket);
         }
         Ok(by_socket)
+    }
+
+    /// What a later start will use, where that may differ from the current definition.
+    fn other_definition(&self, domain: &Domain) -> Result<Option<Definition>, LibvirtError> {
+        Ok(match domain.is_active()? {
+            true => Some(read_definition(domain, sys::VIR_DOMAIN_XML_INACTIVE)?),
+            false => self.managed_save(domain)?.definition(),
+        })
     }
 
     fn add_disks_of(&self, definition: &Definition, by_socket: &mut DisksBySocket) {
@@ -142,10 +146,10 @@ impl Session {
     /// The same with the bases behind its relay, now or at its next start, by their paths. That is for showing only.
     fn cache_exports_and_bases(&self, domain: &Domain) -> Result<Vec<CacheExports>, LibvirtError> {
         let current = read_definition(domain, CURRENT_XML)?;
-        let saved = read_definition(domain, sys::VIR_DOMAIN_XML_INACTIVE)?;
         let vm = VmId(domain.uuid()?);
-        let mut by_socket = self.disks_by_socket(domain, &current)?;
-        for definition in [&current, &saved] {
+        let mut by_socket = DisksBySocket::new();
+        for definition in self.other_definition(domain)?.iter().chain([&current]) {
+            self.add_disks_of(definition, &mut by_socket);
             for target in definition.relays.keys() {
                 let base = definition.chain(target).last().map(|layer| layer.source.name());
                 let disk = CachedDisk {

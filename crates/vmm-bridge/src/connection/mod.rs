@@ -5,6 +5,7 @@ pub(crate) mod driver;
 pub(crate) mod events;
 pub(crate) mod hypervisor;
 pub(crate) mod monitor;
+pub(crate) mod pause;
 pub(crate) mod pivot;
 pub(crate) mod session;
 pub(crate) mod stored_definitions;

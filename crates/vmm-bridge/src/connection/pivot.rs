@@ -5,29 +5,21 @@
 
 use std::time::{Duration, Instant};
 
-use model::Bytes;
-use virt::domain::{Domain, DomainState};
-use virt::enumutil::Enum::Known;
+use virt::domain::Domain;
 
-use super::block;
-use super::session::{CURRENT_XML, read_definition};
+use super::session::{CURRENT_XML, read_drive};
+use super::{block, pause};
 use crate::error::LibvirtError;
 use crate::xml::disk::Mirror;
 
-/// A copy that is ready, but has more than this left, is not worth a pause yet.
-pub(crate) const MAX_REST: Bytes = Bytes::mib(4);
 const CATCH_UP_TIMEOUT: Duration = Duration::from_millis(500);
 /// QEMU holds the guest's requests back during the pivot itself, so the pause costs little more.
 const PIVOT_TIMEOUT: Duration = Duration::from_secs(10);
+const QUIET_TIME: Duration = Duration::from_millis(250);
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
 pub(crate) fn mirror(domain: &Domain, target: &str) -> Result<Option<Mirror>, LibvirtError> {
-    let mut drives = read_definition(domain, CURRENT_XML)?.drives.into_iter();
-    Ok(drives.find(|drive| drive.target == target).and_then(|drive| drive.mirror))
-}
-
-pub(crate) fn is_running(domain: &Domain) -> Result<bool, LibvirtError> {
-    Ok(matches!(domain.state()?.0, Known(DomainState::Running)))
+    Ok(read_drive(domain, target, CURRENT_XML)?.and_then(|drive| drive.mirror))
 }
 
 fn has_caught_up(domain: &Domain, target: &str) -> Result<bool, LibvirtError> {
@@ -36,8 +28,9 @@ fn has_caught_up(domain: &Domain, target: &str) -> Result<bool, LibvirtError> {
     Ok(is_copied && mirror(domain, target)?.is_some_and(|mirror| mirror.is_ready))
 }
 
-/// Past the deadline nothing is ordered, and the job goes on as it did.
-fn pivot_by(deadline: Instant, domain: &Domain, target: &str) -> Result<(), LibvirtError> {
+/// If the copy does not catch up in time, nothing is ordered, and the job goes on as it did.
+fn pivot_once_caught_up(domain: &Domain, target: &str) -> Result<(), LibvirtError> {
+    let deadline = Instant::now() + CATCH_UP_TIMEOUT;
     while !has_caught_up(domain, target)? {
         if Instant::now() > deadline {
             return Ok(());
@@ -52,19 +45,18 @@ fn pivot_by(deadline: Instant, domain: &Domain, target: &str) -> Result<(), Libv
     Ok(())
 }
 
+/// Whether the copy is ready, and the guest gives it nothing new for a while.
+pub(crate) fn is_quiet(domain: &Domain, target: &str) -> Result<bool, LibvirtError> {
+    let before = block::progress(domain, target)?;
+    std::thread::sleep(QUIET_TIME);
+    Ok(has_caught_up(domain, target)? && block::progress(domain, target)? == before)
+}
+
 /// Returns the pause's length, if there was one. A VM that is paused already stays so.
 pub(crate) fn in_pause(domain: &Domain, target: &str) -> Result<Option<Duration>, LibvirtError> {
-    // QEMU 7.2 can keep a stale node, which blocks all later jobs, if a job ends just as the VM is being paused.
+    // A pause cannot hasten a job that is ending, and under QEMU 7.2 later jobs have been seen to fail after one.
     if mirror(domain, target)?.is_none_or(|mirror| mirror.is_ending) {
         return Ok(None);
     }
-    let began_at = Instant::now();
-    let deadline = began_at + CATCH_UP_TIMEOUT;
-    if !is_running(domain)? {
-        return pivot_by(deadline, domain, target).map(|()| None);
-    }
-    domain.suspend()?;
-    let pivoted = pivot_by(deadline, domain, target);
-    domain.resume()?;
-    pivoted.map(|()| Some(began_at.elapsed()))
+    pause::during(domain, target, || pivot_once_caught_up(domain, target))
 }

@@ -15,6 +15,7 @@ use virt::sys;
 use super::driver::DriverFeatures;
 use crate::error::{LibvirtError, Refusal};
 use crate::xml::definition::Definition;
+use crate::xml::disk::DiskDescription;
 
 /// The flags for a domain's live XML if it runs, and else for its saved XML.
 pub(crate) const CURRENT_XML: u32 = 0;
@@ -153,6 +154,29 @@ pub(crate) fn check_status(status: std::ffi::c_int) -> Result<std::ffi::c_int, L
 
 pub(crate) fn read_definition(domain: &Domain, flags: u32) -> Result<Definition, LibvirtError> {
     Ok(Definition::parse(&domain.xml_desc(flags)?)?)
+}
+
+pub(crate) fn read_drive(
+    domain: &Domain,
+    target: &str,
+    flags: u32,
+) -> Result<Option<DiskDescription>, LibvirtError> {
+    Ok(read_definition(domain, flags)?.drives.into_iter().find(|drive| drive.target == target))
+}
+
+/// Sets or removes the entry of this namespace, in the running VM alone.
+pub(crate) fn set_live_metadata(
+    domain: &Domain,
+    namespace: &str,
+    element: Option<&str>,
+) -> Result<(), LibvirtError> {
+    Ok(domain.set_metadata(
+        sys::VIR_DOMAIN_METADATA_ELEMENT as i32,
+        element,
+        Some("kindred"),
+        Some(namespace),
+        sys::VIR_DOMAIN_AFFECT_LIVE,
+    )?)
 }
 
 pub(crate) fn activity(domain: &Domain) -> Result<Activity, LibvirtError> {

@@ -10,7 +10,7 @@ use virt::sys;
 
 use super::image_files::{ImageFormat, NewImage};
 use super::{Storage, StorageSession};
-use crate::connection::session::{CURRENT_XML, SAVED_XML, read_definition};
+use crate::connection::session::{CURRENT_XML, SAVED_XML, read_definition, read_drive};
 use crate::connection::{block, pivot};
 use crate::error::{CallbackError, LibvirtError, Refusal};
 use crate::xml::attach_record::AttachRecord;
@@ -19,7 +19,7 @@ use crate::xml::disk::DiskDescription;
 use crate::xml::edit;
 use crate::xml::source::Source;
 
-/// A pivot that takes longer is found complete by a later query.
+/// A pivot that takes longer is found complete by a later query. After a pause in vain, the guest is left alone so long.
 const PIVOT_TIMEOUT: Duration = Duration::from_secs(10);
 const PIVOT_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
@@ -62,13 +62,14 @@ impl BlockCopy<'_> {
     }
 
     pub fn cancel(&self) -> Result<(), LibvirtError> {
-        self.call(|disks, relocation| disks.end_copy(relocation, false))
+        self.call(|disks, relocation| disks.cancel_copy(relocation))
     }
 
-    /// Switches the VM to the new image if the copy is ready, and then updates its saved definition.
-    pub fn pivot(&self) -> Result<(), LibvirtError> {
+    /// Switches the VM to the new image if the copy catches up, and then updates its saved definition. Returns for how
+    /// long the VM was paused, if at all.
+    pub fn pivot(&self) -> Result<Option<Duration>, LibvirtError> {
         let was_unpinned = self.call(|disks, relocation| disks.is_unpinned(relocation))?;
-        self.call(|disks, relocation| disks.end_copy(relocation, true))?;
+        let pause = self.call(|disks, relocation| disks.order_pivot(relocation))?;
         let deadline = Instant::now() + PIVOT_TIMEOUT;
         while self.state()?.copy.is_some() && Instant::now() < deadline {
             std::thread::sleep(PIVOT_POLL_INTERVAL);
@@ -81,7 +82,7 @@ impl BlockCopy<'_> {
                 self.call(|disks, relocation| disks.unpin(relocation))?;
             }
         }
-        Ok(())
+        Ok(pause)
     }
 
     /// Makes the saved definition name the new image, after the pivot. libvirt does not do that where the saved
@@ -94,14 +95,6 @@ impl BlockCopy<'_> {
 }
 
 impl StorageSession<'_> {
-    fn drive(
-        domain: &Domain,
-        target: &str,
-        flags: u32,
-    ) -> Result<Option<DiskDescription>, LibvirtError> {
-        Ok(read_definition(domain, flags)?.drives.into_iter().find(|drive| drive.target == target))
-    }
-
     fn state(&self, relocation: &Relocation) -> Result<DiskState, LibvirtError> {
         let domain = match self.session.domain(relocation.vm) {
             Err(LibvirtError::NoSuchVm) => {
@@ -120,11 +113,11 @@ impl StorageSession<'_> {
             _ => NamedImage::Neither,
         };
         // In this order, a VM that stops in between is seen as stopped.
-        let live = Self::drive(&domain, &relocation.target, CURRENT_XML)?;
+        let live = read_drive(&domain, &relocation.target, CURRENT_XML)?;
         let is_active = domain.is_active()?;
         let saved = domain
             .is_persistent()?
-            .then(|| Self::drive(&domain, &relocation.target, SAVED_XML))
+            .then(|| read_drive(&domain, &relocation.target, SAVED_XML))
             .transpose()?
             .flatten();
         let mirror = live
@@ -144,6 +137,7 @@ impl StorageSession<'_> {
             saved: saved.map(|drive| named(&drive.source)),
             copy: mirror.filter(|_| is_active).map(|mirror| Copying {
                 is_ready: mirror.is_ready,
+                is_undecided: !mirror.is_ending,
                 progress: block::progress(&domain, &relocation.target)
                     .ok()
                     .flatten()
@@ -162,8 +156,7 @@ impl StorageSession<'_> {
         let is_as_planned = domain.is_active()?
             && state.live == Some(NamedImage::Old)
             && state.saved.is_none_or(|named| named == NamedImage::Old);
-        let drive =
-            Self::drive(&domain, &relocation.target, CURRENT_XML)?.filter(|_| is_as_planned);
+        let drive = read_drive(&domain, &relocation.target, CURRENT_XML)?.filter(|_| is_as_planned);
         let drive = drive.ok_or_else(|| Refusal::NotOnOldImage(relocation.old.clone()))?;
         // Either may have come about since the plan was made.
         if self.session.has_snapshots(&domain) {
@@ -264,27 +257,37 @@ impl StorageSession<'_> {
         block::start_copy(&domain, &relocation.target, &destination, bandwidth, flags)
     }
 
-    /// Switches to the new image if the copy is ready, or gives the copy up. Another block job is left alone.
-    fn end_copy(&self, relocation: &Relocation, pivots: bool) -> Result<(), LibvirtError> {
-        let Some(copy) = self.state(relocation)?.copy.filter(|copy| copy.is_ready || !pivots)
-        else {
+    /// Another block job is left alone.
+    fn cancel_copy(&self, relocation: &Relocation) -> Result<(), LibvirtError> {
+        if self.state(relocation)?.copy.is_none() {
             return Ok(());
-        };
-        let domain = self.session.domain(relocation.vm)?;
-        if !pivots || !Self::is_limited_clone(&domain, &relocation.target)? {
-            return block::end_job(&domain, &relocation.target, pivots);
         }
-        if copy.progress.total_bytes - copy.progress.done_bytes <= pivot::MAX_REST {
-            pivot::in_pause(&domain, &relocation.target)?;
-        }
-        Ok(())
+        block::end_job(&self.session.domain(relocation.vm)?, &relocation.target, false)
     }
 
-    /// Whether it has an I/O limit, and is copied without synchronous writes.
-    fn is_limited_clone(domain: &Domain, target: &str) -> Result<bool, LibvirtError> {
+    /// Returns the length of the pause, if the pivot needed one. A copy that does not catch up in that goes on.
+    fn order_pivot(&self, relocation: &Relocation) -> Result<Option<Duration>, LibvirtError> {
+        let Some(copy) = self.state(relocation)?.copy.filter(|copy| copy.is_undecided) else {
+            return Ok(None);
+        };
+        let domain = self.session.domain(relocation.vm)?;
+        let target = &relocation.target;
+        if !copy.is_ready || Self::may_trail_guest(&domain, target)? {
+            return pivot::in_pause(&domain, target);
+        }
+        block::end_job(&domain, target, true).map(|()| None)
+    }
+
+    /// Whether a pivot of a ready copy might never end under the running guest.
+    fn may_trail_guest(domain: &Domain, target: &str) -> Result<bool, LibvirtError> {
         let live = read_definition(domain, CURRENT_XML)?;
+        let is_linked_clone = live.chain(target).count() > 1 && live.frozen_image(target).is_none();
+        // Any other disk is copied with synchronous writes.
+        if !is_linked_clone {
+            return Ok(false);
+        }
         let is_limited = live.drives.iter().any(|it| it.target == target && it.limits.is_some());
-        Ok(is_limited && live.chain(target).count() > 1 && live.frozen_image(target).is_none())
+        Ok(is_limited || !pivot::is_quiet(domain, target)?)
     }
 
     /// Whether the saved definition leaves it to libvirt to find the disk's backing files.

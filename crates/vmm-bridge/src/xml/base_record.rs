@@ -50,8 +50,6 @@ pub(crate) struct Journal {
     /// A step has failed, and the disk only has to get off its temporary overlays.
     pub(crate) is_undoing: bool,
     pub(crate) removes_digests: bool,
-    /// The VM is paused as a job starts or ends, so a pause that outlasts the node is Kindred's to end.
-    pub(crate) pauses: bool,
 }
 
 impl Goal {
@@ -98,7 +96,6 @@ impl BaseRecord {
                 top: image("top", "top_format")?,
                 is_undoing: is_set("undoing"),
                 removes_digests: is_set("removes_digests"),
-                pauses: is_set("pauses"),
             })
         };
         Some(Self {
@@ -123,15 +120,11 @@ impl BaseRecord {
             ("kept_out", self.is_kept_out),
             ("listed", self.was_listed),
         ];
-        if let Some(Journal { goal, top, is_undoing, removes_digests, pauses }) = &self.journal {
+        if let Some(Journal { goal, top, is_undoing, removes_digests }) = &self.journal {
             attributes.push(("goal", goal.to_string()));
             attributes.push(("top", path(top)));
             attributes.push(("top_format", top.format.to_string()));
-            flags.extend([
-                ("undoing", *is_undoing),
-                ("removes_digests", *removes_digests),
-                ("pauses", *pauses),
-            ]);
+            flags.extend([("undoing", *is_undoing), ("removes_digests", *removes_digests)]);
         }
         let set = flags.into_iter().filter(|(_, is_set)| *is_set);
         attributes.extend(set.map(|(name, _)| (name, "yes".to_owned())));
@@ -172,13 +165,7 @@ mod tests {
     fn a_record_keeps_any_name_and_leaves_nothing_behind() {
         let plain = "<domain><name>a</name></domain>";
         let top = Image::qcow2("/'\"<&\n top".into());
-        let journal = Journal {
-            goal: Goal::Fold,
-            top,
-            is_undoing: true,
-            removes_digests: true,
-            pauses: true,
-        };
+        let journal = Journal { goal: Goal::Fold, top, is_undoing: true, removes_digests: true };
         let base = Image { path: "/a&b".into(), format: Format::Raw };
         let record = BaseRecord {
             is_frozen: true,

@@ -9,6 +9,7 @@ pub(crate) mod disk;
 pub(crate) mod edit;
 pub(crate) mod error;
 pub(crate) mod needs;
+pub(crate) mod pause_record;
 pub(crate) mod pool;
 pub(crate) mod reader;
 pub(crate) mod source;

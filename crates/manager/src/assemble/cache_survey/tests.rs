@@ -23,6 +23,7 @@ fn disk(vm: u128, files: &[&str]) -> DiskSurvey {
         is_writable: true,
         files: files.iter().map(file).collect(),
         route: Route::Direct,
+        has_unused_relay: false,
         overlay: None,
         under_way: None,
         wait_cause: None,
@@ -165,4 +166,15 @@ fn a_refresh_counts_as_done_only_once_the_image_has_been_written() {
     assert!(!order.is_folded_in(&at(1, frozen(1, "a", 300))));
     assert!(order.is_folded_in(&at(2, frozen(1, "a", 300))));
     assert!(order.is_folded_in(&at(1, frozen(1, "a", 0))));
+}
+
+#[test]
+fn a_busy_vm_whose_definition_names_a_relay_does_not_pass_for_detached() {
+    let busy = |vm, has_unused_relay| DiskSurvey {
+        has_unused_relay,
+        obstacle: Some(CacheObstacle::Busy),
+        ..disk(vm, &[&format!("clone{vm}"), "gold"])
+    };
+    let (_, survey) = cluster(vec![busy(1, true), busy(2, false)], Some(Vec::new()));
+    assert_eq!(outcomes(&survey, CacheAction::Detach), ["cache_busy", "done"]);
 }

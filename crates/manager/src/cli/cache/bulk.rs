@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use backing::survey::{SwitchOrder, SwitchState};
 use indicatif::{ProgressBar, ProgressStyle};
-use model::{CacheAction, HostName, VmName};
+use model::{CacheAction, VmName};
 use serde_json::json;
 
 use crate::api::{CacheDisk, CacheProspect, DiskOutcome, SurveyCache, SwitchDisk};
@@ -18,8 +18,8 @@ const POLL_INTERVAL: Duration = Duration::from_millis(50);
 const SLOW_POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// How long to wait for a change that does not move on, before going to the next disk. Its node finishes it later.
 const WAIT_TIMEOUT: Duration = Duration::from_secs(60);
-/// A change that has waited for so long is looked into, and again each time after that.
-const INQUIRY_INTERVAL: Duration = Duration::from_secs(3);
+/// Of a shorter wait, the cause is not told.
+const SILENT_WAIT: Duration = Duration::from_secs(3);
 /// Without a terminal, progress comes as lines, this far apart.
 const LOG_INTERVAL: Duration = Duration::from_secs(15);
 
@@ -99,21 +99,21 @@ fn confirm_freezing(found: &[CacheProspect], has_yes: bool) -> Result<()> {
     Ok(())
 }
 
-fn present_host(disk: &CacheDisk, console: &Console) -> Option<HostName> {
-    let call = SurveyCache { action: CacheAction::Attach, vms: vec![disk.vm.clone()], disk: None };
-    Some(console.call(call).ok()?.pop()?.disk.host)
-}
-
 fn switch(disk: &mut CacheDisk, order: &SwitchOrder, console: &Console) -> Result<()> {
     let bar = ProgressBar::new(0).with_style(ProgressStyle::with_template(cache::BAR)?);
     bar.set_prefix(cache::label(disk));
     let mut call = SwitchDisk { host: disk.host.clone(), order: order.clone(), watches: false };
     let began_at = Instant::now();
     let (mut moved_at, mut logged_at) = (began_at, began_at);
-    let mut inquired_at = began_at;
     let mut told_cause = None;
     let failure = loop {
-        let state = console.call(call.clone())?;
+        let (host, state) = console.call(call.clone())?;
+        // The VM has migrated, and what its old host says is of no interest.
+        if host != call.host {
+            disk.host = host.clone();
+            call.host = host;
+            moved_at = Instant::now();
+        }
         call.watches = state != SwitchState::NotBegun;
         match state {
             SwitchState::Done => break None,
@@ -123,16 +123,10 @@ fn switch(disk: &mut CacheDisk, order: &SwitchOrder, console: &Console) -> Resul
                 break Some(cache::left_to_node(&cause));
             }
             SwitchState::Waiting(cause)
-                if moved_at.max(inquired_at).elapsed() > INQUIRY_INTERVAL =>
+                if moved_at.elapsed() > SILENT_WAIT && told_cause.as_ref() != Some(&cause) =>
             {
-                inquired_at = Instant::now();
-                // The journal migrates with the VM, and the new host's node finishes it.
-                disk.host = present_host(disk, console).unwrap_or(disk.host.clone());
-                if disk.host == call.host && told_cause.as_ref() != Some(&cause) {
-                    bar.suspend(|| program::remark(cache::waits(disk, &cause)));
-                    told_cause = Some(cause);
-                }
-                call.host = disk.host.clone();
+                bar.suspend(|| program::remark(cache::waits(disk, &cause)));
+                told_cause = Some(cause);
             }
             SwitchState::Waiting(_) | SwitchState::NotBegun => {}
             SwitchState::Running(progress) => {

@@ -258,6 +258,8 @@ impl World {
             DiskAction::Create | DiskAction::Copy(_) => {
                 return refusal();
             }
+            // The copy has not caught up in its pause.
+            DiskAction::Pivot if luck > 17 => {}
             DiskAction::Pivot
                 if disk.copy.take_if(|copy| is_ours(copy) && copy.1).is_some() && luck > 1 =>
             {
@@ -288,11 +290,12 @@ impl World {
         Response::Disk(DiskState {
             live: runs_here.then(|| side(&disk.live)),
             saved: self.hosts[host].domains[vm].map(|_| side(&disk.saved)),
-            copy: disk
-                .copy
-                .as_ref()
-                .filter(|copy| copy.0 == job.new)
-                .map(|copy| Copying { is_ready: copy.1, progress: Progress::default() }),
+            // The first host is of 0.1.0, which never says that a copy is undecided.
+            copy: disk.copy.as_ref().filter(|copy| copy.0 == job.new).map(|copy| Copying {
+                is_ready: copy.1,
+                progress: Progress::default(),
+                is_undecided: host > 0,
+            }),
         })
     }
 

@@ -3,11 +3,10 @@
 use std::time::{Duration, Instant};
 
 use super::Switch;
-use super::convergence::{Convergence, Pace};
 use super::observation::Observation;
 use crate::connection::pivot;
 use crate::error::{LibvirtError, Refusal};
-use crate::xml::base_record::Journal;
+use crate::recovery::{Convergence, Pace};
 
 const MIN_POLL_INTERVAL: Duration = Duration::from_millis(10);
 const MAX_POLL_INTERVAL: Duration = Duration::from_millis(500);
@@ -53,7 +52,7 @@ impl Switch<'_> {
             Some((Pace::Outpaced, false)) => self.host.show_stall(Refusal::Outpaced.into()),
             Some((Pace::JustBehind, false)) => {
                 wait.convergence.note_pause(at);
-                return self.pivot_in_pause(now);
+                return self.pivot_in_pause();
             }
         }
         std::thread::sleep(wait.poll_interval);
@@ -61,11 +60,7 @@ impl Switch<'_> {
         Ok(())
     }
 
-    fn pivot_in_pause(&self, now: &Observation) -> Result<(), LibvirtError> {
-        // A VM that an operator has paused must not be resumed after a restart of the node.
-        if !now.journal.pauses && self.call(|_, domain, _| pivot::is_running(domain))? {
-            self.save(now, None, Some(Journal { pauses: true, ..now.journal.clone() }))?;
-        }
+    fn pivot_in_pause(&self) -> Result<(), LibvirtError> {
         if let Some(length) = self.call(|_, domain, target| pivot::in_pause(domain, target))? {
             self.host.report_pause(length);
         }

@@ -5,13 +5,12 @@
 
 use std::time::{Duration, Instant};
 
-use model::Bytes;
-use virt::domain::{Domain, DomainPausedReason, DomainStateReason};
-use virt::enumutil::Enum::Known;
+use model::{Bytes, VmId};
+use virt::domain::Domain;
 
 use super::Switch;
-use crate::connection::session::Session;
-use crate::connection::{block, pivot};
+use crate::connection::hypervisor::Hypervisor;
+use crate::connection::{block, pause, pivot};
 use crate::error::LibvirtError;
 
 const SCAN_TIMEOUT: Duration = Duration::from_secs(10);
@@ -20,15 +19,6 @@ const POLL_INTERVAL: Duration = Duration::from_millis(5);
 /// QEMU's commit 0f51f9c3420b has mended that. `version` is libvirt's number for QEMU's.
 fn misses_early_writes(version: u64) -> bool {
     matches!(version, 8_001_000..10_000_009 | 10_001_000..10_001_005 | 10_002_000..10_002_002)
-}
-
-pub(super) fn needs_pause(session: &Session) -> Result<bool, LibvirtError> {
-    Ok(misses_early_writes(session.connection.hyp_version()?.into()))
-}
-
-pub(super) fn is_suspended(domain: &Domain) -> Result<bool, LibvirtError> {
-    let (_, reason) = domain.state()?;
-    Ok(matches!(reason, Known(DomainStateReason::Paused(Known(DomainPausedReason::User)))))
 }
 
 /// Until QEMU knows how much there is to copy, libvirt gives a total of one byte or none.
@@ -56,24 +46,21 @@ impl Switch<'_> {
         start: impl FnOnce(&Domain, &str) -> Result<(), LibvirtError> + Send + 'static,
     ) -> Result<(), LibvirtError> {
         self.call(move |session, domain, target| {
-            if !needs_pause(session)? || !pivot::is_running(domain)? {
+            if !misses_early_writes(session.connection.hyp_version()?.into()) {
                 return start(domain, target);
             }
-            domain.suspend()?;
-            let started = start(domain, target).and_then(|()| wait_for_scan(domain, target));
-            domain.resume()?;
-            started
+            let scan = || start(domain, target).and_then(|()| wait_for_scan(domain, target));
+            pause::during(domain, target, scan).map(drop)
         })
     }
+}
 
-    /// An earlier run of the node may have ended while the VM was paused.
-    pub(super) fn end_earlier_pause(&self) -> Result<(), LibvirtError> {
-        self.call(|_, domain, target| {
-            if is_suspended(domain)? {
-                wait_for_scan(domain, target)?;
-                domain.resume()?;
-            }
-            Ok(())
+impl Hypervisor {
+    /// An earlier run of the node may have ended while the VM was paused, even amid a scan. Returns whether it was so.
+    pub(in crate::bases) fn end_stray_pause(&self, vm: VmId) -> Result<bool, LibvirtError> {
+        self.change(vm, move |session| {
+            let domain = session.domain(vm)?;
+            pause::end_stray(&domain, |target| wait_for_scan(&domain, target))
         })
     }
 }

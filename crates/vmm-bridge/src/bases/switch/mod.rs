@@ -4,7 +4,6 @@
 //! VM's writes, so the work can be dropped at any moment, and taken up by whichever node has the VM then.
 
 mod actions;
-mod convergence;
 mod job_wait;
 mod mirror_start;
 mod observation;
@@ -139,15 +138,10 @@ impl Hypervisor {
         if matches!(goal, Goal::Fold | Goal::Refresh) {
             self.check_has_no_clones(&base)?;
         }
-        // A VM that an operator has paused must not be resumed.
-        let pauses = self.read(vm, move |session| {
-            let is_suspended = mirror_start::is_suspended(&session.domain(vm)?)?;
-            Ok(!is_suspended && mirror_start::needs_pause(session)?)
-        })?;
         let mut record = BaseRecord {
             is_frozen: goal == Goal::Freeze || disk.survey.overlay.is_some(),
             is_kept_out: keeps_out,
-            journal: Some(Journal { goal, top, is_undoing: false, removes_digests, pauses }),
+            journal: Some(Journal { goal, top, is_undoing: false, removes_digests }),
             ..BaseRecord::new(vm, base)
         };
         self.change(vm, move |session| {
@@ -205,9 +199,6 @@ impl Switch<'_> {
                 false => Step::Save,
             };
             if matches!(end, SwitchEnd::NothingToDo) {
-                if now.journal.pauses && step != Step::Postpone {
-                    self.end_earlier_pause()?;
-                }
                 end = if is_undoing { SwitchEnd::Undone(None) } else { SwitchEnd::Done };
             }
             match step {

@@ -7,8 +7,8 @@ use std::time::Duration;
 use model::Bytes;
 use model::inventory::Progress;
 
-use crate::connection::pivot::MAX_REST;
-
+/// A copy that is ready, but has more than this left, is not worth a pause yet.
+const MAX_REST: Bytes = Bytes::mib(4);
 /// A copy that has come no closer to its end for so long is stalled.
 const STALL_TIME: Duration = Duration::from_secs(5);
 /// One that has come no closer for so long is ready only by luck, and may not be so lucky again.
@@ -19,7 +19,7 @@ const MAX_CATCH_UP_TIME: Duration = Duration::from_millis(250);
 const MAX_PAUSES: u32 = 3;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) enum Pace {
+pub enum Pace {
     Gaining,
     /// It stays just behind the guest, so a short pause lets it end.
     JustBehind,
@@ -37,7 +37,7 @@ struct Best {
 
 /// Follows one block job.
 #[derive(Default)]
-pub(super) struct Convergence {
+pub struct Convergence {
     best: Option<Best>,
     has_trailed: bool,
     pauses: u32,
@@ -46,7 +46,7 @@ pub(super) struct Convergence {
 
 impl Convergence {
     /// `at` is the time since any fixed moment.
-    pub(super) fn judge(&mut self, at: Duration, progress: Progress, is_ready: bool) -> Pace {
+    pub fn judge(&mut self, at: Duration, progress: Progress, is_ready: bool) -> Pace {
         let done = progress.done_bytes;
         let left = progress.total_bytes - done;
         let is_rested = self.paused_at.is_none_or(|paused_at| at >= paused_at + STALL_TIME);
@@ -78,13 +78,13 @@ impl Convergence {
     }
 
     /// The next pause has to wait for a new stall.
-    pub(super) fn note_pause(&mut self, at: Duration) {
+    pub fn note_pause(&mut self, at: Duration) {
         self.pauses += 1;
         self.paused_at = Some(at);
         self.best = None;
     }
 
-    pub(super) fn has_trailed(&self) -> bool {
+    pub(crate) fn has_trailed(&self) -> bool {
         self.has_trailed
     }
 }
