@@ -49,7 +49,7 @@ pub(super) async fn run(step: StepContext<'_>, job: DiskMoveJob) -> Result<StepE
         let action = std::mem::replace(&mut next_action, DiskAction::Query);
         match monitor.act(action).await {
             Ok(state) => {
-                if action == DiskAction::Pivot && state.copy.is_some_and(|copy| copy.is_undecided) {
+                if action == DiskAction::Pivot && state.copy.is_some_and(|copy| !copy.is_ending) {
                     monitor.note_missed_pivot()?;
                 }
                 match monitor.next(state).await? {
@@ -169,12 +169,13 @@ impl CopyMonitor<'_> {
     }
 
     fn is_time_to_pivot(&mut self, copy: Copying) -> bool {
-        if self.job.phase == CopyPhase::Pivoting || !copy.is_undecided {
-            // An order that got no answer is repeated. A node of 0.1.0 pauses no VM, and pivots only a ready copy.
-            return copy.is_ready || copy.is_undecided;
+        if copy.is_ending {
+            return false;
         }
-        self.convergence.judge(self.began_at.elapsed(), copy.progress, copy.is_ready)
-            == Pace::JustBehind
+        // An order that got no answer is repeated.
+        let was_ordered = self.job.phase == CopyPhase::Pivoting;
+        let pace = self.convergence.judge(self.began_at.elapsed(), copy.progress, copy.is_ready);
+        was_ordered || pace == Pace::JustBehind
     }
 
     async fn next(&mut self, state: DiskState) -> Result<Next> {

@@ -271,9 +271,9 @@ pub struct Copying {
     /// Both images are the same, and every write goes to both.
     pub is_ready: bool,
     pub progress: Progress,
-    /// QEMU has been told neither to pivot nor to abort. A node of 0.1.0 never says so.
+    /// QEMU has been told to pivot or to abort, and is at it.
     #[serde(default)]
-    pub is_undecided: bool,
+    pub is_ending: bool,
 }
 
 #[deprecated(since = "0.2.0", note = "renamed to `HostDisk`")]

@@ -303,7 +303,7 @@ fn survey(facts: &VmFacts, is_busy: bool, disk: &DiskChain) -> Result<SurveyedDi
         route,
         has_unused_relay: has_empty_relay || is_attached_at_next_start,
         overlay,
-        under_way: own_record.and_then(|record| Some(record.journal.as_ref()?.goal.action())),
+        under_way: own_record.and_then(BaseRecord::under_way),
         wait_cause: None,
         is_kept_out: own_record.is_some_and(|record| record.is_kept_out),
         obstacle: obstacles.into_iter().flatten().next(),

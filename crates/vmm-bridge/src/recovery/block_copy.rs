@@ -126,7 +126,7 @@ mod tests {
 
     #[test]
     fn a_job_is_followed_until_it_has_pivoted() {
-        let copy = Copying { is_ready: true, progress: Default::default(), is_undecided: false };
+        let copy = Copying { is_ready: true, progress: Default::default(), is_ending: false };
         let state = DiskState { live: Some(Old), saved: Some(Old), copy: Some(copy) };
         assert_eq!(judge_copy(Pivoting, state), CopyOutcome::Running(copy));
     }

@@ -137,7 +137,7 @@ impl StorageSession<'_> {
             saved: saved.map(|drive| named(&drive.source)),
             copy: mirror.filter(|_| is_active).map(|mirror| Copying {
                 is_ready: mirror.is_ready,
-                is_undecided: !mirror.is_ending,
+                is_ending: mirror.is_ending,
                 progress: block::progress(&domain, &relocation.target)
                     .ok()
                     .flatten()
@@ -267,7 +267,7 @@ impl StorageSession<'_> {
 
     /// Returns the length of the pause, if the pivot needed one. A copy that does not catch up in that goes on.
     fn order_pivot(&self, relocation: &Relocation) -> Result<Option<Duration>, LibvirtError> {
-        let Some(copy) = self.state(relocation)?.copy.filter(|copy| copy.is_undecided) else {
+        let Some(copy) = self.state(relocation)?.copy.filter(|copy| !copy.is_ending) else {
             return Ok(None);
         };
         let domain = self.session.domain(relocation.vm)?;

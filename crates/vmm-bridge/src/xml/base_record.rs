@@ -52,17 +52,6 @@ pub(crate) struct Journal {
     pub(crate) removes_digests: bool,
 }
 
-impl Goal {
-    pub(crate) fn action(self) -> CacheAction {
-        match self {
-            Self::Attach => CacheAction::Attach,
-            Self::Freeze => CacheAction::Freeze,
-            Self::Refresh => CacheAction::Refresh,
-            Self::Detach | Self::Fold => CacheAction::Detach,
-        }
-    }
-}
-
 impl BaseRecord {
     pub(crate) fn new(vm: VmId, base: Image) -> Self {
         Self { vm, base, is_frozen: false, is_kept_out: false, was_listed: false, journal: None }
@@ -71,6 +60,18 @@ impl BaseRecord {
     /// Where Kindred's overlay is, or would be.
     pub(crate) fn overlay(&self) -> Image {
         Image::qcow2(names::overlay_of(&self.base.path))
+    }
+
+    /// What the change that is under way was ordered as.
+    pub(crate) fn under_way(&self) -> Option<CacheAction> {
+        let journal = self.journal.as_ref()?;
+        Some(match journal.goal {
+            Goal::Attach => CacheAction::Attach,
+            // A refresh ends as a freeze, but has begun on the overlay.
+            Goal::Freeze if journal.top != self.overlay() => CacheAction::Freeze,
+            Goal::Freeze | Goal::Refresh => CacheAction::Refresh,
+            Goal::Detach | Goal::Fold => CacheAction::Detach,
+        })
     }
 
     /// Whether these files of a disk, from its top, end in Kindred's overlay and the base.
@@ -160,6 +161,18 @@ impl BaseRecord {
 mod tests {
     use super::*;
     use crate::xml::reader::parse_document;
+
+    #[test]
+    fn a_refresh_is_called_one_to_its_end() {
+        let record = BaseRecord::new(7.into(), Image::qcow2("/db.qcow2".into()));
+        let freezing = |top| {
+            let journal =
+                Journal { goal: Goal::Freeze, top, is_undoing: false, removes_digests: false };
+            BaseRecord { journal: Some(journal), ..record.clone() }.under_way()
+        };
+        assert_eq!(freezing(record.base.clone()), Some(CacheAction::Freeze));
+        assert_eq!(freezing(record.overlay()), Some(CacheAction::Refresh));
+    }
 
     #[test]
     fn a_record_keeps_any_name_and_leaves_nothing_behind() {

@@ -290,11 +290,10 @@ impl World {
         Response::Disk(DiskState {
             live: runs_here.then(|| side(&disk.live)),
             saved: self.hosts[host].domains[vm].map(|_| side(&disk.saved)),
-            // The first host is of 0.1.0, which never says that a copy is undecided.
             copy: disk.copy.as_ref().filter(|copy| copy.0 == job.new).map(|copy| Copying {
                 is_ready: copy.1,
                 progress: Progress::default(),
-                is_undecided: host > 0,
+                is_ending: false,
             }),
         })
     }
