@@ -18,8 +18,8 @@ use testbed::support::wait::wait_for;
 
 const WRITER: IoProfile = IoProfile { outstanding: [16, 16], read_percent: 0, ..IO_PROFILES[1] };
 
-/// The clone lies on a fast datastore, and the only other one is slow.
-fn busy_clone(version: Libvirt) -> Result<(Estate, Guest)> {
+/// The guest writes its first `mib`. The clone lies on a fast datastore, and the only other one is slow.
+fn busy_clone(version: Libvirt, mib: u64) -> Result<(Estate, Guest)> {
     let sandbox = Sandbox::temporary()?;
     let shared = SharedFolder::mount_with_write_rate(&sandbox, Bytes::mib(16))?;
     let slow = shared.path().to_owned();
@@ -31,7 +31,7 @@ fn busy_clone(version: Libvirt) -> Result<(Estate, Guest)> {
     })?;
     let clone = fast.context("no folder")?.join("db.qcow2");
     let golden = clone.with_file_name("golden.img");
-    fs::write(&golden, random_bytes(1, 16 << 20))?;
+    fs::write(&golden, random_bytes(1, 32 << 20))?;
     let create = ["create", "-q", "-f", "qcow2", "-F", "raw", "-b"];
     output(Command::new("qemu-img").args(create).args([&golden, &clone]))?;
     let disk = format!(
@@ -42,7 +42,7 @@ fn busy_clone(version: Libvirt) -> Result<(Estate, Guest)> {
     let image = load::image(estate.site.sandbox.folder())?;
     let guest = Guest::define(host, &image, "db", GUEST_MEMORY, &disk, "")?;
     guest.boot(host)?;
-    load::start(&guest, host, 1, &[("vda", WRITER, 1)])?;
+    load::start(&guest, host, mib, &[("vda", WRITER, 1)])?;
     Ok((estate, guest))
 }
 
@@ -63,7 +63,7 @@ fn start_move(estate: &Estate) -> Result<Child> {
 #[ignore = "slow"]
 fn a_clone_that_is_written_without_a_break_moves_in_a_short_pause_needs_root() -> Result<()> {
     for version in [Libvirt::V9, Libvirt::V11] {
-        let (estate, guest) = busy_clone(version)?;
+        let (estate, guest) = busy_clone(version, 1)?;
         let host = &estate.site.hosts[0];
         assert!(start_move(&estate)?.wait()?.success());
         assert_eq!(datastore(&estate)?, "slow");
@@ -80,7 +80,7 @@ fn a_clone_that_is_written_without_a_break_moves_in_a_short_pause_needs_root() -
 #[test]
 #[ignore = "slow"]
 fn a_node_ends_the_pause_that_it_was_killed_in_and_never_an_operators_needs_root() -> Result<()> {
-    let (estate, guest) = busy_clone(Libvirt::V9)?;
+    let (estate, guest) = busy_clone(Libvirt::V9, 1)?;
     let host = &estate.site.hosts[0];
     let mut approval = start_move(&estate)?;
     // libvirt's own file shows the pause sooner than virsh could.
@@ -107,5 +107,26 @@ fn a_node_ends_the_pause_that_it_was_killed_in_and_never_an_operators_needs_root
     std::thread::sleep(Duration::from_secs(3));
     assert_eq!(virsh(host, "domstate db")?, "paused");
     virsh(host, "resume db")?;
+    load::verify(&guest, host).map(drop)
+}
+
+#[test]
+#[ignore = "slow"]
+fn a_copy_that_its_guest_outpaces_is_told_of_and_can_be_cancelled_needs_root() -> Result<()> {
+    let (estate, guest) = busy_clone(Libvirt::V9, 16)?;
+    let host = &estate.site.hosts[0];
+    let mut approval = start_move(&estate)?;
+    // Left alone, the copy may be the faster one.
+    wait_for("the copy", || virsh(host, "blockjob db vda --bandwidth 1"))?;
+    wait_for("the explanation", || {
+        let said = estate.site.json("why db")?["reasons"].to_string();
+        ensure!(said.contains("The move of db/vda to slow is approved"), "{said}");
+        ensure!(said.contains("no faster than the guest changes it"), "{said}");
+        Ok(())
+    })?;
+    estate.site.json("cancel 1")?;
+    approval.wait()?;
+    assert_eq!(datastore(&estate)?, "fast");
+    assert!(estate.files()?.is_empty() && estate.pauses(host)?.is_empty());
     load::verify(&guest, host).map(drop)
 }

@@ -6,6 +6,7 @@ use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
 
 use backing::survey::{CacheObstacle, DiskSurvey, HostSurvey, Route, SwitchOrder};
+use model::inventory::Activity;
 use model::{CacheAction, HostName, Need, VmId, VmName};
 use protocol::peer::RequestError;
 
@@ -89,6 +90,8 @@ impl CacheSurvey {
             .vms()
             .filter_map(|(vm, domain)| Some((domain.id, (&vm.name, vm.host.as_ref()?))))
             .collect();
+        let migrating = view.vms().filter(|(_, domain)| domain.activity == Activity::Migrating);
+        let migrating: HashSet<VmId> = migrating.map(|(_, domain)| domain.id).collect();
         let mut all = Self {
             disks: Vec::new(),
             unsurveyed: Vec::new(),
@@ -102,9 +105,10 @@ impl CacheSurvey {
             let here = placed.iter().filter(|(_, (_, its))| **its == host);
             let unread = here.filter_map(|(id, (name, _))| {
                 let obstacle = match &answer {
-                    Ok(survey) => {
-                        survey.unread.contains(id).then_some(CacheObstacle::Unresponsive)?
-                    }
+                    Ok(survey) if !survey.unread.contains(id) => return None,
+                    // libvirt 11 is not asked for the definition of such a VM.
+                    Ok(_) if migrating.contains(id) => CacheObstacle::Busy,
+                    Ok(_) => CacheObstacle::Unresponsive,
                     Err(error) => CacheObstacle::Unsurveyed { cause: error.to_string() },
                 };
                 Some(((*name).clone(), host.clone(), obstacle))

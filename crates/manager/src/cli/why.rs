@@ -32,10 +32,8 @@ pub(super) fn run(Options { vm, saved }: Options, console: &Console) -> Result<(
     reasons
         .extend(cache_changes.map(|change| render::vm::planned_move(&Action::ChangeCache(change))));
     for step in &steps {
-        if let Some(Action::Migrate(planned)) = &step.action
-            && planned.vm == vm
-        {
-            reasons.push(render::vm::approved_move(planned, step));
+        if let Some(action) = step.action.as_ref().filter(|it| concerns(it, &vm, &snapshot)) {
+            reasons.push(render::vm::approved(action, step));
         }
     }
     let host = snapshot.vms[position].host.clone();
@@ -46,6 +44,17 @@ pub(super) fn run(Options { vm, saved }: Options, console: &Console) -> Result<(
     let (disks, disk_codes) = texts_and_codes(explain_disks(&vm, &snapshot, &plan));
     let explanation = Explanation { vm, host, moves, reasons, reason_codes, disks, disk_codes };
     console.show(&explanation, |page| render::vm::why(page, &explanation, is_left_behind))
+}
+
+fn concerns(action: &Action, vm: &VmName, snapshot: &Snapshot) -> bool {
+    match action {
+        Action::Migrate(planned) => planned.vm == *vm,
+        Action::MoveDisk(planned) => {
+            snapshot.disks.iter().any(|it| it.name == planned.disk && it.vm.as_ref() == Some(vm))
+        }
+        Action::ChangeCache(change) => change.vm == *vm,
+        Action::SetQuota(_) => false,
+    }
 }
 
 /// The plan, the snapshot to explain it by, and its steps if it runs.

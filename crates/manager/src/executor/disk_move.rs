@@ -22,6 +22,8 @@ use crate::records::{DiskMoveJob, OrphanKind, OrphanedImage, StepJob};
 const STALL_TIMEOUT: Duration = Duration::from_secs(300);
 /// The same goes for a host that refuses so many actions.
 const MAX_REFUSALS: usize = 10;
+/// The rest must shrink by this share of what is copied.
+const MIN_GAIN: f64 = 0.05;
 
 pub(super) async fn run(step: StepContext<'_>, job: DiskMoveJob) -> Result<StepEnd> {
     let mut monitor = CopyMonitor {
@@ -83,28 +85,39 @@ pub(super) async fn run(step: StepContext<'_>, job: DiskMoveJob) -> Result<StepE
     }
 }
 
-/// libvirt gives no rate for a copy, so this is the mean over the time for which the copy has been followed.
-fn with_rate(progress: Progress, done_before: Bytes, followed: Duration) -> Progress {
-    let per_second = (progress.done_bytes - done_before).get() as f64 / followed.as_secs_f64();
-    if followed < Duration::from_secs(1) || per_second < 1.0 {
+fn left(progress: Progress) -> Bytes {
+    progress.total_bytes - progress.done_bytes
+}
+
+/// By how much the rest has shrunk. `None` if that is so little of what was copied that it may be chance.
+fn gain(before: Progress, now: Progress) -> Option<Bytes> {
+    let gained = left(before) - left(now);
+    let copied = now.done_bytes - before.done_bytes;
+    (gained > copied.scaled(MIN_GAIN)).then_some(gained)
+}
+
+/// libvirt gives no rate for a copy, so this is the mean since `first`. The time left allows for the guest's writes.
+fn with_rate(progress: Progress, first: Progress, followed: Duration) -> Progress {
+    let per_second = |bytes: Bytes| bytes.get() as f64 / followed.as_secs_f64();
+    let rate = per_second(progress.done_bytes - first.done_bytes);
+    if followed < Duration::from_secs(1) || rate < 1.0 {
         return progress;
     }
-    let remaining = progress.total_bytes - progress.done_bytes;
+    let seconds_left = |gained| (left(progress).get() as f64 / per_second(gained)).ceil() as u64;
     Progress {
-        bytes_per_second: Some(Bytes::new(per_second as u64)),
-        seconds_left: Some((remaining.get() as f64 / per_second).ceil() as u64),
+        bytes_per_second: Some(Bytes::new(rate as u64)),
+        seconds_left: gain(first, progress).map(seconds_left),
         ..progress
     }
 }
 
 /// A copy that its guest outpaces is busy for ever, so until the pivot only a smaller rest counts.
 fn has_advanced(phase: CopyPhase, before: Progress, now: Progress) -> bool {
-    let left = |progress: Progress| progress.total_bytes - progress.done_bytes;
     // libvirt may not know the total before the first byte is copied.
     if phase != CopyPhase::Copying || before.done_bytes == Bytes::ZERO {
         return now.done_bytes != before.done_bytes;
     }
-    left(now) < left(before)
+    gain(before, now).is_some()
 }
 
 enum Next {
@@ -125,8 +138,8 @@ struct CopyMonitor<'a> {
     refusals: usize,
     /// How the copy stood when it last advanced, and when that was.
     last_advance: (Progress, Instant),
-    /// How much had been copied when the copy was first seen, and when that was.
-    first_progress: Option<(Bytes, Instant)>,
+    /// The first figures that were seen of the copy, and when that was.
+    first_progress: Option<(Progress, Instant)>,
     convergence: Convergence,
     began_at: Instant,
 }
@@ -168,14 +181,15 @@ impl CopyMonitor<'_> {
         }
     }
 
-    fn is_time_to_pivot(&mut self, copy: Copying) -> bool {
-        if copy.is_ending {
-            return false;
+    fn show(&mut self, progress: Progress, pace: Pace) {
+        if progress.total_bytes.is_zero() {
+            return self.step.show_progress(progress);
         }
-        // An order that got no answer is repeated.
-        let was_ordered = self.job.phase == CopyPhase::Pivoting;
-        let pace = self.convergence.judge(self.began_at.elapsed(), copy.progress, copy.is_ready);
-        was_ordered || pace == Pace::JustBehind
+        let (first, seen_at) = *self.first_progress.get_or_insert((progress, Instant::now()));
+        let mut shown = with_rate(progress, first, seen_at.elapsed());
+        // The mean would hide that a copy which has come far is now outpaced.
+        shown.seconds_left = shown.seconds_left.filter(|_| pace != Pace::Outpaced);
+        self.step.show_progress(shown);
     }
 
     async fn next(&mut self, state: DiskState) -> Result<Next> {
@@ -197,11 +211,9 @@ impl CopyMonitor<'_> {
         Ok(Next::End(outcome.into()))
     }
 
-    fn follow(&mut self, copy: Copying) -> Result<Next> {
-        let progress = copy.progress;
-        let now = (progress.done_bytes, Instant::now());
-        let (done_at_first, first_seen_at) = *self.first_progress.get_or_insert(now);
-        self.step.show_progress(with_rate(progress, done_at_first, first_seen_at.elapsed()));
+    fn follow(&mut self, Copying { progress, is_ready, is_ending }: Copying) -> Result<Next> {
+        let pace = self.convergence.judge(self.began_at.elapsed(), progress, is_ready);
+        self.show(progress, pace);
         if has_advanced(self.job.phase, self.last_advance.0, progress) {
             self.last_advance = (progress, Instant::now());
         }
@@ -215,9 +227,11 @@ impl CopyMonitor<'_> {
         }
         // Once a pivot has been ordered, finishing is safer than aborting, unless libvirt keeps refusing.
         let may_abort = self.job.phase == CopyPhase::Copying || is_refused_too_often;
+        // An order to pivot that got no answer is repeated.
+        let is_due = pace == Pace::JustBehind || self.job.phase == CopyPhase::Pivoting;
         Ok(Next::Act(if self.abort_cause.is_some() && may_abort {
             DiskAction::Cancel
-        } else if self.is_time_to_pivot(copy) {
+        } else if is_due && !is_ending {
             self.enter(CopyPhase::Pivoting)?;
             DiskAction::Pivot
         } else {
@@ -276,32 +290,33 @@ impl CopyMonitor<'_> {
 mod tests {
     use super::*;
 
-    #[test]
-    fn a_copys_rate_counts_only_what_was_seen_to_be_copied() {
-        let progress = Progress {
-            done_bytes: Bytes::mib(70),
-            total_bytes: Bytes::mib(100),
+    fn mib(done: u64, total: u64) -> Progress {
+        Progress {
+            done_bytes: Bytes::mib(done),
+            total_bytes: Bytes::mib(total),
             ..Progress::default()
+        }
+    }
+
+    #[test]
+    fn a_copys_time_left_counts_only_what_it_was_seen_to_gain_on_its_guest() {
+        let shown = |now| {
+            let shown = with_rate(now, mib(50, 100), Duration::from_secs(10));
+            (shown.bytes_per_second, shown.seconds_left)
         };
-        let after = |seconds| with_rate(progress, Bytes::mib(50), Duration::from_secs(seconds));
-        assert_eq!(
-            (after(10).bytes_per_second, after(10).seconds_left),
-            (Some(Bytes::mib(2)), Some(15))
-        );
-        assert_eq!(after(0), progress);
+        assert_eq!(shown(mib(70, 100)), (Some(Bytes::mib(2)), Some(15)));
+        assert_eq!(shown(mib(70, 110)), (Some(Bytes::mib(2)), Some(40)));
+        assert_eq!(shown(mib(70, 125)), (Some(Bytes::mib(2)), None));
+        assert_eq!(with_rate(mib(70, 100), mib(50, 100), Duration::ZERO), mib(70, 100));
     }
 
     #[test]
     fn a_copy_that_its_guest_outpaces_does_not_advance() {
-        let mib = |done, total| Progress {
-            done_bytes: Bytes::mib(done),
-            total_bytes: Bytes::mib(total),
-            ..Progress::default()
-        };
         assert!(has_advanced(CopyPhase::Copying, mib(0, 0), mib(1, 100)));
         assert!(!has_advanced(CopyPhase::Copying, mib(0, 0), mib(0, 100)));
         assert!(has_advanced(CopyPhase::Copying, mib(50, 100), mib(70, 110)));
         assert!(!has_advanced(CopyPhase::Copying, mib(50, 100), mib(70, 120)));
+        assert!(!has_advanced(CopyPhase::Copying, mib(50, 110), mib(750, 806)));
         // A pivot that has been ordered is waited for as long as QEMU works on it.
         assert!(has_advanced(CopyPhase::Pivoting, mib(50, 100), mib(70, 120)));
     }

@@ -17,9 +17,14 @@ pub(crate) fn planned_move(action: &Action) -> Sentence {
     Sentence { code: action.code().clone(), text: explained(action) }
 }
 
-/// How a VM's approved migration stands.
-pub(crate) fn approved_move(planned: &Move, step: &Step) -> Sentence {
-    let text = format!("Its move to {} is approved: {}.", planned.to, outcome(step));
+/// How an approved step for a VM or one of its disks stands.
+pub(crate) fn approved(action: &Action, step: &Step) -> Sentence {
+    let subject = match action {
+        Action::Migrate(planned) => format!("Its move to {}", planned.to),
+        Action::MoveDisk(planned) => format!("The move of {} to {}", planned.disk, planned.to),
+        Action::SetQuota(_) | Action::ChangeCache(_) => "The change of its cache".to_owned(),
+    };
+    let text = format!("{subject} is approved: {}.", outcome(step));
     let code = step.waits_for_code.clone().or(step.detail_code.clone());
     Sentence { code: code.unwrap_or(Code::of(&MoveStatus::MoveApproved)), text }
 }

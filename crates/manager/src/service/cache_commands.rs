@@ -61,11 +61,13 @@ fn unknown_disks(vm: &VmName, host: &HostName) -> CacheDisk {
 
 fn described(disk: &SurveyedDisk) -> CacheDisk {
     let survey = &disk.survey;
+    // Of a chain that cannot be followed, only the top is known.
+    let is_whole = !matches!(survey.obstacle, Some(CacheObstacle::UnreadableChain { .. }));
     CacheDisk {
         disk: Some(survey.target.clone()),
         cached: survey.route != Route::Direct,
         full_copy: survey.overlay.is_some()
-            || survey.files.len() == 1 && survey.route == Route::Direct,
+            || is_whole && survey.files.len() == 1 && survey.route == Route::Direct,
         base: disk.base().map(Into::into),
         digests: survey.digests.clone(),
         overlay_bytes: survey.overlay.map(|overlay| overlay.overlay_bytes),
@@ -158,7 +160,7 @@ impl CacheCommands {
         let state = match self.fleet.follow_switch(&mut host, order, watches).await {
             Ok(state) => state,
             Err(error) if error.is_final() && !watches => SwitchState::Failed(error.to_string()),
-            Err(error) => SwitchState::Waiting(error.to_string()),
+            Err(error) => SwitchState::Waiting(format!("{host}: {error}")),
         };
         (host, state)
     }

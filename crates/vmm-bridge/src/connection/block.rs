@@ -167,6 +167,11 @@ pub(crate) fn progress(domain: &Domain, target: &str) -> Result<Option<Progress>
     Ok((jobs > 0).then(|| Progress { done_bytes, total_bytes, ..Progress::default() }))
 }
 
+/// Until QEMU knows how much there is to copy, libvirt gives a total of one byte or none.
+pub(crate) fn has_total(progress: &Progress) -> bool {
+    progress.total_bytes > Bytes::new(1)
+}
+
 /// Aborts or pivots the disk's block job, and returns at once. The live definition shows when the job has ended.
 pub(crate) fn end_job(domain: &Domain, target: &str, pivot: bool) -> Result<(), LibvirtError> {
     let target = c_string(target);

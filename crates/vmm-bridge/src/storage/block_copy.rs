@@ -141,6 +141,7 @@ impl StorageSession<'_> {
                 progress: block::progress(&domain, &relocation.target)
                     .ok()
                     .flatten()
+                    .filter(block::has_total)
                     .unwrap_or_default(),
             }),
         })

@@ -1,7 +1,7 @@
 use backing::FileVersion;
 use backing::survey::{OverlaySize, SurveyedFile};
 use model::Bytes;
-use model::inventory::{Activity, Domain};
+use model::inventory::Domain;
 
 use super::*;
 use crate::config::Config;
@@ -177,4 +177,19 @@ fn a_busy_vm_whose_definition_names_a_relay_does_not_pass_for_detached() {
     };
     let (_, survey) = cluster(vec![busy(1, true), busy(2, false)], Some(Vec::new()));
     assert_eq!(outcomes(&survey, CacheAction::Detach), ["cache_busy", "done"]);
+}
+
+#[test]
+fn a_migrating_vm_that_was_not_read_is_busy_and_no_fault_of_libvirt() {
+    let domain = |id: u128, activity| {
+        Domain::new(id.into(), format!("v{id}").parse().unwrap(), activity, Bytes::gib(1), 1)
+    };
+    let mut host = host("h1", &[]);
+    std::sync::Arc::make_mut(host.inventory.as_mut().unwrap()).domains =
+        vec![domain(1, Activity::Migrating), domain(2, Activity::Running)];
+    let view = crate::assemble::hosts_and_vms(&Config::default(), std::slice::from_ref(&host));
+    let answer = HostSurvey { unread: vec![1.into(), 2.into()], ..HostSurvey::default() };
+    let survey = CacheSurvey::new(&view, vec![(host.name, Ok(answer))]);
+    let causes = Vec::from_iter(survey.unsurveyed.into_iter().map(|(_, _, cause)| cause));
+    assert_eq!(causes, [CacheObstacle::Busy, CacheObstacle::Unresponsive]);
 }

@@ -172,7 +172,7 @@ impl Display for StepDetail {
             Self::CopyStalled { stays_on } => {
                 write!(
                     f,
-                    "the copy has stalled, or cannot catch up with the guest; the disk stays on {stays_on}"
+                    "the copy has stalled, or cannot catch up with the guest, which `virsh blkdeviotune` can slow; the disk stays on {stays_on}"
                 )
             }
             Self::CopyFailed { failure, stays_on } => {

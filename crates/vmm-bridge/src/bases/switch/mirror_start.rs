@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use model::{Bytes, VmId};
+use model::VmId;
 use virt::domain::Domain;
 
 use super::Switch;
@@ -21,11 +21,10 @@ fn misses_early_writes(version: u64) -> bool {
     matches!(version, 8_001_000..10_000_009 | 10_001_000..10_001_005 | 10_002_000..10_002_002)
 }
 
-/// Until QEMU knows how much there is to copy, libvirt gives a total of one byte or none.
 fn has_scanned(domain: &Domain, target: &str) -> Result<bool, LibvirtError> {
     let Some(progress) = block::progress(domain, target)? else { return Ok(true) };
     let is_ready = pivot::mirror(domain, target)?.is_some_and(|mirror| mirror.is_ready);
-    Ok(is_ready || progress.total_bytes > Bytes::new(1))
+    Ok(is_ready || block::has_total(&progress))
 }
 
 /// A job that is not done with its scan in time is given up, so that nothing switches to its copy.
