@@ -63,7 +63,7 @@ impl WaitCause {
 #[derive(IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub(crate) enum MoveStatus {
-    /// The VM's move is approved. It waits for its turn, runs, or has been made.
+    /// A step for the VM or one of its disks is approved. It waits for its turn, runs, or has been made.
     MoveApproved,
 }
 
