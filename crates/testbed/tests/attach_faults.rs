@@ -1,5 +1,7 @@
 //! Attach, refresh and detach while Kindred's processes are killed, and under guests that never stop writing.
 
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -138,7 +140,7 @@ fn a_change_follows_its_vm_and_no_attached_definition_goes_unseen_needs_root() -
     // The node is killed once the journal is written, and the VM leaves with that.
     let mut attach = estate.site.kindred(&["cache", "attach", "web"])?.spawn()?;
     let definition = first.folder.join("etc/qemu/web.xml");
-    while !std::fs::read_to_string(&definition)?.contains(" goal=") {
+    while !fs::read_to_string(&definition)?.contains(" goal=") {
         ensure!(attach.try_wait()?.is_none(), "the change has ended unseen");
     }
     estate.site.kill("h1")?;
@@ -161,4 +163,50 @@ fn a_change_follows_its_vm_and_no_attached_definition_goes_unseen_needs_root() -
     let listed = second.cached_disks()?;
     assert!(listed.contains("golden.qcow2"), "{listed}");
     web.check(second)
+}
+
+#[test]
+#[ignore = "slow"]
+fn a_vm_that_takes_minutes_to_arrive_keeps_its_relay_needs_root() -> Result<()> {
+    let estate = Estate::start(&[Libvirt::V9, Libvirt::V9], |_| Ok(()))?;
+    let [first, second] = &estate.site.hosts[..] else { unreachable!() };
+    let data = random_bytes(1, 4 << 20);
+    estate.add_image("golden.qcow2", "-O qcow2", &data)?;
+    estate.add_clone("web.qcow2", "golden.qcow2")?;
+    let web = BareVm::define(first, "web", &estate.disk("vda", "web.qcow2"), &data)?;
+    let other = BareVm::define(second, "other", "", &[])?;
+    web.virsh(first, "start VM")?;
+    other.virsh(second, "start VM")?;
+    wait_for("the attach", || estate.cache("attach web"))?;
+
+    // libvirt lists no VMs while this hook runs. It also makes the grant look as old as after a far longer start.
+    let hooks = second.folder.join("etc/hooks/qemu.d");
+    let script = format!(
+        "#!/bin/sh\n[ \"$2\" = prepare ] || exit 0\ntouch -c -d '5 minutes ago' /run/kindred/nbd.sock.d/*.grant\n: >{}\nsleep 20\n",
+        second.folder.join("held").display()
+    );
+    fs::write(hooks.join("slow"), script)?;
+    fs::set_permissions(hooks.join("slow"), fs::Permissions::from_mode(0o755))?;
+    second.kill_libvirtd()?;
+    second.start_libvirtd()?;
+    estate.site.wait_for_status("hosts", |host| host["state"] == "online")?;
+    std::thread::scope(|threads| {
+        let line = format!("migrate VM --live --p2p qemu+tcp://{}/system", second.address);
+        let web = &web;
+        let migration = threads.spawn(move || web.virsh(first, &line));
+        wait_for("the hook", || Ok(second.folder.join("held").metadata()?))?;
+        // The event makes the node look for grants that no VM needs.
+        other.virsh(second, "suspend VM")?;
+        migration.join().unwrap()
+    })?;
+    web.check(second)?;
+
+    // No hook is called for a VM that ends with its host.
+    fs::remove_file(hooks.join("slow"))?;
+    second.lose_power()?;
+    wait_for("the grant to be revoked", || {
+        let left = second.machine.script("ls /run/kindred/nbd.sock.d", &[])?;
+        ensure!(!left.contains(".grant"), "{left}");
+        Ok(())
+    })
 }

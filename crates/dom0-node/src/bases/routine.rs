@@ -17,7 +17,7 @@ const FULL_REVIEW_INTERVAL: Duration = Duration::from_secs(60);
 const RETRY_INTERVAL: Duration = Duration::from_secs(2);
 /// Well below the 30 s that QEMU waits for a relay.
 const RELAY_CHECK_INTERVAL: Duration = Duration::from_secs(1);
-/// A younger grant may be of a VM that has started since the VMs were listed.
+/// A younger grant may be of a VM that has started since libvirt was asked.
 const MIN_AGE_OF_STALE_GRANT: Duration = Duration::from_secs(50);
 
 struct Routine {
@@ -69,7 +69,10 @@ impl Bases {
         }
         // libvirt calls no hook for the VMs that end with their host.
         for (relay, vm) in Relay::granted_in(&self.sockets.folder()) {
-            if !active.contains(&vm) && relay.grant_age(vm) > Some(MIN_AGE_OF_STALE_GRANT) {
+            if !active.contains(&vm)
+                && self.hypervisor.is_known_inactive(vm)
+                && relay.grant_age(vm) > Some(MIN_AGE_OF_STALE_GRANT)
+            {
                 relay.revoke(vm)?;
             }
         }

@@ -37,7 +37,7 @@ pub struct BaseFindings {
     pub failures: Vec<(VmName, LibvirtError)>,
     /// The bases of the VMs that were looked at.
     pub bases: Vec<Base>,
-    /// The VMs that have a QEMU here, or may have.
+    /// The VMs that have a QEMU here, or may have. One that is just starting can be missing.
     pub active: Vec<VmId>,
 }
 

@@ -186,6 +186,12 @@ impl Hypervisor {
         }
     }
 
+    /// Whether libvirt itself says that the VM has no QEMU here. A list cannot tell, since a slow start holds it up.
+    pub fn is_known_inactive(&self, vm: VmId) -> bool {
+        let is_active = self.read(vm, move |session| Ok(session.domain(vm)?.is_active()?));
+        matches!(is_active, Ok(false) | Err(LibvirtError::NoSuchVm))
+    }
+
     /// The VMs that libvirt lists with these flags. While it cannot list, all VMs that were last known.
     pub(crate) fn vms(&self, flags: u32) -> Result<Vec<VmId>, LibvirtError> {
         let has_last_known = !self.last_known.vms.lock().is_empty();
